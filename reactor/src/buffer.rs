@@ -1,0 +1,128 @@
+//! Page-aligned I/O buffers, recycled so that steady I/O allocates nothing.
+
+use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
+use std::cell::RefCell;
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+
+/// What direct I/O needs of addresses, offsets and lengths.
+pub const ALIGNMENT: usize = 4096;
+
+/// Sizes from 4 KiB to 4 MiB, in powers of two, are recycled.
+const CLASSES: usize = 11;
+/// What a reactor keeps of each size once a burst is over.
+const SPARE_BYTES_MAX: usize = 32 << 20;
+
+struct Allocation {
+    start: NonNull<u8>,
+    layout: Layout,
+}
+
+// SAFETY: an allocation is plain memory with one owner.
+unsafe impl Send for Allocation {}
+
+impl Allocation {
+    fn new(size: usize) -> Self {
+        let layout = Layout::from_size_align(size, ALIGNMENT).expect("a buffer fits the address space");
+        // SAFETY: callers ask for at least one page.
+        let start = NonNull::new(unsafe { alloc_zeroed(layout) });
+        Self { start: start.unwrap_or_else(|| handle_alloc_error(layout)), layout }
+    }
+}
+
+impl Drop for Allocation {
+    fn drop(&mut self) {
+        // SAFETY: allocated in `new` with this layout.
+        unsafe { dealloc(self.start.as_ptr(), self.layout) }
+    }
+}
+
+thread_local! {
+    static SPARE: RefCell<[Vec<Allocation>; CLASSES]> = const { RefCell::new([const { Vec::new() }; CLASSES]) };
+}
+
+fn class_of(len: usize) -> usize {
+    len.div_ceil(ALIGNMENT).next_power_of_two().trailing_zeros() as usize
+}
+
+/// Aligned memory for I/O. The default is empty and costs nothing.
+#[derive(Default)]
+pub struct Buffer {
+    allocation: Option<Allocation>,
+    len: usize,
+}
+
+impl Buffer {
+    /// A buffer that still holds whatever its last user left. Overwrite all of it that leaves the process.
+    pub fn recycled(len: usize) -> Self {
+        let class = class_of(len);
+        let allocation = if class < CLASSES {
+            SPARE
+                .with_borrow_mut(|spare| spare[class].pop())
+                .unwrap_or_else(|| Allocation::new(ALIGNMENT << class))
+        } else {
+            Allocation::new(len)
+        };
+        Self { allocation: Some(allocation), len }
+    }
+
+    pub fn zeroed(len: usize) -> Self {
+        let mut buffer = Self::recycled(len);
+        buffer.fill(0);
+        buffer
+    }
+
+    fn start(&self) -> NonNull<u8> {
+        self.allocation.as_ref().map_or(NonNull::dangling(), |allocation| allocation.start)
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let Some(allocation) = self.allocation.take() else { return };
+        let class = class_of(self.len);
+        // During thread exit the spares may be gone already, and the memory is simply freed.
+        let _ = SPARE.try_with(|spare| {
+            if let Some(spare) = spare.borrow_mut().get_mut(class)
+                && spare.len() * allocation.layout.size() < SPARE_BYTES_MAX
+            {
+                spare.push(allocation);
+            }
+        });
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the allocation holds at least `len` initialised bytes, and `len` is 0 without one.
+        unsafe { std::slice::from_raw_parts(self.start().as_ptr(), self.len) }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`, and `self` is borrowed exclusively.
+        unsafe { std::slice::from_raw_parts_mut(self.start().as_ptr(), self.len) }
+    }
+}
+
+impl std::fmt::Debug for Buffer {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "Buffer({} bytes)", self.len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dropped_buffer_is_reused_for_the_same_size_class() {
+        let first = Buffer::recycled(12_288).as_ptr();
+        let second = Buffer::recycled(16_384);
+        assert_eq!(second.as_ptr(), first);
+        assert_eq!(second.as_ptr().addr() % ALIGNMENT, 0);
+    }
+}

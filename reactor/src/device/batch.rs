@@ -1,0 +1,201 @@
+//! Requests to devices, and waiting for several at once without allocating.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::marker::PhantomData;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+
+use super::{Channel, IoError, Operation};
+
+#[derive(Default)]
+struct Completion {
+    pending: Cell<u32>,
+    /// Requests whose memory the kernel may be using.
+    lent: Cell<u32>,
+    /// The batch is gone, and with it the right to touch its memory.
+    abandoned: Cell<bool>,
+    error: Cell<Option<IoError>>,
+    waiter: Cell<Option<Waker>>,
+}
+
+thread_local! {
+    static SPARE: RefCell<Vec<Rc<Completion>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Requests that run concurrently, on memory borrowed for `'a`.
+///
+/// Await [`Batch::finish`]. Dropping a batch while the kernel holds its memory aborts the process, and
+/// leaking one would end the borrow early, which is why the workspace denies `mem::forget`.
+#[must_use]
+pub struct Batch<'a> {
+    completion: Rc<Completion>,
+    memory: PhantomData<&'a mut [u8]>,
+}
+
+impl Default for Batch<'_> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<'a> Batch<'a> {
+    pub fn new() -> Self {
+        Self { completion: SPARE.with_borrow_mut(Vec::pop).unwrap_or_default(), memory: PhantomData }
+    }
+
+    pub fn read(&mut self, channel: &dyn Channel, offset: u64, into: &'a mut [u8]) {
+        self.submit(channel, Operation::Read, offset, into.as_mut_ptr(), into.len());
+    }
+
+    pub fn write(&mut self, channel: &dyn Channel, offset: u64, data: &'a [u8]) {
+        self.submit(channel, Operation::Write, offset, data.as_ptr().cast_mut(), data.len());
+    }
+
+    pub fn flush(&mut self, channel: &dyn Channel) {
+        self.submit(channel, Operation::Flush, 0, std::ptr::null_mut(), 0);
+    }
+
+    pub fn discard(&mut self, channel: &dyn Channel, offset: u64, len: usize) {
+        self.submit(channel, Operation::Discard, offset, std::ptr::null_mut(), len);
+    }
+
+    fn submit(
+        &mut self,
+        channel: &dyn Channel,
+        operation: Operation,
+        offset: u64,
+        data: *mut u8,
+        len: usize,
+    ) {
+        let completion = self.completion.clone();
+        completion.pending.set(completion.pending.get() + 1);
+        channel.submit(Request {
+            operation,
+            offset,
+            len,
+            data,
+            completion,
+            lent: false,
+            result: Err(IoError::CANCELED),
+        });
+    }
+
+    /// Waits for every request, and returns the first error.
+    pub async fn finish(self) -> Result<(), IoError> {
+        poll_fn(|context| {
+            if self.completion.pending.get() > 0 {
+                self.completion.waiter.set(Some(context.waker().clone()));
+                return Poll::Pending;
+            }
+            Poll::Ready(self.completion.error.take().map_or(Ok(()), Err))
+        })
+        .await
+    }
+}
+
+impl Drop for Batch<'_> {
+    fn drop(&mut self) {
+        if self.completion.lent.get() > 0 {
+            eprintln!("an I/O was dropped while the kernel held its memory");
+            std::process::abort();
+        }
+        if self.completion.pending.get() > 0 {
+            self.completion.abandoned.set(true);
+        } else {
+            self.completion.error.set(None);
+            let _ = SPARE.try_with(|spare| spare.borrow_mut().push(self.completion.clone()));
+        }
+    }
+}
+
+/// One operation on a device. Dropping it without [`Request::complete`] fails it.
+pub struct Request {
+    operation: Operation,
+    offset: u64,
+    len: usize,
+    data: *mut u8,
+    completion: Rc<Completion>,
+    lent: bool,
+    result: Result<(), IoError>,
+}
+
+impl Request {
+    pub fn operation(&self) -> Operation {
+        self.operation
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    /// How many bytes of the device it covers.
+    pub fn size(&self) -> usize {
+        self.len
+    }
+
+    pub fn complete(mut self, result: Result<(), IoError>) {
+        self.result = result;
+    }
+
+    /// Passes the request on if it is aligned and within a device of `size` bytes, and fails it otherwise.
+    pub fn checked(self, size: u64) -> Option<Self> {
+        let aligned = (self.offset | self.len as u64).is_multiple_of(crate::ALIGNMENT as u64);
+        if aligned && self.offset.checked_add(self.len as u64).is_some_and(|end| end <= size) {
+            return Some(self);
+        }
+        self.complete(Err(IoError::INVAL));
+        None
+    }
+
+    /// What a write writes, unless nobody waits for it any more.
+    pub(crate) fn source(&self) -> Option<&[u8]> {
+        // SAFETY: the batch borrows this memory until it is dropped, which marks it abandoned. Callers
+        // are done with the slice before any task runs.
+        self.is_live(Operation::Write).then(|| unsafe { std::slice::from_raw_parts(self.data, self.len) })
+    }
+
+    /// Where a read puts its data, unless nobody waits for it any more.
+    pub(crate) fn destination(&mut self) -> Option<&mut [u8]> {
+        // SAFETY: as in `source`, and a read's memory is borrowed exclusively.
+        self.is_live(Operation::Read).then(|| unsafe { std::slice::from_raw_parts_mut(self.data, self.len) })
+    }
+
+    /// The request's memory, which stays valid until the request is dropped.
+    pub(crate) fn lend(&mut self) -> Option<*mut u8> {
+        if self.completion.abandoned.get() {
+            return None;
+        }
+        if !std::mem::replace(&mut self.lent, true) {
+            self.completion.lent.set(self.completion.lent.get() + 1);
+        }
+        Some(self.data)
+    }
+
+    /// Drops the first `bytes` of a read or write, which are done.
+    pub(crate) fn advance(&mut self, bytes: usize) {
+        assert!(bytes <= self.len);
+        self.data = self.data.wrapping_add(bytes);
+        self.offset += bytes as u64;
+        self.len -= bytes;
+    }
+
+    fn is_live(&self, operation: Operation) -> bool {
+        self.operation == operation && !self.completion.abandoned.get()
+    }
+}
+
+impl Drop for Request {
+    fn drop(&mut self) {
+        let completion = &self.completion;
+        completion.lent.set(completion.lent.get() - u32::from(self.lent));
+        completion.error.set(completion.error.get().or(self.result.err()));
+        completion.pending.set(completion.pending.get() - 1);
+        if completion.pending.get() == 0
+            && let Some(waiter) = completion.waiter.take()
+            && !completion.abandoned.get()
+        {
+            waiter.wake();
+        }
+    }
+}

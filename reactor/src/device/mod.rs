@@ -1,0 +1,62 @@
+//! Block devices, as the engine sees them.
+//!
+//! All that the engine assumes: a write that completed before a flush began is durable once that flush
+//! completes, and a 512-byte sector is written whole or not at all.
+
+mod batch;
+mod file;
+mod hdd_model;
+mod malloc;
+
+use std::rc::Rc;
+
+pub use batch::{Batch, Request};
+pub use file::FileDevice;
+pub use hdd_model::HddModel;
+pub use malloc::MallocDevice;
+
+pub type IoError = rustix::io::Errno;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    Write,
+    Flush,
+    /// The range's contents become undefined.
+    Discard,
+}
+
+/// A device that reactors share. They must not write a range while another reads or writes it.
+pub trait Device: Send + Sync {
+    /// What to call it in messages.
+    fn name(&self) -> &str;
+    fn size(&self) -> u64;
+    /// Opens the calling reactor's own way to the device.
+    fn channel(&self) -> Rc<dyn Channel>;
+}
+
+/// One reactor's way to a device.
+pub trait Channel {
+    /// Starts a request without blocking. It may complete before this returns.
+    fn submit(&self, request: Request);
+}
+
+impl dyn Channel {
+    pub async fn read(&self, offset: u64, into: &mut [u8]) -> Result<(), IoError> {
+        let mut batch = Batch::new();
+        batch.read(self, offset, into);
+        batch.finish().await
+    }
+
+    pub async fn write(&self, offset: u64, data: &[u8]) -> Result<(), IoError> {
+        let mut batch = Batch::new();
+        batch.write(self, offset, data);
+        batch.finish().await
+    }
+
+    pub async fn flush(&self) -> Result<(), IoError> {
+        let mut batch = Batch::new();
+        batch.flush(self);
+        batch.finish().await
+    }
+}

@@ -1,0 +1,22 @@
+//! Per-core executors, and the seam between the engine and the machine.
+//!
+//! Code above this crate meets devices through [`device::Device`], time through [`time`] and chance through
+//! [`random`]. A runtime supplies all three: [`uring`] for real, [`sim`] from a seed.
+#![allow(unsafe_code)]
+
+mod buffer;
+pub mod device;
+mod doorbell;
+mod executor;
+pub mod mailbox;
+mod payload;
+pub mod random;
+pub mod sim;
+pub mod sync;
+pub mod time;
+pub mod uring;
+
+pub use buffer::{ALIGNMENT, Buffer};
+pub use doorbell::Doorbell;
+pub use executor::{spawn, yield_now};
+pub use payload::Payload;

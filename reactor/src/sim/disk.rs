@@ -1,0 +1,257 @@
+//! A simulated disk, as unkind as [`crate::device`] allows.
+//!
+//! Requests complete in any order. A power cut keeps, loses or tears each unflushed write on its own. A
+//! failed write may have reached any of its sectors. Space never written, or discarded, holds junk.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use crate::device::{Channel, Device, IoError, Operation, Request};
+use crate::{ALIGNMENT as PAGE, spawn, time};
+
+const SECTOR: usize = 512;
+const JUNK: u8 = 0xa5;
+
+/// The chance that each kind of request fails.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub read: f64,
+    pub write: f64,
+    pub flush: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DiskCounts {
+    pub reads: u64,
+    pub writes: u64,
+    pub bytes_written: u64,
+    pub bytes_discarded: u64,
+}
+
+#[derive(Clone, Default)]
+struct Pages(FxHashMap<u64, Arc<[u8; PAGE]>>);
+
+#[derive(Clone)]
+struct Write {
+    first_page: u64,
+    pages: Vec<Arc<[u8; PAGE]>>,
+}
+
+impl Pages {
+    fn apply(&mut self, write: &Write) {
+        self.0.extend((write.first_page..).zip(write.pages.iter().cloned()));
+    }
+
+    fn get(&self, page: u64) -> [u8; PAGE] {
+        self.0.get(&page).map_or([JUNK; PAGE], |page| **page)
+    }
+
+    /// What `write` comes to if, over these pages, it is kept, lost or torn.
+    fn mangle(&self, mut write: Write, rng: &mut fastrand::Rng) -> Write {
+        match rng.u8(..3) {
+            0 => {}
+            1 => write.pages.clear(),
+            _ => {
+                for (number, page) in (write.first_page..).zip(&mut write.pages) {
+                    let old = self.get(number);
+                    let sectors = Arc::make_mut(page).chunks_mut(SECTOR).zip(old.chunks(SECTOR));
+                    sectors.filter(|_| rng.bool()).for_each(|(sector, old)| sector.copy_from_slice(old));
+                }
+            }
+        }
+        write
+    }
+}
+
+struct State {
+    rng: fastrand::Rng,
+    faults: Faults,
+    counts: DiskCounts,
+    visible: Pages,
+    durable: Pages,
+    /// Completed writes in order, each with the tick of its completion.
+    unflushed: VecDeque<(u64, Write)>,
+    /// Writes by the tick of their submission.
+    in_flight: BTreeMap<u64, Write>,
+    ticks: u64,
+}
+
+impl State {
+    fn tick(&mut self) -> u64 {
+        self.ticks += 1;
+        self.ticks
+    }
+
+    fn land(&mut self, write: Write) {
+        self.visible.apply(&write);
+        let tick = self.tick();
+        self.unflushed.push_back((tick, write));
+    }
+
+    fn land_mangled(&mut self, write: Write) {
+        let write = self.visible.mangle(write, &mut self.rng);
+        self.land(write);
+    }
+
+    fn begin(&mut self, request: &Request) -> u64 {
+        let tick = self.tick();
+        let pages = match (request.source(), request.operation()) {
+            (Some(data), _) => data.as_chunks().0.iter().map(|page| Arc::new(*page)).collect(),
+            (None, Operation::Discard) => vec![Arc::new([JUNK; PAGE]); request.size() / PAGE],
+            _ => return tick,
+        };
+        self.in_flight.insert(tick, Write { first_page: request.offset() / PAGE as u64, pages });
+        tick
+    }
+
+    fn end(&mut self, began: u64, request: &mut Request) -> Result<(), IoError> {
+        let (operation, size) = (request.operation(), request.size() as u64);
+        let fails = self.rng.f64()
+            < match operation {
+                Operation::Read => self.faults.read,
+                Operation::Write | Operation::Discard => self.faults.write,
+                Operation::Flush => self.faults.flush,
+            };
+        match self.in_flight.remove(&began) {
+            Some(write) if fails => self.land_mangled(write),
+            Some(write) => self.land(write),
+            None => {}
+        }
+        let first_page = request.offset() / PAGE as u64;
+        for (number, page) in (first_page..).zip(request.destination().unwrap_or_default().as_chunks_mut().0)
+        {
+            *page = if fails { [JUNK; PAGE] } else { self.visible.get(number) };
+        }
+        match operation {
+            _ if fails => return Err(IoError::IO),
+            Operation::Read => self.counts.reads += 1,
+            Operation::Write => {
+                self.counts.writes += 1;
+                self.counts.bytes_written += size;
+            }
+            Operation::Discard => self.counts.bytes_discarded += size,
+            Operation::Flush => {
+                while let Some((_, write)) = self.unflushed.pop_front_if(|(completed, _)| *completed < began)
+                {
+                    self.durable.apply(&write);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A disk that outlives the simulations that use it. Clones are the same disk.
+#[derive(Clone)]
+pub struct SimDisk {
+    name: String,
+    size: u64,
+    latency: Duration,
+    /// The lock is there for `Device: Sync`; a simulation has one thread.
+    state: Arc<Mutex<State>>,
+}
+
+impl SimDisk {
+    /// Requests take up to twice `latency`, and a few take far longer.
+    pub fn new(name: &str, size: u64, latency: Duration, seed: u64) -> Self {
+        let state = State {
+            rng: fastrand::Rng::with_seed(seed),
+            faults: Faults::default(),
+            counts: DiskCounts::default(),
+            visible: Pages::default(),
+            durable: Pages::default(),
+            unflushed: VecDeque::new(),
+            in_flight: BTreeMap::new(),
+            ticks: 0,
+        };
+        Self { name: name.into(), size, latency, state: Arc::new(Mutex::new(state)) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    pub fn set_faults(&self, faults: Faults) {
+        self.state().faults = faults;
+    }
+
+    pub fn counts(&self) -> DiskCounts {
+        self.state().counts
+    }
+
+    /// The process died: writes in flight may have landed, and nothing becomes durable or is lost yet.
+    pub fn kill_process(&self) {
+        let mut state = self.state();
+        while let Some((_, write)) = state.in_flight.pop_first() {
+            state.land_mangled(write);
+        }
+    }
+
+    pub fn cut_power(&self) {
+        self.kill_process();
+        let state = &mut *self.state();
+        for (_, write) in state.unflushed.drain(..) {
+            let write = state.durable.mangle(write, &mut state.rng);
+            state.durable.apply(&write);
+        }
+        state.visible = state.durable.clone();
+    }
+
+    /// Flips a bit at the start of every written page that `select` picks, given its offset and contents.
+    /// Returns how many that was.
+    pub fn corrupt(&self, mut select: impl FnMut(u64, &[u8]) -> bool) -> usize {
+        let state = &mut *self.state();
+        let mut count = 0;
+        for (number, page) in &mut state.visible.0 {
+            if select(number * PAGE as u64, &page[..]) {
+                Arc::make_mut(page)[100] ^= 1;
+                state.durable.0.insert(*number, page.clone());
+                count += 1;
+            }
+        }
+        count
+    }
+
+    /// Another disk with what is durable on this one now.
+    pub fn duplicate(&self) -> Self {
+        let copy = Self::new(&self.name, self.size, self.latency, 0);
+        let pages = self.state().durable.clone();
+        copy.state().visible = pages.clone();
+        copy.state().durable = pages;
+        copy
+    }
+}
+
+impl Device for SimDisk {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn channel(&self) -> Rc<dyn Channel> {
+        Rc::new(self.clone())
+    }
+}
+
+impl Channel for SimDisk {
+    fn submit(&self, request: Request) {
+        let Some(mut request) = request.checked(self.size) else { return };
+        let mut state = self.state();
+        let began = state.begin(&request);
+        let spread = if state.rng.u8(..64) == 0 { 40.0 } else { 2.0 };
+        let latency = self.latency.mul_f64(spread * state.rng.f64());
+        let disk = self.clone();
+        spawn(async move {
+            time::sleep(latency).await;
+            let result = disk.state().end(began, &mut request);
+            request.complete(result);
+        });
+    }
+}

@@ -1,0 +1,114 @@
+//! The reactor's clock and timers. In a simulation the clock is virtual.
+
+use std::cell::{Cell, RefCell};
+use std::cmp::{Ordering, Reverse};
+use std::collections::BinaryHeap;
+use std::future::poll_fn;
+use std::ops::{Add, Sub};
+use std::pin::pin;
+use std::sync::LazyLock;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+/// A moment on the monotonic clock, in nanoseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Instant(pub u64);
+
+impl Add<Duration> for Instant {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0 + duration.as_nanos() as u64)
+    }
+}
+
+impl Sub for Instant {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+struct Timer(Reverse<Instant>, Waker);
+
+impl Ord for Timer {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.cmp(&other.0)
+    }
+}
+
+impl PartialOrd for Timer {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Timer {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Timer {}
+
+static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+
+thread_local! {
+    static VIRTUAL_NOW: Cell<Option<Instant>> = const { Cell::new(None) };
+    static TIMERS: RefCell<BinaryHeap<Timer>> = RefCell::new(BinaryHeap::with_capacity(1024));
+}
+
+pub fn now() -> Instant {
+    VIRTUAL_NOW.get().unwrap_or_else(|| Instant(ORIGIN.elapsed().as_nanos() as u64))
+}
+
+pub async fn sleep(duration: Duration) {
+    sleep_until(now() + duration).await;
+}
+
+/// A timer that is dropped stays queued until its deadline, so do not race one against every I/O.
+pub async fn sleep_until(deadline: Instant) {
+    let mut queued = false;
+    poll_fn(|context| {
+        if now() >= deadline {
+            return Poll::Ready(());
+        }
+        if !std::mem::replace(&mut queued, true) {
+            TIMERS.with_borrow_mut(|timers| timers.push(Timer(Reverse(deadline), context.waker().clone())));
+        }
+        Poll::Pending
+    })
+    .await;
+}
+
+/// Runs `future` for at most `limit`.
+pub async fn timeout<T>(limit: Duration, future: impl Future<Output = T>) -> Option<T> {
+    let (mut future, mut timer) = (pin!(future), pin!(sleep(limit)));
+    poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => timer.as_mut().poll(context).map(|()| None),
+    })
+    .await
+}
+
+/// Wakes the tasks whose time has come.
+pub(crate) fn fire_timers(now: Instant) {
+    while next_deadline().is_some_and(|deadline| deadline <= now) {
+        if let Some(Timer(_, waker)) = TIMERS.with_borrow_mut(BinaryHeap::pop) {
+            waker.wake();
+        }
+    }
+}
+
+pub(crate) fn next_deadline() -> Option<Instant> {
+    TIMERS.with_borrow(|timers| timers.peek().map(|timer| timer.0.0))
+}
+
+pub(crate) fn drop_timers() {
+    TIMERS.with_borrow_mut(BinaryHeap::clear);
+}
+
+pub(crate) fn set_virtual(now: Option<Instant>) {
+    VIRTUAL_NOW.set(now);
+}
