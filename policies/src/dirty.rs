@@ -1,0 +1,49 @@
+//! How much of the cache may be dirty, and how writes slow down on the way there.
+
+use std::time::Duration;
+
+const DELAY_SCALE: Duration = Duration::from_millis(2);
+const DELAY_MAX: Duration = Duration::from_millis(250);
+
+/// Thresholds, in blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct DirtyLimits {
+    /// Above this the coldest dirty blocks are destaged, even if the cache has room.
+    pub destage_above: u32,
+    slow_above: u32,
+    /// Writes that would pass this go straight to the HDDs.
+    pub limit: u32,
+}
+
+impl DirtyLimits {
+    /// Three quarters of the slots may be dirty, which leaves clean blocks to give way to writes.
+    pub fn for_slots(slots: u32) -> Self {
+        let eighth = slots / 8;
+        Self { destage_above: eighth * 4, slow_above: eighth * 5, limit: eighth * 6 }
+    }
+
+    /// How long a write waits. The curve starts flat and steepens without a step, so the hosts' rate
+    /// settles at whatever the HDDs can destage.
+    pub fn delay(&self, dirty: u32) -> Duration {
+        match (dirty.saturating_sub(self.slow_above), self.limit.saturating_sub(dirty)) {
+            (0, _) => Duration::ZERO,
+            (_, 0) => DELAY_MAX,
+            (over, left) => (DELAY_SCALE * over / left).min(DELAY_MAX),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn delay_grows_without_a_step_and_stays_bounded() {
+        let limits = DirtyLimits::for_slots(800_000);
+        let delays: Vec<_> = (0..=800_000).map(|dirty| limits.delay(dirty)).collect();
+        assert_eq!((delays[500_000], delays[800_000]), (Duration::ZERO, DELAY_MAX));
+        assert!(
+            delays.windows(2).all(|pair| pair[0] <= pair[1] && pair[1] - pair[0] < Duration::from_millis(1))
+        );
+    }
+}

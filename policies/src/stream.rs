@@ -1,0 +1,198 @@
+//! Tells sequential I/O from random.
+//!
+//! A stream is a head (where it will go on) and a score. A request at the head earns score; one that jumps
+//! ahead earns less or loses some, and one that falls behind loses a little. Reordering between queues
+//! therefore nets a gain, and random I/O in a small area nets a loss.
+//!
+//! Every reactor looks at the same table, because a host spreads one stream over its queues. Each stream
+//! is one relaxed atomic word, so a race can only misjudge a request.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+const SECTOR: u64 = 512;
+// The following are in sectors.
+const SCORE_SEQUENTIAL: u64 = 256;
+const SCORE_MAX: u64 = 1023;
+/// Four requests in a row are needed however large they are, since two often meet by chance.
+const GAIN_MAX: u64 = 64;
+/// A request this large is a stream by itself.
+const LARGE_REQUEST: u64 = 1024;
+const REGION: u64 = 16_384;
+/// Requests up to this many of their own lengths from a head belong to its stream.
+const REORDER_DEPTH: u64 = 8;
+
+const SETS: usize = 32;
+const WAYS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pattern {
+    Random,
+    /// The request that shows its stream to be one.
+    StreamStart,
+    Stream,
+}
+
+#[derive(Clone, Copy)]
+struct Stream {
+    head: u64,
+    score: u64,
+}
+
+impl Stream {
+    fn load(word: &AtomicU64) -> Self {
+        let word = word.load(Relaxed);
+        Self { head: word >> 10, score: word & SCORE_MAX }
+    }
+
+    fn store(self, word: &AtomicU64) {
+        word.store(self.head << 10 | self.score, Relaxed);
+    }
+}
+
+/// The streams whose heads are in regions that hash alike, in one cache line.
+#[derive(Default)]
+#[repr(align(64))]
+struct Set([AtomicU64; WAYS]);
+
+/// Follows one volume's reads, or its writes.
+#[derive(Default)]
+pub struct StreamDetector {
+    sets: [Set; SETS],
+}
+
+impl StreamDetector {
+    /// Classifies a request of `len` bytes at `offset`.
+    pub fn observe(&self, offset: u64, len: u64) -> Pattern {
+        let (start, len) = (offset / SECTOR, (len / SECTOR).max(1));
+        let gain = if len >= LARGE_REQUEST { SCORE_SEQUENTIAL } else { len.min(GAIN_MAX) };
+        let Some((word, old)) = self.nearest(start, (len * REORDER_DEPTH).min(REGION / 2)) else {
+            self.admit(Stream { head: start + len, score: gain });
+            return if len >= LARGE_REQUEST { Pattern::StreamStart } else { Pattern::Random };
+        };
+        let score = match start.checked_sub(old.head) {
+            Some(gap) => (old.score + gain).saturating_sub(gain * gap / (2 * len)),
+            // Hosts often repeat the sector or block that their last request ended in.
+            None if start + len > old.head + len / 2 => old.score + gain,
+            None => old.score.saturating_sub(gain.div_ceil(4)),
+        };
+        let new = Stream { head: old.head.max(start + len), score: score.min(SCORE_MAX) };
+        if std::ptr::eq(self.set(new.head), self.set(old.head)) {
+            new.store(word);
+        } else {
+            word.store(0, Relaxed);
+            self.admit(new);
+        }
+        let established = |stream: Stream| stream.score > SCORE_SEQUENTIAL;
+        match (established(old), established(new)) {
+            _ if len >= LARGE_REQUEST => Pattern::Stream,
+            (_, false) => Pattern::Random,
+            (false, true) => Pattern::StreamStart,
+            (true, true) => Pattern::Stream,
+        }
+    }
+
+    fn set(&self, sector: u64) -> &Set {
+        &self.sets[(mix(sector / REGION) % SETS as u64) as usize]
+    }
+
+    fn nearest(&self, start: u64, window: u64) -> Option<(&AtomicU64, Stream)> {
+        let (below, above) = (self.set(start.saturating_sub(window)), self.set(start + window));
+        let other = if std::ptr::eq(below, above) { &[][..] } else { &above.0[..] };
+        (below.0.iter().chain(other).map(|word| (word, Stream::load(word))))
+            .filter(|(_, stream)| stream.score > 0 && stream.head.abs_diff(start) <= window)
+            .min_by_key(|(_, stream)| stream.head.abs_diff(start))
+    }
+
+    /// Replaces a free word or a random one. A stronger stream there is only weakened, so streams outlast
+    /// the random I/O around them and finished ones still make way.
+    fn admit(&self, new: Stream) {
+        let set = &self.set(new.head).0;
+        let free = set.iter().find(|word| Stream::load(word).score == 0);
+        let word = free.unwrap_or(&set[mix(new.head) as usize % WAYS]);
+        let old = Stream::load(word);
+        if old.score > 2 * new.score { Stream { score: old.score * 3 / 4, ..old } } else { new }.store(word);
+    }
+}
+
+fn mix(value: u64) -> u64 {
+    (value ^ value >> 17).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40
+}
+
+const READ_AHEAD_STEP: u64 = 256 << 10;
+const READ_AHEAD_DISTANCE: u64 = 1 << 20;
+
+/// The bytes to read ahead for a request. The ranges of a stream's requests follow each other exactly.
+pub fn read_ahead(pattern: Pattern, offset: u64, len: u64) -> std::ops::Range<u64> {
+    let horizon = |position: u64| position / READ_AHEAD_STEP * READ_AHEAD_STEP + READ_AHEAD_DISTANCE;
+    match pattern {
+        Pattern::Random => 0..0,
+        Pattern::StreamStart => offset + len..horizon(offset + len),
+        Pattern::Stream => horizon(offset)..horizon(offset + len),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sequential_share(requests: impl IntoIterator<Item = u64>, len: u64) -> f64 {
+        let detector = StreamDetector::default();
+        let verdicts: Vec<_> = requests.into_iter().map(|index| detector.observe(index * len, len)).collect();
+        verdicts.iter().filter(|pattern| **pattern != Pattern::Random).count() as f64 / verdicts.len() as f64
+    }
+
+    #[test]
+    fn stream_is_recognised_after_128_kib() {
+        let detector = StreamDetector::default();
+        let verdicts: Vec<_> = (0..10_000).map(|block| detector.observe(block * 4096, 4096)).collect();
+        assert!(verdicts[..32].iter().all(|pattern| *pattern == Pattern::Random));
+        assert_eq!(verdicts[32], Pattern::StreamStart);
+        assert!(verdicts[33..].iter().all(|pattern| *pattern == Pattern::Stream));
+    }
+
+    #[test]
+    fn interleaved_streams_are_each_recognised() {
+        let requests = (0..2000).flat_map(|step| (0..32).map(move |stream| stream * 1_000_003 + step));
+        assert!(sequential_share(requests, 16_384) > 0.97);
+    }
+
+    #[test]
+    fn stream_reordered_between_queues_is_recognised() {
+        let (mut rng, mut requests) = (fastrand::Rng::with_seed(1), (0..20_000).collect::<Vec<_>>());
+        requests.chunks_mut(4).for_each(|burst| rng.shuffle(burst));
+        assert!(sequential_share(requests.clone(), 4096) > 0.97);
+        assert!(sequential_share(requests, 131_072) > 0.97);
+    }
+
+    #[test]
+    fn stream_survives_ten_times_as_much_random_io() {
+        let (mut rng, detector) = (fastrand::Rng::with_seed(1), StreamDetector::default());
+        let recognised = (0..10_000).filter(|block| {
+            (0..10).for_each(|_| _ = detector.observe(rng.u64(..1 << 28) * 4096, 4096));
+            detector.observe(block * 4096, 4096) != Pattern::Random
+        });
+        assert!(recognised.count() > 9700);
+    }
+
+    #[test]
+    fn random_io_is_not_taken_for_a_stream_even_in_a_small_area() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for (places, len) in
+            [(1, 4096), (16, 4096), (256, 4096), (65_536, 4096), (256, 131_072), (8192, 131_072)]
+        {
+            let share = sequential_share((0..200_000).map(|_| rng.u64(..places)), len);
+            assert!(share < 0.01, "{share} of {len}-byte requests among {places}");
+        }
+    }
+
+    #[test]
+    fn read_ahead_ranges_leave_no_gap_and_repeat_nothing() {
+        let mut end = read_ahead(Pattern::StreamStart, 0, 12_288).end;
+        for request in 1..1000 {
+            let range = read_ahead(Pattern::Stream, request * 12_288, 12_288);
+            assert_eq!(range.start, end);
+            end = range.end;
+        }
+    }
+}
