@@ -46,6 +46,7 @@ const NAMES: [(ReadPolicy, &str, &str); 7] = [
 ];
 
 impl CachingPolicy {
+    pub const NONE: Self = Self { read: ReadPolicy::None, caches_overwrites: false };
     pub const AUTO: Self = Self { read: ReadPolicy::RandomRead, caches_overwrites: true };
 
     pub fn every() -> impl Iterator<Item = Self> {

@@ -101,7 +101,9 @@ impl State {
         let tick = self.tick();
         let pages = match (request.source(), request.operation()) {
             (Some(data), _) => data.as_chunks().0.iter().map(|page| Arc::new(*page)).collect(),
-            (None, Operation::Discard) => vec![Arc::new([JUNK; PAGE]); request.size() / PAGE],
+            (None, Operation::Discard) => {
+                std::iter::repeat_n(Arc::new([JUNK; PAGE]), request.size() / PAGE).collect()
+            }
             _ => return tick,
         };
         self.in_flight.insert(tick, Write { first_page: request.offset() / PAGE as u64, pages });

@@ -1,0 +1,194 @@
+//! The units and address spaces of a pool.
+//!
+//! A volume is mapped a chunk at a time. Pool chunks are dealt to the shards in turn, so a chunk is named by
+//! its shard and its row.
+
+use std::ops::Range;
+
+pub const SECTOR_BYTES: usize = 512;
+pub const BLOCK_BYTES: usize = 4096;
+pub const CHUNK_BLOCKS: usize = 256;
+pub const CHUNK_BYTES: usize = CHUNK_BLOCKS * BLOCK_BYTES;
+
+/// A block of the pool's address space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PoolBlock(pub u64);
+
+/// One of the fixed number of parts of a pool. Each has its own maps, free space and cache slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Shard(pub u8);
+
+/// A place for one block in a shard's part of the SSD cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheSlot(pub u32);
+
+/// A pool block, numbered within its shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ShardBlock(pub u64);
+
+impl ShardBlock {
+    pub fn new(row: u32, block: usize) -> Self {
+        Self(u64::from(row) * CHUNK_BLOCKS as u64 + block as u64)
+    }
+
+    pub fn row(self) -> u32 {
+        (self.0 / CHUNK_BLOCKS as u64) as u32
+    }
+
+    pub fn within_chunk(self) -> usize {
+        (self.0 % CHUNK_BLOCKS as u64) as usize
+    }
+}
+
+/// A chunk of the pool's address space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PoolChunk {
+    pub shard: Shard,
+    pub row: u32,
+}
+
+impl PoolChunk {
+    pub fn block(self, block: usize) -> ShardBlock {
+        ShardBlock::new(self.row, block)
+    }
+}
+
+/// Some of a block's eight sectors, one bit each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sectors(pub u8);
+
+impl Sectors {
+    pub const NONE: Self = Self(0);
+    pub const ALL: Self = Self(0xff);
+
+    /// Copies into `block` the sectors that it lacks, that is, those not in `self`.
+    pub fn fill_rest(self, block: &mut [u8], from: &[u8]) {
+        let pairs = block.chunks_mut(SECTOR_BYTES).zip(from.chunks(SECTOR_BYTES)).enumerate();
+        for (_, (sector, from)) in pairs.filter(|(index, _)| self.0 & 1 << index == 0) {
+            sector.copy_from_slice(from);
+        }
+    }
+}
+
+/// The blocks of one chunk that a request touches, and how much it covers of the first and the last.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    pub first: usize,
+    pub end: usize,
+    head: Sectors,
+    tail: Sectors,
+}
+
+impl Span {
+    /// For `len` bytes at a volume's `offset`, which must be whole sectors within one chunk.
+    pub fn of_bytes(offset: u64, len: usize) -> Self {
+        let start = (offset % CHUNK_BYTES as u64) as usize;
+        let end = start + len;
+        debug_assert!(len > 0 && end <= CHUNK_BYTES);
+        Self {
+            first: start / BLOCK_BYTES,
+            end: end.div_ceil(BLOCK_BYTES),
+            head: Sectors(0xff << (start % BLOCK_BYTES / SECTOR_BYTES)),
+            tail: Sectors(0xff >> ((end.next_multiple_of(BLOCK_BYTES) - end) / SECTOR_BYTES)),
+        }
+    }
+
+    pub fn whole(blocks: Range<usize>) -> Self {
+        Self { first: blocks.start, end: blocks.end, head: Sectors::ALL, tail: Sectors::ALL }
+    }
+
+    pub fn blocks(self) -> Range<usize> {
+        self.first..self.end
+    }
+
+    pub fn sectors(self, block: usize) -> Sectors {
+        let head = if block == self.first { self.head } else { Sectors::ALL };
+        let tail = if block + 1 == self.end { self.tail } else { Sectors::ALL };
+        Sectors(head.0 & tail.0)
+    }
+
+    /// The blocks that are covered only in part: none, one or both of the ends.
+    pub fn partial_blocks(self) -> impl Iterator<Item = usize> {
+        let ends = [self.first, self.end - 1].into_iter().take(self.end - self.first);
+        ends.filter(move |block| self.sectors(*block) != Sectors::ALL)
+    }
+
+    /// Notes that the first or the last block now has these sectors too.
+    pub fn widen(&mut self, block: usize, sectors: Sectors) {
+        if block == self.first {
+            self.head.0 |= sectors.0;
+        }
+        if block + 1 == self.end {
+            self.tail.0 |= sectors.0;
+        }
+    }
+
+    /// Where a block is in a buffer that holds the span.
+    pub fn bytes(self, block: usize) -> Range<usize> {
+        block_bytes(block - self.first)
+    }
+}
+
+/// Where the block at `position` is in a buffer.
+pub fn block_bytes(position: usize) -> Range<usize> {
+    position * BLOCK_BYTES..(position + 1) * BLOCK_BYTES
+}
+
+/// Some of a chunk's blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BlockSet(pub [u64; CHUNK_BLOCKS / 64]);
+
+impl BlockSet {
+    pub fn of(blocks: Range<usize>) -> Self {
+        let below = |end: usize, word: usize| match end.saturating_sub(word * 64) {
+            bits @ ..64 => (1 << bits) - 1,
+            _ => u64::MAX,
+        };
+        Self(std::array::from_fn(|word| below(blocks.end, word) & !below(blocks.start, word)))
+    }
+
+    pub fn contains(&self, block: usize) -> bool {
+        self.0[block / 64] & 1 << (block % 64) != 0
+    }
+
+    pub fn insert(&mut self, block: usize) {
+        self.0[block / 64] |= 1 << (block % 64);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & !other.0[word]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn span_knows_the_sectors_of_its_ends() {
+        let span = Span::of_bytes(CHUNK_BYTES as u64 + 3584, 5120);
+        assert_eq!(span.blocks().map(|block| span.sectors(block).0).collect::<Vec<_>>(), [0x80, 0xff, 0x01]);
+        assert_eq!(span.partial_blocks().collect::<Vec<_>>(), [0, 2]);
+
+        let mut inside = Span::of_bytes(4096 + 1024, 1024);
+        assert_eq!((inside.sectors(1), inside.partial_blocks().count()), (Sectors(0x0c), 1));
+        inside.widen(1, Sectors(0x81));
+        assert_eq!(inside.sectors(1), Sectors(0x8d));
+    }
+
+    #[test]
+    fn block_set_of_a_range_holds_exactly_that_range() {
+        for range in [0..0, 0..1, 63..65, 64..128, 5..256, 0..256] {
+            let set = BlockSet::of(range.clone());
+            assert!((0..256).all(|block| set.contains(block) == range.contains(&block)));
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! A set of small integers that finds its next member quickly however sparse it is.
+
+pub struct Bitmap {
+    words: Vec<u64>,
+    /// A bit for each word that is not zero.
+    summary: Vec<u64>,
+    count: usize,
+}
+
+impl Bitmap {
+    pub fn empty(size: usize) -> Self {
+        let words = size.div_ceil(64);
+        Self { words: vec![0; words], summary: vec![0; words.div_ceil(64)], count: 0 }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn insert(&mut self, bit: usize) {
+        self.set_word(bit / 64, self.words[bit / 64] | 1 << (bit % 64));
+    }
+
+    pub fn remove(&mut self, bit: usize) {
+        self.set_word(bit / 64, self.words[bit / 64] & !(1 << (bit % 64)));
+    }
+
+    pub fn words(&self) -> &[u64] {
+        &self.words
+    }
+
+    pub fn set_word(&mut self, index: usize, word: u64) {
+        let old = std::mem::replace(&mut self.words[index], word);
+        self.count = self.count + word.count_ones() as usize - old.count_ones() as usize;
+        let summary = &mut self.summary[index / 64];
+        *summary = *summary & !(1 << (index % 64)) | u64::from(word != 0) << (index % 64);
+    }
+
+    /// The first member at or after `from`.
+    pub fn next(&self, from: usize) -> Option<usize> {
+        first_set(self.words.get(from / 64..=from / 64)?, from % 64).map(|bit| from / 64 * 64 + bit).or_else(
+            || {
+                let word = first_set(&self.summary, from / 64 + 1)?;
+                Some(word * 64 + self.words[word].trailing_zeros() as usize)
+            },
+        )
+    }
+
+    /// As [`Self::next`], going round to the start.
+    pub fn next_wrapping(&self, from: usize) -> Option<usize> {
+        if self.count == 0 { None } else { self.next(from).or_else(|| self.next(0)) }
+    }
+
+    /// Removes and returns the first member at or after `from`.
+    pub fn take_next(&mut self, from: usize) -> Option<usize> {
+        self.next(from).inspect(|bit| self.remove(*bit))
+    }
+}
+
+fn first_set(words: &[u64], from: usize) -> Option<usize> {
+    let mut mask = u64::MAX << (from % 64);
+    words.iter().enumerate().skip(from / 64).find_map(|(index, word)| {
+        let word = word & std::mem::replace(&mut mask, u64::MAX);
+        (word != 0).then(|| index * 64 + word.trailing_zeros() as usize)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_as_an_ordered_set() {
+        let (mut rng, mut bitmap, mut model) =
+            (fastrand::Rng::with_seed(1), Bitmap::empty(20_000), std::collections::BTreeSet::new());
+        for _ in 0..50_000 {
+            let bit = rng.usize(..20_000);
+            if rng.u8(..5) < 2 {
+                bitmap.insert(bit);
+                model.insert(bit);
+            } else {
+                let next = model.range(bit..).next().copied().inspect(|next| _ = model.remove(next));
+                assert_eq!(bitmap.take_next(bit), next);
+            }
+            assert_eq!(bitmap.count(), model.len());
+        }
+    }
+}

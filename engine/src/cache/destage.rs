@@ -1,0 +1,173 @@
+//! Destage: sweeps over the HDDs in disk order, and writes the due blocks in merged batches.
+
+use std::time::Duration;
+
+use tierline_reactor::{Buffer, time};
+
+use super::Cache;
+use super::read::Copy;
+use super::slot_table::Flags;
+use crate::Failure;
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, block_bytes};
+use crate::locks::{Access, RangeGuard};
+
+/// How long due blocks wait for company, unless there are enough for a sweep or space is short.
+const GATHER_TIME: Duration = Duration::from_secs(1);
+const GATHER_CHUNKS: usize = 1024;
+const BATCH_BLOCKS: usize = 1024;
+/// Writes queued on each HDD at once. More would sort better, and make host reads wait longer.
+const BATCH_RUNS_PER_DISK: usize = 16;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+struct Batch<'a> {
+    copies: Vec<Copy>,
+    guards: Vec<RangeGuard<'a>>,
+    runs: usize,
+}
+
+impl Cache {
+    pub(super) fn note_due(&self, chunk: PoolChunk) {
+        let mut due = self.due_chunks.borrow_mut();
+        due.insert(chunk.row as usize * self.slots.len() + self.lane.place_of(chunk.shard));
+        if due.count() == 1 || due.count() >= GATHER_CHUNKS {
+            self.became_due.notify();
+        }
+    }
+
+    /// The task that destages.
+    pub async fn destage_continually(&self) {
+        let (due, stopped) = (
+            || self.due_chunks.borrow().count(),
+            || self.lane.closing.get() || self.lane.journal.check().is_err(),
+        );
+        let mut batch = Batch {
+            copies: Vec::with_capacity(BATCH_BLOCKS),
+            guards: Vec::with_capacity(BATCH_BLOCKS),
+            runs: 0,
+        };
+        while !stopped() {
+            self.became_due.until(|| due() > 0 || stopped()).await;
+            let gathered = || due() >= GATHER_CHUNKS || self.destage_urgent.get() || stopped();
+            time::timeout(GATHER_TIME, self.became_due.until(gathered)).await;
+            self.destage_urgent.set(false);
+
+            let mut cursor = Some(0);
+            while let Some(from) = cursor.filter(|_| !stopped()) {
+                let room = self.lane.journal.reserve(BATCH_BLOCKS, 1).await;
+                cursor = self.collect(from, &mut batch).await;
+                let written = self.destage(&mut batch.copies).await;
+                batch.copies.drain(..).for_each(|copy| self.settle(&copy, written.is_ok()));
+                batch.guards.clear();
+                drop(room);
+                // Devices that complete at once would otherwise keep the hosts waiting for a whole sweep.
+                tierline_reactor::yield_now().await;
+                if written.is_err() {
+                    time::sleep(PAUSE_AFTER_ERROR).await;
+                }
+            }
+        }
+    }
+
+    /// Locks and lists due blocks from the chunk `from` on. Returns where to go on, or `None` at the end.
+    async fn collect<'a>(&'a self, from: usize, batch: &mut Batch<'a>) -> Option<usize> {
+        batch.runs = 0;
+        let mut next = from;
+        while batch.copies.len() + CHUNK_BLOCKS <= BATCH_BLOCKS
+            && batch.guards.len() < BATCH_BLOCKS
+            && batch.runs < BATCH_RUNS_PER_DISK * self.lane.hdd.width()
+        {
+            let due = self.due_chunks.borrow().next(next)?;
+            let chunk = PoolChunk {
+                shard: self.lane.shard_at(due % self.slots.len()),
+                row: (due / self.slots.len()) as u32,
+            };
+            // The entries listed so far must be read before anything can change them, so a chunk that a
+            // host is writing has to start its own batch.
+            let guard =
+                match self.disk_locks.try_lock(self.lock_key(chunk), 0..CHUNK_BLOCKS, Access::Exclusive) {
+                    Some(guard) => guard,
+                    None if batch.guards.is_empty() => {
+                        self.disk_locks.lock(self.lock_key(chunk), 0..CHUNK_BLOCKS, Access::Exclusive).await
+                    }
+                    None => break,
+                };
+            batch.guards.push(guard);
+            self.due_chunks.borrow_mut().remove(due);
+            next = due + 1;
+
+            let (mut slots, mut in_run) = (self.slots(chunk.shard), false);
+            for block in 0..CHUNK_BLOCKS {
+                let found = slots.find(chunk.block(block)).filter(|(_, entry)| entry.flags.has(Flags::DUE));
+                batch.runs += usize::from(found.is_some() && !in_run);
+                in_run = found.is_some();
+                if let Some((slot, entry)) = found {
+                    slots.hint(slot, entry.with(Flags::DESTAGING, true));
+                    batch.copies.push(Copy {
+                        shard: chunk.shard,
+                        slot,
+                        entry,
+                        position: batch.copies.len(),
+                        failure: None,
+                    });
+                }
+            }
+        }
+        Some(next)
+    }
+
+    /// Makes the HDDs hold every copy that can be read.
+    async fn destage(&self, copies: &mut [Copy]) -> Result<(), Failure> {
+        if copies.is_empty() {
+            return Ok(());
+        }
+        let mut data = Buffer::recycled(BATCH_BLOCKS * BLOCK_BYTES);
+        self.read_slots(copies, &mut data).await;
+        let readable = copies.iter().filter(|copy| copy.failure.is_none());
+        let on_disk = |copy: &Copy| {
+            let block = copy.entry.block;
+            (
+                copy.position,
+                self.hdd_offset(PoolChunk { shard: copy.shard, row: block.row() }, block.within_chunk()),
+            )
+        };
+
+        let partial = readable.clone().filter(|copy| copy.entry.dirty != Sectors::ALL);
+        if partial.clone().next().is_some() {
+            let mut old = Buffer::recycled(data.len());
+            self.lane.hdd.read_blocks(partial.clone().map(on_disk), &mut old).await?;
+            for (copy, bytes) in partial.map(|copy| (copy, block_bytes(copy.position))) {
+                copy.entry.dirty.fill_rest(&mut data[bytes.clone()], &old[bytes]);
+            }
+        }
+        self.lane.journal.sync().await?;
+        self.lane.hdd.write_blocks(readable.map(on_disk), &data).await?;
+        Ok(self.lane.hdd.flush().await?)
+    }
+
+    fn settle(&self, copy: &Copy, written: bool) {
+        let mut slots = self.slots(copy.shard);
+        // Without the mark, the block was written again or discarded meanwhile.
+        let Some(entry) = slots.get(copy.slot).filter(|entry| entry.flags.has(Flags::DESTAGING)) else {
+            return;
+        };
+        let entry = entry.with(Flags::DESTAGING, false);
+        if copy.failure.is_some() {
+            // It stays dirty, so that reads fail rather than find older data. The scanner will try again.
+            slots.hint(copy.slot, entry.with(Flags::DUE, false));
+        } else if !written {
+            slots.hint(copy.slot, entry);
+            self.note_due(PoolChunk { shard: copy.shard, row: entry.block.row() });
+        } else {
+            let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL;
+            if keeps {
+                slots.clean(copy.slot)
+            } else {
+                slots.remove(copy.slot)
+            }
+            let mut stats = self.lane.stats.borrow_mut();
+            stats.write_cache_destages += u64::from(!entry.flags.has(Flags::TRANSIT));
+            stats.read_cache_inserts += u64::from(keeps);
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! A reactor's DRAM cache, shared by its lanes: clean blocks, evicted by the clock algorithm.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+use tierline_reactor::Buffer;
+
+use super::fill::Offers;
+use crate::address::{BLOCK_BYTES, PoolBlock, block_bytes};
+
+/// A block, and the tag of its pool.
+pub type Key = (u32, PoolBlock);
+
+struct Frame {
+    key: Key,
+    referenced: bool,
+    /// Where the block goes when evicted, if its policy admits it to the SSD.
+    offers: Option<Rc<Offers>>,
+}
+
+struct State {
+    data: Buffer,
+    frames: Vec<Option<Frame>>,
+    free: Vec<usize>,
+    places: FxHashMap<Key, usize>,
+    hand: usize,
+}
+
+pub struct MemoryCache {
+    frames: usize,
+    state: RefCell<State>,
+}
+
+impl MemoryCache {
+    pub fn new(bytes: u64) -> Self {
+        let frames = bytes as usize / BLOCK_BYTES;
+        let state = State {
+            data: if frames > 0 { Buffer::recycled(frames * BLOCK_BYTES) } else { Buffer::default() },
+            frames: (0..frames).map(|_| None).collect(),
+            free: (0..frames).rev().collect(),
+            // With twice the room, churn never makes the table grow.
+            places: FxHashMap::with_capacity_and_hasher(frames * 2, Default::default()),
+            hand: 0,
+        };
+        Self { frames, state: RefCell::new(state) }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.frames > 0
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.frames * BLOCK_BYTES
+    }
+
+    /// Calls `use_data` if the block is here.
+    pub(super) fn peek(&self, key: Key, use_data: impl FnOnce(&[u8])) -> bool {
+        let state = self.state.borrow();
+        state.places.get(&key).map(|place| use_data(&state.data[block_bytes(*place)])).is_some()
+    }
+
+    /// Notes a random read of a block, which earns it a longer stay and perhaps the SSD.
+    pub(super) fn reference(&self, key: Key, offers: Option<&Rc<Offers>>) {
+        let State { frames, places, .. } = &mut *self.state.borrow_mut();
+        if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
+            frame.referenced = true;
+            frame.offers = frame.offers.take().or_else(|| offers.cloned());
+        }
+    }
+
+    /// Keeps a block. With the DRAM cache off it goes to `offers` at once.
+    pub(super) fn insert(&self, key: Key, block: &[u8], offers: Option<&Rc<Offers>>) {
+        if !self.is_on() {
+            return offers.map_or((), |offers| offers.push(key.1, block));
+        }
+        let state = &mut *self.state.borrow_mut();
+        if !state.places.contains_key(&key) {
+            let place = state.free.pop().unwrap_or_else(|| state.evict());
+            state.data[block_bytes(place)].copy_from_slice(block);
+            state.frames[place] = Some(Frame { key, referenced: false, offers: offers.cloned() });
+            state.places.insert(key, place);
+        }
+    }
+
+    pub(super) fn forget(&self, key: Key) {
+        let state = &mut *self.state.borrow_mut();
+        if let Some(place) = state.places.remove(&key) {
+            state.frames[place] = None;
+            state.free.push(place);
+        }
+    }
+
+    pub(super) fn forget_pool(&self, tag: u32) {
+        let keys: Vec<Key> = self.state.borrow().places.keys().copied().filter(|key| key.0 == tag).collect();
+        keys.into_iter().for_each(|key| self.forget(key));
+    }
+}
+
+impl State {
+    fn evict(&mut self) -> usize {
+        loop {
+            let place = self.hand;
+            self.hand = (place + 1) % self.frames.len();
+            if let Some(frame) = self.frames[place].take_if(|frame| !std::mem::take(&mut frame.referenced)) {
+                self.places.remove(&frame.key);
+                if let Some(offers) = frame.offers {
+                    offers.push(frame.key.1, &self.data[block_bytes(place)]);
+                }
+                return place;
+            }
+        }
+    }
+}

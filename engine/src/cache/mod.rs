@@ -1,0 +1,127 @@
+//! A lane's part of the cache: a store of pool blocks over DRAM, the SSDs and the HDDs.
+//!
+//! Invariants:
+//! - Callers never write or discard a block while anything else of theirs uses it.
+//! - A slot is written only while free, and is free only once the record that freed it is durable and no
+//!   read of it is in flight.
+//! - A clean copy equals what the HDDs hold durably. So the journal is synced before any HDD write: a
+//!   crash must not bring back a clean copy that the write has outdated.
+//! - Whoever writes data to the HDDs holds those blocks in `disk_locks`.
+
+mod destage;
+mod evict;
+mod fill;
+mod index;
+mod memory;
+mod read;
+mod readers;
+mod slot_table;
+mod slots;
+mod trim;
+mod write;
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::rc::Rc;
+
+pub use memory::MemoryCache;
+pub use slot_table::SlotTable;
+use tierline_policies::dirty::DirtyLimits;
+use tierline_reactor::sync::Signal;
+pub use write::WritePlan;
+
+use self::fill::Offers;
+use self::read::Copy;
+use self::readers::Readers;
+use self::slots::Slots;
+use crate::address::{BLOCK_BYTES, PoolChunk, Shard};
+use crate::bitmap::Bitmap;
+use crate::format::table::Page;
+use crate::lane::Context;
+use crate::locks::RangeLocks;
+use crate::stats::PoolStats;
+
+pub struct Cache {
+    lane: Rc<Context>,
+    memory: Rc<MemoryCache>,
+    offers: Rc<Offers>,
+    /// For each of the lane's shards.
+    slots: Vec<RefCell<Slots>>,
+    readers: Rc<Readers>,
+    limits: DirtyLimits,
+    disk_locks: RangeLocks,
+    /// The lane's chunks that may have a block due for destage, in disk order.
+    due_chunks: RefCell<Bitmap>,
+    /// Whether to destage without waiting for a batch to gather.
+    destage_urgent: Cell<bool>,
+    became_due: Signal,
+    spare_lists: RefCell<Vec<Vec<Copy>>>,
+}
+
+impl Cache {
+    /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
+    pub fn new(lane: Rc<Context>, memory: Rc<MemoryCache>, tables: Vec<SlotTable>) -> Option<Self> {
+        let (geometry, readers) = (lane.geometry, Rc::new(Readers::default()));
+        let slots = (lane.shards().zip(tables))
+            .map(|(shard, table)| {
+                Slots::new(shard, table, lane.journal.clone(), readers.clone()).map(RefCell::new)
+            })
+            .collect::<Option<Vec<_>>>()?;
+        let cache = Self {
+            memory,
+            offers: Rc::new(Offers::new(geometry.has_cache())),
+            readers,
+            limits: DirtyLimits::for_slots(geometry.slots),
+            disk_locks: RangeLocks::new(),
+            due_chunks: RefCell::new(Bitmap::empty(geometry.rows as usize * slots.len())),
+            destage_urgent: Cell::new(false),
+            became_due: Signal::new(),
+            spare_lists: RefCell::default(),
+            slots,
+            lane,
+        };
+        for shard in cache.lane.shards() {
+            cache
+                .slots(shard)
+                .due_blocks()
+                .for_each(|block| cache.note_due(PoolChunk { shard, row: block.row() }));
+        }
+        Some(cache)
+    }
+
+    fn slots(&self, shard: Shard) -> RefMut<'_, Slots> {
+        self.slots[self.lane.place_of(shard)].borrow_mut()
+    }
+
+    fn hdd_offset(&self, chunk: PoolChunk, block: usize) -> u64 {
+        self.lane.geometry.hdd_offset(self.lane.geometry.pool_block(chunk, block))
+    }
+
+    /// Hands a checkpoint the first changed page of a slot table at or after `from`.
+    pub fn take_changed_page(&self, shard: Shard, from: u32) -> Option<(u32, Page)> {
+        self.slots(shard).take_changed_page(from)
+    }
+
+    /// Has the next checkpoint save every block's temperature too.
+    pub fn touch_all_pages(&self) {
+        self.slots.iter().for_each(|slots| slots.borrow_mut().touch_all_pages());
+    }
+
+    pub fn add_gauges(&self, stats: &mut PoolStats) {
+        let bytes = |blocks: u32| u64::from(blocks) * BLOCK_BYTES as u64;
+        for counts in self.slots.iter().map(|slots| slots.borrow().counts()) {
+            stats.ssd_size_bytes += bytes(self.lane.geometry.slots);
+            stats.ssd_read_cached_bytes += bytes(counts.clean);
+            stats.ssd_write_cached_bytes += bytes(counts.dirty);
+        }
+    }
+
+    /// Has the background tasks notice that the lane is closing.
+    pub fn wake_tasks(&self) {
+        self.offers.arrived.notify();
+        self.became_due.notify();
+    }
+
+    pub fn release_memory(&self) {
+        self.memory.forget_pool(self.lane.tag);
+    }
+}

@@ -1,0 +1,239 @@
+//! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
+
+mod pools;
+mod router;
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
+use rustc_hash::FxHashMap;
+use tierline_policies::caching::Arrival;
+use tierline_policies::stream::{self, Pattern, StreamDetector};
+use tierline_reactor::mailbox::Mailbox;
+use tierline_reactor::sync::Workers;
+use tierline_reactor::{Buffer, Payload, time};
+
+use self::router::Router;
+use crate::Failure;
+use crate::address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
+use crate::cache::MemoryCache;
+use crate::format::{SyncMode, VolumeId};
+use crate::lane::{Attached, Lane, Operation};
+use crate::map::VolumeChunk;
+use crate::stats::{PoolStats, Source, VolumeStats};
+
+/// Read-ahead is skipped while this many are in flight from one reactor.
+const READ_AHEADS_MAX: usize = 32;
+
+/// Names a volume on every reactor of a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct VolumeHandle {
+    pub(crate) pool: u32,
+    pub(crate) volume: VolumeId,
+}
+
+#[derive(Default)]
+pub(crate) struct Streams {
+    reads: StreamDetector,
+    writes: StreamDetector,
+}
+
+/// A pool as one reactor knows it.
+struct OpenPool {
+    shards: u32,
+    /// The reactor of each lane.
+    owners: Vec<usize>,
+    lane: Option<Rc<Lane>>,
+    stats: Rc<RefCell<PoolStats>>,
+}
+
+struct OpenVolume {
+    handle: VolumeHandle,
+    attached: Attached,
+    pool: Rc<OpenPool>,
+    streams: Arc<Streams>,
+    stats: RefCell<VolumeStats>,
+}
+
+impl OpenVolume {
+    fn owner_of(&self, offset: u64) -> usize {
+        let shard = VolumeChunk::at(&self.attached.record, self.pool.shards, offset).shard;
+        self.pool.owners[usize::from(shard.0) % self.pool.owners.len()]
+    }
+}
+
+pub struct Engine {
+    reactor: usize,
+    memory: Rc<MemoryCache>,
+    leaves_wanted: usize,
+    pools: RefCell<FxHashMap<u32, Rc<OpenPool>>>,
+    volumes: RefCell<FxHashMap<VolumeHandle, Rc<OpenVolume>>>,
+    router: Router,
+    read_aheads: Workers<(Rc<OpenVolume>, u64, usize)>,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        reactor: usize,
+        peers: Vec<Mailbox<Message>>,
+        memory_bytes: u64,
+        leaves_wanted: usize,
+    ) -> Rc<Self> {
+        Rc::new_cyclic(|engine: &Weak<Self>| {
+            let reader = engine.clone();
+            let read_ahead = async move |(volume, offset, len): (Rc<OpenVolume>, u64, usize)| {
+                let Some(engine) = reader.upgrade() else { return };
+                let operation = |offset, len| Operation::Read { offset, len, arrival: Arrival::ReadAhead };
+                // The host meets any failure again when it reads for itself.
+                let _ = engine.by_chunk(&volume, &mut Payload::recycled(offset, len), operation).await;
+            };
+            Self {
+                reactor,
+                memory: Rc::new(MemoryCache::new(memory_bytes)),
+                leaves_wanted,
+                pools: RefCell::default(),
+                volumes: RefCell::default(),
+                router: Router::new(peers, engine.clone()),
+                read_aheads: Workers::new(read_ahead),
+            }
+        })
+    }
+
+    /// Fills `into` from its offset in the volume.
+    pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
+        let (offset, len) = (into.offset(), into.bytes().len() as u64);
+        let (volume, began) = (self.volume_for(volume, offset, len)?, time::now());
+        let pattern = volume.streams.reads.observe(offset, len);
+        self.read_ahead(&volume, stream::read_ahead(pattern, offset, len));
+        let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
+        let source =
+            self.by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival }).await?;
+
+        let (pool, stats) = (&mut *volume.pool.stats.borrow_mut(), &mut *volume.stats.borrow_mut());
+        pool.read_ops += 1;
+        pool.sequential_reads += u64::from(pattern != Pattern::Random);
+        stats.read_bytes += len;
+        match source {
+            Source::Unwritten => stats.reads_unwritten += 1,
+            Source::Memory => stats.reads_from_memory += 1,
+            Source::Ssd => {
+                stats.reads_from_ssd += 1;
+                pool.read_ops_replaced += 1;
+                pool.read_hit_latency.record(time::now() - began);
+            }
+            Source::Disk => {
+                stats.reads_from_disk += 1;
+                pool.read_miss_latency.record(time::now() - began);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes `data` at its offset. It is durable on return if the volume always syncs, or with `force`.
+    pub async fn write(&self, volume: VolumeHandle, data: &mut Payload, force: bool) -> Result<(), Failure> {
+        let (offset, len) = (data.offset(), data.bytes().len() as u64);
+        let volume = self.volume_for(volume, offset, len)?;
+        let sequential = volume.streams.writes.observe(offset, len) != Pattern::Random;
+        let durable = force || volume.attached.record.sync == SyncMode::Always;
+        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, sequential, durable })
+            .await?;
+
+        volume.pool.stats.borrow_mut().write_blks += (data.pages.len() / BLOCK_BYTES) as u64;
+        let stats = &mut *volume.stats.borrow_mut();
+        stats.write_ops += 1;
+        stats.write_bytes += len;
+        Ok(())
+    }
+
+    /// Durably makes a range read as zeros, and frees its space. It needs no free space itself.
+    pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
+        let volume = self.volume_for(volume, offset, len)?;
+        let (block, end) = (BLOCK_BYTES as u64, offset + len);
+        let first_whole = offset.next_multiple_of(block).min(end);
+        let whole = first_whole..(end / block * block).max(first_whole);
+        for part in [offset..whole.start, whole.end..end].into_iter().filter(|part| !part.is_empty()) {
+            let operation = Operation::Zero { offset: part.start, len: (part.end - part.start) as usize };
+            self.call(
+                volume.owner_of(part.start),
+                &volume,
+                operation,
+                &mut Buffer::zeroed(BLOCK_BYTES),
+                0..BLOCK_BYTES,
+            )
+            .await?;
+        }
+        if whole.is_empty() {
+            return Ok(());
+        }
+        // Any two rows' worth of chunks include a whole row, and so one of every shard.
+        let chunks = (whole.start / CHUNK_BYTES as u64..whole.end.div_ceil(CHUNK_BYTES as u64))
+            .take(2 * volume.pool.shards as usize);
+        for owner in &volume.pool.owners {
+            if chunks.clone().any(|chunk| volume.owner_of(chunk * CHUNK_BYTES as u64) == *owner) {
+                let operation = Operation::Discard { offset: whole.start, end: whole.end };
+                self.call(*owner, &volume, operation, &mut Buffer::default(), 0..0).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes every completed write durable.
+    pub async fn flush(&self, volume: VolumeHandle) -> Result<(), Failure> {
+        let volume = self.volume_for(volume, 0, 0)?;
+        if volume.attached.record.sync == SyncMode::OnFlush {
+            for owner in &volume.pool.owners {
+                self.call(*owner, &volume, Operation::Flush, &mut Buffer::default(), 0..0).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn volume_for(&self, handle: VolumeHandle, offset: u64, len: u64) -> Result<Rc<OpenVolume>, Failure> {
+        let volume = self.volumes.borrow().get(&handle).cloned().ok_or(Failure::Gone)?;
+        let fits = offset.checked_add(len).is_some_and(|end| end <= volume.attached.record.size_bytes);
+        if fits && (offset | len).is_multiple_of(SECTOR_BYTES as u64) {
+            Ok(volume)
+        } else {
+            Err(Failure::Range)
+        }
+    }
+
+    /// Carries out a read or write, a chunk at a time. Returns the slowest source.
+    async fn by_chunk(
+        &self,
+        volume: &OpenVolume,
+        payload: &mut Payload,
+        operation: impl Fn(u64, usize) -> Operation,
+    ) -> Result<Source, Failure> {
+        let (mut offset, end) = (payload.offset(), payload.offset() + payload.bytes().len() as u64);
+        let (mut start, mut slowest) = (0, Source::Unwritten);
+        while offset < end {
+            let len = (end.min((offset + 1).next_multiple_of(CHUNK_BYTES as u64)) - offset) as usize;
+            let pages = start..start + (offset as usize % BLOCK_BYTES + len).next_multiple_of(BLOCK_BYTES);
+            let source = self
+                .call(
+                    volume.owner_of(offset),
+                    volume,
+                    operation(offset, len),
+                    &mut payload.pages,
+                    pages.clone(),
+                )
+                .await?;
+            (offset, start, slowest) = (offset + len as u64, pages.end, slowest.max(source));
+        }
+        Ok(slowest)
+    }
+
+    fn read_ahead(&self, volume: &Rc<OpenVolume>, bytes: std::ops::Range<u64>) {
+        let end = bytes.end.min(volume.attached.record.size_bytes);
+        // In a smaller DRAM cache it would be evicted before it is read.
+        if bytes.start < end
+            && self.memory.bytes() >= 4 * CHUNK_BYTES
+            && self.read_aheads.unfinished() < READ_AHEADS_MAX
+        {
+            self.read_aheads.push((volume.clone(), bytes.start, (end - bytes.start) as usize));
+        }
+    }
+}

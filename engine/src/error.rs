@@ -1,0 +1,51 @@
+use bytesize::ByteSize;
+use tierline_reactor::device::IoError;
+
+/// Why a host's I/O failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("the pool is full")]
+    NoSpace,
+    #[error("a device failed: {0}")]
+    Device(#[from] IoError),
+    #[error("stored data does not match its checksum")]
+    Checksum,
+    #[error("the range is not whole sectors inside the volume")]
+    Range,
+    #[error("the volume is gone")]
+    Gone,
+}
+
+/// Why a management request failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    /// The request is sound, but what exists is in its way.
+    #[error("{0}")]
+    Conflict(String),
+    #[error("the pool's metadata is damaged: {0}")]
+    Damaged(String),
+    #[error("{device}: {error}")]
+    Device { device: String, error: IoError },
+    #[error(transparent)]
+    Io(#[from] Failure),
+    #[error("these devices of the pool are missing: {}", .0.join(", "))]
+    Incomplete(Vec<String>),
+    #[error(
+        "the pool needs {} of RAM and {} is available; use a smaller cache or add RAM",
+        ByteSize(*needed),
+        ByteSize(*available)
+    )]
+    Memory { needed: u64, available: u64 },
+    #[error("a reactor is overloaded or has stopped; try again")]
+    Unreachable,
+}
+
+impl From<IoError> for Error {
+    fn from(error: IoError) -> Self {
+        Self::Io(error.into())
+    }
+}

@@ -1,0 +1,113 @@
+//! The description of a pool that every one of its devices carries.
+
+use serde::{Deserialize, Serialize};
+use tierline_policies::Algorithm;
+use tierline_policies::caching::CachingPolicy;
+use uuid::Uuid;
+
+use super::Geometry;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub name: String,
+    pub uuid: Uuid,
+    /// Drawn when the pool is created, and part of every table sector, so that one from an earlier life of
+    /// a device is never believed.
+    pub life: u64,
+    pub geometry: Geometry,
+    pub hdd: GroupRecord,
+    pub cache: Option<GroupRecord>,
+    pub cache_algorithm: Algorithm,
+    pub epoch: Epoch,
+    pub next_volume: VolumeId,
+    pub volumes: Vec<Volume>,
+    pub exports: Vec<Export>,
+}
+
+impl Catalog {
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.hdd.members.iter().chain(self.cache.iter().flat_map(|cache| &cache.members))
+    }
+
+    pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
+        self.volumes.iter().find(|volume| volume.id == id)
+    }
+}
+
+/// One opening of the pool. Journal pages are believed only in the epoch that wrote them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Epoch {
+    pub number: u64,
+    pub nonce: u64,
+    /// How many journals there are. Shard `s` writes to that of lane `s % lanes`.
+    pub lanes: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GroupRecord {
+    pub raid: RaidLevel,
+    /// How much of each member the group uses, after the device's head.
+    pub member_bytes: u64,
+    pub members: Vec<Member>,
+}
+
+impl GroupRecord {
+    pub fn bytes(&self) -> u64 {
+        self.member_bytes.saturating_mul(self.members.len() as u64)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RaidLevel {
+    /// Striped, without redundancy.
+    #[default]
+    None,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub uuid: Uuid,
+    /// What the device was called when last seen, to name it when it is missing.
+    pub name: String,
+}
+
+/// Never used twice in a pool, and never 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    pub id: VolumeId,
+    pub name: String,
+    /// The volume's identity for life. Its other identifiers derive from this.
+    pub uuid: Uuid,
+    pub size_bytes: u64,
+    pub sector_bytes: u32,
+    pub caching_policy: CachingPolicy,
+    pub sync: SyncMode,
+    /// Decides which shard maps each chunk.
+    pub salt: u32,
+    /// Where the volume's chunks go if there is room, so that they lie in order on the HDDs.
+    pub home_row: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SyncMode {
+    /// Every acknowledged write is durable.
+    #[default]
+    Always,
+    /// Writes are durable after a flush, or with FUA.
+    OnFlush,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Export {
+    pub nqn: String,
+    pub serial: String,
+    /// The first is namespace 1.
+    pub volumes: Vec<VolumeId>,
+    pub hosts: Vec<String>,
+    pub any_host: bool,
+}

@@ -1,0 +1,26 @@
+//! What a pool stores, as plain codecs without I/O. docs/format.md describes it field by field.
+
+mod catalog;
+mod geometry;
+pub(crate) mod journal;
+pub(crate) mod label;
+pub(crate) mod signature;
+pub(crate) mod table;
+
+pub use catalog::{Catalog, Epoch, Export, GroupRecord, Member, RaidLevel, SyncMode, Volume, VolumeId};
+pub use geometry::{Geometry, Tuning};
+pub use label::{DEVICE_HEAD_BYTES, Label};
+
+pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+/// Every structure but a data block starts with the CRC32C of the rest of it.
+fn seal(bytes: &mut [u8]) {
+    let (crc, rest) = bytes.split_at_mut(4);
+    crc.copy_from_slice(&crc32c(rest).to_le_bytes());
+}
+
+fn is_sealed(bytes: &[u8]) -> bool {
+    bytes.split_first_chunk().is_some_and(|(crc, rest)| u32::from_le_bytes(*crc) == crc32c(rest))
+}

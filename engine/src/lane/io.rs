@@ -1,0 +1,241 @@
+//! Host I/O on the reactor that owns it: lock the blocks, look them up in the map, and go to the cache.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_reactor::sync::Permit;
+use tierline_reactor::{time, yield_now};
+
+use super::Lane;
+use crate::Failure;
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Sectors, Span};
+use crate::cache::{Cache, WritePlan};
+use crate::format::journal::MapAction;
+use crate::format::{Volume, VolumeId};
+use crate::locks::Access;
+use crate::map::{Maps, VolumeChunk};
+use crate::stats::Source;
+
+/// A volume as one reactor knows it.
+pub struct Attached {
+    pub record: Volume,
+    pub deleted: Cell<bool>,
+}
+
+/// A read or write lies within one chunk, and comes with a buffer of the blocks it touches.
+#[derive(Clone, Copy, Debug)]
+pub enum Operation {
+    Read {
+        offset: u64,
+        len: usize,
+        arrival: Arrival,
+    },
+    Write {
+        offset: u64,
+        len: usize,
+        sequential: bool,
+        durable: bool,
+    },
+    /// A write of zeros to part of one block, which leaves an unwritten block unwritten.
+    Zero {
+        offset: u64,
+        len: usize,
+    },
+    /// The lane's share of a range of whole blocks.
+    Discard {
+        offset: u64,
+        end: u64,
+    },
+    Flush,
+}
+
+impl Lane {
+    /// Returns where a read came from.
+    pub async fn execute(
+        &self,
+        volume: &Attached,
+        operation: Operation,
+        data: &mut [u8],
+    ) -> Result<Source, Failure> {
+        if self.context.closing.get() {
+            return Err(Failure::Gone);
+        }
+        self.workers.enter();
+        let done = |()| Source::Unwritten;
+        let result = match operation {
+            Operation::Read { offset, len, arrival } => {
+                self.read(&volume.record, offset, len, arrival, data).await
+            }
+            Operation::Write { .. } | Operation::Zero { .. } => {
+                self.write(volume, operation, data).await.map(done)
+            }
+            Operation::Discard { offset, end } => self.discard(&volume.record, offset..end).await.map(done),
+            Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
+        };
+        self.workers.leave();
+        result
+    }
+
+    async fn read(
+        &self,
+        volume: &Volume,
+        offset: u64,
+        len: usize,
+        arrival: Arrival,
+        into: &mut [u8],
+    ) -> Result<Source, Failure> {
+        let (at, span) =
+            (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len));
+        // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
+        let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
+        let _guard = self.locks.lock(at.lock_key(), span.blocks(), access).await;
+
+        let mapping = self.maps.get(at, volume.caching_policy).await?;
+        let written = mapping.map_or_else(BlockSet::default, |mapping| mapping.written);
+        let mut unwritten = 0;
+        for block in span.blocks().filter(|block| !written.contains(*block)) {
+            into[span.bytes(block)].fill(0);
+            unwritten += 1;
+        }
+        match mapping.filter(|_| unwritten < span.blocks().len()) {
+            Some(mapping) => {
+                self.cache.read(mapping.chunk, span, written, (volume.caching_policy, arrival), into).await
+            }
+            None => Ok(Source::Unwritten),
+        }
+    }
+
+    async fn write(&self, volume: &Attached, operation: Operation, data: &mut [u8]) -> Result<(), Failure> {
+        let (offset, len, sequential, durable) = match operation {
+            Operation::Write { offset, len, sequential, durable } => (offset, len, sequential, durable),
+            Operation::Zero { offset, len } => (offset, len, false, true),
+            _ => unreachable!("only writes come here"),
+        };
+        let policy = volume.record.caching_policy;
+        let (at, mut span) = (
+            VolumeChunk::at(&volume.record, self.context.geometry.shards, offset),
+            Span::of_bytes(offset, len),
+        );
+        let _guard = self.locks.lock(at.lock_key(), span.blocks(), Access::Exclusive).await;
+        let bypass = sequential && !policy.admits(Arrival::SequentialWrite);
+        let delay = self.cache.write_delay(at.shard);
+        if !bypass && !delay.is_zero() {
+            time::sleep(delay).await;
+        }
+        if matches!(operation, Operation::Zero { .. })
+            && !self.maps.get(at, policy).await?.is_some_and(|mapping| mapping.written.contains(span.first))
+        {
+            return Ok(self.context.journal.sync().await?);
+        }
+
+        let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
+        let mapping = self.maps.get_or_allocate(at, &volume.record, || !volume.deleted.get()).await?;
+        // The rest of a block that was never written is zeros, so nothing has to be read or prepared.
+        for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
+            span.sectors(block).fill_rest(&mut data[span.bytes(block)], &[0; BLOCK_BYTES]);
+            span.widen(block, Sectors::ALL);
+        }
+        let plan = WritePlan {
+            bypass,
+            stay: if !sequential && policy.caches_overwrites() {
+                mapping.random
+            } else {
+                BlockSet::default()
+            },
+            keep_staying: policy.admits(Arrival::RandomRead),
+            keep_passing: policy.admits(if sequential {
+                Arrival::SequentialWrite
+            } else {
+                Arrival::RandomWrite
+            }),
+        };
+        self.cache.write(mapping.chunk, span, &plan, data).await?;
+
+        // The map follows the data, so that no crash leaves a block marked written that is not.
+        let blocks = BlockSet::of(span.blocks());
+        let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
+        if !blocks.without(mapping.written).is_empty() || random != mapping.random {
+            let action = if sequential { MapAction::SequentialWrite } else { MapAction::RandomWrite };
+            self.maps.update(at, span.blocks(), action, policy).await?;
+        }
+        drop(room);
+        Ok(if durable { self.context.journal.sync().await } else { self.context.journal.check() }?)
+    }
+
+    async fn discard(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Failure> {
+        let shards = self.context.geometry.shards;
+        let row_of = |offset| VolumeChunk::at(volume, shards, offset).row;
+        let blocks_of = |at: VolumeChunk| {
+            let start = at.offset(volume, shards);
+            let block =
+                |offset: u64| offset.saturating_sub(start).min(CHUNK_BYTES as u64) as usize / BLOCK_BYTES;
+            block(bytes.start)..block(bytes.end)
+        };
+        self.unmap(
+            volume.id,
+            row_of(bytes.start)..row_of(bytes.end - 1) + 1,
+            volume.caching_policy,
+            blocks_of,
+        )
+        .await
+    }
+
+    /// Frees all the space of a deleted volume.
+    pub async fn reclaim(&self, volume: VolumeId) -> Result<(), Failure> {
+        self.unmap(volume, 0..u32::MAX, CachingPolicy::NONE, |_| 0..CHUNK_BLOCKS).await
+    }
+
+    /// Visits only chunks that have space, so its cost does not depend on the size of the range.
+    async fn unmap(
+        &self,
+        volume: VolumeId,
+        rows: Range<u32>,
+        policy: CachingPolicy,
+        blocks_of: impl Fn(VolumeChunk) -> Range<usize>,
+    ) -> Result<(), Failure> {
+        for shard in self.context.shards() {
+            let mut from = rows.start;
+            while let Some(row) =
+                { self.maps.space(shard).next_mapped(volume, from) }.filter(|row| *row < rows.end)
+            {
+                if self.context.closing.get() {
+                    return Err(Failure::Gone);
+                }
+                let at = VolumeChunk { volume, shard, row };
+                self.unmap_chunk(at, blocks_of(at), policy).await?;
+                from = row + 1;
+                yield_now().await;
+            }
+        }
+        Ok(self.context.journal.sync().await?)
+    }
+
+    async fn unmap_chunk(
+        &self,
+        at: VolumeChunk,
+        blocks: Range<usize>,
+        policy: CachingPolicy,
+    ) -> Result<(), Failure> {
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        // The whole chunk, as it may be freed.
+        let _guard = self.locks.lock(at.lock_key(), 0..CHUNK_BLOCKS, Access::Exclusive).await;
+        let _room = self.reserve((blocks.len(), 0)).await?;
+        // The map goes first: without its cached copy a block would read as older data.
+        if let Some(old) = self.maps.update(at, blocks.clone(), MapAction::Discard, policy).await? {
+            self.cache.discard(old.chunk, blocks);
+        }
+        Ok(())
+    }
+
+    /// Waits for room, in memory and in the journal, for a change to a map and this much more.
+    async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Permit<'_>, Failure> {
+        let journal = &self.context.journal;
+        self.checkpointed.until(|| !self.maps.leaves.borrow().is_crowded() || journal.check().is_err()).await;
+        let room = journal.reserve(records + Maps::RESERVATION.0, bursts + Maps::RESERVATION.1).await;
+        journal.check()?;
+        Ok(room)
+    }
+}

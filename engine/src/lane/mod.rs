@@ -1,0 +1,199 @@
+//! A lane: the shards of one pool that one reactor owns, with their journal.
+
+mod checkpoint;
+mod io;
+mod recovery;
+pub mod tables;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+pub use io::{Attached, Operation};
+pub use recovery::{Opening, recover_slots};
+use tierline_reactor::spawn;
+use tierline_reactor::sync::Signal;
+
+use crate::address::{CHUNK_BYTES, Shard};
+use crate::cache::Cache;
+use crate::format::table::{Area, Kind};
+use crate::format::{Catalog, Geometry, VolumeId};
+use crate::group::Group;
+use crate::journal::{Journal, Ring};
+use crate::locks::RangeLocks;
+use crate::map::Maps;
+use crate::stats::PoolStats;
+
+/// What every part of a lane needs.
+pub struct Context {
+    /// Tells the pool from the node's others.
+    pub tag: u32,
+    pub geometry: Geometry,
+    life: u64,
+    index: u32,
+    lanes: u32,
+    pub hdd: Rc<Group>,
+    /// Without a cache, a group of no devices.
+    pub ssd: Rc<Group>,
+    pub journal: Rc<Journal>,
+    pub stats: Rc<RefCell<PoolStats>>,
+    pub closing: Cell<bool>,
+    pub became_closing: Signal,
+}
+
+impl Context {
+    pub fn shards(&self) -> impl Iterator<Item = Shard> + use<> {
+        self.geometry.all_shards().skip(self.index as usize).step_by(self.lanes as usize)
+    }
+
+    /// Where a shard of the lane comes in [`Self::shards`].
+    pub fn place_of(&self, shard: Shard) -> usize {
+        (u32::from(shard.0) / self.lanes) as usize
+    }
+
+    pub fn shard_at(&self, place: usize) -> Shard {
+        Shard((place as u32 * self.lanes + self.index) as u8)
+    }
+
+    fn owns(&self, shard: Shard) -> bool {
+        u32::from(shard.0) % self.lanes == self.index
+    }
+
+    pub fn area(&self, kind: Kind, shard: Shard) -> Area {
+        self.geometry.area(kind, shard, self.life)
+    }
+
+    fn journal_group(&self) -> &Rc<Group> {
+        if self.geometry.has_cache() { &self.ssd } else { &self.hdd }
+    }
+
+    fn ring(&self, epoch: crate::format::Epoch, lane: u32) -> Ring {
+        Ring::new(self.journal_group().clone(), &self.geometry, epoch, lane)
+    }
+}
+
+/// Counts activities, so that closing can wait for them.
+#[derive(Default)]
+struct Census {
+    count: Cell<usize>,
+    emptied: Signal,
+}
+
+impl Census {
+    fn enter(&self) {
+        self.count.set(self.count.get() + 1);
+    }
+
+    fn leave(&self) {
+        self.count.set(self.count.get() - 1);
+        if self.count.get() == 0 {
+            self.emptied.notify();
+        }
+    }
+
+    async fn empty(&self) {
+        self.emptied.until(|| self.count.get() == 0).await;
+    }
+}
+
+pub struct Lane {
+    context: Rc<Context>,
+    cache: Rc<Cache>,
+    maps: Maps,
+    /// Orders host I/O, by volume address.
+    locks: RangeLocks,
+    /// Host I/O, and the background tasks that end when the lane is closing.
+    workers: Census,
+    /// The checkpointer, which must outlast the workers, who may wait for it.
+    checkpointer: Census,
+    checkpointer_stopping: Cell<bool>,
+    checkpointed: Signal,
+}
+
+impl Lane {
+    /// Starts journalling and background work, once the superblocks name the lane's new epoch.
+    pub fn start(self: &Rc<Self>, catalog: &Catalog) {
+        let journal = &self.context.journal;
+        journal.begin(self.context.ring(catalog.epoch, self.context.index));
+        let (committer, ticker) = (journal.clone(), journal.clone());
+        spawn(async move { committer.commit_continually().await });
+        spawn(async move { ticker.commit_lazily().await });
+        self.spawn(|lane| &lane.checkpointer, async |lane| lane.checkpoint_continually().await);
+        if self.context.geometry.has_cache() {
+            self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
+            self.spawn(|lane| &lane.workers, async |lane| lane.cache.destage_continually().await);
+            self.spawn(|lane| &lane.workers, async |lane| lane.cache.trim_continually().await);
+        }
+        // A crash may have come between deleting a volume and freeing its space.
+        let deleted: Vec<_> =
+            self.volumes().filter(|(volume, _)| catalog.volume(*volume).is_none()).collect();
+        for (volume, _) in deleted {
+            self.reclaim_in_background(volume);
+        }
+    }
+
+    pub fn reclaim_in_background(self: &Rc<Self>, volume: VolumeId) {
+        self.spawn(
+            |lane| &lane.workers,
+            async move |lane| {
+                if let Err(failure) = lane.reclaim(volume).await {
+                    tracing::warn!(
+                        "freeing a deleted volume's space stopped ({failure}); it goes on at the next start"
+                    );
+                }
+            },
+        );
+    }
+
+    fn spawn(self: &Rc<Self>, census: fn(&Self) -> &Census, task: impl AsyncFnOnce(&Self) + 'static) {
+        let lane = self.clone();
+        census(&lane).enter();
+        spawn(async move {
+            task(&lane).await;
+            census(&lane).leave();
+        });
+    }
+
+    /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache.
+    pub async fn close(&self) -> Result<(), crate::Failure> {
+        self.context.closing.set(true);
+        self.context.became_closing.notify();
+        self.cache.wake_tasks();
+        self.workers.empty().await;
+        self.checkpointer_stopping.set(true);
+        self.context.journal.filling.notify();
+        self.checkpointer.empty().await;
+
+        self.cache.touch_all_pages();
+        let saved = async {
+            self.context.journal.sync().await?;
+            self.checkpoint(&mut checkpoint::Scratch::new()).await
+        };
+        let saved = saved.await;
+        self.context.journal.stop();
+        self.cache.release_memory();
+        Ok(saved?)
+    }
+
+    /// The bytes that each volume has in each shard.
+    pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, u64)> {
+        self.context.shards().flat_map(|shard| {
+            let space = self.maps.space(shard);
+            space
+                .chunks_by_volume()
+                .iter()
+                .map(|(volume, chunks)| (*volume, chunks * CHUNK_BYTES as u64))
+                .collect::<Vec<_>>()
+        })
+    }
+
+    pub fn add_gauges(&self, stats: &mut PoolStats) {
+        let context = &self.context;
+        self.cache.add_gauges(stats);
+        for shard in context.shards() {
+            stats.size_bytes += u64::from(context.geometry.data_rows()) * CHUNK_BYTES as u64;
+            stats.used_bytes += self.maps.space(shard).used_chunks() * CHUNK_BYTES as u64;
+        }
+        stats.device_errors += context.hdd.errors() + context.ssd.errors();
+        stats.failed_lanes += u64::from(context.journal.check().is_err());
+    }
+}

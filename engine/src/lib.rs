@@ -1,0 +1,27 @@
+//! Pools, volumes, the caches and the journal.
+//!
+//! An [`Engine`] runs on each reactor and serves host I/O. A [`Node`] reaches them all from outside, and a
+//! [`Pool`] is the management of one pool. docs/architecture.md explains the parts, and docs/format.md what
+//! they store.
+#![forbid(unsafe_code)]
+
+mod address;
+mod bitmap;
+mod cache;
+mod engine;
+mod error;
+pub mod format;
+mod group;
+mod journal;
+mod lane;
+mod locks;
+mod map;
+mod node;
+mod pool;
+pub mod stats;
+
+pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
+pub use engine::{Engine, VolumeHandle};
+pub use error::{Error, Failure};
+pub use node::{EngineSeed, Node};
+pub use pool::{Pool, PoolOptions, VolumeOptions, read_label};

@@ -1,0 +1,119 @@
+//! Failing and decaying devices, and full pools: an error or the right data, never anything else.
+
+use std::time::Duration;
+
+use tierline_engine::{Error, Failure};
+use tierline_reactor::sim::Faults;
+use tierline_reactor::time;
+
+use crate::rig::{MIB, Machine, Rig, hdd};
+
+const DEAD: Faults = Faults { read: 1.0, write: 1.0, flush: 1.0 };
+
+#[test]
+fn decayed_clean_block_is_read_from_the_hdd_and_decayed_dirty_block_is_an_error() {
+    Machine::default().run(1, async |running| {
+        let rig = Rig::default();
+        let host = rig.create(&running).await;
+        host.prefill(1, 1).await;
+        host.read(3).await.unwrap();
+        host.write(9, 1, 2).await.unwrap();
+        host.write(9, 1, 3).await.unwrap();
+        time::sleep(Duration::from_secs(2)).await;
+        assert_eq!(rig.ssd.corrupt(|_, page| page == [1; 4096] || page == [3; 4096]), 2);
+
+        assert_eq!((host.read(3).await, host.read(9).await), (Ok(1), Err(Failure::Checksum)));
+        assert_eq!(host.stats().await.checksum_errors, 2);
+        host.write(9, 1, 4).await.unwrap();
+        assert_eq!(host.read(9).await, Ok(4));
+    });
+}
+
+#[test]
+fn pulled_hdd_fails_the_reads_that_need_it_and_loses_no_dirty_data() {
+    Machine::default().run(1, async |running| {
+        let rig = Rig::default();
+        let host = rig.create(&running).await;
+        host.prefill(1, 1).await;
+        rig.hdd.set_faults(Faults { flush: 0.0, ..DEAD });
+        host.write(9, 1, 2).await.unwrap();
+        time::sleep(Duration::from_secs(10)).await;
+        assert!(matches!(host.read(3).await, Err(Failure::Device(_))));
+        assert_eq!(host.read(9).await, Ok(2));
+        assert!(host.stats().await.device_errors > 0);
+
+        rig.hdd.set_faults(Faults::default());
+        time::sleep(Duration::from_secs(10)).await;
+        assert_eq!((host.read(9).await, host.stats().await.ssd_write_cached_bytes), (Ok(2), 0));
+    });
+}
+
+#[test]
+fn dead_ssd_stops_writes_and_never_exposes_older_data() {
+    Machine::default().run(1, async |running| {
+        let rig = Rig::default();
+        let host = rig.create(&running).await;
+        host.prefill(1, 1).await;
+        host.write(9, 1, 2).await.unwrap();
+        rig.ssd.set_faults(DEAD);
+        assert!(host.write(20, 1, 3).await.is_err() && host.write(30, 1, 3).await.is_err());
+        assert!(host.read(9).await.is_err());
+        assert_eq!((host.read(3).await, host.stats().await.failed_lanes), (Ok(1), 1));
+        assert!(host.pool.close().await.is_err());
+    });
+}
+
+#[test]
+fn decayed_metadata_is_refused_rather_than_skipped() {
+    let journal_page = |page: &[u8], sequence: u8| &page[4..8] == b"tljp" && page[20] == sequence;
+    let slot_table = |page: &[u8], _| page[8..11] == [1, 0, 0] && page[512 + 8..512 + 11] == [1, 0, 1];
+    for is_target in [journal_page as fn(&[u8], u8) -> bool, slot_table] {
+        let rig = Rig::default();
+        let writer = rig.clone();
+        Machine::default().run(1, async move |running| {
+            let host = writer.create(&running).await;
+            for block in 0..10 {
+                host.write(block * 50, 1, 9).await.unwrap();
+            }
+        });
+        rig.cut_power();
+        assert!(rig.ssd.corrupt(|_, page| is_target(page, 3)) > 0);
+        Machine::default()
+            .run(2, async move |running| assert!(matches!(rig.open(&running).await, Err(Error::Damaged(_)))));
+    }
+}
+
+#[test]
+fn either_half_of_a_device_s_head_is_enough() {
+    for half in [0, 4 * MIB] {
+        let rig = Rig::default();
+        let writer = rig.clone();
+        Machine::default()
+            .run(1, async move |running| writer.create(&running).await.write(5, 1, 7).await.unwrap());
+        rig.cut_power();
+        for disk in [&rig.hdd, &rig.ssd] {
+            disk.corrupt(|offset, _| (half..half + 4 * MIB).contains(&offset));
+        }
+        Machine::default()
+            .run(2, async move |running| assert_eq!(rig.open(&running).await.unwrap().read(5).await, Ok(7)));
+    }
+}
+
+#[test]
+fn full_pool_refuses_new_space_but_reads_overwrites_and_discards() {
+    Machine::default().run(1, async |running| {
+        let host = Rig { hdd: hdd("hdd", 64 * MIB, 1), ..Rig::default() }.create(&running).await;
+        let capacity = host.stats().await.size_bytes / MIB;
+        host.prefill(capacity, 1).await;
+        assert_eq!(host.write(capacity * 256, 1, 2).await, Err(Failure::NoSpace));
+        assert_eq!(
+            (host.write(3, 1, 2).await, host.read(3).await, host.read(4).await),
+            (Ok(()), Ok(2), Ok(1))
+        );
+
+        host.engine.discard(host.volume, 512, 8 * MIB).await.unwrap();
+        assert_eq!(host.stats().await.used_bytes, (capacity - 7) * MIB);
+        host.write(capacity * 256, 1, 2).await.unwrap();
+        assert_eq!((host.read(300).await, host.read(capacity * 256 + 1).await), (Ok(0), Ok(0)));
+    });
+}

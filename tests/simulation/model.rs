@@ -1,0 +1,120 @@
+//! The reference model: every value that each sector may hold.
+//!
+//! A read may return any write that was not yet superseded when the read began. A write supersedes those
+//! that ended before it began, at the moment it is acknowledged. A crash brings back what was superseded only
+//! by writes that were not yet durable.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use tierline_engine::SECTOR_BYTES;
+
+/// Names a write's data. Discards, and space never written, have 0.
+pub type Stamp = u32;
+pub type Tick = u64;
+
+const NEVER: Tick = Tick::MAX;
+
+#[derive(Clone, Copy, Debug)]
+struct Candidate {
+    stamp: Stamp,
+    began: Tick,
+    ended: Tick,
+    /// A failed write may show, and stop showing, at any time until it is overwritten.
+    failed: bool,
+    superseded: Tick,
+    gone_for_good: bool,
+}
+
+impl Candidate {
+    fn settled(stamp: Stamp) -> Self {
+        Self { stamp, began: 0, ended: 0, failed: false, superseded: NEVER, gone_for_good: false }
+    }
+}
+
+/// One volume. Only sectors in its areas are followed, and only they are written.
+pub struct Model {
+    sectors: BTreeMap<u64, Vec<Candidate>>,
+    now: Tick,
+}
+
+impl Model {
+    pub fn new(areas: &[Range<u64>]) -> Self {
+        let sectors = areas.iter().cloned().flatten().map(|sector| (sector, vec![Candidate::settled(0)]));
+        Self { sectors: sectors.collect(), now: 0 }
+    }
+
+    pub fn tick(&mut self) -> Tick {
+        self.now += 1;
+        self.now
+    }
+
+    pub fn begin_write(&mut self, sectors: Range<u64>, stamp: Stamp) -> Tick {
+        let began = self.tick();
+        for (_, candidates) in self.sectors.range_mut(sectors) {
+            candidates.push(Candidate { began, ended: NEVER, ..Candidate::settled(stamp) });
+        }
+        began
+    }
+
+    pub fn end_write(&mut self, sectors: Range<u64>, began: Tick, succeeded: bool, durable: bool) {
+        let now = self.tick();
+        for candidate in self.sectors.range_mut(sectors).flat_map(|(_, candidates)| candidates) {
+            if candidate.began == began {
+                (candidate.ended, candidate.failed) = (now, !succeeded);
+            } else if succeeded && candidate.ended < began {
+                candidate.superseded = candidate.superseded.min(now);
+                candidate.gone_for_good |= durable;
+            }
+        }
+    }
+
+    /// A flush that began at `began` has succeeded.
+    pub fn flushed(&mut self, began: Tick) {
+        for candidate in self.sectors.values_mut().flatten() {
+            candidate.gone_for_good |= candidate.superseded < began;
+        }
+    }
+
+    pub fn crash(&mut self) {
+        let now = self.tick();
+        for candidates in self.sectors.values_mut() {
+            candidates.retain(|candidate| !candidate.gone_for_good);
+            for candidate in candidates {
+                (candidate.superseded, candidate.ended) = (NEVER, candidate.ended.min(now));
+            }
+        }
+    }
+
+    /// Checks what a read that began at `began` returned. If it is `quiet`, because nothing has been written
+    /// since the restart, what it saw must hold from now on.
+    pub fn check(&mut self, first: u64, data: &[u8], began: Tick, quiet: bool) {
+        for (sector, data) in (first..).zip(data.chunks(SECTOR_BYTES)) {
+            let stamp = Stamp::from_le_bytes(data[..4].try_into().unwrap());
+            assert!(
+                data == contents(sector, stamp),
+                "sector {sector} holds data that was never written there"
+            );
+            let Some(candidates) = self.sectors.get_mut(&sector) else {
+                assert_eq!(stamp, 0, "sector {sector} was never written");
+                continue;
+            };
+            let possible =
+                candidates.iter().any(|candidate| candidate.stamp == stamp && candidate.superseded > began);
+            assert!(
+                possible,
+                "sector {sector} holds write {stamp} at tick {began}, but may only hold {candidates:#?}"
+            );
+            if quiet && !candidates.iter().any(|candidate| candidate.failed) {
+                *candidates = vec![Candidate::settled(stamp)];
+            }
+        }
+    }
+}
+
+pub fn contents(sector: u64, stamp: Stamp) -> [u8; SECTOR_BYTES] {
+    let word = if stamp == 0 { 0 } else { sector << 32 | u64::from(stamp) };
+    let mut data = [0; SECTOR_BYTES];
+    data.as_chunks_mut().0.fill(word.to_le_bytes());
+    data
+}

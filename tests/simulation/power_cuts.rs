@@ -1,0 +1,431 @@
+//! Power cuts under concurrent, overlapping, misaligned I/O, checked against the reference model.
+//!
+//! A seed decides everything: the pool's shape, the core count and faults of each life, the I/O, and when
+//! the power goes. `SIM_CUTS` sets how many cuts to reach, and `SIM_SEED` replays one seed.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::future::join_all;
+use tierline_engine::format::{SyncMode, Tuning};
+use tierline_engine::{Engine, Error, Failure, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions};
+use tierline_policies::caching::CachingPolicy;
+use tierline_reactor::sim::{Faults, SimDisk};
+use tierline_reactor::{Payload, time};
+
+use crate::model::{Model, Stamp, contents};
+use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
+
+const SECTOR: u64 = SECTOR_BYTES as u64;
+const CHUNK_SECTORS: u64 = MIB / SECTOR;
+const VOLUME_BYTES: u64 = 2048 * MIB;
+const LIVES_PER_SEED: usize = 12;
+
+#[derive(Debug, Default, PartialEq)]
+struct Tally {
+    cuts: u64,
+    cuts_during_recovery: u64,
+    kills: u64,
+    writes_acknowledged: u64,
+    reads_checked: u64,
+    failed_for_space: u64,
+    failed_for_faults: u64,
+    ssd_hits: u64,
+    evictions: u64,
+    destages: u64,
+}
+
+struct Volume {
+    name: String,
+    sync: SyncMode,
+    /// In sectors. Each straddles a chunk boundary.
+    areas: Vec<Range<u64>>,
+    model: RefCell<Model>,
+}
+
+struct World {
+    rng: RefCell<Rng>,
+    disks: Vec<SimDisk>,
+    volumes: Vec<Volume>,
+    stamp: Cell<Stamp>,
+    faulty: Cell<bool>,
+    opened: Cell<bool>,
+    tally: Rc<RefCell<Tally>>,
+}
+
+impl World {
+    fn create(seed: u64, tally: Rc<RefCell<Tally>>) -> Rc<Self> {
+        let mut rng = Rng::with_seed(seed);
+        let hdd_bytes = if rng.u8(..5) == 0 { 24 * MIB } else { 1024 * MIB };
+        let hdds: Vec<_> =
+            (0..rng.u8(1..=2)).map(|index| hdd(&format!("hdd{index}"), hdd_bytes, rng.u64(..))).collect();
+        let ssds: Vec<_> = (0..[0, 1, 1, 1, 1, 2][rng.usize(..6)])
+            .map(|index| ssd(&format!("ssd{index}"), 24 * MIB, rng.u64(..)))
+            .collect();
+        let tuning = Tuning {
+            shards: Some(1 << rng.u32(..3)),
+            journal_pages: Some(64 << rng.u32(..2)),
+            slots_max: Some(64 << rng.u32(..4)),
+        };
+        let options = PoolOptions {
+            name: "tank".into(),
+            hdd: devices(&hdds),
+            cache: devices(&ssds),
+            tuning,
+            ..PoolOptions::default()
+        };
+
+        let volumes: Vec<_> = (0..2)
+            .map(|index| {
+                let area = |place: u64| {
+                    let (boundary, len) =
+                        ((place * 256 + rng.u64(1..255)) * CHUNK_SECTORS, [48, 256, 1400][rng.usize(..3)]);
+                    let start = boundary - rng.u64(..len);
+                    start..start + len
+                };
+                let areas: Vec<_> = (0..5).map(area).collect();
+                let sync = if rng.u8(..4) == 0 { SyncMode::OnFlush } else { SyncMode::Always };
+                Volume {
+                    name: format!("volume{index}"),
+                    sync,
+                    model: RefCell::new(Model::new(&areas)),
+                    areas,
+                }
+            })
+            .collect();
+        let wanted: Vec<_> = (volumes.iter())
+            .map(|volume| {
+                let caching_policy = if rng.bool() {
+                    CachingPolicy::AUTO
+                } else {
+                    CachingPolicy::every().nth(rng.usize(..14)).unwrap()
+                };
+                VolumeOptions {
+                    sync: volume.sync,
+                    caching_policy,
+                    ..VolumeOptions::new(&volume.name, VOLUME_BYTES)
+                }
+            })
+            .collect();
+        Machine::default().run(rng.u64(..), async |running| {
+            let mut pool = Pool::create(&running.node, options).await.unwrap();
+            for volume in wanted {
+                pool.create_volume(volume).await.unwrap();
+            }
+        });
+        let disks: Vec<_> = hdds.into_iter().chain(ssds).collect();
+        disks.iter().for_each(SimDisk::cut_power);
+        Rc::new(Self {
+            rng: rng.into(),
+            disks,
+            volumes,
+            stamp: Cell::new(0),
+            faulty: false.into(),
+            opened: false.into(),
+            tally,
+        })
+    }
+
+    fn pick(&self, range: Range<u64>) -> u64 {
+        self.rng.borrow_mut().u64(range)
+    }
+
+    fn one_in(&self, chances: u64) -> bool {
+        self.pick(0..chances) == 0
+    }
+
+    /// Boots with new settings, and runs `main` until it ends or `limit` has passed.
+    fn live(
+        self: &Rc<Self>,
+        faults: Faults,
+        limit: Duration,
+        main: impl AsyncFnOnce(Rc<Self>, Running, Pool) + 'static,
+    ) -> bool {
+        let machine = Machine {
+            reactors: self.pick(1..4) as usize,
+            memory_cache: [0, 0, MIB / 4, 12 * MIB][self.pick(0..4) as usize],
+            leaves: [2, 8, 64][self.pick(0..3) as usize],
+        };
+        self.faulty.set(faults.read + faults.write + faults.flush > 0.0);
+        self.opened.set(false);
+        self.disks.iter().for_each(|disk| disk.set_faults(faults));
+        let (world, mut members) = (self.clone(), devices(&self.disks));
+        self.rng.borrow_mut().shuffle(&mut members);
+        let life = async move |running: Running| match Pool::open(&running.node, members, None).await {
+            Ok(pool) => {
+                world.opened.set(true);
+                main(world, running, pool).await;
+            }
+            Err(Error::Io(Failure::Device(_)) | Error::Device { .. }) if world.faulty.get() => {}
+            Err(error) => panic!("the pool does not open: {error}"),
+        };
+        machine.run(self.pick(0..u64::MAX), async move |running| {
+            time::timeout(limit, life(running)).await.is_some()
+        })
+    }
+
+    fn live_and_crash(self: &Rc<Self>) {
+        let faults = match self.pick(0..8) {
+            0 => Faults { read: 0.02, write: 0.02, flush: 0.0 },
+            1 => Faults { read: 0.0, write: 0.005, flush: 0.002 },
+            _ => Faults::default(),
+        };
+        let limit = Duration::from_micros(
+            self.pick(0..[150_000, 600_000, 600_000, 2_500_000][self.pick(0..4) as usize]),
+        );
+        self.live(faults, limit, async |world, running, pool| world.work(running, pool, u64::MAX).await);
+
+        let mut tally = self.tally.borrow_mut();
+        if self.one_in(6) {
+            self.disks.iter().for_each(SimDisk::kill_process);
+            tally.kills += 1;
+        } else {
+            self.disks.iter().for_each(SimDisk::cut_power);
+            tally.cuts += 1;
+            tally.cuts_during_recovery += u64::from(!self.opened.get());
+        }
+        self.volumes.iter().for_each(|volume| volume.model.borrow_mut().crash());
+    }
+
+    /// A life without faults must finish its work, and be able to give all its space back.
+    fn live_to_the_end(self: &Rc<Self>) {
+        let finished =
+            self.live(Faults::default(), Duration::from_secs(3600), async |world, running, pool| {
+                world.work(running, pool, 30).await
+            });
+        assert!(finished, "I/O hangs");
+        self.disks.iter().for_each(SimDisk::cut_power);
+        for model in self.volumes.iter().map(|volume| &volume.model) {
+            let now = model.borrow_mut().tick();
+            model.borrow_mut().flushed(now);
+            model.borrow_mut().crash();
+        }
+        let finished =
+            self.live(Faults::default(), Duration::from_secs(3600), async |world, running, mut pool| {
+                world.read_everything(&running.engines[0], &pool).await;
+                for volume in pool.catalog().volumes.clone() {
+                    pool.delete_volume(volume.id).await.unwrap();
+                }
+                while pool.stats().await.unwrap().0.used_bytes > 0 {
+                    time::sleep(Duration::from_secs(10)).await;
+                }
+            });
+        assert!(finished, "space has leaked");
+    }
+
+    fn handles(&self, pool: &Pool) -> Vec<VolumeHandle> {
+        self.volumes.iter().map(|volume| pool.handle(pool.volume(&volume.name).unwrap().id)).collect()
+    }
+
+    async fn read_everything(&self, engine: &Engine, pool: &Pool) {
+        let areas = self
+            .volumes
+            .iter()
+            .zip(self.handles(pool))
+            .flat_map(|(volume, handle)| volume.areas.iter().map(move |area| (volume, handle, area)));
+        join_all(areas.map(|(volume, handle, area)| {
+            self.read(engine, volume, handle, area.start - 9..area.end + 9, true)
+        }))
+        .await;
+    }
+
+    /// Has several hosts do `operations` each, and then closes the pool.
+    async fn work(self: Rc<Self>, running: Running, mut pool: Pool, operations: u64) {
+        if !self.one_in(4) {
+            self.read_everything(&running.engines[0], &pool).await;
+        }
+        let hosts: Vec<_> = (0..self.pick(1..12))
+            .map(|host| {
+                let (world, handles) = (self.clone(), self.handles(&pool));
+                let engine = running.engines[host as usize % running.engines.len()].clone();
+                task(async move {
+                    for _ in 0..operations {
+                        let index = world.pick(0..2) as usize;
+                        world.operate(&engine, &world.volumes[index], handles[index]).await;
+                        time::sleep(Duration::from_micros(world.pick(1..1000))).await;
+                    }
+                })
+            })
+            .collect();
+        let mut counted = tierline_engine::stats::PoolStats::default();
+        for _ in 0..operations / 10 {
+            if let Err(error) = self.churn_a_volume(&running.engines[0], &mut pool).await {
+                assert!(self.faulty.get(), "{error}");
+            }
+            let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
+            assert_eq!(stats.checksum_errors, 0);
+            tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
+            tally.evictions += stats.read_cache_evicts - counted.read_cache_evicts;
+            tally.destages += stats.write_cache_destages - counted.write_cache_destages;
+            counted = stats;
+        }
+        join_all(hosts).await;
+        pool.close().await.unwrap();
+    }
+
+    /// Fills chunks and leaves with another volume's data, and frees them for the volumes under test.
+    async fn churn_a_volume(&self, engine: &Engine, pool: &mut Pool) -> Result<(), Error> {
+        time::sleep(Duration::from_millis(self.pick(1..100))).await;
+        if let Ok(volume) = pool.volume("churn").map(|volume| volume.id) {
+            return pool.delete_volume(volume).await;
+        }
+        let volume = pool.create_volume(VolumeOptions::new("churn", VOLUME_BYTES)).await?;
+        for _ in 0..3 {
+            let mut junk = Payload::copy_of(
+                self.pick(0..2040) * MIB + self.pick(0..256) * 4096,
+                &vec![0xee; 4096 << self.pick(0..9)],
+            );
+            self.note(engine.write(pool.handle(volume.id), &mut junk, false).await);
+        }
+        Ok(())
+    }
+
+    async fn operate(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle) {
+        let area = volume.areas[self.pick(0..volume.areas.len() as u64) as usize].clone();
+        let mut start = self.pick(area.clone());
+        let mut len = self.pick(1..[9, 17, 40, 160][self.pick(0..4) as usize]);
+        if self.one_in(3) {
+            (start, len) = ((start / 8 * 8).max(area.start), len.next_multiple_of(8));
+        }
+        let sectors = start..area.end.min(start + len);
+        let stream =
+            area.clone().step_by(self.pick(60..100) as usize).map(|start| start..area.end.min(start + 100));
+        match self.pick(0..100) {
+            0..45 => self.write(engine, volume, handle, sectors).await,
+            45..80 => self.read(engine, volume, handle, sectors, false).await,
+            80..84 => self.write(engine, volume, handle, area.start + self.pick(0..20)..area.end).await,
+            84 => {
+                for sectors in stream {
+                    self.write(engine, volume, handle, sectors).await;
+                }
+            }
+            85..87 => {
+                for sectors in stream {
+                    self.read(engine, volume, handle, sectors, false).await;
+                }
+            }
+            87..93 => self.discard(engine, volume, handle, sectors).await,
+            93 => {
+                self.discard(
+                    engine,
+                    volume,
+                    handle,
+                    area.start - self.pick(0..16)
+                        ..(area.end + self.pick(0..400) * CHUNK_SECTORS).min(VOLUME_BYTES / SECTOR),
+                )
+                .await
+            }
+            _ => {
+                let began = volume.model.borrow_mut().tick();
+                if self.note(engine.flush(handle).await) {
+                    volume.model.borrow_mut().flushed(began);
+                }
+            }
+        }
+    }
+
+    async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
+        self.stamp.set(self.stamp.get() + 1);
+        let data: Vec<_> = sectors.clone().map(|sector| contents(sector, self.stamp.get())).collect();
+        let (force, mut data) =
+            (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
+        let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
+        let succeeded = self.note(engine.write(handle, &mut data, force).await);
+        volume.model.borrow_mut().end_write(
+            sectors,
+            began,
+            succeeded,
+            force || volume.sync == SyncMode::Always,
+        );
+        self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
+    }
+
+    async fn discard(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
+        let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
+        let result =
+            engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
+        assert_ne!(result, Err(Failure::NoSpace));
+        volume.model.borrow_mut().end_write(sectors, began, self.note(result), true);
+    }
+
+    async fn read(
+        &self,
+        engine: &Engine,
+        volume: &Volume,
+        handle: VolumeHandle,
+        sectors: Range<u64>,
+        quiet: bool,
+    ) {
+        let mut data =
+            Payload::recycled(sectors.start * SECTOR, ((sectors.end - sectors.start) * SECTOR) as usize);
+        let began = volume.model.borrow_mut().tick();
+        let result = engine.read(handle, &mut data).await;
+        assert_ne!(result, Err(Failure::NoSpace));
+        if self.note(result) {
+            volume.model.borrow_mut().check(sectors.start, data.bytes(), began, quiet);
+            self.tally.borrow_mut().reads_checked += 1;
+        }
+    }
+
+    /// Says whether an I/O succeeded, and insists on a reason if not.
+    fn note(&self, result: Result<(), Failure>) -> bool {
+        match result {
+            Ok(()) => {}
+            Err(Failure::NoSpace) => self.tally.borrow_mut().failed_for_space += 1,
+            Err(Failure::Device(_)) if self.faulty.get() => self.tally.borrow_mut().failed_for_faults += 1,
+            Err(failure) => panic!("an I/O failed for no reason: {failure}"),
+        }
+        result.is_ok()
+    }
+}
+
+fn run_seed(seed: u64, tally: &Rc<RefCell<Tally>>) {
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        let world = World::create(seed, tally.clone());
+        (0..LIVES_PER_SEED).for_each(|_| world.live_and_crash());
+        world.live_to_the_end();
+    }));
+    assert!(outcome.is_ok(), "replay this with `make sim SIM_SEED={seed}`");
+}
+
+fn setting(name: &str) -> Option<u64> {
+    let value = std::env::var(name).ok().filter(|value| !value.is_empty())?;
+    Some(value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+#[test]
+fn power_cuts_lose_no_acknowledged_write() {
+    let tally = Rc::<RefCell<Tally>>::default();
+    if let Some(seed) = setting("SIM_SEED") {
+        return run_seed(seed, &tally);
+    }
+    let cuts = setting("SIM_CUTS").unwrap_or(500);
+    for seed in (setting("SIM_FIRST_SEED").unwrap_or(0)..).take_while(|_| tally.borrow().cuts < cuts) {
+        run_seed(seed, &tally);
+    }
+    let tally = tally.borrow();
+    println!("{tally:#?}");
+    let reached = [
+        tally.cuts_during_recovery,
+        tally.failed_for_space,
+        tally.failed_for_faults,
+        tally.ssd_hits,
+        tally.evictions,
+        tally.destages,
+    ];
+    assert!(!reached.contains(&0), "the simulation has stopped reaching some paths: {tally:#?}");
+}
+
+#[test]
+fn seed_replays_exactly() {
+    let [first, second] = [(); 2].map(|()| {
+        let tally = Rc::default();
+        (0..2).for_each(|seed| run_seed(seed, &tally));
+        tally.take()
+    });
+    assert_eq!(first, second);
+}

@@ -1,0 +1,165 @@
+//! Simulated disks, and a node booted on them.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::channel::oneshot;
+use tierline_engine::format::Tuning;
+use tierline_engine::stats::PoolStats;
+use tierline_engine::{Engine, Error, Failure, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions};
+use tierline_reactor::device::Device;
+use tierline_reactor::sim::{self, SimDisk};
+use tierline_reactor::{Payload, spawn};
+
+pub const MIB: u64 = 1 << 20;
+
+pub fn hdd(name: &str, size: u64, seed: u64) -> SimDisk {
+    SimDisk::new(name, size, Duration::from_millis(2), seed)
+}
+
+pub fn ssd(name: &str, size: u64, seed: u64) -> SimDisk {
+    SimDisk::new(name, size, Duration::from_micros(60), seed)
+}
+
+pub fn devices<'a>(disks: impl IntoIterator<Item = &'a SimDisk>) -> Vec<Arc<dyn Device>> {
+    disks.into_iter().map(|disk| Arc::new(disk.clone()) as _).collect()
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Machine {
+    pub reactors: usize,
+    pub memory_cache: u64,
+    pub leaves: usize,
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self { reactors: 1, memory_cache: 0, leaves: 64 }
+    }
+}
+
+#[derive(Clone)]
+pub struct Running {
+    pub node: Node,
+    pub engines: Rc<[Rc<Engine>]>,
+}
+
+impl Machine {
+    /// Boots, runs `main`, and crashes when it returns.
+    pub fn run<T: 'static>(self, seed: u64, main: impl AsyncFnOnce(Running) -> T + 'static) -> T {
+        thread_local!(static ENGINE: std::cell::Cell<Option<Rc<Engine>>> = const { std::cell::Cell::new(None) });
+        sim::run(seed, async move |doorbell| {
+            let (node, seeds) = Node::new(&vec![doorbell; self.reactors], self.memory_cache);
+            let mut engines = Vec::new();
+            for (reactor, mut seed) in seeds.into_iter().enumerate() {
+                seed.leaves_wanted = self.leaves;
+                spawn(seed.run());
+                node.on(reactor, async |engine| ENGINE.set(Some(engine))).await.unwrap();
+                engines.extend(ENGINE.take());
+            }
+            main(Running { node, engines: engines.into() }).await
+        })
+    }
+}
+
+/// Runs a future as a task of its own.
+pub fn task<T: 'static>(future: impl Future<Output = T> + 'static) -> impl Future<Output = T> {
+    let (sender, receiver) = oneshot::channel();
+    spawn(async { _ = sender.send(future.await) });
+    async { receiver.await.unwrap() }
+}
+
+/// A pool on one HDD and one SSD, with a volume.
+#[derive(Clone)]
+pub struct Rig {
+    pub hdd: SimDisk,
+    pub ssd: SimDisk,
+    pub slots: Option<u32>,
+}
+
+impl Default for Rig {
+    fn default() -> Self {
+        Self { hdd: hdd("hdd", 1024 * MIB, 1), ssd: ssd("ssd", 64 * MIB, 2), slots: None }
+    }
+}
+
+impl Rig {
+    /// With a cache of exactly this many blocks.
+    pub fn with_cache_blocks(blocks: u32) -> Self {
+        Self { slots: Some(blocks / 2), ..Self::default() }
+    }
+
+    pub fn options(&self) -> PoolOptions {
+        PoolOptions {
+            name: "tank".into(),
+            hdd: devices([&self.hdd]),
+            cache: devices([&self.ssd]),
+            tuning: Tuning { slots_max: self.slots, ..Tuning::default() },
+            ..PoolOptions::default()
+        }
+    }
+
+    pub async fn create(&self, running: &Running) -> Host {
+        self.create_with(running, VolumeOptions::new("db", 4096 * MIB)).await
+    }
+
+    pub async fn create_with(&self, running: &Running, volume: VolumeOptions) -> Host {
+        let mut pool = Pool::create(&running.node, self.options()).await.unwrap();
+        pool.create_volume(volume).await.unwrap();
+        Host::new(running, pool)
+    }
+
+    pub async fn open(&self, running: &Running) -> Result<Host, Error> {
+        Ok(Host::new(running, Pool::open(&running.node, devices([&self.ssd, &self.hdd]), None).await?))
+    }
+
+    pub fn cut_power(&self) {
+        self.hdd.cut_power();
+        self.ssd.cut_power();
+    }
+}
+
+/// Does I/O on a pool's first volume, in blocks filled with one byte.
+pub struct Host {
+    pub pool: Pool,
+    pub engine: Rc<Engine>,
+    pub volume: VolumeHandle,
+}
+
+impl Host {
+    pub fn new(running: &Running, pool: Pool) -> Self {
+        Self { engine: running.engines[0].clone(), volume: pool.handle(pool.catalog().volumes[0].id), pool }
+    }
+
+    pub async fn write(&self, block: u64, blocks: usize, byte: u8) -> Result<(), Failure> {
+        self.engine
+            .write(self.volume, &mut Payload::copy_of(block * 4096, &vec![byte; blocks * 4096]), false)
+            .await
+    }
+
+    pub async fn read(&self, block: u64) -> Result<u8, Failure> {
+        let mut data = Payload::recycled(block * 4096, 4096);
+        self.engine.read(self.volume, &mut data).await?;
+        assert!(data.bytes().iter().all(|byte| *byte == data.bytes()[0]));
+        Ok(data.bytes()[0])
+    }
+
+    /// Writes the first `mebibytes` straight to the HDD.
+    pub async fn prefill(&self, mebibytes: u64, byte: u8) {
+        for chunk in 0..mebibytes {
+            self.write(chunk * 256, 256, byte).await.unwrap();
+        }
+    }
+
+    pub async fn stats(&self) -> PoolStats {
+        self.pool.stats().await.unwrap().0
+    }
+}
+
+/// The numbers below `count`, in an order that is no stream.
+pub fn scattered(count: u64) -> Vec<u64> {
+    let mut numbers: Vec<_> = (0..count).collect();
+    fastrand::Rng::with_seed(count).shuffle(&mut numbers);
+    numbers
+}
