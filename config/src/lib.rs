@@ -1,0 +1,10 @@
+//! The daemon's settings, and the sizes, cores and devices that users write.
+#![forbid(unsafe_code)]
+
+mod device;
+mod file;
+mod values;
+
+pub use device::DeviceSpec;
+pub use file::{ConfigError, Settings};
+pub use values::{Address, Cores, LogLevel, Runtime, Size};
