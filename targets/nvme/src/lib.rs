@@ -1,0 +1,31 @@
+//! An NVMe/TCP target as a state machine: bytes in, bytes and [`Event`]s out. It owns no socket and no clock.
+//!
+//! Layouts cite NVM Express 1.4 ("NVMe"), NVMe over Fabrics 1.1 ("NVMe-oF") and the NVMe/TCP Transport
+//! Specification 1.0 ("NVMe/TCP").
+#![forbid(unsafe_code)]
+
+mod admin;
+pub mod command;
+mod connection;
+mod controller;
+pub mod decoder;
+mod directory;
+pub mod identify;
+mod io;
+pub mod output;
+pub mod pdu;
+mod status;
+
+pub use connection::{Connection, Event, Tag};
+pub use controller::{Controller, Namespace, Subsystem};
+pub use directory::{ConnectRequest, Directory, Listing, Refusal, check_nqn};
+pub use io::{Io, IoOperation};
+pub use status::Status;
+
+pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
+
+/// The most data that one command may move.
+pub const TRANSFER_BYTES_MAX: usize = 1 << 20;
+pub const IN_CAPSULE_BYTES_MAX: usize = 16 << 10;
+pub const QUEUE_ENTRIES_MAX: u16 = 256;
+pub const IO_QUEUES_MAX: u16 = 64;
