@@ -1,0 +1,26 @@
+//! `tierline bench`: an NVMe/TCP host that generates load or replays a trace, and verifies what it reads.
+#![forbid(unsafe_code)]
+
+mod bench;
+pub mod host;
+mod report;
+pub mod trace;
+mod verify;
+mod workload;
+
+pub use bench::{Options, run};
+pub use report::Report;
+
+/// A read or a write, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub write: bool,
+    pub offset: u64,
+    pub len: u64,
+}
+
+impl Request {
+    fn end(&self) -> u64 {
+        self.offset + self.len
+    }
+}
