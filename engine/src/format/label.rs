@@ -1,5 +1,7 @@
 //! The head of every device: two halves, each with a label and a superblock.
 
+use std::os::unix::fs::FileExt;
+
 use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -49,6 +51,14 @@ impl Label {
         let mut page = Buffer::zeroed(BLOCK_BYTES);
         put_sealed(&raw, &mut page);
         page
+    }
+
+    /// Reads a label without claiming the device. This blocks, so it is not for a reactor.
+    pub fn peek(file: &std::fs::File) -> Option<Self> {
+        let mut page = [0; BLOCK_BYTES];
+        LABEL_OFFSETS
+            .into_iter()
+            .find_map(|offset| file.read_exact_at(&mut page, offset).ok().and_then(|()| Self::decode(&page)))
     }
 
     pub(crate) fn decode(page: &[u8]) -> Option<Self> {

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use create::PoolOptions;
-pub use heads::read_label;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;

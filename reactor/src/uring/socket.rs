@@ -60,6 +60,10 @@ impl Socket {
         direction.changed.until(|| !direction.blocked.get()).await;
     }
 
+    pub fn may_have_input(&self) -> bool {
+        !self.readiness.receive.blocked.get()
+    }
+
     /// Waits until there may be room to send.
     pub async fn writable(&self) {
         let direction = &self.readiness.send;

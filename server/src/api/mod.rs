@@ -1,0 +1,142 @@
+//! The HTTP routes. Those that show or change the configuration are only on the control socket.
+
+pub mod types;
+
+use std::sync::Arc;
+
+use axum::extract::rejection::JsonRejection;
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use axum::{Json, Router};
+use serde::{Deserialize, Serialize};
+use tierline_engine::Error;
+
+use self::types::{CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
+use crate::manager::Manager;
+use crate::metrics;
+
+const BODY_BYTES_MAX: usize = 1 << 20;
+
+type Shared = State<Arc<Manager>>;
+type Body<T> = Result<Json<T>, JsonRejection>;
+
+pub(crate) fn public_routes(manager: Arc<Manager>) -> Router {
+    Router::new().route("/readyz", get(ready)).route("/metrics", get(scrape)).with_state(manager)
+}
+
+pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
+    let api = Router::new()
+        .route(
+            "/status",
+            get(async |State(manager): Shared| manager.status().await.map(Json).map_err(Refusal::from)),
+        )
+        .route("/pools", post(create_pool))
+        .route("/pool-openings", post(open_pool))
+        .route("/pools/{pool}", delete(destroy_pool))
+        .route("/pools/{pool}/volumes", post(create_volume))
+        .route("/pools/{pool}/volumes/{volume}", delete(delete_volume))
+        .route("/exports", post(create_export))
+        .route("/exports/{name}", delete(delete_export))
+        .layer(DefaultBodyLimit::max(BODY_BYTES_MAX));
+    public_routes(manager.clone()).nest("/api/v1", api.with_state(manager))
+}
+
+struct Refusal(StatusCode, String);
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Invalid(_) => StatusCode::BAD_REQUEST,
+            Error::NotFound(_) => StatusCode::NOT_FOUND,
+            Error::Conflict(_) | Error::Incomplete(_) | Error::Memory { .. } => StatusCode::CONFLICT,
+            Error::Unreachable => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Damaged(_) | Error::Device { .. } | Error::Io(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl From<JsonRejection> for Refusal {
+    fn from(rejection: JsonRejection) -> Self {
+        Self(rejection.status(), rejection.body_text())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(Problem { error: self.1 })).into_response()
+    }
+}
+
+/// Makes a change as a task of its own, so that a client that hangs up cannot leave it half done.
+async fn change<T: Serialize + Send + 'static>(
+    work: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<Response, Refusal> {
+    Ok(Json(tokio::spawn(work).await.map_err(|_| Error::Unreachable)??).into_response())
+}
+
+async fn ready(State(manager): Shared) -> (StatusCode, &'static str) {
+    if manager.is_ready() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "opening pools\n")
+    }
+}
+
+async fn scrape(State(manager): Shared) -> Result<Response, Refusal> {
+    let text = metrics::render(&manager.status().await?)
+        .map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
+}
+
+async fn create_pool(State(manager): Shared, body: Body<CreatePool>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.create_pool(request).await }).await
+}
+
+async fn open_pool(State(manager): Shared, body: Body<OpenPool>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.open_pool(request.devices).await }).await
+}
+
+#[derive(Deserialize)]
+struct Force {
+    #[serde(default)]
+    force: bool,
+}
+
+async fn destroy_pool(
+    State(manager): Shared,
+    Path(pool): Path<String>,
+    Query(query): Query<Force>,
+) -> Result<Response, Refusal> {
+    change(async move { manager.destroy_pool(&pool, query.force).await }).await
+}
+
+async fn create_volume(
+    State(manager): Shared,
+    Path(pool): Path<String>,
+    body: Body<CreateVolume>,
+) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.create_volume(&pool, request).await }).await
+}
+
+async fn delete_volume(
+    State(manager): Shared,
+    Path((pool, volume)): Path<(String, String)>,
+) -> Result<Response, Refusal> {
+    change(async move { manager.delete_volume(&pool, &volume).await }).await
+}
+
+async fn create_export(State(manager): Shared, body: Body<CreateExport>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.create_export(request).await }).await
+}
+
+async fn delete_export(State(manager): Shared, Path(name): Path<String>) -> Result<Response, Refusal> {
+    change(async move { manager.delete_export(&name).await }).await
+}

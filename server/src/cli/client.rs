@@ -1,0 +1,71 @@
+//! Calls the daemon's API over its control socket.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use http_body_util::BodyExt;
+use hyper::header::{CONTENT_TYPE, HOST};
+use hyper::{Method, Request};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::api::types::{Problem, Status};
+use crate::state_dir::socket_path;
+
+pub struct Client {
+    state_dir: PathBuf,
+}
+
+impl Client {
+    pub fn new(state_dir: PathBuf) -> Self {
+        Self { state_dir }
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.call(Method::GET, "status", String::new())
+    }
+
+    pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.call(Method::POST, path, serde_json::to_string(body)?)
+    }
+
+    pub fn delete(&self, path: &str) -> Result<()> {
+        self.call(Method::DELETE, path, String::new())
+    }
+
+    fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        let request = Request::builder().method(method).uri(format!("/api/v1/{path}"));
+        let request =
+            request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body)?;
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let connect = async {
+                tokio::net::UnixStream::connect(socket_path(&std::fs::File::open(&self.state_dir)?)).await
+            };
+            let stream = connect.await.with_context(|| {
+                format!(
+                    "no daemon answers in {}; start `tierline serve`, or pass its --state-dir",
+                    self.state_dir.display()
+                )
+            })?;
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let response = sender.send_request(request).await.context("the daemon did not answer")?;
+            let (status, body) = (response.status(), response.into_body().collect().await?.to_bytes());
+            if status.is_success() {
+                return serde_json::from_slice(&body)
+                    .context("the daemon's answer is not understood; is it another version?");
+            }
+            Err(anyhow!(
+                serde_json::from_slice(&body)
+                    .map_or_else(|_| format!("the daemon answered {status}"), |Problem { error }| error)
+            ))
+        })
+    }
+}
+
+/// A name as one segment of a path.
+pub fn segment(name: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(name, NON_ALPHANUMERIC)
+}

@@ -1,0 +1,252 @@
+//! `tierline pool`, `volume` and `export`.
+
+use std::io::IsTerminal;
+
+use anyhow::{Result, anyhow, ensure};
+use bytesize::ByteSize;
+use clap::{ArgGroup, Subcommand};
+use serde::de::{DeserializeOwned, IntoDeserializer};
+use serde_json::json;
+use tierline_config::{DeviceSpec, Size};
+use tierline_engine::format::{RaidLevel, SyncMode};
+use tierline_policies::Algorithm;
+use tierline_policies::caching::CachingPolicy;
+
+use super::client::{Client, segment};
+use super::{Printer, tables};
+use crate::api::types::{
+    CreateExport, CreatePool, CreateVolume, ExportStatus, OpenPool, PoolStatus, VolumeStatus,
+    split_volume_name,
+};
+
+#[derive(Subcommand)]
+pub enum PoolCommand {
+    /// Format devices as a new pool. A DEV is a path, malloc:SIZE or hdd-model:DEV
+    Create {
+        name: String,
+        #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
+        hdd: Vec<DeviceSpec>,
+        /// How the HDDs are combined: none (striped)
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
+        /// SSDs for the cache and the journal
+        #[arg(long, value_name = "DEV", num_args = 1..)]
+        cache: Vec<DeviceSpec>,
+        /// How the SSDs are combined: none (striped)
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, requires = "cache")]
+        cache_raid: Option<RaidLevel>,
+        #[arg(long, value_name = "NAME", default_value_t)]
+        cache_algorithm: Algorithm,
+        /// Erase a filesystem, a partition table or another pool
+        #[arg(long)]
+        force: bool,
+        /// Erase even another pool's cache that holds the only copy of some writes
+        #[arg(long, requires = "force")]
+        discard_dirty_data: bool,
+    },
+    /// Open an existing pool, given all its devices in any order
+    Open {
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<DeviceSpec>,
+    },
+    /// List pools
+    List,
+    /// Erase a pool's labels
+    Destroy {
+        name: String,
+        /// Even if it has volumes. A pool that is not open is only forgotten
+        #[arg(long)]
+        force: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create a thin volume
+    Create {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[arg(long)]
+        size: Size,
+        /// 512 or 4KiB
+        #[arg(long, value_name = "SIZE", default_value = "512")]
+        sector_size: Size,
+        #[arg(long, value_name = "POLICY", default_value_t)]
+        caching_policy: CachingPolicy,
+        /// When writes are durable: always (once acknowledged) or on-flush
+        #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
+        sync: SyncMode,
+    },
+    /// List volumes
+    List,
+    /// Delete a volume and its data
+    Delete {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ExportCommand {
+    /// Export a volume as namespace 1 of a new subsystem
+    #[command(group = ArgGroup::new("hosts").required(true))]
+    Create {
+        #[arg(value_name = "POOL/VOLUME")]
+        volume: String,
+        /// [default: nqn.2026-12.io.tierline:POOL:VOLUME]
+        #[arg(long)]
+        nqn: Option<String>,
+        /// The NQNs of the hosts that may connect
+        #[arg(long, value_name = "NAME", num_args = 1.., group = "hosts")]
+        host: Vec<String>,
+        /// Admit every host that can reach the listener
+        #[arg(long, group = "hosts")]
+        any_host: bool,
+    },
+    /// List exports
+    List,
+    /// Delete an export and cut its hosts off. The volume stays
+    Delete {
+        #[arg(value_name = "NQN|POOL/VOLUME")]
+        name: String,
+    },
+}
+
+impl PoolCommand {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        match self {
+            Self::Create {
+                name,
+                hdd,
+                raid,
+                cache,
+                cache_raid,
+                cache_algorithm,
+                force,
+                discard_dirty_data,
+            } => {
+                let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
+                let request = CreatePool {
+                    name,
+                    hdd,
+                    raid,
+                    cache,
+                    cache_raid,
+                    cache_algorithm,
+                    force,
+                    discard_dirty_data,
+                };
+                printer.print(&client.post("pools", &request)?, |pool| {
+                    format!(
+                        "{}\nIt has no redundancy: losing any of its devices loses the pool.\n{}",
+                        announce("Created", pool),
+                        tables::notes(pool)
+                    )
+                })
+            }
+            Self::Open { devices } => printer
+                .print(&client.post("pool-openings", &OpenPool { devices: absolute(&devices)? })?, |pool| {
+                    announce("Opened", pool)
+                }),
+            Self::List => printer.print(&client.status()?.pools, |pools| tables::pools(pools)),
+            Self::Destroy { name, force, yes } => {
+                confirm(&format!("Destroy the pool {name:?} and all its data"), yes)?;
+                client.delete(&format!("pools/{}?force={force}", segment(&name)))?;
+                printer.print(&json!({ "deleted": name }), |_| format!("Destroyed the pool {name}."))
+            }
+        }
+    }
+}
+
+impl VolumeCommand {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        match self {
+            Self::Create { name, size, sector_size, caching_policy, sync } => {
+                let (pool, volume) = split_volume_name(&name).map_err(|error| anyhow!(error))?;
+                let sector_bytes = Some(sector_size.0.try_into().unwrap_or(0));
+                let request = CreateVolume {
+                    name: volume.into(),
+                    size_bytes: size.0,
+                    sector_bytes,
+                    caching_policy,
+                    sync,
+                };
+                let created: VolumeStatus =
+                    client.post(&format!("pools/{}/volumes", segment(pool)), &request)?;
+                printer.print(&created, |volume| {
+                    format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
+                })
+            }
+            Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
+            Self::Delete { name, yes } => {
+                let (pool, volume) = split_volume_name(&name).map_err(|error| anyhow!(error))?;
+                confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
+                client.delete(&format!("pools/{}/volumes/{}", segment(pool), segment(volume)))?;
+                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
+            }
+        }
+    }
+}
+
+impl ExportCommand {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        match self {
+            Self::Create { volume, nqn, host, any_host } => {
+                let created: ExportStatus =
+                    client.post("exports", &CreateExport { volume, nqn, hosts: host, any_host })?;
+                printer.print(&created, |export| {
+                    format!("Exported {} as {}", export.volumes.join(", "), export.nqn)
+                })
+            }
+            Self::List => printer.print(&client.status()?.exports, |exports| tables::exports(exports)),
+            Self::Delete { name } => {
+                client.delete(&format!("exports/{}", segment(&name)))?;
+                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the export of {name}."))
+            }
+        }
+    }
+}
+
+fn announce(verb: &str, pool: &PoolStatus) -> String {
+    let cache = if pool.cache.is_empty() {
+        "no cache".into()
+    } else {
+        format!("{} of cache", ByteSize(pool.stats.ssd_size_bytes))
+    };
+    format!("{verb} the pool {}, with {} of space and {cache}.", pool.name, ByteSize(pool.stats.size_bytes))
+}
+
+/// Parses a choice by the name that it has in the API, in any letter case.
+fn by_name<T: DeserializeOwned>(name: &str) -> Result<T, serde::de::value::Error> {
+    T::deserialize(name.trim().to_ascii_lowercase().into_deserializer())
+}
+
+/// The daemon has a working directory of its own.
+fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
+    let absolute = |device: &DeviceSpec| {
+        Ok(device
+            .path()
+            .map(std::path::absolute)
+            .transpose()?
+            .map_or(device.clone(), |path| device.at(path))
+            .to_string())
+    };
+    devices.iter().map(absolute).collect()
+}
+
+fn confirm(question: &str, confirmed: bool) -> Result<()> {
+    if !confirmed {
+        ensure!(std::io::stdin().is_terminal(), "{question}? Pass --yes to confirm");
+        eprint!("{question}? [y/N] ");
+        let mut answer = String::new();
+        std::io::stdin().read_line(&mut answer)?;
+        ensure!(["y", "yes"].contains(&&*answer.trim().to_ascii_lowercase()), "nothing was changed");
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! The command line. Every command but `serve` and `bench` is a request to the daemon.
+
+mod client;
+mod manage;
+mod serve;
+mod stats;
+mod tables;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use serde::Serialize;
+
+use self::client::Client;
+use crate::state_dir;
+
+/// A storage target: LUNs from HDDs fronted by NVMe SSDs
+#[derive(Parser)]
+#[command(name = "tierline", version)]
+struct Arguments {
+    /// The daemon's state directory [default: /var/lib/tierline for root, else ~/.local/state/tierline]
+    #[arg(long, global = true, env = "TIERLINE_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    Serve(serve::Options),
+    /// Create, open, list and destroy pools
+    #[command(subcommand)]
+    Pool(manage::PoolCommand),
+    /// Create, list and delete volumes
+    #[command(subcommand)]
+    Volume(manage::VolumeCommand),
+    /// Offer volumes to hosts
+    #[command(subcommand)]
+    Export(manage::ExportCommand),
+    /// Show the node's pools, volumes and exports
+    Status,
+    /// Watch counters
+    #[command(subcommand)]
+    Stats(stats::Command),
+    /// Load or replay a trace against any NVMe/TCP target, and verify what is read
+    Bench(tierline_perf::Options),
+}
+
+/// Prints a command's result as text or as JSON.
+#[derive(Clone, Copy)]
+struct Printer {
+    json: bool,
+}
+
+impl Printer {
+    fn print<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        let output = if self.json { serde_json::to_string(value)? } else { text(value) };
+        Ok(writeln!(std::io::stdout(), "{}", output.trim_end())?)
+    }
+}
+
+pub fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever read our output, such as `head`, has seen enough.
+        Err(error)
+            if error.chain().count() == 1
+                && error
+                    .downcast_ref::<std::io::Error>()
+                    .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("tierline: {}", tables::printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
+    let (client, printer) =
+        (Client::new(state_dir.clone().unwrap_or_else(state_dir::default_path)), Printer { json });
+    match command {
+        Command::Serve(options) => serve::run(options, state_dir),
+        Command::Pool(command) => command.run(&client, printer),
+        Command::Volume(command) => command.run(&client, printer),
+        Command::Export(command) => command.run(&client, printer),
+        Command::Status => printer.print(&client.status()?, tables::status),
+        Command::Stats(command) => command.run(&client, printer),
+        Command::Bench(options) => printer.print(&tierline_perf::run(&options)?, ToString::to_string),
+    }
+}

@@ -1,0 +1,64 @@
+//! `tierline serve`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use tierline_config::{Address, Cores, LogLevel, Runtime, Settings, Size};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A TOML file of these settings. Flags override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// [default: uring]
+    #[arg(long)]
+    runtime: Option<Runtime>,
+    /// Run a reactor on each of these cores, such as 0-3 [default: the first four]
+    #[arg(long)]
+    cores: Option<Cores>,
+    /// The DRAM cache; 0 turns it off [default: 256MiB]
+    #[arg(long, value_name = "SIZE")]
+    memory_cache: Option<Size>,
+    /// Listen for NVMe/TCP; may be repeated [default: 127.0.0.1:4420]
+    #[arg(long, value_name = "ADDR")]
+    nvme: Vec<Address>,
+    /// Serve /metrics and /readyz [default: 127.0.0.1:9420]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<Address>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log: Option<LogLevel>,
+    /// Serve a demo volume from sparse files in the state directory
+    #[arg(long)]
+    demo: bool,
+}
+
+pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
+    let Options { config, runtime, cores, memory_cache, nvme, http, log, demo } = options;
+    let file = config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
+    let settings = Settings { state_dir, runtime, cores, memory_cache, nvme, http, log }.or(file);
+    let level = match settings.log.unwrap_or_default() {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    let _flush = crate::daemon::log::start(level);
+
+    // One thread that has broken an invariant must not leave the others writing.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    crate::daemon::serve(settings, demo, async {
+        match (signal(SignalKind::terminate()), signal(SignalKind::interrupt())) {
+            (Ok(mut terminate), Ok(mut interrupt)) => {
+                _ = futures::future::select(Box::pin(terminate.recv()), Box::pin(interrupt.recv())).await
+            }
+            (Err(error), _) | (_, Err(error)) => tracing::error!("cannot wait for signals: {error}"),
+        }
+    })
+}

@@ -1,0 +1,80 @@
+//! `serve --demo`: a pool on sparse files, with an exported volume.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use crate::api::types::{CreateExport, CreatePool, CreateVolume};
+use crate::manager::Manager;
+
+/// Small, so that blocks soon reach the SSD cache and there is something to watch.
+pub const MEMORY_CACHE_BYTES: u64 = 8 << 20;
+const POOL: &str = "demo";
+const VOLUME: &str = "vol";
+
+/// Creates whatever an earlier run has not, and prints how to use it.
+pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
+    let folder = &manager.state_dir.path;
+    let status = manager.status().await?;
+    if !status.pools.iter().any(|pool| pool.name == POOL) {
+        let file = |name: &str, size: u64| {
+            let path = folder.join(name);
+            let file = File::options().write(true).create(true).truncate(false).open(&path);
+            file.and_then(|file| if file.metadata()?.len() == 0 { file.set_len(size) } else { Ok(()) })
+                .with_context(|| format!("cannot create {}", path.display()))
+                .map(|()| path.display().to_string())
+        };
+        let (hdd, cache) =
+            (format!("hdd-model:{}", file("demo-hdd.img", 64 << 30)?), file("demo-ssd.img", 1 << 30)?);
+        let request =
+            CreatePool { name: POOL.into(), hdd: vec![hdd], cache: vec![cache], ..CreatePool::default() };
+        manager
+            .create_pool(request)
+            .await
+            .with_context(|| format!("to start the demo afresh, delete {}", folder.display()))?;
+    }
+    if !status.volumes.iter().any(|volume| (&*volume.pool, &*volume.name) == (POOL, VOLUME)) {
+        manager
+            .create_volume(
+                POOL,
+                CreateVolume { name: VOLUME.into(), size_bytes: 40 << 30, ..CreateVolume::default() },
+            )
+            .await?;
+    }
+    let volume = format!("{POOL}/{VOLUME}");
+    let nqn = match status.exports.into_iter().find(|export| export.volumes.contains(&volume)) {
+        Some(export) => export.nqn,
+        None => {
+            manager
+                .create_export(CreateExport { volume, any_host: true, ..CreateExport::default() })
+                .await?
+                .nqn
+        }
+    };
+
+    let program = quoted(&std::env::args().next().unwrap_or_else(|| "tierline".into()));
+    let (nvme, http, folder) =
+        (manager.info.nvme[0], manager.info.http, quoted(&folder.display().to_string()));
+    let (ip, port) = (nvme.ip(), nvme.port());
+    println!(
+        "
+Serving a 40 GiB demo volume. Its devices are sparse files in {folder},
+and its HDD is a model of a 7,200 rpm disk, so the speeds are not those of real hardware.
+
+Connect it:  sudo modprobe nvme-tcp && sudo nvme connect -t tcp -a {ip} -s {port} -n {nqn}
+Load it:     {program} bench --nvme {nvme} --nqn {nqn} --span 32MiB --prefill --seconds 60
+             (this overwrites the start of the volume)
+Watch it:    {program} --state-dir {folder} stats show -p hybrid_aggr -i 2
+             curl http://{http}/metrics
+
+Ctrl-C stops it, and its data stays for the next run."
+    );
+    Ok(())
+}
+
+/// As one word of a shell command.
+fn quoted(text: &str) -> String {
+    let is_plain = text.chars().all(|letter| letter.is_alphanumeric() || "/._-".contains(letter));
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}

@@ -1,0 +1,17 @@
+//! The daemon's log. A thread of its own writes it, so a stalled reader of standard error cannot stall a
+//! reactor; lines beyond its backlog are dropped.
+
+use tracing::Level;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+
+const BACKLOG_LINES: usize = 8192;
+
+/// What is queued is written when the result is dropped.
+pub fn start(level: Level) -> WorkerGuard {
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(BACKLOG_LINES)
+        .thread_name("log")
+        .finish(std::io::stderr());
+    tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(writer).init();
+    guard
+}

@@ -1,0 +1,170 @@
+//! `tierline serve`: starts the reactors and the listeners, and stops them in order.
+
+mod demo;
+mod http;
+pub(crate) mod log;
+
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tierline_config::{Address, Settings};
+use tierline_engine::Node;
+use tierline_reactor::{Doorbell, uring};
+use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::task::JoinSet;
+
+use crate::api::types::NodeInfo;
+use crate::manager::{Manager, memory_available};
+use crate::state_dir::{self, StateDir};
+use crate::{api, nvme};
+
+const DEFAULT_NVME: &str = "127.0.0.1:4420";
+const DEFAULT_HTTP: &str = "127.0.0.1:9420";
+const DEFAULT_CORES_MAX: usize = 4;
+const DEFAULT_MEMORY_CACHE: u64 = 256 << 20;
+
+/// Serves until `stop` completes, then closes every pool. The calling thread does the management.
+pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> Result<()> {
+    let default_dir =
+        || state_dir::default_path().with_file_name(if demo { "tierline-demo" } else { "tierline" });
+    let state_dir = StateDir::claim(&settings.state_dir.clone().unwrap_or_else(default_dir))?;
+    let files = getrlimit(Resource::Nofile);
+    // If this fails, fewer hosts can connect, and the log says so when that happens.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (cores, memory_cache_bytes) = (choose_cores(&settings)?, choose_memory_cache(&settings, demo)?);
+    let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
+    let (node, seeds) = Node::new(&doorbells, memory_cache_bytes);
+    let start = |((core, doorbell), seed): ((&usize, &Doorbell), tierline_engine::EngineSeed)| {
+        uring::start(Some(*core), doorbell.clone(), || seed.run())
+    };
+    let reactors: Vec<JoinHandle<()>> =
+        cores.iter().zip(&doorbells).zip(seeds).map(start).collect::<Result<_, _>>()?;
+
+    let served = runtime.block_on(async {
+        let address = |given: Option<Address>, default: &str| {
+            given.map_or_else(|| default.parse(), |given| Ok(given.0))
+        };
+        let mut listeners = Vec::new();
+        for index in 0..settings.nvme.len().max(1) {
+            listeners.push(listen(address(settings.nvme.get(index).copied(), DEFAULT_NVME)?, "--nvme")?);
+        }
+        let http = listen(address(settings.http, DEFAULT_HTTP)?, "--http")?;
+        let info = NodeInfo {
+            version: env!("CARGO_PKG_VERSION").into(),
+            runtime: "uring".into(),
+            cores,
+            memory_cache_bytes,
+            nvme: listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
+            http: http.local_addr()?,
+        };
+        ensure!(
+            !demo || info.nvme.iter().all(|address| address.ip().is_loopback()),
+            "the demo admits any host, so it listens only on loopback"
+        );
+        let manager = Arc::new(Manager::new(node.clone(), state_dir, info)?);
+        let listening = Listening { nvme: listeners, http, control: listen_for_control(&manager.state_dir)? };
+        run(manager, listening, doorbells, demo, stop).await
+    });
+    node.stop();
+    ensure!(reactors.into_iter().all(|reactor| reactor.join().is_ok()), "a reactor has panicked");
+    served
+}
+
+struct Listening {
+    nvme: Vec<TcpListener>,
+    http: TcpListener,
+    control: UnixListener,
+}
+
+async fn run(
+    manager: Arc<Manager>,
+    listening: Listening,
+    doorbells: Vec<Doorbell>,
+    demo: bool,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let NodeInfo { cores, memory_cache_bytes, nvme, http, .. } = &manager.info;
+    tracing::info!(
+        "NVMe/TCP on {nvme:?}, HTTP on {http}, reactors on cores {cores:?}, {} of DRAM cache",
+        ByteSize(*memory_cache_bytes)
+    );
+    let mut tasks = JoinSet::new();
+    tasks.spawn(http::serve(listening.http, api::public_routes(manager.clone())));
+    tasks.spawn(http::serve(listening.control, api::control_routes(manager.clone())));
+    tasks.spawn(nvme::serve(manager.clone(), listening.nvme, doorbells));
+
+    // A signal waits for a pool that is half open, and so does not leave one.
+    let mut stop = std::pin::pin!(futures::future::maybe_done(stop));
+    let _ = futures::poll!(stop.as_mut());
+    manager.open_remembered().await;
+    let started = if demo { demo::set_up(&manager).await } else { Ok(()) };
+    if started.is_ok() {
+        manager.set_ready();
+        tasks.spawn(manager.clone().open_late_pools());
+        stop.await;
+    }
+
+    tracing::info!("stopping");
+    tasks.shutdown().await;
+    let closed = manager.close().await;
+    let _ = std::fs::remove_file(manager.state_dir.socket_path());
+    started
+        .and(closed.context("a pool did not close cleanly; it recovers from its journal at the next start"))
+}
+
+fn choose_cores(settings: &Settings) -> Result<Vec<usize>> {
+    let available = uring::available_cores();
+    let cores = settings
+        .cores
+        .as_ref()
+        .map_or_else(|| available.iter().copied().take(DEFAULT_CORES_MAX).collect(), |cores| cores.0.clone());
+    ensure!(
+        !cores.is_empty() && cores.iter().all(|core| available.contains(core)),
+        "cannot run on cores {cores:?}; this process may use {available:?}"
+    );
+    Ok(cores)
+}
+
+fn choose_memory_cache(settings: &Settings, demo: bool) -> Result<u64> {
+    let available = memory_available().unwrap_or(u64::MAX);
+    let default = if demo { demo::MEMORY_CACHE_BYTES } else { DEFAULT_MEMORY_CACHE };
+    let bytes = settings.memory_cache.map_or(default.min(available / 4), |size| size.0);
+    ensure!(
+        bytes <= available,
+        "the DRAM cache needs {} and {} is available; lower --memory-cache",
+        ByteSize(bytes),
+        ByteSize(available)
+    );
+    Ok(bytes)
+}
+
+fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+    let listener = socket.and_then(|socket| {
+        socket.set_reuseaddr(true)?;
+        // Accepted connections inherit this, which finds hosts that vanish with keep-alive turned off.
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(1024)
+    });
+    listener.with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
+}
+
+fn listen_for_control(state_dir: &StateDir) -> Result<UnixListener> {
+    // We hold the directory's lock, so a socket there is a dead daemon's. Ours gets its name only once
+    // nobody else may use it.
+    let (path, draft) = (state_dir.socket_path(), state_dir.socket_path().with_extension("new"));
+    let _ = std::fs::remove_file(&draft);
+    let listener = UnixListener::bind(&draft).and_then(|listener| {
+        std::fs::set_permissions(&draft, std::fs::Permissions::from_mode(0o600))?;
+        std::fs::rename(&draft, path).map(|()| listener)
+    });
+    listener.with_context(|| format!("cannot make the control socket in {}", state_dir.path.display()))
+}

@@ -1,0 +1,10 @@
+//! The `tierline` daemon and its command line.
+#![forbid(unsafe_code)]
+
+pub mod api;
+pub mod cli;
+pub mod daemon;
+mod manager;
+mod metrics;
+mod nvme;
+mod state_dir;

@@ -1,0 +1,149 @@
+//! Adding pools to the node, and removing them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tierline_config::DeviceSpec;
+use tierline_engine::{Error, Pool, PoolOptions};
+
+use super::devices::{self, blocking, memory_available};
+use super::{Manager, Pools, status};
+use crate::api::types::{CreatePool, PoolStatus};
+use crate::state_dir::Remembered;
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+impl Manager {
+    pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
+        let _membership = self.change_membership().await?;
+        if !matches!(self.pools.lock().await.get(&request.name), Err(Error::NotFound(_))) {
+            return Err(Error::Conflict(format!("the pool {} exists already", request.name)));
+        }
+        let names = [&request.hdd[..], &request.cache].concat();
+        let mut hdd = blocking(move || devices::open_all(&names)).await?;
+        let options = PoolOptions {
+            name: request.name,
+            cache: hdd.split_off(request.hdd.len()),
+            hdd,
+            cache_algorithm: request.cache_algorithm,
+            force: request.force,
+            discard_dirty_data: request.discard_dirty_data,
+            memory_available: memory_available(),
+            ..PoolOptions::default()
+        };
+        self.adopt(Pool::create(&self.node, options).await?).await
+    }
+
+    /// Opens a pool that this node does not know, or whose devices it cannot find.
+    pub async fn open_pool(&self, names: Vec<String>) -> Result<PoolStatus, Error> {
+        let _membership = self.change_membership().await?;
+        let devices = blocking(move || devices::open_all(&names)).await?;
+        let pool = Pool::open(&self.node, devices, memory_available()).await?;
+        let (catalog, pools) = (pool.catalog(), self.pools.lock().await);
+        let is_taken = pools.open.iter().any(|open| open.catalog().name == catalog.name)
+            || pools
+                .waiting
+                .iter()
+                .any(|waiting| waiting.pool.name == catalog.name && waiting.pool.uuid != catalog.uuid);
+        drop(pools);
+        if is_taken {
+            let refusal = Error::Conflict(format!("this node has another pool named {}", catalog.name));
+            return pool.close().await.and(Err(refusal));
+        }
+        self.adopt(pool).await
+    }
+
+    async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
+        let (catalog, stats) = (pool.catalog().clone(), pool.stats());
+        tracing::info!("opened the pool {}", catalog.name);
+        let mut pools = self.pools.lock().await;
+        self.exports().publish_all(&pool);
+        pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
+        pools.open.push(pool);
+        self.remember(&pools)?;
+        Ok(status::of_pool(&catalog, stats.await?.0))
+    }
+
+    fn remember(&self, pools: &Pools) -> Result<(), Error> {
+        self.exports().directory.incomplete = !pools.waiting.is_empty();
+        let open = pools.open.iter().map(|pool| Remembered::from(pool.catalog()));
+        let lasting = open.filter(|pool| !pool.devices.iter().any(|device| is_volatile(&device.name)));
+        self.state_dir.store_pools(lasting.chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect()).map_err(|error| {
+            let folder = self.state_dir.path.display();
+            Error::Conflict(format!("the change is made, but cannot be noted in {folder} ({error}); check `tierline pool list` after a restart"))
+        })
+    }
+
+    /// Tries each pool that is waiting for its devices.
+    pub async fn open_remembered(&self) {
+        let Ok(_membership) = self.change_membership().await else { return };
+        let due: Vec<_> = self
+            .pools
+            .lock()
+            .await
+            .waiting
+            .iter()
+            .filter(|waiting| waiting.retry)
+            .map(|waiting| waiting.pool.clone())
+            .collect();
+        for pool in due {
+            let (uuid, name) = (pool.uuid, pool.name.clone());
+            let (retry, opened) = match blocking(move || devices::find(&pool)).await {
+                Ok(devices) => (false, Pool::open(&self.node, devices, memory_available()).await),
+                Err(error) => (true, Err(error)),
+            };
+            let reason = match opened {
+                Ok(pool) => self.adopt(pool).await.err(),
+                Err(error) => Some(error),
+            };
+            let Some(reason) = reason.map(|error| error.to_string()) else { continue };
+            let mut pools = self.pools.lock().await;
+            let waiting = pools.waiting.iter_mut().find(|waiting| waiting.pool.uuid == uuid);
+            if waiting.as_ref().is_none_or(|waiting| waiting.reason != reason) {
+                tracing::error!("opening the pool {name}: {reason}");
+            }
+            waiting.into_iter().for_each(|waiting| (waiting.reason, waiting.retry) = (reason.clone(), retry));
+        }
+    }
+
+    /// Opens pools as their devices appear.
+    pub async fn open_late_pools(self: Arc<Self>) {
+        while self.pools.lock().await.waiting.iter().any(|waiting| waiting.retry) {
+            tokio::time::sleep(RETRY_INTERVAL).await;
+            // As a task of its own, an opening is finished even if this one is stopped.
+            let manager = self.clone();
+            let _ = tokio::spawn(async move { manager.open_remembered().await }).await;
+        }
+    }
+
+    /// Erases an open pool's labels. One that is not open is only forgotten.
+    pub async fn destroy_pool(&self, name: &str, force: bool) -> Result<(), Error> {
+        let _membership = self.change_membership().await?;
+        let mut pools = self.pools.lock().await;
+        let obstacle = match pools.get(name) {
+            Ok(pool) if pool.catalog().volumes.is_empty() => None,
+            Ok(_) => Some(format!("the pool {name} has volumes; delete them, or pass --force")),
+            Err(Error::Conflict(reason)) => {
+                Some(format!("{reason}; pass --force to forget it and leave its devices as they are"))
+            }
+            Err(error) => return Err(error),
+        };
+        if let Some(obstacle) = obstacle.filter(|_| !force) {
+            return Err(Error::Conflict(obstacle));
+        }
+        pools.waiting.retain(|waiting| waiting.pool.name != name);
+        let pool = pools.open.extract_if(.., |pool| pool.catalog().name == name).next();
+        let remembered = self.remember(&pools);
+        drop(pools);
+        if let Some(pool) = pool {
+            self.exports().withdraw_all(&pool);
+            pool.destroy().await?;
+        }
+        tracing::info!("destroyed the pool {name}");
+        remembered
+    }
+}
+
+pub fn is_volatile(device: &str) -> bool {
+    device.parse::<DeviceSpec>().is_ok_and(|spec| spec.path().is_none())
+}

@@ -1,0 +1,95 @@
+//! What the node reports of itself.
+
+use tierline_engine::Error;
+use tierline_engine::format::{Catalog, Export, GroupRecord, Volume};
+use tierline_engine::stats::{PoolStats, VolumeStats};
+
+use super::Manager;
+use super::pools::is_volatile;
+use crate::api::types::{ExportStatus, PoolState, PoolStatus, Status, VolumeStatus};
+
+impl Manager {
+    pub async fn status(&self) -> Result<Status, Error> {
+        let pools = self.pools.lock().await;
+        let mut status = Status {
+            node: self.info.clone(),
+            ready: self.is_ready(),
+            pools: Vec::new(),
+            volumes: Vec::new(),
+            exports: Vec::new(),
+        };
+        for pool in &pools.open {
+            let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
+            let connected = |export: &Export| self.exports().directory.hosts_connected(&export.nqn);
+            status.pools.push(of_pool(catalog, stats));
+            status.volumes.extend(catalog.volumes.iter().map(|volume| {
+                of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
+            }));
+            status
+                .exports
+                .extend(catalog.exports.iter().map(|export| of_export(catalog, export, connected(export))));
+        }
+        status.pools.extend(pools.waiting.iter().map(|waiting| PoolStatus {
+            name: waiting.pool.name.clone(),
+            uuid: waiting.pool.uuid,
+            state: PoolState::Unavailable,
+            notes: vec![waiting.reason.clone()],
+            ..PoolStatus::default()
+        }));
+        status.pools.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(status)
+    }
+}
+
+pub fn of_pool(catalog: &Catalog, stats: PoolStats) -> PoolStatus {
+    let names = |group: &GroupRecord| group.members.iter().map(|member| member.name.clone()).collect();
+    let notes = [
+        (
+            stats.failed_lanes > 0,
+            "a device has failed, and the pool takes no writes; mend the device and restart the daemon"
+                .into(),
+        ),
+        (
+            stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20,
+            "the pool is full or nearly so, and writes to new space may fail".into(),
+        ),
+        (
+            stats.device_errors > 0,
+            format!("{} device requests have failed since the pool was opened", stats.device_errors),
+        ),
+        (
+            stats.checksum_errors > 0,
+            format!("{} blocks have failed their checksum since the pool was opened", stats.checksum_errors),
+        ),
+        (
+            catalog.members().any(|member| is_volatile(&member.name)),
+            "a device is in memory, so the pool is lost when the daemon stops".into(),
+        ),
+    ];
+    PoolStatus {
+        name: catalog.name.clone(),
+        uuid: catalog.uuid,
+        state: if stats.failed_lanes > 0 { PoolState::Failed } else { PoolState::Online },
+        notes: notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect(),
+        raid: catalog.hdd.raid,
+        hdd: names(&catalog.hdd),
+        cache: catalog.cache.as_ref().map(names).unwrap_or_default(),
+        cache_algorithm: catalog.cache_algorithm,
+        shards: catalog.geometry.shards,
+        stats,
+    }
+}
+
+pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
+    let Volume { name, uuid, size_bytes, sector_bytes, caching_policy, sync, .. } = volume.clone();
+    VolumeStatus { pool: pool.into(), name, uuid, size_bytes, sector_bytes, caching_policy, sync, stats }
+}
+
+pub fn of_export(catalog: &Catalog, export: &Export, connected: Vec<String>) -> ExportStatus {
+    let Export { nqn, serial, volumes, hosts, any_host } = export.clone();
+    let volumes = volumes
+        .into_iter()
+        .filter_map(|volume| catalog.volume(volume))
+        .map(|volume| format!("{}/{}", catalog.name, volume.name));
+    ExportStatus { nqn, serial, volumes: volumes.collect(), hosts, any_host, connected }
+}

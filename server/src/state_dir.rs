@@ -1,0 +1,103 @@
+//! The state directory: the control socket, and the list of pools to open. Everything else is in the pools.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+use tierline_engine::format::{Catalog, Member};
+use uuid::Uuid;
+
+const POOLS: &str = "pools.json";
+
+pub fn default_path() -> PathBuf {
+    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let home = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
+    home.filter(|_| !rustix::process::geteuid().is_root())
+        .unwrap_or_else(|| "/var/lib".into())
+        .join("tierline")
+}
+
+/// The socket's path by way of the open directory, since a socket's path may have only 107 bytes.
+pub fn socket_path(folder: &File) -> PathBuf {
+    format!("/proc/self/fd/{}/control.sock", folder.as_raw_fd()).into()
+}
+
+/// A pool to open at start. Each member's name is where to look first.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Remembered {
+    pub name: String,
+    pub uuid: Uuid,
+    pub devices: Vec<Member>,
+}
+
+impl From<&Catalog> for Remembered {
+    fn from(catalog: &Catalog) -> Self {
+        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices: catalog.members().cloned().collect() }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct PoolList {
+    pools: Vec<Remembered>,
+}
+
+/// A state directory that this process alone uses.
+pub struct StateDir {
+    pub path: PathBuf,
+    folder: File,
+}
+
+impl StateDir {
+    pub fn claim(path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path)?;
+        let folder =
+            DirBuilder::new().recursive(true).mode(0o700).create(&path).and_then(|()| File::open(&path));
+        let folder = folder.with_context(|| {
+            format!("cannot use {} as the state directory; pass --state-dir", path.display())
+        })?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Self { path, folder }),
+            Err(TryLockError::WouldBlock) => {
+                bail!("another tierline is running with the state directory {}", path.display())
+            }
+            Err(TryLockError::Error(error)) => {
+                Err(error).with_context(|| format!("cannot lock {}", path.display()))
+            }
+        }
+    }
+
+    pub fn socket_path(&self) -> PathBuf {
+        socket_path(&self.folder)
+    }
+
+    pub fn load_pools(&self) -> Result<Vec<Remembered>> {
+        let path = self.path.join(POOLS);
+        let list = match std::fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            bytes => bytes
+                .map_err(anyhow::Error::from)
+                .and_then(|bytes| Ok(serde_json::from_slice::<PoolList>(&bytes)?)),
+        };
+        let advice = || {
+            format!(
+                "cannot read {}; delete it, which loses no data, and use `tierline pool open`",
+                path.display()
+            )
+        };
+        Ok(list.with_context(advice)?.pools)
+    }
+
+    /// Replaces the list durably, and all at once.
+    pub fn store_pools(&self, pools: Vec<Remembered>) -> std::io::Result<()> {
+        let draft = self.path.join("pools.json.new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(&PoolList { pools })?)?;
+        file.sync_all()?;
+        std::fs::rename(draft, self.path.join(POOLS))?;
+        self.folder.sync_all()
+    }
+}
