@@ -78,6 +78,9 @@ pub struct Options {
     /// Do not check what is read, and let requests overlap
     #[arg(long)]
     pub no_verify: bool,
+    /// Stay connected and idle for this long after the run
+    #[arg(long, value_name = "SECONDS", default_value_t = 0)]
+    pub linger: u32,
 }
 
 /// Fails at the first I/O error or wrong read.
@@ -109,7 +112,12 @@ pub fn run(options: &Options) -> Result<Report> {
         driver.run("prefill", fill, None)?;
     }
     let seconds = options.seconds.or(workload.count.is_none().then_some(10));
-    driver.run("run", workload, seconds.map(|seconds| Duration::from_secs(seconds.into())))
+    let report = driver.run("run", workload, seconds.map(|seconds| Duration::from_secs(seconds.into())))?;
+    for _ in 0..options.linger {
+        std::thread::sleep(Duration::from_secs(1));
+        driver.host.keep_alive()?;
+    }
+    Ok(report)
 }
 
 struct Driver {

@@ -120,9 +120,12 @@ impl Session {
 
     /// Changes the connection, and starts whatever it then asks for.
     fn update(self: &Rc<Self>, change: impl FnOnce(&mut Connection)) {
-        let connection = &mut *self.connection.borrow_mut();
-        change(connection);
-        while let Some(event) = connection.next_event() {
+        change(&mut self.connection.borrow_mut());
+        self.dispatch();
+    }
+
+    fn dispatch(self: &Rc<Self>) {
+        while let Some(event) = self.connection.borrow_mut().next_event() {
             match event {
                 Event::Io(io) => WORKERS.with(|workers| workers.push((self.clone(), io))),
                 Event::Connect(tag, request) => self.ask(

@@ -1,0 +1,89 @@
+# shellcheck shell=bash
+# Sourced by the scripts that drive a real daemon. Their first argument is the binary.
+set -euo pipefail
+
+binary=$(realpath "$1")
+work=$(mktemp -d)
+export TIERLINE_STATE_DIR=$work/state
+daemon=
+# Other processes to end on exit.
+helpers=()
+
+clean_up() {
+    local status=${1:-$?}
+    for process in $daemon "${helpers[@]}"; do
+        kill "$process" 2>/dev/null && wait "$process" 2>/dev/null || true
+    done
+    if ((status != 0)); then tail -n 20 "$work"/*.log >&2 || true; fi
+    rm -rf "$work"
+}
+trap clean_up EXIT
+
+tierline() { "$binary" "$@"; }
+
+fail() {
+    echo "FAILED: $*" >&2
+    exit 1
+}
+
+# field NAME: every value of that key in the JSON on standard input.
+field() { grep -o "\"$1\":\[*\"*[^]\",}]*" | sed 's/^[^:]*:\[*"*//'; }
+
+# start_daemon [FLAG...]: sets $daemon, $nvme and $http. A restart keeps the NVMe address.
+start_daemon() {
+    "$binary" serve --nvme "${nvme:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
+    daemon=$!
+    local status
+    for _ in {1..600}; do
+        if status=$(tierline status --json 2>/dev/null) && [[ $(field ready <<<"$status") == true ]]; then
+            nvme=$(field nvme <<<"$status")
+            # shellcheck disable=SC2034 # for the caller
+            http=$(field http <<<"$status")
+            return
+        fi
+        kill -0 "$daemon" || fail "the daemon did not start"
+        sleep 0.1
+    done
+    fail "the daemon did not become ready"
+}
+
+stop_daemon() {
+    kill "$daemon"
+    wait "$daemon" || fail "the daemon did not stop cleanly"
+    daemon=
+}
+
+kill_daemon() {
+    kill -9 "$daemon"
+    wait "$daemon" 2>/dev/null || true
+    daemon=
+}
+
+# sparse NAME SIZE: makes a new file and prints its path.
+sparse() {
+    rm -f "$work/$1"
+    truncate -s "$2" "$work/$1"
+    echo "$work/$1"
+}
+
+# export_volume SIZE POOL-FLAG...: makes the pool `tank` with one volume, exported as $nqn.
+nqn=nqn.2026-12.io.tierline:tank:vol
+export_volume() {
+    tierline pool create tank "${@:2}" >/dev/null
+    tierline volume create tank/vol --size "$1" >/dev/null
+    tierline export create tank/vol --nqn "$nqn" --any-host >/dev/null
+}
+
+bench() { tierline bench --nvme "$nvme" --nqn "$nqn" "$@"; }
+
+# counter NAME: a figure of the pool, as `pool list --json` names it.
+counter() { tierline pool list --json | field "$1"; }
+
+# calculate EXPRESSION: prints its value. holds EXPRESSION: succeeds if it is true.
+calculate() { awk "BEGIN { printf \"%.2f\", $1 }"; }
+holds() { awk "BEGIN { exit !($1) }"; }
+
+# The cores that this process may use, as a list.
+read -ra cores <<<"$(awk -F'[\t,]' '/^Cpus_allowed_list/ {
+    for (i = 2; i <= NF; i++) { n = split($i, range, "-"); for (c = range[1]; c <= range[n]; c++) printf "%d ", c }
+}' /proc/self/status)"
