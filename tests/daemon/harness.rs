@@ -1,0 +1,154 @@
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tierline::api::types::Status;
+use tierline_perf::host::{Host, Target};
+
+pub const NQN: &str = "nqn.2026-12.io.tierline:tank:db";
+pub const MIB: u64 = 1 << 20;
+
+/// Waits for something that must happen, however slow the machine is.
+pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        assert!(began.elapsed() < Duration::from_secs(60), "it never happened");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A folder with a state directory and device files, and the daemon that uses it.
+pub struct Site {
+    folder: tempfile::TempDir,
+    daemon: Option<Child>,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        Self { folder: tempfile::tempdir().unwrap(), daemon: None }
+    }
+
+    pub fn started() -> Self {
+        let mut site = Self::new();
+        site.start("");
+        site
+    }
+
+    /// With the pool `tank` on the files `hdd` and `ssd`, and its volume `db` exported as [`NQN`].
+    pub fn exporting(hdd_bytes: u64) -> Self {
+        let site = Self::started();
+        site.sparse("hdd", hdd_bytes);
+        site.sparse("ssd", 64 * MIB);
+        site.run("pool create tank --hdd hdd --cache ssd");
+        site.run("volume create tank/db --size 1GiB");
+        site.run("export create tank/db --any-host");
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn sparse(&self, name: &str, size: u64) {
+        std::fs::File::create(self.path(name)).unwrap().set_len(size).unwrap();
+    }
+
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tierline"));
+        // The name is longer than a socket's path may be.
+        command.args(words.split_whitespace()).env("TIERLINE_STATE_DIR", self.path(&"state".repeat(25)));
+        command.current_dir(self.folder.path()).stdin(Stdio::null());
+        command
+    }
+
+    pub fn start(&mut self, flags: &str) {
+        let log = || std::fs::File::options().append(true).create(true).open(self.path("log")).unwrap();
+        let mut serve =
+            self.command(&format!("serve --nvme 127.0.0.1:0 --http 127.0.0.1:0 --memory-cache 8MiB {flags}"));
+        self.daemon = Some(serve.stdout(log()).stderr(log()).spawn().unwrap());
+        eventually(|| {
+            assert!(self.daemon.as_mut().unwrap().try_wait().unwrap().is_none(), "{}", self.log());
+            serde_json::from_slice::<Status>(&self.output("status --json").stdout)
+                .ok()
+                .filter(|status| status.ready)
+        });
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> ExitStatus {
+        let mut daemon = self.daemon.take().unwrap();
+        kill_process(Pid::from_child(&daemon), signal).unwrap();
+        eventually(|| daemon.try_wait().unwrap())
+    }
+
+    pub fn daemon_id(&self) -> u32 {
+        self.daemon.as_ref().unwrap().id()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    fn output(&self, words: &str) -> Output {
+        self.command(words).output().unwrap()
+    }
+
+    /// Returns standard output.
+    pub fn run(&self, words: &str) -> String {
+        let output = self.output(words);
+        assert!(
+            output.status.success(),
+            "{words}: {}\n{}",
+            String::from_utf8_lossy(&output.stderr),
+            self.log()
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn refuses(&self, words: &str, reason: &str) {
+        let output = self.output(words);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && message.contains(reason), "{words}: {message}");
+    }
+
+    pub fn status(&self) -> Status {
+        serde_json::from_str(&self.run("status --json")).unwrap()
+    }
+
+    pub fn target(&self) -> Target {
+        Target::new(self.status().node.nvme[0], NQN)
+    }
+
+    pub fn host(&self) -> Host {
+        Host::connect(&self.target()).unwrap()
+    }
+
+    pub fn bench(&self, flags: &str) -> serde_json::Value {
+        serde_json::from_str(
+            &self.run(&format!("bench --json --nvme {} --nqn {NQN} {flags}", self.target().address)),
+        )
+        .unwrap()
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if self.daemon.is_some() {
+            self.signal(Signal::KILL);
+        }
+    }
+}
+
+/// The whole response.
+pub fn get(address: SocketAddr, path: &str) -> String {
+    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
