@@ -4,7 +4,7 @@
 source "$(dirname "$0")/../tests/daemon.sh"
 
 resident_bytes() { awk '/^RssAnon/ { printf "%.0f", $2 * 1024 }' "/proc/$daemon/status"; }
-cpu_nanos() { cat "/proc/$daemon"/task/*/schedstat | awk '{ sum += $1 } END { printf "%.0f", sum }'; }
+cpu_ticks() { awk '{ print $14 + $15 }' "/proc/$daemon/stat"; }
 
 # fill GIB: fills a cache of that size, and sets $blocks and $resident.
 fill() {
@@ -34,7 +34,7 @@ start_daemon
 helpers+=($!)
 sleep 3
 [[ -n $(tierline export list --json | field connected) ]] || fail "no host is connected"
-before=$(cpu_nanos)
+before=$(cpu_ticks)
 sleep 20
-echo "CPU while idle with a host connected: $(calculate "($(cpu_nanos) - $before) / 20e9 * 100")% of a core"
+echo "CPU while idle with a host connected: $(calculate "($(cpu_ticks) - $before) / $(getconf CLK_TCK) / 20 * 100")% of a core"
 stop_daemon

@@ -89,11 +89,15 @@ impl Trace {
             };
             let fields: Vec<_> =
                 line.split(ends_field).map(|field| field.trim().trim_matches('"').trim()).collect();
-            if fields.iter().all(|field| field.is_empty()) || fields[0].starts_with('#') {
-                continue;
-            }
             let is_data = fields.iter().any(|field| direction(field).is_some())
                 || fields.get(4).is_some_and(|offset| number(offset).is_ok());
+            // A spreadsheet leaves `#N/A` or `####` for a timestamp that it cannot show, which is no comment.
+            let is_comment = fields[0].strip_prefix('#').is_some_and(|rest| {
+                !is_data || rest.starts_with(|next: char| next == ' ' || next.is_ascii_digit())
+            });
+            if is_comment || fields.iter().all(|field| field.is_empty()) {
+                continue;
+            }
             if !self.has_begun && !is_data && self.line_number <= PREAMBLE_LINES_MAX {
                 let column =
                     |name: &str| fields.iter().position(|field| field.to_ascii_lowercase().starts_with(name));
@@ -130,7 +134,7 @@ fn direction(field: &str) -> Option<bool> {
 }
 
 fn number(field: &str) -> Result<u64> {
-    field.parse().map_err(|_| {
+    field.strip_suffix(".0").unwrap_or(field).parse().map_err(|_| {
         anyhow!(
             "{field:?} is not a number of bytes; write it in plain digits, without separators or an exponent"
         )
@@ -168,6 +172,10 @@ mod tests {
             CLEAN.into(),
             CLEAN.trim_end().to_uppercase(),
             CLEAN.replace('\n', "\r"),
+            format!(
+                "# by hand\n#5,web,0,Read,0,512,0\n{}",
+                CLEAN.replace("10,", "#N/A,").replace("4096", "4096.0")
+            ),
             CLEAN.replace(',', " ; "),
             CLEAN.replace(',', "\t").replace("web", "\"a,b\""),
             CLEAN.replace("web", "\"a,b\"").replace("Read", "\"Read\""),

@@ -1,12 +1,15 @@
 //! Failing and decaying devices, and full pools: an error or the right data, never anything else.
 
+use std::pin::pin;
 use std::time::Duration;
 
-use tierline_engine::{Error, Failure};
+use futures::future::{join_all, select};
+use tierline_engine::format::SyncMode;
+use tierline_engine::{Error, Failure, VolumeOptions};
 use tierline_reactor::sim::Faults;
-use tierline_reactor::time;
+use tierline_reactor::{Payload, time};
 
-use crate::rig::{MIB, Machine, Rig, hdd};
+use crate::rig::{MIB, Machine, Rig, hdd, scattered, ssd};
 
 const DEAD: Faults = Faults { read: 1.0, write: 1.0, flush: 1.0 };
 
@@ -116,4 +119,67 @@ fn full_pool_refuses_new_space_but_reads_overwrites_and_discards() {
         host.write(capacity * 256, 1, 2).await.unwrap();
         assert_eq!((host.read(300).await, host.read(capacity * 256 + 1).await), (Ok(0), Ok(0)));
     });
+}
+
+/// What recovery reads after a kill may still be in a device's volatile cache.
+#[test]
+fn power_cut_while_recovering_from_a_kill_leaves_the_tables_consistent() {
+    for seed in 0..300 {
+        let rig = Rig { ssd: hdd("ssd", 24 * MIB, seed), slots: Some(2048), ..Rig::default() };
+        let (first, second) = (rig.clone(), rig.clone());
+        Machine::default().run(seed, async move |running| {
+            let host = first.create(&running).await;
+            join_all((0..300).map(|block| host.write(block * 20, 1, 1))).await;
+            let overwrites = join_all((0..300).map(|block| host.write(block * 20, 1, 2)));
+            time::timeout(Duration::from_micros(seed * 500), overwrites).await;
+        });
+        rig.ssd.kill_process();
+        rig.hdd.kill_process();
+        Machine::default().run(seed, async move |running| {
+            let writes = second.ssd.counts().writes;
+            let first_table_written = async {
+                while second.ssd.counts().writes == writes {
+                    time::sleep(Duration::from_micros(20)).await;
+                }
+            };
+            select(pin!(second.open(&running)), pin!(first_table_written)).await;
+        });
+        rig.cut_power();
+        Machine::default().run(seed, async move |running| {
+            let host = rig.open(&running).await.unwrap();
+            let values = join_all((0..300).map(|block| host.read(block * 20))).await;
+            assert!(values.iter().all(|value| matches!(value, Ok(1 | 2))), "seed {seed}");
+        });
+    }
+}
+
+/// An unflushed write may be lost, but the block must not change again once it has been read.
+#[test]
+fn destage_never_overtakes_the_record_that_outdates_a_clean_copy() {
+    for seed in 0..100 {
+        let rig = Rig { hdd: ssd("hdd", 64 * MIB, seed), slots: Some(64), ..Rig::default() };
+        let writer = rig.clone();
+        Machine::default().run(seed, async move |running| {
+            let options = VolumeOptions { sync: SyncMode::OnFlush, ..VolumeOptions::new("db", 64 * MIB) };
+            let host = writer.create_with(&running, options).await;
+            host.prefill(8, 1).await;
+            host.read(3).await.unwrap();
+            // This write sets the time of the sweep, and the next comes just before it.
+            host.write(40, 1, 2).await.unwrap();
+            time::sleep(Duration::from_millis(995)).await;
+            host.write(3, 1, 2).await.unwrap();
+            time::sleep(Duration::from_micros(5000 + seed * 100)).await;
+        });
+        rig.cut_power();
+        Machine::default().run(seed, async move |running| {
+            let host = rig.open(&running).await.unwrap();
+            let mut data = [(); 2].map(|()| Payload::recycled(3 * 4096, 4096));
+            host.engine.read(host.volume, &mut data[0]).await.unwrap();
+            for block in scattered(1000) {
+                host.read(1000 + block).await.unwrap();
+            }
+            host.engine.read(host.volume, &mut data[1]).await.unwrap();
+            assert!(data[0].bytes() == data[1].bytes(), "seed {seed}");
+        });
+    }
 }

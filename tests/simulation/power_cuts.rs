@@ -61,10 +61,17 @@ impl World {
     fn create(seed: u64, tally: Rc<RefCell<Tally>>) -> Rc<Self> {
         let mut rng = Rng::with_seed(seed);
         let hdd_bytes = if rng.u8(..5) == 0 { 24 * MIB } else { 1024 * MIB };
-        let hdds: Vec<_> =
-            (0..rng.u8(1..=2)).map(|index| hdd(&format!("hdd{index}"), hdd_bytes, rng.u64(..))).collect();
+        // With the speeds swapped, HDD writes overtake the journal unless something orders them.
+        let mut kinds = [hdd, ssd];
+        if rng.u8(..3) == 0 {
+            kinds.reverse();
+        }
+        let [data_disk, cache_disk] = kinds;
+        let hdds: Vec<_> = (0..rng.u8(1..=2))
+            .map(|index| data_disk(&format!("hdd{index}"), hdd_bytes, rng.u64(..)))
+            .collect();
         let ssds: Vec<_> = (0..[0, 1, 1, 1, 1, 2][rng.usize(..6)])
-            .map(|index| ssd(&format!("ssd{index}"), 24 * MIB, rng.u64(..)))
+            .map(|index| cache_disk(&format!("ssd{index}"), 24 * MIB, rng.u64(..)))
             .collect();
         let tuning = Tuning {
             shards: Some(1 << rng.u32(..3)),

@@ -1,4 +1,4 @@
-//! Finds a block's slot, in 4.4 bytes a slot.
+//! Finds a block's slot, in 4.3 bytes a slot.
 //!
 //! A word holds a slot and a few bits of its block's hash; the block's number is in the slot's entry. Each
 //! block has two buckets of a cache line each, and a newcomer to two full ones moves another word aside.
@@ -33,8 +33,8 @@ struct Hash {
 
 impl Index {
     pub fn new(slots: u32) -> Self {
-        // At most 90% full; a small index gets enough spare buckets that chance cannot fill it.
-        let buckets = slots as usize * 10 / 9 / WAYS + 8;
+        // At most 15/16 full; a small index gets enough spare buckets that chance cannot fill it.
+        let buckets = slots as usize / (WAYS - 1) + 8;
         Self {
             buckets: vec![Bucket([EMPTY; WAYS]); buckets],
             slot_mask: slots.next_power_of_two() - 1,
