@@ -4,37 +4,54 @@ TIERLINE := $(or $(CARGO_TARGET_DIR),target)/release/tierline
 TRACES ?= ../shared/traces
 SIM_CUTS ?= 10000
 
+# The SPDK runtime is built and tested wherever SPDK is installed. `make SPDK=` leaves it out.
+SPDK ?= $(shell pkg-config --exists spdk_event spdk_env_dpdk 2>/dev/null && echo spdk)
+FLAGS := --locked $(if $(SPDK),--features tierline/spdk)
+RUNTIMES ?= uring $(if $(SPDK),spdk)
+NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config finds no SPDK")
+
+# $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
+each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
+
 .PHONY: help build run test lint sim interop replay perf memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 10
 
 build: ## Build the optimised binary
-	$(CARGO) build --release --locked -p tierline
+	$(CARGO) build --release $(FLAGS) -p tierline
 
 run: build ## Serve a demo volume on loopback
 	@$(TIERLINE) serve --demo --state-dir target/demo $(ARGS)
 
 test: ## Run every test that needs only Rust and a C compiler
-	$(CARGO) test --workspace --locked
+	$(NOTE_SKIP)
+	$(CARGO) test --workspace $(FLAGS)
+	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon --test allocations)
+	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon)
 
 lint: ## Check formatting and warnings; needs shellcheck
+	$(NOTE_SKIP)
 	$(CARGO) fmt --all --check
-	$(CARGO) check --workspace --locked
+	$(CARGO) check --workspace $(FLAGS)
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
+	$(if $(SPDK),$(CARGO) clippy --workspace --all-targets $(FLAGS) -- --deny warnings)
 	shellcheck --external-sources .ci/run $$(git ls-files '*.sh')
 
 sim: ## Simulate SIM_CUTS power cuts, or replay one SIM_SEED
 	SIM_CUTS=$(SIM_CUTS) $(CARGO) test --locked -p tierline-engine --test simulation power_cuts_lose -- --nocapture
 
 interop: build ## Test against Linux's NVMe host in QEMU, and promtool
-	tests/interop/run.sh $(TIERLINE)
+	$(NOTE_SKIP)
+	$(call each_runtime,CORES=1 tests/interop/run.sh $(TIERLINE))
+	$(call each_runtime,CORES=2 tests/interop/run.sh $(TIERLINE))
 
 replay: build ## Replay the real TRACES with every read verified, and watch a cache warm up
-	tests/replay.sh $(TIERLINE) $(TRACES)
+	$(NOTE_SKIP)
+	$(call each_runtime,tests/replay.sh $(TIERLINE) $(TRACES))
 
 perf: build ## Compare with SPDK and OCF, over ROUNDS of ROUND_SECONDS
-	perf/compare.sh $(TIERLINE)
+	$(call each_runtime,perf/compare.sh $(TIERLINE))
 
 memory: build ## Measure RAM for each cached block, and CPU when idle
-	perf/footprint.sh $(TIERLINE)
+	$(call each_runtime,perf/footprint.sh $(TIERLINE))

@@ -16,13 +16,14 @@ for program in spdk_nvme_perf nvmf_tgt; do
 done
 ((${#cores[@]} >= 2)) || { echo "skipped: the target and the host need a core each" && exit 0; }
 
-# SPDK polls all the time, so only the target being measured may run.
+# malloc_bdev NAME MIB
+malloc_bdev() { echo "{\"method\": \"bdev_malloc_create\", \"params\": {\"name\": \"$1\", \"block_size\": 512, \"num_blocks\": $(($2 * 2048))}}"; }
+
 start_spdk() {
     cat >"$work/spdk.json" <<JSON
 {"subsystems": [
   {"subsystem": "bdev", "config": [
-    {"method": "bdev_malloc_create", "params": {"name": "ssd", "block_size": 512, "num_blocks": $((cache_mib * 2048))}},
-    {"method": "bdev_malloc_create", "params": {"name": "hdd", "block_size": 512, "num_blocks": $((volume_mib * 2048))}},
+    $(malloc_bdev ssd $cache_mib), $(malloc_bdev hdd $volume_mib),
     {"method": "bdev_ocf_create",
      "params": {"name": "cached", "mode": "wb", "cache_line_size": 4, "cache_bdev_name": "ssd", "core_bdev_name": "hdd"}},
     {"method": "bdev_wait_for_examine"}]},
@@ -52,32 +53,49 @@ iops() {
     awk '$1 == "Total" && $3 > 0 { printf "%d", $3; found = 1 } END { exit !found }' "$work/perf.log" || fail "no I/O was done"
 }
 
-spdk_iops() {
-    kill -CONT "$spdk"
+# alone OTHER-TARGET PORT PATTERN [SECONDS]: the targets share a core and may poll, so only one runs at a time.
+alone() {
+    kill -STOP "$1"
     local status=0
-    (iops "$spdk_port" "$@") || status=$?
-    kill -STOP "$spdk"
+    (iops "${@:2}") || status=$?
+    kill -CONT "$1"
     return $status
 }
+spdk_iops() { alone "$daemon" "$spdk_port" "$@"; }
+our_iops() { alone "$spdk" "${nvme#*:}" "$@"; }
 
 median() { sort -g | awk '{ value[NR] = $1 } END { print (value[int((NR + 1) / 2)] + value[int(NR / 2) + 1]) / 2 }'; }
 
-start_daemon --cores "${cores[0]}" --memory-cache 0
-export_volume ${volume_mib}MiB --hdd malloc:${cache_mib}MiB --cache malloc:${cache_mib}MiB
+if [[ $runtime == spdk ]]; then
+    echo "{\"subsystems\": [{\"subsystem\": \"bdev\", \"config\": [$(malloc_bdev ssd $cache_mib), $(malloc_bdev hdd $cache_mib)]}]}" >"$work/bdevs.json"
+    printf '[spdk]\nmemory = "4GiB"\nhugepages = false\njson_config = "bdevs.json"\n' >"$work/tierline.toml"
+    start_daemon --cores "${cores[0]}" --memory-cache 0 --config "$work/tierline.toml"
+    export_volume ${volume_mib}MiB --hdd spdk:hdd --cache spdk:ssd
+else
+    start_daemon --cores "${cores[0]}" --memory-cache 0
+    export_volume ${volume_mib}MiB --hdd malloc:${cache_mib}MiB --cache malloc:${cache_mib}MiB
+fi
 start_spdk
-trap 'status=$?; kill -9 $spdk 2>/dev/null || true; clean_up $status' EXIT
+trap 'status=$?; kill -CONT $spdk $daemon 2>/dev/null || true; clean_up $status' EXIT
 
-# Random overwrites put the whole volume in either cache, as dirty data.
-spdk_iops randwrite 6 >/dev/null
-iops "${nvme#*:}" randwrite 6 >/dev/null
+# Twenty random overwrites of each block, on average, put the whole volume in either cache, as dirty data.
+warm_up() {
+    local written=0
+    while ((written < 20 * volume_mib * 256)); do
+        rate=$("$1" randwrite 3)
+        written=$((written + 3 * rate))
+    done
+}
+warm_up spdk_iops
+warm_up our_iops
 
 for pattern in randread randwrite; do
     : >"$work/rounds"
     before=$(tierline pool list --json)
     for ((round = 1; round <= rounds; round++)); do
-        if ((round % 2)); then ours=$(iops "${nvme#*:}" $pattern); fi
+        if ((round % 2)); then ours=$(our_iops $pattern); fi
         theirs=$(spdk_iops $pattern)
-        if ((round % 2 == 0)); then ours=$(iops "${nvme#*:}" $pattern); fi
+        if ((round % 2 == 0)); then ours=$(our_iops $pattern); fi
         echo "$ours $theirs $(calculate "$ours / $theirs")" | tee -a "$work/rounds" | sed "s/^/  $pattern round $round: /"
     done
     change() { echo $(($(counter "$1") - $(field "$1" <<<"$before"))); }

@@ -39,6 +39,7 @@ fn steady_io_allocates_nothing() {
         memory_cache: Some(Size(8 << 20)),
         nvme: vec![any_port],
         http: Some(any_port),
+        runtime: std::env::var("RUNTIME").ok().map(|runtime| runtime.parse().unwrap()),
         ..Settings::default()
     };
     let (stop, stopped) = futures::channel::oneshot::channel::<()>();
@@ -52,7 +53,7 @@ fn steady_io_allocates_nothing() {
     };
     let status = || run("status --json").map(|json| serde_json::from_slice::<Status>(&json).unwrap());
     let began = Instant::now();
-    while status().is_none() {
+    while !status().is_some_and(|status| status.ready) {
         assert!(began.elapsed() < Duration::from_secs(60));
     }
     // A file for the cache, so that io_uring's path is in use too. Memory spares it the waits for a disk.

@@ -1,10 +1,11 @@
 # shellcheck shell=bash
-# Sourced by the scripts that drive a real daemon. Their first argument is the binary.
+# Sourced by the scripts that drive a real daemon. Their first argument is the binary, and RUNTIME picks its runtime.
 set -euo pipefail
 
 binary=$(realpath "$1")
 work=$(mktemp -d)
 export TIERLINE_STATE_DIR=$work/state
+runtime=${RUNTIME:-uring}
 daemon=
 # Other processes to end on exit.
 helpers=()
@@ -31,7 +32,7 @@ field() { grep -o "\"$1\":\[*\"*[^]\",}]*" | sed 's/^[^:]*:\[*"*//'; }
 
 # start_daemon [FLAG...]: sets $daemon, $nvme and $http. A restart keeps the NVMe address.
 start_daemon() {
-    "$binary" serve --nvme "${nvme:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
+    "$binary" serve --runtime "$runtime" --nvme "${nvme:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
     daemon=$!
     local status
     for _ in {1..600}; do

@@ -11,25 +11,24 @@ pub enum DeviceSpec {
     Path(PathBuf),
     Malloc(Size),
     HddModel(Box<DeviceSpec>),
+    /// An SPDK bdev, by name.
+    Spdk(String),
 }
 
 impl DeviceSpec {
-    /// `None` for a device that does not outlast the process.
-    pub fn path(&self) -> Option<&PathBuf> {
-        match self {
-            Self::Path(path) => Some(path),
-            Self::Malloc(_) => None,
-            Self::HddModel(inner) => inner.path(),
-        }
+    /// The device under any model.
+    pub fn base(&self) -> &Self {
+        if let Self::HddModel(inner) = self { inner } else { self }
     }
 
-    /// The same kind of device, at another path.
+    pub fn path(&self) -> Option<&PathBuf> {
+        if let Self::Path(path) = self.base() { Some(path) } else { None }
+    }
+
+    /// Another device, under the same model as this one.
     #[must_use]
-    pub fn at(&self, path: PathBuf) -> Self {
-        match self {
-            Self::HddModel(inner) => Self::HddModel(inner.at(path).into()),
-            _ => Self::Path(path),
-        }
+    pub fn with_base(&self, base: Self) -> Self {
+        if matches!(self, Self::HddModel(_)) { Self::HddModel(base.into()) } else { base }
     }
 }
 
@@ -43,10 +42,11 @@ impl FromStr for DeviceSpec {
                 Err("hdd-model: cannot wrap itself".into())
             }
             Some(("hdd-model", inner)) => Ok(Self::HddModel(Box::new(inner.parse()?))),
-            Some(("spdk", _)) => {
-                Err(format!("{text:?} needs the SPDK runtime, which this build does not have"))
+            Some(("spdk", "")) => Err("spdk: needs the name of a bdev".into()),
+            Some(("spdk", name)) => Ok(Self::Spdk(name.into())),
+            _ if text.is_empty() => {
+                Err("a device is a path, malloc:SIZE, spdk:BDEV or hdd-model:DEVICE".into())
             }
-            _ if text.is_empty() => Err("a device is a path, malloc:SIZE or hdd-model:DEVICE".into()),
             _ => Ok(Self::Path(text.into())),
         }
     }
@@ -60,6 +60,7 @@ impl fmt::Display for DeviceSpec {
                 write!(formatter, "malloc:{}MiB", bytes >> 20)
             }
             Self::Malloc(Size(bytes)) => write!(formatter, "malloc:{bytes}"),
+            Self::Spdk(name) => write!(formatter, "spdk:{name}"),
             Self::HddModel(inner) => write!(formatter, "hdd-model:{inner}"),
         }
     }
@@ -76,10 +77,11 @@ mod tests {
             "malloc:64MiB",
             "hdd-model:malloc:4097",
             "hdd-model:disk.img",
+            "spdk:Nvme0n1",
         ] {
             assert_eq!(text.parse::<DeviceSpec>().unwrap().to_string(), text);
         }
-        for text in ["", "malloc:", "hdd-model:", "hdd-model:hdd-model:x", "spdk:Nvme0n1"] {
+        for text in ["", "malloc:", "hdd-model:", "hdd-model:hdd-model:x", "spdk:"] {
             assert!(text.parse::<DeviceSpec>().is_err(), "{text}");
         }
     }

@@ -8,7 +8,7 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::{Address, Cores, LogLevel, Runtime, Size};
+use crate::{Address, Cores, LogLevel, Runtime, Size, SpdkSettings};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -22,8 +22,11 @@ pub struct Settings {
     pub memory_cache: Option<Size>,
     #[serde(deserialize_with = "one_or_many")]
     pub nvme: Vec<Address>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub nvme_rdma: Vec<Address>,
     pub http: Option<Address>,
     pub log: Option<LogLevel>,
+    pub spdk: Option<SpdkSettings>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -59,7 +62,10 @@ impl Settings {
         let text = if text.contains('\n') { text.into() } else { text.replace('\r', "\n") };
         let mut settings: Self = toml::from_str(&text)
             .map_err(|cause| error(cause.span().and_then(|span| line_at(span.start)), cause.message()))?;
-        settings.state_dir = settings.state_dir.map(|folder| path.parent().unwrap_or(path).join(folder));
+        let json_config = settings.spdk.as_mut().and_then(|spdk| spdk.json_config.as_mut());
+        for relative in settings.state_dir.iter_mut().chain(json_config) {
+            *relative = path.parent().unwrap_or(path).join(&relative);
+        }
         Ok(settings)
     }
 
@@ -72,6 +78,8 @@ impl Settings {
             cores: self.cores.or(fallback.cores),
             memory_cache: self.memory_cache.or(fallback.memory_cache),
             nvme: if self.nvme.is_empty() { fallback.nvme } else { self.nvme },
+            nvme_rdma: if self.nvme_rdma.is_empty() { fallback.nvme_rdma } else { self.nvme_rdma },
+            spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
             log: self.log.or(fallback.log),
         }
@@ -136,6 +144,8 @@ mod tests {
             ("# big\nmemory_cache = \"lots\"", "FILE, line 2: \"lots\" is not a size"),
             ("nvme = [\n\"[::1]:1\",\n\"nas\"]", "FILE, line 3: \"nas\" is not an IP address"),
             ("log = \"info\"\ncores = true", "FILE, line 2: invalid type: boolean `true`, expected cores"),
+            ("[[spdk.nvme]]\nname = \"a\"\npci = \"01:00\"", "FILE, line 3: \"01:00\" is not a PCI address"),
+            ("\n[[spdk.nvme]]\nname = \"a\"\naddress = \"[::1]:1\"", "FILE, line 2: a controller has either"),
             ("http = 127.0.0.1:80", "FILE, line 1: "),
         ] {
             assert!(load(text).unwrap_err().starts_with(message), "{:?}", load(text));

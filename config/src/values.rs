@@ -5,6 +5,8 @@ use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
+use crate::PciAddress;
+
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 
 /// Lets the config file give these as a string or a whole number.
@@ -22,7 +24,8 @@ deserialize_from_text! {
     Size: "a size such as \"4GiB\"",
     Cores: "cores such as \"0-3\"",
     Address: "an address such as \"127.0.0.1:4420\"",
-    Runtime: "\"uring\"",
+    Runtime: "\"uring\" or \"spdk\"",
+    PciAddress: "a PCI address such as \"0000:01:00.0\"",
     LogLevel: "a log level such as \"info\"",
 }
 
@@ -117,6 +120,13 @@ impl FromStr for Address {
 pub enum Runtime {
     #[default]
     Uring,
+    Spdk,
+}
+
+impl std::fmt::Display for Runtime {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(if *self == Self::Uring { "uring" } else { "spdk" })
+    }
 }
 
 impl FromStr for Runtime {
@@ -125,7 +135,8 @@ impl FromStr for Runtime {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().to_ascii_lowercase().as_str() {
             "uring" | "io_uring" => Ok(Self::Uring),
-            _ => Err(format!("this build has no runtime {text:?}; use uring")),
+            "spdk" => Ok(Self::Spdk),
+            _ => Err(format!("{text:?} is not a runtime; use uring or spdk")),
         }
     }
 }

@@ -24,4 +24,4 @@ pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
 pub use engine::{Engine, VolumeHandle};
 pub use error::{Error, Failure};
 pub use node::{EngineSeed, Node};
-pub use pool::{Pool, PoolOptions, VolumeOptions};
+pub use pool::{Pool, PoolOptions, VolumeOptions, read_label};

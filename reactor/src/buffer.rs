@@ -4,6 +4,7 @@ use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::OnceLock;
 
 /// What direct I/O needs of addresses, offsets and lengths.
 pub const ALIGNMENT: usize = 4096;
@@ -13,9 +14,36 @@ const CLASSES: usize = 11;
 /// What a reactor keeps of each size once a burst is over.
 const SPARE_BYTES_MAX: usize = 32 << 20;
 
+/// Memory that devices can reach by DMA, for a runtime whose drivers need it.
+pub struct DmaAllocator {
+    /// Returns that many zeroed bytes at [`ALIGNMENT`], or null.
+    pub allocate: fn(usize) -> *mut u8,
+    pub free: unsafe fn(*mut u8),
+}
+
+static DMA: OnceLock<DmaAllocator> = OnceLock::new();
+
+impl DmaAllocator {
+    /// Has every later buffer come from here, while there is room.
+    ///
+    /// # Safety
+    /// `allocate` must do as it says, and `free` must take what it gave, on any thread.
+    pub unsafe fn install(self) {
+        let _ = DMA.set(self);
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Heap,
+    Dma,
+    Borrowed,
+}
+
 struct Allocation {
     start: NonNull<u8>,
     layout: Layout,
+    origin: Origin,
 }
 
 // SAFETY: an allocation is plain memory with one owner.
@@ -24,16 +52,24 @@ unsafe impl Send for Allocation {}
 impl Allocation {
     fn new(size: usize) -> Self {
         let layout = Layout::from_size_align(size, ALIGNMENT).expect("a buffer fits the address space");
+        if let Some(start) = DMA.get().and_then(|dma| NonNull::new((dma.allocate)(size))) {
+            return Self { start, layout, origin: Origin::Dma };
+        }
         // SAFETY: callers ask for at least one page.
         let start = NonNull::new(unsafe { alloc_zeroed(layout) });
-        Self { start: start.unwrap_or_else(|| handle_alloc_error(layout)), layout }
+        Self { start: start.unwrap_or_else(|| handle_alloc_error(layout)), layout, origin: Origin::Heap }
     }
 }
 
 impl Drop for Allocation {
     fn drop(&mut self) {
-        // SAFETY: allocated in `new` with this layout.
-        unsafe { dealloc(self.start.as_ptr(), self.layout) }
+        match (self.origin, DMA.get()) {
+            // SAFETY: allocated in `new` with this layout.
+            (Origin::Heap, _) => unsafe { dealloc(self.start.as_ptr(), self.layout) },
+            // SAFETY: allocated in `new` by this allocator.
+            (Origin::Dma, Some(dma)) => unsafe { (dma.free)(self.start.as_ptr()) },
+            _ => {}
+        }
     }
 }
 
@@ -66,6 +102,18 @@ impl Buffer {
         Self { allocation: Some(allocation), len }
     }
 
+    /// Someone else's memory, as a buffer.
+    ///
+    /// # Safety
+    /// `len` initialised bytes at `start`, which is at [`ALIGNMENT`], must be this buffer's alone until it is
+    /// dropped.
+    pub unsafe fn borrowed(start: NonNull<u8>, len: usize) -> Self {
+        Self {
+            allocation: Some(Allocation { start, layout: Layout::new::<()>(), origin: Origin::Borrowed }),
+            len,
+        }
+    }
+
     pub fn zeroed(len: usize) -> Self {
         let mut buffer = Self::recycled(len);
         buffer.fill(0);
@@ -79,7 +127,10 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(allocation) = self.allocation.take() else { return };
+        let Some(allocation) = self.allocation.take_if(|allocation| allocation.origin != Origin::Borrowed)
+        else {
+            return;
+        };
         let class = class_of(self.len);
         // During thread exit the spares may be gone already, and the memory is simply freed.
         let _ = SPARE.try_with(|spare| {

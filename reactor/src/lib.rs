@@ -16,7 +16,7 @@ pub mod sync;
 pub mod time;
 pub mod uring;
 
-pub use buffer::{ALIGNMENT, Buffer};
+pub use buffer::{ALIGNMENT, Buffer, DmaAllocator};
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
 pub use payload::Payload;

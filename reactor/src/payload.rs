@@ -21,6 +21,12 @@ impl Payload {
         Self { offset, len, pages: Buffer::recycled((lead + len).next_multiple_of(ALIGNMENT)) }
     }
 
+    /// Whole pages, for an `offset` that starts one.
+    pub fn of_pages(offset: u64, pages: Buffer) -> Self {
+        assert!((offset | pages.len() as u64).is_multiple_of(ALIGNMENT as u64));
+        Self { offset, len: pages.len(), pages }
+    }
+
     pub fn copy_of(offset: u64, bytes: &[u8]) -> Self {
         let mut payload = Self::recycled(offset, bytes.len());
         payload.bytes_mut().copy_from_slice(bytes);

@@ -12,7 +12,7 @@ use tierline_reactor::sync::{Semaphore, Workers};
 use tierline_reactor::{Buffer, Doorbell, spawn, time, uring};
 
 fn on_reactor<T: 'static>(main: impl Future<Output = T> + 'static) -> T {
-    uring::run(&Doorbell::new().unwrap(), main).unwrap()
+    uring::Reactor::install(&Doorbell::new().unwrap()).unwrap().run(main)
 }
 
 fn sparse_file(size: u64) -> tempfile::NamedTempFile {

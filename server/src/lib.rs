@@ -6,5 +6,5 @@ pub mod cli;
 pub mod daemon;
 mod manager;
 mod metrics;
-mod nvme;
+pub mod runtime;
 mod state_dir;

@@ -83,11 +83,21 @@ fn mistakes_get_a_message_that_names_the_cause() {
         ("status --state-dir nowhere", "no daemon answers in nowhere"),
         ("serve --state-dir other --cores 1000", "cannot run on cores [1000]"),
         ("serve --state-dir other --memory-cache 900T", "lower --memory-cache"),
-        ("serve --runtime spdk", "this build has no runtime \"spdk\""),
+        ("serve --runtime dpdk", "use uring or spdk"),
+        ("serve --state-dir other --nvme-rdma 127.0.0.1:1 --http 127.0.0.1:0", "needs --runtime spdk"),
+        ("volume resize tank/db --size 1MiB", "can only grow"),
+        ("export create tank/logs --host nqn.2014-08.org.nvmexpress:uuid:1234", "is not an NQN"),
+        ("export create tank/logs --host nqn.2026-12.com.example", "is not an NQN"),
     ] {
         site.refuses(words, reason);
     }
     assert_eq!(site.status().pools.len(), 1);
+}
+
+#[cfg(not(feature = "spdk"))]
+#[test]
+fn build_without_spdk_says_how_to_get_one() {
+    Site::new().refuses("serve --runtime spdk --nvme 127.0.0.1:0 --http 127.0.0.1:0", "install SPDK v26.05");
 }
 
 #[test]
@@ -156,6 +166,6 @@ fn management_is_for_the_daemon_s_user_and_not_on_the_network() {
     let site = Site::started();
     assert!(get(site.status().node.http, "/api/v1/status").starts_with("HTTP/1.1 404"));
     let mode = |path: std::path::PathBuf| path.metadata().unwrap().permissions().mode() & 0o777;
-    let state = site.path(&"state".repeat(25));
+    let state = site.state_dir();
     assert_eq!((mode(state.join("control.sock")), mode(state)), (0o600, 0o700));
 }

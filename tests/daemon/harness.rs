@@ -7,9 +7,14 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use tierline::api::types::Status;
 use tierline_perf::host::{Host, Target};
+use tierline_reactor::uring::available_cores;
 
 pub const NQN: &str = "nqn.2026-12.io.tierline:tank:db";
 pub const MIB: u64 = 1 << 20;
+
+pub fn runtime() -> String {
+    std::env::var("RUNTIME").unwrap_or_else(|_| "uring".into())
+}
 
 /// Waits for something that must happen, however slow the machine is.
 pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
@@ -45,10 +50,19 @@ impl Site {
         let site = Self::started();
         site.sparse("hdd", hdd_bytes);
         site.sparse("ssd", 64 * MIB);
-        site.run("pool create tank --hdd hdd --cache ssd");
-        site.run("volume create tank/db --size 1GiB");
-        site.run("export create tank/db --any-host");
+        site.export("--hdd hdd --cache ssd");
         site
+    }
+
+    pub fn export(&self, devices: &str) {
+        self.run(&format!("pool create tank {devices}"));
+        self.run("volume create tank/db --size 1GiB");
+        self.run("export create tank/db --any-host");
+    }
+
+    /// Its name is longer than a socket's path may be.
+    pub fn state_dir(&self) -> PathBuf {
+        self.path(&"state".repeat(25))
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -61,8 +75,7 @@ impl Site {
 
     pub fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tierline"));
-        // The name is longer than a socket's path may be.
-        command.args(words.split_whitespace()).env("TIERLINE_STATE_DIR", self.path(&"state".repeat(25)));
+        command.args(words.split_whitespace()).env("TIERLINE_STATE_DIR", self.state_dir());
         command.current_dir(self.folder.path()).stdin(Stdio::null());
         command
     }
@@ -71,6 +84,16 @@ impl Site {
         let log = || std::fs::File::options().append(true).create(true).open(self.path("log")).unwrap();
         let mut serve =
             self.command(&format!("serve --nvme 127.0.0.1:0 --http 127.0.0.1:0 --memory-cache 8MiB {flags}"));
+        if !flags.contains("--runtime") {
+            serve.args(["--runtime", &runtime()]);
+        }
+        if let Some(count) =
+            std::env::var("CORES").ok().filter(|_| !flags.contains("--cores") && !flags.contains("t.toml"))
+        {
+            let cores =
+                available_cores().into_iter().take(count.parse().unwrap()).map(|core| core.to_string());
+            serve.args(["--cores", &cores.collect::<Vec<_>>().join(",")]);
+        }
         self.daemon = Some(serve.stdout(log()).stderr(log()).spawn().unwrap());
         eventually(|| {
             assert!(self.daemon.as_mut().unwrap().try_wait().unwrap().is_none(), "{}", self.log());

@@ -26,15 +26,15 @@ connect() {
 
 # shellcheck disable=SC2086
 nvme discover $target --hdr-digest --data-digest >/tmp/discovery
-grep "subnqn: *$nqn" /tmp/discovery
-[ "$(grep -c subnqn /tmp/discovery)" = 1 ]
+[ "$(awk '$1 == "subnqn:" && $2 !~ /discovery$/ { print $2 }' /tmp/discovery)" = "$nqn" ]
 echo "guest: discovered its own export and no other"
 
 connect
 [ "$(cat /sys/block/nvme0n1/uuid)" = "$uuid" ]
 [ "$(cat /sys/block/nvme0n1/size)" = 2097152 ]
 [ "$(cat /sys/block/nvme0n1/queue/logical_block_size)" = 512 ]
-[ "$(cat /sys/block/nvme0n1/queue/minimum_io_size)" = 4096 ]
+# Linux takes the physical size for what a power cut cannot tear.
+[ "$(cat /sys/block/nvme0n1/queue/physical_block_size)" = 512 ]
 [ "$(cat /sys/class/nvme/nvme0/queue_count)" = 3 ]
 for page in id-ctrl id-ns smart-log fw-log; do nvme $page $disk >/dev/null; done
 echo "guest: connected with digests"
@@ -72,6 +72,10 @@ cmp /tmp/data /mnt/big1
 (cd /mnt && md5sum -c /tmp/sums >/dev/null)
 umount /mnt
 echo "guest: reconnected and passed fsck"
+
+until [ "$(cat /sys/block/nvme0n1/size)" = 4194304 ]; do sleep 0.1; done
+dd if=/tmp/data of=$disk bs=4k count=1 seek=524287 oflag=direct
+echo "guest: saw the volume grow"
 
 # Longer than the keep-alive timeout, which must not cause another reconnect.
 sleep 7

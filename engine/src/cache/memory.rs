@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
-use tierline_reactor::Buffer;
 
 use super::fill::Offers;
 use crate::address::{BLOCK_BYTES, PoolBlock, block_bytes};
@@ -20,7 +19,7 @@ struct Frame {
 }
 
 struct State {
-    data: Buffer,
+    data: Vec<u8>,
     frames: Vec<Option<Frame>>,
     free: Vec<usize>,
     places: FxHashMap<Key, usize>,
@@ -36,7 +35,8 @@ impl MemoryCache {
     pub fn new(bytes: u64) -> Self {
         let frames = bytes as usize / BLOCK_BYTES;
         let state = State {
-            data: if frames > 0 { Buffer::recycled(frames * BLOCK_BYTES) } else { Buffer::default() },
+            // Not zeros, so that the pages are faulted in now rather than during I/O.
+            data: vec![1; frames * BLOCK_BYTES],
             frames: (0..frames).map(|_| None).collect(),
             free: (0..frames).rev().collect(),
             // With twice the room, churn never makes the table grow.

@@ -3,7 +3,7 @@
 mod pools;
 mod router;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
@@ -34,6 +34,18 @@ pub struct VolumeHandle {
     pub(crate) volume: VolumeId,
 }
 
+impl From<VolumeHandle> for u64 {
+    fn from(handle: VolumeHandle) -> Self {
+        u64::from(handle.pool) << 32 | u64::from(handle.volume.0)
+    }
+}
+
+impl From<u64> for VolumeHandle {
+    fn from(number: u64) -> Self {
+        Self { pool: (number >> 32) as u32, volume: VolumeId(number as u32) }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Streams {
     reads: StreamDetector,
@@ -52,6 +64,8 @@ struct OpenPool {
 struct OpenVolume {
     handle: VolumeHandle,
     attached: Attached,
+    /// The record's is as of when the volume was attached.
+    size_bytes: Cell<u64>,
     pool: Rc<OpenPool>,
     streams: Arc<Streams>,
     stats: RefCell<VolumeStats>,
@@ -192,7 +206,7 @@ impl Engine {
 
     fn volume_for(&self, handle: VolumeHandle, offset: u64, len: u64) -> Result<Rc<OpenVolume>, Failure> {
         let volume = self.volumes.borrow().get(&handle).cloned().ok_or(Failure::Gone)?;
-        let fits = offset.checked_add(len).is_some_and(|end| end <= volume.attached.record.size_bytes);
+        let fits = offset.checked_add(len).is_some_and(|end| end <= volume.size_bytes.get());
         if fits && (offset | len).is_multiple_of(SECTOR_BYTES as u64) {
             Ok(volume)
         } else {
@@ -227,7 +241,7 @@ impl Engine {
     }
 
     fn read_ahead(&self, volume: &Rc<OpenVolume>, bytes: std::ops::Range<u64>) {
-        let end = bytes.end.min(volume.attached.record.size_bytes);
+        let end = bytes.end.min(volume.size_bytes.get());
         // In a smaller DRAM cache it would be evicted before it is read.
         if bytes.start < end
             && self.memory.bytes() >= 4 * CHUNK_BYTES

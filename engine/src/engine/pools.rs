@@ -38,10 +38,16 @@ impl Engine {
     pub(crate) fn attach(&self, pool: u32, record: Volume, streams: Arc<Streams>) {
         let handle = VolumeHandle { pool, volume: record.id };
         if let Some(pool) = self.pools.borrow().get(&pool).cloned() {
+            let size_bytes = Cell::new(record.size_bytes);
             let attached = Attached { record, deleted: Cell::new(false) };
-            let volume = OpenVolume { handle, attached, pool, streams, stats: RefCell::default() };
+            let volume =
+                OpenVolume { handle, attached, size_bytes, pool, streams, stats: RefCell::default() };
             self.volumes.borrow_mut().insert(handle, Rc::new(volume));
         }
+    }
+
+    pub(crate) fn grow(&self, handle: VolumeHandle, size_bytes: u64) {
+        self.volumes.borrow().get(&handle).inspect(|volume| volume.size_bytes.set(size_bytes));
     }
 
     pub(crate) fn delete(&self, handle: VolumeHandle) {

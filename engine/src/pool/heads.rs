@@ -6,11 +6,16 @@ use futures::future::join_all;
 use tierline_reactor::Buffer;
 use tierline_reactor::device::{Device, IoError};
 
-use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label};
 use crate::group::{Members, persist};
+use crate::{Error, Node};
+
+/// Which pool a device belongs to, if any.
+pub async fn read_label(node: &Node, device: Arc<dyn Device>) -> Result<Option<Label>, Error> {
+    node.on(0, async move |_| label_of(&*device).await).await?
+}
 
 fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
     |error| Error::Device { device: device.name().into(), error }
@@ -151,9 +156,13 @@ impl Heads {
         }
     }
 
+    pub fn devices(&self) -> impl Iterator<Item = &Arc<dyn Device>> {
+        self.heads.iter().map(|head| &head.device)
+    }
+
     /// The HDD group and the cache group.
     pub fn groups(&self, catalog: &Catalog) -> (Members, Members) {
-        let mut hdd: Vec<_> = self.heads.iter().map(|head| head.device.clone()).collect();
+        let mut hdd: Vec<_> = self.devices().cloned().collect();
         let ssd = hdd.split_off(catalog.hdd.members.len());
         (Members::new(hdd), Members::new(ssd))
     }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use create::PoolOptions;
+pub use heads::read_label;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
@@ -87,6 +88,11 @@ impl Pool {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// The names of the devices that have been taken away.
+    pub fn removed_devices(&self) -> Vec<String> {
+        self.heads.devices().filter(|device| device.is_removed()).map(|device| device.name().into()).collect()
     }
 
     pub fn handle(&self, volume: VolumeId) -> VolumeHandle {

@@ -39,6 +39,13 @@ impl VolumeOptions {
     }
 }
 
+fn checked_size(bytes: u64) -> Result<u64, Error> {
+    let fits = (1..=VOLUME_BYTES_MAX).contains(&bytes).then(|| bytes.next_multiple_of(BLOCK_BYTES as u64));
+    fits.ok_or_else(|| {
+        Error::Invalid(format!("a volume's size is from 4 KiB to {}", ByteSize(VOLUME_BYTES_MAX)))
+    })
+}
+
 impl Pool {
     pub fn volume(&self, name: &str) -> Result<&Volume, Error> {
         let volume = self.catalog.volumes.iter().find(|volume| volume.name == name);
@@ -54,12 +61,7 @@ impl Pool {
         let VolumeOptions { name, size_bytes, sector_bytes, caching_policy, sync } = options;
         let (catalog, geometry) = (&self.catalog, self.catalog.geometry);
         check_name("volume", &name)?;
-        if !(1..=VOLUME_BYTES_MAX).contains(&size_bytes) {
-            return Err(Error::Invalid(format!(
-                "a volume's size is from 4 KiB to {}",
-                ByteSize(VOLUME_BYTES_MAX)
-            )));
-        }
+        let size_bytes = checked_size(size_bytes)?;
         if ![SECTOR_BYTES, BLOCK_BYTES].contains(&(sector_bytes as usize)) {
             return Err(Error::Invalid("a volume's sectors have 512 or 4096 bytes".into()));
         }
@@ -78,7 +80,7 @@ impl Pool {
             id: catalog.next_volume,
             name,
             uuid: new_uuid(),
-            size_bytes: size_bytes.next_multiple_of(BLOCK_BYTES as u64),
+            size_bytes,
             sector_bytes,
             caching_policy,
             sync,
@@ -102,6 +104,27 @@ impl Pool {
             volumes.into_iter().for_each(|(volume, streams)| engine.attach(tag, volume, streams));
         };
         self.node.on_all(attach).await.map(drop)
+    }
+
+    pub async fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<Volume, Error> {
+        let (old, size_bytes) = (self.volume(name)?, checked_size(size_bytes)?);
+        if size_bytes < old.size_bytes {
+            return Err(Error::Invalid(format!(
+                "a volume can only grow, and {name} has {}",
+                ByteSize(old.size_bytes)
+            )));
+        }
+        let (grown, handle) = (Volume { size_bytes, ..old.clone() }, self.handle(old.id));
+        self.change(|catalog| {
+            catalog
+                .volumes
+                .iter_mut()
+                .filter(|volume| volume.id == grown.id)
+                .for_each(|volume| volume.size_bytes = size_bytes)
+        })
+        .await?;
+        self.node.on_all(async move |engine| engine.grow(handle, size_bytes)).await?;
+        Ok(grown)
     }
 
     /// The volume's space is freed in the background.

@@ -66,11 +66,12 @@ impl Target {
         let records = DiscoveryHeader::ref_from_bytes(page(0)?.payload.bytes())
             .map_or(0, |header| header.records.get());
         let nqn = |done: Finished| {
-            DiscoveryRecord::ref_from_bytes(done.payload.bytes())
+            let record = DiscoveryRecord::ref_from_bytes(done.payload.bytes()).ok();
+            record
+                .filter(|record| record.kind == DiscoveryRecord::NVM_SUBSYSTEM)
                 .map(|record| unpadded(&record.nqn))
-                .unwrap_or_default()
         };
-        (1..=records.min(65_536)).map(|index| page(index).map(nqn)).collect()
+        (1..=records.min(65_536)).filter_map(|index| page(index).map(nqn).transpose()).collect()
     }
 
     fn connect_queue(

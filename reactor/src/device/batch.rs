@@ -161,8 +161,8 @@ impl Request {
         self.is_live(Operation::Read).then(|| unsafe { std::slice::from_raw_parts_mut(self.data, self.len) })
     }
 
-    /// The request's memory, which stays valid until the request is dropped.
-    pub(crate) fn lend(&mut self) -> Option<*mut u8> {
+    /// The request's memory, which stays valid until the request is dropped. `None` if nobody waits for it.
+    pub fn lend(&mut self) -> Option<*mut u8> {
         if self.completion.abandoned.get() {
             return None;
         }

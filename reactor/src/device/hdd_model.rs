@@ -50,6 +50,10 @@ impl Device for HddModel {
         self.inner.size()
     }
 
+    fn is_removed(&self) -> bool {
+        self.inner.is_removed()
+    }
+
     fn channel(&self) -> Rc<dyn Channel> {
         let queue = Rc::new(Queue {
             inner: self.inner.channel(),

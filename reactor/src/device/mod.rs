@@ -31,6 +31,10 @@ pub trait Device: Send + Sync {
     /// What to call it in messages.
     fn name(&self) -> &str;
     fn size(&self) -> u64;
+    /// Whether the device is known to have gone for good.
+    fn is_removed(&self) -> bool {
+        false
+    }
     /// Opens the calling reactor's own way to the device.
     fn channel(&self) -> Rc<dyn Channel>;
 }

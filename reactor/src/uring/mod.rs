@@ -4,6 +4,7 @@ mod ring;
 mod socket;
 
 use std::io;
+use std::marker::PhantomData;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -30,52 +31,77 @@ pub fn start<F: Future<Output = ()> + 'static>(
     let (report, started) = std::sync::mpsc::channel();
     let name = core.map_or("reactor".into(), |core| format!("reactor-{core}"));
     let thread = std::thread::Builder::new().name(name).spawn(move || {
-        let ready = match core {
+        let reactor = match core {
             Some(id) if !core_affinity::set_for_current(core_affinity::CoreId { id }) => {
                 Err(io::Error::other(format!("cannot pin a thread to core {id}")))
             }
-            _ => ring::install(&doorbell),
+            _ => Reactor::install(&doorbell),
         };
-        let is_ready = ready.is_ok();
-        let _ = report.send(ready);
-        if is_ready {
-            poll_until_done(&doorbell, async move { main().await });
+        match reactor {
+            Ok(reactor) => {
+                let _ = report.send(Ok(()));
+                reactor.run(async move { main().await });
+            }
+            Err(error) => _ = report.send(Err(error)),
         }
     })?;
     started.recv().map_err(io::Error::other)??;
     Ok(thread)
 }
 
-/// Makes the calling thread a reactor until `main` ends.
-pub fn run<T: 'static>(doorbell: &Doorbell, main: impl Future<Output = T> + 'static) -> io::Result<T> {
-    ring::install(doorbell)?;
-    Ok(poll_until_done(doorbell, main))
+/// The calling thread's executor, timers and ring. Dropping it drops every task.
+///
+/// Another event loop can drive it by calling [`Reactor::turn`].
+pub struct Reactor {
+    doorbell: Doorbell,
+    worked_at: time::Instant,
+    thread_bound: PhantomData<*const ()>,
 }
 
-fn poll_until_done<T: 'static>(doorbell: &Doorbell, main: impl Future<Output = T> + 'static) -> T {
-    let output = executor::spawn_main(main);
-    let mut worked_at = time::now();
-    loop {
-        let worked = executor::run_turn(|_| 0);
-        if let Some(output) = output() {
-            ring::drain();
-            executor::drop_tasks();
-            time::drop_timers();
-            ring::uninstall();
-            return output;
+impl Reactor {
+    pub fn install(doorbell: &Doorbell) -> io::Result<Self> {
+        ring::install(doorbell)?;
+        Ok(Self { doorbell: doorbell.clone(), worked_at: time::now(), thread_bound: PhantomData })
+    }
+
+    pub fn run<T: 'static>(mut self, main: impl Future<Output = T> + 'static) -> T {
+        let output = executor::spawn_main(main);
+        loop {
+            self.turn(POLL_LINGER, None);
+            if let Some(output) = output() {
+                return output;
+            }
         }
+    }
+
+    /// Runs the ready tasks, and says whether there were any. If there have been none for `linger`, it
+    /// sleeps until there is one, or for at most `sleep_max`.
+    pub fn turn(&mut self, linger: Duration, sleep_max: Option<Duration>) -> bool {
+        let worked = executor::run_turn(|_| 0);
         let now = time::now();
         if worked {
-            worked_at = now;
+            self.worked_at = now;
         }
-        if now - worked_at > POLL_LINGER && doorbell.doze() {
-            ring::wait(time::next_deadline().map(|deadline| deadline - now));
+        if now - self.worked_at > linger && self.doorbell.doze() {
+            ring::wait(
+                time::next_deadline().map(|deadline| deadline - now).into_iter().chain(sleep_max).min(),
+            );
             time::fire_timers(time::now());
         } else {
             ring::poll();
             time::fire_timers(now);
             std::hint::spin_loop();
         }
-        doorbell.answer();
+        self.doorbell.answer();
+        worked
+    }
+}
+
+impl Drop for Reactor {
+    fn drop(&mut self) {
+        ring::drain();
+        executor::drop_tasks();
+        time::drop_timers();
+        ring::uninstall();
     }
 }

@@ -14,7 +14,7 @@ use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
-use self::types::{CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
+use self::types::{ChangeVolume, CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
 use crate::manager::Manager;
 use crate::metrics;
 
@@ -37,7 +37,7 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         .route("/pool-openings", post(open_pool))
         .route("/pools/{pool}", delete(destroy_pool))
         .route("/pools/{pool}/volumes", post(create_volume))
-        .route("/pools/{pool}/volumes/{volume}", delete(delete_volume))
+        .route("/pools/{pool}/volumes/{volume}", delete(delete_volume).patch(change_volume))
         .route("/exports", post(create_export))
         .route("/exports/{name}", delete(delete_export))
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX));
@@ -87,7 +87,7 @@ async fn ready(State(manager): Shared) -> (StatusCode, &'static str) {
 }
 
 async fn scrape(State(manager): Shared) -> Result<Response, Refusal> {
-    let text = metrics::render(&manager.status().await?)
+    let text = metrics::render(&manager.status_without_hosts().await?)
         .map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }
@@ -123,6 +123,15 @@ async fn create_volume(
 ) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.create_volume(&pool, request).await }).await
+}
+
+async fn change_volume(
+    State(manager): Shared,
+    Path((pool, volume)): Path<(String, String)>,
+    body: Body<ChangeVolume>,
+) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.resize_volume(&pool, &volume, request.size_bytes).await }).await
 }
 
 async fn delete_volume(

@@ -26,6 +26,7 @@ pub struct NodeInfo {
     pub cores: Vec<usize>,
     pub memory_cache_bytes: u64,
     pub nvme: Vec<SocketAddr>,
+    pub nvme_rdma: Vec<SocketAddr>,
     pub http: SocketAddr,
 }
 
@@ -34,7 +35,7 @@ pub struct NodeInfo {
 pub enum PoolState {
     #[default]
     Online,
-    /// It is open, but takes no writes.
+    /// It is open, but a device has failed or was removed.
     Failed,
     /// It is not open.
     Unavailable,
@@ -116,6 +117,12 @@ pub struct CreateExport {
     pub nqn: Option<String>,
     pub hosts: Vec<String>,
     pub any_host: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ChangeVolume {
+    pub size_bytes: u64,
 }
 
 /// The body of every response that is an error.

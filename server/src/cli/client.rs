@@ -30,6 +30,10 @@ impl Client {
         self.call(Method::POST, path, serde_json::to_string(body)?)
     }
 
+    pub fn patch(&self, path: &str, body: &impl Serialize) -> Result<()> {
+        self.call(Method::PATCH, path, serde_json::to_string(body)?)
+    }
+
     pub fn delete(&self, path: &str) -> Result<()> {
         self.call(Method::DELETE, path, String::new())
     }

@@ -15,13 +15,13 @@ use tierline_policies::caching::CachingPolicy;
 use super::client::{Client, segment};
 use super::{Printer, tables};
 use crate::api::types::{
-    CreateExport, CreatePool, CreateVolume, ExportStatus, OpenPool, PoolStatus, VolumeStatus,
+    ChangeVolume, CreateExport, CreatePool, CreateVolume, ExportStatus, OpenPool, PoolStatus, VolumeStatus,
     split_volume_name,
 };
 
 #[derive(Subcommand)]
 pub enum PoolCommand {
-    /// Format devices as a new pool. A DEV is a path, malloc:SIZE or hdd-model:DEV
+    /// Format devices as a new pool. A DEV is a path, malloc:SIZE, spdk:BDEV or hdd-model:DEV
     Create {
         name: String,
         #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
@@ -79,6 +79,13 @@ pub enum VolumeCommand {
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
+    },
+    /// Grow a volume, and tell its hosts
+    Resize {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[arg(long)]
+        size: Size,
     },
     /// List volumes
     List,
@@ -183,11 +190,17 @@ impl VolumeCommand {
                     format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
                 })
             }
+            Self::Resize { name, size } => {
+                client.patch(&volume_path(&name)?, &ChangeVolume { size_bytes: size.0 })?;
+                printer.print(&json!({ "resized": name }), |_| {
+                    format!("The volume {name} now has {}.", ByteSize(size.0))
+                })
+            }
             Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
             Self::Delete { name, yes } => {
-                let (pool, volume) = split_volume_name(&name).map_err(|error| anyhow!(error))?;
+                let path = volume_path(&name)?;
                 confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
-                client.delete(&format!("pools/{}/volumes/{}", segment(pool), segment(volume)))?;
+                client.delete(&path)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
             }
         }
@@ -213,6 +226,11 @@ impl ExportCommand {
     }
 }
 
+fn volume_path(name: &str) -> Result<String> {
+    let (pool, volume) = split_volume_name(name).map_err(|error| anyhow!(error))?;
+    Ok(format!("pools/{}/volumes/{}", segment(pool), segment(volume)))
+}
+
 fn announce(verb: &str, pool: &PoolStatus) -> String {
     let cache = if pool.cache.is_empty() {
         "no cache".into()
@@ -234,7 +252,7 @@ fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
             .path()
             .map(std::path::absolute)
             .transpose()?
-            .map_or(device.clone(), |path| device.at(path))
+            .map_or(device.clone(), |path| device.with_base(DeviceSpec::Path(path)))
             .to_string())
     };
     devices.iter().map(absolute).collect()

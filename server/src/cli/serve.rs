@@ -12,7 +12,7 @@ pub struct Options {
     /// A TOML file of these settings. Flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// [default: uring]
+    /// uring or spdk [default: uring]
     #[arg(long)]
     runtime: Option<Runtime>,
     /// Run a reactor on each of these cores, such as 0-3 [default: the first four]
@@ -24,6 +24,9 @@ pub struct Options {
     /// Listen for NVMe/TCP; may be repeated [default: 127.0.0.1:4420]
     #[arg(long, value_name = "ADDR")]
     nvme: Vec<Address>,
+    /// Listen for NVMe/RDMA, on the SPDK runtime; may be repeated
+    #[arg(long, value_name = "ADDR")]
+    nvme_rdma: Vec<Address>,
     /// Serve /metrics and /readyz [default: 127.0.0.1:9420]
     #[arg(long, value_name = "ADDR")]
     http: Option<Address>,
@@ -36,9 +39,10 @@ pub struct Options {
 }
 
 pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
-    let Options { config, runtime, cores, memory_cache, nvme, http, log, demo } = options;
+    let Options { config, runtime, cores, memory_cache, nvme, nvme_rdma, http, log, demo } = options;
     let file = config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
-    let settings = Settings { state_dir, runtime, cores, memory_cache, nvme, http, log }.or(file);
+    let settings =
+        Settings { state_dir, runtime, cores, memory_cache, nvme, nvme_rdma, http, log, spdk: None }.or(file);
     let level = match settings.log.unwrap_or_default() {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,

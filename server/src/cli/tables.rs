@@ -9,13 +9,19 @@ pub fn status(status: &Status) -> String {
     let node = &status.node;
     let list = |items: Vec<String>| items.join(", ");
     let head = format!(
-        "tierline {} is {}: {} on cores {}, with {} of DRAM cache\nNVMe/TCP on {}, HTTP on {}\n",
+        "tierline {} is {}: {} on cores {}, with {} of DRAM cache\nNVMe-oF on {}, HTTP on {}\n",
         node.version,
         if status.ready { "ready" } else { "opening its pools" },
         node.runtime,
         list(node.cores.iter().map(ToString::to_string).collect()),
         ByteSize(node.memory_cache_bytes),
-        list(node.nvme.iter().map(ToString::to_string).collect()),
+        list(
+            node.nvme
+                .iter()
+                .map(ToString::to_string)
+                .chain(node.nvme_rdma.iter().map(|address| format!("{address} (RDMA)")))
+                .collect()
+        ),
         node.http,
     );
     [head, pools(&status.pools), volumes(&status.volumes), exports(&status.exports)].join("\n")

@@ -12,6 +12,11 @@ pub fn start(level: Level) -> WorkerGuard {
         .buffered_lines_limit(BACKLOG_LINES)
         .thread_name("log")
         .finish(std::io::stderr());
-    tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(writer).init();
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .with_ansi(false)
+        .with_writer(writer)
+        .init();
     guard
 }

@@ -7,21 +7,21 @@ pub(crate) mod log;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tierline_config::{Address, Settings};
+use tierline_config::Settings;
 use tierline_engine::Node;
 use tierline_reactor::{Doorbell, uring};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tokio::task::JoinSet;
 
+use crate::api;
 use crate::api::types::NodeInfo;
 use crate::manager::{Manager, memory_available};
+use crate::runtime::{self, Plan, Started};
 use crate::state_dir::{self, StateDir};
-use crate::{api, nvme};
 
 const DEFAULT_NVME: &str = "127.0.0.1:4420";
 const DEFAULT_HTTP: &str = "127.0.0.1:9420";
@@ -37,74 +37,78 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
     // If this fails, fewer hosts can connect, and the log says so when that happens.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let management = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (cores, memory_cache_bytes) = (choose_cores(&settings)?, choose_memory_cache(&settings, demo)?);
-    let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
-    let (node, seeds) = Node::new(&doorbells, memory_cache_bytes);
-    let start = |((core, doorbell), seed): ((&usize, &Doorbell), tierline_engine::EngineSeed)| {
-        uring::start(Some(*core), doorbell.clone(), || seed.run())
-    };
-    let reactors: Vec<JoinHandle<()>> =
-        cores.iter().zip(&doorbells).zip(seeds).map(start).collect::<Result<_, _>>()?;
+    let mut nvme: Vec<_> = settings.nvme.iter().map(|address| address.0).collect();
+    if nvme.is_empty() && settings.nvme_rdma.is_empty() {
+        nvme.push(DEFAULT_NVME.parse()?);
+    }
+    let is_private = nvme.iter().all(|address| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
+    ensure!(
+        !demo || is_private && !nvme.is_empty(),
+        "the demo admits any host, so it listens only on loopback"
+    );
 
-    let served = runtime.block_on(async {
-        let address = |given: Option<Address>, default: &str| {
-            given.map_or_else(|| default.parse(), |given| Ok(given.0))
-        };
-        let mut listeners = Vec::new();
-        for index in 0..settings.nvme.len().max(1) {
-            listeners.push(listen(address(settings.nvme.get(index).copied(), DEFAULT_NVME)?, "--nvme")?);
-        }
-        let http = listen(address(settings.http, DEFAULT_HTTP)?, "--http")?;
+    management.block_on(async {
+        let http = listen(settings.http.map_or(DEFAULT_HTTP.parse()?, |address| address.0), "--http")?;
+        let (control, remembered) = (listen_for_control(&state_dir)?, state_dir.load_pools()?);
+        let listeners =
+            nvme.into_iter().map(|address| listen(address, "--nvme")).collect::<Result<Vec<_>>>()?;
         let info = NodeInfo {
             version: env!("CARGO_PKG_VERSION").into(),
-            runtime: "uring".into(),
-            cores,
+            runtime: settings.runtime.unwrap_or_default().to_string(),
+            cores: cores.clone(),
             memory_cache_bytes,
             nvme: listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
+            nvme_rdma: settings.nvme_rdma.iter().map(|address| address.0).collect(),
             http: http.local_addr()?,
         };
-        ensure!(
-            !demo || info.nvme.iter().all(|address| address.ip().is_loopback()),
-            "the demo admits any host, so it listens only on loopback"
-        );
-        let manager = Arc::new(Manager::new(node.clone(), state_dir, info)?);
-        let listening = Listening { nvme: listeners, http, control: listen_for_control(&manager.state_dir)? };
-        run(manager, listening, doorbells, demo, stop).await
-    });
-    node.stop();
-    ensure!(reactors.into_iter().all(|reactor| reactor.join().is_ok()), "a reactor has panicked");
-    served
-}
 
-struct Listening {
-    nvme: Vec<TcpListener>,
-    http: TcpListener,
-    control: UnixListener,
+        let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
+        let (node, seeds) = Node::new(&doorbells, memory_cache_bytes);
+        let plan = Plan {
+            settings: &settings,
+            state_dir: &state_dir,
+            node: node.clone(),
+            cores,
+            doorbells,
+            seeds,
+            listeners,
+        };
+        let Started { runtime, join } = runtime::start(plan).await?;
+        let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, info));
+        let served = run(manager.clone(), http, control, demo, stop).await;
+        node.stop();
+        served.and(join())
+    })
 }
 
 async fn run(
     manager: Arc<Manager>,
-    listening: Listening,
-    doorbells: Vec<Doorbell>,
+    http: TcpListener,
+    control: UnixListener,
     demo: bool,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let NodeInfo { cores, memory_cache_bytes, nvme, http, .. } = &manager.info;
+    let NodeInfo { runtime, cores, memory_cache_bytes, nvme, .. } = &manager.info;
     tracing::info!(
-        "NVMe/TCP on {nvme:?}, HTTP on {http}, reactors on cores {cores:?}, {} of DRAM cache",
+        "NVMe/TCP on {nvme:?}, HTTP on {}, {runtime} on cores {cores:?}, {} of DRAM cache",
+        manager.info.http,
         ByteSize(*memory_cache_bytes)
     );
     let mut tasks = JoinSet::new();
-    tasks.spawn(http::serve(listening.http, api::public_routes(manager.clone())));
-    tasks.spawn(http::serve(listening.control, api::control_routes(manager.clone())));
-    tasks.spawn(nvme::serve(manager.clone(), listening.nvme, doorbells));
+    tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
+    tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
 
     // A signal waits for a pool that is half open, and so does not leave one.
     let mut stop = std::pin::pin!(futures::future::maybe_done(stop));
     let _ = futures::poll!(stop.as_mut());
-    manager.open_remembered().await;
-    let started = if demo { demo::set_up(&manager).await } else { Ok(()) };
+    let started = async {
+        manager.open_remembered().await;
+        manager.runtime.begin_serving().await?;
+        if demo { demo::set_up(&manager).await } else { Ok(()) }
+    };
+    let started = started.await;
     if started.is_ok() {
         manager.set_ready();
         tasks.spawn(manager.clone().open_late_pools());

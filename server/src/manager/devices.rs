@@ -1,4 +1,4 @@
-//! Opening devices, and finding them by their labels. All of this blocks, so it runs on helper threads.
+//! Opening devices, and finding them by their labels. Whatever blocks runs on a helper thread.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tierline_config::DeviceSpec;
-use tierline_engine::Error;
 use tierline_engine::format::Label;
+use tierline_engine::{Error, read_label};
 use tierline_reactor::device::{Device, FileDevice, HddModel, MallocDevice};
 
+use super::Manager;
 use crate::state_dir::Remembered;
 
 /// The kernel keeps a killed daemon's devices until their last I/O has ended.
@@ -19,36 +20,101 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 /// How many entries of a folder are searched for a device that has moved.
 const SEARCH_ENTRIES_MAX: usize = 4096;
 
-pub type Devices = Vec<Arc<dyn Device>>;
+type Devices = Vec<Arc<dyn Device>>;
 
-pub async fn blocking<T: Send + 'static>(
+async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Error::Unreachable)?
 }
 
-pub fn open_all(names: &[String]) -> Result<Devices, Error> {
-    let specs = names
-        .iter()
-        .map(|name| name.parse().map_err(Error::Invalid))
-        .collect::<Result<Vec<DeviceSpec>, _>>()?;
-    let mut seen = std::collections::HashSet::new();
-    for path in specs.iter().filter_map(DeviceSpec::path) {
-        if !path.is_absolute() {
-            return Err(Error::Invalid(format!("{} is not an absolute path", path.display())));
+impl Manager {
+    pub(super) async fn open_devices(&self, names: &[String]) -> Result<Devices, Error> {
+        let specs = names
+            .iter()
+            .map(|name| name.parse().map_err(Error::Invalid))
+            .collect::<Result<Vec<DeviceSpec>, _>>()?;
+        let (mut seen, mut devices) = (Vec::new(), Vec::new());
+        for spec in specs {
+            let identity = match spec.base() {
+                DeviceSpec::Path(path) if !path.is_absolute() => {
+                    return Err(Error::Invalid(format!("{spec} is not an absolute path")));
+                }
+                DeviceSpec::Path(path) => {
+                    DeviceSpec::Path(path.canonicalize().unwrap_or_else(|_| path.clone()))
+                }
+                base => base.clone(),
+            };
+            if seen.contains(&identity) && !matches!(identity, DeviceSpec::Malloc(_)) {
+                return Err(Error::Invalid(format!("{spec} is named twice")));
+            }
+            seen.push(identity);
+            let base = match spec.base().clone() {
+                DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await?,
+                base => blocking(move || open(&base)).await?,
+            };
+            devices.push(if matches!(spec, DeviceSpec::HddModel(_)) {
+                Arc::new(HddModel::new(base))
+            } else {
+                base
+            });
         }
-        if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
-            return Err(Error::Invalid(format!("{} is named twice", path.display())));
-        }
+        Ok(devices)
     }
-    specs.iter().map(open).collect()
+
+    /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is.
+    pub(super) async fn find_devices(&self, pool: &Remembered) -> Result<Devices, Error> {
+        let (mut names, mut missing, mut bdevs) = (Vec::new(), Vec::new(), None);
+        for member in &pool.devices {
+            let spec: DeviceSpec = member.name.parse().map_err(Error::Invalid)?;
+            let label = Label { pool: pool.uuid, device: member.uuid };
+            let found = match spec.base().clone() {
+                DeviceSpec::Path(path) => blocking(move || Ok(find_path(path, label))).await?,
+                DeviceSpec::Spdk(_) => {
+                    if bdevs.is_none() {
+                        bdevs = Some(self.labelled_bdevs().await?);
+                    }
+                    bdevs
+                        .iter()
+                        .flatten()
+                        .filter(|(_, found)| *found == label)
+                        .map(|(bdev, _)| bdev.clone())
+                        .collect()
+                }
+                _ => Vec::new(),
+            };
+            match &found[..] {
+                _ if found.contains(spec.base()) => names.push(spec.to_string()),
+                [] => missing.push(member.name.clone()),
+                [base] => names.push(spec.with_base(base.clone()).to_string()),
+                [first, second, ..] => {
+                    return Err(Error::Conflict(format!(
+                        "{first} and {second} both look like {spec}; name the right one to `tierline pool open`"
+                    )));
+                }
+            }
+        }
+        if missing.is_empty() { self.open_devices(&names).await } else { Err(Error::Incomplete(missing)) }
+    }
+
+    async fn labelled_bdevs(&self) -> Result<Vec<(DeviceSpec, Label)>, Error> {
+        let mut labelled = Vec::new();
+        for name in self.runtime.free_bdevs().await? {
+            // One that cannot be opened or read is of no use to the pool either.
+            if let Ok(device) = self.runtime.open_bdev(&name).await
+                && let Ok(Some(label)) = read_label(&self.node, device).await
+            {
+                labelled.push((DeviceSpec::Spdk(name), label));
+            }
+        }
+        Ok(labelled)
+    }
 }
 
 fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
     let failed = |error: std::io::Error| Error::Invalid(format!("cannot open {spec}: {error}"));
     let began = Instant::now();
     match spec {
-        DeviceSpec::HddModel(inner) => Ok(Arc::new(HddModel::new(open(inner)?))),
         DeviceSpec::Malloc(size) => {
             Ok(Arc::new(MallocDevice::new(spec.to_string(), size.0).map_err(failed)?))
         }
@@ -60,6 +126,7 @@ fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
                 Ok(device) => break Ok(Arc::new(device)),
             }
         },
+        DeviceSpec::HddModel(_) | DeviceSpec::Spdk(_) => Err(failed(ErrorKind::Unsupported.into())),
     }
 }
 
@@ -84,28 +151,9 @@ fn label_at(path: &Path) -> Option<Label> {
     Label::peek(&(kind.is_file() || kind.is_block_device()).then(|| File::open(path).ok())??)
 }
 
-/// Opens a pool's devices: each where it last was or, failing that, wherever its label now is.
-pub fn find(pool: &Remembered) -> Result<Devices, Error> {
-    let (mut specs, mut missing) = (Vec::new(), Vec::new());
-    for member in &pool.devices {
-        let spec: DeviceSpec = member.name.parse().map_err(Error::Invalid)?;
-        let is_it = |path: &PathBuf| label_at(path) == Some(Label { pool: pool.uuid, device: member.uuid });
-        let found: Vec<_> = match spec.path() {
-            Some(path) if is_it(path) => vec![path.clone()],
-            Some(path) => places_near(path).into_iter().filter(is_it).collect(),
-            None => Vec::new(),
-        };
-        match &found[..] {
-            [] => missing.push(member.name.clone()),
-            [path] => specs.push(spec.at(path.clone())),
-            several => {
-                return Err(Error::Conflict(format!(
-                    "{several:?} all look like {spec}; name the right one to `tierline pool open`"
-                )));
-            }
-        }
-    }
-    if missing.is_empty() { specs.iter().map(open).collect() } else { Err(Error::Incomplete(missing)) }
+fn find_path(last: PathBuf, label: Label) -> Vec<DeviceSpec> {
+    let places = if label_at(&last) == Some(label) { vec![last] } else { places_near(&last) };
+    places.into_iter().filter(|path| label_at(path) == Some(label)).map(DeviceSpec::Path).collect()
 }
 
 /// Where a device that was at `path` may be now: any block device, or any file in the same folder.

@@ -1,71 +1,79 @@
 //! Exports: stored in their pools, and published to the protocols.
 
-use std::collections::HashMap;
-
-use tierline_engine::format::{Export, SyncMode};
-use tierline_engine::{Error, Pool, VolumeHandle};
-use tierline_nvme::{ConnectRequest, Directory, Namespace, Subsystem, check_nqn};
+use tierline_engine::format::Export;
+use tierline_engine::{Error, Pool};
+use tierline_nvme::{DISCOVERY_NQN, check_nqn};
 
 use super::{Manager, status};
 use crate::api::types::{CreateExport, ExportStatus, split_volume_name};
-use crate::nvme::Admission;
+use crate::runtime::Publication;
 
 const NQN_PREFIX: &str = "nqn.2026-12.io.tierline";
 const HOSTS_MAX: usize = 1024;
 
-#[derive(Default)]
-pub struct Exports {
-    pub directory: Directory,
-    /// By NQN: the pool that has the export, and the volume behind each namespace.
-    published: HashMap<String, (uuid::Uuid, Vec<VolumeHandle>)>,
-}
-
-impl Exports {
-    pub fn connect(&mut self, request: &ConnectRequest) -> Admission {
-        let volumes = self.published.get(&request.subsystem_nqn).map(|(_, volumes)| volumes.clone());
-        Ok((self.directory.connect(request)?, volumes.unwrap_or_default()))
-    }
-
-    fn publish(&mut self, pool: &Pool, export: &Export) {
-        if self.directory.contains(&export.nqn) {
-            return tracing::error!(
-                "the pool {} cannot export {:?}, since another pool does",
-                pool.catalog().name,
-                export.nqn
-            );
-        }
-        let volumes = || export.volumes.iter().filter_map(|volume| pool.catalog().volume(*volume));
-        let namespaces = volumes().map(|volume| Namespace {
-            uuid: volume.uuid.into_bytes(),
-            size_bytes: volume.size_bytes,
-            sector_bytes: volume.sector_bytes,
-            volatile: volume.sync == SyncMode::OnFlush,
-        });
-        let Export { nqn, serial, hosts, any_host, .. } = export.clone();
-        self.published.insert(
-            nqn.clone(),
-            (pool.catalog().uuid, volumes().map(|volume| pool.handle(volume.id)).collect()),
-        );
-        self.directory.insert(Subsystem { nqn, serial, namespaces: namespaces.collect(), hosts, any_host });
-    }
-
-    fn withdraw(&mut self, pool: &Pool, nqn: &str) {
-        if self.published.get(nqn).is_some_and(|(owner, _)| *owner == pool.catalog().uuid) {
-            self.published.remove(nqn);
-            self.directory.remove(nqn);
-        }
-    }
-
-    pub fn publish_all(&mut self, pool: &Pool) {
-        pool.catalog().exports.iter().for_each(|export| self.publish(pool, export));
-    }
-
-    pub fn withdraw_all(&mut self, pool: &Pool) {
-        pool.catalog().exports.iter().for_each(|export| self.withdraw(pool, &export.nqn));
+fn publication(pool: &Pool, export: &Export) -> Publication {
+    let volumes = export.volumes.iter().filter_map(|volume| pool.catalog().volume(*volume));
+    Publication {
+        pool: pool.catalog().name.clone(),
+        export: export.clone(),
+        volumes: volumes.map(|volume| (volume.clone(), pool.handle(volume.id))).collect(),
     }
 }
 
 impl Manager {
+    fn published(&self) -> std::sync::MutexGuard<'_, std::collections::HashMap<String, uuid::Uuid>> {
+        self.published.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    async fn publish(&self, pool: &Pool, export: &Export) -> Result<(), Error> {
+        if self.published().contains_key(&export.nqn) {
+            return Err(Error::Conflict("another pool has an export of that name".into()));
+        }
+        self.runtime.publish(publication(pool, export)).await?;
+        self.published().insert(export.nqn.clone(), pool.catalog().uuid);
+        Ok(())
+    }
+
+    pub(super) fn is_published(&self, pool: &Pool, nqn: &str) -> bool {
+        self.published().get(nqn) == Some(&pool.catalog().uuid)
+    }
+
+    async fn withdraw(&self, pool: &Pool, nqn: &str) {
+        if self.is_published(pool, nqn) {
+            self.published().remove(nqn);
+            if let Err(error) = self.runtime.withdraw(nqn).await {
+                tracing::error!("withdrawing the export {nqn:?}: {error}");
+            }
+        }
+    }
+
+    pub(super) async fn publish_all(&self, pool: &Pool) {
+        for export in &pool.catalog().exports {
+            if let Err(error) = self.publish(pool, export).await {
+                tracing::error!("the pool {} cannot export {:?}: {error}", pool.catalog().name, export.nqn);
+            }
+        }
+    }
+
+    pub(super) async fn withdraw_all(&self, pool: &Pool) {
+        for export in &pool.catalog().exports {
+            self.withdraw(pool, &export.nqn).await;
+        }
+    }
+
+    pub async fn resize_volume(&self, pool_name: &str, name: &str, size_bytes: u64) -> Result<(), Error> {
+        let mut pools = self.pools.lock().await;
+        let pool = pools.get(pool_name)?;
+        let volume = pool.grow_volume(name, size_bytes).await?;
+        tracing::info!("grew the volume {pool_name}/{name} to {} bytes", volume.size_bytes);
+        for export in pool.catalog().exports.iter().filter(|export| self.is_published(pool, &export.nqn)) {
+            if let Some(namespace) = export.volumes.iter().position(|id| *id == volume.id) {
+                self.runtime.grow(&export.nqn, namespace, volume.size_bytes).await?;
+            }
+        }
+        Ok(())
+    }
+
     pub async fn create_export(&self, request: CreateExport) -> Result<ExportStatus, Error> {
         let CreateExport { volume, nqn, mut hosts, any_host } = request;
         let (pool_name, volume_name) = split_volume_name(&volume).map_err(Error::Invalid)?;
@@ -78,7 +86,12 @@ impl Manager {
                 "an export admits either up to {HOSTS_MAX} named hosts (--host) or all (--any-host)"
             )));
         }
-        hosts.iter().chain([&nqn]).try_for_each(|name| check_nqn(name)).map_err(Error::Invalid)?;
+        hosts
+            .iter()
+            .chain([&nqn])
+            .filter(|name| *name != DISCOVERY_NQN)
+            .try_for_each(|name| check_nqn(name))
+            .map_err(Error::Invalid)?;
         hosts.sort();
         hosts.dedup();
         // A host that met one namespace in two subsystems would refuse the second as a duplicate.
@@ -89,7 +102,7 @@ impl Manager {
                 other.nqn
             )));
         }
-        if self.exports().directory.contains(&nqn) {
+        if nqn == DISCOVERY_NQN || self.published().contains_key(&nqn) {
             return Err(Error::Conflict(format!("{nqn} is in use; choose another with --nqn")));
         }
 
@@ -101,7 +114,9 @@ impl Manager {
             any_host,
         };
         pool.add_export(export.clone()).await?;
-        self.exports().publish(pool, &export);
+        if let Err(error) = self.publish(pool, &export).await {
+            return pool.remove_export(&export.nqn).await.and(Err(error));
+        }
         tracing::info!("exported {pool_name}/{volume_name} as {:?}", export.nqn);
         Ok(status::of_export(pool.catalog(), &export, Vec::new()))
     }
@@ -118,7 +133,7 @@ impl Manager {
                 .find(|export| export.nqn == name || export.volumes.iter().any(|volume| volume == name))
             {
                 pool.remove_export(&export.nqn).await?;
-                self.exports().withdraw(pool, &export.nqn);
+                self.withdraw(pool, &export.nqn).await;
                 tracing::info!("deleted the export {:?}", export.nqn);
                 return Ok(());
             }

@@ -12,8 +12,8 @@ pub use devices::memory_available;
 use tierline_engine::{Error, Node, Pool, VolumeOptions};
 use tokio::sync::{Mutex, MutexGuard};
 
-use self::exports::Exports;
 use crate::api::types::{CreateVolume, NodeInfo, VolumeStatus};
+use crate::runtime::Runtime;
 use crate::state_dir::{Remembered, StateDir};
 
 /// A pool that the node should have open, and has not.
@@ -42,31 +42,38 @@ impl Pools {
 
 pub struct Manager {
     pub node: Node,
+    pub runtime: Box<dyn Runtime>,
     pub info: NodeInfo,
     pub state_dir: StateDir,
     /// Held while a pool is added or removed, which can take long. It is false once the daemon is stopping.
     membership: Mutex<bool>,
     pools: Mutex<Pools>,
-    exports: std::sync::Mutex<Exports>,
+    /// The pool behind each NQN that hosts can reach.
+    published: std::sync::Mutex<std::collections::HashMap<String, uuid::Uuid>>,
     ready: AtomicBool,
 }
 
 impl Manager {
-    pub fn new(node: Node, state_dir: StateDir, info: NodeInfo) -> anyhow::Result<Self> {
+    pub fn new(
+        node: Node,
+        runtime: Box<dyn Runtime>,
+        state_dir: StateDir,
+        remembered: Vec<Remembered>,
+        info: NodeInfo,
+    ) -> Self {
         let waiting = |pool| Waiting { pool, reason: "it is being opened".into(), retry: true };
-        let pools =
-            Pools { open: Vec::new(), waiting: state_dir.load_pools()?.into_iter().map(waiting).collect() };
-        let mut exports = Exports::default();
-        exports.directory.incomplete = !pools.waiting.is_empty();
-        Ok(Self {
+        let pools = Pools { open: Vec::new(), waiting: remembered.into_iter().map(waiting).collect() };
+        runtime.expect_more_exports(!pools.waiting.is_empty());
+        Self {
             node,
+            runtime,
             info,
             state_dir,
             membership: Mutex::new(true),
             pools: pools.into(),
-            exports: exports.into(),
+            published: Default::default(),
             ready: false.into(),
-        })
+        }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -75,10 +82,6 @@ impl Manager {
 
     pub fn set_ready(&self) {
         self.ready.store(true, Relaxed);
-    }
-
-    pub fn exports(&self) -> std::sync::MutexGuard<'_, Exports> {
-        self.exports.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }
 
     async fn change_membership(&self) -> Result<MutexGuard<'_, bool>, Error> {
@@ -111,7 +114,10 @@ impl Manager {
         *self.membership.lock().await = false;
         self.ready.store(false, Relaxed);
         let open = std::mem::take(&mut self.pools.lock().await.open);
-        open.iter().for_each(|pool| self.exports().withdraw_all(pool));
+        self.runtime.stop_accepting().await;
+        for pool in &open {
+            self.withdraw_all(pool).await;
+        }
         futures::future::join_all(open.into_iter().map(Pool::close)).await.into_iter().collect()
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tierline_config::DeviceSpec;
 use tierline_engine::{Error, Pool, PoolOptions};
 
-use super::devices::{self, blocking, memory_available};
+use super::devices::memory_available;
 use super::{Manager, Pools, status};
 use crate::api::types::{CreatePool, PoolStatus};
 use crate::state_dir::Remembered;
@@ -20,7 +20,7 @@ impl Manager {
             return Err(Error::Conflict(format!("the pool {} exists already", request.name)));
         }
         let names = [&request.hdd[..], &request.cache].concat();
-        let mut hdd = blocking(move || devices::open_all(&names)).await?;
+        let mut hdd = self.open_devices(&names).await?;
         let options = PoolOptions {
             name: request.name,
             cache: hdd.split_off(request.hdd.len()),
@@ -37,7 +37,7 @@ impl Manager {
     /// Opens a pool that this node does not know, or whose devices it cannot find.
     pub async fn open_pool(&self, names: Vec<String>) -> Result<PoolStatus, Error> {
         let _membership = self.change_membership().await?;
-        let devices = blocking(move || devices::open_all(&names)).await?;
+        let devices = self.open_devices(&names).await?;
         let pool = Pool::open(&self.node, devices, memory_available()).await?;
         let (catalog, pools) = (pool.catalog(), self.pools.lock().await);
         let is_taken = pools.open.iter().any(|open| open.catalog().name == catalog.name)
@@ -57,15 +57,15 @@ impl Manager {
         let (catalog, stats) = (pool.catalog().clone(), pool.stats());
         tracing::info!("opened the pool {}", catalog.name);
         let mut pools = self.pools.lock().await;
-        self.exports().publish_all(&pool);
+        self.publish_all(&pool).await;
         pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
         pools.open.push(pool);
         self.remember(&pools)?;
-        Ok(status::of_pool(&catalog, stats.await?.0))
+        Ok(status::of_pool(&catalog, stats.await?.0, &[]))
     }
 
     fn remember(&self, pools: &Pools) -> Result<(), Error> {
-        self.exports().directory.incomplete = !pools.waiting.is_empty();
+        self.runtime.expect_more_exports(!pools.waiting.is_empty());
         let open = pools.open.iter().map(|pool| Remembered::from(pool.catalog()));
         let lasting = open.filter(|pool| !pool.devices.iter().any(|device| is_volatile(&device.name)));
         self.state_dir.store_pools(lasting.chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect()).map_err(|error| {
@@ -88,7 +88,7 @@ impl Manager {
             .collect();
         for pool in due {
             let (uuid, name) = (pool.uuid, pool.name.clone());
-            let (retry, opened) = match blocking(move || devices::find(&pool)).await {
+            let (retry, opened) = match self.find_devices(&pool).await {
                 Ok(devices) => (false, Pool::open(&self.node, devices, memory_available()).await),
                 Err(error) => (true, Err(error)),
             };
@@ -136,7 +136,7 @@ impl Manager {
         let remembered = self.remember(&pools);
         drop(pools);
         if let Some(pool) = pool {
-            self.exports().withdraw_all(&pool);
+            self.withdraw_all(&pool).await;
             pool.destroy().await?;
         }
         tracing::info!("destroyed the pool {name}");
@@ -145,5 +145,5 @@ impl Manager {
 }
 
 pub fn is_volatile(device: &str) -> bool {
-    device.parse::<DeviceSpec>().is_ok_and(|spec| spec.path().is_none())
+    device.parse::<DeviceSpec>().is_ok_and(|spec| matches!(spec.base(), DeviceSpec::Malloc(_)))
 }

@@ -10,6 +10,16 @@ use crate::api::types::{ExportStatus, PoolState, PoolStatus, Status, VolumeStatu
 
 impl Manager {
     pub async fn status(&self) -> Result<Status, Error> {
+        let mut status = self.status_without_hosts().await?;
+        for export in &mut status.exports {
+            // One that is not published, or was deleted just now, has no hosts.
+            export.connected = self.runtime.hosts_connected(&export.nqn).await.unwrap_or_default();
+        }
+        Ok(status)
+    }
+
+    /// Asking SPDK who is connected takes milliseconds for each export, which a scrape need not spend.
+    pub async fn status_without_hosts(&self) -> Result<Status, Error> {
         let pools = self.pools.lock().await;
         let mut status = Status {
             node: self.info.clone(),
@@ -20,14 +30,19 @@ impl Manager {
         };
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
-            let connected = |export: &Export| self.exports().directory.hosts_connected(&export.nqn);
-            status.pools.push(of_pool(catalog, stats));
+            let mut summary = of_pool(catalog, stats, &pool.removed_devices());
+            let unpublished = catalog.exports.iter().filter(|export| !self.is_published(pool, &export.nqn));
+            summary.notes.extend(
+                unpublished
+                    .map(|export| format!("{} is not being served; the daemon's log says why", export.nqn)),
+            );
+            status.pools.push(summary);
             status.volumes.extend(catalog.volumes.iter().map(|volume| {
                 of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
             }));
             status
                 .exports
-                .extend(catalog.exports.iter().map(|export| of_export(catalog, export, connected(export))));
+                .extend(catalog.exports.iter().map(|export| of_export(catalog, export, Vec::new())));
         }
         status.pools.extend(pools.waiting.iter().map(|waiting| PoolStatus {
             name: waiting.pool.name.clone(),
@@ -41,9 +56,10 @@ impl Manager {
     }
 }
 
-pub fn of_pool(catalog: &Catalog, stats: PoolStats) -> PoolStatus {
+pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolStatus {
     let names = |group: &GroupRecord| group.members.iter().map(|member| member.name.clone()).collect();
     let notes = [
+        (!removed.is_empty(), format!("these devices were removed: {}", removed.join(", "))),
         (
             stats.failed_lanes > 0,
             "a device has failed, and the pool takes no writes; mend the device and restart the daemon"
@@ -69,7 +85,11 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats) -> PoolStatus {
     PoolStatus {
         name: catalog.name.clone(),
         uuid: catalog.uuid,
-        state: if stats.failed_lanes > 0 { PoolState::Failed } else { PoolState::Online },
+        state: if stats.failed_lanes > 0 || !removed.is_empty() {
+            PoolState::Failed
+        } else {
+            PoolState::Online
+        },
         notes: notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect(),
         raid: catalog.hdd.raid,
         hdd: names(&catalog.hdd),

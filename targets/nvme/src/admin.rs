@@ -10,12 +10,16 @@ use crate::command::{
     ALL_NAMESPACES, Command, LOG_DISCOVERY, fabrics, feature, opcode, padded, property, quad,
 };
 use crate::identify::{self, ControllerData, FIRMWARE, IDENTIFY_BYTES, NamespaceData, structure};
-use crate::{Controller, QUEUE_ENTRIES_MAX, Status};
+use crate::{Controller, Namespace, QUEUE_ENTRIES_MAX, Status};
 
 pub const EVENT_REQUESTS_MAX: usize = 4;
 pub const ABORTS_MAX: u8 = 4;
 /// For a discovery controller whose host names no timeout.
 const DISCOVERY_KEEP_ALIVE: Duration = Duration::from_secs(120);
+
+/// Among the optional events, and in their configuration.
+pub const NAMESPACE_NOTICES: u32 = 1 << 8;
+const LOG_CHANGED_NAMESPACES: u8 = 4;
 
 const ENABLE: u32 = 1;
 const SHUT_DOWN: u32 = 0b11 << 14;
@@ -39,6 +43,10 @@ pub struct Admin {
     pub controller: Arc<Controller>,
     configuration: u32,
     event_configuration: u32,
+    /// The size of each namespace when the host last read the log of changes.
+    known_sizes: Vec<u64>,
+    /// No further notice is sent until the host reads that log.
+    notice_sent: bool,
     keep_alive_millis: u32,
     /// Whether the host has shown life since the last tick.
     pub kept_alive: bool,
@@ -52,7 +60,16 @@ impl Drop for Admin {
 
 impl Admin {
     pub fn new(controller: Arc<Controller>, keep_alive_millis: u32) -> Self {
-        Self { controller, configuration: 0, event_configuration: 0, keep_alive_millis, kept_alive: true }
+        let known_sizes = controller.subsystem.namespaces.iter().map(Namespace::bytes).collect();
+        Self {
+            controller,
+            known_sizes,
+            notice_sent: false,
+            configuration: 0,
+            event_configuration: 0,
+            keep_alive_millis,
+            kept_alive: true,
+        }
     }
 
     /// `None` if the host has turned keep-alive off.
@@ -61,6 +78,21 @@ impl Admin {
             0 => self.controller.subsystem.is_discovery().then_some(DISCOVERY_KEEP_ALIVE),
             millis => Some(Duration::from_secs(millis.div_ceil(1000).into())),
         }
+    }
+
+    fn changed_namespaces(&self) -> impl Iterator<Item = u32> {
+        let sizes = self.controller.subsystem.namespaces.iter().map(Namespace::bytes).zip(&self.known_sizes);
+        (1..).zip(sizes).filter_map(|(id, (size, known))| (size != *known).then_some(id))
+    }
+
+    /// The result for an event request, if there is something to tell (NVMe 5.2).
+    pub fn take_event(&mut self) -> Option<u64> {
+        const NOTICE: u64 = 2;
+        let is_due = !self.notice_sent
+            && self.event_configuration & NAMESPACE_NOTICES != 0
+            && self.changed_namespaces().next().is_some();
+        self.notice_sent |= is_due;
+        is_due.then_some(NOTICE | u64::from(LOG_CHANGED_NAMESPACES) << 16)
     }
 
     pub fn execute(&mut self, command: &Command) -> Result<Outcome, Status> {
@@ -142,7 +174,7 @@ impl Admin {
         }
     }
 
-    fn log_page(&self, command: &Command) -> Result<Outcome, Status> {
+    fn log_page(&mut self, command: &Command) -> Result<Outcome, Status> {
         const ERRORS: u8 = 1;
         const HEALTH: u8 = 2;
         const FIRMWARE_SLOTS: u8 = 3;
@@ -158,6 +190,15 @@ impl Admin {
             (ERRORS, false) => log.truncate(64),
             // No warning, and all spare capacity left. A volume has no temperature or wear.
             (HEALTH, false) => log[3] = 100,
+            (LOG_CHANGED_NAMESPACES, false) => {
+                const RETAIN_EVENT: u32 = 1 << 15;
+                let sizes = self.controller.subsystem.namespaces.iter().map(Namespace::bytes).collect();
+                log = self.changed_namespaces().flat_map(u32::to_le_bytes).collect();
+                log.resize(4096, 0);
+                if command.dword10.get() & RETAIN_EVENT == 0 {
+                    (self.known_sizes, self.notice_sent) = (sizes, false);
+                }
+            }
             (FIRMWARE_SLOTS, false) => {
                 log[0] = 1;
                 log[8..16].copy_from_slice(&padded::<8>(FIRMWARE, b' '));

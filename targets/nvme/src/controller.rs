@@ -6,18 +6,23 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
 
 use crate::IO_QUEUES_MAX;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Namespace {
     pub uuid: [u8; 16],
-    pub size_bytes: u64,
+    /// It only grows.
+    pub size_bytes: AtomicU64,
     pub sector_bytes: u32,
     /// Whether a write needs a flush to be durable.
     pub volatile: bool,
 }
 
 impl Namespace {
+    pub fn bytes(&self) -> u64 {
+        self.size_bytes.load(SeqCst)
+    }
+
     pub fn sectors(&self) -> u64 {
-        self.size_bytes >> self.sector_bytes.ilog2()
+        self.bytes() >> self.sector_bytes.ilog2()
     }
 }
 

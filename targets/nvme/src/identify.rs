@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX};
+use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX, NAMESPACE_NOTICES};
 use crate::command::{ANY_CONTROLLER, Command, Completion, padded};
 use crate::{Controller, IN_CAPSULE_BYTES_MAX, Listing, Namespace, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX};
 
@@ -36,7 +36,8 @@ pub struct ControllerData {
     pub transfer_max: u8,
     pub controller: U16,
     pub version: U32,
-    _84: [u8; 12],
+    _84: [u8; 8],
+    pub optional_events: U32,
     pub attributes: U32,
     _100: [u8; 11],
     pub kind: u8,
@@ -100,6 +101,7 @@ impl ControllerData {
         }
         Self {
             multipath: SEVERAL_PORTS_AND_CONTROLLERS,
+            optional_events: NAMESPACE_NOTICES.into(),
             attributes: HOST_ID_128_BITS.into(),
             kind: 1,
             aborts_max: ABORTS_MAX - 1,

@@ -54,7 +54,7 @@ impl Io {
 
     /// Checks what could not be checked until the data had arrived.
     pub(crate) fn check(&self, subsystem: &Subsystem) -> Result<(), Status> {
-        let outside = |range: Range<u64>| range.end > subsystem.namespaces[self.namespaces.start].size_bytes;
+        let outside = |range: Range<u64>| range.end > subsystem.namespaces[self.namespaces.start].bytes();
         if self.operation == IoOperation::Zero && self.ranges().any(outside) {
             Err(Status::LBA_OUT_OF_RANGE)
         } else {

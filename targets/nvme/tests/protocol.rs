@@ -25,8 +25,12 @@ struct Node {
 
 impl Node {
     fn new() -> Self {
-        let namespace =
-            Namespace { uuid: [7; 16], size_bytes: VOLUME_BYTES as u64, sector_bytes: 512, volatile: true };
+        let namespace = Namespace {
+            uuid: [7; 16],
+            size_bytes: (VOLUME_BYTES as u64).into(),
+            sector_bytes: 512,
+            volatile: true,
+        };
         let mut directory = Directory::default();
         directory.insert(Subsystem {
             nqn: NQN.into(),

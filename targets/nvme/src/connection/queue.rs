@@ -97,9 +97,16 @@ impl Queue {
 }
 
 impl Connection {
-    /// Enforces the time limits. Call it about once a second.
+    /// Enforces the time limits, and sends notices. Call it about once a second.
     pub fn tick(&mut self, now: Duration) {
         self.check_controller();
+        if let Role::Admin { admin, event_requests } = &mut self.queue.role
+            && !event_requests.is_empty()
+            && let Some(event) = admin.take_event()
+        {
+            let request = event_requests.remove(0);
+            self.respond(request, Status::SUCCESS, event);
+        }
         let expiry = match &mut self.queue.role {
             Role::Unconnected | Role::Connecting => Fatal::ConnectTimeout,
             Role::Admin { admin, .. } => {

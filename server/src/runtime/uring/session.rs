@@ -11,13 +11,14 @@ use std::time::Duration;
 use futures::future::{Either, select};
 use tierline_engine::{Engine, Failure, VolumeHandle};
 use tierline_nvme::pdu::Fatal;
-use tierline_nvme::{Connection, Event, Io, IoOperation, Status};
+use tierline_nvme::{Connection, Event, Io, IoOperation};
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::sync::{Signal, Workers};
 use tierline_reactor::uring::Socket;
 use tierline_reactor::{spawn, time, yield_now};
 
 use super::{Home, Question};
+use crate::runtime::nvme_status;
 
 const RECEIVE_BYTES: usize = 128 << 10;
 const SEND_PARTS_MAX: usize = 128;
@@ -167,23 +168,13 @@ impl Session {
 
     async fn execute(self: Rc<Self>, mut io: Io) {
         let result = self.carry_out(&mut io).await;
-        let failed = if io.operation == IoOperation::Read {
-            Status::UNRECOVERED_READ_ERROR
-        } else {
-            Status::WRITE_FAULT
-        };
+        let is_read = io.operation == IoOperation::Read;
         self.update(|connection| {
-            let result = result.map_err(|failure| match failure {
-                Failure::NoSpace => Status::CAPACITY_EXCEEDED,
-                Failure::Range => Status::LBA_OUT_OF_RANGE,
-                Failure::Device(_) | Failure::Checksum => failed,
-                // The daemon is stopping. Without an answer, the host sends the command again later.
-                Failure::Gone => {
-                    connection.close(Fatal::ControllerGone);
-                    Status::ABORTED
-                }
-            });
-            connection.complete(io, result);
+            // The daemon is stopping. Without an answer, the host sends the command again later.
+            if result == Err(Failure::Gone) {
+                connection.close(Fatal::ControllerGone);
+            }
+            connection.complete(io, result.map_err(|failure| nvme_status(failure, is_read)));
         });
     }
 
