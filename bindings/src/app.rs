@@ -238,7 +238,7 @@ unsafe extern "C" fn log(
     let line = CStr::from_bytes_until_nul(&line).unwrap_or_default().to_string_lossy();
     let line = line.trim_end();
     // SPDK also warns of deprecated features that only its own parts use.
-    if level == ffi::SPDK_LOG_NOTICE || line.contains("deprecated feature") {
+    if level == ffi::SPDK_LOG_NOTICE || line.contains(": deprecat") {
         tracing::debug!("SPDK: {line:?}")
     } else {
         tracing::warn!("SPDK: {line:?}")

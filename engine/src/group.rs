@@ -125,7 +125,17 @@ impl Group {
     }
 
     async fn finish(&self, batch: Batch<'_>) -> Result<(), IoError> {
-        batch.finish().await.inspect_err(|_| self.errors.set(self.errors.get() + 1))
+        batch.finish().await.inspect_err(|error| self.note(*error))
+    }
+
+    fn note(&self, error: IoError) {
+        let errors = self.errors.get() + 1;
+        self.errors.set(errors);
+        // A dead device must not flood the log.
+        if errors.is_power_of_two() {
+            let names: Vec<_> = self.members.devices.iter().map(|device| device.name()).collect();
+            tracing::error!("I/O on {names:?} failed: {error}; that makes {errors} on this reactor");
+        }
     }
 
     fn locate(&self, offset: u64) -> (&dyn Channel, u64) {

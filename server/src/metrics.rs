@@ -86,7 +86,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
         .pools
         .iter()
         .map(|pool| (vec![("aggr", &*pool.name)], (pool.state == PoolState::Online).into()));
-    families.push(numbers("pool_online", "Whether the pool is open and takes writes.", online));
+    families.push(numbers("pool_online", "Whether the pool is open and has not failed.", online));
 
     let volumes = || {
         status.volumes.iter().map(|volume| (vec![("aggr", &*volume.pool), ("volume", &*volume.name)], volume))

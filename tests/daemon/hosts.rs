@@ -186,6 +186,19 @@ fn full_pool_fails_writes_with_a_capacity_error_while_reads_and_deallocation_wor
 }
 
 #[test]
+fn hdd_that_stops_answering_gives_errors_and_a_log_line_and_never_wrong_data() {
+    let site = Site::exporting(256 * MIB);
+    site.bench("--pattern sequential --read-percent 0 --block-size 128KiB --requests 16 --depth 1");
+    std::fs::File::options().write(true).open(site.path("hdd")).unwrap().set_len(0).unwrap();
+    assert_eq!(
+        site.host().read(MIB, 4096).unwrap_err().downcast_ref(),
+        Some(&Status::UNRECOVERED_READ_ERROR)
+    );
+    eventually(|| site.log().contains("/hdd\"] failed: Input/output error").then_some(()));
+    assert!(site.run("status").contains("device requests have failed"));
+}
+
+#[test]
 fn reactors_sleep_while_a_connected_host_is_idle() {
     let site = Site::exporting(256 * MIB);
     let mut host = site.host();

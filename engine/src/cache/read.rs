@@ -175,7 +175,7 @@ impl Cache {
                 copy.failure = Some(error.into());
             } else if crc32c(data) != copy.entry.crc {
                 copy.failure = Some(Failure::Checksum);
-                self.lane.stats.borrow_mut().checksum_errors += 1;
+                self.lane.note_damage("a cached block");
             }
         }
     }

@@ -62,6 +62,15 @@ impl Context {
         self.geometry.area(kind, shard, self.life)
     }
 
+    /// Counts a block that failed its checksum, and logs ever fewer of them.
+    pub fn note_damage(&self, what: &str) {
+        let errors = &mut self.stats.borrow_mut().checksum_errors;
+        *errors += 1;
+        if errors.is_power_of_two() {
+            tracing::error!("{what} failed its checksum; that makes {errors} in its pool on this reactor");
+        }
+    }
+
     fn journal_group(&self) -> &Rc<Group> {
         if self.geometry.has_cache() { &self.ssd } else { &self.hdd }
     }

@@ -255,7 +255,7 @@ impl Maps {
         self.loaded.notify();
         read?;
         let page = self.lane.area(Kind::Leaf, leaf.0).decode(leaf.1, &data).ok_or(Failure::Checksum);
-        let page = page.inspect_err(|_| self.lane.stats.borrow_mut().checksum_errors += 1)?;
+        let page = page.inspect_err(|_| self.lane.note_damage("a page of a volume map"))?;
         self.leaves.borrow_mut().insert(leaf, &page);
         Ok(())
     }

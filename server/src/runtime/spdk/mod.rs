@@ -25,6 +25,8 @@ use tokio::sync::Mutex;
 use self::rpc::Rpc;
 use super::{Plan, Publication, Runtime, Started, nvme_status};
 
+const RELEASE_TIME: std::time::Duration = std::time::Duration::from_millis(200);
+
 #[derive(Default)]
 struct Exports {
     /// By NQN, the bdev of each namespace.
@@ -48,26 +50,10 @@ pub(super) async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     let settings = plan.settings.spdk.clone().unwrap_or_default();
     let rpc = Rpc { socket: plan.state_dir.socket_path().with_file_name("spdk.sock") };
     let app = App::start(setup::app_options(&settings, &plan.cores, rpc.socket.clone())?)?;
-    std::fs::set_permissions(&rpc.socket, std::fs::Permissions::from_mode(0o600))?;
-
-    let mut addresses = Vec::new();
-    let tcp = plan.listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
-    let rdma = plan.settings.nvme_rdma.iter().map(|address| address.0).collect();
-    for (transport, listeners) in [(Transport::Tcp, tcp), (Transport::Rdma, rdma)]
-        .into_iter()
-        .filter(|(_, listeners)| !listeners.is_empty())
-    {
-        let name = setup::transport_name(transport);
-        // The user's JSON config may have made the transport, with options of its own.
-        if !lists(&rpc.call("nvmf_get_transports", Value::Null).await?, "trtype", name) {
-            let options = json!({ "trtype": name, "max_queue_depth": QUEUE_ENTRIES_MAX, "max_io_qpairs_per_ctrlr": IO_QUEUES_MAX, "in_capsule_data_size": 8192 });
-            let created = rpc.call("nvmf_create_transport", options).await;
-            created.with_context(|| {
-                format!("SPDK cannot serve over {name}; RDMA needs an SPDK built with it, and a device")
-            })?;
-        }
-        addresses.extend(listeners.into_iter().map(|address| setup::fabric_address(transport, address)));
-    }
+    let addresses = match prepare(&rpc, &plan).await {
+        Ok(addresses) => addresses,
+        Err(error) => return Err(app.stop().map_or_else(anyhow::Error::from, |()| error)),
+    };
 
     let mut reactors = Vec::new();
     for (reactor, ((core, doorbell), seed)) in
@@ -91,6 +77,31 @@ pub(super) async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
         Ok(app.stop()?)
     };
     Ok(Started { runtime: Box::new(runtime), join: Box::new(join) })
+}
+
+/// Keeps the RPC socket to our user, and makes the transports. Returns the addresses to listen on.
+async fn prepare(rpc: &Rpc, plan: &Plan<'_>) -> anyhow::Result<Vec<Value>> {
+    std::fs::set_permissions(&rpc.socket, std::fs::Permissions::from_mode(0o600))?;
+
+    let mut addresses = Vec::new();
+    let tcp = plan.listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
+    let rdma = plan.settings.nvme_rdma.iter().map(|address| address.0).collect();
+    for (transport, listeners) in [(Transport::Tcp, tcp), (Transport::Rdma, rdma)]
+        .into_iter()
+        .filter(|(_, listeners)| !listeners.is_empty())
+    {
+        let name = setup::transport_name(transport);
+        // The user's JSON config may have made the transport, with options of its own.
+        if !lists(&rpc.call("nvmf_get_transports", Value::Null).await?, "trtype", name) {
+            let options = json!({ "trtype": name, "max_queue_depth": QUEUE_ENTRIES_MAX, "max_io_qpairs_per_ctrlr": IO_QUEUES_MAX, "in_capsule_data_size": 8192 });
+            let created = rpc.call("nvmf_create_transport", options).await;
+            created.with_context(|| {
+                format!("SPDK cannot serve over {name}; RDMA needs an SPDK built with it, and a device")
+            })?;
+        }
+        addresses.extend(listeners.into_iter().map(|address| setup::fabric_address(transport, address)));
+    }
+    Ok(addresses)
 }
 
 fn serve_host_io(engine: Rc<Engine>) {
@@ -192,7 +203,11 @@ impl SpdkRuntime {
 #[async_trait]
 impl Runtime for SpdkRuntime {
     async fn open_bdev(&self, name: &str) -> Result<Arc<dyn Device>, Error> {
-        self.attach_controllers().await;
+        if !self.spdk.free_bdevs().await.map_err(failed)?.iter().any(|free| free == name) {
+            self.attach_controllers().await;
+            // A pool that has just closed lets go of its bdevs a moment later.
+            tokio::time::sleep(RELEASE_TIME).await;
+        }
         match self.spdk.open_bdev(name).await {
             Ok(device) => Ok(device),
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
@@ -253,11 +268,12 @@ impl Runtime for SpdkRuntime {
         // The first listener opens the port, and Linux gives up for good on an export that refuses it. So no
         // connection is read until every export listens.
         self.spdk.pause_target(true).await.map_err(failed)?;
-        for nqn in exports.bdevs.keys().map(String::as_str).chain([DISCOVERY_NQN]) {
-            self.listen(nqn).await?;
+        let mut listening = self.listen(DISCOVERY_NQN).await;
+        for nqn in exports.bdevs.keys() {
+            listening = listening.and(self.listen(nqn).await);
         }
         exports.is_listening = true;
-        self.spdk.pause_target(false).await.map_err(failed)
+        listening.and(self.spdk.pause_target(false).await.map_err(failed))
     }
 
     /// A port closes when the last subsystem stops listening on it.
