@@ -13,7 +13,7 @@ helpers=()
 clean_up() {
     local status=${1:-$?}
     for process in $daemon "${helpers[@]}"; do
-        kill "$process" 2>/dev/null && wait "$process" 2>/dev/null || true
+        if kill "$process" 2>/dev/null; then wait "$process" 2>/dev/null || true; fi
     done
     if ((status != 0)); then tail -n 20 "$work"/*.log >&2 || true; fi
     rm -rf "$work"
@@ -85,6 +85,7 @@ calculate() { awk "BEGIN { printf \"%.2f\", $1 }"; }
 holds() { awk "BEGIN { exit !($1) }"; }
 
 # The cores that this process may use, as a list.
+# shellcheck disable=SC2034 # for the caller
 read -ra cores <<<"$(awk -F'[\t,]' '/^Cpus_allowed_list/ {
     for (i = 2; i <= NF; i++) { n = split($i, range, "-"); for (c = range[1]; c <= range[n]; c++) printf "%d ", c }
 }' /proc/self/status)"
