@@ -129,10 +129,9 @@ fn malformed_pdu_ends_only_its_own_connection() {
         stream.write_all(&std::iter::repeat_with(|| rng.u8(..)).take(300).collect::<Vec<_>>()).unwrap();
         let mut answer = vec![0; 24];
         stream.read_exact(&mut answer).unwrap();
-        let _ = stream.shutdown(std::net::Shutdown::Write);
-        // A target that closes without reading the rest resets the connection.
-        if let Err(error) = stream.read_to_end(&mut answer) {
-            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+        // SPDK's target gives the host 30 s to close first. Ours closes at once.
+        if runtime() != "spdk" {
+            stream.read_to_end(&mut answer).unwrap();
         }
         assert!(
             matches!((answer[0], answer[8]), (3, 1 | 2)),
