@@ -41,10 +41,11 @@ lint: ## Check formatting and warnings; needs shellcheck
 sim: ## Simulate SIM_CUTS power cuts, or replay one SIM_SEED
 	SIM_CUTS=$(SIM_CUTS) $(CARGO) test --locked -p tierline-engine --test simulation power_cuts_lose -- --nocapture
 
-interop: build ## Test against Linux's NVMe host in QEMU, and promtool
+interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img, SPDK's host and promtool
 	$(NOTE_SKIP)
-	$(call each_runtime,CORES=1 tests/interop/run.sh $(TIERLINE))
-	$(call each_runtime,CORES=2 tests/interop/run.sh $(TIERLINE))
+	$(call each_runtime,tests/interop/linux.sh $(TIERLINE))
+	$(call each_runtime,tests/interop/tools.sh $(TIERLINE))
+	$(call each_runtime,tests/interop/libiscsi.sh $(TIERLINE))
 
 replay: build ## Replay the real TRACES with every read verified, and watch a cache warm up
 	$(NOTE_SKIP)

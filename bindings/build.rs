@@ -44,6 +44,7 @@ fn main() {
         .clang_args(includes)
         .allowlist_function("spdk_(app|bdev|cpuset|io_device|poller|thread)_.*|spdk_(get_thread|get_io_channel|put_io_channel)")
         .allowlist_function("spdk_(zmalloc|free)|spdk_nvmf_(get_first_tgt|tgt_(pause|resume)_polling)|calloc|vsnprintf")
+        .allowlist_function("spdk_nvmf_(ns_get_bdev|set_custom_ns_reservation_ops)|spdk_uuid_fmt_lower")
         .allowlist_type("spdk_thread_poller_rc|spdk_nvme_(status_code_type|generic_command_status_code|media_error_status_code)")
         .allowlist_var("SPDK_VERSION_(MAJOR|MINOR)|SPDK_MALLOC_DMA|SPDK_ENV_NUMA_ID_ANY")
         .opaque_type("spdk_nvme_(cmd|cpl|ctrlr_data|ns_data)|spdk_bdev_nvme_ctratt")

@@ -30,14 +30,25 @@ fail() {
 # field NAME: every value of that key in the JSON on standard input.
 field() { grep -o "\"$1\":\[*\"*[^]\",}]*" | sed 's/^[^:]*:\[*"*//'; }
 
-# start_daemon [FLAG...]: sets $daemon, $nvme and $http. A restart keeps the NVMe address.
+# needs PROGRAM...: says that the check is skipped, and fails, unless they are all on PATH.
+needs() {
+    local program
+    for program in "$@"; do
+        command -v "$program" >/dev/null || { echo "skipped: $program is not on PATH; see docs/testing.md" && return 1; }
+    done
+}
+
+# start_daemon [FLAG...]: sets $daemon, $http, $iscsi, $nvme and a second listener, $nvme2. A restart keeps the last three.
 start_daemon() {
-    "$binary" serve --runtime "$runtime" --nvme "${nvme:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
+    "$binary" serve --runtime "$runtime" --nvme "${nvme:-127.0.0.1:0}" --nvme "${nvme2:-127.0.0.1:0}" \
+        --iscsi "${iscsi:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
     daemon=$!
     local status
     for _ in {1..600}; do
         if status=$(tierline status --json 2>/dev/null) && [[ $(field ready <<<"$status") == true ]]; then
             nvme=$(field nvme <<<"$status")
+            nvme2=$(grep -o '"nvme":\[[^]]*' <<<"$status" | cut -d'"' -f6)
+            iscsi=$(field iscsi <<<"$status")
             # shellcheck disable=SC2034 # for the caller
             http=$(field http <<<"$status")
             return
@@ -67,12 +78,13 @@ sparse() {
     echo "$work/$1"
 }
 
-# export_volume SIZE POOL-FLAG...: makes the pool `tank` with one volume, exported as $nqn.
+# export_volume SIZE POOL-FLAG...: makes the pool `tank` with one volume, exported as $nqn and $iqn.
+iqn=iqn.2026-12.io.tierline:tank:vol
 nqn=nqn.2026-12.io.tierline:tank:vol
 export_volume() {
     tierline pool create tank "${@:2}" >/dev/null
     tierline volume create tank/vol --size "$1" >/dev/null
-    tierline export create tank/vol --nqn "$nqn" --any-host >/dev/null
+    tierline export create tank/vol --any-host >/dev/null
 }
 
 bench() { tierline bench --nvme "$nvme" --nqn "$nqn" "$@"; }

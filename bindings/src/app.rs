@@ -172,6 +172,7 @@ fn run(mut options: AppOptions, rpc_socket: &CStr, report: &mpsc::Sender<()>) ->
     }
 
     module::add();
+    crate::reservations::install();
     // SAFETY: everything that `app` points to, and `report`, outlive the call, which lasts until SPDK stops.
     unsafe {
         let code =

@@ -10,7 +10,8 @@ use tierline_reactor::{ALIGNMENT, Buffer, Payload};
 use crate::ffi;
 use crate::module::Registered;
 
-pub(crate) const KINDS: [ffi::spdk_bdev_io_type; 5] = [
+pub(crate) const KINDS: [ffi::spdk_bdev_io_type; 6] = [
+    ffi::SPDK_BDEV_IO_TYPE_COMPARE_AND_WRITE,
     ffi::SPDK_BDEV_IO_TYPE_READ,
     ffi::SPDK_BDEV_IO_TYPE_WRITE,
     ffi::SPDK_BDEV_IO_TYPE_FLUSH,
@@ -58,6 +59,10 @@ pub enum HostOperation {
     Write {
         force: bool,
     },
+    /// The payload is one sector as it is expected to be, followed by what is to replace it.
+    CompareAndWrite {
+        offset: u64,
+    },
     Flush,
     /// These bytes are to read as zeros.
     Zero(Range<u64>),
@@ -78,6 +83,12 @@ pub struct HostIo {
 impl HostIo {
     pub fn operation(&self) -> HostOperation {
         self.operation.clone()
+    }
+
+    /// See [`crate::Keeper::refusal`].
+    pub fn refusal(&self) -> Option<u16> {
+        // SAFETY: a bdev stays registered while it has I/O in flight.
+        unsafe { &*(*(*self.raw).bdev).ctxt.cast::<Registered>() }.keeper.refusal(&self.operation)
     }
 
     /// `status` is an NVMe status code type in the high byte and a status code in the low; 0 is success.
@@ -169,6 +180,7 @@ unsafe fn wrap(raw: *mut ffi::spdk_bdev_io) -> HostIo {
             ffi::SPDK_BDEV_IO_TYPE_WRITE => {
                 HostOperation::Write { force: blocks.nvme_cdw12.raw & FORCE_UNIT_ACCESS != 0 }
             }
+            ffi::SPDK_BDEV_IO_TYPE_COMPARE_AND_WRITE => HostOperation::CompareAndWrite { offset },
             ffi::SPDK_BDEV_IO_TYPE_FLUSH => HostOperation::Flush,
             _ => HostOperation::Zero(offset..offset + len),
         };
@@ -185,6 +197,14 @@ unsafe fn wrap(raw: *mut ffi::spdk_bdev_io) -> HostIo {
             return io;
         }
 
+        if matches!(io.operation, HostOperation::CompareAndWrite { .. }) {
+            io.payload = Payload::recycled(0, 2 * len as usize);
+            let (expected, new) = io.payload.bytes_mut().split_at_mut(len as usize);
+            gather(vectors(raw), expected);
+            gather(std::slice::from_raw_parts(blocks.fused_iovs, blocks.fused_iovcnt as usize), new);
+            return io;
+        }
+
         if let [whole] = vectors(raw)
             && (whole.iov_base.addr() as u64 | offset | len).is_multiple_of(ALIGNMENT as u64)
         {
@@ -195,14 +215,20 @@ unsafe fn wrap(raw: *mut ffi::spdk_bdev_io) -> HostIo {
             None => Payload::recycled(offset, len as usize),
         };
         if io.borrowed.is_none() && io.operation != HostOperation::Read {
-            let mut data = io.payload.bytes_mut();
-            for vector in vectors(raw) {
-                let part;
-                (part, data) = data.split_at_mut(vector.iov_len.min(data.len()));
-                part.as_mut_ptr().copy_from_nonoverlapping(vector.iov_base.cast(), part.len());
-            }
+            gather(vectors(raw), io.payload.bytes_mut());
         }
         io
+    }
+}
+
+/// # Safety
+/// The vectors must point to readable memory.
+unsafe fn gather(vectors: &[ffi::iovec], mut into: &mut [u8]) {
+    for vector in vectors {
+        let part;
+        (part, into) = into.split_at_mut(vector.iov_len.min(into.len()));
+        // SAFETY: as the caller promises.
+        unsafe { part.as_mut_ptr().copy_from_nonoverlapping(vector.iov_base.cast(), part.len()) };
     }
 }
 

@@ -10,10 +10,11 @@ pub mod ffi;
 mod host_io;
 mod module;
 mod reactor;
+mod reservations;
 
 pub use app::{App, AppOptions, Spdk};
 pub use host_io::{HostIo, HostOperation, serve_host_io};
-pub use module::{VolumeBdev, VolumeDescription};
+pub use module::{Keeper, VolumeBdev, VolumeDescription};
 
 /// The error that a negative return value of SPDK's stands for.
 fn check(code: std::ffi::c_int) -> std::io::Result<()> {

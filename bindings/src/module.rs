@@ -6,8 +6,10 @@ use std::sync::LazyLock;
 
 use futures::channel::oneshot;
 
+use tierline_policies::reservation::Reservations;
+
 use crate::app::reply_with_code;
-use crate::{Sendable, Spdk, check, ffi, host_io};
+use crate::{HostOperation, Sendable, Spdk, check, ffi, host_io};
 
 /// A reset waits this long for the I/O in flight, which cannot be called back, and fails if any is left.
 const RESET_WAIT_SECONDS: u16 = 30;
@@ -54,6 +56,15 @@ extern "C" fn context_size() -> c_int {
     size_of::<host_io::Context>() as c_int
 }
 
+/// Knows what hosts may do with a volume. It is called on SPDK's threads, and must not block.
+pub trait Keeper: Send + Sync {
+    /// The NVMe status to fail the operation with, if it is not allowed.
+    fn refusal(&self, operation: &HostOperation) -> Option<u16>;
+    fn load_reservations(&self) -> Reservations;
+    /// Says whether they are accepted.
+    fn store_reservations(&self, reservations: Reservations) -> bool;
+}
+
 pub struct VolumeDescription {
     pub name: String,
     /// What [`crate::HostIo::volume`] returns.
@@ -62,6 +73,7 @@ pub struct VolumeDescription {
     pub size_bytes: u64,
     pub sector_bytes: u32,
     pub volatile: bool,
+    pub keeper: Box<dyn Keeper>,
 }
 
 /// SPDK owns this from registration until `destruct`.
@@ -70,6 +82,7 @@ pub(crate) struct Registered {
     functions: ffi::spdk_bdev_fn_table,
     name: CString,
     pub key: u64,
+    pub keeper: Box<dyn Keeper>,
 }
 
 /// A volume that SPDK knows as a bdev, until [`VolumeBdev::unregister`].
@@ -82,11 +95,11 @@ impl Spdk {
     pub async fn register_volume(self, volume: VolumeDescription) -> io::Result<VolumeBdev> {
         let name = CString::new(volume.name.clone())?;
         let bdev = VolumeBdev { spdk: self, name: name.clone() };
-        self.on_app_thread(move || register(name, &volume)).await?.map(|()| bdev)
+        self.on_app_thread(move || register(name, volume)).await?.map(|()| bdev)
     }
 }
 
-fn register(name: CString, volume: &VolumeDescription) -> io::Result<()> {
+fn register(name: CString, volume: VolumeDescription) -> io::Result<()> {
     let functions = ffi::spdk_bdev_fn_table {
         destruct: Some(destruct),
         submit_request: Some(host_io::submit),
@@ -111,7 +124,8 @@ fn register(name: CString, volume: &VolumeDescription) -> io::Result<()> {
         ..Default::default()
     };
     bdev.uuid.u.raw = volume.uuid;
-    let registered = Box::into_raw(Box::new(Registered { bdev, functions, name, key: volume.key }));
+    let registered =
+        Box::into_raw(Box::new(Registered { bdev, functions, name, key: volume.key, keeper: volume.keeper }));
     // SAFETY: the bdev points only into its own box, which `destruct` frees, or we do if SPDK refuses it.
     unsafe {
         (*registered).bdev.name = (*registered).name.as_ptr().cast_mut();

@@ -7,14 +7,31 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 use std::time::Duration;
 
+use tierline_policies::reservation::Reservations;
 use tierline_reactor::{Buffer, Doorbell, spawn, time, uring};
-use tierline_spdk::{App, AppOptions, HostOperation, VolumeDescription, ffi, serve_host_io};
+use tierline_spdk::{App, AppOptions, HostOperation, Keeper, VolumeDescription, ffi, serve_host_io};
 
 thread_local! {
     /// The tag of each I/O that has completed, and whether it succeeded.
     static COMPLETED: RefCell<Vec<(usize, bool)>> = const { RefCell::new(Vec::new()) };
     /// What the volume was asked for, where its data was, and the data.
     static SERVED: RefCell<Vec<(HostOperation, usize, Vec<u8>)>> = const { RefCell::new(Vec::new()) };
+}
+
+struct Open;
+
+impl Keeper for Open {
+    fn refusal(&self, _: &HostOperation) -> Option<u16> {
+        None
+    }
+
+    fn load_reservations(&self) -> Reservations {
+        Reservations::default()
+    }
+
+    fn store_reservations(&self, _: Reservations) -> bool {
+        false
+    }
 }
 
 extern "C" fn on_event(_: ffi::spdk_bdev_event_type, _: *mut ffi::spdk_bdev, _: *mut c_void) {}
@@ -114,6 +131,7 @@ fn every_kind_of_io_reaches_the_volume_and_a_reset_waits_for_it() {
         size_bytes: 1 << 20,
         sector_bytes: 512,
         volatile: false,
+        keeper: Box::new(Open),
     };
     let volume = block_on(app.spdk().register_volume(description)).unwrap();
     app.spdk().start_reactor(core, Doorbell::new().unwrap(), exercise).unwrap()();

@@ -24,6 +24,8 @@ pub struct Settings {
     pub nvme: Vec<Address>,
     #[serde(deserialize_with = "one_or_many")]
     pub nvme_rdma: Vec<Address>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub iscsi: Vec<Address>,
     pub http: Option<Address>,
     pub log: Option<LogLevel>,
     pub spdk: Option<SpdkSettings>,
@@ -79,6 +81,7 @@ impl Settings {
             memory_cache: self.memory_cache.or(fallback.memory_cache),
             nvme: if self.nvme.is_empty() { fallback.nvme } else { self.nvme },
             nvme_rdma: if self.nvme_rdma.is_empty() { fallback.nvme_rdma } else { self.nvme_rdma },
+            iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },
             spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
             log: self.log.or(fallback.log),

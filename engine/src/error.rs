@@ -14,6 +14,8 @@ pub enum Failure {
     Range,
     #[error("the volume is gone")]
     Gone,
+    #[error("the data differs from what was expected, at byte {0}")]
+    Miscompare(u32),
 }
 
 /// Why a management request failed.

@@ -9,6 +9,7 @@ mod address;
 mod bitmap;
 mod cache;
 mod engine;
+mod eras;
 mod error;
 pub mod format;
 mod group;
@@ -21,7 +22,7 @@ mod pool;
 pub mod stats;
 
 pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-pub use engine::{Engine, VolumeHandle};
+pub use engine::{Engine, Extent, VolumeHandle};
 pub use error::{Error, Failure};
 pub use node::{EngineSeed, Node};
 pub use pool::{Pool, PoolOptions, VolumeOptions, read_label};

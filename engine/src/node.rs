@@ -10,7 +10,7 @@ use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
 use crate::engine::{CALLS_IN_FLIGHT_MAX, Message};
-use crate::{BLOCK_BYTES, Engine, Error};
+use crate::{BLOCK_BYTES, Engine, Error, VolumeHandle};
 
 const JOBS_QUEUED_MAX: usize = 4096;
 /// Volume maps get an eighth as much memory as the DRAM cache, and at least this many leaves for each lane,
@@ -101,6 +101,12 @@ impl Node {
         let results =
             futures::future::join_all((0..self.reactors()).map(|reactor| self.on(reactor, job.clone())));
         async { results.await.into_iter().collect() }
+    }
+
+    /// Waits until every change of these volumes that a reactor has begun has ended. Together with refusing
+    /// a host's new writes first, that fences the host.
+    pub async fn settle(&self, volumes: Vec<VolumeHandle>) -> Result<(), Error> {
+        self.on_all(async move |engine| engine.settle(&volumes).await).await.map(drop)
     }
 
     pub(crate) fn next_tag(&self) -> u32 {

@@ -1,8 +1,10 @@
-//! The decisions of the cache. Nothing here does I/O or reads a clock.
+//! The decisions of the cache, and of who may use a volume. Nothing here does I/O or reads a clock.
 #![forbid(unsafe_code)]
 
+pub mod access;
 pub mod caching;
 pub mod dirty;
+pub mod reservation;
 pub mod stream;
 pub mod temperature;
 

@@ -4,8 +4,8 @@
 # shellcheck disable=SC2154 # $work is from daemon.sh
 
 PATH=$PATH:/usr/sbin:/sbin
-guest_programs=(busybox nvme mke2fs e2fsck)
-guest_modules=(virtio_pci virtio_net crc32c_generic nvme-tcp ext4)
+guest_programs=(busybox nvme iscsid iscsiadm sg_persist sg_turs mke2fs e2fsck)
+guest_modules=(virtio_pci virtio_net crc32c_generic nvme-tcp iscsi_tcp sd_mod ext4)
 
 # The newest installed kernel that has an NVMe/TCP host.
 guest_kernel() {
@@ -27,12 +27,12 @@ guest_lacks() {
     [[ $(uname -m) == x86_64 && -n $(guest_kernel) ]] || echo "a readable x86-64 kernel with nvme-tcp in /boot"
 }
 
-# start_guest SCRIPT KERNEL-ARGUMENT...: runs SCRIPT as init, and sets $guest. Its console is $work/guest.log.
+# start_guest KERNEL-ARGUMENT...: runs guest-init.sh, and sets $guest. Its console is $work/guest.log.
 start_guest() {
     local root=$work/guest kernel program library module
     kernel=$(guest_kernel)
     rm -rf "$root"
-    mkdir -p "$root"/{bin,dev,etc/nvme,mnt,modules,proc,sys,tmp,usr/bin}
+    mkdir -p "$root"/{bin,dev,etc/iscsi,etc/nvme,mnt/iscsi,mnt/nvme,modules,proc,run/lock,sys,tmp,usr/bin}
     for program in "${guest_programs[@]}"; do
         cp "$(command -v "$program")" "$root/usr/bin"
         for library in $(ldd "$(command -v "$program")" 2>/dev/null | grep -o '/[^ ]*'); do
@@ -45,12 +45,13 @@ start_guest() {
             cp "$module" "$root/modules"
             basename "$module"
         done >"$root/modules/order"
-    install -m 755 "$1" "$root/init"
+    cp "$(dirname "${BASH_SOURCE[0]}")"/guest-*.sh "$root"
+    install -m 755 "$root/guest-init.sh" "$root/init"
     (cd "$root" && find . | cpio --quiet -o -H newc) >"$work/initramfs"
 
     timeout 600 qemu-system-x86_64 -accel tcg -m 768 -smp 2 -nodefaults -display none -no-reboot \
         -serial "file:$work/guest.log" -nic user,model=virtio-net-pci,ipv6=off \
-        -kernel "/boot/vmlinuz-$kernel" -initrd "$work/initramfs" -append "console=ttyS0 quiet panic=-1 ${*:2}" &
+        -kernel "/boot/vmlinuz-$kernel" -initrd "$work/initramfs" -append "console=ttyS0 quiet panic=-1 $*" &
     guest=$!
     helpers+=("$guest")
 }

@@ -6,3 +6,4 @@ mod model;
 mod pools;
 mod power_cuts;
 mod rig;
+mod sharing;

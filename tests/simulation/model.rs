@@ -76,6 +76,16 @@ impl Model {
         }
     }
 
+    /// What a compare-and-write might expect: the stamp of the write of this sector that began last.
+    pub fn latest(&self, sector: u64) -> Stamp {
+        self.sectors[&sector].last().map_or(0, |candidate| candidate.stamp)
+    }
+
+    /// The write that began at `began` changed nothing.
+    pub fn withdraw_write(&mut self, sector: u64, began: Tick) {
+        self.sectors.entry(sector).or_default().retain(|candidate| candidate.began != began);
+    }
+
     pub fn crash(&mut self) {
         let now = self.tick();
         for candidates in self.sectors.values_mut() {

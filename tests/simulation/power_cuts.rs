@@ -12,7 +12,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::future::join_all;
 use tierline_engine::format::{SyncMode, Tuning};
-use tierline_engine::{Engine, Error, Failure, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions};
+use tierline_engine::{
+    Engine, Error, Extent, Failure, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions,
+};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, time};
@@ -32,6 +34,8 @@ struct Tally {
     kills: u64,
     writes_acknowledged: u64,
     reads_checked: u64,
+    compares_matched: u64,
+    compares_missed: u64,
     failed_for_space: u64,
     failed_for_faults: u64,
     ssd_hits: u64,
@@ -302,8 +306,17 @@ impl World {
         let stream =
             area.clone().step_by(self.pick(60..100) as usize).map(|start| start..area.end.min(start + 100));
         match self.pick(0..100) {
-            0..45 => self.write(engine, volume, handle, sectors).await,
-            45..80 => self.read(engine, volume, handle, sectors, false).await,
+            0..40 => self.write(engine, volume, handle, sectors).await,
+            40..45 => self.compare_and_write(engine, volume, handle, start).await,
+            45..47 => self.check_extent(engine, volume, handle, start).await,
+            47..49 => {
+                // Setting no bits rewrites the sectors as they are, whatever else is writing them.
+                let zeros = vec![0; ((sectors.end - sectors.start) * SECTOR) as usize];
+                self.note(
+                    engine.set_bits(handle, &mut Payload::copy_of(start * SECTOR, &zeros), false).await,
+                );
+            }
+            49..80 => self.read(engine, volume, handle, sectors, false).await,
             80..84 => self.write(engine, volume, handle, area.start + self.pick(0..20)..area.end).await,
             84 => {
                 for sectors in stream {
@@ -349,6 +362,36 @@ impl World {
             force || volume.sync == SyncMode::Always,
         );
         self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
+    }
+
+    async fn compare_and_write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
+        self.stamp.set(self.stamp.get() + 1);
+        let expected =
+            contents(sector, if self.one_in(4) { 0 } else { volume.model.borrow().latest(sector) });
+        let data = contents(sector, self.stamp.get());
+        let began = volume.model.borrow_mut().begin_write(sector..sector + 1, self.stamp.get());
+        let result = engine.compare_and_write(handle, &expected, sector * SECTOR, &data, false).await;
+        let model = &mut *volume.model.borrow_mut();
+        if let Err(Failure::Miscompare(_)) = result {
+            self.tally.borrow_mut().compares_missed += 1;
+            return model.withdraw_write(sector, began);
+        }
+        if result.is_ok() {
+            model.check(sector, &expected, began, false);
+            self.tally.borrow_mut().compares_matched += 1;
+        }
+        model.end_write(sector..sector + 1, began, self.note(result), volume.sync == SyncMode::Always);
+    }
+
+    /// A host that copies a volume skips what it is told is unwritten.
+    async fn check_extent(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
+        let began = volume.model.borrow_mut().tick();
+        let extent = engine.extent(handle, sector * SECTOR).await;
+        self.note(extent.map(drop));
+        if let Ok(Extent { end, is_written: false }) = extent {
+            let zeros = vec![0; (end - sector * SECTOR).min(64 << 10) as usize];
+            volume.model.borrow_mut().check(sector, &zeros, began, false);
+        }
     }
 
     async fn discard(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
@@ -418,6 +461,8 @@ fn power_cuts_lose_no_acknowledged_write() {
     println!("{tally:#?}");
     let reached = [
         tally.cuts_during_recovery,
+        tally.compares_matched,
+        tally.compares_missed,
         tally.failed_for_space,
         tally.failed_for_faults,
         tally.ssd_hits,

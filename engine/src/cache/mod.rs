@@ -14,7 +14,6 @@ mod fill;
 mod index;
 mod memory;
 mod read;
-mod readers;
 mod slot_table;
 mod slots;
 mod trim;
@@ -31,10 +30,10 @@ pub use write::WritePlan;
 
 use self::fill::Offers;
 use self::read::Copy;
-use self::readers::Readers;
 use self::slots::Slots;
 use crate::address::{BLOCK_BYTES, PoolChunk, Shard};
 use crate::bitmap::Bitmap;
+use crate::eras::Eras;
 use crate::format::table::Page;
 use crate::lane::Context;
 use crate::locks::RangeLocks;
@@ -46,7 +45,8 @@ pub struct Cache {
     offers: Rc<Offers>,
     /// For each of the lane's shards.
     slots: Vec<RefCell<Slots>>,
-    readers: Rc<Readers>,
+    /// SSD reads. While one lasts, no slot that was in use when it began is written again.
+    readers: Rc<Eras>,
     limits: DirtyLimits,
     disk_locks: RangeLocks,
     /// The lane's chunks that may have a block due for destage, in disk order.
@@ -60,7 +60,7 @@ pub struct Cache {
 impl Cache {
     /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
     pub fn new(lane: Rc<Context>, memory: Rc<MemoryCache>, tables: Vec<SlotTable>) -> Option<Self> {
-        let (geometry, readers) = (lane.geometry, Rc::new(Readers::default()));
+        let (geometry, readers) = (lane.geometry, Rc::new(Eras::default()));
         let slots = (lane.shards().zip(tables))
             .map(|(shard, table)| {
                 Slots::new(shard, table, lane.journal.clone(), readers.clone()).map(RefCell::new)

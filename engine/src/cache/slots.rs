@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use super::index::Index;
-use super::readers::Readers;
 use super::slot_table::{Entry, Flags, SlotTable};
 use crate::address::{CacheSlot, Shard, ShardBlock};
 use crate::bitmap::Bitmap;
+use crate::eras::Eras;
 use crate::format::journal::{Change, NO_SLOT};
 use crate::format::table::Page;
 use crate::journal::{Journal, Position};
@@ -51,12 +51,12 @@ pub struct Slots {
     /// Where each of the scanner's two kinds of pass goes on.
     pub hands: [u32; 2],
     journal: Rc<Journal>,
-    readers: Rc<Readers>,
+    readers: Rc<Eras>,
 }
 
 impl Slots {
     /// Returns `None` if two slots claim one block.
-    pub fn new(shard: Shard, table: SlotTable, journal: Rc<Journal>, readers: Rc<Readers>) -> Option<Self> {
+    pub fn new(shard: Shard, table: SlotTable, journal: Rc<Journal>, readers: Rc<Eras>) -> Option<Self> {
         let size = table.len() as usize;
         let (mut index, mut free, mut counts) =
             (Index::new(table.len()), Bitmap::empty(size), Counts::default());

@@ -2,6 +2,7 @@
 
 mod pools;
 mod router;
+mod shared;
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
@@ -17,8 +18,9 @@ use tierline_reactor::{Buffer, Payload, time};
 
 use self::router::Router;
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BYTES};
 use crate::cache::MemoryCache;
+use crate::eras::Eras;
 use crate::format::{SyncMode, VolumeId};
 use crate::lane::{Attached, Lane, Operation};
 use crate::map::VolumeChunk;
@@ -26,12 +28,20 @@ use crate::stats::{PoolStats, Source, VolumeStats};
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 32;
+/// Bounds the work of [`Engine::extent`].
+const EXTENT_CHUNKS_MAX: u64 = 1024;
 
 /// Names a volume on every reactor of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct VolumeHandle {
     pub(crate) pool: u32,
     pub(crate) volume: VolumeId,
+}
+
+impl VolumeHandle {
+    pub fn id(self) -> VolumeId {
+        self.volume
+    }
 }
 
 impl From<VolumeHandle> for u64 {
@@ -44,6 +54,13 @@ impl From<u64> for VolumeHandle {
     fn from(number: u64) -> Self {
         Self { pool: (number >> 32) as u32, volume: VolumeId(number as u32) }
     }
+}
+
+/// Blocks that are all written, or all not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub end: u64,
+    pub is_written: bool,
 }
 
 #[derive(Default)]
@@ -68,10 +85,24 @@ struct OpenVolume {
     size_bytes: Cell<u64>,
     pool: Rc<OpenPool>,
     streams: Arc<Streams>,
+    /// The writes and discards that this reactor has begun.
+    changes: Eras,
     stats: RefCell<VolumeStats>,
 }
 
 impl OpenVolume {
+    fn syncs(&self, force: bool) -> bool {
+        force || self.attached.record.sync == SyncMode::Always
+    }
+
+    fn count_write(&self, offset: u64, len: u64) {
+        self.pool.stats.borrow_mut().write_blks +=
+            (offset % BLOCK_BYTES as u64 + len).div_ceil(BLOCK_BYTES as u64);
+        let stats = &mut *self.stats.borrow_mut();
+        stats.write_ops += 1;
+        stats.write_bytes += len;
+    }
+
     fn owner_of(&self, offset: u64) -> usize {
         let shard = VolumeChunk::at(&self.attached.record, self.pool.shards, offset).shard;
         self.pool.owners[usize::from(shard.0) % self.pool.owners.len()]
@@ -150,20 +181,17 @@ impl Engine {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
         let volume = self.volume_for(volume, offset, len)?;
         let sequential = volume.streams.writes.observe(offset, len) != Pattern::Random;
-        let durable = force || volume.attached.record.sync == SyncMode::Always;
+        let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
         self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, sequential, durable })
             .await?;
-
-        volume.pool.stats.borrow_mut().write_blks += (data.pages.len() / BLOCK_BYTES) as u64;
-        let stats = &mut *volume.stats.borrow_mut();
-        stats.write_ops += 1;
-        stats.write_bytes += len;
+        volume.count_write(offset, len);
         Ok(())
     }
 
     /// Durably makes a range read as zeros, and frees its space. It needs no free space itself.
     pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
         let volume = self.volume_for(volume, offset, len)?;
+        let _change = volume.changes.enter();
         let (block, end) = (BLOCK_BYTES as u64, offset + len);
         let first_whole = offset.next_multiple_of(block).min(end);
         let whole = first_whole..(end / block * block).max(first_whole);
@@ -202,6 +230,26 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    /// The extent that starts at `offset`. A long one is reported in parts.
+    pub async fn extent(&self, volume: VolumeHandle, offset: u64) -> Result<Extent, Failure> {
+        let volume = self.volume_for(volume, offset, SECTOR_BYTES as u64)?;
+        let limit = volume.size_bytes.get().min(offset + EXTENT_CHUNKS_MAX * CHUNK_BYTES as u64);
+        let (mut end, mut is_written) = (offset - offset % BLOCK_BYTES as u64, None);
+        let mut marks = Buffer::recycled(CHUNK_BLOCKS);
+        while end < limit {
+            let operation = Operation::Survey { offset: end };
+            self.call(volume.owner_of(end), &volume, operation, &mut marks, 0..CHUNK_BLOCKS).await?;
+            let rest = &marks[end as usize % CHUNK_BYTES / BLOCK_BYTES..];
+            let wanted = *is_written.get_or_insert(rest[0] != 0);
+            let alike = rest.iter().take_while(|mark| (**mark != 0) == wanted).count();
+            end += (alike * BLOCK_BYTES) as u64;
+            if alike < rest.len() {
+                break;
+            }
+        }
+        Ok(Extent { end: end.min(volume.size_bytes.get()), is_written: is_written == Some(true) })
     }
 
     fn volume_for(&self, handle: VolumeHandle, offset: u64, len: u64) -> Result<Rc<OpenVolume>, Failure> {

@@ -40,8 +40,8 @@ impl Engine {
         if let Some(pool) = self.pools.borrow().get(&pool).cloned() {
             let size_bytes = Cell::new(record.size_bytes);
             let attached = Attached { record, deleted: Cell::new(false) };
-            let volume =
-                OpenVolume { handle, attached, size_bytes, pool, streams, stats: RefCell::default() };
+            let (changes, stats) = Default::default();
+            let volume = OpenVolume { handle, attached, size_bytes, pool, streams, changes, stats };
             self.volumes.borrow_mut().insert(handle, Rc::new(volume));
         }
     }

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tierline_policies::Algorithm;
+use tierline_policies::access::Host;
 use tierline_policies::caching::CachingPolicy;
+use tierline_policies::reservation::Reservations;
 use uuid::Uuid;
 
 use super::Geometry;
@@ -31,6 +33,10 @@ impl Catalog {
 
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
         self.volumes.iter().find(|volume| volume.id == id)
+    }
+
+    pub fn export_of(&self, volume: VolumeId) -> Option<&Export> {
+        self.exports.iter().find(|export| export.volumes.contains(&Some(volume)))
     }
 }
 
@@ -90,6 +96,8 @@ pub struct Volume {
     pub salt: u32,
     /// Where the volume's chunks go if there is room, so that they lie in order on the HDDs.
     pub home_row: u32,
+    #[serde(default, skip_serializing_if = "Reservations::is_empty")]
+    pub reservations: Reservations,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,10 +112,25 @@ pub enum SyncMode {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Export {
-    pub nqn: String,
+    /// Drawn at random, and the export's identity.
     pub serial: String,
-    /// The first is namespace 1.
-    pub volumes: Vec<VolumeId>,
-    pub hosts: Vec<String>,
+    /// An export is served over each protocol for which it has a name.
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
+    /// The first is namespace 1 and LUN 0. A removed volume leaves a gap, so that the others keep their numbers.
+    pub volumes: Vec<Option<VolumeId>>,
+    pub hosts: Vec<Host>,
     pub any_host: bool,
+    pub read_only: bool,
+}
+
+impl Export {
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.nqn.iter().chain(&self.iqn)
+    }
+
+    /// What messages call it.
+    pub fn name(&self) -> &str {
+        self.names().next().unwrap_or(&self.serial)
+    }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_reactor::sync::Permit;
-use tierline_reactor::{time, yield_now};
+use tierline_reactor::{Buffer, time, yield_now};
 
 use super::Lane;
 use crate::Failure;
@@ -37,6 +37,17 @@ pub enum Operation {
         sequential: bool,
         durable: bool,
     },
+    /// A write that depends on what is there.
+    Update {
+        offset: u64,
+        len: usize,
+        how: Update,
+        durable: bool,
+    },
+    /// Sets a byte of the buffer for each block of the chunk: 1 if it is written, and 0 if not.
+    Survey {
+        offset: u64,
+    },
     /// A write of zeros to part of one block, which leaves an unwritten block unwritten.
     Zero {
         offset: u64,
@@ -48,6 +59,30 @@ pub enum Operation {
         end: u64,
     },
     Flush,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Update {
+    /// The buffer's first block is written if the volume matches its second.
+    IfEqual,
+    Or,
+}
+
+impl Update {
+    /// Makes `part` of `new` what is to be written.
+    fn prepare(self, old: &[u8], expected: &[u8], new: &mut [u8], part: Range<usize>) -> Result<(), Failure> {
+        let old = &old[part.clone()];
+        match self {
+            Self::IfEqual => {
+                let difference = old.iter().zip(&expected[part]).position(|(old, expected)| old != expected);
+                difference.map_or(Ok(()), |offset| Err(Failure::Miscompare(offset as u32)))
+            }
+            Self::Or => {
+                new[part].iter_mut().zip(old).for_each(|(new, old)| *new |= old);
+                Ok(())
+            }
+        }
+    }
 }
 
 impl Lane {
@@ -65,11 +100,20 @@ impl Lane {
         let done = |()| Source::Unwritten;
         let result = match operation {
             Operation::Read { offset, len, arrival } => {
-                self.read(&volume.record, offset, len, arrival, data).await
+                // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
+                let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
+                let (at, span) = self.place(&volume.record, offset, len);
+                let _guard = self.locks.lock(at.lock_key(), span.blocks(), access).await;
+                self.read(&volume.record, at, span, arrival, data).await
             }
-            Operation::Write { .. } | Operation::Zero { .. } => {
-                self.write(volume, operation, data).await.map(done)
+            Operation::Write { offset, len, .. }
+            | Operation::Update { offset, len, .. }
+            | Operation::Zero { offset, len } => {
+                let (at, span) = self.place(&volume.record, offset, len);
+                let _guard = self.locks.lock(at.lock_key(), span.blocks(), Access::Exclusive).await;
+                self.write(volume, at, span, operation, data).await.map(done)
             }
+            Operation::Survey { offset } => self.survey(&volume.record, offset, data).await.map(done),
             Operation::Discard { offset, end } => self.discard(&volume.record, offset..end).await.map(done),
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
@@ -77,20 +121,27 @@ impl Lane {
         result
     }
 
+    fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {
+        (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len))
+    }
+
+    async fn survey(&self, volume: &Volume, offset: u64, marks: &mut [u8]) -> Result<(), Failure> {
+        let at = VolumeChunk::at(volume, self.context.geometry.shards, offset);
+        let written = self.maps.get(at, volume.caching_policy).await?.map(|mapping| mapping.written);
+        for (block, mark) in marks.iter_mut().enumerate() {
+            *mark = written.is_some_and(|written| written.contains(block)).into();
+        }
+        Ok(())
+    }
+
     async fn read(
         &self,
         volume: &Volume,
-        offset: u64,
-        len: usize,
+        at: VolumeChunk,
+        span: Span,
         arrival: Arrival,
         into: &mut [u8],
     ) -> Result<Source, Failure> {
-        let (at, span) =
-            (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len));
-        // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
-        let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
-        let _guard = self.locks.lock(at.lock_key(), span.blocks(), access).await;
-
         let mapping = self.maps.get(at, volume.caching_policy).await?;
         let written = mapping.map_or_else(BlockSet::default, |mapping| mapping.written);
         let mut unwritten = 0;
@@ -106,18 +157,27 @@ impl Lane {
         }
     }
 
-    async fn write(&self, volume: &Attached, operation: Operation, data: &mut [u8]) -> Result<(), Failure> {
-        let (offset, len, sequential, durable) = match operation {
-            Operation::Write { offset, len, sequential, durable } => (offset, len, sequential, durable),
-            Operation::Zero { offset, len } => (offset, len, false, true),
-            _ => unreachable!("only writes come here"),
+    async fn write(
+        &self,
+        volume: &Attached,
+        at: VolumeChunk,
+        mut span: Span,
+        operation: Operation,
+        mut data: &mut [u8],
+    ) -> Result<(), Failure> {
+        let (sequential, durable) = match operation {
+            Operation::Write { sequential, durable, .. } => (sequential, durable),
+            Operation::Update { offset, len, how, durable } => {
+                let mut old = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
+                self.read(&volume.record, at, span, Arrival::RandomRead, &mut old).await?;
+                let (expected, lead);
+                ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
+                how.prepare(&old, expected, data, lead..lead + len)?;
+                (false, durable)
+            }
+            _ => (false, true),
         };
         let policy = volume.record.caching_policy;
-        let (at, mut span) = (
-            VolumeChunk::at(&volume.record, self.context.geometry.shards, offset),
-            Span::of_bytes(offset, len),
-        );
-        let _guard = self.locks.lock(at.lock_key(), span.blocks(), Access::Exclusive).await;
         let bypass = sequential && !policy.admits(Arrival::SequentialWrite);
         let delay = self.cache.write_delay(at.shard);
         if !bypass && !delay.is_zero() {

@@ -8,7 +8,7 @@ pub mod tables;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-pub use io::{Attached, Operation};
+pub use io::{Attached, Operation, Update};
 pub use recovery::{Opening, recover_slots};
 use tierline_reactor::spawn;
 use tierline_reactor::sync::Signal;

@@ -1,9 +1,10 @@
-//! Creating and deleting volumes and exports.
+//! Volumes, their reservations, and exports.
 
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tierline_policies::caching::CachingPolicy;
+use tierline_policies::reservation::Reservations;
 use tierline_reactor::random;
 
 use super::create::new_uuid;
@@ -86,6 +87,7 @@ impl Pool {
             sync,
             salt: u32::from_le_bytes(random::bytes()),
             home_row: catalog.volumes.last().map_or(0, after) as u32,
+            reservations: Reservations::default(),
         };
         self.change(|catalog| {
             catalog.next_volume.0 += 1;
@@ -129,10 +131,10 @@ impl Pool {
 
     /// The volume's space is freed in the background.
     pub async fn delete_volume(&mut self, id: VolumeId) -> Result<(), Error> {
-        if let Some(export) = self.catalog.exports.iter().find(|export| export.volumes.contains(&id)) {
+        if let Some(export) = self.catalog.export_of(id) {
             return Err(Error::Conflict(format!(
-                "the volume is exported as {}; delete that export first",
-                export.nqn
+                "the volume is exported as {}; delete that export first, or remove the volume from it",
+                export.name()
             )));
         }
         self.change(|catalog| catalog.volumes.retain(|volume| volume.id != id)).await?;
@@ -140,12 +142,26 @@ impl Pool {
         self.node.on_all(async move |engine| engine.delete(handle)).await.map(drop)
     }
 
-    /// Stores an export. Its names are the protocols' to check.
-    pub async fn add_export(&mut self, export: Export) -> Result<(), Error> {
-        self.change(|catalog| catalog.exports.push(export)).await
+    pub async fn store_reservations(&mut self, id: VolumeId, new: &Reservations) -> Result<(), Error> {
+        self.change(|catalog| {
+            let volume = catalog.volumes.iter_mut().filter(|volume| volume.id == id);
+            volume.for_each(|volume| volume.reservations = new.clone());
+        })
+        .await
     }
 
-    pub async fn remove_export(&mut self, nqn: &str) -> Result<(), Error> {
-        self.change(|catalog| catalog.exports.retain(|export| export.nqn != nqn)).await
+    /// Replaces the export with this serial number, adds it, or with `None` removes it. Its names are the
+    /// protocols' to check. A volume that leaves an export loses its reservations.
+    pub async fn store_export(&mut self, serial: &str, new: Option<Export>) -> Result<(), Error> {
+        self.change(|catalog| {
+            let place = catalog.exports.iter().position(|export| export.serial == serial);
+            let place = place.map_or(catalog.exports.len()..catalog.exports.len(), |place| place..place + 1);
+            let kept = new.as_ref().map(|export| export.volumes.clone()).unwrap_or_default();
+            let old: Vec<_> = catalog.exports.splice(place, new).flat_map(|export| export.volumes).collect();
+            let has_left = |id| old.contains(&Some(id)) && !kept.contains(&Some(id));
+            let left = catalog.volumes.iter_mut().filter(|volume| has_left(volume.id));
+            left.for_each(|volume| volume.reservations = Reservations::default());
+        })
+        .await
     }
 }

@@ -80,7 +80,7 @@ impl Queue {
     }
 
     pub fn has_output(&self) -> bool {
-        !self.output.is_empty()
+        !self.output.outbox.is_empty()
     }
 
     pub fn in_flight(&self) -> usize {
@@ -139,8 +139,10 @@ impl Queue {
         };
         let mut sent = 0;
         if self.has_output() {
-            sent = unless_blocked(self.socket.write_vectored(self.output.gather(&mut [IoSlice::new(&[])])))?;
-            self.output.advance(sent);
+            sent = unless_blocked(
+                self.socket.write_vectored(self.output.outbox.gather(&mut [IoSlice::new(&[])])),
+            )?;
+            self.output.outbox.advance(sent);
         }
         let mut input = std::mem::take(&mut self.input);
         let received = unless_blocked(self.socket.read(&mut input))

@@ -14,7 +14,7 @@ use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
-use self::types::{ChangeVolume, CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
+use self::types::{ChangeExport, ChangeVolume, CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
 use crate::manager::Manager;
 use crate::metrics;
 
@@ -39,7 +39,7 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         .route("/pools/{pool}/volumes", post(create_volume))
         .route("/pools/{pool}/volumes/{volume}", delete(delete_volume).patch(change_volume))
         .route("/exports", post(create_export))
-        .route("/exports/{name}", delete(delete_export))
+        .route("/exports/{name}", delete(delete_export).patch(change_export))
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX));
     public_routes(manager.clone()).nest("/api/v1", api.with_state(manager))
 }
@@ -144,6 +144,15 @@ async fn delete_volume(
 async fn create_export(State(manager): Shared, body: Body<CreateExport>) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.create_export(request).await }).await
+}
+
+async fn change_export(
+    State(manager): Shared,
+    Path(name): Path<String>,
+    body: Body<ChangeExport>,
+) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.change_export(&name, request).await }).await
 }
 
 async fn delete_export(State(manager): Shared, Path(name): Path<String>) -> Result<Response, Refusal> {

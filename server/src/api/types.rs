@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use tierline_engine::format::{RaidLevel, SyncMode};
 use tierline_engine::stats::{PoolStats, VolumeStats};
 use tierline_policies::Algorithm;
+use tierline_policies::access::Host;
 use tierline_policies::caching::CachingPolicy;
+use tierline_policies::reservation::Reservations;
+use tierline_target::Protocol;
 use uuid::Uuid;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,6 +30,7 @@ pub struct NodeInfo {
     pub memory_cache_bytes: u64,
     pub nvme: Vec<SocketAddr>,
     pub nvme_rdma: Vec<SocketAddr>,
+    pub iscsi: Vec<SocketAddr>,
     pub http: SocketAddr,
 }
 
@@ -65,19 +69,52 @@ pub struct VolumeStatus {
     pub sector_bytes: u32,
     pub caching_policy: CachingPolicy,
     pub sync: SyncMode,
+    pub reservations: Reservations,
     pub stats: VolumeStats,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ExportStatus {
-    pub nqn: String,
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
     pub serial: String,
-    /// As `pool/volume`. The first is namespace 1.
-    pub volumes: Vec<String>,
-    pub hosts: Vec<String>,
+    pub volumes: Vec<ExportedVolume>,
+    pub hosts: Vec<HostStatus>,
     pub any_host: bool,
-    /// The host of each live controller.
-    pub connected: Vec<String>,
+    pub read_only: bool,
+    /// One for each NVMe controller and iSCSI session.
+    pub connected: Vec<ConnectedHost>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ExportedVolume {
+    /// As `pool/volume`.
+    pub volume: String,
+    pub lun: u32,
+    pub namespace: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HostStatus {
+    pub name: String,
+    pub authentication: Authentication,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Authentication {
+    None,
+    OneWay,
+    /// The host may ask us to prove ourselves too.
+    Mutual,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ConnectedHost {
+    pub host: String,
+    pub protocol: Protocol,
+    /// SPDK's target does not tell it.
+    pub address: Option<SocketAddr>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -112,11 +149,26 @@ pub struct CreateVolume {
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct CreateExport {
-    /// As `pool/volume`.
-    pub volume: String,
+    /// As `pool/volume`, all of one pool.
+    pub volumes: Vec<String>,
+    /// With neither name, the export gets both, made from its first volume's.
     pub nqn: Option<String>,
-    pub hosts: Vec<String>,
+    pub iqn: Option<String>,
+    pub hosts: Vec<Host>,
     pub any_host: bool,
+    pub read_only: bool,
+}
+
+/// It is made whole or not at all.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct ChangeExport {
+    /// A host that is named already gets the new secrets.
+    pub add_hosts: Vec<Host>,
+    pub remove_hosts: Vec<String>,
+    pub any_host: Option<bool>,
+    pub add_volumes: Vec<String>,
+    pub remove_volumes: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

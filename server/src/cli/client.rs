@@ -30,7 +30,7 @@ impl Client {
         self.call(Method::POST, path, serde_json::to_string(body)?)
     }
 
-    pub fn patch(&self, path: &str, body: &impl Serialize) -> Result<()> {
+    pub fn patch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
         self.call(Method::PATCH, path, serde_json::to_string(body)?)
     }
 

@@ -1,10 +1,10 @@
-//! `tierline pool`, `volume` and `export`.
+//! `tierline pool` and `tierline volume`.
 
 use std::io::IsTerminal;
 
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
-use clap::{ArgGroup, Subcommand};
+use clap::Subcommand;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde_json::json;
 use tierline_config::{DeviceSpec, Size};
@@ -15,8 +15,7 @@ use tierline_policies::caching::CachingPolicy;
 use super::client::{Client, segment};
 use super::{Printer, tables};
 use crate::api::types::{
-    ChangeVolume, CreateExport, CreatePool, CreateVolume, ExportStatus, OpenPool, PoolStatus, VolumeStatus,
-    split_volume_name,
+    ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus, split_volume_name,
 };
 
 #[derive(Subcommand)]
@@ -99,32 +98,6 @@ pub enum VolumeCommand {
     },
 }
 
-#[derive(Subcommand)]
-pub enum ExportCommand {
-    /// Export a volume as namespace 1 of a new subsystem
-    #[command(group = ArgGroup::new("hosts").required(true))]
-    Create {
-        #[arg(value_name = "POOL/VOLUME")]
-        volume: String,
-        /// [default: nqn.2026-12.io.tierline:POOL:VOLUME]
-        #[arg(long)]
-        nqn: Option<String>,
-        /// The NQNs of the hosts that may connect
-        #[arg(long, value_name = "NAME", num_args = 1.., group = "hosts")]
-        host: Vec<String>,
-        /// Admit every host that can reach the listener
-        #[arg(long, group = "hosts")]
-        any_host: bool,
-    },
-    /// List exports
-    List,
-    /// Delete an export and cut its hosts off. The volume stays
-    Delete {
-        #[arg(value_name = "NQN|POOL/VOLUME")]
-        name: String,
-    },
-}
-
 impl PoolCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
@@ -191,7 +164,7 @@ impl VolumeCommand {
                 })
             }
             Self::Resize { name, size } => {
-                client.patch(&volume_path(&name)?, &ChangeVolume { size_bytes: size.0 })?;
+                client.patch::<()>(&volume_path(&name)?, &ChangeVolume { size_bytes: size.0 })?;
                 printer.print(&json!({ "resized": name }), |_| {
                     format!("The volume {name} now has {}.", ByteSize(size.0))
                 })
@@ -202,25 +175,6 @@ impl VolumeCommand {
                 confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
                 client.delete(&path)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
-            }
-        }
-    }
-}
-
-impl ExportCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        match self {
-            Self::Create { volume, nqn, host, any_host } => {
-                let created: ExportStatus =
-                    client.post("exports", &CreateExport { volume, nqn, hosts: host, any_host })?;
-                printer.print(&created, |export| {
-                    format!("Exported {} as {}", export.volumes.join(", "), export.nqn)
-                })
-            }
-            Self::List => printer.print(&client.status()?.exports, |exports| tables::exports(exports)),
-            Self::Delete { name } => {
-                client.delete(&format!("exports/{}", segment(&name)))?;
-                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the export of {name}."))
             }
         }
     }

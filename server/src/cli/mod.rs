@@ -1,7 +1,9 @@
 //! The command line. Every command but `serve` and `bench` is a request to the daemon.
 
 mod client;
+mod exports;
 mod manage;
+mod secret;
 mod serve;
 mod stats;
 mod tables;
@@ -43,7 +45,7 @@ enum Command {
     Volume(manage::VolumeCommand),
     /// Offer volumes to hosts
     #[command(subcommand)]
-    Export(manage::ExportCommand),
+    Export(exports::Command),
     /// Show the node's pools, volumes and exports
     Status,
     /// Watch counters

@@ -21,12 +21,15 @@ pub struct Options {
     /// The DRAM cache; 0 turns it off [default: 256MiB]
     #[arg(long, value_name = "SIZE")]
     memory_cache: Option<Size>,
-    /// Listen for NVMe/TCP; may be repeated [default: 127.0.0.1:4420]
+    /// Listen for NVMe/TCP; may be repeated [default, if no listener is named: 127.0.0.1:4420]
     #[arg(long, value_name = "ADDR")]
     nvme: Vec<Address>,
     /// Listen for NVMe/RDMA, on the SPDK runtime; may be repeated
     #[arg(long, value_name = "ADDR")]
     nvme_rdma: Vec<Address>,
+    /// Listen for iSCSI; may be repeated [default, if no listener is named: 127.0.0.1:3260]
+    #[arg(long, value_name = "ADDR")]
+    iscsi: Vec<Address>,
     /// Serve /metrics and /readyz [default: 127.0.0.1:9420]
     #[arg(long, value_name = "ADDR")]
     http: Option<Address>,
@@ -39,10 +42,11 @@ pub struct Options {
 }
 
 pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
-    let Options { config, runtime, cores, memory_cache, nvme, nvme_rdma, http, log, demo } = options;
+    let Options { config, runtime, cores, memory_cache, nvme, nvme_rdma, iscsi, http, log, demo } = options;
     let file = config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
     let settings =
-        Settings { state_dir, runtime, cores, memory_cache, nvme, nvme_rdma, http, log, spdk: None }.or(file);
+        Settings { state_dir, runtime, cores, memory_cache, nvme, nvme_rdma, iscsi, http, log, spdk: None }
+            .or(file);
     let level = match settings.log.unwrap_or_default() {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,

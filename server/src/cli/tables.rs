@@ -2,27 +2,32 @@
 
 use bytesize::ByteSize;
 use serde::Serialize;
+use tierline_target::Protocol;
 
-use crate::api::types::{ExportStatus, PoolState, PoolStatus, Status, VolumeStatus};
+use crate::api::types::{
+    Authentication, ExportStatus, HostStatus, PoolState, PoolStatus, Status, VolumeStatus,
+};
 
 pub fn status(status: &Status) -> String {
     let node = &status.node;
     let list = |items: Vec<String>| items.join(", ");
+    let listeners = [
+        ("NVMe/TCP", &node.nvme[..]),
+        ("NVMe/RDMA", &node.nvme_rdma),
+        ("iSCSI", &node.iscsi),
+        ("HTTP", &[node.http]),
+    ]
+    .map(|(protocol, addresses)| {
+        addresses.iter().map(|address| format!("{protocol} on {address}")).collect::<Vec<_>>()
+    });
     let head = format!(
-        "tierline {} is {}: {} on cores {}, with {} of DRAM cache\nNVMe-oF on {}, HTTP on {}\n",
+        "tierline {} is {}: {} on cores {}, with {} of DRAM cache\n{}\n",
         node.version,
         if status.ready { "ready" } else { "opening its pools" },
         node.runtime,
         list(node.cores.iter().map(ToString::to_string).collect()),
         ByteSize(node.memory_cache_bytes),
-        list(
-            node.nvme
-                .iter()
-                .map(ToString::to_string)
-                .chain(node.nvme_rdma.iter().map(|address| format!("{address} (RDMA)")))
-                .collect()
-        ),
-        node.http,
+        list(listeners.concat()),
     );
     [head, pools(&status.pools), volumes(&status.volumes), exports(&status.exports)].join("\n")
 }
@@ -65,14 +70,51 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
         ]
     });
     table(&["VOLUME", "SIZE", "USED", "SECTOR", "CACHING", "SYNC"], rows, "volume")
+        + &volumes.iter().filter_map(reservation).collect::<String>()
 }
 
+fn reservation(volume: &VolumeStatus) -> Option<String> {
+    let held = volume.reservations.held.as_ref()?;
+    let (kind, holder) = (word(&held.kind), held.holder.as_deref().unwrap_or("every registrant"));
+    Some(printable(&format!("{}/{}: reserved as {kind} by {holder}", volume.pool, volume.name)) + "\n")
+}
+
+/// An export has as many lines as its longest list.
 pub fn exports(exports: &[ExportStatus]) -> String {
-    let rows = exports.iter().map(|export| {
-        let hosts = if export.any_host { "any".into() } else { export.hosts.join(" ") };
-        vec![export.nqn.clone(), export.volumes.join(" "), export.connected.len().to_string(), hosts]
+    let host = |HostStatus { name, authentication }: &HostStatus| match authentication {
+        Authentication::None => name.clone(),
+        Authentication::OneWay => format!("{name} (secret)"),
+        Authentication::Mutual => format!("{name} (mutual secrets)"),
+    };
+    let rows = exports.iter().flat_map(|export| {
+        let columns: [Vec<String>; 6] = [
+            export.nqn.iter().chain(&export.iqn).cloned().collect(),
+            export.volumes.iter().map(|volume| volume.lun.to_string()).collect(),
+            export.volumes.iter().map(|volume| volume.volume.clone()).collect(),
+            vec![if export.read_only { "read-only" } else { "read-write" }.into()],
+            vec![export.connected.len().to_string()],
+            if export.any_host { vec!["any".into()] } else { export.hosts.iter().map(host).collect() },
+        ];
+        let lines = columns.iter().map(Vec::len).max().unwrap_or(0);
+        (0..lines).map(move |line| {
+            columns.iter().map(|column| column.get(line).cloned().unwrap_or_default()).collect()
+        })
     });
-    table(&["EXPORT", "VOLUME", "CONNECTED", "HOSTS"], rows, "export")
+    table(&["EXPORT", "LUN", "VOLUME", "ACCESS", "CONNECTED", "HOSTS"], rows, "export")
+}
+
+pub fn connections(exports: &[ExportStatus]) -> String {
+    if exports.iter().all(|export| export.connected.is_empty()) {
+        return "No host is connected.".into();
+    }
+    let rows = exports.iter().flat_map(|export| {
+        export.connected.iter().map(|connected| {
+            let name = if connected.protocol == Protocol::Nvme { &export.nqn } else { &export.iqn };
+            let address = connected.address.map_or("-".into(), |address| address.to_string());
+            vec![name.clone().unwrap_or_default(), connected.host.clone(), address]
+        })
+    });
+    table(&["EXPORT", "HOST", "ADDRESS"], rows, "connection")
 }
 
 fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str) -> String {

@@ -43,29 +43,44 @@ pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
             .await?;
     }
     let volume = format!("{POOL}/{VOLUME}");
-    let nqn = match status.exports.into_iter().find(|export| export.volumes.contains(&volume)) {
-        Some(export) => export.nqn,
+    let export = match status
+        .exports
+        .into_iter()
+        .find(|export| export.volumes.iter().any(|exported| exported.volume == volume))
+    {
+        Some(export) => export,
         None => {
             manager
-                .create_export(CreateExport { volume, any_host: true, ..CreateExport::default() })
+                .create_export(CreateExport {
+                    volumes: vec![volume],
+                    any_host: true,
+                    ..CreateExport::default()
+                })
                 .await?
-                .nqn
         }
     };
 
     let program = quoted(&std::env::args().next().unwrap_or_else(|| "tierline".into()));
-    let (nvme, http, folder) =
-        (manager.info.nvme[0], manager.info.http, quoted(&folder.display().to_string()));
-    let (ip, port) = (nvme.ip(), nvme.port());
+    let (http, folder, mut usage) = (manager.info.http, quoted(&folder.display().to_string()), String::new());
+    if let Some((iscsi, iqn)) = manager.info.iscsi.first().zip(export.iqn) {
+        usage += &format!("Over iSCSI:  sudo iscsiadm -m node -p {iscsi} -T {iqn} -o new --login\n");
+    }
+    if let Some((nvme, nqn)) = manager.info.nvme.first().zip(export.nqn) {
+        let (ip, port) = (nvme.ip(), nvme.port());
+        usage += &format!(
+            "\
+Over NVMe:   sudo modprobe nvme-tcp && sudo nvme connect -t tcp -a {ip} -s {port} -n {nqn}
+Load it:     {program} bench --nvme {nvme} --nqn {nqn} --span 32MiB --prefill --seconds 60
+             (this overwrites the start of the volume)
+"
+        );
+    }
     println!(
         "
 Serving a 40 GiB demo volume. Its devices are sparse files in {folder},
 and its HDD is a model of a 7,200 rpm disk, so the speeds are not those of real hardware.
 
-Connect it:  sudo modprobe nvme-tcp && sudo nvme connect -t tcp -a {ip} -s {port} -n {nqn}
-Load it:     {program} bench --nvme {nvme} --nqn {nqn} --span 32MiB --prefill --seconds 60
-             (this overwrites the start of the volume)
-Watch it:    {program} --state-dir {folder} stats show -p hybrid_aggr -i 2
+{usage}Watch it:    {program} --state-dir {folder} stats show -p hybrid_aggr -i 2
              curl http://{http}/metrics
 
 Ctrl-C stops it, and its data stays for the next run."

@@ -14,16 +14,18 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tierline_config::Settings;
 use tierline_engine::Node;
 use tierline_reactor::{Doorbell, uring};
+use tierline_target::Protocol;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tokio::task::JoinSet;
 
-use crate::api;
 use crate::api::types::NodeInfo;
 use crate::manager::{Manager, memory_available};
 use crate::runtime::{self, Plan, Started};
 use crate::state_dir::{self, StateDir};
+use crate::{api, hosts};
 
 const DEFAULT_NVME: &str = "127.0.0.1:4420";
+const DEFAULT_ISCSI: &str = "127.0.0.1:3260";
 const DEFAULT_HTTP: &str = "127.0.0.1:9420";
 const DEFAULT_CORES_MAX: usize = 4;
 const DEFAULT_MEMORY_CACHE: u64 = 256 << 20;
@@ -39,27 +41,32 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
 
     let management = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (cores, memory_cache_bytes) = (choose_cores(&settings)?, choose_memory_cache(&settings, demo)?);
-    let mut nvme: Vec<_> = settings.nvme.iter().map(|address| address.0).collect();
-    if nvme.is_empty() && settings.nvme_rdma.is_empty() {
-        nvme.push(DEFAULT_NVME.parse()?);
-    }
-    let is_private = nvme.iter().all(|address| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
-    ensure!(
-        !demo || is_private && !nvme.is_empty(),
-        "the demo admits any host, so it listens only on loopback"
-    );
+    let addresses = choose_addresses(&settings)?;
+    let is_private =
+        addresses.iter().all(|(_, address)| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
+    ensure!(!demo || is_private, "the demo admits any host, so it listens only on loopback");
 
     management.block_on(async {
         let http = listen(settings.http.map_or(DEFAULT_HTTP.parse()?, |address| address.0), "--http")?;
         let (control, remembered) = (listen_for_control(&state_dir)?, state_dir.load_pools()?);
-        let listeners =
-            nvme.into_iter().map(|address| listen(address, "--nvme")).collect::<Result<Vec<_>>>()?;
+        let mut listeners = Vec::new();
+        for (protocol, address) in addresses {
+            listeners.push((
+                protocol,
+                listen(address, if protocol == Protocol::Nvme { "--nvme" } else { "--iscsi" })?,
+            ));
+        }
+        let bound = |wanted| {
+            let listeners = listeners.iter().filter(|(protocol, _)| *protocol == wanted);
+            listeners.map(|(_, listener)| listener.local_addr()).collect::<Result<_, _>>()
+        };
         let info = NodeInfo {
             version: env!("CARGO_PKG_VERSION").into(),
             runtime: settings.runtime.unwrap_or_default().to_string(),
             cores: cores.clone(),
             memory_cache_bytes,
-            nvme: listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
+            nvme: bound(Protocol::Nvme)?,
+            iscsi: bound(Protocol::Iscsi)?,
             nvme_rdma: settings.nvme_rdma.iter().map(|address| address.0).collect(),
             http: http.local_addr()?,
         };
@@ -71,13 +78,18 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             state_dir: &state_dir,
             node: node.clone(),
             cores,
-            doorbells,
+            doorbells: doorbells.clone(),
             seeds,
             listeners,
         };
-        let Started { runtime, join } = runtime::start(plan).await?;
+        let Started { runtime, listeners, join } = runtime::start(plan).await?;
         let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, info));
-        let served = run(manager.clone(), http, control, demo, stop).await;
+        let mut tasks = JoinSet::new();
+        tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
+        tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
+        tasks.spawn(hosts::serve(manager.clone(), listeners, doorbells));
+        tasks.spawn(manager.clone().follow_reservations());
+        let served = run(manager, tasks, demo, stop).await;
         node.stop();
         served.and(join())
     })
@@ -85,27 +97,25 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
 
 async fn run(
     manager: Arc<Manager>,
-    http: TcpListener,
-    control: UnixListener,
+    mut tasks: JoinSet<()>,
     demo: bool,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let NodeInfo { runtime, cores, memory_cache_bytes, nvme, .. } = &manager.info;
+    let NodeInfo { runtime, cores, memory_cache_bytes, nvme, iscsi, .. } = &manager.info;
     tracing::info!(
-        "NVMe/TCP on {nvme:?}, HTTP on {}, {runtime} on cores {cores:?}, {} of DRAM cache",
+        "NVMe/TCP on {nvme:?}, iSCSI on {iscsi:?}, HTTP on {}, {runtime} on cores {cores:?}, {} of DRAM cache",
         manager.info.http,
         ByteSize(*memory_cache_bytes)
     );
-    let mut tasks = JoinSet::new();
-    tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
-    tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
 
     // A signal waits for a pool that is half open, and so does not leave one.
     let mut stop = std::pin::pin!(futures::future::maybe_done(stop));
     let _ = futures::poll!(stop.as_mut());
     let started = async {
         manager.open_remembered().await;
-        manager.runtime.begin_serving().await?;
+        if let Some(target) = manager.runtime.target() {
+            target.begin_serving().await?;
+        }
         if demo { demo::set_up(&manager).await } else { Ok(()) }
     };
     let started = started.await;
@@ -121,6 +131,15 @@ async fn run(
     let _ = std::fs::remove_file(manager.state_dir.socket_path());
     started
         .and(closed.context("a pool did not close cleanly; it recovers from its journal at the next start"))
+}
+
+/// Naming any listener turns the default ones off.
+fn choose_addresses(settings: &Settings) -> Result<Vec<(Protocol, SocketAddr)>> {
+    if [&settings.nvme, &settings.nvme_rdma, &settings.iscsi].iter().all(|addresses| addresses.is_empty()) {
+        return Ok(vec![(Protocol::Nvme, DEFAULT_NVME.parse()?), (Protocol::Iscsi, DEFAULT_ISCSI.parse()?)]);
+    }
+    let nvme = settings.nvme.iter().map(|address| (Protocol::Nvme, address.0));
+    Ok(nvme.chain(settings.iscsi.iter().map(|address| (Protocol::Iscsi, address.0))).collect())
 }
 
 fn choose_cores(settings: &Settings) -> Result<Vec<usize>> {
@@ -153,8 +172,7 @@ fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
         socket.set_reuseaddr(true)?;
-        // Accepted connections inherit this, which finds hosts that vanish with keep-alive turned off.
-        socket.set_keepalive(true)?;
+
         socket.bind(address)?;
         socket.listen(1024)
     });

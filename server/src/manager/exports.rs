@@ -1,64 +1,94 @@
-//! Exports: stored in their pools, and published to the protocols.
+//! Creating, changing and deleting exports.
 
-use tierline_engine::format::Export;
+use std::collections::{BTreeMap, HashSet};
+
+use tierline_engine::format::{Export, VolumeId};
 use tierline_engine::{Error, Pool};
+use tierline_iscsi::{chap, check_name};
+use tierline_nvme::authentication::Key;
 use tierline_nvme::{DISCOVERY_NQN, check_nqn};
+use tierline_policies::access::Host;
+use tierline_reactor::random;
+use tierline_target::UNITS_MAX;
 
-use super::{Manager, status};
-use crate::api::types::{CreateExport, ExportStatus, split_volume_name};
-use crate::runtime::Publication;
+use super::{Manager, Pools, status};
+use crate::api::types::{ChangeExport, CreateExport, ExportStatus, split_volume_name};
 
-const NQN_PREFIX: &str = "nqn.2026-12.io.tierline";
+const NAMING_AUTHORITY: &str = "2026-12.io.tierline";
 const HOSTS_MAX: usize = 1024;
 
-fn publication(pool: &Pool, export: &Export) -> Publication {
-    let volumes = export.volumes.iter().filter_map(|volume| pool.catalog().volume(*volume));
-    Publication {
-        pool: pool.catalog().name.clone(),
-        export: export.clone(),
-        volumes: volumes.map(|volume| (volume.clone(), pool.handle(volume.id))).collect(),
-    }
-}
-
 impl Manager {
-    fn published(&self) -> std::sync::MutexGuard<'_, std::collections::HashMap<String, uuid::Uuid>> {
-        self.published.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-    }
-
-    async fn publish(&self, pool: &Pool, export: &Export) -> Result<(), Error> {
-        if self.published().contains_key(&export.nqn) {
-            return Err(Error::Conflict("another pool has an export of that name".into()));
+    pub async fn create_export(&self, request: CreateExport) -> Result<ExportStatus, Error> {
+        let CreateExport { volumes, mut nqn, mut iqn, hosts, any_host, read_only } = request;
+        let first = volumes.first().ok_or_else(|| Error::Invalid("an export needs a volume".into()))?;
+        let (pool_name, volume_name) = split_volume_name(first).map_err(Error::Invalid)?;
+        let mut pools = self.pools.lock().await;
+        pools.get(pool_name)?.volume(volume_name)?;
+        if hosts.is_empty() && !any_host {
+            return Err(Error::Invalid(
+                "an export admits either named hosts (--host) or all (--any-host)".into(),
+            ));
         }
-        self.runtime.publish(publication(pool, export)).await?;
-        self.published().insert(export.nqn.clone(), pool.catalog().uuid);
-        Ok(())
-    }
-
-    pub(super) fn is_published(&self, pool: &Pool, nqn: &str) -> bool {
-        self.published().get(nqn) == Some(&pool.catalog().uuid)
-    }
-
-    async fn withdraw(&self, pool: &Pool, nqn: &str) {
-        if self.is_published(pool, nqn) {
-            self.published().remove(nqn);
-            if let Err(error) = self.runtime.withdraw(nqn).await {
-                tracing::error!("withdrawing the export {nqn:?}: {error}");
-            }
+        if nqn.is_none() && iqn.is_none() {
+            let name = format!("{NAMING_AUTHORITY}:{pool_name}:{volume_name}");
+            (nqn, iqn) = (Some(format!("nqn.{name}")), Some(format!("iqn.{}", name.replace('_', "-"))));
         }
+        if nqn.as_deref() == Some(DISCOVERY_NQN) {
+            return Err(Error::Conflict(format!("{DISCOVERY_NQN} is in use; choose another with --nqn")));
+        }
+        nqn.as_deref().map(check_nqn).transpose().map_err(Error::Invalid)?;
+        let export = Export {
+            serial: random::bytes::<10>().map(|byte| format!("{byte:02x}")).concat(),
+            nqn,
+            iqn: iqn.as_deref().map(check_name).transpose().map_err(Error::Invalid)?,
+            volumes: Vec::new(),
+            hosts: Vec::new(),
+            any_host,
+            read_only,
+        };
+        let change =
+            ChangeExport { add_volumes: volumes.clone(), add_hosts: hosts, ..ChangeExport::default() };
+        let export = changed(&mut pools, pool_name, export, change)?;
+        self.check_names_are_free(&export)?;
+
+        let pool = pools.get(pool_name)?;
+        pool.store_export(&export.serial, Some(export.clone())).await?;
+        if let Err(error) = self.publish(pool, &export).await {
+            self.withdraw(&export).await;
+            return pool.store_export(&export.serial, None).await.and(Err(error));
+        }
+        tracing::info!("exported {} as {:?}", volumes.join(", "), export.names().collect::<Vec<_>>());
+        Ok(status::of_export(pool.catalog(), &export))
     }
 
-    pub(super) async fn publish_all(&self, pool: &Pool) {
-        for export in &pool.catalog().exports {
-            if let Err(error) = self.publish(pool, export).await {
-                tracing::error!("the pool {} cannot export {:?}: {error}", pool.catalog().name, export.nqn);
-            }
-        }
+    /// When it returns, nothing that a removed host sent can still change a volume.
+    pub async fn change_export(&self, name: &str, change: ChangeExport) -> Result<ExportStatus, Error> {
+        let mut pools = self.pools.lock().await;
+        let (pool_name, old) = find(&pools, name)?;
+        let export = changed(&mut pools, &pool_name, old.clone(), change)?;
+        let pool = pools.get(&pool_name)?;
+        pool.store_export(&export.serial, Some(export.clone())).await?;
+        tracing::info!("changed the export {:?}", export.name());
+        let published = self.publish(pool, &export).await;
+        let (status, settled) =
+            (status::of_export(pool.catalog(), &export), self.node.settle(handles(pool, &old)));
+        drop(pools);
+        settled.await?;
+        published
+            .map(|()| status)
+            .map_err(|error| Error::Conflict(format!("the change is stored, but is not in force: {error}")))
     }
 
-    pub(super) async fn withdraw_all(&self, pool: &Pool) {
-        for export in &pool.catalog().exports {
-            self.withdraw(pool, &export.nqn).await;
-        }
+    pub async fn delete_export(&self, name: &str) -> Result<(), Error> {
+        let mut pools = self.pools.lock().await;
+        let (pool_name, export) = find(&pools, name)?;
+        let pool = pools.get(&pool_name)?;
+        pool.store_export(&export.serial, None).await?;
+        self.withdraw(&export).await;
+        tracing::info!("deleted the export {:?}", export.name());
+        let settled = self.node.settle(handles(pool, &export));
+        drop(pools);
+        settled.await
     }
 
     pub async fn resize_volume(&self, pool_name: &str, name: &str, size_bytes: u64) -> Result<(), Error> {
@@ -66,78 +96,136 @@ impl Manager {
         let pool = pools.get(pool_name)?;
         let volume = pool.grow_volume(name, size_bytes).await?;
         tracing::info!("grew the volume {pool_name}/{name} to {} bytes", volume.size_bytes);
-        for export in pool.catalog().exports.iter().filter(|export| self.is_published(pool, &export.nqn)) {
-            if let Some(namespace) = export.volumes.iter().position(|id| *id == volume.id) {
-                self.runtime.grow(&export.nqn, namespace, volume.size_bytes).await?;
-            }
+        match pool.catalog().export_of(volume.id).filter(|export| self.is_published(export)) {
+            Some(export) => self.publish(pool, export).await,
+            None => Ok(()),
         }
+    }
+}
+
+fn handles(pool: &Pool, export: &Export) -> Vec<tierline_engine::VolumeHandle> {
+    export.volumes.iter().flatten().map(|id| pool.handle(*id)).collect()
+}
+
+/// An export and the name of its pool, by its NQN, its IQN or the name of one of its volumes.
+fn find(pools: &Pools, name: &str) -> Result<(String, Export), Error> {
+    let found = pools.open.iter().find_map(|pool| {
+        let catalog = pool.catalog();
+        let is_named =
+            |export: &&Export| export.nqn.as_deref() == Some(name) || export.iqn == Some(name.to_lowercase());
+        let by_volume = || catalog.export_of(volume_id(pool, name).ok()?);
+        Some((catalog.name.clone(), catalog.exports.iter().find(is_named).or_else(by_volume)?.clone()))
+    });
+    found.ok_or_else(|| Error::NotFound(format!("there is no export {name:?}; see `tierline export list`")))
+}
+
+fn volume_id(pool: &Pool, name: &str) -> Result<VolumeId, Error> {
+    let (pool_name, volume) = split_volume_name(name).map_err(Error::Invalid)?;
+    if pool_name != pool.catalog().name {
+        return Err(Error::Invalid(format!(
+            "an export's volumes are in one pool, and {name:?} is not in {}",
+            pool.catalog().name
+        )));
+    }
+    Ok(pool.volume(volume)?.id)
+}
+
+fn changed(pools: &mut Pools, pool: &str, mut export: Export, change: ChangeExport) -> Result<Export, Error> {
+    let ChangeExport { add_hosts, remove_hosts, any_host, add_volumes, remove_volumes } = change;
+    change_volumes(pools.get(pool)?, &mut export, &remove_volumes, &add_volumes)?;
+    export.any_host = any_host.unwrap_or(export.any_host);
+    change_hosts(&mut export, &remove_hosts, add_hosts).map_err(Error::Invalid)?;
+
+    // With one secret in both roles, a stranger could have us answer our own challenge (RFC 7143 9.2.1).
+    let all = pools.open.iter().flat_map(|pool| &pool.catalog().exports);
+    let hosts: Vec<_> = all
+        .filter(|other| other.serial != export.serial)
+        .chain([&export])
+        .flat_map(|export| &export.hosts)
+        .collect();
+    let ours: HashSet<_> =
+        hosts.iter().filter_map(|host| Some(host.target_secret.as_ref()?.reveal())).collect();
+    if hosts.iter().filter_map(|host| host.secret.as_ref()).any(|secret| ours.contains(secret.reveal())) {
+        return Err(Error::Invalid("a target secret must differ from every host's secret".into()));
+    }
+    Ok(export)
+}
+
+fn change_volumes(
+    pool: &Pool,
+    export: &mut Export,
+    removed: &[String],
+    added: &[String],
+) -> Result<(), Error> {
+    for name in removed {
+        let id = volume_id(pool, name)?;
+        let place = export.volumes.iter_mut().find(|place| **place == Some(id));
+        *place.ok_or_else(|| Error::NotFound(format!("{name} is not in that export")))? = None;
+    }
+    for name in added {
+        let id = volume_id(pool, name)?;
+        // A host that met one namespace in two subsystems would refuse the second as a duplicate.
+        if let Some(other) =
+            pool.catalog().export_of(id).or(export.volumes.contains(&Some(id)).then_some(&*export))
+        {
+            return Err(Error::Conflict(format!("{name} is exported already, as {}", other.name())));
+        }
+        // A host may still know a gap as its old volume, so gaps are filled last.
+        if export.volumes.len() < UNITS_MAX {
+            export.volumes.push(None);
+        }
+        let place = export.volumes.iter_mut().rfind(|place| place.is_none());
+        *place.ok_or_else(|| Error::Conflict(format!("an export has at most {UNITS_MAX} volumes")))? =
+            Some(id);
+    }
+    Ok(())
+}
+
+fn change_hosts(export: &mut Export, removed: &[String], added: Vec<Host>) -> Result<(), String> {
+    let mut hosts: BTreeMap<_, _> = export.hosts.drain(..).map(|host| (host.name.clone(), host)).collect();
+    for name in removed {
+        let host = hosts.remove(name).or_else(|| hosts.remove(&name.to_lowercase()));
+        host.ok_or_else(|| {
+            format!("the export does not name the host {name:?}; see `tierline export list`")
+        })?;
+    }
+    for host in added {
+        let host = checked_host(export, host)?;
+        if host.secret.is_none() && hosts.get(&host.name).is_some_and(|old| old.secret.is_some()) {
+            return Err(format!(
+                "{} has a secret; give it a new one, or remove the host and add it again",
+                host.name
+            ));
+        }
+        hosts.insert(host.name.clone(), host);
+    }
+    export.hosts = hosts.into_values().collect();
+    if export.hosts.len() > HOSTS_MAX {
+        Err(format!("an export names at most {HOSTS_MAX} hosts"))
+    } else if export.any_host && !export.hosts.is_empty() {
+        Err("an export admits either named hosts or all; `export add-host --restrict` ends the latter".into())
+    } else {
         Ok(())
     }
+}
 
-    pub async fn create_export(&self, request: CreateExport) -> Result<ExportStatus, Error> {
-        let CreateExport { volume, nqn, mut hosts, any_host } = request;
-        let (pool_name, volume_name) = split_volume_name(&volume).map_err(Error::Invalid)?;
-        let mut pools = self.pools.lock().await;
-        let pool = pools.get(pool_name)?;
-        let volume = pool.volume(volume_name)?;
-        let nqn = nqn.unwrap_or_else(|| format!("{NQN_PREFIX}:{pool_name}:{volume_name}"));
-        if any_host != hosts.is_empty() || hosts.len() > HOSTS_MAX {
-            return Err(Error::Invalid(format!(
-                "an export admits either up to {HOSTS_MAX} named hosts (--host) or all (--any-host)"
-            )));
-        }
-        hosts
-            .iter()
-            .chain([&nqn])
-            .filter(|name| *name != DISCOVERY_NQN)
-            .try_for_each(|name| check_nqn(name))
-            .map_err(Error::Invalid)?;
-        hosts.sort();
-        hosts.dedup();
-        // A host that met one namespace in two subsystems would refuse the second as a duplicate.
-        if let Some(other) = pool.catalog().exports.iter().find(|export| export.volumes.contains(&volume.id))
-        {
-            return Err(Error::Conflict(format!(
-                "{pool_name}/{volume_name} is exported already, as {}",
-                other.nqn
-            )));
-        }
-        if nqn == DISCOVERY_NQN || self.published().contains_key(&nqn) {
-            return Err(Error::Conflict(format!("{nqn} is in use; choose another with --nqn")));
-        }
-
-        let export = Export {
-            nqn,
-            serial: volume.uuid.simple().to_string()[..20].into(),
-            volumes: vec![volume.id],
-            hosts,
-            any_host,
-        };
-        pool.add_export(export.clone()).await?;
-        if let Err(error) = self.publish(pool, &export).await {
-            return pool.remove_export(&export.nqn).await.and(Err(error));
-        }
-        tracing::info!("exported {pool_name}/{volume_name} as {:?}", export.nqn);
-        Ok(status::of_export(pool.catalog(), &export, Vec::new()))
-    }
-
-    /// Takes the export's NQN, or the name of its volume.
-    pub async fn delete_export(&self, name: &str) -> Result<(), Error> {
-        for pool in &mut self.pools.lock().await.open {
-            let mut exports = pool
-                .catalog()
-                .exports
-                .iter()
-                .map(|export| status::of_export(pool.catalog(), export, Vec::new()));
-            if let Some(export) = exports
-                .find(|export| export.nqn == name || export.volumes.iter().any(|volume| volume == name))
-            {
-                pool.remove_export(&export.nqn).await?;
-                self.withdraw(pool, &export.nqn).await;
-                tracing::info!("deleted the export {:?}", export.nqn);
-                return Ok(());
-            }
-        }
-        Err(Error::NotFound(format!("there is no export {name:?}; see `tierline export list`")))
+fn checked_host(export: &Export, mut host: Host) -> Result<Host, String> {
+    let mut secrets = host.secret.iter().chain(&host.target_secret);
+    let is_iscsi = ["iqn.", "eui.", "naa."].iter().any(|start| host.name.to_lowercase().starts_with(start));
+    let (own_name, protocol) = if is_iscsi || export.nqn.is_none() && !host.name.starts_with("nqn.") {
+        secrets.try_for_each(chap::check_secret)?;
+        host.name = check_name(&host.name)?;
+        (&export.iqn, "iSCSI")
+    } else {
+        check_nqn(&host.name)?;
+        secrets.try_for_each(|secret| Key::parse(secret).map(drop))?;
+        (&export.nqn, "NVMe")
+    };
+    if own_name.is_none() {
+        Err(format!("{} is an {protocol} host, and the export has no {protocol} name", host.name))
+    } else if host.secret.is_none() && host.target_secret.is_some() {
+        Err("a host with a target secret needs a secret of its own too".into())
+    } else {
+        Ok(host)
     }
 }

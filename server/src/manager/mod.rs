@@ -3,6 +3,7 @@
 mod devices;
 mod exports;
 mod pools;
+mod publishing;
 mod status;
 
 use std::sync::atomic::AtomicBool;
@@ -10,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use devices::memory_available;
 use tierline_engine::{Error, Node, Pool, VolumeOptions};
+use tierline_target::{Directory, Protocol};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::api::types::{CreateVolume, NodeInfo, VolumeStatus};
@@ -48,8 +50,8 @@ pub struct Manager {
     /// Held while a pool is added or removed, which can take long. It is false once the daemon is stopping.
     membership: Mutex<bool>,
     pools: Mutex<Pools>,
-    /// The pool behind each NQN that hosts can reach.
-    published: std::sync::Mutex<std::collections::HashMap<String, uuid::Uuid>>,
+    /// Only the management thread takes it, and never across an await.
+    directory: std::sync::Mutex<Directory>,
     ready: AtomicBool,
 }
 
@@ -63,7 +65,11 @@ impl Manager {
     ) -> Self {
         let waiting = |pool| Waiting { pool, reason: "it is being opened".into(), retry: true };
         let pools = Pools { open: Vec::new(), waiting: remembered.into_iter().map(waiting).collect() };
-        runtime.expect_more_exports(!pools.waiting.is_empty());
+        let listeners = [(Protocol::Nvme, &info.nvme), (Protocol::Iscsi, &info.iscsi)].into_iter();
+        let listeners = listeners
+            .flat_map(|(protocol, addresses)| addresses.iter().map(move |address| (protocol, *address)));
+        let mut directory = Directory::new(listeners.collect());
+        directory.incomplete = !pools.waiting.is_empty();
         Self {
             node,
             runtime,
@@ -71,7 +77,7 @@ impl Manager {
             state_dir,
             membership: Mutex::new(true),
             pools: pools.into(),
-            published: Default::default(),
+            directory: directory.into(),
             ready: false.into(),
         }
     }
@@ -114,7 +120,11 @@ impl Manager {
         *self.membership.lock().await = false;
         self.ready.store(false, Relaxed);
         let open = std::mem::take(&mut self.pools.lock().await.open);
-        self.runtime.stop_accepting().await;
+        // A host that is logging in just now must try again later.
+        self.directory().incomplete = true;
+        if let Some(target) = self.runtime.target() {
+            target.stop_accepting().await;
+        }
         for pool in &open {
             self.withdraw_all(pool).await;
         }

@@ -65,7 +65,7 @@ impl Manager {
     }
 
     fn remember(&self, pools: &Pools) -> Result<(), Error> {
-        self.runtime.expect_more_exports(!pools.waiting.is_empty());
+        self.directory().incomplete = !pools.waiting.is_empty();
         let open = pools.open.iter().map(|pool| Remembered::from(pool.catalog()));
         let lasting = open.filter(|pool| !pool.devices.iter().any(|device| is_volatile(&device.name)));
         self.state_dir.store_pools(lasting.chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect()).map_err(|error| {

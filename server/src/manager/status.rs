@@ -4,16 +4,29 @@ use tierline_engine::Error;
 use tierline_engine::format::{Catalog, Export, GroupRecord, Volume};
 use tierline_engine::stats::{PoolStats, VolumeStats};
 
+use tierline_policies::access::Host;
+
 use super::Manager;
 use super::pools::is_volatile;
-use crate::api::types::{ExportStatus, PoolState, PoolStatus, Status, VolumeStatus};
+use crate::api::types::{
+    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus, Status,
+    VolumeStatus,
+};
 
 impl Manager {
     pub async fn status(&self) -> Result<Status, Error> {
         let mut status = self.status_without_hosts().await?;
         for export in &mut status.exports {
-            // One that is not published, or was deleted just now, has no hosts.
-            export.connected = self.runtime.hosts_connected(&export.nqn).await.unwrap_or_default();
+            let sessions = self.directory().sessions(&export.serial).into_iter();
+            export.connected.extend(sessions.map(|session| ConnectedHost {
+                host: session.host.clone(),
+                protocol: session.protocol,
+                address: Some(session.peer),
+            }));
+            if let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) {
+                // One that is not published, or was deleted just now, has no hosts.
+                export.connected.extend(target.connected(nqn).await.unwrap_or_default());
+            }
         }
         Ok(status)
     }
@@ -31,18 +44,17 @@ impl Manager {
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
             let mut summary = of_pool(catalog, stats, &pool.removed_devices());
-            let unpublished = catalog.exports.iter().filter(|export| !self.is_published(pool, &export.nqn));
+            let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));
             summary.notes.extend(
-                unpublished
-                    .map(|export| format!("{} is not being served; the daemon's log says why", export.nqn)),
+                unpublished.map(|export| {
+                    format!("{} is not being served; the daemon's log says why", export.name())
+                }),
             );
             status.pools.push(summary);
             status.volumes.extend(catalog.volumes.iter().map(|volume| {
                 of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
             }));
-            status
-                .exports
-                .extend(catalog.exports.iter().map(|export| of_export(catalog, export, Vec::new())));
+            status.exports.extend(catalog.exports.iter().map(|export| of_export(catalog, export)));
         }
         status.pools.extend(pools.waiting.iter().map(|waiting| PoolStatus {
             name: waiting.pool.name.clone(),
@@ -101,15 +113,36 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
 }
 
 pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
-    let Volume { name, uuid, size_bytes, sector_bytes, caching_policy, sync, .. } = volume.clone();
-    VolumeStatus { pool: pool.into(), name, uuid, size_bytes, sector_bytes, caching_policy, sync, stats }
+    let Volume { name, uuid, size_bytes, sector_bytes, caching_policy, sync, reservations, .. } =
+        volume.clone();
+    VolumeStatus {
+        pool: pool.into(),
+        name,
+        uuid,
+        size_bytes,
+        sector_bytes,
+        caching_policy,
+        sync,
+        reservations,
+        stats,
+    }
 }
 
-pub fn of_export(catalog: &Catalog, export: &Export, connected: Vec<String>) -> ExportStatus {
-    let Export { nqn, serial, volumes, hosts, any_host } = export.clone();
-    let volumes = volumes
-        .into_iter()
-        .filter_map(|volume| catalog.volume(volume))
-        .map(|volume| format!("{}/{}", catalog.name, volume.name));
-    ExportStatus { nqn, serial, volumes: volumes.collect(), hosts, any_host, connected }
+pub fn of_export(catalog: &Catalog, export: &Export) -> ExportStatus {
+    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
+    let volume = |(lun, id): (u32, Option<_>)| {
+        let volume = format!("{}/{}", catalog.name, catalog.volume(id?)?.name);
+        Some(ExportedVolume { volume, lun, namespace: lun + 1 })
+    };
+    let host = |Host { name, secret, target_secret }| {
+        let authentication = match (secret, target_secret) {
+            (None, _) => Authentication::None,
+            (Some(_), None) => Authentication::OneWay,
+            (Some(_), Some(_)) => Authentication::Mutual,
+        };
+        HostStatus { name, authentication }
+    };
+    let (volumes, hosts) =
+        ((0..).zip(volumes).filter_map(volume).collect(), hosts.into_iter().map(host).collect());
+    ExportStatus { nqn, iqn, serial, volumes, hosts, any_host, read_only, connected: Vec::new() }
 }

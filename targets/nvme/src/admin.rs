@@ -1,25 +1,23 @@
 //! The admin queue: properties (NVMe-oF 3.5) and admin commands (NVMe 5).
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use tierline_target::UNITS_MAX;
+use uuid::Uuid;
 use zerocopy::IntoBytes;
 
-use crate::command::{
-    ALL_NAMESPACES, Command, LOG_DISCOVERY, fabrics, feature, opcode, padded, property, quad,
-};
-use crate::identify::{self, ControllerData, FIRMWARE, IDENTIFY_BYTES, NamespaceData, structure};
-use crate::{Controller, Namespace, QUEUE_ENTRIES_MAX, Status};
+use crate::command::{ALL_NAMESPACES, Command, LOG_DISCOVERY, fabrics, feature, opcode, property};
+use crate::controller::Controller;
+use crate::errand::Errand;
+use crate::identify::{self, ControllerData, IDENTIFY_BYTES, NamespaceData, structure};
+use crate::logs::{self, Notices};
+use crate::{QUEUE_ENTRIES_MAX, Status};
 
 pub const EVENT_REQUESTS_MAX: usize = 4;
 pub const ABORTS_MAX: u8 = 4;
 /// For a discovery controller whose host names no timeout.
 const DISCOVERY_KEEP_ALIVE: Duration = Duration::from_secs(120);
-
-/// Among the optional events, and in their configuration.
-pub const NAMESPACE_NOTICES: u32 = 1 << 8;
-const LOG_CHANGED_NAMESPACES: u8 = 4;
 
 const ENABLE: u32 = 1;
 const SHUT_DOWN: u32 = 0b11 << 14;
@@ -29,10 +27,9 @@ pub enum Outcome {
     Done(u64),
     /// The start of the command's data. The rest is zeros.
     Data(Vec<u8>),
-    /// It needs the discovery log.
-    Discover,
-    /// It completes once every namespace is flushed.
-    Flush,
+    /// A whole log page, of which the command wants a part.
+    Log(Vec<u8>),
+    Errand(Errand),
     /// It stays outstanding until there is an event.
     AwaitEvent,
     /// Abort the event request with this command identifier, if there is one.
@@ -40,13 +37,13 @@ pub enum Outcome {
 }
 
 pub struct Admin {
-    pub controller: Arc<Controller>,
+    pub controller: Controller,
+    pub notices: Notices,
+    local: SocketAddr,
     configuration: u32,
-    event_configuration: u32,
-    /// The size of each namespace when the host last read the log of changes.
-    known_sizes: Vec<u64>,
-    /// No further notice is sent until the host reads that log.
-    notice_sent: bool,
+    /// A host learns this only when it connects. If it was told no, its writes to a volume that comes later
+    /// are made durable at once.
+    has_volatile_cache: bool,
     keep_alive_millis: u32,
     /// Whether the host has shown life since the last tick.
     pub kept_alive: bool,
@@ -54,19 +51,21 @@ pub struct Admin {
 
 impl Drop for Admin {
     fn drop(&mut self) {
-        self.controller.remove();
+        self.controller.session.end();
     }
 }
 
 impl Admin {
-    pub fn new(controller: Arc<Controller>, keep_alive_millis: u32) -> Self {
-        let known_sizes = controller.subsystem.namespaces.iter().map(Namespace::bytes).collect();
+    pub fn new(controller: Controller, local: SocketAddr, keep_alive_millis: u32) -> Self {
+        let has_volatile_cache = controller.session.export.units().iter().any(|unit| unit.volatile);
+        controller.set_caches_writes(has_volatile_cache);
+        let notices = Notices::default();
         Self {
             controller,
-            known_sizes,
-            notice_sent: false,
+            notices,
+            local,
             configuration: 0,
-            event_configuration: 0,
+            has_volatile_cache,
             keep_alive_millis,
             kept_alive: true,
         }
@@ -75,24 +74,9 @@ impl Admin {
     /// `None` if the host has turned keep-alive off.
     pub fn keep_alive(&self) -> Option<Duration> {
         match self.keep_alive_millis {
-            0 => self.controller.subsystem.is_discovery().then_some(DISCOVERY_KEEP_ALIVE),
+            0 => self.controller.session.export.is_discovery().then_some(DISCOVERY_KEEP_ALIVE),
             millis => Some(Duration::from_secs(millis.div_ceil(1000).into())),
         }
-    }
-
-    fn changed_namespaces(&self) -> impl Iterator<Item = u32> {
-        let sizes = self.controller.subsystem.namespaces.iter().map(Namespace::bytes).zip(&self.known_sizes);
-        (1..).zip(sizes).filter_map(|(id, (size, known))| (size != *known).then_some(id))
-    }
-
-    /// The result for an event request, if there is something to tell (NVMe 5.2).
-    pub fn take_event(&mut self) -> Option<u64> {
-        const NOTICE: u64 = 2;
-        let is_due = !self.notice_sent
-            && self.event_configuration & NAMESPACE_NOTICES != 0
-            && self.changed_namespaces().next().is_some();
-        self.notice_sent |= is_due;
-        is_due.then_some(NOTICE | u64::from(LOG_CHANGED_NAMESPACES) << 16)
     }
 
     pub fn execute(&mut self, command: &Command) -> Result<Outcome, Status> {
@@ -107,9 +91,7 @@ impl Admin {
         match command.opcode {
             opcode::IDENTIFY => self.identify(command).map(Outcome::Data),
             opcode::GET_LOG_PAGE => self.log_page(command),
-            opcode::GET_FEATURES => {
-                self.get_feature(command.dword10.get() as u8).map(|value| Outcome::Done(value.into()))
-            }
+            opcode::GET_FEATURES => self.get_feature(command),
             opcode::SET_FEATURES => self.set_feature(command),
             opcode::ASYNC_EVENT_REQUEST => Ok(Outcome::AwaitEvent),
             opcode::KEEP_ALIVE => {
@@ -151,79 +133,92 @@ impl Admin {
         }
         self.configuration = command.dword12.get();
         self.controller.set_enabled(self.configuration & (ENABLE | SHUT_DOWN) == ENABLE);
-        Ok(if self.configuration & SHUT_DOWN != 0 { Outcome::Flush } else { Outcome::Done(0) })
+        Ok(if self.configuration & SHUT_DOWN != 0 { self.flush() } else { Outcome::Done(0) })
+    }
+
+    fn flush(&self) -> Outcome {
+        Outcome::Errand(Errand::FlushAll(self.controller.session.clone()))
     }
 
     fn identify(&self, command: &Command) -> Result<Vec<u8>, Status> {
-        let (subsystem, id) = (&self.controller.subsystem, command.namespace.get());
-        let namespace =
-            subsystem.namespaces.get((id as usize).wrapping_sub(1)).ok_or(Status::INVALID_NAMESPACE);
+        let (session, id) = (&self.controller.session, command.namespace.get());
+        let unit = session.export.unit(command.unit_number());
         if command.sgl.len != IDENTIFY_BYTES as u32 {
             return Err(Status::SGL_LENGTH_INVALID);
         }
-        match command.dword10.get() as u8 {
-            structure::CONTROLLER => Ok(ControllerData::of(&self.controller).as_bytes().into()),
-            _ if subsystem.is_discovery() => Err(Status::INVALID_FIELD),
-            structure::NAMESPACE => Ok(NamespaceData::of(namespace?).as_bytes().into()),
-            structure::NAMESPACE_IDENTIFIERS => Ok(identify::identifiers(namespace?)),
-            structure::ACTIVE_NAMESPACES if id >= ALL_NAMESPACES - 1 => Err(Status::INVALID_NAMESPACE),
-            structure::ACTIVE_NAMESPACES => {
-                Ok((id + 1..=subsystem.namespaces.len() as u32).flat_map(u32::to_le_bytes).collect())
+        match (command.dword10.get() as u8, unit) {
+            (structure::CONTROLLER, _) => {
+                Ok(ControllerData::of(session, self.has_volatile_cache).as_bytes().into())
             }
+            _ if session.export.is_discovery() => Err(Status::INVALID_FIELD),
+            (structure::NAMESPACE, Some(unit)) => {
+                Ok(NamespaceData::of(&unit, session.export.read_only).as_bytes().into())
+            }
+            // An inactive namespace is all zeros.
+            (structure::NAMESPACE, None) if command.unit_number() < UNITS_MAX => Ok(Vec::new()),
+            (structure::NAMESPACE_IDENTIFIERS, Some(unit)) => Ok(identify::identifiers(&unit)),
+            (structure::ACTIVE_NAMESPACES, _) if id < ALL_NAMESPACES - 1 => {
+                let ids = session.export.units().into_iter().map(|unit| unit.number as u32 + 1);
+                Ok(ids.filter(|active| *active > id).flat_map(u32::to_le_bytes).collect())
+            }
+            (..=structure::NAMESPACE_IDENTIFIERS, _) => Err(Status::INVALID_NAMESPACE),
             _ => Err(Status::INVALID_FIELD),
         }
     }
 
     fn log_page(&mut self, command: &Command) -> Result<Outcome, Status> {
-        const ERRORS: u8 = 1;
-        const HEALTH: u8 = 2;
-        const FIRMWARE_SLOTS: u8 = 3;
         let dwords = u64::from(command.dword10.get() >> 16 | command.dword11.get() << 16) + 1;
-        let offset = quad(command.dword12, command.dword13);
         if dwords * 4 != u64::from(command.sgl.len.get()) {
             return Err(Status::SGL_LENGTH_INVALID);
         }
-        let mut log = vec![0; 512];
-        match (command.dword10.get() as u8, self.controller.subsystem.is_discovery()) {
-            (LOG_DISCOVERY, true) => return Ok(Outcome::Discover),
+        let (log, retains_event) = (command.dword10.get() as u8, command.dword10.get() & 1 << 15 != 0);
+        if !retains_event {
+            self.notices.note_read(log);
+        }
+        let session = self.controller.session.clone();
+        Ok(Outcome::Log(match (log, session.export.is_discovery()) {
+            (LOG_DISCOVERY, true) => {
+                session.take_inventory_change();
+                return Ok(Outcome::Errand(Errand::Discover(session, self.local)));
+            }
+            (logs::HEALTH, false) => {
+                let unit = Some(command.unit_number()).filter(|number| *number < UNITS_MAX);
+                return Ok(Outcome::Errand(Errand::Health(session, unit)));
+            }
             // No error of ours has more to say than its status.
-            (ERRORS, false) => log.truncate(64),
-            // No warning, and all spare capacity left. A volume has no temperature or wear.
-            (HEALTH, false) => log[3] = 100,
-            (LOG_CHANGED_NAMESPACES, false) => {
-                const RETAIN_EVENT: u32 = 1 << 15;
-                let sizes = self.controller.subsystem.namespaces.iter().map(Namespace::bytes).collect();
-                log = self.changed_namespaces().flat_map(u32::to_le_bytes).collect();
-                log.resize(4096, 0);
-                if command.dword10.get() & RETAIN_EVENT == 0 {
-                    (self.known_sizes, self.notice_sent) = (sizes, false);
-                }
-            }
-            (FIRMWARE_SLOTS, false) => {
-                log[0] = 1;
-                log[8..16].copy_from_slice(&padded::<8>(FIRMWARE, b' '));
-            }
+            (logs::ERRORS, false) => vec![0; 64],
+            (logs::FIRMWARE_SLOTS, false) => logs::firmware_slots(),
+            (logs::CHANGED_NAMESPACES, false) => logs::changed_namespaces(&session, retains_event),
+            (logs::COMMAND_EFFECTS, false) => logs::command_effects(),
+            (logs::RESERVATION_NOTICES, false) => self.notices.take_reservation_notice(&session),
             _ => return Err(Status::INVALID_LOG_PAGE),
-        }
-        log_from(log, offset).map(Outcome::Data)
+        }))
     }
 
-    fn has_volatile_cache(&self) -> bool {
-        self.controller.subsystem.namespaces.iter().any(|namespace| namespace.volatile)
-    }
-
-    fn get_feature(&self, feature: u8) -> Result<u32, Status> {
-        match feature {
-            feature::VOLATILE_WRITE_CACHE if self.has_volatile_cache() => {
-                Ok((!self.controller.write_through.load(SeqCst)).into())
+    fn get_feature(&self, command: &Command) -> Result<Outcome, Status> {
+        let value = match command.dword10.get() as u8 {
+            feature::VOLATILE_WRITE_CACHE if self.has_volatile_cache => {
+                self.controller.caches_writes().into()
             }
-            feature::NUMBER_OF_QUEUES => Ok(u32::from(self.controller.queues_granted() - 1) * 0x1_0001),
-            feature::ASYNC_EVENT_CONFIGURATION => Ok(self.event_configuration),
-            feature::KEEP_ALIVE_TIMER => Ok(self.keep_alive_millis),
+            feature::NUMBER_OF_QUEUES => u32::from(self.controller.queues_granted() - 1) * 0x1_0001,
+            feature::ASYNC_EVENT_CONFIGURATION => self.notices.configuration,
+            feature::KEEP_ALIVE_TIMER => self.keep_alive_millis,
+            feature::HOST_IDENTIFIER if command.sgl.len == 16 => {
+                let id = Uuid::parse_str(&self.controller.session.port).unwrap_or_default();
+                return Ok(Outcome::Data(id.into_bytes().into()));
+            }
+            feature::RESERVATION_NOTICE_MASK => (*self
+                .notices
+                .reservation_masks
+                .get(command.unit_number())
+                .ok_or(Status::INVALID_NAMESPACE)?)
+            .into(),
+            feature::RESERVATION_PERSISTENCE => 1,
             // Arbitration, power state, temperature threshold, error recovery and write atomicity.
-            0x01 | 0x02 | 0x04 | 0x05 | 0x0a => Ok(0),
-            _ => Err(Status::INVALID_FIELD),
-        }
+            0x01 | 0x02 | 0x04 | 0x05 | 0x0a => 0,
+            _ => return Err(Status::INVALID_FIELD),
+        };
+        Ok(Outcome::Done(value.into()))
     }
 
     fn set_feature(&mut self, command: &Command) -> Result<Outcome, Status> {
@@ -232,9 +227,9 @@ impl Admin {
             return Err(Status::FEATURE_NOT_SAVEABLE);
         }
         match feature {
-            feature::VOLATILE_WRITE_CACHE if self.has_volatile_cache() => {
-                self.controller.write_through.store(value & 1 == 0, SeqCst);
-                return Ok(Outcome::Flush);
+            feature::VOLATILE_WRITE_CACHE if self.has_volatile_cache => {
+                self.controller.set_caches_writes(value & 1 != 0);
+                return Ok(self.flush());
             }
             feature::NUMBER_OF_QUEUES => {
                 let wanted =
@@ -242,20 +237,24 @@ impl Admin {
                 if !self.controller.grant_queues(wanted) {
                     return Err(Status::SEQUENCE_ERROR);
                 }
-                return self.get_feature(feature).map(|granted| Outcome::Done(granted.into()));
+                return self.get_feature(command);
             }
-            feature::ASYNC_EVENT_CONFIGURATION => self.event_configuration = value,
+            feature::ASYNC_EVENT_CONFIGURATION => self.notices.configuration = value,
+            feature::RESERVATION_NOTICE_MASK => {
+                match self.notices.reservation_masks.get_mut(command.unit_number()) {
+                    Some(mask) => *mask = value as u8 & 0b1110,
+                    None if command.namespace == ALL_NAMESPACES => {
+                        self.notices.reservation_masks.fill(value as u8 & 0b1110)
+                    }
+                    None => return Err(Status::INVALID_NAMESPACE),
+                }
+            }
+            feature::RESERVATION_PERSISTENCE if value & 1 != 0 => {}
+            feature::RESERVATION_PERSISTENCE => return Err(Status::FEATURE_NOT_CHANGEABLE),
+            feature::HOST_IDENTIFIER => return Err(Status::SEQUENCE_ERROR),
             feature::KEEP_ALIVE_TIMER => (self.keep_alive_millis, self.kept_alive) = (value, true),
             _ => return Err(Status::INVALID_FIELD),
         }
         Ok(Outcome::Done(0))
     }
-}
-
-/// The part of a log page from `offset` on.
-pub fn log_from(mut log: Vec<u8>, offset: u64) -> Result<Vec<u8>, Status> {
-    if !offset.is_multiple_of(4) || offset > log.len() as u64 {
-        return Err(Status::INVALID_FIELD);
-    }
-    Ok(log.split_off(offset as usize))
 }

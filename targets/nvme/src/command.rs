@@ -17,8 +17,13 @@ pub mod opcode {
     pub const FLUSH: u8 = 0x00;
     pub const WRITE: u8 = 0x01;
     pub const READ: u8 = 0x02;
+    pub const COMPARE: u8 = 0x05;
     pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;
+    pub const RESERVATION_REGISTER: u8 = 0x0d;
+    pub const RESERVATION_REPORT: u8 = 0x0e;
+    pub const RESERVATION_ACQUIRE: u8 = 0x11;
+    pub const RESERVATION_RELEASE: u8 = 0x15;
 }
 
 /// The types of fabrics command (NVMe-oF 3).
@@ -26,6 +31,8 @@ pub mod fabrics {
     pub const PROPERTY_SET: u8 = 0x00;
     pub const CONNECT: u8 = 0x01;
     pub const PROPERTY_GET: u8 = 0x04;
+    pub const AUTHENTICATION_SEND: u8 = 0x05;
+    pub const AUTHENTICATION_RECEIVE: u8 = 0x06;
 }
 
 /// Controller registers (NVMe 3.1).
@@ -41,6 +48,15 @@ pub mod feature {
     pub const NUMBER_OF_QUEUES: u8 = 0x07;
     pub const ASYNC_EVENT_CONFIGURATION: u8 = 0x0b;
     pub const KEEP_ALIVE_TIMER: u8 = 0x0f;
+    pub const HOST_IDENTIFIER: u8 = 0x81;
+    pub const RESERVATION_NOTICE_MASK: u8 = 0x82;
+    pub const RESERVATION_PERSISTENCE: u8 = 0x83;
+}
+
+/// In a command's flags.
+pub mod fuse {
+    pub const FIRST: u8 = 0b01;
+    pub const SECOND: u8 = 0b10;
 }
 
 pub const LOG_DISCOVERY: u8 = 0x70;
@@ -88,6 +104,15 @@ pub struct Command {
 impl Command {
     pub fn fabrics_type(&self) -> Option<u8> {
         (self.opcode == opcode::FABRICS).then_some(self.namespace.get() as u8)
+    }
+
+    pub fn fuse(&self) -> u8 {
+        self.flags & (fuse::FIRST | fuse::SECOND)
+    }
+
+    /// The place of its namespace among the export's units.
+    pub fn unit_number(&self) -> usize {
+        (self.namespace.get() as usize).wrapping_sub(1)
     }
 
     /// Whether the host supplies the command's data. The opcode's lowest bit says so.

@@ -3,6 +3,7 @@
 use std::mem::offset_of;
 
 use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
+use tierline_target::fill;
 use zerocopy::FromBytes;
 
 use crate::pdu::{
@@ -169,13 +170,4 @@ impl Decoder {
         };
         Ok(Piece::Header { pdu, flags: common.flags, data_len })
     }
-}
-
-/// Moves bytes from `input` to the unfilled part of `into`, and says whether it is full now.
-fn fill(into: &mut [u8], filled: &mut usize, input: &mut &[u8]) -> bool {
-    let taken;
-    (taken, *input) = input.split_at(input.len().min(into.len() - *filled));
-    into[*filled..][..taken.len()].copy_from_slice(taken);
-    *filled += taken.len();
-    *filled == into.len()
 }

@@ -1,14 +1,15 @@
 //! The structures that Identify and the discovery log return. Fields that stay zero are left unnamed.
 
 use std::mem::offset_of;
-use std::net::SocketAddr;
+use tierline_target::{Listing, Session, UNITS_MAX, Unit};
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX, NAMESPACE_NOTICES};
+use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX};
 use crate::command::{ANY_CONTROLLER, Command, Completion, padded};
-use crate::{Controller, IN_CAPSULE_BYTES_MAX, Listing, Namespace, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX};
+use crate::logs::{DISCOVERY_EVENTS, NAMESPACE_EVENTS};
+use crate::{DISCOVERY_NQN, IN_CAPSULE_BYTES_MAX, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX};
 
 pub const IDENTIFY_BYTES: usize = 4096;
 pub(crate) const VERSION: u32 = 0x0001_0400;
@@ -55,7 +56,8 @@ pub struct ControllerData {
     pub commands_max: U16,
     pub namespaces: U32,
     pub optional_commands: U16,
-    _522: [u8; 3],
+    pub fused_operations: U16,
+    _524: u8,
     pub volatile_cache: u8,
     _526: [u8; 10],
     pub sgl_support: U32,
@@ -71,21 +73,24 @@ pub struct ControllerData {
 }
 
 impl ControllerData {
-    pub(crate) fn of(controller: &Controller) -> Self {
+    pub(crate) fn of(session: &Session, has_volatile_cache: bool) -> Self {
         const SEVERAL_PORTS_AND_CONTROLLERS: u8 = 0b11;
         const HOST_ID_128_BITS: u32 = 1;
         const ONE_READ_ONLY_SLOT: u8 = 0b11;
         const LOG_OFFSETS: u8 = 1 << 2;
-        const DEALLOCATE_AND_WRITE_ZEROES: u16 = 1 << 2 | 1 << 3;
+        const HEALTH_BY_NAMESPACE_AND_EFFECTS: u8 = 0b11;
+        const COMPARE_DEALLOCATE_WRITE_ZEROES_AND_RESERVATIONS: u16 = 1 | 1 << 2 | 1 << 3 | 1 << 5;
+        const COMPARE_AND_WRITE: u16 = 1;
         const FLUSH_OF_ALL_NAMESPACES: u8 = 0b110;
         const SGL_WITH_OFFSETS_AND_TRANSPORT: u32 = 1 | 1 << 20 | 1 << 21;
-        let subsystem = &controller.subsystem;
+        let export = &session.export;
         let common = Self {
-            serial: padded(&subsystem.serial, b' '),
+            serial: padded(&export.serial, b' '),
             model: padded("tierline", b' '),
             firmware: padded(FIRMWARE, b' '),
             transfer_max: (TRANSFER_BYTES_MAX / 4096).ilog2() as u8,
-            controller: controller.id.into(),
+            controller: session.id.into(),
+            optional_events: DISCOVERY_EVENTS.into(),
             version: VERSION.into(),
             kind: 2,
             event_requests_max: EVENT_REQUESTS_MAX as u8 - 1,
@@ -93,25 +98,26 @@ impl ControllerData {
             keep_alive_granularity: 10.into(),
             commands_max: QUEUE_ENTRIES_MAX.into(),
             sgl_support: SGL_WITH_OFFSETS_AND_TRANSPORT.into(),
-            nqn: padded(&subsystem.nqn, 0),
+            nqn: padded(export.nqn.as_deref().unwrap_or(DISCOVERY_NQN), 0),
             ..Self::new_zeroed()
         };
-        if subsystem.is_discovery() {
+        if export.is_discovery() {
             return common;
         }
         Self {
             multipath: SEVERAL_PORTS_AND_CONTROLLERS,
-            optional_events: NAMESPACE_NOTICES.into(),
+            optional_events: NAMESPACE_EVENTS.into(),
+            log_attributes: LOG_OFFSETS | HEALTH_BY_NAMESPACE_AND_EFFECTS,
             attributes: HOST_ID_128_BITS.into(),
             kind: 1,
             aborts_max: ABORTS_MAX - 1,
             firmware_updates: ONE_READ_ONLY_SLOT,
             command_size: 0x66,
             completion_size: 0x44,
-            namespaces: (subsystem.namespaces.len() as u32).into(),
-            optional_commands: DEALLOCATE_AND_WRITE_ZEROES.into(),
-            volatile_cache: FLUSH_OF_ALL_NAMESPACES
-                | u8::from(subsystem.namespaces.iter().any(|namespace| namespace.volatile)),
+            namespaces: (UNITS_MAX as u32).into(),
+            optional_commands: COMPARE_DEALLOCATE_WRITE_ZEROES_AND_RESERVATIONS.into(),
+            fused_operations: COMPARE_AND_WRITE.into(),
+            volatile_cache: FLUSH_OF_ALL_NAMESPACES | u8::from(has_volatile_cache),
             command_capsule_size: (((size_of::<Command>() + IN_CAPSULE_BYTES_MAX) / 16) as u32).into(),
             response_capsule_size: ((size_of::<Completion>() / 16) as u32).into(),
             sgl_descriptors_max: 1,
@@ -140,13 +146,16 @@ pub struct NamespaceData {
     pub format: u8,
     _27: [u8; 3],
     pub sharing: u8,
-    _31: [u8; 2],
+    pub reservations: u8,
+    _32: u8,
     pub deallocation: u8,
     _34: [u8; 30],
     /// The preferred granularity and alignment of writes, the same of deallocation, and the optimal write
     /// size, each in sectors less one.
     pub preferred: [U16; 5],
-    _74: [u8; 30],
+    _74: [u8; 25],
+    pub write_protected: u8,
+    _100: [u8; 4],
     pub nguid: [u8; 16],
     _eui64: [u8; 8],
     pub formats: [SectorFormat; 16],
@@ -154,7 +163,8 @@ pub struct NamespaceData {
 }
 
 impl NamespaceData {
-    pub(crate) fn of(namespace: &Namespace) -> Self {
+    pub(crate) fn of(namespace: &Unit, read_only: bool) -> Self {
+        const PERSISTENT_AND_EVERY_KIND: u8 = 0xff;
         const HAS_PREFERRED_SIZES: u8 = 1 << 4;
         const READS_ZEROS_ALSO_AFTER_WRITE_ZEROES: u8 = 1 | 1 << 3;
         let sectors = namespace.sectors().into();
@@ -164,6 +174,8 @@ impl NamespaceData {
             used: sectors,
             features: HAS_PREFERRED_SIZES,
             sharing: 1,
+            reservations: PERSISTENT_AND_EVERY_KIND,
+            write_protected: read_only.into(),
             deallocation: READS_ZEROS_ALSO_AFTER_WRITE_ZEROES,
             preferred: [((4096 / namespace.sector_bytes) as u16 - 1).into(); 5],
             nguid: namespace.uuid,
@@ -175,7 +187,7 @@ impl NamespaceData {
 }
 
 /// The Namespace Identification Descriptor list (NVMe 5.15.2.4): the NGUID, then the UUID.
-pub(crate) fn identifiers(namespace: &Namespace) -> Vec<u8> {
+pub(crate) fn identifiers(namespace: &Unit) -> Vec<u8> {
     [&[2, 16, 0, 0][..], &namespace.uuid, &[3, 16, 0, 0], &namespace.uuid].concat()
 }
 
@@ -211,22 +223,25 @@ impl DiscoveryRecord {
     pub const NVM_SUBSYSTEM: u8 = 2;
 }
 
-/// `address` is the one by which the host reached us, which also suits a listener on every address.
-pub(crate) fn discovery_log(listing: &Listing, address: SocketAddr) -> Vec<u8> {
+/// A record for each export at each portal.
+pub(crate) fn discovery_log(listing: &Listing) -> Vec<u8> {
     const NO_SECURE_CHANNEL_AND_FLOW_CONTROL_OPTIONAL: u8 = 0b110;
     let header = DiscoveryHeader {
         generation: listing.generation.into(),
-        records: (listing.nqns.len() as u64).into(),
+        records: ((listing.names.len() * listing.portals.len()) as u64).into(),
         _16: [0; _],
     };
-    let (mut log, ip) = (header.as_bytes().to_vec(), address.ip().to_canonical());
-    for nqn in &listing.nqns {
+    let mut log = header.as_bytes().to_vec();
+    for (nqn, portal) in
+        listing.names.iter().flat_map(|nqn| listing.portals.iter().map(move |portal| (nqn, portal)))
+    {
+        let (address, ip) = (portal.address, portal.address.ip());
         let record = DiscoveryRecord {
             transport: DiscoveryRecord::TCP,
             address_family: if ip.is_ipv4() { 1 } else { 2 },
             kind: DiscoveryRecord::NVM_SUBSYSTEM,
             requirements: NO_SECURE_CHANNEL_AND_FLOW_CONTROL_OPTIONAL,
-            port: 1.into(),
+            port: portal.id.into(),
             controller: ANY_CONTROLLER.into(),
             admin_queue_max: QUEUE_ENTRIES_MAX.into(),
             service: padded(&address.port().to_string(), b' '),

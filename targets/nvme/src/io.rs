@@ -1,143 +1,151 @@
 //! The NVM command set (NVMe 6), turned into operations on byte ranges.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use tierline_reactor::Payload;
+use tierline_target::{Backend, Nexus, Nexuses, Unit};
 use zerocopy::FromBytes;
 
-use crate::command::{ALL_NAMESPACES, Command, DEALLOCATE, DatasetRange, FORCE_UNIT_ACCESS, opcode, quad};
-use crate::{Namespace, Status, Subsystem, TRANSFER_BYTES_MAX, Tag};
+use crate::command::{Command, DEALLOCATE, DatasetRange, FORCE_UNIT_ACCESS, fuse, opcode, quad};
+use crate::{Status, TRANSFER_BYTES_MAX, reservation};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum IoOperation {
-    /// Into the payload.
+#[derive(Debug)]
+pub enum Operation {
     Read,
     Write {
         force: bool,
     },
+    Compare,
+    CompareAndWrite {
+        expected: Payload,
+        force: bool,
+    },
     Flush,
-    /// Each of [`Io::ranges`] is to read as zeros.
-    Zero,
+    Zero(Range<u64>),
+    /// This many ranges of the payload.
+    Deallocate(usize),
+    Reservation(reservation::Request),
+    ReportReservation,
 }
 
-/// Work for the storage. Give it back to [`crate::Connection::complete`].
+/// A valid I/O command.
 #[derive(Debug)]
 pub struct Io {
-    pub tag: Tag,
-    pub operation: IoOperation,
-    /// Indices into the subsystem's namespaces. Only a flush has more than one.
-    pub namespaces: Range<usize>,
-    pub payload: Payload,
-    pub(crate) zeroes: Zeroes,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Zeroes {
-    /// Of Write Zeroes, in bytes.
-    range: Range<u64>,
-    /// How many ranges of Dataset Management the payload has.
-    listed: usize,
-    sector_bytes: u64,
+    nexus: Rc<Nexus>,
+    pub operation: Operation,
+    /// Where the data belongs in the namespace.
+    pub offset: u64,
 }
 
 impl Io {
-    /// The byte ranges of [`IoOperation::Zero`].
-    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
-        let listed = <[DatasetRange]>::ref_from_prefix_with_elems(self.payload.bytes(), self.zeroes.listed);
-        let bytes = |sectors: u64| sectors.saturating_mul(self.zeroes.sector_bytes);
-        let listed = listed.map_or(&[][..], |(ranges, _)| ranges).iter().map(move |range| {
-            bytes(range.first.get())..bytes(range.first.get().saturating_add(range.sectors.get().into()))
-        });
-        let is_empty = |range: &Range<u64>| range.is_empty() && range.start != u64::MAX;
-        listed.chain([self.zeroes.range.clone()]).filter(move |range| !is_empty(range))
-    }
-
-    /// Checks what could not be checked until the data had arrived.
-    pub(crate) fn check(&self, subsystem: &Subsystem) -> Result<(), Status> {
-        let outside = |range: Range<u64>| range.end > subsystem.namespaces[self.namespaces.start].bytes();
-        if self.operation == IoOperation::Zero && self.ranges().any(outside) {
-            Err(Status::LBA_OUT_OF_RANGE)
-        } else {
-            Ok(())
-        }
-    }
-}
-
-/// A valid I/O command, before it has a buffer.
-#[derive(Clone, Debug)]
-pub(crate) struct Plan {
-    pub operation: IoOperation,
-    pub namespaces: Range<usize>,
-    /// Where the data belongs in the namespace.
-    pub offset: u64,
-    pub zeroes: Zeroes,
-}
-
-impl Plan {
-    pub fn flush_all(subsystem: &Subsystem) -> Self {
-        Self {
-            operation: IoOperation::Flush,
-            namespaces: 0..subsystem.namespaces.len(),
-            offset: 0,
-            zeroes: Zeroes::default(),
-        }
-    }
-
-    pub fn of(command: &Command, subsystem: &Subsystem, write_through: bool) -> Result<Self, Status> {
-        if !matches!(
-            command.opcode,
-            opcode::FLUSH | opcode::WRITE | opcode::READ | opcode::WRITE_ZEROES | opcode::DATASET_MANAGEMENT
-        ) {
-            return Err(Status::INVALID_OPCODE);
-        }
-        if command.opcode == opcode::FLUSH && command.namespace == ALL_NAMESPACES {
-            return Ok(Self::flush_all(subsystem));
-        }
-        let index = (command.namespace.get() as usize).wrapping_sub(1);
-        let namespace = subsystem.namespaces.get(index).ok_or(Status::INVALID_NAMESPACE)?;
-        let plan =
-            |operation, offset, zeroes| Ok(Self { operation, namespaces: index..index + 1, offset, zeroes });
+    pub fn of(command: &Command, nexuses: &mut Nexuses, write_through: bool) -> Result<Self, Status> {
+        use opcode::*;
         let data_len = command.sgl.len.get() as usize;
-        match command.opcode {
-            opcode::FLUSH => plan(IoOperation::Flush, 0, Zeroes::default()),
-            opcode::WRITE_ZEROES => plan(
-                IoOperation::Zero,
-                0,
-                Zeroes { range: bytes_of(command, namespace)?, ..Zeroes::default() },
-            ),
-            opcode::DATASET_MANAGEMENT => {
+        let nexus = nexuses.get(command.unit_number()).ok_or(Status::INVALID_NAMESPACE);
+        let (operation, offset) = match (command.opcode, command.fuse()) {
+            (READ | WRITE | COMPARE, 0) | (COMPARE, fuse::FIRST) | (WRITE, fuse::SECOND) => {
+                transfer(command, &nexus.as_ref().map_err(|status| *status)?.unit, write_through)?
+            }
+            (_, 1..) => return Err(Status::INVALID_FIELD),
+            (FLUSH, _) => (Operation::Flush, 0),
+            (WRITE_ZEROES, _) => {
+                (Operation::Zero(bytes_of(command, &nexus.as_ref().map_err(|status| *status)?.unit)?), 0)
+            }
+            (DATASET_MANAGEMENT, _) => {
                 let count = usize::from(command.dword10.get() as u8) + 1;
                 if data_len < count * size_of::<DatasetRange>() {
                     return Err(Status::SGL_LENGTH_INVALID);
                 }
                 // The other attributes are only hints.
-                let listed = if command.dword11.get() & DEALLOCATE != 0 { count } else { 0 };
-                plan(
-                    IoOperation::Zero,
-                    0,
-                    Zeroes { range: 0..0, listed, sector_bytes: namespace.sector_bytes.into() },
-                )
+                (Operation::Deallocate(if command.dword11.get() & DEALLOCATE != 0 { count } else { 0 }), 0)
             }
-            _ => {
-                let bytes = bytes_of(command, namespace)?;
-                let force = write_through || command.dword12.get() & FORCE_UNIT_ACCESS != 0;
-                match (bytes.end - bytes.start) as usize {
-                    len if len > TRANSFER_BYTES_MAX => Err(Status::INVALID_FIELD),
-                    len if len != data_len => Err(Status::SGL_LENGTH_INVALID),
-                    _ if command.opcode == opcode::READ => {
-                        plan(IoOperation::Read, bytes.start, Zeroes::default())
-                    }
-                    _ => plan(IoOperation::Write { force }, bytes.start, Zeroes::default()),
+            (RESERVATION_REGISTER | RESERVATION_ACQUIRE | RESERVATION_RELEASE, _) => {
+                (Operation::Reservation(reservation::Request::of(command)?), 0)
+            }
+            (RESERVATION_REPORT, _) => {
+                (reservation::check_report(command).map(|()| Operation::ReportReservation)?, 0)
+            }
+            _ => return Err(Status::INVALID_OPCODE),
+        };
+        Ok(Self { nexus: nexus?, operation, offset })
+    }
+
+    /// Joins a compare and the write that is fused to it.
+    pub fn fuse(self, expected: Payload, write: Self) -> Result<Self, Status> {
+        match write.operation {
+            Operation::Write { force }
+                if Rc::ptr_eq(&self.nexus, &write.nexus) && self.offset == write.offset =>
+            {
+                Ok(Self { operation: Operation::CompareAndWrite { expected, force }, ..write })
+            }
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    pub fn returns_data(&self) -> bool {
+        matches!(self.operation, Operation::Read | Operation::ReportReservation)
+    }
+
+    pub async fn perform(&self, backend: &impl Backend, payload: &mut Payload) -> Result<(), Status> {
+        let nexus = &*self.nexus;
+        match &self.operation {
+            Operation::Read => nexus.read(backend, payload).await?,
+            Operation::Write { force } => nexus.write(backend, payload, *force).await?,
+            Operation::Compare => nexus.compare(backend, payload).await?,
+            Operation::CompareAndWrite { expected, force } => {
+                nexus
+                    .compare_and_write(backend, expected.bytes(), self.offset, payload.bytes(), *force)
+                    .await?;
+            }
+            Operation::Flush => nexus.flush(backend).await?,
+            Operation::Zero(bytes) => nexus.discard(backend, bytes.clone()).await?,
+            Operation::Deallocate(count) => {
+                let (ranges, _) = <[DatasetRange]>::ref_from_prefix_with_elems(payload.bytes(), *count)
+                    .map_err(|_| Status::SGL_LENGTH_INVALID)?;
+                let ranges = ranges.iter().filter(|range| range.sectors != 0);
+                let ranges =
+                    ranges.map(|range| nexus.unit.bytes_of(range.first.get(), range.sectors.get().into()));
+                if ranges.clone().any(|range| range.is_none()) {
+                    return Err(Status::LBA_OUT_OF_RANGE);
+                }
+                for range in ranges.flatten() {
+                    nexus.discard(backend, range).await?;
                 }
             }
+            Operation::Reservation(request) => {
+                Box::pin(request.perform(backend, nexus, payload.bytes())).await?
+            }
+            Operation::ReportReservation => fill_from(payload, &reservation::report(&nexus.unit)),
         }
+        Ok(())
     }
 }
 
-fn bytes_of(command: &Command, namespace: &Namespace) -> Result<Range<u64>, Status> {
-    let (first, sector) = (quad(command.dword10, command.dword11), u64::from(namespace.sector_bytes));
-    let end = first
-        .checked_add(u64::from(command.dword12.get() as u16) + 1)
-        .filter(|end| *end <= namespace.sectors());
-    end.map(|end| first * sector..end * sector).ok_or(Status::LBA_OUT_OF_RANGE)
+/// Cuts `data` to size, or fills up with zeros.
+pub fn fill_from(payload: &mut Payload, data: &[u8]) {
+    let bytes = payload.bytes_mut();
+    let len = data.len().min(bytes.len());
+    bytes[..len].copy_from_slice(&data[..len]);
+    bytes[len..].fill(0);
+}
+
+fn transfer(command: &Command, unit: &Unit, write_through: bool) -> Result<(Operation, u64), Status> {
+    let bytes = bytes_of(command, unit)?;
+    let operation = match command.opcode {
+        opcode::READ => Operation::Read,
+        opcode::COMPARE => Operation::Compare,
+        _ => Operation::Write { force: write_through || command.dword12.get() & FORCE_UNIT_ACCESS != 0 },
+    };
+    match (bytes.end - bytes.start) as usize {
+        len if len > TRANSFER_BYTES_MAX => Err(Status::INVALID_FIELD),
+        len if len != command.sgl.len.get() as usize => Err(Status::SGL_LENGTH_INVALID),
+        len if command.fuse() != 0 && len != unit.sector_bytes as usize => Err(Status::ATOMIC_UNIT_EXCEEDED),
+        _ => Ok((operation, bytes.start)),
+    }
+}
+
+fn bytes_of(command: &Command, unit: &Unit) -> Result<Range<u64>, Status> {
+    let count = u64::from(command.dword12.get() as u16) + 1;
+    unit.bytes_of(quad(command.dword10, command.dword11), count).ok_or(Status::LBA_OUT_OF_RANGE)
 }

@@ -1,25 +1,27 @@
-//! An NVMe/TCP target as a state machine: bytes in, bytes and [`Event`]s out. It owns no socket and no clock.
+//! An NVMe/TCP target as a state machine that owns no socket and no clock.
 //!
 //! Layouts cite NVM Express 1.4 ("NVMe"), NVMe over Fabrics 1.1 ("NVMe-oF") and the NVMe/TCP Transport
 //! Specification 1.0 ("NVMe/TCP").
 #![forbid(unsafe_code)]
 
 mod admin;
+pub mod authentication;
 pub mod command;
 mod connection;
 mod controller;
 pub mod decoder;
-mod directory;
+mod errand;
 pub mod identify;
 mod io;
+mod logs;
+mod name;
 pub mod output;
 pub mod pdu;
+mod reservation;
 mod status;
 
-pub use connection::{Connection, Event, Tag};
-pub use controller::{Controller, Namespace, Subsystem};
-pub use directory::{ConnectRequest, Directory, Listing, Refusal, check_nqn};
-pub use io::{Io, IoOperation};
+pub use connection::{Connection, Work};
+pub use name::check_nqn;
 pub use status::Status;
 
 pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";

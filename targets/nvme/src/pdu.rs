@@ -150,6 +150,8 @@ pub enum Fatal {
     KeepAliveTimeout,
     #[error("the controller was reset or removed")]
     ControllerGone,
+    #[error("the host was refused")]
+    Refused,
 }
 
 impl Fatal {

@@ -4,59 +4,75 @@
 //! A command waits for buffer space, gets its data (in its capsule, or after an R2T), runs, and is answered.
 //! What a host can make us hold is bounded by its queue's size and by [`BUFFERED_BYTES_MAX`].
 
+mod connect;
+mod fused;
 mod queue;
 
 use std::collections::VecDeque;
-use std::io::IoSlice;
 use std::mem::offset_of;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use slab::Slab;
 use tierline_reactor::Payload;
+use tierline_target::{BUFFERED_BYTES_MAX, Backend, Endpoints, Fault, Outbox};
 
 use self::queue::{Queue, Role};
 use crate::command::{Command, Completion, Sgl};
 use crate::decoder::{Decoder, Piece};
-use crate::io::Plan;
+use crate::errand::{Answer, Errand};
+use crate::io::Io;
 use crate::output::Output;
 use crate::pdu::{CommonHeader, FLAG_LAST, FLAG_SUCCESS, Fatal, Initialize, Pdu, Transfer};
-use crate::{ConnectRequest, IN_CAPSULE_BYTES_MAX, Io, IoOperation, Status, TRANSFER_BYTES_MAX};
-
-/// Commands beyond this much data, apart from those that bring it in their capsule, wait their turn.
-const BUFFERED_BYTES_MAX: usize = 16 << 20;
-/// A host that leaves this many bytes of responses unread is not listened to.
-const UNREAD_BYTES_MAX: usize = 256 << 10;
+use crate::{IN_CAPSULE_BYTES_MAX, Status, TRANSFER_BYTES_MAX};
 
 /// Names a command in flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tag(u16);
+struct Tag(u16);
 
-/// Something that the connection's owner has to do.
-#[derive(Debug)]
-pub enum Event {
-    /// Ask the [`crate::Directory`], and answer with [`Connection::connected`].
-    Connect(Tag, ConnectRequest),
-    /// Ask the directory what this host may use, and answer with [`Connection::discovered`].
-    Discover(Tag, String),
+pub struct Work(Tag, Job);
+
+enum Job {
+    Io(Io, Payload, Result<(), Status>),
+    Errand(Box<Errand>),
+    Answered(Result<Box<Answer>, Fault>),
+}
+
+enum Plan {
     Io(Io),
+    /// It is decoded when it runs.
+    Other,
+}
+
+#[derive(Clone, Copy)]
+enum Fusion {
+    Alone,
+    /// With the second, once that has come.
+    First(Option<Tag>),
+    Second(Tag),
 }
 
 struct InFlight {
     command: Command,
-    /// `None` for all but I/O commands, which are decoded when they run.
-    plan: Result<Option<Plan>, Status>,
+    plan: Result<Plan, Status>,
     payload: Payload,
     /// The bytes that count against [`BUFFERED_BYTES_MAX`].
     buffered: usize,
     /// How much of the payload is still to come from the host.
     missing: usize,
     solicited: bool,
+    fusion: Fusion,
+    /// Whether it has its buffer and all its data.
+    is_whole: bool,
+}
+
+impl InFlight {
+    fn take_work(&mut self) -> (Result<Plan, Status>, Payload) {
+        (std::mem::replace(&mut self.plan, Ok(Plan::Other)), std::mem::take(&mut self.payload))
+    }
 }
 
 pub struct Connection {
-    /// The address by which the host reached us.
-    local: SocketAddr,
+    endpoints: Endpoints,
     decoder: Decoder,
     output: Output,
     initialized: bool,
@@ -66,15 +82,18 @@ pub struct Connection {
     receiving: Option<Tag>,
     waiting: VecDeque<Tag>,
     buffered: usize,
-    events: VecDeque<Event>,
+    /// The first of two fused commands, until the next command comes.
+    unpaired: Option<Tag>,
+    work: VecDeque<Work>,
     ended: Option<Fatal>,
 }
 
-impl Connection {
-    /// `now` is the time on any monotonic clock that [`Self::tick`] is given too.
-    pub fn new(local: SocketAddr, now: Duration) -> Self {
+impl tierline_target::Connection for Connection {
+    type Work = Work;
+
+    fn new(endpoints: Endpoints, now: Duration) -> Self {
         Self {
-            local,
+            endpoints,
             decoder: Decoder::default(),
             output: Output::default(),
             initialized: false,
@@ -83,40 +102,17 @@ impl Connection {
             receiving: None,
             waiting: VecDeque::new(),
             buffered: 0,
-            events: VecDeque::new(),
+            unpaired: None,
+            work: VecDeque::new(),
             ended: None,
         }
     }
 
-    /// Why the connection is over. Send what is left of the output, and close it.
-    pub fn ended(&self) -> Option<Fatal> {
-        self.ended
+    fn wants_input(&self) -> bool {
+        self.ended.is_none() && !self.output.outbox.is_backed_up()
     }
 
-    pub fn wants_input(&self) -> bool {
-        self.ended.is_none() && self.output.packed_bytes() < UNREAD_BYTES_MAX
-    }
-
-    pub fn has_output(&self) -> bool {
-        !self.output.is_empty()
-    }
-
-    /// See [`Output::gather`].
-    pub fn gather<'a, 'b>(&'a self, slices: &'b mut [IoSlice<'a>]) -> &'b [IoSlice<'a>] {
-        self.output.gather(slices)
-    }
-
-    pub fn sent(&mut self, bytes: usize) {
-        self.output.advance(bytes);
-        self.admit_waiting();
-    }
-
-    /// Any call that takes `&mut self` may leave events.
-    pub fn next_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
-    }
-
-    pub fn receive(&mut self, mut input: &[u8]) {
+    fn receive(&mut self, mut input: &[u8]) {
         self.check_controller();
         while self.ended.is_none() {
             let handled = match self.decoder.next(&mut input) {
@@ -131,13 +127,77 @@ impl Connection {
         self.admit_waiting();
     }
 
-    /// Answers a command that the storage has finished.
-    pub fn complete(&mut self, io: Io, result: Result<(), Status>) {
-        match result {
-            Ok(()) if io.operation == IoOperation::Read => self.respond_with_data(io.tag, io.payload),
-            result => self.respond(io.tag, result.err().unwrap_or(Status::SUCCESS), 0),
+    fn outbox(&self) -> &Outbox {
+        &self.output.outbox
+    }
+
+    fn sent(&mut self, bytes: usize) {
+        self.output.outbox.advance(bytes);
+        self.admit_waiting();
+    }
+
+    fn next_work(&mut self) -> Option<Work> {
+        self.work.pop_front()
+    }
+
+    async fn perform(Work(_, job): &mut Work, backend: &impl Backend) {
+        if let Job::Io(io, payload, result) = job {
+            *result = io.perform(backend, payload).await;
+        } else if let Job::Errand(errand) = std::mem::replace(job, Job::Answered(Err(Fault::Gone))) {
+            *job = Job::Answered(Box::pin(errand.perform(backend)).await.map(Box::new));
+        }
+    }
+
+    fn finish(&mut self, Work(tag, job): Work) {
+        match job {
+            _ if self.ended.is_some() => {}
+            // The daemon is stopping. Without an answer, the host sends the command again later.
+            Job::Io(_, _, Err(Status::ABORTED)) | Job::Answered(Err(Fault::Gone)) | Job::Errand(_) => {
+                self.close()
+            }
+            Job::Io(io, payload, Ok(())) if io.returns_data() => self.respond_with_data(tag, payload),
+            Job::Io(_, _, result) => match (self.flight(tag).fusion, result.err().unwrap_or(Status::SUCCESS))
+            {
+                (Fusion::Second(first), status) => self.answer_pair(first, tag, status),
+                (_, status) => self.respond(tag, status, 0),
+            },
+            Job::Answered(answer) => {
+                let concluded =
+                    answer.map_err(Status::from).and_then(|answer| self.conclude_errand(tag, *answer));
+                concluded.unwrap_or_else(|status| self.respond(tag, status, 0));
+            }
         }
         self.admit_waiting();
+    }
+
+    fn tick(&mut self, now: Duration) {
+        self.check_controller();
+        self.send_notices();
+        if let Some(fatal) = self.queue.expiry(now) {
+            self.end(fatal);
+        }
+    }
+
+    fn is_logged_in(&self) -> bool {
+        self.queue.is_trusted
+    }
+
+    fn has_ended(&self) -> bool {
+        self.ended.is_some()
+    }
+
+    fn close(&mut self) {
+        self.ended.get_or_insert(Fatal::ControllerGone);
+        self.waiting.clear();
+        self.work.clear();
+        self.queue.role = Role::Unconnected;
+    }
+}
+
+impl Connection {
+    /// Why the connection is over.
+    pub fn ended(&self) -> Option<Fatal> {
+        self.ended
     }
 
     fn end(&mut self, fatal: Fatal) {
@@ -145,16 +205,14 @@ impl Connection {
             if let Some(report) = fatal.report() {
                 self.output.push(&Pdu::ControllerTerminate(report), 0, self.decoder.last_header());
             }
-            self.close(fatal);
+            tracing::warn!("ended the connection from {}: {fatal}", self.endpoints.peer);
+            self.ended = Some(fatal);
+            tierline_target::Connection::close(self);
         }
     }
 
-    /// Drops the work that has not begun, and gives up the queue. Call it when the socket closes.
-    pub fn close(&mut self, reason: Fatal) {
-        self.ended.get_or_insert(reason);
-        self.waiting.clear();
-        self.events.clear();
-        self.queue.role = Role::Unconnected;
+    fn start(&mut self, tag: Tag, job: Job) {
+        self.work.push_back(Work(tag, job));
     }
 
     fn on_header(&mut self, pdu: Pdu, flags: u8, data_len: usize) -> Result<(), Fatal> {
@@ -196,8 +254,7 @@ impl Connection {
         if self.commands.len() >= usize::from(self.queue.entries) {
             return Err(Fatal::Sequence);
         }
-        let plan = check_transfer(&command, in_capsule).and_then(|()| self.queue.plan(&command));
-        let is_refused = plan.is_err();
+        let plan = check_transfer(&command, in_capsule).and_then(|()| self.plan(&command));
         let flight = InFlight {
             command,
             plan,
@@ -205,13 +262,16 @@ impl Connection {
             buffered: 0,
             missing: 0,
             solicited: false,
+            fusion: Fusion::Alone,
+            is_whole: false,
         };
         let tag = Tag(self.commands.insert(flight) as u16);
         self.queue.advance_head();
+        self.pair(tag);
         if in_capsule > 0 {
             self.give_buffer(tag, in_capsule);
             self.receiving = Some(tag);
-        } else if is_refused || command.sgl.len == 0 {
+        } else if self.flight(tag).plan.is_err() || command.sgl.len == 0 {
             self.run(tag);
         } else {
             self.waiting.push_back(tag);
@@ -225,13 +285,13 @@ impl Connection {
 
     fn give_buffer(&mut self, tag: Tag, len: usize) {
         let flight = self.flight(tag);
-        let offset = if let Ok(Some(plan)) = &flight.plan { plan.offset } else { 0 };
+        let offset = if let Ok(Plan::Io(io)) = &flight.plan { io.offset } else { 0 };
         (flight.payload, flight.buffered, flight.missing) = (Payload::recycled(offset, len), len, len);
         self.buffered += len;
     }
 
     fn admit_waiting(&mut self) {
-        while self.buffered + self.output.payload_bytes() < BUFFERED_BYTES_MAX
+        while self.buffered + self.output.outbox.payload_bytes() < BUFFERED_BYTES_MAX
             && let Some(tag) = self.waiting.pop_front()
         {
             let command = self.flight(tag).command;
@@ -295,14 +355,14 @@ impl Connection {
     }
 
     /// Ends a command, and returns its identifier unless there is nobody left to tell.
-    fn finish(&mut self, tag: Tag) -> Option<zerocopy::little_endian::U16> {
+    fn retire(&mut self, tag: Tag) -> Option<zerocopy::little_endian::U16> {
         let flight = self.commands.remove(tag.0.into());
         self.buffered -= flight.buffered;
         self.ended.is_none().then_some(flight.command.id)
     }
 
     fn respond(&mut self, tag: Tag, status: Status, result: u64) {
-        if let Some(id) = self.finish(tag) {
+        if let Some(id) = self.retire(tag) {
             let (queue_head, queue) = (self.queue.head().into(), self.queue.id.into());
             let completion =
                 Completion { result: result.into(), queue_head, queue, id, status: status.field().into() };
@@ -321,7 +381,7 @@ impl Connection {
             };
             self.output.push_payload(&Pdu::ControllerData(transfer), FLAG_LAST | success, data);
         }
-        if success == 0 { self.respond(tag, Status::SUCCESS, 0) } else { _ = self.finish(tag) }
+        if success == 0 { self.respond(tag, Status::SUCCESS, 0) } else { _ = self.retire(tag) }
     }
 }
 
@@ -332,10 +392,9 @@ fn specific(offset: usize) -> u32 {
 
 /// Checks how a command says that its data moves.
 fn check_transfer(command: &Command, in_capsule: usize) -> Result<(), Status> {
-    const FUSED: u8 = 0b11;
     let (sgl, len) = (command.sgl, command.sgl.len.get() as usize);
     match sgl.kind {
-        _ if command.flags & FUSED != 0 || len > TRANSFER_BYTES_MAX => Err(Status::INVALID_FIELD),
+        _ if len > TRANSFER_BYTES_MAX => Err(Status::INVALID_FIELD),
         _ if len == 0 && in_capsule == 0 => Ok(()),
         Sgl::IN_CAPSULE if sgl.offset != 0 => Err(Status::SGL_OFFSET_INVALID),
         Sgl::IN_CAPSULE if len != in_capsule => Err(Status::SGL_LENGTH_INVALID),

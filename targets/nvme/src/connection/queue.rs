@@ -1,32 +1,30 @@
 //! What a connection's queue is for, and running the commands that suit it.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use zerocopy::FromBytes;
+use tierline_target::{Connection as _, LOGIN_TIME_MAX, Nexuses};
 
-use super::{Connection, Event, Tag};
-use crate::admin::{Admin, EVENT_REQUESTS_MAX, Outcome, log_from};
-use crate::command::{Command, ConnectData, fabrics, quad, unpadded};
-use crate::identify::discovery_log;
-use crate::io::Plan;
+use super::{Connection, Fusion, Job, Plan, Tag};
+use crate::admin::{Admin, EVENT_REQUESTS_MAX, Outcome};
+use crate::authentication::Authentication;
+use crate::command::{ALL_NAMESPACES, Command, fabrics, opcode, quad};
+use crate::controller::Controller;
+use crate::errand::{Answer, Errand};
+use crate::io::{Io, fill_from};
 use crate::pdu::Fatal;
-use crate::{ConnectRequest, Controller, Io, Listing, QUEUE_ENTRIES_MAX, Refusal, Status};
-
-/// From accepting the connection until its queue is connected.
-const CONNECT_TIME_MAX: Duration = Duration::from_secs(15);
+use crate::{Status, logs};
 
 /// An I/O queue's place at its controller, given up when dropped.
 pub struct Membership {
-    controller: Arc<Controller>,
-    session: u32,
-    queue: u16,
+    pub controller: Controller,
+    pub nexuses: Nexuses,
+    pub life: u32,
+    pub queue: u16,
 }
 
 impl Membership {
     fn is_current(&self) -> bool {
-        self.controller.session() == Some(self.session)
+        self.controller.life() == Some(self.life)
     }
 }
 
@@ -41,7 +39,7 @@ impl Drop for Membership {
 pub enum Role {
     Unconnected,
     Connecting,
-    Admin { admin: Admin, event_requests: Vec<Tag> },
+    Admin { admin: Box<Admin>, event_requests: Vec<Tag> },
     Io(Membership),
 }
 
@@ -50,9 +48,15 @@ pub struct Queue {
     pub id: u16,
     pub entries: u16,
     pub flow_control: bool,
-    head: u16,
-    /// For connecting, and then for the next keep-alive.
-    deadline: Option<Duration>,
+    pub head: u16,
+    /// `None` if the host has no secret, and while it is at work.
+    pub authentication: Option<Box<Authentication>>,
+    /// Whether the queue is connected, and its host has proved any secret.
+    pub is_trusted: bool,
+    /// Commands that were refused because it was not.
+    pub refusals: u8,
+    login_deadline: Duration,
+    keep_alive_deadline: Option<Duration>,
 }
 
 impl Queue {
@@ -63,7 +67,11 @@ impl Queue {
             entries: 2,
             flow_control: true,
             head: 0,
-            deadline: Some(now + CONNECT_TIME_MAX),
+            authentication: None,
+            is_trusted: false,
+            refusals: 0,
+            login_deadline: now + LOGIN_TIME_MAX,
+            keep_alive_deadline: None,
         }
     }
 
@@ -76,56 +84,56 @@ impl Queue {
         if self.flow_control { self.head } else { 0xffff }
     }
 
-    pub fn plan(&self, command: &Command) -> Result<Option<Plan>, Status> {
-        match (&self.role, command.fabrics_type()) {
-            (Role::Io(member), None) => {
-                Plan::of(command, &member.controller.subsystem, member.controller.write_through.load(Relaxed))
-                    .map(Some)
-            }
-            (Role::Admin { .. }, _) | (Role::Unconnected, Some(fabrics::CONNECT)) => Ok(None),
-            _ => Err(Status::SEQUENCE_ERROR),
+    pub fn expiry(&mut self, now: Duration) -> Option<Fatal> {
+        if !self.is_trusted {
+            return (now > self.login_deadline).then_some(Fatal::ConnectTimeout);
         }
-    }
-
-    fn controller(&self) -> Option<&Controller> {
-        match &self.role {
-            Role::Admin { admin, .. } => Some(&admin.controller),
-            Role::Io(member) => Some(&member.controller),
-            _ => None,
+        if let Role::Admin { admin, .. } = &mut self.role
+            && std::mem::take(&mut admin.kept_alive)
+        {
+            self.keep_alive_deadline = admin.keep_alive().map(|timeout| now + timeout);
         }
+        self.keep_alive_deadline.is_some_and(|deadline| now > deadline).then_some(Fatal::KeepAliveTimeout)
     }
 }
 
 impl Connection {
-    /// Enforces the time limits, and sends notices. Call it about once a second.
-    pub fn tick(&mut self, now: Duration) {
-        self.check_controller();
-        if let Role::Admin { admin, event_requests } = &mut self.queue.role
+    pub(super) fn plan(&mut self, command: &Command) -> Result<Plan, Status> {
+        let is_trusted = self.queue.is_trusted;
+        match (&mut self.queue.role, command.fabrics_type()) {
+            (Role::Io(member), None) if is_trusted => {
+                if command.opcode == opcode::FLUSH
+                    && command.namespace == ALL_NAMESPACES
+                    && command.fuse() == 0
+                {
+                    return Ok(Plan::Other);
+                }
+                Io::of(command, &mut member.nexuses, !member.controller.caches_writes()).map(Plan::Io)
+            }
+            _ if command.fuse() != 0 && is_trusted => Err(Status::INVALID_FIELD),
+            (Role::Unconnected, Some(fabrics::CONNECT)) => Ok(Plan::Other),
+            (Role::Unconnected | Role::Connecting, _) => Err(self.refuse_early(Status::SEQUENCE_ERROR)),
+            (_, Some(fabrics::AUTHENTICATION_SEND | fabrics::AUTHENTICATION_RECEIVE)) => Ok(Plan::Other),
+            _ if !is_trusted => Err(self.refuse_early(Status::AUTHENTICATION_REQUIRED)),
+            (Role::Admin { .. }, _) => Ok(Plan::Other),
+            (Role::Io(_), _) => Err(Status::SEQUENCE_ERROR),
+        }
+    }
+
+    pub(super) fn send_notices(&mut self) {
+        while let Role::Admin { admin, event_requests } = &mut self.queue.role
             && !event_requests.is_empty()
-            && let Some(event) = admin.take_event()
+            && let Some(event) = admin.notices.take_event(&admin.controller.session)
         {
             let request = event_requests.remove(0);
             self.respond(request, Status::SUCCESS, event);
-        }
-        let expiry = match &mut self.queue.role {
-            Role::Unconnected | Role::Connecting => Fatal::ConnectTimeout,
-            Role::Admin { admin, .. } => {
-                if std::mem::take(&mut admin.kept_alive) {
-                    self.queue.deadline = admin.keep_alive().map(|timeout| now + timeout);
-                }
-                Fatal::KeepAliveTimeout
-            }
-            Role::Io(_) => return,
-        };
-        if self.queue.deadline.is_some_and(|deadline| now > deadline) {
-            self.end(expiry);
         }
     }
 
     pub(super) fn check_controller(&mut self) {
         match &self.queue.role {
-            Role::Admin { admin, .. } if admin.controller.is_removed() => self.end(Fatal::ControllerGone),
-            Role::Io(member) if !member.is_current() => self.end(Fatal::ControllerGone),
+            Role::Admin { admin, .. } if admin.controller.session.has_ended() => self.close(),
+            Role::Io(member) if !member.is_current() => self.close(),
             _ => {}
         }
     }
@@ -133,138 +141,85 @@ impl Connection {
     /// Runs a command that has its buffer and all its data.
     pub(super) fn run(&mut self, tag: Tag) {
         let flight = self.flight(tag);
-        let (command, plan) = (flight.command, std::mem::replace(&mut flight.plan, Ok(None)));
-        let started = match (plan, &mut self.queue.role) {
-            (Err(status), _) => Err(status),
-            (Ok(Some(plan)), _) => self.start_io(tag, plan),
-            (Ok(None), Role::Admin { admin, .. }) => {
-                admin.execute(&command).and_then(|outcome| self.conclude(tag, outcome))
-            }
-            (Ok(None), Role::Unconnected) => self.start_connect(tag, &command),
-            (Ok(None), _) => Err(Status::SEQUENCE_ERROR),
+        flight.is_whole = true;
+        let (plan, payload) = match flight.fusion {
+            Fusion::Alone => flight.take_work(),
+            Fusion::First(None) => return,
+            Fusion::First(Some(second)) => return self.run_pair(tag, second),
+            Fusion::Second(first) => return self.run_pair(first, tag),
         };
+        let started = plan.and_then(|plan| match plan {
+            Plan::Io(io) => {
+                self.start(tag, Job::Io(io, payload, Ok(())));
+                Ok(())
+            }
+            Plan::Other => {
+                self.flight(tag).payload = payload;
+                self.run_other(tag)
+            }
+        });
         started.unwrap_or_else(|status| self.respond(tag, status, 0));
     }
 
-    fn start_io(&mut self, tag: Tag, Plan { operation, namespaces, zeroes, .. }: Plan) -> Result<(), Status> {
-        let io =
-            Io { tag, operation, namespaces, payload: std::mem::take(&mut self.flight(tag).payload), zeroes };
-        io.check(&self.queue.controller().ok_or(Status::SEQUENCE_ERROR)?.subsystem)?;
-        self.events.push_back(Event::Io(io));
-        Ok(())
+    fn run_other(&mut self, tag: Tag) -> Result<(), Status> {
+        let command = self.flight(tag).command;
+        let outcome = match (&mut self.queue.role, command.fabrics_type()) {
+            (Role::Unconnected, Some(fabrics::CONNECT)) => return self.start_connect(tag, &command),
+            (_, Some(fabrics::AUTHENTICATION_SEND | fabrics::AUTHENTICATION_RECEIVE)) => {
+                return self.authenticate(tag, &command);
+            }
+            (Role::Admin { admin, .. }, _) => admin.execute(&command)?,
+            (Role::Io(member), None) => Outcome::Errand(Errand::FlushAll(member.controller.session.clone())),
+            _ => return Err(Status::SEQUENCE_ERROR),
+        };
+        self.conclude(tag, outcome)
     }
 
-    fn conclude(&mut self, tag: Tag, outcome: Outcome) -> Result<(), Status> {
-        let Role::Admin { admin, event_requests } = &mut self.queue.role else {
-            return Err(Status::SEQUENCE_ERROR);
-        };
-        match outcome {
-            Outcome::Done(result) => self.respond(tag, Status::SUCCESS, result),
-            Outcome::Data(data) => self.respond_with_padded(tag, &data),
-            Outcome::Discover => {
-                self.events.push_back(Event::Discover(tag, admin.controller.host_nqn.clone()))
+    pub(super) fn conclude(&mut self, tag: Tag, outcome: Outcome) -> Result<(), Status> {
+        match (outcome, &mut self.queue.role) {
+            (Outcome::Done(result), _) => self.respond(tag, Status::SUCCESS, result),
+            (Outcome::Data(data), _) => {
+                let mut payload = std::mem::take(&mut self.flight(tag).payload);
+                fill_from(&mut payload, &data);
+                self.respond_with_data(tag, payload);
             }
-            Outcome::Flush => {
-                let plan = Plan::flush_all(&admin.controller.subsystem);
-                return self.start_io(tag, plan);
+            (Outcome::Log(log), _) => {
+                let command = self.flight(tag).command;
+                return self.conclude(
+                    tag,
+                    Outcome::Data(logs::from_offset(log, quad(command.dword12, command.dword13))?),
+                );
             }
-            Outcome::AwaitEvent if event_requests.len() == EVENT_REQUESTS_MAX => {
-                return Err(Status::EVENT_LIMIT_EXCEEDED);
+            (Outcome::Errand(errand), _) => self.start(tag, Job::Errand(Box::new(errand))),
+            (Outcome::AwaitEvent, Role::Admin { event_requests, .. })
+                if event_requests.len() < EVENT_REQUESTS_MAX =>
+            {
+                event_requests.push(tag)
             }
-            Outcome::AwaitEvent => event_requests.push(tag),
-            Outcome::Abort(id) => {
+            (Outcome::Abort(id), Role::Admin { event_requests, .. }) => {
                 let aborted = event_requests
                     .extract_if(.., |request| self.commands[request.0.into()].command.id == id)
                     .next();
                 aborted.inspect(|request| self.respond(*request, Status::ABORTED, 0));
                 self.respond(tag, Status::SUCCESS, aborted.is_none().into());
             }
+            (Outcome::AwaitEvent | Outcome::Abort(_), _) => return Err(Status::EVENT_LIMIT_EXCEEDED),
         }
         Ok(())
     }
 
-    fn respond_with_padded(&mut self, tag: Tag, data: &[u8]) {
-        let mut payload = std::mem::take(&mut self.flight(tag).payload);
-        let bytes = payload.bytes_mut();
-        let len = data.len().min(bytes.len());
-        bytes[..len].copy_from_slice(&data[..len]);
-        bytes[len..].fill(0);
-        self.respond_with_data(tag, payload);
-    }
-
-    pub fn discovered(&mut self, tag: Tag, listing: &Listing) {
-        let command = self.flight(tag).command;
-        match log_from(discovery_log(listing, self.local), quad(command.dword12, command.dword13)) {
-            Ok(log) => self.respond_with_padded(tag, &log),
-            Err(status) => self.respond(tag, status, 0),
-        }
-        self.admit_waiting();
-    }
-
-    fn start_connect(&mut self, tag: Tag, command: &Command) -> Result<(), Status> {
-        let (format, queue, size) = (
-            command.dword10.get() as u16,
-            (command.dword10.get() >> 16) as u16,
-            command.dword11.get() as u16,
-        );
-        let data = ConnectData::ref_from_bytes(self.flight(tag).payload.bytes())
-            .map_err(|_| Status::SGL_LENGTH_INVALID)?;
-        let request = ConnectRequest {
-            subsystem_nqn: unpadded(&data.subsystem_nqn),
-            host_nqn: unpadded(&data.host_nqn),
-            host_id: data.host_id,
-            controller: data.controller.get(),
-            queue,
-        };
-        if format != 0 {
-            return Err(Status::CONNECT_INCOMPATIBLE_FORMAT);
-        }
-        if (1..QUEUE_ENTRIES_MAX).contains(&size) {
-            self.queue.role = Role::Connecting;
-            self.events.push_back(Event::Connect(tag, request));
-        } else {
-            self.respond(
-                tag,
-                Status::CONNECT_INVALID_PARAMETERS,
-                std::mem::offset_of!(Command, dword11) as u64,
-            );
+    pub(super) fn conclude_errand(&mut self, tag: Tag, answer: Answer) -> Result<(), Status> {
+        match answer {
+            Answer::Admitted(applicant, admission) => self.connected(tag, applicant, admission),
+            Answer::Refused(refusal) => self.refuse_connect(tag, super::connect::completion_of(refusal)),
+            Answer::Authentication(authentication) => {
+                self.queue.is_trusted = authentication.is_proved;
+                self.queue.authentication = Some(authentication);
+                self.respond(tag, Status::SUCCESS, 0);
+            }
+            Answer::Log(log) => return self.conclude(tag, Outcome::Log(log)),
+            Answer::Done => self.respond(tag, Status::SUCCESS, 0),
         }
         Ok(())
-    }
-
-    /// Completes a Connect with the directory's answer.
-    pub fn connected(&mut self, tag: Tag, answer: Result<Arc<Controller>, Refusal>) {
-        const NO_FLOW_CONTROL: u32 = 1 << 18;
-        let command = self.flight(tag).command;
-        let queue = (command.dword10.get() >> 16) as u16;
-        let role = answer.map_err(Refusal::completion).and_then(|controller| match controller.session() {
-            _ if queue == 0 => Ok(Role::Admin {
-                admin: Admin::new(controller, command.dword12.get()),
-                event_requests: Vec::new(),
-            }),
-            Some(session) if controller.claim_queue(queue) => {
-                Ok(Role::Io(Membership { controller, session, queue }))
-            }
-            Some(_) => {
-                Err((Status::CONNECT_INVALID_PARAMETERS, std::mem::offset_of!(Command, dword10) as u64 + 2))
-            }
-            None => Err((Status::SEQUENCE_ERROR, 0)),
-        });
-        self.queue.role = Role::Unconnected;
-        match role {
-            Ok(role) if self.ended.is_none() => {
-                let (entries, flow_control) =
-                    (command.dword11.get() as u16 + 1, command.dword11.get() & NO_FLOW_CONTROL == 0);
-                self.queue = Queue { role, id: queue, entries, flow_control, head: 1, deadline: None };
-                self.commands.reserve(entries.into());
-                self.waiting.reserve(entries.into());
-                self.events.reserve(entries.into());
-                self.output.reserve(entries.into());
-                let id = self.queue.controller().map_or(0, |controller| controller.id);
-                self.respond(tag, Status::SUCCESS, id.into());
-            }
-            Ok(_) => self.respond(tag, Status::ABORTED, 0),
-            Err((status, result)) => self.respond(tag, status, result),
-        }
     }
 }

@@ -1,0 +1,58 @@
+//! Reads a secret from a file, so that it is on no command line.
+
+use std::io::{IsTerminal, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use tierline_policies::access::Secret;
+
+const FILE_BYTES_MAX: u64 = 4096;
+
+/// `-` is standard input.
+pub fn read(path: &Path) -> Result<Secret> {
+    let secret = if path == Path::new("-") {
+        ensure!(
+            !std::io::stdin().is_terminal(),
+            "a terminal would show the secret; pipe it in, or name a file"
+        );
+        parse(std::io::stdin())
+    } else {
+        std::fs::File::open(path).map_err(Into::into).and_then(parse)
+    };
+    // A slip may have put the secret itself where the path belongs.
+    secret.context("cannot read the secret's file")
+}
+
+fn parse(file: impl Read) -> Result<Secret> {
+    let (decoded, mut text) =
+        (DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file), String::new());
+    let len = decoded.take(FILE_BYTES_MAX + 1).read_to_string(&mut text)?;
+    ensure!(len as u64 <= FILE_BYTES_MAX, "it has more than {FILE_BYTES_MAX} bytes");
+    ensure!(
+        !text.contains('\0'),
+        "it has NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8"
+    );
+    let secret = text.trim();
+    ensure!(
+        !secret.is_empty() && !secret.contains(['\r', '\n']),
+        "it must have one line, with only the secret"
+    );
+    Ok(Secret::new(secret))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn secret_reads_the_same_however_it_is_saved() {
+        let utf16: Vec<_> = "\u{feff}open sesame\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for saved in [b"open sesame", &b"\nopen sesame \n\n"[..], b"\xef\xbb\xbfopen sesame\r\n", &utf16] {
+            assert_eq!(parse(saved).unwrap().reveal(), "open sesame");
+        }
+        for unclear in [b"", &b"open\nsesame"[..], &utf16[2..], b"s\xe9same", &[b'a'; 5000]] {
+            assert!(parse(unclear).is_err());
+        }
+    }
+}

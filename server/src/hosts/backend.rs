@@ -1,0 +1,119 @@
+//! What the protocols ask for: data from the reactor's engine, and all else from management.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tierline_engine::{Engine, Failure};
+use tierline_reactor::Payload;
+use tierline_reactor::mailbox::Mailbox;
+use tierline_target::{Alert, Backend, Directory, Fault, Unit, UnitState, Usage};
+
+use super::Home;
+use crate::manager::Manager;
+
+pub struct Storage {
+    pub engine: Rc<Engine>,
+    pub(super) home: Arc<Home>,
+}
+
+/// `damage` is what a failed device or checksum means to the request.
+pub fn fault_of(failure: Failure, damage: Fault) -> Fault {
+    match failure {
+        Failure::NoSpace => Fault::NoSpace,
+        Failure::Range => Fault::Range,
+        Failure::Device(_) | Failure::Checksum => damage,
+        Failure::Miscompare(offset) => Fault::Miscompare(offset),
+        Failure::Gone => Fault::Gone,
+    }
+}
+
+fn in_reading(failure: Failure) -> Fault {
+    fault_of(failure, Fault::Unreadable)
+}
+
+fn in_writing(failure: Failure) -> Fault {
+    fault_of(failure, Fault::Unwritable)
+}
+
+impl Storage {
+    async fn on_management<T: Send + 'static, F>(
+        &self,
+        job: impl FnOnce(Arc<Manager>) -> F,
+    ) -> Result<T, Fault>
+    where
+        F: Future<Output = Result<T, Fault>> + Send + 'static,
+    {
+        let (job, answer) =
+            (job(self.home.manager.upgrade().ok_or(Fault::Gone)?), Mailbox::new(&self.home.doorbell, 1));
+        let reply = answer.clone();
+        // The mailbox is new, and has room for its one answer.
+        self.home.management.spawn(async move { _ = reply.send(job.await) });
+        answer.receive().await
+    }
+}
+
+impl Backend for Storage {
+    async fn read(&self, unit: &Unit, into: &mut Payload) -> Result<(), Fault> {
+        self.engine.read(unit.key.into(), into).await.map_err(in_reading)
+    }
+
+    async fn write(&self, unit: &Unit, data: &mut Payload, force: bool) -> Result<(), Fault> {
+        self.engine.write(unit.key.into(), data, force).await.map_err(in_writing)
+    }
+
+    async fn compare_and_write(
+        &self,
+        unit: &Unit,
+        expected: &[u8],
+        offset: u64,
+        data: &[u8],
+        force: bool,
+    ) -> Result<(), Fault> {
+        self.engine
+            .compare_and_write(unit.key.into(), expected, offset, data, force)
+            .await
+            .map_err(in_writing)
+    }
+
+    async fn set_bits(&self, unit: &Unit, data: &mut Payload, force: bool) -> Result<(), Fault> {
+        self.engine.set_bits(unit.key.into(), data, force).await.map_err(in_writing)
+    }
+
+    async fn discard(&self, unit: &Unit, bytes: Range<u64>) -> Result<(), Fault> {
+        self.engine.discard(unit.key.into(), bytes.start, bytes.end - bytes.start).await.map_err(in_writing)
+    }
+
+    async fn flush(&self, unit: &Unit) -> Result<(), Fault> {
+        self.engine.flush(unit.key.into()).await.map_err(in_writing)
+    }
+
+    async fn extent(&self, unit: &Unit, offset: u64) -> Result<(bool, u64), Fault> {
+        let extent = self.engine.extent(unit.key.into(), offset).await.map_err(in_reading)?;
+        Ok((extent.is_written, extent.end))
+    }
+
+    async fn ask<T: Send + 'static>(
+        &self,
+        errand: impl FnOnce(&mut Directory) -> T + Send + 'static,
+    ) -> Result<T, Fault> {
+        self.on_management(async move |manager| Ok(errand(&mut manager.directory()))).await
+    }
+
+    async fn change<T: Send + 'static>(
+        &self,
+        unit: &Arc<Unit>,
+        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T + Send + 'static,
+    ) -> Result<T, Fault> {
+        let unit = unit.clone();
+        self.on_management(async move |manager| manager.change_unit(&unit, change).await).await
+    }
+
+    async fn settle(&self, units: Vec<Arc<Unit>>) -> Result<(), Fault> {
+        self.on_management(async move |manager| manager.settle(&units).await.map_err(|_| Fault::Gone)).await
+    }
+
+    async fn usage(&self, units: Vec<Arc<Unit>>) -> Result<Usage, Fault> {
+        self.on_management(async move |manager| manager.usage(&units).await.map_err(|_| Fault::Gone)).await
+    }
+}

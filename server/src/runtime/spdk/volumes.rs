@@ -1,0 +1,74 @@
+//! What SPDK's NVMe-oF target asks of a volume's bdev.
+//!
+//! SPDK enforces the reservations of its own hosts. Those of iSCSI hosts are enforced here.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tierline_engine::Engine;
+use tierline_nvme::Status;
+use tierline_policies::reservation::Reservations;
+use tierline_reactor::sync::Workers;
+use tierline_spdk::{HostIo, HostOperation, Keeper};
+use tierline_target::{Fault, Unit};
+use tokio::sync::mpsc;
+
+use crate::hosts::fault_of;
+
+pub struct UnitKeeper {
+    pub unit: Arc<Unit>,
+    pub read_only: bool,
+    pub changes: mpsc::Sender<(Arc<Unit>, Reservations)>,
+}
+
+fn is_of_iscsi(reservations: &Reservations) -> bool {
+    reservations.registrants.iter().any(|registrant| registrant.port.contains(",i,"))
+}
+
+impl Keeper for UnitKeeper {
+    fn refusal(&self, operation: &HostOperation) -> Option<u16> {
+        let (state, stranger) = (self.unit.state(), "");
+        let is_allowed =
+            if *operation == HostOperation::Read { Reservations::may_read } else { Reservations::may_write };
+        let is_change = !matches!(operation, HostOperation::Read | HostOperation::Flush);
+        if state.reserver().is_some()
+            || !is_allowed(&state.reservations, stranger) && is_of_iscsi(&state.reservations)
+        {
+            Some(Status::from(Fault::Reserved).0)
+        } else {
+            (is_change && (self.read_only || state.write_protected)).then(|| Status::from(Fault::ReadOnly).0)
+        }
+    }
+
+    fn load_reservations(&self) -> Reservations {
+        Some(self.unit.state().reservations.clone()).filter(|stored| !is_of_iscsi(stored)).unwrap_or_default()
+    }
+
+    fn store_reservations(&self, reservations: Reservations) -> bool {
+        !is_of_iscsi(&self.unit.state().reservations)
+            && self.changes.try_send((self.unit.clone(), reservations)).is_ok()
+    }
+}
+
+pub fn serve_host_io(engine: Rc<Engine>) {
+    let workers = Workers::new(async move |mut io: HostIo| {
+        if let Some(status) = io.refusal() {
+            return io.complete(status);
+        }
+        let (volume, operation) = (io.volume.into(), io.operation());
+        let damage = if operation == HostOperation::Read { Fault::Unreadable } else { Fault::Unwritable };
+        let result = match operation {
+            HostOperation::Read => engine.read(volume, &mut io.payload).await,
+            HostOperation::Write { force } => engine.write(volume, &mut io.payload, force).await,
+            HostOperation::CompareAndWrite { offset } => {
+                let (expected, new) = io.payload.bytes().split_at(io.payload.bytes().len() / 2);
+                // SPDK does not say whether the host forced it.
+                engine.compare_and_write(volume, expected, offset, new, true).await
+            }
+            HostOperation::Flush => engine.flush(volume).await,
+            HostOperation::Zero(bytes) => engine.discard(volume, bytes.start, bytes.end - bytes.start).await,
+        };
+        io.complete(result.map_or_else(|failure| fault_of(failure, damage).into(), |()| Status::SUCCESS).0);
+    });
+    tierline_spdk::serve_host_io(move |io| workers.push(io));
+}

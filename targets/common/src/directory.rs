@@ -1,0 +1,319 @@
+//! The node's exports and their sessions. Management owns this, and connections ask it by message.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+
+use tierline_policies::access::Host;
+
+use crate::{
+    Alert, Attention, Audience, Export, Nexus, Protocol, Session, UNITS_MAX, Unit, UnitDescription, UnitState,
+};
+
+/// NVMe reserves the controller identifiers above this.
+const SESSION_ID_MAX: u16 = 0xffef;
+const DISCOVERY: &str = "";
+
+#[derive(Clone, Debug, Default)]
+pub struct Description {
+    pub serial: String,
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
+    pub read_only: bool,
+    pub hosts: Vec<Host>,
+    pub any_host: bool,
+    pub units: Vec<Option<UnitDescription>>,
+}
+
+/// Who asks for a session, by its own word.
+#[derive(Clone, Debug)]
+pub struct Applicant {
+    pub protocol: Protocol,
+    /// `None` for discovery.
+    pub export: Option<String>,
+    pub host: String,
+    pub port: String,
+    pub peer: SocketAddr,
+}
+
+impl Applicant {
+    pub fn log_refusal(&self, reason: impl std::fmt::Display) {
+        let export = self.export.as_deref().unwrap_or("discovery");
+        tracing::warn!("{:?} at {} may not connect to {export:?}: {reason}", self.host, self.peer);
+    }
+}
+
+pub struct Admission {
+    pub session: Arc<Session>,
+    /// The host must prove one of these secrets, if there are any. Only discovery has several, and may do
+    /// without.
+    pub credentials: Vec<Host>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("there is no such export")]
+    UnknownExport,
+    #[error("the export does not admit this host")]
+    HostNotAdmitted,
+    #[error("the host has no such session")]
+    UnknownSession,
+    #[error("the target is starting, or has no session free")]
+    Busy,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Portal {
+    /// The place of its listener among the protocol's, from 1.
+    pub id: u16,
+    pub address: SocketAddr,
+}
+
+/// What discovery shows one host.
+#[derive(Clone, Debug)]
+pub struct Listing {
+    pub generation: u64,
+    pub names: Vec<String>,
+    /// The one that the host came by is first.
+    pub portals: Vec<Portal>,
+}
+
+#[derive(Default)]
+struct Entry {
+    export: Arc<Export>,
+    hosts: HashMap<String, Host>,
+    any_host: bool,
+    sessions: BTreeMap<u16, Weak<Session>>,
+    last_id: u16,
+}
+
+impl Entry {
+    fn live(&self) -> impl Iterator<Item = Arc<Session>> {
+        self.sessions.values().filter_map(Weak::upgrade).filter(|session| !session.has_ended())
+    }
+
+    fn name(&self, protocol: Protocol) -> Option<&String> {
+        if protocol == Protocol::Nvme { self.export.nqn.as_ref() } else { self.export.iqn.as_ref() }
+    }
+
+    fn admits(&self, host: &str) -> bool {
+        self.any_host || self.hosts.contains_key(host)
+    }
+
+    fn credentials(&self, host: &str) -> Option<&Host> {
+        self.hosts.get(host).filter(|host| host.secret.is_some())
+    }
+
+    fn set_hosts(&mut self, hosts: Vec<Host>, any_host: bool) {
+        let hosts = hosts.into_iter().map(|host| (host.name.clone(), host)).collect();
+        let old = std::mem::replace(&mut self.hosts, hosts);
+        self.any_host = any_host;
+        for session in self.live() {
+            // A login must not finish with a secret that has been replaced.
+            let is_stale =
+                !session.established.load(SeqCst) && old.get(&session.host) != self.hosts.get(&session.host);
+            if is_stale || !self.admits(&session.host) {
+                session.end();
+            }
+        }
+    }
+
+    fn set_units(&self, mut wanted: Vec<Option<UnitDescription>>) {
+        let mut slots = Vec::clone(&self.export.slots.load());
+        let (count, mut news) = (slots.len().max(wanted.len()).min(UNITS_MAX), Vec::new());
+        slots.resize(count, None);
+        wanted.resize(count, None);
+        for (number, (slot, wanted)) in slots.iter_mut().zip(wanted).enumerate() {
+            match (&*slot, wanted) {
+                (None, None) => {}
+                (Some(unit), Some(wanted)) if unit.key == wanted.key => {
+                    if unit.size_bytes.fetch_max(wanted.size_bytes, SeqCst) < wanted.size_bytes {
+                        news.push((number, Attention::Grown));
+                    }
+                }
+                (old, wanted) => {
+                    old.iter().for_each(|old| old.removed.store(true, SeqCst));
+                    *slot = wanted.map(|wanted| Arc::new(Unit::new(&self.export.serial, number, wanted)));
+                    news.push((number, Attention::Arrived));
+                }
+            }
+        }
+        self.export.slots.store(Arc::new(slots));
+        for session in self.live() {
+            for (number, attention) in &news {
+                session.raise(*number, *attention);
+                session.inventory_changed.fetch_or(*attention == Attention::Arrived, SeqCst);
+            }
+        }
+    }
+
+    fn open(&mut self, applicant: Applicant) -> Result<Arc<Session>, Refusal> {
+        self.sessions.retain(|_, session| session.strong_count() > 0);
+        let mut ids = (self.last_id + 1..=SESSION_ID_MAX).chain(1..=self.last_id);
+        self.last_id = ids.find(|id| !self.sessions.contains_key(id)).ok_or(Refusal::Busy)?;
+        let session = Arc::new(Session::new(self.last_id, self.export.clone(), applicant));
+        self.sessions.insert(session.id, Arc::downgrade(&session));
+        Ok(session)
+    }
+}
+
+pub struct Directory {
+    /// By serial number.
+    entries: BTreeMap<String, Entry>,
+    /// The serial number behind each name.
+    serials: HashMap<String, String>,
+    listeners: Vec<(Protocol, SocketAddr)>,
+    generation: u64,
+    /// While some pool has yet to open, a host that asks for an unknown export is told to try again. Linux
+    /// gives up for good if told that it does not exist.
+    pub incomplete: bool,
+}
+
+impl Directory {
+    pub fn new(listeners: Vec<(Protocol, SocketAddr)>) -> Self {
+        let entries = [(DISCOVERY.into(), Entry { any_host: true, ..Entry::default() })].into();
+        Self { entries, serials: HashMap::new(), listeners, generation: 0, incomplete: false }
+    }
+
+    pub fn export(&self, serial: &str) -> Option<&Arc<Export>> {
+        self.entries.get(serial).map(|entry| &entry.export)
+    }
+
+    pub fn has_name(&self, name: &str) -> bool {
+        self.serials.contains_key(name)
+    }
+
+    /// Adds an export, or updates its hosts, units and sizes. Hosts that it no longer admits are cut off.
+    pub fn publish(&mut self, description: Description) -> Arc<Export> {
+        let Description { serial, nqn, iqn, read_only, hosts, any_host, units } = description;
+        self.serials.extend(nqn.iter().chain(&iqn).map(|name| (name.clone(), serial.clone())));
+        let entry = self.entries.entry(serial.clone()).or_insert_with(|| {
+            let export = Arc::new(Export { serial, nqn, iqn, read_only, ..Export::default() });
+            Entry { export, ..Entry::default() }
+        });
+        entry.set_hosts(hosts, any_host);
+        entry.set_units(units);
+        let export = entry.export.clone();
+        self.tell_discovery();
+        export
+    }
+
+    pub fn withdraw(&mut self, serial: &str) {
+        if let Some(entry) = self.entries.remove(serial) {
+            entry.live().for_each(|session| session.end());
+            entry.set_units(Vec::new());
+            entry.export.nqn.iter().chain(&entry.export.iqn).for_each(|name| _ = self.serials.remove(name));
+            self.tell_discovery();
+        }
+    }
+
+    fn tell_discovery(&mut self) {
+        self.generation += 1;
+        self.entries[DISCOVERY].live().for_each(|session| session.inventory_changed.store(true, SeqCst));
+    }
+
+    /// Makes `state` the unit's, and tells its sessions.
+    pub fn publish_state(&self, unit: &Unit, state: UnitState, alerts: &[Alert]) {
+        unit.state.store(Arc::new(state));
+        for session in self.entries.get(&unit.export).into_iter().flat_map(Entry::live) {
+            let is_meant = |Alert(audience, _): &&Alert| match audience {
+                Audience::All => true,
+                Audience::Port(port) => *port == session.port,
+                Audience::AllBut(port) => *port != session.port,
+            };
+            alerts.iter().filter(is_meant).for_each(|alert| session.raise(unit.number, alert.1));
+        }
+    }
+
+    /// Those whose hosts have logged in.
+    pub fn sessions(&self, serial: &str) -> Vec<Arc<Session>> {
+        let live = self.entries.get(serial).into_iter().flat_map(Entry::live);
+        live.filter(|session| session.established.load(SeqCst)).collect()
+    }
+
+    pub fn list(&self, session: &Session, local: SocketAddr) -> Listing {
+        let usable = self.entries.values().filter(|entry| entry.admits(&session.host));
+        let mut names: Vec<_> = usable.filter_map(|entry| entry.name(session.protocol).cloned()).collect();
+        names.sort();
+        let local = SocketAddr::new(local.ip().to_canonical(), local.port());
+        let listeners = self.listeners.iter().filter(|(protocol, _)| *protocol == session.protocol);
+        let reachable = |(id, (_, address)): (u16, &(Protocol, SocketAddr))| {
+            let is_everywhere = address.ip().is_unspecified();
+            let ip = if is_everywhere { local.ip() } else { address.ip() };
+            let is_hidden =
+                ip.is_loopback() && !local.ip().is_loopback() || address.is_ipv4() && ip.is_ipv6();
+            (!is_hidden).then_some(Portal { id, address: SocketAddr::new(ip, address.port()) })
+        };
+        let mut portals: Vec<_> = (1..).zip(listeners).filter_map(reachable).collect();
+        portals.sort_by_key(|portal| portal.address != local);
+        Listing { generation: self.generation, names, portals }
+    }
+
+    /// Opens a session for a host that has yet to authenticate, or with `existing` finds one of its own.
+    pub fn admit(&mut self, applicant: Applicant, existing: Option<u16>) -> Result<Admission, Refusal> {
+        let unknown = if self.incomplete { Refusal::Busy } else { Refusal::UnknownExport };
+        let (serial, mut credentials) = match &applicant.export {
+            Some(name) => (self.serials.get(name).ok_or(unknown)?.as_str(), Vec::new()),
+            None if applicant.protocol == Protocol::Nvme => (DISCOVERY, Vec::new()),
+            None => (
+                DISCOVERY,
+                self.entries
+                    .values()
+                    .filter_map(|entry| entry.credentials(&applicant.host))
+                    .cloned()
+                    .collect(),
+            ),
+        };
+        let entry = self
+            .entries
+            .get_mut(serial)
+            .filter(|entry| entry.name(applicant.protocol) == applicant.export.as_ref())
+            .ok_or(unknown)?;
+        if !entry.admits(&applicant.host) {
+            return Err(Refusal::HostNotAdmitted);
+        }
+        credentials.extend(entry.credentials(&applicant.host).cloned());
+        let session = match existing {
+            None => entry.open(applicant)?,
+            Some(id) => (entry.sessions.get(&id).and_then(Weak::upgrade))
+                .filter(|own| own.host == applicant.host && own.port == applicant.port && !own.has_ended())
+                .ok_or(Refusal::UnknownSession)?,
+        };
+        Ok(Admission { session, credentials })
+    }
+
+    /// Notes that a host has logged in. An iSCSI session takes the place of any other of its port.
+    pub fn establish(&self, session: &Arc<Session>) {
+        let Some(entry) = self.entries.get(&session.export.serial).filter(|_| !session.has_ended()) else {
+            return;
+        };
+        if let Some(name) = entry.name(session.protocol) {
+            tracing::info!("{:?} at {} connected to {name:?}", session.host, session.peer);
+            let is_replaced =
+                |old: &Arc<Session>| old.protocol == Protocol::Iscsi && old.port == session.port;
+            self.sessions(&session.export.serial).into_iter().filter(is_replaced).for_each(|old| old.end());
+        }
+        session.established.store(true, SeqCst);
+    }
+
+    /// A way to a unit of any export that the host could log in to with what it has proved already.
+    pub fn reach(&mut self, session: &Arc<Session>, is_wanted: impl Fn(&Unit) -> bool) -> Option<Nexus> {
+        let secret = |entry: &Entry| entry.credentials(&session.host).and_then(|host| host.secret.clone());
+        let proved = secret(self.entries.get(&session.export.serial)?);
+        let mut usable = self.entries.values_mut().filter(|entry| {
+            entry.name(session.protocol).is_some()
+                && entry.admits(&session.host)
+                && [&None, &proved].contains(&&secret(entry))
+        });
+        usable.find_map(|entry| {
+            let unit = entry.export.units().into_iter().find(|unit| is_wanted(unit))?;
+            let (protocol, host, port, peer) =
+                (session.protocol, session.host.clone(), session.port.clone(), session.peer);
+            Some(Nexus {
+                session: entry.open(Applicant { protocol, export: None, host, port, peer }).ok()?,
+                unit,
+            })
+        })
+    }
+}

@@ -1,0 +1,179 @@
+//! An export, and one host's use of it: an NVMe controller, or an iSCSI session.
+
+use std::any::Any;
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU16};
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+use tierline_policies::reservation::Notice;
+
+use crate::{Applicant, UNITS_MAX, Unit};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Nvme,
+    Iscsi,
+}
+
+#[derive(Debug, Default)]
+pub struct Export {
+    /// Empty for discovery.
+    pub serial: String,
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
+    pub read_only: bool,
+    pub(crate) slots: ArcSwap<Vec<Option<Arc<Unit>>>>,
+}
+
+impl Export {
+    pub fn is_discovery(&self) -> bool {
+        self.serial.is_empty()
+    }
+
+    pub fn unit(&self, number: usize) -> Option<Arc<Unit>> {
+        self.slots.load().get(number)?.clone()
+    }
+
+    pub fn units(&self) -> Vec<Arc<Unit>> {
+        self.slots.load().iter().flatten().cloned().collect()
+    }
+}
+
+/// News of a unit, the most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attention {
+    /// The unit is new to the session, or has been removed.
+    Arrived,
+    Reset,
+    TasksCleared,
+    RegistrationPreempted,
+    ReservationCleared,
+    ReservationReleased,
+    Grown,
+    ModesChanged,
+}
+
+impl Attention {
+    pub const ALL: [Self; 8] = [
+        Self::Arrived,
+        Self::Reset,
+        Self::TasksCleared,
+        Self::RegistrationPreempted,
+        Self::ReservationCleared,
+        Self::ReservationReleased,
+        Self::Grown,
+        Self::ModesChanged,
+    ];
+
+    fn bit(self) -> u16 {
+        1 << self as u16
+    }
+}
+
+impl From<Notice> for Attention {
+    fn from(notice: Notice) -> Self {
+        match notice {
+            Notice::RegistrationPreempted => Self::RegistrationPreempted,
+            Notice::Released => Self::ReservationReleased,
+            Notice::Cleared => Self::ReservationCleared,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Audience {
+    All,
+    Port(String),
+    AllBut(String),
+}
+
+#[derive(Debug)]
+pub struct Alert(pub Audience, pub Attention);
+
+#[derive(Debug, Default)]
+struct News {
+    attentions: AtomicU16,
+    aborts: AtomicU16,
+}
+
+#[derive(Debug)]
+pub struct Session {
+    /// A controller identifier, or a session's handle. No other live session of the export has it.
+    pub id: u16,
+    pub export: Arc<Export>,
+    pub protocol: Protocol,
+    pub host: String,
+    /// What reservations know the host by.
+    pub port: String,
+    pub peer: SocketAddr,
+    pub(crate) established: AtomicBool,
+    ended: AtomicBool,
+    /// Whether units have come or gone; for discovery, exports.
+    pub(crate) inventory_changed: AtomicBool,
+    news: [News; UNITS_MAX],
+    shared: OnceLock<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Session {
+    pub(crate) fn new(id: u16, export: Arc<Export>, applicant: Applicant) -> Self {
+        let Applicant { protocol, host, port, peer, .. } = applicant;
+        let (established, ended, inventory_changed, shared) = Default::default();
+        let news = std::array::from_fn(|_| News::default());
+        Self { id, export, protocol, host, port, peer, established, ended, inventory_changed, news, shared }
+    }
+
+    /// No request of the session begins after this.
+    pub fn end(&self) {
+        self.ended.store(true, SeqCst);
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.load(SeqCst)
+    }
+
+    /// What the protocol keeps for all the session's connections.
+    pub fn shared<T: Any + Default + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.shared.get_or_init(|| Arc::<T>::default()).clone().downcast().ok()
+    }
+
+    pub fn raise(&self, unit: usize, attention: Attention) {
+        use Attention::{RegistrationPreempted, Reset, TasksCleared};
+        if matches!(attention, Reset | TasksCleared | RegistrationPreempted) {
+            self.news[unit].aborts.fetch_add(1, SeqCst);
+        }
+        self.news[unit].attentions.fetch_or(attention.bit(), SeqCst);
+    }
+
+    /// The first of `wanted` that is pending.
+    pub fn pending(&self, unit: usize, wanted: &[Attention]) -> Option<Attention> {
+        let pending = self.news[unit].attentions.load(SeqCst);
+        if pending == 0 {
+            None
+        } else {
+            wanted.iter().copied().find(|attention| pending & attention.bit() != 0)
+        }
+    }
+
+    pub fn take(&self, unit: usize, wanted: &[Attention]) -> Option<Attention> {
+        let attention = self.pending(unit, wanted)?;
+        self.news[unit].attentions.fetch_and(!attention.bit(), SeqCst);
+        Some(attention)
+    }
+
+    /// It changes when the commands that the session has sent for a unit are not to run.
+    pub fn aborts(&self, unit: usize) -> u16 {
+        self.news[unit].aborts.load(SeqCst)
+    }
+
+    pub fn has_inventory_changed(&self) -> bool {
+        self.inventory_changed.load(SeqCst)
+    }
+
+    pub fn take_inventory_change(&self) -> bool {
+        self.has_inventory_changed() && self.inventory_changed.swap(false, SeqCst)
+    }
+}

@@ -1,0 +1,161 @@
+//! Log pages (NVMe 5.14), and the events that tell a host to read one (NVMe 5.2).
+
+use tierline_target::{Attention, Session, UNITS_MAX, Usage};
+
+use crate::Status;
+use crate::command::{LOG_DISCOVERY, opcode, padded};
+use crate::identify::FIRMWARE;
+
+pub const ERRORS: u8 = 0x01;
+pub const HEALTH: u8 = 0x02;
+pub const FIRMWARE_SLOTS: u8 = 0x03;
+pub const CHANGED_NAMESPACES: u8 = 0x04;
+pub const COMMAND_EFFECTS: u8 = 0x05;
+pub const RESERVATION_NOTICES: u8 = 0x80;
+
+/// Among the optional events, and in their configuration.
+pub const NAMESPACE_EVENTS: u32 = 1 << 8;
+pub const DISCOVERY_EVENTS: u32 = 1 << 31;
+
+const NAMESPACE_NEWS: [Attention; 2] = [Attention::Arrived, Attention::Grown];
+/// In the order of their types in the log, from 1.
+const RESERVATION_NEWS: [Attention; 3] =
+    [Attention::RegistrationPreempted, Attention::ReservationReleased, Attention::ReservationCleared];
+
+/// What a controller has yet to tell its host.
+pub struct Notices {
+    pub configuration: u32,
+    /// For each namespace, a bit for each type of reservation notice that is not wanted.
+    pub reservation_masks: [u8; UNITS_MAX],
+    /// The logs whose event has been sent. There is no other until the host has read the log.
+    announced: Vec<u8>,
+    reservation_notices_read: u64,
+}
+
+impl Default for Notices {
+    fn default() -> Self {
+        Self {
+            configuration: 0,
+            reservation_masks: [0; _],
+            announced: Vec::new(),
+            reservation_notices_read: 0,
+        }
+    }
+}
+
+impl Notices {
+    /// The result for an event request, if there is something to tell.
+    pub fn take_event(&mut self, session: &Session) -> Option<u64> {
+        const NOTICE: u64 = 2;
+        const OF_THE_COMMAND_SET: u64 = 6;
+        let is_wanted = |events| self.configuration & events != 0;
+        let events = [
+            (CHANGED_NAMESPACES, NOTICE, is_wanted(NAMESPACE_EVENTS) && changed(session).next().is_some()),
+            (
+                LOG_DISCOVERY,
+                NOTICE | 0xf0 << 8,
+                is_wanted(DISCOVERY_EVENTS)
+                    && session.export.is_discovery()
+                    && session.has_inventory_changed(),
+            ),
+            (RESERVATION_NOTICES, OF_THE_COMMAND_SET, self.reservation_news(session).next().is_some()),
+        ];
+        let (log, event, _) =
+            events.into_iter().find(|(log, _, is_due)| *is_due && !self.announced.contains(log))?;
+        self.announced.push(log);
+        Some(event | u64::from(log) << 16)
+    }
+
+    pub fn note_read(&mut self, log: u8) {
+        self.announced.retain(|announced| *announced != log);
+    }
+
+    /// The unit and the type of each notice. Masked ones are dropped.
+    fn reservation_news(&self, session: &Session) -> impl Iterator<Item = (usize, usize)> {
+        let all = (0..UNITS_MAX).flat_map(|unit| (1..=RESERVATION_NEWS.len()).map(move |kind| (unit, kind)));
+        all.filter(|(unit, kind)| {
+            let news = &RESERVATION_NEWS[kind - 1..*kind];
+            if self.reservation_masks[*unit] & 1 << kind != 0 {
+                session.take(*unit, news);
+            }
+            session.pending(*unit, news).is_some()
+        })
+    }
+
+    pub fn take_reservation_notice(&mut self, session: &Session) -> Vec<u8> {
+        let (mut log, news): (_, Vec<_>) = (vec![0; 64], self.reservation_news(session).collect());
+        if let Some(((unit, kind), others)) = news.split_first() {
+            session.take(*unit, &RESERVATION_NEWS[kind - 1..*kind]);
+            self.reservation_notices_read += 1;
+            log[..8].copy_from_slice(&self.reservation_notices_read.to_le_bytes());
+            (log[8], log[9]) = (*kind as u8, others.len().min(255) as u8);
+            log[12..16].copy_from_slice(&(*unit as u32 + 1).to_le_bytes());
+        }
+        log
+    }
+}
+
+fn changed(session: &Session) -> impl Iterator<Item = usize> {
+    (0..UNITS_MAX).filter(|unit| session.pending(*unit, &NAMESPACE_NEWS).is_some())
+}
+
+pub fn changed_namespaces(session: &Session, retains: bool) -> Vec<u8> {
+    let mut log = Vec::new();
+    for unit in changed(session) {
+        log.extend((unit as u32 + 1).to_le_bytes());
+        while !retains && session.take(unit, &NAMESPACE_NEWS).is_some() {}
+    }
+    log.resize(4096, 0);
+    log
+}
+
+/// No warning, and all spare capacity left. A volume has no temperature or wear.
+pub fn health(usage: Usage) -> Vec<u8> {
+    let mut log = vec![0; 512];
+    log[3] = 100;
+    let counts =
+        [usage.read_bytes.div_ceil(512_000), usage.write_bytes.div_ceil(512_000), usage.reads, usage.writes];
+    log[32..96].copy_from_slice(counts.map(|count| u128::from(count).to_le_bytes()).as_flattened());
+    log
+}
+
+pub fn firmware_slots() -> Vec<u8> {
+    let mut log = vec![0; 512];
+    log[0] = 1;
+    log[8..16].copy_from_slice(&padded::<8>(FIRMWARE, b' '));
+    log
+}
+
+pub fn command_effects() -> Vec<u8> {
+    use opcode::*;
+    const SUPPORTED: u8 = 1;
+    const CHANGES_DATA: u8 = 2;
+    let mut log = vec![0; 4096];
+    for admin in [GET_LOG_PAGE, IDENTIFY, ABORT, SET_FEATURES, GET_FEATURES, ASYNC_EVENT_REQUEST, KEEP_ALIVE]
+    {
+        log[usize::from(admin) * 4] = SUPPORTED;
+    }
+    for io in [
+        FLUSH,
+        READ,
+        COMPARE,
+        RESERVATION_REGISTER,
+        RESERVATION_REPORT,
+        RESERVATION_ACQUIRE,
+        RESERVATION_RELEASE,
+    ] {
+        log[1024 + usize::from(io) * 4] = SUPPORTED;
+    }
+    for io in [WRITE, WRITE_ZEROES, DATASET_MANAGEMENT] {
+        log[1024 + usize::from(io) * 4] = SUPPORTED | CHANGES_DATA;
+    }
+    log
+}
+
+/// The part of a log page from `offset` on.
+pub fn from_offset(mut log: Vec<u8>, offset: u64) -> Result<Vec<u8>, Status> {
+    if !offset.is_multiple_of(4) || offset > log.len() as u64 {
+        return Err(Status::INVALID_FIELD);
+    }
+    Ok(log.split_off(offset as usize))
+}

@@ -1,0 +1,68 @@
+#!/bin/sh
+# The guest's init: uses a volume over each protocol at once. linux.sh passes the variables on the kernel's command line.
+/usr/bin/busybox --install -s /bin
+export PATH=/usr/bin:/bin
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t devtmpfs dev /dev
+trap 'tail -n 6 /tmp/*.trace; dmesg | tail -n 5; poweroff -f' EXIT
+set -eu
+
+# A module for a feature that the emulated processor lacks refuses to load.
+while read -r module; do insmod "/modules/$module" || true; done </modules/order
+ip link set eth0 up
+ip address add 10.0.2.15/24 dev eth0
+dd if=/dev/urandom of=/tmp/data bs=1M count=24
+
+say() { echo "guest: $protocol: $*"; }
+
+# refused COMMAND...
+refused() { if "$@"; then return 1; fi; }
+
+# fill DISK
+fill() {
+    /usr/bin/mke2fs -q -t ext4 -b 4096 "$1"
+    mount -t ext4 "$1" "$folder"
+    for copy in 1 2 3; do cp /tmp/data "$folder/big$copy"; done
+    for file in $(seq 100); do head -c $((file * 777)) /tmp/data >"$folder/small$file"; done
+    sync
+    say "wrote to ext4"
+}
+
+# write_until COMMAND...: the daemon is killed during these writes, which must all succeed.
+write_until() {
+    until "$@"; do dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync; done
+    dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync
+    [ "$(dmesg | grep -c 'I/O error, dev .*WRITE')" = 0 ]
+    say "rode out a kill -9"
+}
+
+trim_and_unmount() {
+    rm "$folder/big2" "$folder/big3"
+    sync
+    fstrim "$folder"
+    md5sum "$folder"/big1 "$folder"/small* >"/tmp/$protocol.sums"
+    umount "$folder"
+    say "trimmed"
+}
+
+# check DISK
+check() {
+    /usr/bin/e2fsck -fn "$1"
+    mount -t ext4 "$1" "$folder"
+    cmp /tmp/data "$folder/big1"
+    md5sum -c "/tmp/$protocol.sums" >/dev/null
+    umount "$folder"
+    say "reconnected and passed fsck"
+}
+
+for protocol in nvme iscsi; do
+    folder=/mnt/$protocol
+    (
+        trap '[ $? = 0 ] || { tail -n 12 "/tmp/$protocol.trace"; dmesg | tail -n 5; poweroff -f; }' EXIT
+        set -x
+        # shellcheck source=/dev/null
+        . "/guest-$protocol.sh"
+    ) 2>"/tmp/$protocol.trace" &
+done
+wait

@@ -1,0 +1,75 @@
+# shellcheck shell=sh disable=SC2154
+# Sourced by guest-init.sh: Linux's NVMe/TCP host, and nvme-cli.
+echo nqn.2026-12.io.tierline:guest >/etc/nvme/hostnqn
+cat /proc/sys/kernel/random/uuid >/etc/nvme/hostid
+disk=/dev/nvme0n1
+digests="--hdr-digest --data-digest"
+
+# connect PORT [FLAG...]
+connect() {
+    # shellcheck disable=SC2086
+    nvme connect -t tcp -a 10.0.2.2 --nqn "$nqn" $digests --reconnect-delay 1 --keep-alive-tmo 5 -s "$@"
+    until [ -b $disk ]; do sleep 0.1; done
+}
+reconnections() { dmesg | grep -c 'Successfully reconnected'; }
+
+# shellcheck disable=SC2086
+nvme discover -t tcp -a 10.0.2.2 -s "$nvme_port" $digests >/tmp/discovery
+[ "$(awk '$1 == "subnqn:" && $2 !~ /discovery$/ { print $2 }' /tmp/discovery | xargs)" = "$nqn $nqn" ]
+say "discovered its own export on both listeners, and no other"
+
+connect "$nvme_port"
+[ "$(cat /sys/block/nvme0n1/uuid)" = "$uuid" ]
+[ "$(cat /sys/block/nvme0n1/size)" = 2097152 ]
+[ "$(cat /sys/block/nvme0n1/queue/logical_block_size)" = 512 ]
+# Linux takes the physical size for what a power cut cannot tear.
+[ "$(cat /sys/block/nvme0n1/queue/physical_block_size)" = 512 ]
+[ "$(cat /sys/class/nvme/nvme0/queue_count)" = 3 ]
+for page in id-ctrl id-ns smart-log fw-log error-log effects-log changed-ns-list-log resv-notif-log; do
+    nvme $page /dev/nvme0n1 >/dev/null
+done
+dd if=/tmp/data of=$disk bs=1536 count=8 seek=1 oflag=direct
+nvme write-zeroes $disk --start-block 3 --block-count 23
+nvme flush $disk
+cmp -n 65536 $disk /dev/zero
+nvme compare $disk --data /dev/zero --data-size 512 --force
+refused nvme compare $disk --data /tmp/data --data-size 512 --force
+
+nvme resv-register $disk -n 1 --nrkey 0xa --cptpl 3
+nvme resv-acquire $disk -n 1 --crkey 0xa --rtype 3
+fill $disk
+write_until reconnections
+trim_and_unmount
+nvme disconnect --nqn "$nqn"
+connect "$nvme_port"
+check $disk
+
+second_host=/dev/nvme1
+overwrite() { nvme write-zeroes $second_host -n 1 --start-block 2097151; }
+connect "$nvme_port" --hostnqn nqn.2026-12.io.tierline:second --hostid "$(cat /proc/sys/kernel/random/uuid)"
+refused overwrite
+nvme resv-register $second_host -n 1 --nrkey 0xb
+overwrite
+nvme resv-acquire /dev/nvme0 -n 1 --crkey 0xa --prkey 0xb --rtype 3 --racqa 2
+refused overwrite
+nvme resv-report $second_host -n 1 --eds --numd 63 | grep -q 'rkey *: a$'
+nvme resv-release /dev/nvme0 -n 1 --crkey 0xa --rrela 1
+overwrite
+nvme disconnect --device nvme1
+say "kept its reservation, and fenced a second host"
+
+until [ "$(cat /sys/block/nvme0n1/size)" = 4194304 ] && [ -b /dev/nvme0n2 ]; do sleep 0.1; done
+dd if=/tmp/data of=$disk bs=4k count=1 seek=524287 oflag=direct
+say "saw the volume grow, and another arrive"
+
+# Longer than the keep-alive timeout, which must not cause another reconnect.
+sleep 7
+[ "$(reconnections)" = 1 ]
+nvme reset /dev/nvme0
+connect "$nvme_port2"
+dd if=/tmp/data of=$disk bs=64k oflag=direct &
+nvme disconnect --device nvme0
+wait $!
+dd if=$disk bs=1M count=24 iflag=direct | cmp /tmp/data
+nvme disconnect --nqn "$nqn"
+say "survived a reset, and the loss of one of two paths"

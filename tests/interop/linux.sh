@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# tierline under Linux's NVMe/TCP and iSCSI hosts, in a guest.
+# shellcheck source=tests/daemon.sh
+source "$(dirname "$0")/../daemon.sh"
+# shellcheck source=tests/interop/guest.sh
+source "$(dirname "$0")/guest.sh"
+
+lacking=$(guest_lacks)
+[[ -z $lacking ]] || { echo "skipped: the Linux guest needs $lacking" && exit 0; }
+
+start_daemon --memory-cache 8MiB
+tierline pool create tank --hdd "$(sparse hdd 8G)" --cache "$(sparse ssd 256M)" >/dev/null
+uuid=$(tierline volume create tank/nvme --size 1GiB --json | field uuid)
+for volume in iscsi nvme-more iscsi-more private; do tierline volume create tank/$volume --size 1GiB >/dev/null; done
+echo the-target-secret >"$work/target.secret"
+{
+    tierline export create tank/nvme --nqn "$nqn" --host nqn.2026-12.io.tierline:{guest,second}
+    tierline export create tank/iscsi --iqn "$iqn" --host iqn.2026-12.io.tierline:{guest,second} \
+        --secret-file - --target-secret-file "$work/target.secret" <<<the-host-secret
+    tierline export create tank/private --host {nqn,iqn}.2026-12.io.tierline:other
+} >/dev/null
+
+await_both() { await_guest "nvme: $1" && await_guest "iscsi: $1"; }
+
+echo "Linux $(guest_kernel):"
+start_guest "nqn=$nqn" "iqn=$iqn" "nvme_port=${nvme#*:}" "nvme_port2=${nvme2#*:}" "iscsi_port=${iscsi#*:}" "uuid=$uuid"
+await_both "discovered its own export"
+await_guest "iscsi: logged in with mutual CHAP and digests"
+await_both "wrote to ext4"
+used=$(counter used_bytes)
+kill_daemon
+start_daemon --memory-cache 8MiB
+await_both "rode out a kill -9"
+await_both "trimmed"
+(($(counter used_bytes) < used - (80 << 20))) || fail "trimming 96 MiB of files freed too little"
+await_both "reconnected and passed fsck"
+await_both "kept its reservation, and fenced a second host"
+for protocol in nvme iscsi; do
+    tierline volume resize tank/$protocol --size 2GiB >/dev/null
+    tierline export add-volume tank/$protocol tank/$protocol-more >/dev/null
+done
+await_both "saw the volume grow, and another arrive"
+await_guest "nvme: survived a reset, and the loss of one of two paths"
+wait "$guest"
+stop_daemon
