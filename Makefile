@@ -3,6 +3,8 @@ TIERLINE := $(or $(CARGO_TARGET_DIR),target)/release/tierline
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
 TRACES ?= ../shared/traces
 SIM_CUTS ?= 10000
+FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs
+FUZZ_SECONDS ?= 600
 
 # The SPDK runtime is built and tested wherever SPDK is installed. `make SPDK=` leaves it out.
 SPDK ?= $(shell pkg-config --exists spdk_event spdk_env_dpdk 2>/dev/null && echo spdk)
@@ -13,7 +15,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run test lint sim interop replay perf memory
+.PHONY: help build run test lint sim fuzz interop replay perf memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 10
@@ -40,6 +42,12 @@ lint: ## Check formatting and warnings; needs shellcheck
 
 sim: ## Simulate SIM_CUTS power cuts, or replay one SIM_SEED
 	SIM_CUTS=$(SIM_CUTS) $(CARGO) test --locked -p tierline-engine --test simulation power_cuts_lose -- --nocapture
+
+fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
+	for target in $(FUZZ_TARGETS); do \
+	    $(CARGO) fuzz run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target -- \
+	        -dict=tests/fuzz/words.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
+	done
 
 interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img, SPDK's host and promtool
 	$(NOTE_SKIP)

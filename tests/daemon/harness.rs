@@ -8,8 +8,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use tierline::api::types::Status;
 use tierline_perf::host::{Host, Target};
 use tierline_reactor::uring::available_cores;
+pub use tierline_testbed::NQN;
+use tierline_testbed::iscsi::Initiator;
+use tierline_testbed::nvme::{Link, queues_over};
+use tierline_testbed::tcp;
 
-pub const NQN: &str = "nqn.2026-12.io.tierline:tank:db";
 pub const MIB: u64 = 1 << 20;
 
 pub fn runtime() -> String {
@@ -82,8 +85,9 @@ impl Site {
 
     pub fn start(&mut self, flags: &str) {
         let log = || std::fs::File::options().append(true).create(true).open(self.path("log")).unwrap();
-        let mut serve =
-            self.command(&format!("serve --nvme 127.0.0.1:0 --http 127.0.0.1:0 --memory-cache 8MiB {flags}"));
+        let mut serve = self.command(&format!(
+            "serve --nvme 127.0.0.1:0 --iscsi 127.0.0.1:0 --http 127.0.0.1:0 --memory-cache 8MiB {flags}"
+        ));
         if !flags.contains("--runtime") {
             serve.args(["--runtime", &runtime()]);
         }
@@ -150,6 +154,22 @@ impl Site {
 
     pub fn host(&self) -> Host {
         Host::connect(&self.target()).unwrap()
+    }
+
+    /// An admin queue and an I/O queue.
+    pub fn queues(&self, host_id: u8) -> (Link<TcpStream>, Link<TcpStream>) {
+        let address = self.target().address;
+        queues_over(|| tcp(address), Default::default(), host_id)
+    }
+
+    /// It has yet to log in.
+    pub fn initiator(&self, isid: u64) -> Initiator<TcpStream> {
+        Initiator::new(tcp(self.status().node.iscsi[0]), isid)
+    }
+
+    /// Waits until the log has `text` this many times.
+    pub fn logs(&self, text: &str, times: usize) {
+        eventually(|| (self.log().matches(text).count() == times).then_some(()));
     }
 
     pub fn bench(&self, flags: &str) -> serde_json::Value {

@@ -1,10 +1,14 @@
-//! The real binary, driven through its command line and by an NVMe/TCP host.
+//! The real binary, driven through its command line and by NVMe/TCP and iSCSI hosts.
 //!
 //! `RUNTIME` picks the daemon's runtime, and `CORES` how many cores it uses.
 
+mod authentication;
 mod cli;
+mod exports;
 mod harness;
 mod hosts;
+mod iscsi;
 mod restarts;
+mod sharing;
 #[cfg(feature = "spdk")]
 mod spdk;

@@ -15,7 +15,7 @@ iscsid
 portal=10.0.2.2:$iscsi_port
 disk=/dev/sda
 
-node() { iscsiadm -m node -T "$iqn" -p "$portal" "$@"; }
+node() { iscsiadm -m node -T "$iqn" -p "$portal,1" "$@"; }
 # log_in INTERFACE DISK
 log_in() {
     node -I "$1" --login

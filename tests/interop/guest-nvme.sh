@@ -46,7 +46,7 @@ check $disk
 
 second_host=/dev/nvme1
 overwrite() { nvme write-zeroes $second_host -n 1 --start-block 2097151; }
-connect "$nvme_port" --hostnqn nqn.2026-12.io.tierline:second --hostid "$(cat /proc/sys/kernel/random/uuid)"
+connect "$nvme_port" --duplicate-connect --hostnqn nqn.2026-12.io.tierline:second --hostid "$(cat /proc/sys/kernel/random/uuid)"
 refused overwrite
 nvme resv-register $second_host -n 1 --nrkey 0xb
 overwrite

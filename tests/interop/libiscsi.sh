@@ -6,26 +6,21 @@ needs iscsi-test-cu || exit 0
 
 passes_wanted=195
 start_daemon --memory-cache 8MiB
-tierline pool create tank --hdd malloc:768MiB --cache malloc:128MiB >/dev/null
+export_volume 256MiB --hdd malloc:512MiB --cache malloc:128MiB
+url=iscsi://$iscsi/$iqn/0
+stdbuf -oL iscsi-test-cu --dataloss --test SCSI,iSCSI "$url" "$url" >"$work/suite.log" 2>&1 || true
 
-# outcomes VOLUME FLAG TESTS: prints "passed", "skipped" or "failed", and the name, for each test.
 # The suite calls a skip a pass, and prints a note for it.
-outcomes() {
-    local url=iscsi://$iscsi/${iqn%:*}:$1/0
-    { stdbuf -oL iscsi-test-cu --dataloss --test "$2" "$url" "$url" 2>&1 || true; } | tee -a "${SUITE_LOG:-$work/suite.txt}" | awk '
-        /^Suite: / { suite = $2 }
-        /^  Test: / { name = suite "." $2; outcome = "passed" }
-        name && /\[SKIPPED\]/ { outcome = "skipped" }
-        name && /(^|\.\.\.)FAILED/ { print "failed", name; name = "" }
-        name && /(^|\.\.\.)passed/ { print outcome, name; name = "" }'
-}
-
-for sector in 512 4096; do
-    tierline volume create tank/$sector --size 256MiB --sector-size $sector >/dev/null
-    tierline export create tank/$sector --any-host >/dev/null
-    outcomes $sector SCSI,iSCSI >"$work/outcomes"
-    count() { grep -c "^$1" "$work/outcomes" || true; }
-    echo "iscsi-test-cu, $sector-byte sectors: $(count passed) passed, $(count skipped) skipped, $(count failed) failed"
-    grep -v ^passed "$work/outcomes" | xargs
-done
+awk '
+    /^Suite: / { suite = $2 }
+    /^  Test: / { name = suite "." $2; outcome = "passed" }
+    name && /\[SKIPPED\]/ { outcome = "skipped" }
+    name && /(^|\.\.\.)FAILED/ { print "failed", name; name = "" }
+    name && /(^|\.\.\.)passed/ { print outcome, name; name = "" }' "$work/suite.log" >"$work/outcomes"
+count() { grep -c "^$1" "$work/outcomes" || true; }
+echo "iscsi-test-cu: $(count passed) passed, $(count skipped) skipped, $(count failed) failed"
+echo "  skipped in: $(sed -n 's/^skipped \([^.]*\).*/\1/p' "$work/outcomes" | uniq -c | xargs)"
+! grep ^failed "$work/outcomes" || fail "a test failed"
+(($(count '') == $(iscsi-test-cu --list | grep -cE '^i?SCSI\.[^.]+\.'))) || fail "the suite did not finish"
+(($(count passed) >= passes_wanted)) || fail "fewer than $passes_wanted passed"
 stop_daemon

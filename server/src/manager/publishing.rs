@@ -134,7 +134,10 @@ impl Manager {
         {
             let (_, volumes) = pool.stats().await?;
             for stats in units.iter().filter_map(|unit| volumes.get(&volume_of(pool, unit)?.id)) {
-                usage.reads += stats.reads_unwritten + stats.reads_from_memory + stats.reads_from_ssd + stats.reads_from_disk;
+                usage.reads += stats.reads_unwritten
+                    + stats.reads_from_memory
+                    + stats.reads_from_ssd
+                    + stats.reads_from_disk;
                 usage.read_bytes += stats.read_bytes;
                 usage.writes += stats.write_ops;
                 usage.write_bytes += stats.write_bytes;

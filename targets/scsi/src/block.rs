@@ -18,16 +18,24 @@ const EXTENTS_MAX: usize = 64;
 /// In WRITE SAME(16): write zeros.
 const NO_DATA: u8 = 0x01;
 
+fn bytes_of(cdb: &Cdb, unit: &Unit) -> Result<Range<u64>, Sense> {
+    let is_to_the_end = cdb.operation == Operation::WriteSame && cdb.count == 0;
+    let count = if is_to_the_end { unit.sectors().saturating_sub(cdb.first).max(1) } else { cdb.count };
+    let bytes = unit.bytes_of(cdb.first, count).ok_or(Sense::LBA_OUT_OF_RANGE)?;
+    if cdb.operation == Operation::WriteSame && count > REPEATED_SECTORS_MAX {
+        Err(cdb.invalid_count())
+    } else {
+        Ok(bytes)
+    }
+}
+
 pub fn plan(cdb: &Cdb, unit: &Unit) -> Result<(Transfer, u64), Sense> {
-    let bytes = unit.bytes_of(cdb.first, cdb.count).ok_or(Sense::LBA_OUT_OF_RANGE)?;
+    let bytes = bytes_of(cdb, unit)?;
     let (len, sector) = ((bytes.end - bytes.start) as usize, unit.sector_bytes as usize);
     let (transfer, is_allowed) = match cdb.operation {
         Operation::Prefetch | Operation::Synchronize => (Transfer::None, true),
         Operation::Verify if !cdb.checks_bytes() => (Transfer::None, cdb.count <= REPEATED_SECTORS_MAX),
-        Operation::WriteSame => (
-            Transfer::Out(if cdb.flags & NO_DATA == 0 { sector } else { 0 }),
-            (1..=REPEATED_SECTORS_MAX).contains(&cdb.count),
-        ),
+        Operation::WriteSame => (Transfer::Out(if cdb.flags & NO_DATA == 0 { sector } else { 0 }), true),
         Operation::CompareAndWrite => (Transfer::Out(2 * len), cdb.count <= 1),
         Operation::Read => (Transfer::In(len), len <= TRANSFER_BYTES_MAX),
         _ => (Transfer::Out(len), len <= TRANSFER_BYTES_MAX),
@@ -55,7 +63,7 @@ pub async fn execute(
     cdb: &Cdb,
     data: &mut Payload,
 ) -> Result<(), Failure> {
-    let bytes = || nexus.unit.bytes_of(cdb.first, cdb.count).ok_or(Sense::LBA_OUT_OF_RANGE);
+    let bytes = || bytes_of(cdb, &nexus.unit);
     if !data.bytes().len().is_multiple_of(nexus.unit.sector_bytes as usize) {
         return Err(Sense::INVALID_FIELD_IN_COMMAND_UNIT.into());
     }

@@ -3,7 +3,7 @@
 use tierline_target::{Session, Unit};
 
 use crate::Sense;
-use crate::block::sectors_per_block;
+
 use crate::cdb::{Cdb, FORMATS, Format};
 use crate::wire::{Data, field};
 
@@ -29,7 +29,8 @@ pub fn capacity(cdb: &Cdb, unit: &Unit) -> Vec<u8> {
     if cdb.len == 10 {
         return start(4).0;
     }
-    start(8).bytes(&[0, sectors_per_block(unit).ilog2() as u8, THIN_AND_READS_ZEROS]).padded(32, 0).0
+    // Hosts take the physical block for what a power cut cannot tear, and that is one sector.
+    start(8).bytes(&[0, 0, THIN_AND_READS_ZEROS]).padded(32, 0).0
 }
 
 /// Empty lists, in the format that was asked for (SBC-3 5.17 and 5.18).
