@@ -59,8 +59,9 @@ replay: build ## Replay the real TRACES with every read verified, and watch a ca
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/replay.sh $(TIERLINE) $(TRACES))
 
-perf: build ## Compare with SPDK and OCF, over ROUNDS of ROUND_SECONDS
-	$(call each_runtime,perf/compare.sh $(TIERLINE))
+perf: build ## Compare with SPDK's targets, over ROUNDS of ROUND_SECONDS
+	$(call each_runtime,perf/nvme.sh $(TIERLINE))
+	$(call each_runtime,perf/iscsi.sh $(TIERLINE))
 
 memory: build ## Measure RAM for each cached block, and CPU when idle
 	$(call each_runtime,perf/footprint.sh $(TIERLINE))

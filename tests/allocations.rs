@@ -1,31 +1,62 @@
 //! Steady I/O allocates nothing. The daemon and its host share this process, and so its counting allocator.
 
 use std::alloc::System;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 use tierline::api::types::Status;
 use tierline_config::{Settings, Size};
+use tierline_iscsi::pdu::{Header, flag};
 use tierline_nvme::command::opcode;
 use tierline_perf::host::{Host, Target};
 use tierline_reactor::Payload;
+use tierline_testbed::iscsi::Initiator;
+use zerocopy::IntoBytes;
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const DEPTH: usize = 16;
-const REQUESTS_PER_ROUND: usize = 20_000;
+const REQUESTS_PER_ROUND: usize = 10_000;
 
-/// Reads and writes of many sizes and alignments, over more than both caches hold.
-fn round(host: &mut Host, rng: &mut fastrand::Rng) {
+/// Whether it reads, its offset and its length: many sizes and alignments, over more than both caches hold.
+fn any_request(rng: &mut fastrand::Rng) -> (bool, u64, u64) {
+    (rng.bool(), rng.u64(..96 << 11) * 512, [512, 4096, 4096, 20_480][rng.usize(..4)])
+}
+
+fn nvme_round(host: &mut Host, rng: &mut fastrand::Rng) {
     for request in 0..REQUESTS_PER_ROUND + DEPTH {
         if request >= DEPTH {
             host.wait().unwrap().succeeded().unwrap();
         }
         if request < REQUESTS_PER_ROUND {
-            let (offset, len) = (rng.u64(..96 << 11) * 512, [512, 4096, 4096, 20_480][rng.usize(..4)]);
-            let command = host.command(if rng.bool() { opcode::READ } else { opcode::WRITE }, offset, len);
+            let (reads, offset, len) = any_request(rng);
+            let command = host.command(if reads { opcode::READ } else { opcode::WRITE }, offset, len);
             host.queues[request % 2].submit(command, Payload::recycled(0, len as usize), 0);
+        }
+    }
+}
+
+/// On the bare socket, as the initiator's own methods allocate.
+fn iscsi_round(host: &mut Initiator<TcpStream>, rng: &mut fastrand::Rng) {
+    let (mut answer, mut data) = (Header::default(), [0; 20_480]);
+    for request in 0..REQUESTS_PER_ROUND + DEPTH {
+        if request >= DEPTH {
+            host.wire.read_exact(answer.as_mut_bytes()).unwrap();
+            host.wire.read_exact(&mut data[..answer.data_bytes()]).unwrap();
+            assert_eq!((answer.has(flag::FINAL), answer.status), (true, 0));
+        }
+        if request < REQUESTS_PER_ROUND {
+            let (reads, offset, len) = any_request(rng);
+            let (code, direction, sent) =
+                if reads { (0x28, flag::READ, 0) } else { (0x2a, flag::WRITE, len as usize) };
+            let mut cdb = [code, 0, 0, 0, 0, 0, 0, 0, (len / 512) as u8];
+            cdb[2..6].copy_from_slice(&((offset / 512) as u32).to_be_bytes());
+            let mut command = host.command(&cdb, flag::FINAL | direction, len as usize);
+            command.as_mut_bytes()[4..8].copy_from_slice(&(sent as u32).to_be_bytes());
+            host.wire.write_all(command.as_bytes()).and(host.wire.write_all(&data[..sent])).unwrap();
         }
     }
 }
@@ -38,6 +69,7 @@ fn steady_io_allocates_nothing() {
         state_dir: Some(folder.path().into()),
         memory_cache: Some(Size(8 << 20)),
         nvme: vec![any_port],
+        iscsi: vec![any_port],
         http: Some(any_port),
         runtime: std::env::var("RUNTIME").ok().map(|runtime| runtime.parse().unwrap()),
         ..Settings::default()
@@ -69,15 +101,21 @@ fn steady_io_allocates_nothing() {
         ..Target::new(status().unwrap().node.nvme[0], "nqn.2026-12.io.tierline:tank:db")
     };
     let (mut host, mut rng) = (Host::connect(&target).unwrap(), fastrand::Rng::with_seed(1));
+    let mut initiator = Initiator::new(tierline_testbed::tcp(status().unwrap().node.iscsi[0]), 1)
+        .logged_in("MaxRecvDataSegmentLength=65536");
+    let mut round = || {
+        nvme_round(&mut host, &mut rng);
+        iscsi_round(&mut initiator, &mut rng);
+    };
 
     // Pools of tasks and buffers grow with each new peak of concurrency, and peaks get ever rarer. Anything
     // allocated for each I/O, commit, destage or checkpoint would show in every round.
-    round(&mut host, &mut rng);
+    round();
     let mut counts = Vec::new();
     while counts.last() != Some(&0) {
         assert!(counts.len() < 100, "allocations in each round: {counts:?}");
         let (before, region) = (status().unwrap().pools.remove(0).stats, Region::new(ALLOCATOR));
-        round(&mut host, &mut rng);
+        round();
         let (change, after) = (region.change(), status().unwrap().pools.remove(0).stats);
         counts.push(change.allocations + change.reallocations);
         assert!(

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use tierline_reactor::Payload;
-use tierline_target::{Backend, Nexus, Nexuses, Unit};
+use tierline_target::{Access, Backend, Nexus, Nexuses, Unit};
 use zerocopy::FromBytes;
 
 use crate::command::{Command, DEALLOCATE, DatasetRange, FORCE_UNIT_ACCESS, fuse, opcode, quad};
@@ -101,6 +101,7 @@ impl Io {
             Operation::Flush => nexus.flush(backend).await?,
             Operation::Zero(bytes) => nexus.discard(backend, bytes.clone()).await?,
             Operation::Deallocate(count) => {
+                nexus.permit(Access::Write)?;
                 let (ranges, _) = <[DatasetRange]>::ref_from_prefix_with_elems(payload.bytes(), *count)
                     .map_err(|_| Status::SGL_LENGTH_INVALID)?;
                 let ranges = ranges.iter().filter(|range| range.sectors != 0);
