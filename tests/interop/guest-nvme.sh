@@ -46,7 +46,10 @@ check $disk
 
 second_host=/dev/nvme1
 overwrite() { nvme write-zeroes $second_host -n 1 --start-block 2097151; }
-connect "$nvme_port" --duplicate-connect --hostnqn nqn.2026-12.io.tierline:second --hostid "$(cat /proc/sys/kernel/random/uuid)"
+# nvme-cli refuses a second connection to one address, even as another host.
+second="hostnqn=nqn.2026-12.io.tierline:second,hostid=$(cat /proc/sys/kernel/random/uuid)"
+echo "transport=tcp,traddr=10.0.2.2,trsvcid=$nvme_port,nqn=$nqn,$second" >/dev/nvme-fabrics
+until [ -d /sys/block/nvme0c1n1 ]; do sleep 0.1; done
 refused overwrite
 nvme resv-register $second_host -n 1 --nrkey 0xb
 overwrite

@@ -19,10 +19,9 @@ const EXTENTS_MAX: usize = 64;
 const NO_DATA: u8 = 0x01;
 
 fn bytes_of(cdb: &Cdb, unit: &Unit) -> Result<Range<u64>, Sense> {
-    let is_to_the_end = cdb.operation == Operation::WriteSame && cdb.count == 0;
-    let count = if is_to_the_end { unit.sectors().saturating_sub(cdb.first).max(1) } else { cdb.count };
-    let bytes = unit.bytes_of(cdb.first, count).ok_or(Sense::LBA_OUT_OF_RANGE)?;
-    if cdb.operation == Operation::WriteSame && count > REPEATED_SECTORS_MAX {
+    let bytes = unit.bytes_of(cdb.first, cdb.count).ok_or(Sense::LBA_OUT_OF_RANGE)?;
+    // A count of zero would mean "to the end of the volume", which the block limits page rules out.
+    if cdb.operation == Operation::WriteSame && !(1..=REPEATED_SECTORS_MAX).contains(&cdb.count) {
         Err(cdb.invalid_count())
     } else {
         Ok(bytes)

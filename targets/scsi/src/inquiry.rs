@@ -81,10 +81,11 @@ fn identification(unit: &Unit, iqn: &str) -> Data {
 }
 
 fn limits(unit: &Unit) -> Data {
+    const WRITE_SAME_NEEDS_A_COUNT: u8 = 1;
     const COMPARE_AND_WRITE_SECTORS: u8 = 1;
     const ALIGNED_AT_ZERO: u64 = 1 << 31;
     let (sector, block) = (u64::from(unit.sector_bytes), sectors_per_block(unit));
-    Data::of(&[0, COMPARE_AND_WRITE_SECTORS])
+    Data::of(&[WRITE_SAME_NEEDS_A_COUNT, COMPARE_AND_WRITE_SECTORS])
         .number(2, block)
         .number(4, TRANSFER_BYTES_MAX as u64 / sector)
         .number(4, PIECE_BYTES / sector)

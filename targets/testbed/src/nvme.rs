@@ -7,7 +7,7 @@ use tierline_nvme::authentication::{Hash, Head, Key, Question, SECURITY_PROTOCOL
 use tierline_nvme::command::*;
 use tierline_nvme::decoder::{Decoder, Piece};
 use tierline_nvme::output::Output;
-use tierline_nvme::pdu::{Digests, Initialize, Pdu};
+use tierline_nvme::pdu::{Digests, FLAG_SUCCESS, Initialize, Pdu};
 use tierline_nvme::{Connection, Status};
 use tierline_policies::access::Secret;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
@@ -29,7 +29,7 @@ pub struct Link<W = Direct<Connection>> {
     pub digests: Digests,
     pub host_id: [u8; 16],
     decoder: Decoder,
-    arriving: Option<(Pdu, Vec<u8>)>,
+    arriving: Option<(Pdu, Vec<u8>, u8)>,
     arrived: VecDeque<(Pdu, Vec<u8>)>,
 }
 
@@ -98,17 +98,21 @@ impl<W: Wire> Link<W> {
         self.encode(&Pdu::Command(command), 0, data)
     }
 
-    /// The next PDU, which must be sound.
+    /// The next PDU, which must be sound. Data that is flagged as a success is followed by a blank response.
     pub fn answer(&mut self) -> Option<(Pdu, Vec<u8>)> {
         while self.arrived.is_empty() {
             let mut input = &Some(self.wire.receive()).filter(|bytes| !bytes.is_empty())?[..];
             while let Some(piece) = self.decoder.next(&mut input).unwrap() {
                 match piece {
                     Piece::Header { pdu, data_len: 0, .. } => self.arrived.push_back((pdu, Vec::new())),
-                    Piece::Header { pdu, .. } => self.arriving = Some((pdu, Vec::new())),
+                    Piece::Header { pdu, flags, .. } => self.arriving = Some((pdu, Vec::new(), flags)),
                     Piece::Data(data) => self.arriving.as_mut().unwrap().1.extend(data),
                     Piece::End { intact } => {
-                        self.arrived.push_back(self.arriving.take().filter(|_| intact).unwrap())
+                        let (pdu, data, flags) = self.arriving.take().filter(|_| intact).unwrap();
+                        self.arrived.push_back((pdu, data));
+                        if flags & FLAG_SUCCESS != 0 {
+                            self.arrived.push_back((Pdu::Response(Completion::new_zeroed()), Vec::new()));
+                        }
                     }
                 }
             }
