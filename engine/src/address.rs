@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use tierline_policies::eviction::PAGE_BLOCKS;
+
 pub const SECTOR_BYTES: usize = 512;
 pub const BLOCK_BYTES: usize = 4096;
 pub const CHUNK_BLOCKS: usize = 256;
@@ -21,6 +23,11 @@ pub struct Shard(pub u8);
 /// A place for one block in a shard's part of the SSD cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheSlot(pub u32);
+
+/// The blocks of one of a chunk's 64 KiB pages.
+pub fn page_blocks(page: usize) -> Range<usize> {
+    page * PAGE_BLOCKS..(page + 1) * PAGE_BLOCKS
+}
 
 /// A pool block, numbered within its shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -101,6 +108,10 @@ impl Span {
         self.first..self.end
     }
 
+    pub fn pages(self) -> Range<usize> {
+        self.first / PAGE_BLOCKS..self.end.div_ceil(PAGE_BLOCKS)
+    }
+
     pub fn sectors(self, block: usize) -> Sectors {
         let head = if block == self.first { self.head } else { Sectors::ALL };
         let tail = if block + 1 == self.end { self.tail } else { Sectors::ALL };
@@ -153,6 +164,14 @@ impl BlockSet {
 
     pub fn insert(&mut self, block: usize) {
         self.0[block / 64] |= 1 << (block % 64);
+    }
+
+    pub fn remove(&mut self, block: usize) {
+        self.0[block / 64] &= !(1 << (block % 64));
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.iter().map(|word| u64::from(word.count_ones())).sum()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -37,7 +37,7 @@ pub enum Error {
     #[error("these devices of the pool are missing: {}", .0.join(", "))]
     Incomplete(Vec<String>),
     #[error(
-        "the pool needs {} of RAM and {} is available; use a smaller cache or add RAM",
+        "it needs {} of RAM and {} is available; use a smaller cache or add RAM",
         ByteSize(*needed),
         ByteSize(*available)
     )]

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use tierline_reactor::device::{Batch, Channel, Device, IoError};
+use tierline_reactor::device::{Batch, Channel, Device, DeviceStats, IoError, Metered};
 use tierline_reactor::sync::Signal;
 use tierline_reactor::time;
 
@@ -30,7 +30,7 @@ impl Members {
 
 pub struct Group {
     members: Members,
-    channels: Vec<Rc<dyn Channel>>,
+    channels: Vec<Metered>,
     flushes_started: Cell<u64>,
     flushes_finished: Cell<u64>,
     flushed: Signal,
@@ -41,7 +41,7 @@ impl Group {
     pub fn open(members: &Members) -> Rc<Self> {
         Rc::new(Self {
             members: members.clone(),
-            channels: members.devices.iter().map(|device| device.channel()).collect(),
+            channels: members.devices.iter().map(|device| Metered::new(device.channel())).collect(),
             flushes_started: Cell::new(0),
             flushes_finished: Cell::new(0),
             flushed: Signal::new(),
@@ -51,6 +51,10 @@ impl Group {
 
     pub fn width(&self) -> usize {
         self.channels.len()
+    }
+
+    pub fn stats(&self) -> impl Iterator<Item = DeviceStats> {
+        self.channels.iter().map(Metered::stats)
     }
 
     pub fn errors(&self) -> u64 {
@@ -113,7 +117,7 @@ impl Group {
         if self.flushes_started.get() < round {
             self.flushes_started.set(round);
             let mut batch = Batch::new();
-            self.channels.iter().for_each(|channel| batch.flush(&**channel));
+            self.channels.iter().for_each(|channel| batch.flush(channel));
             if self.finish(batch).await.is_err() {
                 self.members.flush_failed.store(true, SeqCst);
             }
@@ -140,11 +144,11 @@ impl Group {
 
     fn locate(&self, offset: u64) -> (&dyn Channel, u64) {
         if let [only] = &self.channels[..] {
-            return (&**only, DEVICE_HEAD_BYTES + offset);
+            return (only, DEVICE_HEAD_BYTES + offset);
         }
         let (chunk, width) = (CHUNK_BYTES as u64, self.width() as u64);
         let unit = offset / chunk;
-        (&*self.channels[(unit % width) as usize], DEVICE_HEAD_BYTES + unit / width * chunk + offset % chunk)
+        (&self.channels[(unit % width) as usize], DEVICE_HEAD_BYTES + unit / width * chunk + offset % chunk)
     }
 }
 
@@ -153,7 +157,7 @@ fn consecutive(offset: u64, len: usize) -> impl Iterator<Item = (usize, u64)> {
 }
 
 /// Calls `each` with the buffer start, group offset and length of every run that one request can carry.
-fn for_each_run(mut blocks: impl Iterator<Item = (usize, u64)>, mut each: impl FnMut(usize, u64, usize)) {
+pub fn for_each_run(mut blocks: impl Iterator<Item = (usize, u64)>, mut each: impl FnMut(usize, u64, usize)) {
     let Some((mut first, mut start)) = blocks.next() else { return };
     let mut count = 1;
     for (position, offset) in blocks {

@@ -18,6 +18,7 @@ mod lane;
 mod locks;
 mod map;
 mod node;
+mod node_cache;
 mod pool;
 pub mod stats;
 
@@ -25,4 +26,5 @@ pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
 pub use engine::{Engine, Extent, VolumeHandle};
 pub use error::{Error, Failure};
 pub use node::{EngineSeed, Node};
-pub use pool::{Pool, PoolOptions, VolumeOptions, read_label};
+pub use node_cache::NodeCache;
+pub use pool::{Pool, PoolOptions, Tap, VolumeOptions, read_label};

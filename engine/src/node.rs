@@ -109,6 +109,11 @@ impl Node {
         self.on_all(async move |engine| engine.settle(&volumes).await).await.map(drop)
     }
 
+    /// How long each reactor has had work.
+    pub async fn busy_times(&self) -> Result<Vec<std::time::Duration>, Error> {
+        self.on_all(async |_| tierline_reactor::time::busy()).await
+    }
+
     pub(crate) fn next_tag(&self) -> u32 {
         self.next_tag.fetch_add(1, Relaxed)
     }

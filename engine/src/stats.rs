@@ -3,6 +3,10 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+pub use tierline_reactor::device::DeviceStats;
+pub use tierline_reactor::histogram::Histogram;
+
+use crate::group::for_each_run;
 
 /// Where a read was served from. A read of several blocks counts for the slowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -11,40 +15,24 @@ pub enum Source {
     Unwritten,
     Memory,
     Ssd,
+    NodeCache,
     Disk,
 }
 
-/// Latencies in buckets that double from 4 µs to 2 s.
+/// By each device's place in its group, with the HDDs first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Histogram {
-    /// Not cumulative. The last takes what is beyond every bound.
-    pub buckets: [u64; 21],
-    pub sum_nanos: u64,
-}
+pub struct Devices(pub Vec<DeviceStats>);
 
-impl Histogram {
-    const FIRST_BOUND_NANOS: u64 = 4000;
-
-    pub fn bounds() -> impl Iterator<Item = Duration> {
-        (0..20).map(|bucket| Duration::from_nanos(Self::FIRST_BOUND_NANOS << bucket))
-    }
-
-    pub fn record(&mut self, latency: Duration) {
-        let nanos = latency.as_nanos() as u64;
-        let bucket = u64::BITS - (nanos.saturating_sub(1) / Self::FIRST_BOUND_NANOS).leading_zeros();
-        self.buckets[(bucket as usize).min(self.buckets.len() - 1)] += 1;
-        self.sum_nanos += nanos;
-    }
-
-    pub fn count(&self) -> u64 {
-        self.buckets.iter().sum()
+impl FromIterator<DeviceStats> for Devices {
+    fn from_iter<I: IntoIterator<Item = DeviceStats>>(devices: I) -> Self {
+        Self(devices.into_iter().collect())
     }
 }
 
-impl std::ops::AddAssign<&Self> for Histogram {
+impl std::ops::AddAssign<&Self> for Devices {
     fn add_assign(&mut self, other: &Self) {
-        self.buckets.iter_mut().zip(other.buckets).for_each(|(sum, count)| *sum += count);
-        self.sum_nanos += other.sum_nanos;
+        self.0.resize(self.0.len().max(other.0.len()), DeviceStats::default());
+        self.0.iter_mut().zip(&other.0).for_each(|(sum, device)| *sum += device);
     }
 }
 
@@ -86,6 +74,7 @@ summable! {
         checksum_errors: u64,
         /// Lanes that take no more writes because their journal or checkpoint failed.
         failed_lanes: u64,
+        devices: Devices,
     }
 }
 
@@ -96,23 +85,80 @@ summable! {
         reads_unwritten: u64,
         reads_from_memory: u64,
         reads_from_ssd: u64,
+        reads_from_node_cache: u64,
         reads_from_disk: u64,
         write_ops: u64,
         write_bytes: u64,
+        cached_bytes: u64,
+        throttled_ops: u64,
+        read_latency: Histogram,
+        write_latency: Histogram,
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+summable! {
+    NodeCacheStats {
+        size_bytes: u64,
+        blocks_used: u64,
+        disk_reads_replaced: u64,
+        evicts: u64,
+        evicts_ref: u64,
+        invalidates: u64,
+        checksum_errors: u64,
+        normal_lev0: ClassStats,
+        indirect: ClassStats,
+        metadata_file: ClassStats,
+        readio: ChainStats,
+        writeio: ChainStats,
+        devices: Devices,
+    }
+}
 
-    #[test]
-    fn latency_on_a_bound_falls_in_that_bound_s_bucket() {
-        for (bucket, bound) in Histogram::bounds().enumerate() {
-            let mut histogram = Histogram::default();
-            histogram.record(bound);
-            histogram.record(bound + Duration::from_nanos(1));
-            assert_eq!(histogram.buckets[bucket..bucket + 2], [1, 1]);
-        }
+impl NodeCacheStats {
+    pub fn usage_ratio(&self) -> f64 {
+        (self.blocks_used * crate::BLOCK_BYTES as u64) as f64 / self.size_bytes.max(1) as f64
+    }
+
+    pub fn classes(&self) -> [(&'static str, &ClassStats); 3] {
+        [("normal_lev0", &self.normal_lev0), ("indirect", &self.indirect), ("metadata_file", &self.metadata_file)]
+    }
+
+    pub fn all_classes(&self) -> ClassStats {
+        let mut sum = ClassStats::default();
+        self.classes().into_iter().for_each(|(_, class)| sum += class);
+        sum
+    }
+}
+
+summable! {
+    /// In blocks.
+    ClassStats {
+        hit: u64,
+        miss: u64,
+        inserts: u64,
+    }
+}
+
+summable! {
+    /// The node cache's reads or writes. A chain is a request for blocks in a row, and is solitary if for one.
+    ChainStats {
+        solitary: u64,
+        chains: u64,
+        blocks: u64,
+        max_in_flight: u64,
+        latency: Histogram,
+    }
+}
+
+impl ChainStats {
+    /// For blocks that were transferred together.
+    pub(crate) fn record(&mut self, places: impl Iterator<Item = (usize, u64)>, in_flight: u64, latency: Duration) {
+        self.max_in_flight = self.max_in_flight.max(in_flight);
+        for_each_run(places, |_, _, len| {
+            self.solitary += u64::from(len == crate::BLOCK_BYTES);
+            self.chains += 1;
+            self.blocks += (len / crate::BLOCK_BYTES) as u64;
+            self.latency.record(latency);
+        });
     }
 }

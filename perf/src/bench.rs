@@ -44,7 +44,7 @@ pub struct Options {
     #[arg(long, default_value_t = 32, value_parser = value_parser!(u16).range(1..=1023))]
     pub depth: u16,
 
-    /// Replay this MSR-format trace (plain, gzip or zstd) as fast as it goes
+    /// Replay this trace as fast as it goes, with all its disks on the one volume
     #[arg(long, value_name = "FILE", conflicts_with_all = ["pattern", "read_percent", "block_size", "span", "seed"])]
     pub trace: Option<PathBuf>,
     /// Leave out the trace's first requests
@@ -99,7 +99,6 @@ pub fn run(options: &Options) -> Result<Report> {
     if options.erase {
         host.deallocate(0, workload.span).context("erasing")?;
     }
-    let fill = Workload::fill(workload.span, host.transfer_bytes_max());
     let mut driver = Driver {
         host,
         depth: depth.into(),
@@ -109,7 +108,7 @@ pub fn run(options: &Options) -> Result<Report> {
         tallies: Default::default(),
     };
     if options.prefill {
-        driver.run("prefill", fill, None)?;
+        driver.run("prefill", workload.fill(), None)?;
     }
     let seconds = options.seconds.or(workload.count.is_none().then_some(10));
     let report = driver.run("run", workload, seconds.map(|seconds| Duration::from_secs(seconds.into())))?;

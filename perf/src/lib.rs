@@ -1,9 +1,11 @@
-//! `tierline bench`: an NVMe/TCP host that generates load or replays a trace, and verifies what it reads.
+//! `tierline bench`, an NVMe/TCP host that generates load or replays a trace and verifies what it reads, and
+//! `tierline simulate`, which runs a trace through models of the cache.
 #![forbid(unsafe_code)]
 
 mod bench;
 pub mod host;
 mod report;
+pub mod simulate;
 pub mod trace;
 mod verify;
 mod workload;

@@ -1,5 +1,7 @@
 //! The requests of a run: generated, or from a trace.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 
@@ -8,12 +10,16 @@ use crate::bench::{Options, Pattern};
 use crate::host::Host;
 use crate::trace::Trace;
 
+const FILL_BYTES: u64 = 1 << 20;
+
 pub struct Workload {
     pub requests: Box<dyn Iterator<Item = Result<Request>>>,
     /// `None` if the run is limited by time.
     pub count: Option<u64>,
     /// Every request ends before this.
     pub span: u64,
+    /// Of a trace, the pieces of [`FILL_BYTES`] that it uses.
+    touched: Option<BTreeSet<u64>>,
 }
 
 impl Workload {
@@ -31,12 +37,15 @@ impl Workload {
                 let wanted = Trace::open(path)?
                     .zip(0..)
                     .filter(move |(request, index)| request.is_err() || *index >= skip);
-                anyhow::Ok(wanted.map(|(request, _)| request).take(limit as usize))
+                anyhow::Ok(wanted.map(|(record, _)| record.map(|record| record.request)).take(limit as usize))
             };
             // A first pass finds a bad row before anything is written.
-            let (count, span) = selected()?.try_fold((0, 0), |(count, span), request| {
-                request.map(|request| (count + 1, request.end().max(span)))
-            })?;
+            let (mut count, mut span, mut touched) = (0, 0, BTreeSet::new());
+            for request in selected()? {
+                let request = request?;
+                (count, span) = (count + 1, request.end().max(span));
+                touched.extend(request.offset / FILL_BYTES..request.end().min(size).div_ceil(FILL_BYTES));
+            }
             ensure!(
                 span <= size,
                 "the trace needs a volume of {}, and this one has {}",
@@ -47,6 +56,7 @@ impl Workload {
                 requests: Box::new(selected()?),
                 count: Some(count),
                 span: span.next_multiple_of(sector),
+                touched: Some(touched),
             });
         }
 
@@ -66,15 +76,16 @@ impl Workload {
             let place = if pattern == Pattern::Random { rng.u64(..span / len) } else { index % (span / len) };
             Ok(Request { write: rng.u8(..100) >= read_percent, offset: place * len, len })
         });
-        Ok(Self { requests: Box::new(requests), count: options.requests, span: span / len * len })
+        Ok(Self { requests: Box::new(requests), count: options.requests, span: span / len * len, touched: None })
     }
 
-    /// Writes all of `span` in order.
-    pub fn fill(span: u64, step: u64) -> Self {
-        let requests = (0..span)
-            .step_by(step as usize)
-            .map(move |offset| Ok(Request { write: true, offset, len: step.min(span - offset) }));
-        Self { requests: Box::new(requests), count: Some(span.div_ceil(step)), span }
+    /// Writes, in order, all that the requests may use.
+    pub fn fill(&self) -> Self {
+        let (span, pieces) = (self.span, self.span.div_ceil(FILL_BYTES));
+        let count = Some(self.touched.as_ref().map_or(pieces, |touched| touched.len() as u64));
+        let pieces = self.touched.clone().into_iter().flatten().chain(0..if self.touched.is_some() { 0 } else { pieces });
+        let write = move |offset: u64| Ok(Request { write: true, offset, len: FILL_BYTES.min(span - offset) });
+        Self { requests: Box::new(pieces.map(|piece| piece * FILL_BYTES).map(write)), count, span, touched: None }
     }
 }
 

@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::eviction::PageVisit;
+
 /// How a block came to be in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -14,6 +16,34 @@ pub enum Arrival {
     ReadAhead,
     RandomWrite,
     SequentialWrite,
+}
+
+/// What a policy makes of a write.
+#[derive(Clone, Copy, Debug)]
+pub struct WritePlan {
+    /// Go around the SSDs.
+    pub bypass: bool,
+    pub stay: Stay,
+    /// Whether a block that stays, and one that passes through, leaves a clean copy when destaged.
+    pub keep_staying: bool,
+    pub keep_passing: bool,
+}
+
+/// When a written block stays as write cache, rather than being destaged with the next batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stay {
+    Never,
+    /// If the block's previous write was random too.
+    AfterRandomWrite,
+    Always,
+}
+
+impl WritePlan {
+    /// Whether a block stays, and whether it leaves a clean copy.
+    pub fn fate(&self, after_random_write: bool) -> (bool, bool) {
+        let stays = self.stay == Stay::Always || (self.stay == Stay::AfterRandomWrite && after_random_write);
+        (stays, if stays { self.keep_staying } else { self.keep_passing })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +102,38 @@ impl CachingPolicy {
     /// Whether a random write stays on the SSD when the block's previous write was random too.
     pub fn caches_overwrites(self) -> bool {
         self.caches_overwrites
+    }
+
+    pub(crate) fn admitting_all(self) -> Self {
+        Self { read: ReadPolicy::All, ..self }
+    }
+
+    /// `page` is `None` unless the algorithm is `promotion`.
+    pub fn plan_write(self, sequential: bool, page: Option<PageVisit>) -> WritePlan {
+        let arrival = if sequential { Arrival::SequentialWrite } else { Arrival::RandomWrite };
+        let is_cached = page.is_none_or(|page| page != PageVisit::Absent);
+        WritePlan {
+            bypass: sequential && !(is_cached && self.admits(arrival)),
+            stay: match page {
+                _ if sequential || !self.caches_overwrites || !is_cached => Stay::Never,
+                None => Stay::AfterRandomWrite,
+                Some(_) => Stay::Always,
+            },
+            keep_staying: self.admits(Arrival::RandomRead),
+            keep_passing: is_cached && self.admits(arrival),
+        }
+    }
+
+    /// Whether `promotion` counts such an access toward copying its page to the SSD.
+    pub fn promotes(self, arrival: Arrival) -> bool {
+        match arrival {
+            Arrival::RandomRead => self.admits(arrival),
+            // The copy is mostly of blocks that were not written, which only a read would use.
+            Arrival::RandomWrite => {
+                self.admits(Arrival::RandomRead) && (self.caches_overwrites || self.admits(arrival))
+            }
+            _ => false,
+        }
     }
 
     pub fn name(self) -> &'static str {

@@ -2,6 +2,13 @@
 
 use std::time::Duration;
 
+/// The share of a cache that may be dirty. The rest is clean blocks, which give way to writes at once.
+pub const DIRTY_PERCENT_DEFAULT: u8 = 75;
+pub const DIRTY_PERCENTS: std::ops::RangeInclusive<u8> = 5..=90;
+/// How long due blocks wait for company, unless there are enough for a sweep or space is short.
+pub const GATHER_TIME: Duration = Duration::from_secs(1);
+/// That is, in this many of the pool's 1 MiB chunks.
+pub const GATHER_CHUNKS: usize = 1024;
 const DELAY_SCALE: Duration = Duration::from_millis(2);
 const DELAY_MAX: Duration = Duration::from_millis(250);
 
@@ -16,10 +23,9 @@ pub struct DirtyLimits {
 }
 
 impl DirtyLimits {
-    /// Three quarters of the slots may be dirty, which leaves clean blocks to give way to writes.
-    pub fn for_slots(slots: u32) -> Self {
-        let eighth = slots / 8;
-        Self { destage_above: eighth * 4, slow_above: eighth * 5, limit: eighth * 6 }
+    pub fn new(slots: u32, percent: u8) -> Self {
+        let limit = (u64::from(slots) * u64::from(percent) / 100) as u32;
+        Self { destage_above: limit - limit / 3, slow_above: limit - limit / 6, limit }
     }
 
     /// How long a write waits. The curve starts flat and steepens without a step, so the hosts' rate
@@ -39,7 +45,7 @@ mod tests {
 
     #[test]
     fn delay_grows_without_a_step_and_stays_bounded() {
-        let limits = DirtyLimits::for_slots(800_000);
+        let limits = DirtyLimits::new(800_000, 75);
         let delays: Vec<_> = (0..=800_000).map(|dirty| limits.delay(dirty)).collect();
         assert_eq!((delays[500_000], delays[800_000]), (Duration::ZERO, DELAY_MAX));
         assert!(

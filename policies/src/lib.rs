@@ -1,39 +1,31 @@
-//! The decisions of the cache, and of who may use a volume. Nothing here does I/O or reads a clock.
+//! The decisions of the caches, and of who may use a volume. Nothing here does I/O or reads a clock.
 #![forbid(unsafe_code)]
 
 pub mod access;
 pub mod caching;
 pub mod dirty;
+pub mod eviction;
+pub mod node_cache;
 pub mod reservation;
+pub mod settings;
+pub mod shares;
+pub mod sizing;
 pub mod stream;
-pub mod temperature;
+pub mod throttle;
 
-use serde::{Deserialize, Serialize};
+pub use eviction::Algorithm;
 
-/// How a pool's SSD cache chooses what to keep.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Algorithm {
-    /// See [`temperature`].
-    #[default]
-    Temperature,
+const BLOCK_BYTES: u64 = 4096;
+
+/// Spreads a number over all 64 bits. This is SplitMix64's output function.
+fn hash(value: u64) -> u64 {
+    let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let value = (value ^ value >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ value >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ value >> 31
 }
 
-impl std::fmt::Display for Algorithm {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str(match self {
-            Self::Temperature => "temperature",
-        })
-    }
-}
-
-impl std::str::FromStr for Algorithm {
-    type Err = &'static str;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        match name.trim().to_ascii_lowercase().as_str() {
-            "temperature" => Ok(Self::Temperature),
-            _ => Err("the only cache algorithm is `temperature`"),
-        }
-    }
+/// A place below `count`, from the upper half of a hash.
+fn place(hash: u64, count: usize) -> usize {
+    (((hash >> 32) * count as u64) >> 32) as usize
 }

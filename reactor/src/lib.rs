@@ -8,6 +8,7 @@ mod buffer;
 pub mod device;
 mod doorbell;
 mod executor;
+pub mod histogram;
 pub mod mailbox;
 mod payload;
 pub mod random;

@@ -55,12 +55,22 @@ impl Eq for Timer {}
 static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
 
 thread_local! {
+    static BUSY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static VIRTUAL_NOW: Cell<Option<Instant>> = const { Cell::new(None) };
     static TIMERS: RefCell<BinaryHeap<Timer>> = RefCell::new(BinaryHeap::with_capacity(1024));
 }
 
 pub fn now() -> Instant {
     VIRTUAL_NOW.get().unwrap_or_else(|| Instant(ORIGIN.elapsed().as_nanos() as u64))
+}
+
+/// How long this reactor has had work, rather than polling in vain or sleeping.
+pub fn busy() -> Duration {
+    BUSY.get()
+}
+
+pub(crate) fn add_busy(duration: Duration) {
+    BUSY.set(BUSY.get() + duration);
 }
 
 pub async fn sleep(duration: Duration) {

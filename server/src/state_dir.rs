@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
-use tierline_engine::format::{Catalog, Member};
+use tierline_engine::format::{Catalog, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use uuid::Uuid;
 
 const POOLS: &str = "pools.json";
@@ -40,9 +40,17 @@ impl From<&Catalog> for Remembered {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct PoolList {
-    pools: Vec<Remembered>,
+impl From<&NodeCacheRecord> for Remembered {
+    fn from(record: &NodeCacheRecord) -> Self {
+        Self { name: "node cache".into(), uuid: NODE_CACHE_UUID, devices: record.group.members.clone() }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct PoolList {
+    pub pools: Vec<Remembered>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node_cache: Option<Remembered>,
 }
 
 /// A state directory that this process alone uses.
@@ -74,10 +82,10 @@ impl StateDir {
         socket_path(&self.folder)
     }
 
-    pub fn load_pools(&self) -> Result<Vec<Remembered>> {
+    pub fn load_pools(&self) -> Result<PoolList> {
         let path = self.path.join(POOLS);
         let list = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(PoolList::default()),
             bytes => bytes
                 .map_err(anyhow::Error::from)
                 .and_then(|bytes| Ok(serde_json::from_slice::<PoolList>(&bytes)?)),
@@ -88,14 +96,14 @@ impl StateDir {
                 path.display()
             )
         };
-        Ok(list.with_context(advice)?.pools)
+        list.with_context(advice)
     }
 
     /// Replaces the list durably, and all at once.
-    pub fn store_pools(&self, pools: Vec<Remembered>) -> std::io::Result<()> {
+    pub fn store_pools(&self, list: &PoolList) -> std::io::Result<()> {
         let draft = self.path.join("pools.json.new");
         let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(&PoolList { pools })?)?;
+        file.write_all(&serde_json::to_vec_pretty(list)?)?;
         file.sync_all()?;
         std::fs::rename(draft, self.path.join(POOLS))?;
         self.folder.sync_all()

@@ -3,42 +3,30 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use tierline_engine::VolumeOptions;
+use tierline_policies::Algorithm;
+use tierline_policies::settings::CacheSettings;
 use tierline_reactor::{Payload, time};
 
-use crate::rig::{Host, MIB, Machine, Rig, scattered};
+use crate::rig::{Host, MIB, Machine, Rig, scattered, settle};
 
 fn with_host(rig: Rig, machine: Machine, test: impl AsyncFnOnce(Host, Rig) + 'static) {
     machine.run(1, async |running| test(rig.create(&running).await, rig).await);
-}
-
-async fn settle() {
-    time::sleep(Duration::from_secs(20)).await;
-}
-
-/// Reads blocks, and returns how many the SSD served.
-async fn hits(host: &Host, blocks: impl IntoIterator<Item = u64>) -> u64 {
-    let before = host.stats().await.read_ops_replaced;
-    for block in blocks {
-        host.read(block).await.unwrap();
-    }
-    host.stats().await.read_ops_replaced - before
 }
 
 #[test]
 fn random_reads_are_cached_and_sequential_io_bypasses_the_ssd() {
     with_host(Rig::default(), Machine::default(), async |host, _| {
         host.prefill(16, 1).await;
-        assert_eq!(hits(&host, 2048..4096).await, 0);
+        assert_eq!(host.hits(2048..4096).await, 0);
         let stats = host.stats().await;
         assert_eq!(
             (stats.ssd_write_cached_bytes, stats.read_cache_inserts, stats.sequential_reads),
             (0, 32, 2016)
         );
 
-        assert_eq!(hits(&host, scattered(1000)).await, 0);
+        assert_eq!(host.hits(scattered(1000)).await, 0);
         settle().await;
-        assert_eq!(hits(&host, scattered(1000)).await, 1000);
+        assert_eq!(host.hits(scattered(1000)).await, 1000);
         let stats = host.stats().await;
         assert_eq!((stats.read_ops, stats.ssd_read_cached_bytes), (4048, 1032 * 4096));
         assert_eq!((stats.read_hit_latency.count(), stats.read_miss_latency.count()), (1000, 3048));
@@ -102,10 +90,10 @@ fn hot_blocks_outlast_a_flood_of_blocks_read_once() {
     with_host(Rig::with_cache_blocks(1024), Machine::default(), async |host, _| {
         host.prefill(64, 1).await;
         let hot = || scattered(100).into_iter().map(|block| block * 160);
-        hits(&host, hot().chain(hot()).chain(hot())).await;
+        host.hits(hot().chain(hot()).chain(hot())).await;
         for flood in scattered(16_384).chunks(512) {
-            hits(&host, flood.iter().copied()).await;
-            assert_eq!(hits(&host, hot().chain(hot())).await, 200);
+            host.hits(flood.iter().copied()).await;
+            assert_eq!(host.hits(hot().chain(hot())).await, 200);
         }
         assert!(host.stats().await.read_cache_evicts > 14_000);
     });
@@ -116,7 +104,7 @@ fn cache_full_of_hot_reads_takes_writes_at_once() {
     with_host(Rig::with_cache_blocks(1024), Machine::default(), async |host, _| {
         host.prefill(4, 1).await;
         for _ in 0..4 {
-            hits(&host, scattered(1024)).await;
+            host.hits(scattered(1024)).await;
         }
         assert!(host.stats().await.ssd_read_cached_bytes >= 890 * 4096);
         for block in scattered(300) {
@@ -147,17 +135,17 @@ fn block_reaches_the_ssd_when_dram_evicts_it() {
     with_host(Rig::default(), Machine { memory_cache: MIB, ..Machine::default() }, async |host, rig| {
         host.prefill(8, 1).await;
         let blocks = scattered(2048);
-        hits(&host, blocks[..256].to_vec()).await;
+        host.hits(blocks[..256].to_vec()).await;
         let (hdd, ssd) = (rig.hdd.counts(), rig.ssd.counts());
-        hits(&host, blocks[..256].to_vec()).await;
+        host.hits(blocks[..256].to_vec()).await;
         assert_eq!(
             (rig.hdd.counts(), rig.ssd.counts(), host.stats().await.read_cache_inserts),
             (hdd, ssd, 0)
         );
 
-        hits(&host, blocks[256..512].to_vec()).await;
+        host.hits(blocks[256..512].to_vec()).await;
         settle().await;
-        assert_eq!(hits(&host, blocks[..256].to_vec()).await, 256);
+        assert_eq!(host.hits(blocks[..256].to_vec()).await, 256);
     });
 }
 
@@ -185,12 +173,12 @@ fn cache_is_warm_after_a_power_cut_on_another_core_count() {
     let rig = Rig::default();
     with_host(rig.clone(), Machine::default(), async |host, _| {
         host.prefill(8, 1).await;
-        hits(&host, scattered(2048)).await;
+        host.hits(scattered(2048)).await;
         time::sleep(Duration::from_millis(100)).await;
     });
     rig.cut_power();
     Machine { reactors: 3, ..Machine::default() }.run(2, async move |running| {
-        assert_eq!(hits(&rig.open(&running).await.unwrap(), scattered(2048)).await, 2048);
+        assert_eq!(rig.open(&running).await.unwrap().hits(scattered(2048)).await, 2048);
     });
 }
 
@@ -203,10 +191,10 @@ fn maps_that_leave_memory_are_read_back_from_the_ssd() {
         }
         for _ in 0..3 {
             settle().await;
-            hits(&host, far_apart()).await;
+            host.hits(far_apart()).await;
         }
         let (hdd, ssd) = (rig.hdd.counts(), rig.ssd.counts());
-        assert_eq!(hits(&host, far_apart()).await, 40);
+        assert_eq!(host.hits(far_apart()).await, 40);
         assert_eq!(rig.hdd.counts(), hdd);
         assert!(rig.ssd.counts().reads - ssd.reads > 60);
     });
@@ -216,7 +204,7 @@ fn maps_that_leave_memory_are_read_back_from_the_ssd() {
 fn freed_ssd_space_is_trimmed() {
     with_host(Rig::default(), Machine::default(), async |host, rig| {
         host.prefill(8, 1).await;
-        hits(&host, scattered(2048)).await;
+        host.hits(scattered(2048)).await;
         settle().await;
         assert_eq!(rig.ssd.counts().bytes_discarded, 0);
         host.engine.discard(host.volume, 0, 8 * MIB).await.unwrap();
@@ -226,17 +214,46 @@ fn freed_ssd_space_is_trimmed() {
 }
 
 #[test]
-fn policy_none_leaves_nothing_on_the_ssd() {
-    Machine::default().run(1, async |running| {
-        let options =
-            VolumeOptions { caching_policy: "none".parse().unwrap(), ..VolumeOptions::new("db", 64 * MIB) };
-        let host = Rig::default().create_with(&running, options).await;
-        for block in [scattered(200), scattered(200)].concat() {
-            host.write(block * 20, 1, 1).await.unwrap();
-            host.read(block * 20).await.unwrap();
-        }
+fn page_is_promoted_whole_on_its_third_access_and_idle_time_cleans_it() {
+    with_host(Rig { algorithm: Algorithm::Promotion, ..Rig::default() }, Machine::default(), async |host, rig| {
+        host.prefill(16, 1).await;
+        let blocks = async || {
+            time::sleep(Duration::from_secs(2)).await;
+            let stats = host.stats().await;
+            [stats.ssd_read_cached_bytes / 4096, stats.ssd_write_cached_bytes / 4096]
+        };
+        host.hits([1609, 1600]).await;
+        assert_eq!(blocks().await, [0, 0]);
+        host.write(1605, 1, 2).await.unwrap();
+        assert_eq!(blocks().await, [15, 1]);
+
+        let hdd = rig.hdd.counts();
+        host.write(1612, 1, 3).await.unwrap();
+        assert_eq!((host.hits(1600..1616).await, rig.hdd.counts()), (16, hdd));
         settle().await;
-        let stats = host.stats().await;
-        assert_eq!((stats.ssd_read_cached_bytes, stats.ssd_write_cached_bytes), (0, 0));
+        assert_eq!((blocks().await, host.read(1612).await), ([16, 0], Ok(3)));
+
+        for _ in 0..4 {
+            host.engine.read(host.volume, &mut Payload::recycled(8 * MIB, MIB as usize)).await.unwrap();
+            host.engine.discard(host.volume, 12 * MIB + 512, 512).await.unwrap();
+        }
+        assert_eq!(blocks().await, [16, 0]);
     });
+}
+
+#[test]
+fn lowering_the_dirty_share_destages_down_to_it_and_a_new_algorithm_keeps_the_cache() {
+    for algorithm in Algorithm::ALL {
+        with_host(Rig::with_cache_blocks(4096), Machine::default(), async move |mut host, _| {
+            for block in [scattered(1500), scattered(1500)].concat() {
+                host.write(block * 7, 1, 1).await.unwrap();
+            }
+            assert_eq!(host.stats().await.ssd_write_cached_bytes, 1500 * 4096);
+            let settings = CacheSettings { cache_algorithm: algorithm, dirty_share_percent: 10 };
+            host.pool.configure_cache(settings).await.unwrap();
+            time::sleep(Duration::from_secs(3)).await;
+            assert!((200..=409).contains(&(host.stats().await.ssd_write_cached_bytes / 4096)));
+            assert_eq!(host.hits(scattered(1500).into_iter().map(|block| block * 7)).await, 1500);
+        });
+    }
 }

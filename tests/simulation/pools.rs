@@ -68,7 +68,7 @@ fn power_cut_while_formatting_again_never_brings_old_mappings_back() {
     let old = dirty_rig();
     let mut outcomes = std::collections::BTreeSet::new();
     for seed in 0..150 {
-        let rig = Rig { hdd: old.hdd.duplicate(), ssd: old.ssd.duplicate(), slots: None };
+        let rig = Rig { hdd: old.hdd.duplicate(), ssd: old.ssd.duplicate(), ..Rig::default() };
         let options =
             PoolOptions { name: "new".into(), force: true, discard_dirty_data: true, ..rig.options() };
         Machine::default().run(seed, async move |running| {
@@ -113,9 +113,9 @@ fn missing_foreign_and_stale_devices_are_named() {
 
 #[test]
 fn cache_too_large_for_ram_is_refused_with_both_figures_before_any_write() {
-    let rig = Rig { hdd: hdd("hdd", 40 << 40, 1), ssd: ssd("ssd", 3584 << 30, 1), slots: None };
+    let rig = Rig { hdd: hdd("hdd", 40 << 40, 1), ssd: ssd("ssd", 3584 << 30, 1), ..Rig::default() };
     let message = refusal(PoolOptions { memory_available: Some(8 << 30), ..rig.options() });
-    assert!(message.starts_with("the pool needs 13.9 GiB of RAM and 8.0 GiB is available"), "{message}");
+    assert!(message.starts_with("it needs 14.1 GiB of RAM and 8.0 GiB is available"), "{message}");
     assert_eq!(rig.ssd.counts().writes + rig.hdd.counts().writes, 0);
 }
 
@@ -181,7 +181,7 @@ fn any_stride_of_writes_fills_the_shards_evenly() {
     for stride in [1, 2, 16, 128, 1024] {
         Machine::default().run(stride, async move |running| {
             let tuning = tierline_engine::format::Tuning { shards: Some(8), ..Default::default() };
-            let rig = Rig { hdd: hdd("hdd", 4096 * MIB, 1), ssd: ssd("ssd", 128 * MIB, 1), slots: None };
+            let rig = Rig { hdd: hdd("hdd", 4096 * MIB, 1), ssd: ssd("ssd", 128 * MIB, 1), ..Rig::default() };
             let mut pool =
                 Pool::create(&running.node, PoolOptions { tuning, ..rig.options() }).await.unwrap();
             pool.create_volume(VolumeOptions::new("db", 1 << 50)).await.unwrap();

@@ -1,6 +1,6 @@
 //! Power cuts under concurrent, overlapping, misaligned I/O, checked against the reference model.
 //!
-//! A seed decides everything: the pool's shape, the core count and faults of each life, the I/O, and when
+//! A seed decides everything: the pool's shape, the core count, settings and faults of each life, the I/O, and when
 //! the power goes. `SIM_CUTS` sets how many cuts to reach, and `SIM_SEED` replays one seed.
 
 use std::cell::{Cell, RefCell};
@@ -13,13 +13,14 @@ use fastrand::Rng;
 use futures::future::join_all;
 use tierline_engine::format::{SyncMode, Tuning};
 use tierline_engine::{
-    Engine, Error, Extent, Failure, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions,
+    Engine, Error, Extent, Failure, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions,
 };
-use tierline_policies::caching::CachingPolicy;
+use tierline_policies::Algorithm;
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, time};
 
 use crate::model::{Model, Stamp, contents};
+use crate::settings;
 use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -39,8 +40,12 @@ struct Tally {
     failed_for_space: u64,
     failed_for_faults: u64,
     ssd_hits: u64,
-    evictions: u64,
+    /// By algorithm.
+    evictions: [u64; 3],
     destages: u64,
+    settings_changed: u64,
+    node_cache_hits: u64,
+    node_cache_warm_starts: u64,
 }
 
 struct Volume {
@@ -54,6 +59,9 @@ struct Volume {
 struct World {
     rng: RefCell<Rng>,
     disks: Vec<SimDisk>,
+    /// It is absent in some lives, and comes late in others.
+    node_cache_disk: SimDisk,
+    node_cache: RefCell<Option<NodeCache>>,
     volumes: Vec<Volume>,
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
@@ -74,7 +82,7 @@ impl World {
         let hdds: Vec<_> = (0..rng.u8(1..=2))
             .map(|index| data_disk(&format!("hdd{index}"), hdd_bytes, rng.u64(..)))
             .collect();
-        let ssds: Vec<_> = (0..[0, 1, 1, 1, 1, 2][rng.usize(..6)])
+        let ssds: Vec<_> = (0..[0, 0, 1, 1, 1, 1, 1, 2][rng.usize(..8)])
             .map(|index| cache_disk(&format!("ssd{index}"), 24 * MIB, rng.u64(..)))
             .collect();
         let tuning = Tuning {
@@ -86,6 +94,7 @@ impl World {
             name: "tank".into(),
             hdd: devices(&hdds),
             cache: devices(&ssds),
+            cache_settings: settings::of_cache(&mut rng),
             tuning,
             ..PoolOptions::default()
         };
@@ -110,19 +119,17 @@ impl World {
             .collect();
         let wanted: Vec<_> = (volumes.iter())
             .map(|volume| {
-                let caching_policy = if rng.bool() {
-                    CachingPolicy::AUTO
-                } else {
-                    CachingPolicy::every().nth(rng.usize(..14)).unwrap()
-                };
                 VolumeOptions {
                     sync: volume.sync,
-                    caching_policy,
+                    settings: settings::of_volume(&mut rng),
                     ..VolumeOptions::new(&volume.name, VOLUME_BYTES)
                 }
             })
             .collect();
+        let node_cache_disk = cache_disk("node-cache", 24 * MIB, rng.u64(..));
+        let node_cache = devices([&node_cache_disk]);
         Machine::default().run(rng.u64(..), async |running| {
+            NodeCache::create(&running.node, node_cache, false, None).await.unwrap();
             let mut pool = Pool::create(&running.node, options).await.unwrap();
             for volume in wanted {
                 pool.create_volume(volume).await.unwrap();
@@ -133,6 +140,8 @@ impl World {
         Rc::new(Self {
             rng: rng.into(),
             disks,
+            node_cache_disk,
+            node_cache: None.into(),
             volumes,
             stamp: Cell::new(0),
             faulty: false.into(),
@@ -157,26 +166,45 @@ impl World {
         main: impl AsyncFnOnce(Rc<Self>, Running, Pool) + 'static,
     ) -> bool {
         let machine = Machine {
-            reactors: self.pick(1..4) as usize,
+            // A node cache stays warm only on as many.
+            reactors: if self.one_in(2) { 2 } else { self.pick(1..4) as usize },
             memory_cache: [0, 0, MIB / 4, 12 * MIB][self.pick(0..4) as usize],
             leaves: [2, 8, 64][self.pick(0..3) as usize],
         };
         self.faulty.set(faults.read + faults.write + faults.flush > 0.0);
         self.opened.set(false);
-        self.disks.iter().for_each(|disk| disk.set_faults(faults));
+        self.all_disks().for_each(|disk| disk.set_faults(faults));
+        self.node_cache.take();
         let (world, mut members) = (self.clone(), devices(&self.disks));
         self.rng.borrow_mut().shuffle(&mut members);
-        let life = async move |running: Running| match Pool::open(&running.node, members, None).await {
-            Ok(pool) => {
-                world.opened.set(true);
-                main(world, running, pool).await;
+        let life = async move |running: Running| {
+            if !world.one_in(4) {
+                world.open_node_cache(&running).await;
             }
-            Err(Error::Io(Failure::Device(_)) | Error::Device { .. }) if world.faulty.get() => {}
-            Err(error) => panic!("the pool does not open: {error}"),
+            match Pool::open(&running.node, members, None).await {
+                Ok(pool) => {
+                    world.opened.set(true);
+                    main(world, running, pool).await;
+                }
+                Err(Error::Io(Failure::Device(_)) | Error::Device { .. }) if world.faulty.get() => {}
+                Err(error) => panic!("the pool does not open: {error}"),
+            }
         };
         machine.run(self.pick(0..u64::MAX), async move |running| {
             time::timeout(limit, life(running)).await.is_some()
         })
+    }
+
+    fn all_disks(&self) -> impl Iterator<Item = &SimDisk> {
+        self.disks.iter().chain([&self.node_cache_disk])
+    }
+
+    async fn open_node_cache(&self, running: &Running) {
+        if self.node_cache.borrow().is_none() {
+            let opened = NodeCache::open(&running.node, devices([&self.node_cache_disk]), None).await;
+            assert!(opened.is_ok() || self.faulty.get());
+            self.node_cache.replace(opened.ok());
+        }
     }
 
     fn live_and_crash(self: &Rc<Self>) {
@@ -188,14 +216,17 @@ impl World {
         let limit = Duration::from_micros(
             self.pick(0..[150_000, 600_000, 600_000, 2_500_000][self.pick(0..4) as usize]),
         );
-        self.live(faults, limit, async |world, running, pool| world.work(running, pool, u64::MAX).await);
+        // Some lives shut down, and may lose power while they do.
+        let shuts_down = faults.write == 0.0 && self.one_in(4);
+        let (operations, limit) = if shuts_down { (20, limit * 8) } else { (u64::MAX, limit) };
+        self.live(faults, limit, async move |world, running, pool| world.work(running, pool, operations).await);
 
         let mut tally = self.tally.borrow_mut();
         if self.one_in(6) {
-            self.disks.iter().for_each(SimDisk::kill_process);
+            self.all_disks().for_each(SimDisk::kill_process);
             tally.kills += 1;
         } else {
-            self.disks.iter().for_each(SimDisk::cut_power);
+            self.all_disks().for_each(SimDisk::cut_power);
             tally.cuts += 1;
             tally.cuts_during_recovery += u64::from(!self.opened.get());
         }
@@ -209,7 +240,7 @@ impl World {
                 world.work(running, pool, 30).await
             });
         assert!(finished, "I/O hangs");
-        self.disks.iter().for_each(SimDisk::cut_power);
+        self.all_disks().for_each(SimDisk::cut_power);
         for model in self.volumes.iter().map(|volume| &volume.model) {
             let now = model.borrow_mut().tick();
             model.borrow_mut().flushed(now);
@@ -246,6 +277,11 @@ impl World {
 
     /// Has several hosts do `operations` each, and then closes the pool.
     async fn work(self: Rc<Self>, running: Running, mut pool: Pool, operations: u64) {
+        let mut node_cache = self.node_cache.take();
+        if let Some(cache) = &node_cache {
+            let is_warm = cache.stats().await.unwrap().blocks_used > 0;
+            self.tally.borrow_mut().node_cache_warm_starts += u64::from(is_warm);
+        }
         if !self.one_in(4) {
             self.read_everything(&running.engines[0], &pool).await;
         }
@@ -267,15 +303,43 @@ impl World {
             if let Err(error) = self.churn_a_volume(&running.engines[0], &mut pool).await {
                 assert!(self.faulty.get(), "{error}");
             }
+            if let Err(error) = self.change_a_setting(&running, &mut pool, &mut node_cache).await {
+                assert!(self.faulty.get(), "{error}");
+            }
             let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
             assert_eq!(stats.checksum_errors, 0);
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
-            tally.evictions += stats.read_cache_evicts - counted.read_cache_evicts;
+            tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] += stats.read_cache_evicts - counted.read_cache_evicts;
             tally.destages += stats.write_cache_destages - counted.write_cache_destages;
             counted = stats;
         }
         join_all(hosts).await;
         pool.close().await.unwrap();
+        if let Some(cache) = node_cache {
+            let stats = cache.stats().await.unwrap();
+            assert_eq!(stats.checksum_errors, 0);
+            self.tally.borrow_mut().node_cache_hits += stats.all_classes().hit;
+            cache.close().await.unwrap();
+        }
+    }
+
+    async fn change_a_setting(&self, running: &Running, pool: &mut Pool, node_cache: &mut Option<NodeCache>) -> Result<(), Error> {
+        let mut rng = self.rng.borrow_mut().fork();
+        match (rng.u8(..8), &mut *node_cache) {
+            (0, _) => pool.configure_cache(settings::of_cache(&mut rng)).await?,
+            (1 | 2, _) => {
+                let name = &self.volumes[rng.usize(..2)].name;
+                pool.change_volume(name, VOLUME_BYTES, settings::of_volume(&mut rng)).await?;
+            }
+            (3, Some(cache)) => cache.set_modes(settings::of_node_cache(&mut rng)).await?,
+            (3, None) => {
+                self.open_node_cache(running).await;
+                *node_cache = self.node_cache.take();
+            }
+            _ => return Ok(()),
+        }
+        self.tally.borrow_mut().settings_changed += 1;
+        Ok(())
     }
 
     /// Fills chunks and leaves with another volume's data, and frees them for the volumes under test.
@@ -284,12 +348,18 @@ impl World {
         if let Ok(volume) = pool.volume("churn").map(|volume| volume.id) {
             return pool.delete_volume(volume).await;
         }
-        let volume = pool.create_volume(VolumeOptions::new("churn", VOLUME_BYTES)).await?;
+        // Only a volume this small can be pinned in these caches.
+        let pinned = pool.catalog().geometry.cache_blocks() >= 256 && self.one_in(3);
+        let mut options = VolumeOptions::new("churn", if pinned { 64 * 4096 } else { VOLUME_BYTES });
+        options.settings.pinned = pinned;
+        let volume = pool.create_volume(options).await?;
         for _ in 0..3 {
-            let mut junk = Payload::copy_of(
-                self.pick(0..2040) * MIB + self.pick(0..256) * 4096,
-                &vec![0xee; 4096 << self.pick(0..9)],
-            );
+            let (offset, len) = if pinned {
+                (self.pick(0..32) * 4096, 4096 << self.pick(0..6))
+            } else {
+                (self.pick(0..2040) * MIB + self.pick(0..256) * 4096, 4096 << self.pick(0..9))
+            };
+            let mut junk = Payload::copy_of(offset, &vec![0xee; len]);
             self.note(engine.write(pool.handle(volume.id), &mut junk, false).await);
         }
         Ok(())
@@ -466,8 +536,13 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.failed_for_space,
         tally.failed_for_faults,
         tally.ssd_hits,
-        tally.evictions,
+        tally.evictions[Algorithm::Adaptive as usize],
+        tally.evictions[Algorithm::Promotion as usize],
+        tally.evictions[Algorithm::Temperature as usize],
         tally.destages,
+        tally.settings_changed,
+        tally.node_cache_hits,
+        tally.node_cache_warm_starts,
     ];
     assert!(!reached.contains(&0), "the simulation has stopped reaching some paths: {tally:#?}");
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use futures::channel::oneshot;
 use tierline_engine::format::Tuning;
-use tierline_engine::stats::PoolStats;
+use tierline_engine::stats::{PoolStats, VolumeStats};
+use tierline_policies::Algorithm;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_engine::{Engine, Error, Failure, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{self, SimDisk};
@@ -75,12 +77,14 @@ pub fn task<T: 'static>(future: impl Future<Output = T> + 'static) -> impl Futur
 pub struct Rig {
     pub hdd: SimDisk,
     pub ssd: SimDisk,
+    /// 0 leaves the SSD out of the pool.
     pub slots: Option<u32>,
+    pub algorithm: Algorithm,
 }
 
 impl Default for Rig {
     fn default() -> Self {
-        Self { hdd: hdd("hdd", 1024 * MIB, 1), ssd: ssd("ssd", 64 * MIB, 2), slots: None }
+        Self { hdd: hdd("hdd", 1024 * MIB, 1), ssd: ssd("ssd", 64 * MIB, 2), slots: None, algorithm: Algorithm::default() }
     }
 }
 
@@ -90,11 +94,16 @@ impl Rig {
         Self { slots: Some(blocks / 2), ..Self::default() }
     }
 
+    fn cache(&self) -> Vec<Arc<dyn Device>> {
+        devices((self.slots != Some(0)).then_some(&self.ssd))
+    }
+
     pub fn options(&self) -> PoolOptions {
         PoolOptions {
             name: "tank".into(),
             hdd: devices([&self.hdd]),
-            cache: devices([&self.ssd]),
+            cache: self.cache(),
+            cache_settings: CacheSettings { cache_algorithm: self.algorithm, ..CacheSettings::default() },
             tuning: Tuning { slots_max: self.slots, ..Tuning::default() },
             ..PoolOptions::default()
         }
@@ -111,7 +120,7 @@ impl Rig {
     }
 
     pub async fn open(&self, running: &Running) -> Result<Host, Error> {
-        Ok(Host::new(running, Pool::open(&running.node, devices([&self.ssd, &self.hdd]), None).await?))
+        Ok(Host::new(running, Pool::open(&running.node, [self.cache(), devices([&self.hdd])].concat(), None).await?))
     }
 
     pub fn cut_power(&self) {
@@ -120,7 +129,7 @@ impl Rig {
     }
 }
 
-/// Does I/O on a pool's first volume, in blocks filled with one byte.
+/// Does I/O on one volume of a pool, in blocks filled with one byte.
 pub struct Host {
     pub pool: Pool,
     pub engine: Rc<Engine>,
@@ -155,6 +164,39 @@ impl Host {
     pub async fn stats(&self) -> PoolStats {
         self.pool.stats().await.unwrap().0
     }
+
+    pub async fn volume_stats(&self) -> VolumeStats {
+        self.pool.stats().await.unwrap().1.remove(&self.volume.id()).unwrap()
+    }
+
+    /// Reads blocks, and returns how many an SSD served, the pool's or the node's.
+    pub async fn hits(&self, blocks: impl IntoIterator<Item = u64>) -> u64 {
+        let before = self.volume_stats().await;
+        for block in blocks {
+            self.read(block).await.unwrap();
+        }
+        let after = self.volume_stats().await;
+        after.reads_from_ssd + after.reads_from_node_cache - before.reads_from_ssd - before.reads_from_node_cache
+    }
+
+    /// Goes on with another volume, which is created if need be.
+    pub async fn turn_to(&mut self, name: &str) {
+        if self.pool.volume(name).is_err() {
+            self.pool.create_volume(VolumeOptions::new(name, 4096 * MIB)).await.unwrap();
+        }
+        self.volume = self.pool.handle(self.pool.volume(name).unwrap().id);
+    }
+
+    pub async fn configure(&mut self, change: impl FnOnce(&mut VolumeSettings)) -> Result<(), Error> {
+        let mut volume = self.pool.catalog().volume(self.volume.id()).unwrap().clone();
+        change(&mut volume.settings);
+        self.pool.change_volume(&volume.name, volume.size_bytes, volume.settings).await.map(drop)
+    }
+}
+
+/// Lets all background work finish.
+pub async fn settle() {
+    tierline_reactor::time::sleep(Duration::from_secs(20)).await;
 }
 
 /// The numbers below `count`, in an order that is no stream.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tierline_policies::dirty::{GATHER_CHUNKS, GATHER_TIME};
 use tierline_reactor::{Buffer, time};
 
 use super::Cache;
@@ -11,9 +12,6 @@ use crate::Failure;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, block_bytes};
 use crate::locks::{Access, RangeGuard};
 
-/// How long due blocks wait for company, unless there are enough for a sweep or space is short.
-const GATHER_TIME: Duration = Duration::from_secs(1);
-const GATHER_CHUNKS: usize = 1024;
 const BATCH_BLOCKS: usize = 1024;
 /// Writes queued on each HDD at once. More would sort better, and make host reads wait longer.
 const BATCH_RUNS_PER_DISK: usize = 16;
@@ -39,7 +37,7 @@ impl Cache {
     pub async fn destage_continually(&self) {
         let (due, stopped) = (
             || self.due_chunks.borrow().count(),
-            || self.lane.closing.get() || self.lane.journal.check().is_err(),
+            || self.has_stopped(),
         );
         let mut batch = Batch {
             copies: Vec::with_capacity(BATCH_BLOCKS),

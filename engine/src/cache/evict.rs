@@ -1,29 +1,105 @@
-//! The scanner, which cools blocks when space or the dirty share is short. It runs a little with each
-//! allocation, so its work stays in proportion to the I/O.
+//! Runs the pool's algorithm over the slots. It does a little with each allocation, so that its work stays in
+//! proportion to the I/O, and the rest in the background.
 
-use tierline_policies::temperature::{SCAN_STEPS_PER_SLOT, free_slots_wanted};
+use std::time::Duration;
+
+use tierline_policies::Algorithm;
+use tierline_policies::eviction::{Evictor, Heat, Resident, State, Table, free_slots_wanted};
+use tierline_policies::shares::Standing;
+use tierline_reactor::{time, yield_now};
 
 use super::Cache;
 use super::slot_table::{Entry, Flags};
 use super::slots::Slots;
-use crate::address::{CacheSlot, PoolChunk, Shard};
+use crate::address::{CacheSlot, PoolChunk, Shard, ShardBlock};
 
-#[derive(Clone, Copy)]
-enum Pass {
-    Space,
-    Dirty,
+/// Also how long a pool has to be idle for `promotion` to clean its pages.
+const TEND_INTERVAL: Duration = Duration::from_secs(5);
+const TEND_EFFORT: usize = 32;
+
+/// A shard's slots, as an algorithm sees them.
+pub(super) struct Scan<'a> {
+    cache: &'a Cache,
+    shard: Shard,
+    slots: &'a mut Slots,
+}
+
+impl Scan<'_> {
+    fn make_due(&mut self, slot: CacheSlot, entry: Entry) {
+        self.slots.hint(slot, entry.with(Flags::DUE, true));
+        self.cache.note_due(PoolChunk { shard: self.shard, row: entry.block.row() });
+    }
+}
+
+fn resident(entry: Entry) -> Resident {
+    let state = State::new(entry.is_dirty(), entry.flags.has(Flags::DUE), entry.flags.has(Flags::KEEP));
+    Resident { key: entry.block.0, heat: entry.heat, state }
+}
+
+impl Table for Scan<'_> {
+    #[inline]
+    fn get(&self, slot: u32) -> Option<Resident> {
+        self.slots.get(CacheSlot(slot)).map(resident)
+    }
+
+    fn find(&self, key: u64) -> Option<(u32, Resident)> {
+        self.slots.find(ShardBlock(key)).map(|(slot, entry)| (slot.0, resident(entry)))
+    }
+
+    fn set_heat(&mut self, slot: u32, heat: Heat) {
+        self.slots.set_heat(CacheSlot(slot), heat);
+    }
+
+    fn evict(&mut self, slot: u32) {
+        match self.slots.get(CacheSlot(slot)) {
+            Some(entry) if entry.is_dirty() => self.make_due(CacheSlot(slot), entry.with(Flags::KEEP, false)),
+            Some(_) => {
+                self.slots.remove(CacheSlot(slot));
+                self.cache.lane.stats.borrow_mut().read_cache_evicts += 1;
+            }
+            None => {}
+        }
+    }
+
+    fn clean(&mut self, slot: u32) {
+        if let Some(entry) = self.slots.get(CacheSlot(slot)) {
+            self.make_due(CacheSlot(slot), entry);
+        }
+    }
+
+    fn unused(&self) -> usize {
+        self.slots.unused()
+    }
+
+    fn staying(&self) -> u32 {
+        self.slots.counts().dirty - self.slots.counts().due
+    }
+
+    #[inline]
+    fn standing(&self, key: u64) -> Standing {
+        let tenants = &self.slots.tenants;
+        if tenants.are_equal() { Standing::default() } else { tenants.standing(self.slots.owner(ShardBlock(key)).0) }
+    }
+
+    fn has_crowded(&self) -> bool {
+        self.slots.tenants.has_crowded()
+    }
 }
 
 impl Cache {
-    /// Says whether `count` slots can be allocated now. It appends up to `2 * count` records, in one burst.
-    pub(super) async fn make_room(&self, shard: Shard, count: usize) -> bool {
+    /// `work` gets the algorithm, its number for the shard, and the slots.
+    pub(super) fn scan<T>(&self, shard: Shard, work: impl FnOnce(&mut Evictor, usize, &mut Scan<'_>) -> T) -> T {
+        let mut scan = Scan { cache: self, shard, slots: &mut self.slots(shard) };
+        work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
+    }
+
+    /// Says whether `count` slots can be allocated now, `new` of them for blocks that are not cached. It appends
+    /// up to `2 * count` records, in one burst.
+    pub(super) async fn make_room(&self, shard: Shard, count: usize, new: usize) -> bool {
+        let spare = free_slots_wanted(self.lane.geometry.slots) as usize;
+        self.scan(shard, |evictor, place, scan| evictor.make_room(place, scan, (count, new), spare));
         {
             let slots = &mut *self.slots(shard);
-            let wanted = free_slots_wanted(self.lane.geometry.slots) as usize + count;
-            let goal = wanted.min(slots.unused() + 2 * count);
-            self.scan(shard, slots, count, goal, false);
-            // With no slot left at all, any clean block gives way, however hot.
-            self.scan(shard, slots, count, count, true);
             if slots.available() >= count || slots.unused() < count {
                 return slots.available() >= count;
             }
@@ -31,59 +107,41 @@ impl Cache {
         self.lane.journal.sync().await.is_ok() && self.slots(shard).available() >= count
     }
 
-    fn scan(&self, shard: Shard, slots: &mut Slots, effort: usize, unused_goal: usize, ruthless: bool) {
-        for _ in 0..self.steps(effort) {
-            if slots.unused() >= unused_goal {
-                return;
-            }
-            let Some((slot, entry)) = self.step(slots, Pass::Space) else { continue };
-            match entry.heat.after_scan().filter(|_| !ruthless || entry.is_dirty()) {
-                Some(heat) => slots.hint(slot, Entry { heat, ..entry }),
-                None if entry.is_dirty() && entry.flags.has(Flags::DUE) => {}
-                None if entry.is_dirty() => self.make_due(shard, slots, slot, entry.with(Flags::KEEP, false)),
-                None => {
-                    slots.remove(slot);
-                    self.lane.stats.borrow_mut().read_cache_evicts += 1;
+    /// Sends the coldest dirty blocks to destage if more than `wanted` stay, and says whether that is still so.
+    pub(super) fn relieve_dirty(&self, shard: Shard, effort: usize, wanted: u32) -> bool {
+        if self.slots(shard).counts().dirty <= wanted {
+            return false;
+        }
+        self.destage_urgent.set(true);
+        self.became_due.notify();
+        self.scan(shard, |evictor, place, scan| {
+            evictor.relieve_dirty(place, scan, effort, wanted);
+            scan.staying() > wanted
+        })
+    }
+
+    /// The task that brings the cache within shares that were lowered, and cleans pages in idle time.
+    pub async fn tend_continually(&self) {
+        while !self.has_stopped() {
+            let woken = self.reconfigured.until(|| self.needs_tending.take() || self.has_stopped());
+            self.is_idle.set(true);
+            let has_waited = time::timeout(TEND_INTERVAL, woken).await.is_none();
+            for shard in self.lane.shards() {
+                while !self.has_stopped() && self.tend(shard, has_waited).await {
+                    yield_now().await;
                 }
             }
         }
     }
 
-    /// Sends the coldest dirty blocks to destage if there are too many, after `count` were added.
-    pub(super) fn relieve_dirty(&self, shard: Shard, count: usize) {
-        let slots = &mut *self.slots(shard);
-        if slots.counts().dirty > self.limits.destage_above {
-            self.destage_urgent.set(true);
-            self.became_due.notify();
-        }
-        for _ in 0..self.steps(count) {
-            if slots.counts().dirty - slots.counts().due <= self.limits.destage_above {
-                return;
-            }
-            let staying = self
-                .step(slots, Pass::Dirty)
-                .filter(|(_, entry)| entry.is_dirty() && !entry.flags.has(Flags::DUE));
-            match staying.map(|(slot, entry)| (slot, entry, entry.heat.after_scan())) {
-                Some((slot, entry, Some(heat))) => slots.hint(slot, Entry { heat, ..entry }),
-                Some((slot, entry, None)) => self.make_due(shard, slots, slot, entry),
-                None => {}
-            }
-        }
-    }
-
-    fn steps(&self, effort: usize) -> usize {
-        (effort * SCAN_STEPS_PER_SLOT).min(4 * self.lane.geometry.slots as usize)
-    }
-
-    fn step(&self, slots: &mut Slots, pass: Pass) -> Option<(CacheSlot, Entry)> {
-        let hand = &mut slots.hands[pass as usize];
-        let slot = CacheSlot(*hand);
-        *hand = if *hand + 1 == self.lane.geometry.slots { 0 } else { *hand + 1 };
-        Some((slot, slots.get(slot)?))
-    }
-
-    fn make_due(&self, shard: Shard, slots: &mut Slots, slot: CacheSlot, entry: Entry) {
-        slots.hint(slot, entry.with(Flags::DUE, true));
-        self.note_due(PoolChunk { shard, row: entry.block.row() });
+    /// Says whether there is more to do.
+    async fn tend(&self, shard: Shard, has_waited: bool) -> bool {
+        let _room = self.lane.journal.reserve(2 * TEND_EFFORT, 1).await;
+        let cleans = has_waited && self.is_idle.get() && self.evictor.borrow().algorithm() == Algorithm::Promotion;
+        let is_crowded = self.scan(shard, |evictor, place, scan| {
+            evictor.relieve_shares(place, scan, TEND_EFFORT);
+            scan.has_crowded()
+        });
+        self.relieve_dirty(shard, TEND_EFFORT, if cleans { 0 } else { self.limits.get().destage_above }) || is_crowded
     }
 }

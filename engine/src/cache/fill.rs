@@ -1,56 +1,77 @@
-//! Fills the read cache in the background, from blocks that are offered to it.
+//! Fills the read cache, the pool's or the node's, in the background, from blocks that are offered to it.
 
 use std::cell::RefCell;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use tierline_policies::temperature::Temperature;
-use tierline_reactor::Buffer;
+use tierline_policies::caching::Arrival;
+use tierline_policies::eviction::{Heat, Kind};
 use tierline_reactor::sync::Signal;
+use tierline_reactor::{Buffer, time};
 
 use super::Cache;
 use super::read::Copy;
 use super::slot_table::{Entry, Flags};
 use crate::address::{BLOCK_BYTES, PoolBlock, Sectors, Shard, block_bytes};
-use crate::format::crc32c;
+use crate::format::{VolumeId, crc32c};
+use crate::node_cache::{CHAIN_BLOCKS, Candidate, Guest};
 
+/// How long offers to the node cache wait for enough others to make a whole chain.
+const CHAIN_GATHER_TIME: Duration = Duration::from_secs(1);
 /// Offers beyond this many, while the SSD is busy with the last lot, are declined.
 const OFFERS_MAX: usize = 512;
 
+/// Whose a block is, and how it came to be in memory.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub volume: VolumeId,
+    pub arrival: Arrival,
+    pub kind: Kind,
+}
+
 /// Offers in the order they came. The one at position `n` has ticket `first_ticket + n`.
 struct Lot {
-    blocks: Vec<PoolBlock>,
+    blocks: Vec<(PoolBlock, Offer)>,
     data: Buffer,
     first_ticket: u64,
 }
 
 impl Lot {
-    fn new(size: usize) -> Self {
-        Self { blocks: Vec::with_capacity(size), data: Buffer::recycled(size * BLOCK_BYTES), first_ticket: 0 }
+    fn new() -> Self {
+        let data = Buffer::recycled(OFFERS_MAX * BLOCK_BYTES);
+        Self { blocks: Vec::with_capacity(OFFERS_MAX), data, first_ticket: 0 }
     }
 }
 
 pub struct Offers {
-    capacity: usize,
     waiting: RefCell<Lot>,
     /// The ticket of each block's offer, until a write outdates it.
     standing: RefCell<FxHashMap<PoolBlock, u64>>,
     pub arrived: Signal,
+    pub taken: Signal,
 }
 
 impl Offers {
-    pub fn new(has_cache: bool) -> Self {
-        let capacity = if has_cache { OFFERS_MAX } else { 0 };
-        let standing = RefCell::new(FxHashMap::with_capacity_and_hasher(4 * capacity, Default::default()));
-        Self { capacity, waiting: RefCell::new(Lot::new(capacity)), standing, arrived: Signal::new() }
+    pub fn new() -> Self {
+        let standing = RefCell::new(FxHashMap::with_capacity_and_hasher(4 * OFFERS_MAX, Default::default()));
+        Self { waiting: RefCell::new(Lot::new()), standing, arrived: Signal::new(), taken: Signal::new() }
+    }
+
+    fn len(&self) -> usize {
+        self.waiting.borrow().blocks.len()
+    }
+
+    pub fn has_room(&self, count: usize) -> bool {
+        self.len() + count <= OFFERS_MAX
     }
 
     /// Offers a block's current contents.
-    pub fn push(&self, block: PoolBlock, data: &[u8]) {
+    pub fn push(&self, block: PoolBlock, offer: Offer, data: &[u8]) {
         let lot = &mut *self.waiting.borrow_mut();
         let position = lot.blocks.len();
-        if position < self.capacity {
+        if position < OFFERS_MAX {
             lot.data[block_bytes(position)].copy_from_slice(data);
-            lot.blocks.push(block);
+            lot.blocks.push((block, offer));
             self.standing.borrow_mut().insert(block, lot.first_ticket + position as u64);
             self.arrived.notify();
         }
@@ -64,7 +85,7 @@ impl Offers {
     }
 
     fn stands(&self, lot: &Lot, position: usize) -> bool {
-        self.standing.borrow().get(&lot.blocks[position]) == Some(&(lot.first_ticket + position as u64))
+        self.standing.borrow().get(&lot.blocks[position].0) == Some(&(lot.first_ticket + position as u64))
     }
 
     /// Ends the offers of `lot`, and swaps it for those that are waiting.
@@ -74,31 +95,52 @@ impl Offers {
         lot.blocks.clear();
         lot.first_ticket = waiting.first_ticket + waiting.blocks.len() as u64;
         std::mem::swap(lot, waiting);
+        self.taken.notify();
     }
 }
 
 impl Cache {
     /// The task that writes offered blocks to the SSDs.
     pub async fn fill_continually(&self) {
-        let mut lot = Lot::new(self.offers.capacity);
-        while !self.lane.closing.get() && self.lane.journal.check().is_ok() {
+        let (mut lot, mut positions) = (Lot::new(), Vec::with_capacity(OFFERS_MAX));
+        let gathered = |count| self.offers.arrived.until(move || self.offers.len() >= count || self.has_stopped());
+        loop {
+            gathered(1).await;
+            if self.guest().is_some() {
+                time::timeout(CHAIN_GATHER_TIME, gathered(CHAIN_BLOCKS)).await;
+            }
             self.offers.next_lot(&mut lot);
-            if lot.blocks.is_empty() {
-                self.offers
-                    .arrived
-                    .until(|| !self.offers.waiting.borrow().blocks.is_empty() || self.lane.closing.get())
-                    .await;
-            } else {
-                self.fill(&lot).await;
+            if self.has_stopped() {
+                return;
+            }
+            positions.clear();
+            positions.extend((0..lot.blocks.len()).filter(|position| self.still_allows(lot.blocks[*position].1)));
+            match self.guest() {
+                Some(guest) => self.fill_node_cache(&guest, &lot, &mut positions).await,
+                None if self.lane.geometry.has_cache() => self.fill(&lot, &positions).await,
+                None => {}
             }
         }
     }
 
-    async fn fill(&self, lot: &Lot) {
-        let chunk_of = |position: usize| self.lane.geometry.chunk_of(lot.blocks[position]);
+    async fn fill_node_cache(&self, guest: &Guest, lot: &Lot, positions: &mut Vec<usize>) {
+        positions.retain(|position| self.offers.stands(lot, *position) && !guest.has(lot.blocks[*position].0));
+        let mut rest = &positions[..];
+        while !rest.is_empty() {
+            let candidate = |index: usize| {
+                let (position, (block, offer)) = (rest[index], lot.blocks[rest[index]]);
+                let candidate = Candidate { block, arrival: offer.arrival, data: &lot.data[block_bytes(position)] };
+                self.offers.stands(lot, position).then_some(candidate)
+            };
+            rest = &rest[guest.insert(rest.len(), candidate).await..];
+        }
+    }
+
+    async fn fill(&self, lot: &Lot, positions: &[usize]) {
+        let chunk_of = |position: usize| self.lane.geometry.chunk_of(lot.blocks[position].0);
         let mut copies = self.copies();
         for shard in self.lane.shards() {
-            let wanted = (0..lot.blocks.len()).filter(|position| {
+            let wanted = positions.iter().copied().filter(|position| {
                 let (chunk, block) = chunk_of(*position);
                 let is_cached = || {
                     self.slots(shard)
@@ -112,7 +154,7 @@ impl Cache {
                 continue;
             }
             let _room = self.lane.journal.reserve(3 * count, 3).await;
-            self.make_room(shard, count).await;
+            self.make_room(shard, count, count).await;
             let count = count.min(self.slots(shard).available());
 
             copies.clear();
@@ -123,30 +165,32 @@ impl Cache {
                     crc,
                     dirty: Sectors::NONE,
                     flags: Flags::default(),
-                    heat: Temperature::NEUTRAL,
+                    heat: Heat::default(),
                 };
-                copies.push(self.allocate(shard, entry, position));
+                copies.push(Copy { shard, slot: self.allocate(shard), entry, position, failure: None });
             }
             if self.write_slots(&copies, &lot.data).await {
-                copies
-                    .iter()
-                    .for_each(|copy| self.install(shard, copy, self.offers.stands(lot, copy.position)));
+                for copy in copies.iter() {
+                    self.install(shard, copy, lot.blocks[copy.position].1, self.offers.stands(lot, copy.position));
+                }
             }
         }
     }
 
-    fn install(&self, shard: Shard, copy: &Copy, is_current: bool) {
+    fn install(&self, shard: Shard, copy: &Copy, offer: Offer, is_current: bool) {
         let mut slots = self.slots(shard);
+        let heat = || self.evictor.borrow_mut().enter(self.lane.place_of(shard), copy.entry.block.0, offer.kind);
         match slots.find(copy.entry.block) {
-            None if is_current => {
-                slots.insert(copy.slot, copy.entry);
+            None if is_current && slots.tenants.has_room(offer.volume.0, 1) => {
+                slots.insert(copy.slot, Entry { heat: heat(), ..copy.entry }, offer.volume);
                 self.lane.stats.borrow_mut().read_cache_inserts += 1;
             }
             // The offer has the dirty sectors and the rest, so reads need the HDD no more.
             Some((_, old))
                 if is_current && old.valid() != Sectors::ALL && !old.flags.has(Flags::DESTAGING) =>
             {
-                slots.insert(copy.slot, Entry { crc: copy.entry.crc, dirty: Sectors::ALL, ..old });
+                let whole = Entry { crc: copy.entry.crc, dirty: Sectors::ALL, heat: heat(), ..old };
+                slots.insert(copy.slot, whole.with(Flags::KEEP, true), offer.volume);
             }
             _ => slots.release(copy.slot),
         }

@@ -3,7 +3,7 @@
 //! A word holds a slot and a few bits of its block's hash; the block's number is in the slot's entry. Each
 //! block has two buckets of a cache line each, and a newcomer to two full ones moves another word aside.
 
-use crate::address::{CacheSlot, ShardBlock};
+use crate::address::CacheSlot;
 
 const WAYS: usize = 16;
 const EMPTY: u32 = 0;
@@ -42,12 +42,12 @@ impl Index {
         }
     }
 
-    fn hash(&self, block: ShardBlock) -> Hash {
+    fn hash(&self, block: u64) -> Hash {
         let fold = |value: u64, by: u64| {
             let product = u128::from(value) * u128::from(by);
             product as u64 ^ (product >> 64) as u64
         };
-        let first = fold(block.0 ^ 0x2d35_8dcc_aa6c_78a5, 0x8bb8_4b93_962e_acc9);
+        let first = fold(block ^ 0x2d35_8dcc_aa6c_78a5, 0x8bb8_4b93_962e_acc9);
         let second = fold(first, 0x9e37_79b9_7f4a_7c15);
         let bucket = |half: u64| ((half * self.buckets.len() as u64) >> 32) as usize;
         let tag = (first as u32 & !self.slot_mask).max(self.slot_mask + 1);
@@ -57,8 +57,8 @@ impl Index {
     /// `block_of` says which block a slot in the index holds.
     fn position(
         &self,
-        block: ShardBlock,
-        block_of: impl Fn(CacheSlot) -> ShardBlock,
+        block: u64,
+        block_of: impl Fn(CacheSlot) -> u64,
     ) -> Option<(usize, usize)> {
         let hash = self.hash(block);
         for bucket in hash.buckets {
@@ -78,11 +78,11 @@ impl Index {
         CacheSlot(self.buckets[bucket].0[way] & self.slot_mask)
     }
 
-    pub fn find(&self, block: ShardBlock, block_of: impl Fn(CacheSlot) -> ShardBlock) -> Option<CacheSlot> {
+    pub fn find(&self, block: u64, block_of: impl Fn(CacheSlot) -> u64) -> Option<CacheSlot> {
         self.position(block, block_of).map(|(bucket, way)| self.slot_at(bucket, way))
     }
 
-    pub fn remove(&mut self, block: ShardBlock, block_of: impl Fn(CacheSlot) -> ShardBlock) {
+    pub fn remove(&mut self, block: u64, block_of: impl Fn(CacheSlot) -> u64) {
         if let Some((bucket, way)) = self.position(block, block_of) {
             self.buckets[bucket].0[way] = EMPTY;
         }
@@ -92,7 +92,7 @@ impl Index {
     pub fn insert(
         &mut self,
         mut slot: CacheSlot,
-        block_of: impl Fn(CacheSlot) -> ShardBlock,
+        block_of: impl Fn(CacheSlot) -> u64,
     ) -> Option<CacheSlot> {
         if let Some((bucket, way)) = self.position(block_of(slot), &block_of) {
             let old = self.slot_at(bucket, way);
@@ -127,7 +127,7 @@ mod tests {
         for slots in [64, 4096, 50_000] {
             let mut rng = fastrand::Rng::with_seed(1);
             let (mut index, mut blocks) =
-                (Index::new(slots), (0..slots.into()).map(ShardBlock).collect::<Vec<_>>());
+                (Index::new(slots), (0..u64::from(slots)).collect::<Vec<_>>());
             (0..slots).for_each(|slot| {
                 assert_eq!(index.insert(CacheSlot(slot), |slot| blocks[slot.0 as usize]), None)
             });
@@ -136,7 +136,7 @@ mod tests {
                 let old = blocks[slot as usize];
                 assert_eq!(index.find(old, |slot| blocks[slot.0 as usize]), Some(CacheSlot(slot)));
                 index.remove(old, |slot| blocks[slot.0 as usize]);
-                blocks[slot as usize] = ShardBlock(round << 16);
+                blocks[slot as usize] = round << 16;
                 assert_eq!(index.insert(CacheSlot(slot), |slot| blocks[slot.0 as usize]), None);
                 assert_eq!(index.find(old, |slot| blocks[slot.0 as usize]), None);
             }

@@ -5,17 +5,19 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::fill::Offers;
+use super::fill::{Offer, Offers};
 use crate::address::{BLOCK_BYTES, PoolBlock, block_bytes};
 
 /// A block, and the tag of its pool.
 pub type Key = (u32, PoolBlock);
 
+/// Where a block goes when DRAM evicts it, and as what.
+pub(super) type Onward<'a> = Option<(&'a Rc<Offers>, Offer)>;
+
 struct Frame {
     key: Key,
     referenced: bool,
-    /// Where the block goes when evicted, if its policy admits it to the SSD.
-    offers: Option<Rc<Offers>>,
+    onward: Option<(Rc<Offers>, Offer)>,
 }
 
 struct State {
@@ -61,24 +63,25 @@ impl MemoryCache {
     }
 
     /// Notes a random read of a block, which earns it a longer stay and perhaps the SSD.
-    pub(super) fn reference(&self, key: Key, offers: Option<&Rc<Offers>>) {
+    pub(super) fn reference(&self, key: Key, onward: Onward<'_>) {
         let State { frames, places, .. } = &mut *self.state.borrow_mut();
         if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
             frame.referenced = true;
-            frame.offers = frame.offers.take().or_else(|| offers.cloned());
+            frame.onward = frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
         }
     }
 
-    /// Keeps a block. With the DRAM cache off it goes to `offers` at once.
-    pub(super) fn insert(&self, key: Key, block: &[u8], offers: Option<&Rc<Offers>>) {
+    /// Keeps a block. With the DRAM cache off it goes onward at once.
+    pub(super) fn insert(&self, key: Key, block: &[u8], onward: Onward<'_>) {
         if !self.is_on() {
-            return offers.map_or((), |offers| offers.push(key.1, block));
+            return onward.map_or((), |(offers, offer)| offers.push(key.1, offer, block));
         }
         let state = &mut *self.state.borrow_mut();
         if !state.places.contains_key(&key) {
             let place = state.free.pop().unwrap_or_else(|| state.evict());
             state.data[block_bytes(place)].copy_from_slice(block);
-            state.frames[place] = Some(Frame { key, referenced: false, offers: offers.cloned() });
+            let onward = onward.map(|(offers, offer)| (offers.clone(), offer));
+            state.frames[place] = Some(Frame { key, referenced: false, onward });
             state.places.insert(key, place);
         }
     }
@@ -104,8 +107,8 @@ impl State {
             self.hand = (place + 1) % self.frames.len();
             if let Some(frame) = self.frames[place].take_if(|frame| !std::mem::take(&mut frame.referenced)) {
                 self.places.remove(&frame.key);
-                if let Some(offers) = frame.offers {
-                    offers.push(frame.key.1, &self.data[block_bytes(place)]);
+                if let Some((offers, offer)) = frame.onward {
+                    offers.push(frame.key.1, offer, &self.data[block_bytes(place)]);
                 }
                 return place;
             }

@@ -8,11 +8,13 @@
 //!   crash must not bring back a clean copy that the write has outdated.
 //! - Whoever writes data to the HDDs holds those blocks in `disk_locks`.
 
+mod admission;
 mod destage;
 mod evict;
 mod fill;
 mod index;
 mod memory;
+mod preload;
 mod read;
 mod slot_table;
 mod slots;
@@ -22,11 +24,17 @@ mod write;
 use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 
+pub use admission::Hint;
+pub use index::Index;
 pub use memory::MemoryCache;
+pub use preload::Pages;
+use rustc_hash::FxHashMap;
 pub use slot_table::SlotTable;
 use tierline_policies::dirty::DirtyLimits;
+use tierline_policies::eviction::Evictor;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_reactor::sync::Signal;
-pub use write::WritePlan;
+pub use write::Write;
 
 use self::fill::Offers;
 use self::read::Copy;
@@ -34,9 +42,11 @@ use self::slots::Slots;
 use crate::address::{BLOCK_BYTES, PoolChunk, Shard};
 use crate::bitmap::Bitmap;
 use crate::eras::Eras;
+use crate::format::VolumeId;
 use crate::format::table::Page;
 use crate::lane::Context;
 use crate::locks::RangeLocks;
+use crate::node_cache::Guest;
 use crate::stats::PoolStats;
 
 pub struct Cache {
@@ -47,7 +57,15 @@ pub struct Cache {
     slots: Vec<RefCell<Slots>>,
     /// SSD reads. While one lasts, no slot that was in use when it began is written again.
     readers: Rc<Eras>,
-    limits: DirtyLimits,
+    evictor: RefCell<Evictor>,
+    limits: Cell<DirtyLimits>,
+    volumes: RefCell<FxHashMap<VolumeId, VolumeSettings>>,
+    needs_tending: Cell<bool>,
+    reconfigured: Signal,
+    /// Whether no host has used a device lately.
+    is_idle: Cell<bool>,
+    /// Without SSDs, the lane's place in the node cache.
+    guest: RefCell<Option<Rc<Guest>>>,
     disk_locks: RangeLocks,
     /// The lane's chunks that may have a block due for destage, in disk order.
     due_chunks: RefCell<Bitmap>,
@@ -59,7 +77,7 @@ pub struct Cache {
 
 impl Cache {
     /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
-    pub fn new(lane: Rc<Context>, memory: Rc<MemoryCache>, tables: Vec<SlotTable>) -> Option<Self> {
+    pub fn new(lane: Rc<Context>, memory: Rc<MemoryCache>, tables: Vec<SlotTable>, settings: CacheSettings) -> Option<Self> {
         let (geometry, readers) = (lane.geometry, Rc::new(Eras::default()));
         let slots = (lane.shards().zip(tables))
             .map(|(shard, table)| {
@@ -68,9 +86,15 @@ impl Cache {
             .collect::<Option<Vec<_>>>()?;
         let cache = Self {
             memory,
-            offers: Rc::new(Offers::new(geometry.has_cache())),
+            offers: Rc::new(Offers::new()),
             readers,
-            limits: DirtyLimits::for_slots(geometry.slots),
+            evictor: Evictor::new(settings.cache_algorithm, slots.len(), geometry.slots).into(),
+            limits: DirtyLimits::new(geometry.slots, settings.dirty_share_percent).into(),
+            volumes: RefCell::default(),
+            needs_tending: Cell::new(false),
+            reconfigured: Signal::new(),
+            is_idle: Cell::new(false),
+            guest: RefCell::default(),
             disk_locks: RangeLocks::new(),
             due_chunks: RefCell::new(Bitmap::empty(geometry.rows as usize * slots.len())),
             destage_urgent: Cell::new(false),
@@ -101,7 +125,7 @@ impl Cache {
         self.slots(shard).take_changed_page(from)
     }
 
-    /// Has the next checkpoint save every block's temperature too.
+    /// Has the next checkpoint save every block's heat too.
     pub fn touch_all_pages(&self) {
         self.slots.iter().for_each(|slots| slots.borrow_mut().touch_all_pages());
     }
@@ -115,10 +139,24 @@ impl Cache {
         }
     }
 
+    /// Calls `each` with a volume and its blocks, for each shard.
+    pub fn count_blocks(&self, mut each: impl FnMut(VolumeId, u32)) {
+        for slots in &self.slots {
+            slots.borrow().tenants.blocks().for_each(|(volume, blocks)| each(VolumeId(volume), blocks));
+        }
+    }
+
+    /// Whether the background tasks have to end.
+    pub fn has_stopped(&self) -> bool {
+        self.lane.closing.get() || self.lane.journal.check().is_err()
+    }
+
     /// Has the background tasks notice that the lane is closing.
     pub fn wake_tasks(&self) {
         self.offers.arrived.notify();
+        self.offers.taken.notify();
         self.became_due.notify();
+        self.reconfigured.notify();
     }
 
     pub fn release_memory(&self) {

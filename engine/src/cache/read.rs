@@ -1,14 +1,15 @@
-//! The read path: DRAM, then the SSDs, then the HDDs.
+//! The read path: DRAM, then the SSDs of the pool or of the node, then the HDDs.
 
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 
-use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::caching::Arrival;
+use tierline_policies::eviction::Kind;
 use tierline_reactor::Buffer;
 
-use super::Cache;
-use super::memory::Key;
+use super::memory::{Key, Onward};
 use super::slot_table::{Entry, Flags};
+use super::{Cache, Hint};
 use crate::Failure;
 use crate::address::{BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes};
 use crate::format::crc32c;
@@ -59,21 +60,23 @@ impl Cache {
         chunk: PoolChunk,
         span: Span,
         wanted: BlockSet,
-        (policy, arrival): (CachingPolicy, Arrival),
+        hint: Hint,
         into: &mut [u8],
     ) -> Result<Source, Failure> {
-        let offers = policy.admits(arrival).then_some(&self.offers);
-        let is_demand = matches!(arrival, Arrival::RandomRead | Arrival::Metadata) || offers.is_some();
+        let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
+        let is_demand = matches!(arrival, Arrival::RandomRead | Arrival::Metadata) || onward.is_some();
         let (mut source, mut copies, mut misses) = (Source::Memory, self.copies(), BlockSet::default());
 
         for block in span.blocks().filter(|block| wanted.contains(*block)) {
             let key = self.key(chunk, block);
             if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
                 if is_demand {
-                    self.memory.reference(key, offers);
+                    self.memory.reference(key, onward);
                 }
-            } else if let Some((slot, entry)) = self.find_for_read(chunk, block, is_demand, offers.is_some())
-            {
+            } else if let Some((slot, entry)) = { self.slots(chunk.shard).find(chunk.block(block)) } {
+                if is_demand {
+                    self.warm(chunk.shard, (slot, entry), hint.offer.kind, onward.is_some());
+                }
                 copies.push(Copy {
                     shard: chunk.shard,
                     slot,
@@ -95,38 +98,36 @@ impl Cache {
             if self.usable(copy)? != Sectors::ALL {
                 misses.insert(block);
             } else if self.memory.is_on() && matches!(arrival, Arrival::RandomRead | Arrival::ReadAhead) {
-                self.memory.insert(self.key(chunk, block), &into[span.bytes(block)], offers);
+                self.memory.insert(self.key(chunk, block), &into[span.bytes(block)], onward);
             }
+        }
+
+        let wanted = misses;
+        if let Some(guest) = self.guest().filter(|_| !misses.is_empty()) {
+            source = Source::NodeCache;
+            misses = guest.read((self.key(chunk, 0).1, span), misses, arrival, into).await;
         }
 
         if !misses.is_empty() {
             source = Source::Disk;
             copies.retain(|copy| copy.failure.is_none() && copy.entry.valid() != Sectors::ALL);
             self.read_disk(chunk, span, misses, &copies, into).await?;
-            for block in span.blocks().filter(|block| misses.contains(*block)) {
-                self.remember(self.key(chunk, block), &into[span.bytes(block)], policy, arrival);
             }
+        for block in span.blocks().filter(|block| wanted.contains(*block)) {
+            // A block of the node cache need not be offered to it before DRAM is done with it.
+            let onward = onward.filter(|_| misses.contains(block) || self.memory.is_on());
+            self.remember(self.key(chunk, block), &into[span.bytes(block)], arrival, onward);
         }
         Ok(source)
     }
 
-    fn find_for_read(
-        &self,
-        chunk: PoolChunk,
-        block: usize,
-        warms: bool,
-        admitted: bool,
-    ) -> Option<(CacheSlot, Entry)> {
-        let mut slots = self.slots(chunk.shard);
-        let (slot, entry) = slots.find(chunk.block(block))?;
-        if warms {
-            let keep = entry.is_dirty() && (admitted || entry.flags.has(Flags::KEEP));
-            slots.hint(
-                slot,
-                Entry { heat: entry.heat.after_hit(entry.is_dirty()), ..entry }.with(Flags::KEEP, keep),
-            );
+    fn warm(&self, shard: Shard, (slot, entry): (CacheSlot, Entry), kind: Kind, is_admitted: bool) {
+        let kind = if entry.valid() == Sectors::ALL { kind } else { Kind::PARTIAL };
+        let heat = self.evictor.borrow_mut().hit(entry.heat, kind, entry.is_dirty());
+        if entry.is_dirty() && is_admitted && !entry.flags.has(Flags::KEEP) {
+            self.slots(shard).hint(slot, entry.with(Flags::KEEP, true));
         }
-        Some((slot, entry))
+        self.slots(shard).set_heat(slot, heat);
     }
 
     /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`.
@@ -154,12 +155,11 @@ impl Cache {
         Ok(())
     }
 
-    fn remember(&self, key: Key, data: &[u8], policy: CachingPolicy, arrival: Arrival) {
-        let offers = policy.admits(arrival).then_some(&self.offers);
+    fn remember(&self, key: Key, data: &[u8], arrival: Arrival, onward: Onward<'_>) {
         match arrival {
-            Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, offers),
+            Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, onward),
             // Maps have their own memory, and a scan must not push everything else out of DRAM.
-            _ => offers.map_or((), |offers| offers.push(key.1, data)),
+            _ => onward.map_or((), |(offers, offer)| offers.push(key.1, offer, data)),
         }
     }
 

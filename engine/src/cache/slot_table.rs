@@ -1,14 +1,13 @@
-//! What each slot of a shard holds, in 11 bytes a slot, and its stored form.
+//! What each slot of a shard holds, in 10 bytes a slot, and its stored form.
 
-use tierline_policies::temperature::Temperature;
+use tierline_policies::eviction::Heat;
 
-use crate::address::{CHUNK_BLOCKS, CacheSlot, Sectors, ShardBlock};
+use crate::address::{CacheSlot, Sectors, ShardBlock};
 use crate::bitmap::Bitmap;
-use crate::format::Geometry;
+use crate::format::{Geometry, VolumeId};
 use crate::format::journal::{Change, NO_SLOT};
 use crate::format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
 
-const NO_BLOCK: u64 = (1 << 36) - 1;
 
 /// Hints about a dirty block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,11 +16,11 @@ pub struct Flags(u8);
 impl Flags {
     /// Goes to the HDDs with the next batch.
     pub const DUE: Self = Self(1);
-    /// Is only passing through, rather than being write cache.
+    /// Is due and only passing through, rather than being write cache.
     pub const TRANSIT: Self = Self(2);
-    /// Stays as a clean copy once destaged.
+    /// Is whole, and stays as a clean copy once destaged.
     pub const KEEP: Self = Self(4);
-    /// Is in the batch being destaged. Never stored.
+    /// Is due and in the batch being destaged. Never stored.
     pub const DESTAGING: Self = Self(8);
     const STORED: u8 = 7;
 
@@ -42,7 +41,7 @@ pub struct Entry {
     /// The sectors that the HDDs lack. If there are any, the others are not valid.
     pub dirty: Sectors,
     pub flags: Flags,
-    pub heat: Temperature,
+    pub heat: Heat,
 }
 
 impl Entry {
@@ -64,14 +63,14 @@ impl Entry {
         Self { flags: self.flags.with(flag, on), ..self }
     }
 
-    pub fn stored(&self) -> SlotEntry {
+    pub fn stored(&self, volume: VolumeId) -> SlotEntry {
         SlotEntry {
-            block: (self.block.0 + 1).into(),
+            block: (self.block.0 as u32 + 1).into(),
+            volume: volume.0.into(),
             crc: self.crc.into(),
             dirty_sectors: self.dirty.0,
             flags: self.flags.0 & Flags::STORED,
-            heat: self.heat.0,
-            reserved: 0,
+            heat: self.heat.0.into(),
         }
     }
 }
@@ -80,20 +79,66 @@ impl Entry {
 #[repr(C, packed)]
 struct Packed {
     crc: u32,
-    block_low: u32,
-    /// The top four bits of the block, under the flags.
-    block_high_and_flags: u8,
-    dirty: u8,
-    heat: u8,
+    block: u32,
+    /// A status in the top four bits, and the heat below. A partial block has its sectors above a heat of four bits.
+    rest: u16,
 }
 
 impl Packed {
-    const FREE: Self = Self { crc: 0, block_low: u32::MAX, block_high_and_flags: 0xf, dirty: 0, heat: 0 };
+    const FREE: Self = Self { crc: 0, block: u32::MAX, rest: 0 };
+    /// The flags of a dirty block's way to the HDDs. Status 0 is clean. The others are each of these for a
+    /// partial block, then for a whole one, and then for one to keep.
+    const STAGES: [u8; 5] = [0, 1, 3, 9, 11];
+    const FLAGS: [u8; 16] = {
+        let (mut flags, mut status) = ([0; 16], 1);
+        while status < 16 {
+            flags[status] = Self::STAGES[(status - 1) % 5] | if status > 10 { Flags::KEEP.0 } else { 0 };
+            status += 1;
+        }
+        flags
+    };
+
+    fn new(entry: Entry) -> Self {
+        let has = |flag| u16::from(entry.flags.has(flag));
+        let stage = has(Flags::DUE) * (1 + has(Flags::TRANSIT) + 2 * has(Flags::DESTAGING));
+        let rest = match entry.dirty {
+            Sectors::NONE => 0,
+            Sectors::ALL => (6 + 5 * has(Flags::KEEP) + stage) << 12,
+            Sectors(sectors) => (1 + stage) << 12 | u16::from(sectors) << 4,
+        };
+        Self { crc: entry.crc, block: entry.block.0 as u32, rest }.with_heat(entry.heat)
+    }
+
+    fn is_partial(self) -> bool {
+        (1..=5).contains(&(self.rest >> 12))
+    }
+
+    fn heat_max(self) -> u16 {
+        if self.is_partial() { Heat::PARTIAL_MAX.0 } else { Heat::MAX.0 }
+    }
+
+    fn with_heat(self, heat: Heat) -> Self {
+        Self { rest: self.rest & !self.heat_max() | heat.0.min(self.heat_max()), ..self }
+    }
+
+    #[inline]
+    fn entry(self) -> Option<Entry> {
+        let status = usize::from(self.rest >> 12);
+        let whole = if status == 0 { Sectors::NONE } else { Sectors::ALL };
+        (self.block != u32::MAX).then(|| Entry {
+            block: ShardBlock(self.block.into()),
+            crc: self.crc,
+            dirty: if self.is_partial() { Sectors((self.rest >> 4) as u8) } else { whole },
+            flags: Flags(Self::FLAGS[status]),
+            heat: Heat(self.rest & self.heat_max()),
+        })
+    }
 }
 
 pub struct SlotTable {
     entries: Vec<Packed>,
-    blocks: u64,
+    /// The number of the volume that last had a block of each row cached.
+    owners: Vec<u32>,
     changed_pages: Bitmap,
 }
 
@@ -101,7 +146,7 @@ impl SlotTable {
     pub fn empty(geometry: &Geometry) -> Self {
         Self {
             entries: vec![Packed::FREE; geometry.slots as usize],
-            blocks: u64::from(geometry.rows) * CHUNK_BLOCKS as u64,
+            owners: vec![0; if geometry.has_cache() { geometry.rows as usize } else { 0 }],
             changed_pages: Bitmap::empty(geometry.slot_table_pages() as usize),
         }
     }
@@ -110,30 +155,30 @@ impl SlotTable {
         self.entries.len() as u32
     }
 
-    pub(super) fn block_of(&self, slot: CacheSlot) -> ShardBlock {
-        let packed = self.entries[slot.0 as usize];
-        ShardBlock(u64::from(packed.block_high_and_flags & 0xf) << 32 | u64::from(packed.block_low))
+    pub(super) fn block_of(&self, slot: CacheSlot) -> u64 {
+        self.entries[slot.0 as usize].block.into()
     }
 
+    #[inline]
     pub(super) fn get(&self, slot: CacheSlot) -> Option<Entry> {
-        let (packed, block) = (self.entries[slot.0 as usize], self.block_of(slot));
-        (block.0 != NO_BLOCK).then_some(Entry {
-            block,
-            crc: packed.crc,
-            dirty: Sectors(packed.dirty),
-            flags: Flags(packed.block_high_and_flags >> 4),
-            heat: Temperature(packed.heat),
-        })
+        self.entries[slot.0 as usize].entry()
     }
 
     pub(super) fn set(&mut self, slot: CacheSlot, entry: Option<Entry>) {
-        self.entries[slot.0 as usize] = entry.map_or(Packed::FREE, |entry| Packed {
-            crc: entry.crc,
-            block_low: entry.block.0 as u32,
-            block_high_and_flags: (entry.block.0 >> 32) as u8 | entry.flags.0 << 4,
-            dirty: entry.dirty.0,
-            heat: entry.heat.0,
-        });
+        self.entries[slot.0 as usize] = entry.map_or(Packed::FREE, Packed::new);
+    }
+
+    pub(super) fn set_heat(&mut self, slot: CacheSlot, heat: Heat) {
+        let packed = &mut self.entries[slot.0 as usize];
+        *packed = packed.with_heat(heat);
+    }
+
+    pub(super) fn owner(&self, block: ShardBlock) -> VolumeId {
+        VolumeId(self.owners[block.row() as usize])
+    }
+
+    pub(super) fn set_owner(&mut self, row: u32, volume: VolumeId) {
+        self.owners[row as usize] = volume.0;
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
@@ -152,7 +197,7 @@ impl SlotTable {
     pub(super) fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
         let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
         for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {
-            *stored = self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored());
+            *stored = self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored(self.owner(entry.block)));
         }
         Some((page as u32, payload))
     }
@@ -170,13 +215,17 @@ impl SlotTable {
 
     fn load(&mut self, slot: CacheSlot, stored: &SlotEntry) -> Option<()> {
         let entry = stored.block.get().checked_sub(1).map(|block| Entry {
-            block: ShardBlock(block),
+            block: ShardBlock(block.into()),
             crc: stored.crc.get(),
             dirty: Sectors(stored.dirty_sectors),
             flags: Flags(if stored.dirty_sectors == 0 { 0 } else { stored.flags & Flags::STORED }),
-            heat: Temperature(stored.heat).min(Temperature::HOT),
+            heat: Heat(stored.heat.get()),
         });
-        (stored.block.get() <= self.blocks).then(|| self.set(slot, entry))
+        if let Some(entry) = entry {
+            *self.owners.get_mut(entry.block.row() as usize)? = stored.volume.get();
+        }
+        self.set(slot, entry);
+        Some(())
     }
 
     /// Applies a journal record if it is about slots. Returns `None` if it is impossible.
@@ -203,5 +252,21 @@ impl SlotTable {
             Change::NewLeaf { .. } | Change::Map { .. } => {}
         }
         Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packing_keeps_every_state_that_a_block_can_be_in() {
+        for (dirty, stage, keep) in (0..=255).flat_map(|dirty| (0..10).map(move |n| (dirty, n % 5, n > 4))) {
+            let flags = if dirty == 0 { Flags(0) } else { Flags(Packed::STAGES[stage]).with(Flags::KEEP, keep && dirty == 255) };
+            let heat = if (1..255).contains(&dirty) { Heat::PARTIAL_MAX } else { Heat::MAX };
+            let entry = Entry { block: ShardBlock((1 << 32) - 2), crc: 7, dirty: Sectors(dirty), flags, heat };
+            let unpacked = Packed::new(Entry { heat: Heat(u16::MAX), ..entry }).entry().unwrap();
+            assert_eq!(format!("{unpacked:?}"), format!("{entry:?}"));
+        }
     }
 }

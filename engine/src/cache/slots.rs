@@ -3,11 +3,15 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use tierline_policies::eviction::Heat;
+use tierline_policies::shares::Tenants;
+
 use super::index::Index;
 use super::slot_table::{Entry, Flags, SlotTable};
-use crate::address::{CacheSlot, Shard, ShardBlock};
+use crate::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
 use crate::bitmap::Bitmap;
 use crate::eras::Eras;
+use crate::format::VolumeId;
 use crate::format::journal::{Change, NO_SLOT};
 use crate::format::table::Page;
 use crate::journal::{Journal, Position};
@@ -30,6 +34,10 @@ impl Counts {
     }
 }
 
+fn is_due(entry: Option<Entry>) -> i32 {
+    entry.is_some_and(|entry| entry.flags.has(Flags::DUE)).into()
+}
+
 /// A slot that is empty, but that a crash or a read in flight may still need.
 struct Retired {
     slot: CacheSlot,
@@ -48,8 +56,7 @@ pub struct Slots {
     cursor: usize,
     /// Words of `free` in which a slot was freed since they were last trimmed.
     untrimmed: Bitmap,
-    /// Where each of the scanner's two kinds of pass goes on.
-    pub hands: [u32; 2],
+    pub tenants: Tenants,
     journal: Rc<Journal>,
     readers: Rc<Eras>,
 }
@@ -60,8 +67,12 @@ impl Slots {
         let size = table.len() as usize;
         let (mut index, mut free, mut counts) =
             (Index::new(table.len()), Bitmap::empty(size), Counts::default());
+        let mut tenants = Tenants::default();
         for slot in (0..table.len()).map(CacheSlot) {
             counts.add(table.get(slot), 1);
+            if let Some(entry) = table.get(slot) {
+                tenants.count(table.owner(entry.block).0, 1, is_due(Some(entry)));
+            }
             if table.get(slot).is_none() {
                 free.insert(slot.0 as usize);
             } else if index.insert(slot, |slot| table.block_of(slot)).is_some() {
@@ -78,7 +89,7 @@ impl Slots {
             retired,
             cursor: 0,
             untrimmed,
-            hands: [0; 2],
+            tenants,
             journal,
             readers,
         })
@@ -93,12 +104,17 @@ impl Slots {
         self.free.count() + self.retired.len()
     }
 
+    pub fn owner(&self, block: ShardBlock) -> VolumeId {
+        self.table.owner(block)
+    }
+
+    #[inline]
     pub fn get(&self, slot: CacheSlot) -> Option<Entry> {
         self.table.get(slot)
     }
 
     pub fn find(&self, block: ShardBlock) -> Option<(CacheSlot, Entry)> {
-        let slot = self.index.find(block, |slot| self.table.block_of(slot))?;
+        let slot = self.index.find(block.0, |slot| self.table.block_of(slot))?;
         Some((slot, self.table.get(slot)?))
     }
 
@@ -111,8 +127,26 @@ impl Slots {
         self.set(slot, Some(entry));
     }
 
+    pub fn set_heat(&mut self, slot: CacheSlot, heat: Heat) {
+        self.table.set_heat(slot, heat);
+    }
+
+    /// Counts a row's blocks toward another volume. A write that failed may have left some of the last one's.
+    fn hand_over(&mut self, row: u32, from: VolumeId, to: VolumeId) {
+        for block in (0..CHUNK_BLOCKS).filter(|_| from != VolumeId::NONE) {
+            if let Some((_, entry)) = self.find(ShardBlock::new(row, block)) {
+                self.tenants.count(from.0, -1, -is_due(Some(entry)));
+                self.tenants.count(to.0, 1, is_due(Some(entry)));
+            }
+        }
+        self.table.set_owner(row, to);
+    }
+
     /// Fills a slot from [`Self::allocate`], whose data has been written. Returns what it replaces.
-    pub fn insert(&mut self, slot: CacheSlot, entry: Entry) -> Option<Entry> {
+    pub fn insert(&mut self, slot: CacheSlot, entry: Entry, volume: VolumeId) -> Option<Entry> {
+        if self.owner(entry.block) != volume {
+            self.hand_over(entry.block.row(), self.owner(entry.block), volume);
+        }
         self.set(slot, Some(entry));
         self.table.touch(slot);
         let old = self.index.insert(slot, |slot| self.table.block_of(slot));
@@ -120,7 +154,7 @@ impl Slots {
         let change = Change::Insert {
             slot: slot.0.into(),
             replaced,
-            entry: entry.stored(),
+            entry: entry.stored(volume),
             reserved: Default::default(),
         };
         let position = self.journal.append(self.shard, change);
@@ -145,6 +179,10 @@ impl Slots {
         let old = self.table.get(slot);
         self.counts.add(old, -1);
         self.counts.add(entry, 1);
+        let change = (i32::from(entry.is_some()) - i32::from(old.is_some()), is_due(entry) - is_due(old));
+        if let Some(either) = entry.or(old).filter(|_| change != (0, 0)) {
+            self.tenants.count(self.table.owner(either.block).0, change.0, change.1);
+        }
         self.table.set(slot, entry);
         old
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tierline_policies::temperature::free_slots_wanted;
+use tierline_policies::eviction::free_slots_wanted;
 use tierline_reactor::time;
 
 use super::Cache;

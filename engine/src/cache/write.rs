@@ -3,30 +3,32 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use tierline_policies::temperature::Temperature;
+use tierline_policies::caching::{Arrival, WritePlan};
+use tierline_policies::eviction::{Kind, PAGE_BLOCKS, PageVisit};
 use tierline_reactor::Buffer;
 
-use super::Cache;
 use super::read::Copy;
 use super::slot_table::{Entry, Flags};
+use super::{Cache, Hint, Pages};
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, PoolChunk, Sectors, Shard, Span, block_bytes};
+use crate::address::{BLOCK_BYTES, BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes};
 use crate::format::crc32c;
 use crate::locks::Access;
 
-/// What the volume's policy makes of a write.
+/// What decides where the blocks of a write go.
 #[derive(Clone, Copy)]
-pub struct WritePlan {
-    /// Go around the SSDs.
-    pub bypass: bool,
-    /// Blocks that stay as write cache. The others are destaged with the next batch.
-    pub stay: BlockSet,
-    /// Whether each of those two kinds leaves a clean copy behind when destaged.
-    pub keep_staying: bool,
-    pub keep_passing: bool,
+pub struct Write {
+    pub hint: Hint,
+    /// Blocks whose last write was random.
+    pub after_random: BlockSet,
+    pub pages: Pages,
 }
 
 impl Cache {
+    fn plan(&self, hint: Hint, is_resident: bool) -> WritePlan {
+        let page = if is_resident { PageVisit::Resident } else { PageVisit::Absent };
+        hint.policy.plan_write(hint.offer.arrival == Arrival::SequentialWrite, self.goes_by_page(hint).then_some(page))
+    }
     /// The journal room that [`Self::write`] needs, as records and bursts: two steps for each of two
     /// tries at the SSDs, and two around them. Each block may evict two others.
     pub const fn write_reservation(blocks: usize) -> (usize, usize) {
@@ -34,9 +36,9 @@ impl Cache {
     }
 
     /// How long a write should wait for destage to catch up.
-    pub fn write_delay(&self, shard: Shard) -> Duration {
-        if self.lane.geometry.has_cache() {
-            self.limits.delay(self.slots(shard).counts().dirty)
+    pub fn write_delay(&self, shard: Shard, hint: Hint) -> Duration {
+        if self.lane.geometry.has_cache() && !self.plan(hint, false).bypass {
+            self.limits.get().delay(self.slots(shard).counts().dirty)
         } else {
             Duration::ZERO
         }
@@ -48,7 +50,7 @@ impl Cache {
         &self,
         chunk: PoolChunk,
         mut span: Span,
-        plan: &WritePlan,
+        write: &Write,
         data: &mut [u8],
     ) -> Result<(), Failure> {
         for block in span.partial_blocks() {
@@ -57,14 +59,15 @@ impl Cache {
             span.widen(block, cached);
         }
         self.forget(chunk, span.blocks());
-        if !plan.bypass && self.write_ssd(chunk, span, span.blocks(), plan, data).await {
+        let bypass = self.plan(write.hint, false).bypass;
+        if !bypass && self.write_ssd(chunk, span, span.blocks(), write, data).await {
             return Ok(());
         }
 
         // A partial end waits on the SSD for the stream's next write, which saves reading the HDD.
         let mut body = span.blocks();
         for block in span.partial_blocks() {
-            if plan.bypass && self.write_ssd(chunk, span, block..block + 1, plan, data).await {
+            if bypass && self.write_ssd(chunk, span, block..block + 1, write, data).await {
                 body = if block == body.start { block + 1..body.end } else { body.start..block };
             } else {
                 let mut old = Buffer::recycled(BLOCK_BYTES);
@@ -80,7 +83,11 @@ impl Cache {
             body.clone(),
             &data[span.bytes(body.start).start..span.bytes(body.end - 1).end],
         )
-        .await
+        .await?;
+        if !self.lane.geometry.has_cache() && self.admits(write.hint) {
+            body.for_each(|block| self.offers.push(self.key(chunk, block).1, write.hint.offer, &data[span.bytes(block)]));
+        }
+        Ok(())
     }
 
     /// Completes a block that has only `written`, as far as DRAM or the SSD can. Returns what they had.
@@ -116,31 +123,33 @@ impl Cache {
         chunk: PoolChunk,
         span: Span,
         blocks: Range<usize>,
-        plan: &WritePlan,
+        write: &Write,
         data: &[u8],
     ) -> bool {
-        let dirty = self.slots(chunk.shard).counts().dirty;
-        if dirty as usize + blocks.len() > self.limits.limit as usize
-            || !self.make_room(chunk.shard, blocks.len()).await
-        {
+        let (shard, volume, limits) = (chunk.shard, write.hint.offer.volume, self.limits.get());
+        if self.slots(shard).counts().dirty as usize + blocks.len() > limits.limit as usize {
             return false;
         }
-        let mut copies = self.copies();
+        let (mut copies, mut new) = (self.copies(), 0);
         for block in blocks {
-            let stays = plan.stay.contains(block);
-            let flags = (Flags::default().with(Flags::DUE, !stays).with(Flags::TRANSIT, !stays))
-                .with(Flags::KEEP, if stays { plan.keep_staying } else { plan.keep_passing });
-            let position = block - span.first;
-            let crc = crc32c(&data[block_bytes(position)]);
-            let entry = Entry {
-                block: chunk.block(block),
-                crc,
-                dirty: span.sectors(block),
-                flags,
-                heat: Temperature::NEUTRAL,
+            let is_resident = (write.pages.resident | write.pages.promoted) >> (block / PAGE_BLOCKS) & 1 != 0;
+            let (stays, keep) = self.plan(write.hint, is_resident).fate(write.after_random.contains(block));
+            let flags = Flags::default().with(Flags::DUE, !stays).with(Flags::TRANSIT, !stays).with(Flags::KEEP, keep);
+            let (position, dirty) = (block - span.first, span.sectors(block));
+            let (block, kind) = (chunk.block(block), if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL });
+            let heat = if let Some((_, old)) = self.slots(shard).find(block) {
+                self.evictor.borrow_mut().hit(old.heat, kind, true)
+            } else {
+                new += 1;
+                self.evictor.borrow_mut().enter(self.lane.place_of(shard), block.0, kind)
             };
-            copies.push(self.allocate(chunk.shard, entry, position));
+            let entry = Entry { block, crc: crc32c(&data[block_bytes(position)]), dirty, flags, heat };
+            copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
+        if !self.make_room(shard, copies.len(), new).await || !self.slots(shard).tenants.has_room(volume.0, new) {
+            return false;
+        }
+        copies.iter_mut().for_each(|copy| copy.slot = self.allocate(shard));
         if !self.write_slots(&copies, data).await {
             return false;
         }
@@ -148,7 +157,7 @@ impl Cache {
         let (mut slots, mut stats) = (self.slots(chunk.shard), self.lane.stats.borrow_mut());
         let mut any_due = false;
         for copy in copies.iter() {
-            let old = slots.insert(copy.slot, copy.entry);
+            let old = slots.insert(copy.slot, copy.entry, volume);
             if copy.entry.flags.has(Flags::TRANSIT) {
                 any_due = true;
                 continue;
@@ -164,14 +173,13 @@ impl Cache {
         if any_due {
             self.note_due(chunk);
         }
-        self.relieve_dirty(chunk.shard, copies.len());
+        self.relieve_dirty(shard, copies.len(), limits.destage_above);
         true
     }
 
     /// Takes a slot that [`Self::make_room`] has promised since the last await.
-    pub(super) fn allocate(&self, shard: Shard, entry: Entry, position: usize) -> Copy {
-        let slot = self.slots(shard).allocate().expect("room was made");
-        Copy { shard, slot, entry, position, failure: None }
+    pub(super) fn allocate(&self, shard: Shard) -> CacheSlot {
+        self.slots(shard).allocate().expect("room was made")
     }
 
     /// Writes newly allocated slots, or gives them back and returns false.
@@ -202,11 +210,13 @@ impl Cache {
         self.remove_slots(chunk, blocks, |_| true);
     }
 
-    /// Drops the copies in DRAM, and those on their way to the SSD.
+    /// Drops the copies in DRAM and in the node cache, and those on their way to an SSD.
     fn forget(&self, chunk: PoolChunk, blocks: Range<usize>) {
+        let guest = self.guest.borrow();
         for key in blocks.map(|block| self.key(chunk, block)) {
             self.memory.forget(key);
             self.offers.withdraw(key.1);
+            guest.iter().for_each(|guest| guest.invalidate(key.1));
         }
     }
 

@@ -3,28 +3,31 @@
 mod pools;
 mod router;
 mod shared;
+mod volume;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 
 pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
 use rustc_hash::FxHashMap;
 use tierline_policies::caching::Arrival;
-use tierline_policies::stream::{self, Pattern, StreamDetector};
+use tierline_policies::eviction::Kind;
+use tierline_policies::sizing::Sampler;
+use tierline_policies::stream::{self, Pattern};
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::sync::Workers;
-use tierline_reactor::{Buffer, Payload, time};
+use tierline_reactor::{Buffer, Payload};
+pub(crate) use volume::Common;
 
 use self::router::Router;
+use self::volume::OpenVolume;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BYTES};
 use crate::cache::MemoryCache;
-use crate::eras::Eras;
 use crate::format::{SyncMode, VolumeId};
-use crate::lane::{Attached, Lane, Operation};
-use crate::map::VolumeChunk;
-use crate::stats::{PoolStats, Source, VolumeStats};
+use crate::lane::{Lane, Operation};
+use crate::node_cache::Region;
+use crate::stats::{PoolStats, Source};
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 32;
@@ -63,12 +66,6 @@ pub struct Extent {
     pub is_written: bool,
 }
 
-#[derive(Default)]
-pub(crate) struct Streams {
-    reads: StreamDetector,
-    writes: StreamDetector,
-}
-
 /// A pool as one reactor knows it.
 struct OpenPool {
     shards: u32,
@@ -76,42 +73,13 @@ struct OpenPool {
     owners: Vec<usize>,
     lane: Option<Rc<Lane>>,
     stats: Rc<RefCell<PoolStats>>,
-}
-
-struct OpenVolume {
-    handle: VolumeHandle,
-    attached: Attached,
-    /// The record's is as of when the volume was attached.
-    size_bytes: Cell<u64>,
-    pool: Rc<OpenPool>,
-    streams: Arc<Streams>,
-    /// The writes and discards that this reactor has begun.
-    changes: Eras,
-    stats: RefCell<VolumeStats>,
-}
-
-impl OpenVolume {
-    fn syncs(&self, force: bool) -> bool {
-        force || self.attached.record.sync == SyncMode::Always
-    }
-
-    fn count_write(&self, offset: u64, len: u64) {
-        self.pool.stats.borrow_mut().write_blks +=
-            (offset % BLOCK_BYTES as u64 + len).div_ceil(BLOCK_BYTES as u64);
-        let stats = &mut *self.stats.borrow_mut();
-        stats.write_ops += 1;
-        stats.write_bytes += len;
-    }
-
-    fn owner_of(&self, offset: u64) -> usize {
-        let shard = VolumeChunk::at(&self.attached.record, self.pool.shards, offset).shard;
-        self.pool.owners[usize::from(shard.0) % self.pool.owners.len()]
-    }
+    sampler: RefCell<Option<Sampler>>,
 }
 
 pub struct Engine {
     reactor: usize,
     memory: Rc<MemoryCache>,
+    node_cache: RefCell<Option<Rc<Region>>>,
     leaves_wanted: usize,
     pools: RefCell<FxHashMap<u32, Rc<OpenPool>>>,
     volumes: RefCell<FxHashMap<VolumeHandle, Rc<OpenVolume>>>,
@@ -130,13 +98,14 @@ impl Engine {
             let reader = engine.clone();
             let read_ahead = async move |(volume, offset, len): (Rc<OpenVolume>, u64, usize)| {
                 let Some(engine) = reader.upgrade() else { return };
-                let operation = |offset, len| Operation::Read { offset, len, arrival: Arrival::ReadAhead };
+                let operation = |offset, len| Operation::Read { offset, len, arrival: Arrival::ReadAhead, kind: Kind::UNASKED };
                 // The host meets any failure again when it reads for itself.
                 let _ = engine.by_chunk(&volume, &mut Payload::recycled(offset, len), operation).await;
             };
             Self {
                 reactor,
                 memory: Rc::new(MemoryCache::new(memory_bytes)),
+                node_cache: RefCell::default(),
                 leaves_wanted,
                 pools: RefCell::default(),
                 volumes: RefCell::default(),
@@ -149,30 +118,14 @@ impl Engine {
     /// Fills `into` from its offset in the volume.
     pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
         let (offset, len) = (into.offset(), into.bytes().len() as u64);
-        let (volume, began) = (self.volume_for(volume, offset, len)?, time::now());
-        let pattern = volume.streams.reads.observe(offset, len);
+        let volume = self.volume_for(volume, offset, len)?;
+        let (pattern, kind) = (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
+        let times = volume.throttle(len).await;
         self.read_ahead(&volume, stream::read_ahead(pattern, offset, len));
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
-        let source =
-            self.by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival }).await?;
-
-        let (pool, stats) = (&mut *volume.pool.stats.borrow_mut(), &mut *volume.stats.borrow_mut());
-        pool.read_ops += 1;
-        pool.sequential_reads += u64::from(pattern != Pattern::Random);
-        stats.read_bytes += len;
-        match source {
-            Source::Unwritten => stats.reads_unwritten += 1,
-            Source::Memory => stats.reads_from_memory += 1,
-            Source::Ssd => {
-                stats.reads_from_ssd += 1;
-                pool.read_ops_replaced += 1;
-                pool.read_hit_latency.record(time::now() - began);
-            }
-            Source::Disk => {
-                stats.reads_from_disk += 1;
-                pool.read_miss_latency.record(time::now() - began);
-            }
-        }
+        let source = self.by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival, kind }).await?;
+        volume.count_read(times, len, arrival, source);
+        volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
     }
 
@@ -180,11 +133,13 @@ impl Engine {
     pub async fn write(&self, volume: VolumeHandle, data: &mut Payload, force: bool) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
         let volume = self.volume_for(volume, offset, len)?;
-        let sequential = volume.streams.writes.observe(offset, len) != Pattern::Random;
+        let (pattern, kind) = (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
+        let arrival = if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
-        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, sequential, durable })
-            .await?;
-        volume.count_write(offset, len);
+        let (came, _) = volume.throttle(len).await;
+        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable }).await?;
+        volume.count_write(came, offset, len);
+        volume.sample(came, (offset, len), (arrival, kind), false);
         Ok(())
     }
 
@@ -192,6 +147,7 @@ impl Engine {
     pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
         let volume = self.volume_for(volume, offset, len)?;
         let _change = volume.changes.enter();
+        volume.throttle(0).await;
         let (block, end) = (BLOCK_BYTES as u64, offset + len);
         let first_whole = offset.next_multiple_of(block).min(end);
         let whole = first_whole..(end / block * block).max(first_whole);

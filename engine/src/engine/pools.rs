@@ -1,14 +1,18 @@
 //! What management asks of each reactor's engine.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Engine, OpenPool, OpenVolume, Streams, VolumeHandle};
-use crate::Error;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_policies::sizing::Sampler;
+
+use super::{Common, Engine, OpenPool, OpenVolume, VolumeHandle};
 use crate::format::{Catalog, Volume, VolumeId};
-use crate::lane::{Attached, Lane, Opening};
+use crate::lane::{Lane, Opening};
+use crate::node_cache::Region;
+use crate::{BLOCK_BYTES, Error};
 use crate::stats::{PoolStats, VolumeStats};
 
 impl Engine {
@@ -22,7 +26,7 @@ impl Engine {
                 Lane::recover(opening, context, self.memory.clone(), self.leaves_wanted).await?,
             ));
         }
-        let pool = OpenPool { shards: opening.catalog.geometry.shards, owners, lane, stats };
+        let pool = OpenPool { shards: opening.catalog.geometry.shards, owners, lane, stats, sampler: RefCell::default() };
         self.pools.borrow_mut().insert(opening.tag, Rc::new(pool));
         Ok(())
     }
@@ -31,33 +35,70 @@ impl Engine {
         self.pools.borrow().get(&pool)?.lane.clone()
     }
 
-    pub(crate) fn start(&self, pool: u32, catalog: &Catalog) {
-        self.lane(pool).inspect(|lane| lane.start(catalog));
-    }
-
-    pub(crate) fn attach(&self, pool: u32, record: Volume, streams: Arc<Streams>) {
-        let handle = VolumeHandle { pool, volume: record.id };
-        if let Some(pool) = self.pools.borrow().get(&pool).cloned() {
-            let size_bytes = Cell::new(record.size_bytes);
-            let attached = Attached { record, deleted: Cell::new(false) };
-            let (changes, stats) = Default::default();
-            let volume = OpenVolume { handle, attached, size_bytes, pool, streams, changes, stats };
-            self.volumes.borrow_mut().insert(handle, Rc::new(volume));
+    /// `seal` is what the pool had before it was recovered.
+    pub(crate) fn start(&self, pool: u32, catalog: &Catalog, seal: Option<u64>) {
+        if let Some(lane) = self.lane(pool) {
+            lane.use_node_cache(self.node_cache().as_ref(), seal);
+            lane.start(catalog);
         }
     }
 
-    pub(crate) fn grow(&self, handle: VolumeHandle, size_bytes: u64) {
-        self.volumes.borrow().get(&handle).inspect(|volume| volume.size_bytes.set(size_bytes));
+    pub(crate) fn reactor(&self) -> usize {
+        self.reactor
+    }
+
+    pub(crate) fn node_cache(&self) -> Option<Rc<Region>> {
+        self.node_cache.borrow().clone()
+    }
+
+    /// Returns the one that it replaces.
+    pub(crate) fn set_node_cache(&self, region: Option<Rc<Region>>) -> Option<Rc<Region>> {
+        for lane in self.pools.borrow().values().filter_map(|pool| pool.lane.as_ref()) {
+            lane.use_node_cache(region.as_ref(), None);
+        }
+        self.node_cache.replace(region)
+    }
+
+    pub(crate) fn configure_cache(&self, pool: u32, settings: CacheSettings) {
+        self.lane(pool).inspect(|lane| lane.cache.configure(settings));
+    }
+
+    pub(crate) fn exchange_sampler(&self, pool: u32, sampler: Option<Sampler>) -> Option<Sampler> {
+        self.pools.borrow().get(&pool)?.sampler.replace(sampler)
+    }
+
+    pub(crate) fn attach(&self, pool: u32, record: Volume, common: Arc<Common>) {
+        let handle = VolumeHandle { pool, volume: record.id };
+        self.lane(pool).inspect(|lane| lane.configure_volume(record.id, Some(record.settings)));
+        if let Some(pool) = self.pools.borrow().get(&pool).cloned() {
+            self.volumes.borrow_mut().insert(handle, Rc::new(OpenVolume::new(handle, record, pool, common)));
+        }
+    }
+
+    pub(crate) fn change_volume(&self, handle: VolumeHandle, size_bytes: u64, settings: VolumeSettings) {
+        self.lane(handle.pool).inspect(|lane| lane.configure_volume(handle.volume, Some(settings)));
+        if let Some(volume) = self.volumes.borrow().get(&handle) {
+            volume.size_bytes.set(size_bytes);
+            volume.configure(settings);
+        }
     }
 
     pub(crate) fn delete(&self, handle: VolumeHandle) {
-        self.volumes.borrow_mut().remove(&handle).inspect(|volume| volume.attached.deleted.set(true));
-        self.lane(handle.pool).inspect(|lane| lane.reclaim_in_background(handle.volume));
+        if let Some(volume) = self.volumes.borrow_mut().remove(&handle) {
+            volume.attached.deleted.set(true);
+            volume.release_throttled();
+        }
+        if let Some(lane) = self.lane(handle.pool) {
+            lane.configure_volume(handle.volume, None);
+            lane.reclaim_in_background(handle.volume);
+        }
     }
 
     /// Forgets a pool, and returns its lane here.
     pub(crate) fn remove(&self, pool: u32) -> Option<Rc<Lane>> {
-        self.volumes.borrow_mut().retain(|handle, _| handle.pool != pool);
+        for (_, volume) in self.volumes.borrow_mut().extract_if(|handle, _| handle.pool == pool) {
+            volume.release_throttled();
+        }
         self.pools.borrow_mut().remove(&pool)?.lane.clone()
     }
 
@@ -70,6 +111,9 @@ impl Engine {
             .collect();
         if let Some(lane) = self.lane(pool) {
             lane.add_gauges(&mut stats);
+            lane.cache.count_blocks(|volume, blocks| {
+                volumes.entry(volume).and_modify(|volume| volume.cached_bytes += u64::from(blocks) * BLOCK_BYTES as u64);
+            });
             for (volume, bytes) in lane.volumes() {
                 volumes.entry(volume).and_modify(|volume| volume.used_bytes += bytes);
             }

@@ -28,12 +28,13 @@ impl Engine {
             return Err(Failure::Range);
         }
         let _change = volume.changes.enter();
+        let (came, _) = volume.throttle(len as u64).await;
         let mut blocks = Buffer::recycled(2 * BLOCK_BYTES);
         blocks[lead..][..len].copy_from_slice(data);
         blocks[BLOCK_BYTES + lead..][..len].copy_from_slice(expected);
         let operation = Operation::Update { offset, len, how: Update::IfEqual, durable: volume.syncs(force) };
         self.call(volume.owner_of(offset), &volume, operation, &mut blocks, 0..2 * BLOCK_BYTES).await?;
-        volume.count_write(offset, len as u64);
+        volume.count_write(came, offset, len as u64);
         Ok(())
     }
 
@@ -47,6 +48,7 @@ impl Engine {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
         let volume = self.volume_for(volume, offset, len)?;
         let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
+        let (came, _) = volume.throttle(len).await;
         self.by_chunk(&volume, data, |offset, len| Operation::Update {
             offset,
             len,
@@ -54,13 +56,14 @@ impl Engine {
             durable,
         })
         .await?;
-        volume.count_write(offset, len);
+        volume.count_write(came, offset, len);
         Ok(())
     }
 
     /// Waits for the changes that have been begun from this reactor, but not for later ones.
     pub(crate) async fn settle(&self, volumes: &[VolumeHandle]) {
         let open = volumes.iter().filter_map(|volume| self.volume_for(*volume, 0, 0).ok());
+        let open = open.inspect(|volume| volume.release_throttled());
         for (era, volume) in open.map(|volume| (volume.changes.era(), volume)).collect::<Vec<_>>() {
             while !volume.changes.have_left(era) {
                 time::sleep(SETTLE_INTERVAL).await;

@@ -1,10 +1,9 @@
 //! The description of a pool that every one of its devices carries.
 
 use serde::{Deserialize, Serialize};
-use tierline_policies::Algorithm;
 use tierline_policies::access::Host;
-use tierline_policies::caching::CachingPolicy;
 use tierline_policies::reservation::Reservations;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use uuid::Uuid;
 
 use super::Geometry;
@@ -19,8 +18,13 @@ pub struct Catalog {
     pub geometry: Geometry,
     pub hdd: GroupRecord,
     pub cache: Option<GroupRecord>,
-    pub cache_algorithm: Algorithm,
+    #[serde(flatten)]
+    pub cache_settings: CacheSettings,
     pub epoch: Epoch,
+    /// Drawn when a pool that uses a node cache is closed, and removed before the pool changes again. A node
+    /// cache trusts the blocks that it kept only if it has the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<u64>,
     pub next_volume: VolumeId,
     pub volumes: Vec<Volume>,
     pub exports: Vec<Export>,
@@ -82,6 +86,11 @@ pub struct Member {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct VolumeId(pub u32);
 
+impl VolumeId {
+    /// Stands for the pool itself, as the owner of metadata.
+    pub(crate) const NONE: Self = Self(0);
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
     pub id: VolumeId,
@@ -90,7 +99,8 @@ pub struct Volume {
     pub uuid: Uuid,
     pub size_bytes: u64,
     pub sector_bytes: u32,
-    pub caching_policy: CachingPolicy,
+    #[serde(flatten)]
+    pub settings: VolumeSettings,
     pub sync: SyncMode,
     /// Decides which shard maps each chunk.
     pub salt: u32,

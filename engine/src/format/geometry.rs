@@ -19,10 +19,10 @@ const BLOCK: u64 = BLOCK_BYTES as u64;
 const CHUNK: u64 = CHUNK_BYTES as u64;
 
 const SHARDS_MAX: u32 = 64;
-/// A slot names its block in 36 bits, and all ones means none.
-const ROWS_MAX: u32 = (1 << 28) - 1;
+/// A slot names its block in 32 bits, and all ones means none.
+const ROWS_MAX: u32 = (1 << 24) - 1;
 /// The index keeps at least four bits of each word for a tag.
-const SLOTS_MAX: u32 = (1 << 28) - 1;
+pub(super) const SLOTS_MAX: u32 = (1 << 28) - 1;
 /// Enough for the largest reservation twice over.
 const JOURNAL_PAGES_MIN: u32 = 64;
 /// For each lane there can be: two copies, for each of two alternating epochs.
@@ -54,7 +54,7 @@ impl Geometry {
         // chance to treat them alike.
         let by_size =
             if cache_bytes > 0 { (cache_bytes >> 28).min(hdd_bytes >> 30) } else { hdd_bytes >> 34 };
-        let wanted = by_size.max(hdd_bytes >> 44).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
+        let wanted = by_size.max(hdd_bytes >> 43).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
         let shards = tuning.shards.unwrap_or(1 << wanted.ilog2());
         let per_shard = |bytes: u64| bytes / u64::from(shards);
         let journal_pages = |bytes: u64, most| {
@@ -91,7 +91,7 @@ impl Geometry {
         {
             Err("the journal's size is out of range")
         } else if self.rows > ROWS_MAX || self.slots > SLOTS_MAX {
-            Err("a pool takes at most 16 PiB of HDD and 64 TiB of cache")
+            Err("a pool takes less than 1 PiB of HDD and 64 TiB of cache")
         } else if self.rows <= self.metadata_rows() || self.hdd_offset(PoolBlock(self.blocks())) > hdd_bytes {
             Err("the HDDs are too small for a pool")
         } else if has_cache != (self.slots > 0)
@@ -119,7 +119,8 @@ impl Geometry {
 
     /// The RAM that the pool needs once its cache and its volumes are full.
     pub fn memory_bytes(&self) -> u64 {
-        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * 5 / 4
+        let for_owners = if self.has_cache() { 4 } else { 0 };
+        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (5 + 4 * for_owners) / 4
     }
 
     pub(crate) fn all_shards(&self) -> impl Iterator<Item = Shard> + use<> {
@@ -189,7 +190,7 @@ impl Geometry {
 
     fn first_page(&self, kind: Kind) -> u32 {
         match kind {
-            Kind::MapHeader | Kind::Slots => 0,
+            Kind::MapHeader | Kind::Slots | Kind::NodeCache => 0,
             Kind::Allocation => 1,
             Kind::Directory => 1 + self.allocation_pages(),
             Kind::Leaf => 1 + self.allocation_pages() + self.directory_pages_max(),
@@ -244,7 +245,7 @@ mod tests {
     #[test]
     fn largest_design_point_fits_in_128_gib_of_ram_and_wastes_little() {
         let geometry = Geometry::plan(500 << 40, 16 << 40, Tuning::default()).unwrap();
-        assert!(geometry.memory_bytes() < 65 << 30);
+        assert!(geometry.memory_bytes() < 67 << 30);
         assert!(geometry.capacity_bytes() > (500 << 40) / 1000 * 995);
         assert!(geometry.cache_blocks() * BLOCK > (16 << 40) / 1000 * 994);
     }
@@ -255,8 +256,8 @@ mod tests {
         for _ in 0..20_000 {
             let mut size = |bits: u32| (16 << 20) + (rng.u64(..1 << bits) >> rng.u32(..bits));
             // Every shard needs a journal in the cache, and large pools have many.
-            let hdd = size(53);
-            let cache = size(37) + (hdd >> 22);
+            let hdd = size(49);
+            let cache = size(37) + (hdd >> 20);
             assert!(Geometry::plan(hdd, cache, Tuning::default()).is_ok(), "{hdd} and {cache}");
             assert!(Geometry::plan(hdd, 0, Tuning::default()).is_ok(), "{hdd}");
         }

@@ -2,6 +2,8 @@
 
 use std::os::unix::fs::FileExt;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -114,7 +116,7 @@ impl SuperblockHeader {
         crc32c(self.json(body)) == self.catalog_crc.get()
     }
 
-    pub fn catalog(&self, body: &[u8]) -> Result<Catalog, Error> {
+    pub fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
         if self.version.get() != VERSION || self.required_features.get() & !FEATURES != 0 {
             return Err(Error::Conflict(format!(
                 "the pool has format {} with features {:#x}, and this release reads format {VERSION} with \
@@ -123,8 +125,11 @@ impl SuperblockHeader {
                 self.required_features.get()
             )));
         }
-        let catalog: Catalog = serde_json::from_slice(self.json(body))
-            .map_err(|error| Error::Damaged(format!("catalog: {error}")))?;
+        serde_json::from_slice(self.json(body)).map_err(|error| Error::Damaged(format!("catalog: {error}")))
+    }
+
+    pub fn catalog(&self, body: &[u8]) -> Result<Catalog, Error> {
+        let catalog: Catalog = self.parse(body)?;
         let cache_bytes = catalog.cache.as_ref().map_or(0, super::GroupRecord::bytes);
         catalog
             .geometry
@@ -141,7 +146,7 @@ impl SuperblockHeader {
     }
 }
 
-pub fn encode_superblock(catalog: &Catalog, generation: u64, generation_floor: u64) -> Result<Buffer, Error> {
+pub fn encode_superblock(pool: Uuid, catalog: &impl Serialize, generation: u64, generation_floor: u64) -> Result<Buffer, Error> {
     let json = serde_json::to_vec(catalog).map_err(|error| Error::Invalid(error.to_string()))?;
     if json.len() > CATALOG_BYTES_MAX {
         return Err(Error::Conflict(
@@ -151,7 +156,7 @@ pub fn encode_superblock(catalog: &Catalog, generation: u64, generation_floor: u
     let header = SuperblockHeader {
         crc: 0.into(),
         magic: SUPERBLOCK_MAGIC,
-        pool: catalog.uuid.into_bytes(),
+        pool: pool.into_bytes(),
         version: VERSION.into(),
         catalog_bytes: (json.len() as u32).into(),
         required_features: FEATURES.into(),

@@ -4,12 +4,14 @@ mod catalog;
 mod geometry;
 pub(crate) mod journal;
 pub(crate) mod label;
+pub(crate) mod node_cache;
 pub(crate) mod signature;
 pub(crate) mod table;
 
 pub use catalog::{Catalog, Epoch, Export, GroupRecord, Member, RaidLevel, SyncMode, Volume, VolumeId};
 pub use geometry::{Geometry, Tuning};
 pub use label::{DEVICE_HEAD_BYTES, Label};
+pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 
 pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)

@@ -3,7 +3,7 @@
 //! Every sector of a table carries its own checksum, so a torn page is still a valid one, with some sectors
 //! older than others. Replaying the journal then overwrites every bit that could differ between them.
 
-use zerocopy::little_endian::{U32, U64};
+use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{is_sealed, seal};
@@ -25,6 +25,7 @@ pub enum Kind {
     Allocation = 3,
     Directory = 4,
     Leaf = 5,
+    NodeCache = 6,
 }
 
 #[derive(IntoBytes, Immutable)]
@@ -110,14 +111,15 @@ pub fn entries_mut<T: FromBytes + IntoBytes + Unaligned>(page: &mut Page) -> &mu
 #[repr(C)]
 pub struct SlotEntry {
     /// One more than the block's number in its shard, or 0 for a free slot.
-    pub block: U64,
+    pub block: U32,
+    /// Whose share of the cache it counts toward, or 0 for metadata.
+    pub volume: U32,
     pub crc: U32,
     /// The sectors that the HDDs lack, and the only valid ones. 0 for a clean block, which is all valid.
     pub dirty_sectors: u8,
-    /// Hints for the cache. They, and `heat`, may be out of date.
+    /// Hints for the cache. They, `heat` and `volume` may be out of date.
     pub flags: u8,
-    pub heat: u8,
-    pub reserved: u8,
+    pub heat: U16,
 }
 
 /// The only entry of a shard's map header.

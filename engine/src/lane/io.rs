@@ -4,13 +4,15 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::eviction::Kind;
+use tierline_policies::settings::VolumeSettings;
 use tierline_reactor::sync::Permit;
 use tierline_reactor::{Buffer, time, yield_now};
 
 use super::Lane;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Sectors, Span};
-use crate::cache::{Cache, WritePlan};
+use crate::cache::{Cache, Hint, Pages, Write};
 use crate::format::journal::MapAction;
 use crate::format::{Volume, VolumeId};
 use crate::locks::Access;
@@ -19,8 +21,20 @@ use crate::stats::Source;
 
 /// A volume as one reactor knows it.
 pub struct Attached {
+    /// Its size and settings are as of when the volume was attached.
     pub record: Volume,
+    pub settings: Cell<VolumeSettings>,
     pub deleted: Cell<bool>,
+}
+
+impl Attached {
+    pub fn policy(&self) -> CachingPolicy {
+        self.settings.get().policy()
+    }
+
+    fn hint(&self, arrival: Arrival, kind: Kind) -> Hint {
+        Hint::new(self.record.id, &self.settings.get(), arrival, kind)
+    }
 }
 
 /// A read or write lies within one chunk, and comes with a buffer of the blocks it touches.
@@ -30,11 +44,13 @@ pub enum Operation {
         offset: u64,
         len: usize,
         arrival: Arrival,
+        kind: Kind,
     },
     Write {
         offset: u64,
         len: usize,
-        sequential: bool,
+        arrival: Arrival,
+        kind: Kind,
         durable: bool,
     },
     /// A write that depends on what is there.
@@ -99,12 +115,12 @@ impl Lane {
         self.workers.enter();
         let done = |()| Source::Unwritten;
         let result = match operation {
-            Operation::Read { offset, len, arrival } => {
+            Operation::Read { offset, len, arrival, kind } => {
                 // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
                 let _guard = self.locks.lock(at.lock_key(), span.blocks(), access).await;
-                self.read(&volume.record, at, span, arrival, data).await
+                self.read(at, span, volume.hint(arrival, kind), data).await
             }
             Operation::Write { offset, len, .. }
             | Operation::Update { offset, len, .. }
@@ -113,8 +129,8 @@ impl Lane {
                 let _guard = self.locks.lock(at.lock_key(), span.blocks(), Access::Exclusive).await;
                 self.write(volume, at, span, operation, data).await.map(done)
             }
-            Operation::Survey { offset } => self.survey(&volume.record, offset, data).await.map(done),
-            Operation::Discard { offset, end } => self.discard(&volume.record, offset..end).await.map(done),
+            Operation::Survey { offset } => self.survey(volume, offset, data).await.map(done),
+            Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
         self.workers.leave();
@@ -125,36 +141,31 @@ impl Lane {
         (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len))
     }
 
-    async fn survey(&self, volume: &Volume, offset: u64, marks: &mut [u8]) -> Result<(), Failure> {
-        let at = VolumeChunk::at(volume, self.context.geometry.shards, offset);
-        let written = self.maps.get(at, volume.caching_policy).await?.map(|mapping| mapping.written);
+    async fn survey(&self, volume: &Attached, offset: u64, marks: &mut [u8]) -> Result<(), Failure> {
+        let at = VolumeChunk::at(&volume.record, self.context.geometry.shards, offset);
+        let written = self.maps.get(at, volume.policy()).await?.map(|mapping| mapping.written);
         for (block, mark) in marks.iter_mut().enumerate() {
             *mark = written.is_some_and(|written| written.contains(block)).into();
         }
         Ok(())
     }
 
-    async fn read(
-        &self,
-        volume: &Volume,
-        at: VolumeChunk,
-        span: Span,
-        arrival: Arrival,
-        into: &mut [u8],
-    ) -> Result<Source, Failure> {
-        let mapping = self.maps.get(at, volume.caching_policy).await?;
+    async fn read(&self, at: VolumeChunk, span: Span, hint: Hint, into: &mut [u8]) -> Result<Source, Failure> {
+        let mapping = self.maps.get(at, hint.policy).await?;
         let written = mapping.map_or_else(BlockSet::default, |mapping| mapping.written);
         let mut unwritten = 0;
         for block in span.blocks().filter(|block| !written.contains(*block)) {
             into[span.bytes(block)].fill(0);
             unwritten += 1;
         }
-        match mapping.filter(|_| unwritten < span.blocks().len()) {
-            Some(mapping) => {
-                self.cache.read(mapping.chunk, span, written, (volume.caching_policy, arrival), into).await
-            }
-            None => Ok(Source::Unwritten),
+        let Some(mapping) = mapping.filter(|_| unwritten < span.blocks().len()) else { return Ok(Source::Unwritten) };
+        let source = self.cache.read(mapping.chunk, span, written, hint, into).await?;
+        if source > Source::Memory {
+            // A page that has lost some of its blocks is made whole again.
+            let Pages { resident, promoted } = self.cache.visit_pages(mapping.chunk, span, hint);
+            self.preloads.promote(at, promoted | if source == Source::Disk { resident } else { 0 });
         }
+        Ok(source)
     }
 
     async fn write(
@@ -165,52 +176,41 @@ impl Lane {
         operation: Operation,
         mut data: &mut [u8],
     ) -> Result<(), Failure> {
-        let (sequential, durable) = match operation {
-            Operation::Write { sequential, durable, .. } => (sequential, durable),
+        // Hosts update little but their locks.
+        let small = |arrival| volume.hint(arrival, Kind::METADATA);
+        let (hint, durable) = match operation {
+            Operation::Write { arrival, kind, durable, .. } => (volume.hint(arrival, kind), durable),
             Operation::Update { offset, len, how, durable } => {
                 let mut old = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
-                self.read(&volume.record, at, span, Arrival::RandomRead, &mut old).await?;
+                self.read(at, span, small(Arrival::RandomRead), &mut old).await?;
                 let (expected, lead);
                 ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
                 how.prepare(&old, expected, data, lead..lead + len)?;
-                (false, durable)
+                (small(Arrival::RandomWrite), durable)
             }
-            _ => (false, true),
+            _ => (volume.hint(Arrival::RandomWrite, Kind::PARTIAL), true),
         };
-        let policy = volume.record.caching_policy;
-        let bypass = sequential && !policy.admits(Arrival::SequentialWrite);
-        let delay = self.cache.write_delay(at.shard);
-        if !bypass && !delay.is_zero() {
+        let (policy, sequential) = (hint.policy, hint.offer.arrival == Arrival::SequentialWrite);
+        let delay = self.cache.write_delay(at.shard, hint);
+        if !delay.is_zero() {
             time::sleep(delay).await;
         }
-        if matches!(operation, Operation::Zero { .. })
+        let is_zero_fill = matches!(operation, Operation::Zero { .. });
+        if is_zero_fill
             && !self.maps.get(at, policy).await?.is_some_and(|mapping| mapping.written.contains(span.first))
         {
             return Ok(self.context.journal.sync().await?);
         }
 
         let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
-        let mapping = self.maps.get_or_allocate(at, &volume.record, || !volume.deleted.get()).await?;
+        let mapping = self.maps.get_or_allocate(at, volume.record.home_row, policy, || !volume.deleted.get()).await?;
         // The rest of a block that was never written is zeros, so nothing has to be read or prepared.
         for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
             span.sectors(block).fill_rest(&mut data[span.bytes(block)], &[0; BLOCK_BYTES]);
             span.widen(block, Sectors::ALL);
         }
-        let plan = WritePlan {
-            bypass,
-            stay: if !sequential && policy.caches_overwrites() {
-                mapping.random
-            } else {
-                BlockSet::default()
-            },
-            keep_staying: policy.admits(Arrival::RandomRead),
-            keep_passing: policy.admits(if sequential {
-                Arrival::SequentialWrite
-            } else {
-                Arrival::RandomWrite
-            }),
-        };
-        self.cache.write(mapping.chunk, span, &plan, data).await?;
+        let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
+        self.cache.write(mapping.chunk, span, &Write { hint, after_random: mapping.random, pages }, data).await?;
 
         // The map follows the data, so that no crash leaves a block marked written that is not.
         let blocks = BlockSet::of(span.blocks());
@@ -220,11 +220,12 @@ impl Lane {
             self.maps.update(at, span.blocks(), action, policy).await?;
         }
         drop(room);
+        self.preloads.promote(at, pages.promoted);
         Ok(if durable { self.context.journal.sync().await } else { self.context.journal.check() }?)
     }
 
-    async fn discard(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Failure> {
-        let shards = self.context.geometry.shards;
+    async fn discard(&self, volume: &Attached, bytes: Range<u64>) -> Result<(), Failure> {
+        let (policy, volume, shards) = (volume.policy(), &volume.record, self.context.geometry.shards);
         let row_of = |offset| VolumeChunk::at(volume, shards, offset).row;
         let blocks_of = |at: VolumeChunk| {
             let start = at.offset(volume, shards);
@@ -235,7 +236,7 @@ impl Lane {
         self.unmap(
             volume.id,
             row_of(bytes.start)..row_of(bytes.end - 1) + 1,
-            volume.caching_policy,
+            policy,
             blocks_of,
         )
         .await

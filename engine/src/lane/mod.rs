@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod io;
+mod preload;
 mod recovery;
 pub mod tables;
 
@@ -13,14 +14,17 @@ pub use recovery::{Opening, recover_slots};
 use tierline_reactor::spawn;
 use tierline_reactor::sync::Signal;
 
+use self::preload::{PROMOTERS, Preloads};
 use crate::address::{CHUNK_BYTES, Shard};
 use crate::cache::Cache;
+use crate::format::node_cache::Seal;
 use crate::format::table::{Area, Kind};
 use crate::format::{Catalog, Geometry, VolumeId};
 use crate::group::Group;
 use crate::journal::{Journal, Ring};
 use crate::locks::RangeLocks;
 use crate::map::Maps;
+use crate::node_cache::Region;
 use crate::stats::PoolStats;
 
 /// What every part of a lane needs.
@@ -71,6 +75,10 @@ impl Context {
         }
     }
 
+    fn seal(&self, pool: u64) -> Seal {
+        Seal { pool, lane: self.index, lanes: self.lanes }
+    }
+
     fn journal_group(&self) -> &Rc<Group> {
         if self.geometry.has_cache() { &self.ssd } else { &self.hdd }
     }
@@ -106,10 +114,11 @@ impl Census {
 
 pub struct Lane {
     context: Rc<Context>,
-    cache: Rc<Cache>,
+    pub cache: Rc<Cache>,
     maps: Maps,
     /// Orders host I/O, by volume address.
     locks: RangeLocks,
+    preloads: Preloads,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
     /// The checkpointer, which must outlast the workers, who may wait for it.
@@ -127,8 +136,13 @@ impl Lane {
         spawn(async move { committer.commit_continually().await });
         spawn(async move { ticker.commit_lazily().await });
         self.spawn(|lane| &lane.checkpointer, async |lane| lane.checkpoint_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
         if self.context.geometry.has_cache() {
-            self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
+            for _ in 0..PROMOTERS {
+                self.spawn(|lane| &lane.workers, async |lane| lane.promote_continually().await);
+            }
+            self.spawn(|lane| &lane.workers, async |lane| lane.pin_continually().await);
+            self.spawn(|lane| &lane.workers, async |lane| lane.cache.tend_continually().await);
             self.spawn(|lane| &lane.workers, async |lane| lane.cache.destage_continually().await);
             self.spawn(|lane| &lane.workers, async |lane| lane.cache.trim_continually().await);
         }
@@ -138,6 +152,11 @@ impl Lane {
         for (volume, _) in deleted {
             self.reclaim_in_background(volume);
         }
+    }
+
+    /// `seal` is the pool's as it was opened, if the lane has changed nothing since.
+    pub fn use_node_cache(&self, region: Option<&Rc<Region>>, seal: Option<u64>) {
+        self.cache.use_node_cache(region, seal.map(|seal| self.context.seal(seal)));
     }
 
     pub fn reclaim_in_background(self: &Rc<Self>, volume: VolumeId) {
@@ -162,11 +181,13 @@ impl Lane {
         });
     }
 
-    /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache.
-    pub async fn close(&self) -> Result<(), crate::Failure> {
+    /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache. Says whether
+    /// the node cache keeps blocks under `seal`.
+    pub async fn close(&self, seal: u64) -> Result<bool, crate::Failure> {
         self.context.closing.set(true);
         self.context.became_closing.notify();
         self.cache.wake_tasks();
+        self.preloads.added.notify();
         self.workers.empty().await;
         self.checkpointer_stopping.set(true);
         self.context.journal.filling.notify();
@@ -180,7 +201,8 @@ impl Lane {
         let saved = saved.await;
         self.context.journal.stop();
         self.cache.release_memory();
-        Ok(saved?)
+        saved?;
+        Ok(self.cache.leave_node_cache(self.context.seal(seal)))
     }
 
     /// The bytes that each volume has in each shard.
@@ -203,6 +225,7 @@ impl Lane {
             stats.used_bytes += self.maps.space(shard).used_chunks() * CHUNK_BYTES as u64;
         }
         stats.device_errors += context.hdd.errors() + context.ssd.errors();
+        stats.devices = context.hdd.stats().chain(context.ssd.stats()).collect();
         stats.failed_lanes += u64::from(context.journal.check().is_err());
     }
 }

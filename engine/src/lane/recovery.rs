@@ -12,6 +12,7 @@ use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::sync::Signal;
 
 use super::checkpoint::Scratch;
+use super::preload::Preloads;
 use super::tables::read_table;
 use super::{Census, Context, Lane};
 use crate::address::Shard;
@@ -76,7 +77,7 @@ impl Lane {
             _ => {}
         })
         .await?;
-        let cache = Cache::new(context.clone(), memory, tables);
+        let cache = Cache::new(context.clone(), memory, tables, opening.catalog.cache_settings);
         let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
 
         let spaces =
@@ -95,6 +96,7 @@ impl Lane {
             cache,
             maps,
             locks: RangeLocks::new(),
+            preloads: Preloads::new(),
             workers: Census::default(),
             checkpointer: Census::default(),
             checkpointer_stopping: Cell::new(false),

@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
-use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::Buffer;
 use tierline_reactor::sync::Signal;
 
@@ -21,7 +21,7 @@ use self::leaves::Leaves;
 pub use self::space::Space;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard, Span};
-use crate::cache::Cache;
+use crate::cache::{Cache, Hint};
 use crate::format::journal::{Change, MapAction, MapUpdate};
 use crate::format::table::{Kind, LEAF_ENTRIES, LeafEntry};
 use crate::format::{Volume, VolumeId};
@@ -136,18 +136,19 @@ impl Maps {
     pub async fn get_or_allocate(
         &self,
         at: VolumeChunk,
-        volume: &Volume,
+        home_row: u32,
+        policy: CachingPolicy,
         may_allocate: impl Fn() -> bool,
     ) -> Result<Mapping, Failure> {
         loop {
-            if let Some(mapping) = self.get(at, volume.caching_policy).await? {
+            if let Some(mapping) = self.get(at, policy).await? {
                 return Ok(mapping);
             }
             let leaf = self.space(at.shard).leaf_of(at);
             if let Some(leaf) =
                 leaf.map(|leaf| LeafId(at.shard, leaf)).filter(|leaf| !self.leaves.borrow().contains(*leaf))
             {
-                self.load(leaf, volume.caching_policy).await?;
+                self.load(leaf, policy).await?;
                 continue;
             }
             if !may_allocate() {
@@ -155,7 +156,7 @@ impl Maps {
             }
             let row = self
                 .space(at.shard)
-                .free_row(volume.home_row.wrapping_add(at.row))
+                .free_row(home_row.wrapping_add(at.row))
                 .ok_or(Failure::NoSpace)?;
             let leaf = leaf.unwrap_or_else(|| {
                 let leaf = self.space(at.shard).free_leaf();
@@ -250,7 +251,7 @@ impl Maps {
         }
         let ((chunk, block), mut data) = (self.place_of(leaf), Buffer::recycled(BLOCK_BYTES));
         let (span, wanted) = (Span::whole(block..block + 1), BlockSet::of(block..block + 1));
-        let read = self.cache.read(chunk, span, wanted, (policy, Arrival::Metadata), &mut data).await;
+        let read = self.cache.read(chunk, span, wanted, Hint::metadata(policy), &mut data).await;
         self.loading.borrow_mut().remove(&leaf);
         self.loaded.notify();
         read?;

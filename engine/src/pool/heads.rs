@@ -1,14 +1,17 @@
-//! The labels and superblocks of a pool's devices. All of this runs on a reactor.
+//! The labels and superblocks of the devices of a pool, or of a node cache. Their I/O runs on a reactor.
 
 use std::sync::Arc;
 
 use futures::future::join_all;
+use serde::Serialize;
 use tierline_reactor::Buffer;
 use tierline_reactor::device::{Device, IoError};
 
+use uuid::Uuid;
+
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
-use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label};
+use crate::format::{Catalog, DEVICE_HEAD_BYTES, GroupRecord, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use crate::group::{Members, persist};
 use crate::{Error, Node};
 
@@ -67,6 +70,8 @@ pub async fn superblock_of(device: &dyn Device, label: Label) -> Result<Option<S
     Ok(newest)
 }
 
+type Groups<T> = fn(&mut T) -> Vec<&mut GroupRecord>;
+
 #[derive(Clone)]
 struct Head {
     device: Arc<dyn Device>,
@@ -93,6 +98,20 @@ impl Heads {
 
     /// Finds the newest catalog, and makes sure that `devices` are exactly its members and none is stale.
     pub async fn load(devices: Vec<Arc<dyn Device>>) -> Result<(Catalog, Self), Error> {
+        let groups: Groups<Catalog> = |catalog| std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).collect();
+        Self::load_with(devices, false, SuperblockHeader::catalog, groups).await
+    }
+
+    pub async fn load_node_cache(devices: Vec<Arc<dyn Device>>) -> Result<(NodeCacheRecord, Self), Error> {
+        Self::load_with(devices, true, SuperblockHeader::parse, |record: &mut NodeCacheRecord| vec![&mut record.group]).await
+    }
+
+    async fn load_with<T>(
+        devices: Vec<Arc<dyn Device>>,
+        is_node_cache: bool,
+        parse: fn(&SuperblockHeader, &[u8]) -> Result<T, Error>,
+        groups: Groups<T>,
+    ) -> Result<(T, Self), Error> {
         let mut found: Vec<(Arc<dyn Device>, Label, Superblock)> = Vec::new();
         for device in devices {
             // After a crash of the process alone, what we are about to read may not be durable yet.
@@ -100,7 +119,8 @@ impl Heads {
             let name = device.name();
             let label = label_of(&*device)
                 .await?
-                .ok_or_else(|| Error::Invalid(format!("{name} belongs to no pool")))?;
+                .filter(|label| (label.pool == NODE_CACHE_UUID) == is_node_cache)
+                .ok_or_else(|| Error::Invalid(format!("{name} belongs to no {}", if is_node_cache { "node cache" } else { "pool" })))?;
             if let Some((other, ..)) = found.iter().find(|(_, other, _)| other.pool != label.pool) {
                 return Err(Error::Invalid(format!("{name} and {} belong to different pools", other.name())));
             }
@@ -121,11 +141,11 @@ impl Heads {
             .max_by_key(|superblock| superblock.header.generation);
         let Superblock { header, body, .. } =
             newest.ok_or_else(|| Error::Invalid("name the pool's devices".into()))?;
-        let mut catalog = header.catalog(body)?;
+        let mut catalog = parse(header, body)?;
         let (generation, floor) = (header.generation.get(), header.generation_floor.get());
 
         let (mut heads, mut missing) = (Vec::new(), Vec::new());
-        for group in std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache) {
+        for group in groups(&mut catalog) {
             for member in &mut group.members {
                 let Some((device, _, superblock)) =
                     found.iter().find(|(_, label, _)| label.device == member.uuid)
@@ -169,10 +189,10 @@ impl Heads {
 
     /// Writes both copies on every device, one after the other. With both current, losing one to decay
     /// cannot bring back an older catalog.
-    pub async fn store(&mut self, catalog: &Catalog) -> Result<(), Error> {
+    pub async fn store(&mut self, pool: Uuid, catalog: &impl Serialize) -> Result<(), Error> {
         for _ in SUPERBLOCK_OFFSETS {
             self.generation += 1;
-            let superblock = &encode_superblock(catalog, self.generation, self.floor)?;
+            let superblock = &encode_superblock(pool, catalog, self.generation, self.floor)?;
             let writes = self.heads.iter_mut().map(async |head| {
                 write(&*head.device, &[(SUPERBLOCK_OFFSETS[head.spare_copy], superblock)]).await?;
                 head.spare_copy = 1 - head.spare_copy;
@@ -184,10 +204,18 @@ impl Heads {
         Ok(())
     }
 
+    /// As [`Self::store`], from off the reactors.
+    pub async fn store_from(&mut self, node: &Node, pool: Uuid, catalog: impl Serialize + Send + 'static) -> Result<(), Error> {
+        let mut heads = self.clone();
+        let (result, heads) = node.on(0, async move |_| (heads.store(pool, &catalog).await, heads)).await?;
+        *self = heads;
+        result
+    }
+
     /// Makes the devices members of the pool. This is the last step of creating it.
-    pub async fn write_labels(&self, catalog: &Catalog) -> Result<(), Error> {
-        for (head, member) in self.heads.iter().zip(catalog.members()) {
-            let label = Label { pool: catalog.uuid, device: member.uuid }.encode();
+    pub async fn write_labels(&self, pool: Uuid, members: impl Iterator<Item = &Member>) -> Result<(), Error> {
+        for (head, member) in self.heads.iter().zip(members) {
+            let label = Label { pool, device: member.uuid }.encode();
             write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &label[..]))).await?;
         }
         Ok(())

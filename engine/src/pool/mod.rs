@@ -2,18 +2,24 @@
 
 mod create;
 mod heads;
+mod settings;
+mod takeover;
+mod tap;
 mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use create::PoolOptions;
+pub(crate) use create::plan_group;
+pub(crate) use heads::Heads;
 pub use heads::read_label;
+pub(crate) use takeover::Takeover;
+pub use tap::Tap;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
-use self::heads::Heads;
 use crate::format::{Catalog, Epoch, VolumeId};
 use crate::lane::Opening;
 use crate::stats::{PoolStats, VolumeStats};
@@ -34,7 +40,8 @@ impl Pool {
         memory_available: Option<u64>,
     ) -> Result<Self, Error> {
         let (catalog, heads) = node.on(0, async |_| Heads::load(devices).await).await??;
-        check_memory(&catalog.geometry, memory_available)?;
+        check_memory(catalog.geometry.memory_bytes(), memory_available)?;
+        let seal = catalog.seal;
         let mut pool = Self { node: node.clone(), tag: node.next_tag(), catalog, heads };
         let tag = pool.tag;
         if let Err(error) = pool.recover().await {
@@ -42,7 +49,7 @@ impl Pool {
             return Err(error);
         }
         let catalog = Arc::new(pool.catalog.clone());
-        node.on_all(async move |engine| engine.start(tag, &catalog)).await?;
+        node.on_all(async move |engine| engine.start(tag, &catalog, seal)).await?;
         pool.attach(&pool.catalog.volumes).await?;
         Ok(pool)
     }
@@ -63,15 +70,12 @@ impl Pool {
             Opening { tag: self.tag, catalog: Arc::new(self.catalog.clone()), next_epoch, hdd, ssd };
         let recovered = self.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
         recovered.into_iter().collect::<Result<(), _>>()?;
-        self.store(Catalog { epoch: next_epoch, ..self.catalog.clone() }).await
+        self.store(Catalog { epoch: next_epoch, seal: None, ..self.catalog.clone() }).await
     }
 
     /// Makes `catalog` the pool's, on every device.
     async fn store(&mut self, catalog: Catalog) -> Result<(), Error> {
-        let (mut heads, stored) = (self.heads.clone(), catalog.clone());
-        let (result, heads) = self.node.on(0, async move |_| (heads.store(&stored).await, heads)).await?;
-        self.heads = heads;
-        result.map(|()| self.catalog = catalog)
+        self.heads.store_from(&self.node, catalog.uuid, catalog.clone()).await.map(|()| self.catalog = catalog)
     }
 
     /// Changes the catalog of a pool that is serving.
@@ -119,13 +123,18 @@ impl Pool {
     }
 
     /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay.
-    pub async fn close(self) -> Result<(), Error> {
+    pub async fn close(mut self) -> Result<(), Error> {
         let tag = self.tag;
+        let seal = self.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
         let close = async move |engine: std::rc::Rc<crate::Engine>| match engine.remove(tag) {
-            Some(lane) => lane.close().await,
-            None => Ok(()),
+            Some(lane) => lane.close(seal).await,
+            None => Ok(false),
         };
-        Ok(self.node.on_all(close).await?.into_iter().collect::<Result<(), _>>()?)
+        let sealed = self.node.on_all(close).await?.into_iter().collect::<Result<Vec<_>, _>>()?;
+        if sealed.contains(&true) {
+            self.store(Catalog { seal: Some(seal), ..self.catalog.clone() }).await?;
+        }
+        Ok(())
     }
 
     /// Closes the pool and erases its labels.
@@ -137,8 +146,7 @@ impl Pool {
     }
 }
 
-fn check_memory(geometry: &crate::format::Geometry, available: Option<u64>) -> Result<(), Error> {
-    let needed = geometry.memory_bytes();
+pub(crate) fn check_memory(needed: u64, available: Option<u64>) -> Result<(), Error> {
     available
         .filter(|available| *available < needed)
         .map_or(Ok(()), |available| Err(Error::Memory { needed, available }))

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bytesize::ByteSize;
-use tierline_policies::caching::CachingPolicy;
 use tierline_policies::reservation::Reservations;
+use tierline_policies::settings::VolumeSettings;
 use tierline_reactor::random;
 
 use super::create::new_uuid;
 use super::{Pool, check_name};
 use crate::Error;
 use crate::address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-use crate::engine::Streams;
+use crate::engine::Common;
 use crate::format::{Export, SyncMode, Volume, VolumeId};
 
 const VOLUME_BYTES_MAX: u64 = 1 << 50;
@@ -23,7 +23,7 @@ pub struct VolumeOptions {
     /// Rounded up to whole 4 KiB blocks.
     pub size_bytes: u64,
     pub sector_bytes: u32,
-    pub caching_policy: CachingPolicy,
+    pub settings: VolumeSettings,
     pub sync: SyncMode,
 }
 
@@ -34,13 +34,13 @@ impl VolumeOptions {
             name: name.into(),
             size_bytes,
             sector_bytes,
-            caching_policy: CachingPolicy::AUTO,
+            settings: VolumeSettings::default(),
             sync: SyncMode::Always,
         }
     }
 }
 
-fn checked_size(bytes: u64) -> Result<u64, Error> {
+pub(super) fn checked_size(bytes: u64) -> Result<u64, Error> {
     let fits = (1..=VOLUME_BYTES_MAX).contains(&bytes).then(|| bytes.next_multiple_of(BLOCK_BYTES as u64));
     fits.ok_or_else(|| {
         Error::Invalid(format!("a volume's size is from 4 KiB to {}", ByteSize(VOLUME_BYTES_MAX)))
@@ -59,7 +59,7 @@ impl Pool {
     }
 
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        let VolumeOptions { name, size_bytes, sector_bytes, caching_policy, sync } = options;
+        let VolumeOptions { name, size_bytes, sector_bytes, settings, sync } = options;
         let (catalog, geometry) = (&self.catalog, self.catalog.geometry);
         check_name("volume", &name)?;
         let size_bytes = checked_size(size_bytes)?;
@@ -83,12 +83,13 @@ impl Pool {
             uuid: new_uuid(),
             size_bytes,
             sector_bytes,
-            caching_policy,
+            settings,
             sync,
             salt: u32::from_le_bytes(random::bytes()),
             home_row: catalog.volumes.last().map_or(0, after) as u32,
             reservations: Reservations::default(),
         };
+        self.check_settings(&volume)?;
         self.change(|catalog| {
             catalog.next_volume.0 += 1;
             catalog.volumes.push(volume.clone());
@@ -101,32 +102,15 @@ impl Pool {
     pub(super) async fn attach(&self, volumes: &[Volume]) -> Result<(), Error> {
         let tag = self.tag;
         let volumes: Vec<_> =
-            volumes.iter().map(|volume| (volume.clone(), Arc::<Streams>::default())).collect();
+            volumes.iter().map(|volume| (volume.clone(), Arc::<Common>::default())).collect();
         let attach = async move |engine: std::rc::Rc<crate::Engine>| {
-            volumes.into_iter().for_each(|(volume, streams)| engine.attach(tag, volume, streams));
+            volumes.into_iter().for_each(|(volume, common)| engine.attach(tag, volume, common));
         };
         self.node.on_all(attach).await.map(drop)
     }
 
     pub async fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<Volume, Error> {
-        let (old, size_bytes) = (self.volume(name)?, checked_size(size_bytes)?);
-        if size_bytes < old.size_bytes {
-            return Err(Error::Invalid(format!(
-                "a volume can only grow, and {name} has {}",
-                ByteSize(old.size_bytes)
-            )));
-        }
-        let (grown, handle) = (Volume { size_bytes, ..old.clone() }, self.handle(old.id));
-        self.change(|catalog| {
-            catalog
-                .volumes
-                .iter_mut()
-                .filter(|volume| volume.id == grown.id)
-                .for_each(|volume| volume.size_bytes = size_bytes)
-        })
-        .await?;
-        self.node.on_all(async move |engine| engine.grow(handle, size_bytes)).await?;
-        Ok(grown)
+        self.change_volume(name, size_bytes, self.volume(name)?.settings).await
     }
 
     /// The volume's space is freed in the background.

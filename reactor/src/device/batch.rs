@@ -6,7 +6,9 @@ use std::marker::PhantomData;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use super::meter::Meter;
 use super::{Channel, IoError, Operation};
+use crate::time::Instant;
 
 #[derive(Default)]
 struct Completion {
@@ -78,6 +80,7 @@ impl<'a> Batch<'a> {
             completion,
             lent: false,
             result: Err(IoError::CANCELED),
+            meter: None,
         });
     }
 
@@ -118,6 +121,8 @@ pub struct Request {
     completion: Rc<Completion>,
     lent: bool,
     result: Result<(), IoError>,
+    /// With when the request began.
+    pub(super) meter: Option<(Rc<RefCell<Meter>>, Instant)>,
 }
 
 impl Request {
@@ -187,6 +192,9 @@ impl Request {
 
 impl Drop for Request {
     fn drop(&mut self) {
+        if let Some((meter, began)) = &self.meter {
+            meter.borrow_mut().end(self.operation, *began, self.result.is_err());
+        }
         let completion = &self.completion;
         completion.lent.set(completion.lent.get() - u32::from(self.lent));
         completion.error.set(completion.error.get().or(self.result.err()));

@@ -7,6 +7,7 @@ mod batch;
 mod file;
 mod hdd_model;
 mod malloc;
+mod meter;
 
 use std::rc::Rc;
 
@@ -14,6 +15,7 @@ pub use batch::{Batch, Request};
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
 pub use malloc::MallocDevice;
+pub use meter::{DeviceStats, Metered};
 
 pub type IoError = rustix::io::Errno;
 

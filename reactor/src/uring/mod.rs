@@ -55,13 +55,15 @@ pub fn start<F: Future<Output = ()> + 'static>(
 pub struct Reactor {
     doorbell: Doorbell,
     worked_at: time::Instant,
+    /// When the last turn ran its tasks, or woke.
+    turned_at: time::Instant,
     thread_bound: PhantomData<*const ()>,
 }
 
 impl Reactor {
     pub fn install(doorbell: &Doorbell) -> io::Result<Self> {
         ring::install(doorbell)?;
-        Ok(Self { doorbell: doorbell.clone(), worked_at: time::now(), thread_bound: PhantomData })
+        Ok(Self { doorbell: doorbell.clone(), worked_at: time::now(), turned_at: time::now(), thread_bound: PhantomData })
     }
 
     pub fn run<T: 'static>(mut self, main: impl Future<Output = T> + 'static) -> T {
@@ -79,6 +81,11 @@ impl Reactor {
     pub fn turn(&mut self, linger: Duration, sleep_max: Option<Duration>) -> bool {
         let worked = executor::run_turn(|_| 0);
         let now = time::now();
+        // What the tasks of one turn submit is carried out before the next.
+        if worked || self.worked_at == self.turned_at {
+            time::add_busy(now - self.turned_at);
+        }
+        self.turned_at = now;
         if worked {
             self.worked_at = now;
         }
@@ -86,7 +93,8 @@ impl Reactor {
             ring::wait(
                 time::next_deadline().map(|deadline| deadline - now).into_iter().chain(sleep_max).min(),
             );
-            time::fire_timers(time::now());
+            self.turned_at = time::now();
+            time::fire_timers(self.turned_at);
         } else {
             ring::poll();
             time::fire_timers(now);

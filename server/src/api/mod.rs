@@ -14,7 +14,10 @@ use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
-use self::types::{ChangeExport, ChangeVolume, CreateExport, CreatePool, CreateVolume, OpenPool, Problem};
+use self::types::{
+    ChangeCache, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport, CreateNodeCache, CreatePool, CreateVolume,
+    OpenPool, Problem, StartAnalysis,
+};
 use crate::manager::Manager;
 use crate::metrics;
 
@@ -35,7 +38,9 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         )
         .route("/pools", post(create_pool))
         .route("/pool-openings", post(open_pool))
-        .route("/pools/{pool}", delete(destroy_pool))
+        .route("/pools/{pool}", delete(destroy_pool).patch(change_pool))
+        .route("/pools/{pool}/analysis", post(start_analysis).get(show_analysis).delete(stop_analysis))
+        .route("/node-cache", post(add_node_cache).patch(change_node_cache).delete(remove_node_cache))
         .route("/pools/{pool}/volumes", post(create_volume))
         .route("/pools/{pool}/volumes/{volume}", delete(delete_volume).patch(change_volume))
         .route("/exports", post(create_export))
@@ -116,6 +121,38 @@ async fn destroy_pool(
     change(async move { manager.destroy_pool(&pool, query.force).await }).await
 }
 
+async fn change_pool(State(manager): Shared, Path(pool): Path<String>, body: Body<ChangeCache>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.change_cache(&pool, request).await }).await
+}
+
+async fn start_analysis(State(manager): Shared, Path(pool): Path<String>, body: Body<StartAnalysis>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.start_analysis(&pool, request.cache_bytes).await }).await
+}
+
+async fn show_analysis(State(manager): Shared, Path(pool): Path<String>) -> Result<Response, Refusal> {
+    change(async move { manager.show_analysis(&pool, false).await }).await
+}
+
+async fn stop_analysis(State(manager): Shared, Path(pool): Path<String>) -> Result<Response, Refusal> {
+    change(async move { manager.show_analysis(&pool, true).await }).await
+}
+
+async fn add_node_cache(State(manager): Shared, body: Body<CreateNodeCache>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.add_node_cache(request).await }).await
+}
+
+async fn change_node_cache(State(manager): Shared, body: Body<ChangeNodeCache>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.change_node_cache(request).await }).await
+}
+
+async fn remove_node_cache(State(manager): Shared) -> Result<Response, Refusal> {
+    change(async move { manager.remove_node_cache().await }).await
+}
+
 async fn create_volume(
     State(manager): Shared,
     Path(pool): Path<String>,
@@ -131,7 +168,7 @@ async fn change_volume(
     body: Body<ChangeVolume>,
 ) -> Result<Response, Refusal> {
     let Json(request) = body?;
-    change(async move { manager.resize_volume(&pool, &volume, request.size_bytes).await }).await
+    change(async move { manager.change_volume(&pool, &volume, request).await }).await
 }
 
 async fn delete_volume(

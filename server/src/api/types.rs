@@ -4,11 +4,14 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::{RaidLevel, SyncMode};
-use tierline_engine::stats::{PoolStats, VolumeStats};
+use tierline_engine::stats::{NodeCacheStats, PoolStats, VolumeStats};
 use tierline_policies::Algorithm;
 use tierline_policies::access::Host;
 use tierline_policies::caching::CachingPolicy;
+use tierline_policies::node_cache::{Modes, Priority};
 use tierline_policies::reservation::Reservations;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_policies::shares::Retention;
 use tierline_target::Protocol;
 use uuid::Uuid;
 
@@ -20,6 +23,19 @@ pub struct Status {
     pub pools: Vec<PoolStatus>,
     pub volumes: Vec<VolumeStatus>,
     pub exports: Vec<ExportStatus>,
+    pub node_cache: Option<NodeCacheStatus>,
+    /// In the order of the cores.
+    pub reactor_busy_seconds: Vec<f64>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NodeCacheStatus {
+    pub state: PoolState,
+    pub notes: Vec<String>,
+    pub devices: Vec<String>,
+    #[serde(flatten)]
+    pub modes: Modes,
+    pub stats: NodeCacheStats,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,7 +71,8 @@ pub struct PoolStatus {
     pub raid: RaidLevel,
     pub hdd: Vec<String>,
     pub cache: Vec<String>,
-    pub cache_algorithm: Algorithm,
+    #[serde(flatten)]
+    pub cache_settings: CacheSettings,
     pub shards: u32,
     pub stats: PoolStats,
 }
@@ -67,7 +84,8 @@ pub struct VolumeStatus {
     pub uuid: Uuid,
     pub size_bytes: u64,
     pub sector_bytes: u32,
-    pub caching_policy: CachingPolicy,
+    #[serde(flatten)]
+    pub settings: VolumeSettings,
     pub sync: SyncMode,
     pub reservations: Reservations,
     pub stats: VolumeStats,
@@ -125,7 +143,8 @@ pub struct CreatePool {
     pub raid: Option<RaidLevel>,
     pub cache: Vec<String>,
     pub cache_raid: Option<RaidLevel>,
-    pub cache_algorithm: Algorithm,
+    #[serde(flatten)]
+    pub cache_settings: ChangeCache,
     pub force: bool,
     pub discard_dirty_data: bool,
 }
@@ -142,7 +161,8 @@ pub struct CreateVolume {
     pub name: String,
     pub size_bytes: u64,
     pub sector_bytes: Option<u32>,
-    pub caching_policy: CachingPolicy,
+    #[serde(flatten)]
+    pub settings: ChangeSettings,
     pub sync: SyncMode,
 }
 
@@ -171,10 +191,66 @@ pub struct ChangeExport {
     pub remove_volumes: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ChangeVolume {
-    pub size_bytes: u64,
+    pub size_bytes: Option<u64>,
+    #[serde(flatten)]
+    pub settings: ChangeSettings,
+}
+
+/// Makes a type with the fields of another, in which what is left out stays as it is.
+macro_rules! changes {
+    ($($name:ident for $whole:ident { $($field:ident: $type:ty,)* })*) => {$(
+        #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct $name { $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)* }
+
+        impl $name {
+            pub fn applied_to(self, old: $whole) -> $whole {
+                $whole { $($field: self.$field.unwrap_or(old.$field),)* }
+            }
+        }
+    )*};
+}
+
+changes! {
+    ChangeSettings for VolumeSettings {
+        caching_policy: CachingPolicy,
+        retention: Retention,
+        pinned: bool,
+        min_share_percent: u8,
+        max_share_percent: u8,
+        node_cache: Priority,
+        iops_limit: u64,
+        bandwidth_limit: u64,
+    }
+    ChangeCache for CacheSettings {
+        cache_algorithm: Algorithm,
+        dirty_share_percent: u8,
+    }
+    ChangeNodeCache for Modes {
+        enable: bool,
+        normal_data_blocks: bool,
+        readahead_blocks: bool,
+        lopri_blocks: bool,
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct CreateNodeCache {
+    pub devices: Vec<String>,
+    #[serde(flatten)]
+    pub modes: ChangeNodeCache,
+    pub force: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct StartAnalysis {
+    /// With none, a range that suits the pool.
+    pub cache_bytes: Vec<u64>,
 }
 
 /// The body of every response that is an error.

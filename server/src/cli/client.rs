@@ -23,7 +23,11 @@ impl Client {
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.call(Method::GET, "status", String::new())
+        self.get("status")
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::GET, path, String::new())
     }
 
     pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
@@ -34,7 +38,7 @@ impl Client {
         self.call(Method::PATCH, path, serde_json::to_string(body)?)
     }
 
-    pub fn delete(&self, path: &str) -> Result<()> {
+    pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::DELETE, path, String::new())
     }
 

@@ -135,7 +135,7 @@ impl Command {
                 return printer.print(&client.status()?.exports, |exports| tables::connections(exports));
             }
             Self::Delete(export) => {
-                client.delete(&export.path())?;
+                client.delete::<()>(&export.path())?;
                 return printer.print(&json!({ "deleted": export.name }), |_| {
                     format!("Deleted the export of {}.", export.name)
                 });

@@ -5,17 +5,15 @@ use std::io::IsTerminal;
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
-use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde_json::json;
 use tierline_config::{DeviceSpec, Size};
 use tierline_engine::format::{RaidLevel, SyncMode};
-use tierline_policies::Algorithm;
-use tierline_policies::caching::CachingPolicy;
 
 use super::client::{Client, segment};
+use super::settings::{CacheFlags, VolumeFlags, by_name};
 use super::{Printer, tables};
 use crate::api::types::{
-    ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus, split_volume_name,
+    ChangeCache, ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus, split_volume_name,
 };
 
 #[derive(Subcommand)]
@@ -34,8 +32,8 @@ pub enum PoolCommand {
         /// How the SSDs are combined: none (striped)
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, requires = "cache")]
         cache_raid: Option<RaidLevel>,
-        #[arg(long, value_name = "NAME", default_value_t)]
-        cache_algorithm: Algorithm,
+        #[command(flatten)]
+        settings: CacheFlags,
         /// Erase a filesystem, a partition table or another pool
         #[arg(long)]
         force: bool,
@@ -47,6 +45,13 @@ pub enum PoolCommand {
     Open {
         #[arg(value_name = "DEV", required = true)]
         devices: Vec<DeviceSpec>,
+    },
+    /// Change a pool's SSD cache while it serves
+    #[command(mut_group("settings", |group| group.required(true)))]
+    Set {
+        name: String,
+        #[command(flatten)]
+        settings: CacheFlags,
     },
     /// List pools
     List,
@@ -73,11 +78,19 @@ pub enum VolumeCommand {
         /// 512 or 4KiB
         #[arg(long, value_name = "SIZE", default_value = "512")]
         sector_size: Size,
-        #[arg(long, value_name = "POLICY", default_value_t)]
-        caching_policy: CachingPolicy,
+        #[command(flatten)]
+        settings: VolumeFlags,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
+    },
+    /// Change how a volume is cached and limited while it serves
+    #[command(mut_group("settings", |group| group.required(true)))]
+    Set {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[command(flatten)]
+        settings: VolumeFlags,
     },
     /// Grow a volume, and tell its hosts
     Resize {
@@ -107,7 +120,7 @@ impl PoolCommand {
                 raid,
                 cache,
                 cache_raid,
-                cache_algorithm,
+                settings,
                 force,
                 discard_dirty_data,
             } => {
@@ -118,7 +131,7 @@ impl PoolCommand {
                     raid,
                     cache,
                     cache_raid,
-                    cache_algorithm,
+                    cache_settings: settings.into(),
                     force,
                     discard_dirty_data,
                 };
@@ -134,10 +147,14 @@ impl PoolCommand {
                 .print(&client.post("pool-openings", &OpenPool { devices: absolute(&devices)? })?, |pool| {
                     announce("Opened", pool)
                 }),
+            Self::Set { name, settings } => {
+                let pool = client.patch(&format!("pools/{}", segment(&name)), &ChangeCache::from(settings))?;
+                printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
+            }
             Self::List => printer.print(&client.status()?.pools, |pools| tables::pools(pools)),
             Self::Destroy { name, force, yes } => {
                 confirm(&format!("Destroy the pool {name:?} and all its data"), yes)?;
-                client.delete(&format!("pools/{}?force={force}", segment(&name)))?;
+                client.delete::<()>(&format!("pools/{}?force={force}", segment(&name)))?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Destroyed the pool {name}."))
             }
         }
@@ -147,14 +164,14 @@ impl PoolCommand {
 impl VolumeCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, size, sector_size, caching_policy, sync } => {
+            Self::Create { name, size, sector_size, settings, sync } => {
                 let (pool, volume) = split_volume_name(&name).map_err(|error| anyhow!(error))?;
                 let sector_bytes = Some(sector_size.0.try_into().unwrap_or(0));
                 let request = CreateVolume {
                     name: volume.into(),
                     size_bytes: size.0,
                     sector_bytes,
-                    caching_policy,
+                    settings: settings.into(),
                     sync,
                 };
                 let created: VolumeStatus =
@@ -163,8 +180,13 @@ impl VolumeCommand {
                     format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
                 })
             }
+            Self::Set { name, settings } => {
+                let volume = client.patch(&volume_path(&name)?, &ChangeVolume { size_bytes: None, settings: settings.into() })?;
+                printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
+            }
             Self::Resize { name, size } => {
-                client.patch::<()>(&volume_path(&name)?, &ChangeVolume { size_bytes: size.0 })?;
+                let request = ChangeVolume { size_bytes: Some(size.0), ..ChangeVolume::default() };
+                client.patch::<VolumeStatus>(&volume_path(&name)?, &request)?;
                 printer.print(&json!({ "resized": name }), |_| {
                     format!("The volume {name} now has {}.", ByteSize(size.0))
                 })
@@ -173,7 +195,7 @@ impl VolumeCommand {
             Self::Delete { name, yes } => {
                 let path = volume_path(&name)?;
                 confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
-                client.delete(&path)?;
+                client.delete::<()>(&path)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
             }
         }
@@ -194,13 +216,8 @@ fn announce(verb: &str, pool: &PoolStatus) -> String {
     format!("{verb} the pool {}, with {} of space and {cache}.", pool.name, ByteSize(pool.stats.size_bytes))
 }
 
-/// Parses a choice by the name that it has in the API, in any letter case.
-fn by_name<T: DeserializeOwned>(name: &str) -> Result<T, serde::de::value::Error> {
-    T::deserialize(name.trim().to_ascii_lowercase().into_deserializer())
-}
-
 /// The daemon has a working directory of its own.
-fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
+pub(super) fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
     let absolute = |device: &DeviceSpec| {
         Ok(device
             .path()

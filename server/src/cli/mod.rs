@@ -1,10 +1,13 @@
-//! The command line. Every command but `serve` and `bench` is a request to the daemon.
+//! The command line. Every command but `serve`, `simulate` and `bench` is a request to the daemon.
 
 mod client;
 mod exports;
 mod manage;
+mod node_cache;
 mod secret;
 mod serve;
+mod settings;
+mod sizing;
 mod stats;
 mod tables;
 
@@ -37,15 +40,23 @@ struct Arguments {
 enum Command {
     /// Run the daemon
     Serve(serve::Options),
-    /// Create, open, list and destroy pools
+    /// Create, open, change, list and destroy pools
     #[command(subcommand)]
     Pool(manage::PoolCommand),
-    /// Create, list and delete volumes
+    /// Create, change, list and delete volumes
     #[command(subcommand)]
     Volume(manage::VolumeCommand),
     /// Offer volumes to hosts
     #[command(subcommand)]
     Export(exports::Command),
+    /// Manage the read cache for pools without SSDs
+    #[command(subcommand)]
+    NodeCache(node_cache::Command),
+    /// Size a cache for a pool's live traffic
+    #[command(subcommand)]
+    Analyze(sizing::Analyze),
+    /// Size a cache for a trace file
+    Simulate(sizing::Simulate),
     /// Show the node's pools, volumes and exports
     Status,
     /// Watch counters
@@ -95,6 +106,9 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Pool(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
+        Command::NodeCache(command) => command.run(&client, printer),
+        Command::Analyze(command) => command.run(&client, printer),
+        Command::Simulate(options) => options.run(printer),
         Command::Status => printer.print(&client.status()?, tables::status),
         Command::Stats(command) => command.run(&client, printer),
         Command::Bench(options) => printer.print(&tierline_perf::run(&options)?, ToString::to_string),

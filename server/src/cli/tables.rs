@@ -2,10 +2,11 @@
 
 use bytesize::ByteSize;
 use serde::Serialize;
+use tierline_policies::settings::VolumeSettings;
 use tierline_target::Protocol;
 
 use crate::api::types::{
-    Authentication, ExportStatus, HostStatus, PoolState, PoolStatus, Status, VolumeStatus,
+    Authentication, ExportStatus, HostStatus, NodeCacheStatus, PoolState, PoolStatus, Status, VolumeStatus,
 };
 
 pub fn status(status: &Status) -> String {
@@ -29,7 +30,27 @@ pub fn status(status: &Status) -> String {
         ByteSize(node.memory_cache_bytes),
         list(listeners.concat()),
     );
-    [head, pools(&status.pools), volumes(&status.volumes), exports(&status.exports)].join("\n")
+    let parts = [head, pools(&status.pools)].into_iter().chain(status.node_cache.iter().map(node_cache));
+    parts.chain([volumes(&status.volumes), exports(&status.exports)]).collect::<Vec<_>>().join("\n")
+}
+
+pub fn node_cache(cache: &NodeCacheStatus) -> String {
+    let modes = [
+        ("metadata", true),
+        ("normal_data_blocks", cache.modes.normal_data_blocks),
+        ("readahead_blocks", cache.modes.readahead_blocks),
+        ("lopri_blocks", cache.modes.lopri_blocks),
+    ];
+    let admits: Vec<_> = modes.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| *name).collect();
+    let (size, used) = (ByteSize(cache.stats.size_bytes).to_string(), format!("{:.0}%", 100.0 * cache.stats.usage_ratio()));
+    let cells = match cache.state {
+        PoolState::Unavailable => [word(&cache.state), "-".into(), "-".into(), "-".into()],
+        _ if !cache.modes.enable => ["off".into(), size, used, "-".into()],
+        _ => [word(&cache.state), size, used, admits.join(",")],
+    };
+    let row = [&cells[..], &[cache.devices.join(" ")]].concat();
+    table(&["NODE CACHE", "SIZE", "USED", "ADMITS", "DEVICES"], [row].into_iter(), "node cache")
+        + &cache.notes.iter().map(|note| printable(&format!("node cache: {note}")) + "\n").collect::<String>()
 }
 
 pub fn pools(pools: &[PoolStatus]) -> String {
@@ -38,6 +59,9 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         let size = |bytes| {
             if pool.state == PoolState::Unavailable { "-".into() } else { ByteSize(bytes).to_string() }
         };
+        let [dirty_share, algorithm] =
+            [format!("{}%", pool.cache_settings.dirty_share_percent), pool.cache_settings.cache_algorithm.to_string()]
+                .map(|setting| if pool.cache.is_empty() { "-".into() } else { setting });
         let cached = stats.ssd_read_cached_bytes + stats.ssd_write_cached_bytes;
         let sizes =
             [stats.size_bytes, stats.used_bytes, stats.ssd_size_bytes, cached, stats.ssd_write_cached_bytes]
@@ -45,12 +69,12 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         [
             &[pool.name.clone(), word(&pool.state)][..],
             &sizes,
-            &[[&pool.hdd[..], &pool.cache].concat().join(" ")],
+            &[dirty_share, algorithm, [&pool.hdd[..], &pool.cache].concat().join(" ")],
         ]
         .concat()
     });
     let table =
-        table(&["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "DEVICES"], rows, "pool");
+        table(&["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"], rows, "pool");
     table + &pools.iter().map(notes).collect::<String>()
 }
 
@@ -65,12 +89,29 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             ByteSize(volume.size_bytes).to_string(),
             ByteSize(volume.stats.used_bytes).to_string(),
             volume.sector_bytes.to_string(),
-            volume.caching_policy.to_string(),
+            volume.settings.caching_policy.to_string(),
             word(&volume.sync),
+            ByteSize(volume.stats.cached_bytes).to_string(),
+            settings(&volume.settings),
         ]
     });
-    table(&["VOLUME", "SIZE", "USED", "SECTOR", "CACHING", "SYNC"], rows, "volume")
+    table(&["VOLUME", "SIZE", "USED", "SECTOR", "CACHING", "SYNC", "CACHED", "SETTINGS"], rows, "volume")
         + &volumes.iter().filter_map(reservation).collect::<String>()
+}
+
+/// Those that are not the defaults.
+fn settings(settings: &VolumeSettings) -> String {
+    let usual = VolumeSettings::default();
+    let all = [
+        (settings.pinned, "pinned".into()),
+        (settings.retention != usual.retention, format!("retention {}", word(&settings.retention))),
+        (settings.min_share_percent != usual.min_share_percent, format!("min {}%", settings.min_share_percent)),
+        (settings.max_share_percent != usual.max_share_percent, format!("max {}%", settings.max_share_percent)),
+        (settings.node_cache != usual.node_cache, word(&settings.node_cache)),
+        (settings.iops_limit > 0, format!("{} IOPS", settings.iops_limit)),
+        (settings.bandwidth_limit > 0, format!("{}/s", ByteSize(settings.bandwidth_limit))),
+    ];
+    all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect::<Vec<String>>().join(", ")
 }
 
 fn reservation(volume: &VolumeStatus) -> Option<String> {

@@ -91,16 +91,6 @@ impl Manager {
         settled.await
     }
 
-    pub async fn resize_volume(&self, pool_name: &str, name: &str, size_bytes: u64) -> Result<(), Error> {
-        let mut pools = self.pools.lock().await;
-        let pool = pools.get(pool_name)?;
-        let volume = pool.grow_volume(name, size_bytes).await?;
-        tracing::info!("grew the volume {pool_name}/{name} to {} bytes", volume.size_bytes);
-        match pool.catalog().export_of(volume.id).filter(|export| self.is_published(export)) {
-            Some(export) => self.publish(pool, export).await,
-            None => Ok(()),
-        }
-    }
 }
 
 fn handles(pool: &Pool, export: &Export) -> Vec<tierline_engine::VolumeHandle> {

@@ -1,24 +1,30 @@
 //! The node's pools, volumes and exports, as the API changes them. All of this is on the management thread.
 
+mod analysis;
 mod devices;
 mod exports;
+mod node_cache;
 mod pools;
 mod publishing;
 mod status;
+mod volumes;
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use devices::memory_available;
-use tierline_engine::{Error, Node, Pool, VolumeOptions};
+use tierline_engine::{Error, Node, NodeCache, Pool};
 use tierline_target::{Directory, Protocol};
 use tokio::sync::{Mutex, MutexGuard};
 
-use crate::api::types::{CreateVolume, NodeInfo, VolumeStatus};
+use crate::api::types::NodeInfo;
 use crate::runtime::Runtime;
-use crate::state_dir::{Remembered, StateDir};
+use crate::state_dir::{PoolList, Remembered, StateDir};
 
-/// A pool that the node should have open, and has not.
+/// A pool or a node cache that the node should have open, and has not.
+#[derive(Clone)]
 struct Waiting {
     pool: Remembered,
     reason: String,
@@ -30,6 +36,10 @@ struct Waiting {
 struct Pools {
     open: Vec<Pool>,
     waiting: Vec<Waiting>,
+    node_cache: Option<NodeCache>,
+    waiting_node_cache: Option<Waiting>,
+    /// By pool.
+    analyses: BTreeMap<String, Arc<Mutex<analysis::Analysis>>>,
 }
 
 impl Pools {
@@ -60,11 +70,15 @@ impl Manager {
         node: Node,
         runtime: Box<dyn Runtime>,
         state_dir: StateDir,
-        remembered: Vec<Remembered>,
+        remembered: PoolList,
         info: NodeInfo,
     ) -> Self {
         let waiting = |pool| Waiting { pool, reason: "it is being opened".into(), retry: true };
-        let pools = Pools { open: Vec::new(), waiting: remembered.into_iter().map(waiting).collect() };
+        let pools = Pools {
+            waiting: remembered.pools.into_iter().map(waiting).collect(),
+            waiting_node_cache: remembered.node_cache.map(waiting),
+            ..Pools::default()
+        };
         let listeners = [(Protocol::Nvme, &info.nvme), (Protocol::Iscsi, &info.iscsi)].into_iter();
         let listeners = listeners
             .flat_map(|(protocol, addresses)| addresses.iter().map(move |address| (protocol, *address)));
@@ -94,28 +108,7 @@ impl Manager {
         Some(self.membership.lock().await).filter(|running| **running).ok_or(Error::Unreachable)
     }
 
-    pub async fn create_volume(&self, pool: &str, request: CreateVolume) -> Result<VolumeStatus, Error> {
-        let defaults = VolumeOptions::new(&request.name, request.size_bytes);
-        let options = VolumeOptions {
-            sector_bytes: request.sector_bytes.unwrap_or(defaults.sector_bytes),
-            caching_policy: request.caching_policy,
-            sync: request.sync,
-            ..defaults
-        };
-        let volume = self.pools.lock().await.get(pool)?.create_volume(options).await?;
-        tracing::info!("created the volume {pool}/{}", volume.name);
-        Ok(status::of_volume(pool, &volume, Default::default()))
-    }
-
-    pub async fn delete_volume(&self, pool_name: &str, name: &str) -> Result<(), Error> {
-        let mut pools = self.pools.lock().await;
-        let pool = pools.get(pool_name)?;
-        pool.delete_volume(pool.volume(name)?.id).await?;
-        tracing::info!("deleted the volume {pool_name}/{name}");
-        Ok(())
-    }
-
-    /// Cuts the hosts off, and closes every pool.
+    /// Cuts the hosts off, and closes every pool and then the node cache.
     pub async fn close(&self) -> Result<(), Error> {
         *self.membership.lock().await = false;
         self.ready.store(false, Relaxed);
@@ -128,6 +121,14 @@ impl Manager {
         for pool in &open {
             self.withdraw_all(pool).await;
         }
-        futures::future::join_all(open.into_iter().map(Pool::close)).await.into_iter().collect()
+        let closed = futures::future::join_all(open.into_iter().map(Pool::close)).await;
+        let mut pools = self.pools.lock().await;
+        pools.analyses.clear();
+        if let Some(cache) = pools.node_cache.take()
+            && let Err(error) = cache.close().await
+        {
+            tracing::warn!("the node cache cannot be saved, and will start cold: {error}");
+        }
+        closed.into_iter().collect()
     }
 }

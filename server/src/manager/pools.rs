@@ -8,8 +8,8 @@ use tierline_engine::{Error, Pool, PoolOptions};
 
 use super::devices::memory_available;
 use super::{Manager, Pools, status};
-use crate::api::types::{CreatePool, PoolStatus};
-use crate::state_dir::Remembered;
+use crate::api::types::{ChangeCache, CreatePool, PoolStatus};
+use crate::state_dir::{PoolList, Remembered};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -25,7 +25,7 @@ impl Manager {
             name: request.name,
             cache: hdd.split_off(request.hdd.len()),
             hdd,
-            cache_algorithm: request.cache_algorithm,
+            cache_settings: request.cache_settings.applied_to(Default::default()),
             force: request.force,
             discard_dirty_data: request.discard_dirty_data,
             memory_available: memory_available(),
@@ -64,11 +64,25 @@ impl Manager {
         Ok(status::of_pool(&catalog, stats.await?.0, &[]))
     }
 
-    fn remember(&self, pools: &Pools) -> Result<(), Error> {
+    pub async fn change_cache(&self, name: &str, request: ChangeCache) -> Result<PoolStatus, Error> {
+        let mut pools = self.pools.lock().await;
+        let pool = pools.get(name)?;
+        let settings = request.applied_to(pool.catalog().cache_settings);
+        pool.configure_cache(settings).await?;
+        tracing::info!("changed the pool {name} to {settings:?}");
+        Ok(status::of_pool(pool.catalog(), pool.stats().await?.0, &pool.removed_devices()))
+    }
+
+    pub(super) fn remember(&self, pools: &Pools) -> Result<(), Error> {
         self.directory().incomplete = !pools.waiting.is_empty();
         let open = pools.open.iter().map(|pool| Remembered::from(pool.catalog()));
-        let lasting = open.filter(|pool| !pool.devices.iter().any(|device| is_volatile(&device.name)));
-        self.state_dir.store_pools(lasting.chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect()).map_err(|error| {
+        let lasts = |pool: &Remembered| !pool.devices.iter().any(|device| is_volatile(&device.name));
+        let node_cache = pools.node_cache.as_ref().map(|cache| Remembered::from(cache.record())).filter(lasts);
+        let list = PoolList {
+            pools: open.filter(lasts).chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect(),
+            node_cache: node_cache.or_else(|| Some(pools.waiting_node_cache.clone()?.pool)),
+        };
+        self.state_dir.store_pools(&list).map_err(|error| {
             let folder = self.state_dir.path.display();
             Error::Conflict(format!("the change is made, but cannot be noted in {folder} ({error}); check `tierline pool list` after a restart"))
         })
@@ -77,6 +91,7 @@ impl Manager {
     /// Tries each pool that is waiting for its devices.
     pub async fn open_remembered(&self) {
         let Ok(_membership) = self.change_membership().await else { return };
+        self.open_node_cache().await;
         let due: Vec<_> = self
             .pools
             .lock()
@@ -108,7 +123,8 @@ impl Manager {
 
     /// Opens pools as their devices appear.
     pub async fn open_late_pools(self: Arc<Self>) {
-        while self.pools.lock().await.waiting.iter().any(|waiting| waiting.retry) {
+        let retries = |pools: &Pools| pools.waiting.iter().chain(&pools.waiting_node_cache).any(|waiting| waiting.retry);
+        while retries(&*self.pools.lock().await) {
             tokio::time::sleep(RETRY_INTERVAL).await;
             // As a task of its own, an opening is finished even if this one is stopped.
             let manager = self.clone();
@@ -132,6 +148,7 @@ impl Manager {
             return Err(Error::Conflict(obstacle));
         }
         pools.waiting.retain(|waiting| waiting.pool.name != name);
+        pools.analyses.remove(name);
         let pool = pools.open.extract_if(.., |pool| pool.catalog().name == name).next();
         let remembered = self.remember(&pools);
         drop(pools);

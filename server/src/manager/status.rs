@@ -40,6 +40,8 @@ impl Manager {
             pools: Vec::new(),
             volumes: Vec::new(),
             exports: Vec::new(),
+            node_cache: pools.node_cache_status().await?,
+            reactor_busy_seconds: self.node.busy_times().await?.iter().map(|busy| busy.as_secs_f64()).collect(),
         };
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
@@ -106,14 +108,14 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
         raid: catalog.hdd.raid,
         hdd: names(&catalog.hdd),
         cache: catalog.cache.as_ref().map(names).unwrap_or_default(),
-        cache_algorithm: catalog.cache_algorithm,
+        cache_settings: catalog.cache_settings,
         shards: catalog.geometry.shards,
         stats,
     }
 }
 
 pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
-    let Volume { name, uuid, size_bytes, sector_bytes, caching_policy, sync, reservations, .. } =
+    let Volume { name, uuid, size_bytes, sector_bytes, settings, sync, reservations, .. } =
         volume.clone();
     VolumeStatus {
         pool: pool.into(),
@@ -121,7 +123,7 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         uuid,
         size_bytes,
         sector_bytes,
-        caching_policy,
+        settings,
         sync,
         reservations,
         stats,

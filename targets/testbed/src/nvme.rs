@@ -85,8 +85,7 @@ impl<W: Wire> Link<W> {
     }
 
     pub fn encode(&self, pdu: &Pdu, flags: u8, data: &[u8]) -> Vec<u8> {
-        let mut output = Output::default();
-        output.digests = self.digests;
+        let mut output = Output { digests: self.digests, ..Output::default() };
         output.push(pdu, flags, data);
         start_of(&output.outbox, usize::MAX)
     }

@@ -1,0 +1,108 @@
+//! Which blocks the cache takes, by the settings of the pool, of its volumes and of the node.
+
+use std::rc::Rc;
+
+use tierline_policies::Algorithm;
+use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::dirty::DirtyLimits;
+use tierline_policies::eviction::{Evictor, Kind};
+use tierline_policies::node_cache::Priority;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
+
+use super::Cache;
+use super::fill::Offer;
+use crate::format::VolumeId;
+use crate::format::node_cache::Seal;
+use crate::node_cache::{Guest, Region};
+
+/// What the cache is told with each read and write.
+#[derive(Clone, Copy)]
+pub struct Hint {
+    pub offer: Offer,
+    pub policy: CachingPolicy,
+    pub is_pinned: bool,
+    pub priority: Priority,
+}
+
+impl Hint {
+    pub fn new(volume: VolumeId, settings: &VolumeSettings, arrival: Arrival, kind: Kind) -> Self {
+        let offer = Offer { volume, arrival, kind };
+        Self { offer, policy: settings.policy(), is_pinned: settings.pinned, priority: settings.node_cache }
+    }
+
+    pub fn metadata(policy: CachingPolicy) -> Self {
+        let offer = Offer { volume: VolumeId::NONE, arrival: Arrival::Metadata, kind: Kind::METADATA };
+        Self { offer, policy, is_pinned: false, priority: Priority::Normal }
+    }
+}
+
+impl Cache {
+    /// Whether blocks enter only when their page is promoted.
+    pub(super) fn goes_by_page(&self, hint: Hint) -> bool {
+        self.evictor.borrow().algorithm() == Algorithm::Promotion
+            && self.lane.geometry.has_cache()
+            && !hint.is_pinned
+            && hint.offer.arrival != Arrival::Metadata
+    }
+
+    /// Whether a block that arrives so is offered to the SSDs, be they the pool's or the node's.
+    pub(super) fn admits(&self, hint: Hint) -> bool {
+        self.allows(hint) && !self.goes_by_page(hint)
+    }
+
+    fn allows(&self, hint: Hint) -> bool {
+        match &*self.guest.borrow() {
+            Some(guest) => guest.region.modes.get().admit(hint.priority, hint.offer.arrival),
+            None => self.lane.geometry.has_cache() && hint.policy.admits(hint.offer.arrival),
+        }
+    }
+
+    /// An offer may have waited in DRAM while its volume's settings changed.
+    pub(super) fn still_allows(&self, Offer { volume, arrival, kind }: Offer) -> bool {
+        let hint = self.settings_of(volume).map(|settings| Hint::new(volume, &settings, arrival, kind));
+        volume == VolumeId::NONE || hint.is_some_and(|hint| self.allows(hint))
+    }
+
+    /// Returns `None` for a deleted volume.
+    pub fn settings_of(&self, volume: VolumeId) -> Option<VolumeSettings> {
+        self.volumes.borrow().get(&volume).copied()
+    }
+
+    pub fn configure_volume(&self, volume: VolumeId, settings: Option<VolumeSettings>) {
+        match settings {
+            Some(settings) => self.volumes.borrow_mut().insert(volume, settings),
+            None => self.volumes.borrow_mut().remove(&volume),
+        };
+        let claim = settings.unwrap_or_default().claim(self.lane.geometry.slots);
+        self.slots.iter().for_each(|slots| slots.borrow_mut().tenants.set_claim(volume.0, claim));
+        self.needs_tending.set(true);
+        self.reconfigured.notify();
+    }
+
+    pub fn configure(&self, settings: CacheSettings) {
+        let slots = self.lane.geometry.slots;
+        self.limits.set(DirtyLimits::new(slots, settings.dirty_share_percent));
+        if self.evictor.borrow().algorithm() != settings.cache_algorithm {
+            self.evictor.replace(Evictor::new(settings.cache_algorithm, self.slots.len(), slots));
+        }
+        self.needs_tending.set(true);
+        self.reconfigured.notify();
+    }
+
+    pub(super) fn guest(&self) -> Option<Rc<Guest>> {
+        self.guest.borrow().clone()
+    }
+
+    /// Has a pool without SSDs use this node cache, or none.
+    pub fn use_node_cache(&self, region: Option<&Rc<Region>>, seal: Option<Seal>) {
+        if region.is_none() || self.guest().is_none() {
+            let region = region.filter(|_| !self.lane.geometry.has_cache());
+            self.guest.replace(region.and_then(|region| region.admit(seal)).map(Rc::new));
+        }
+    }
+
+    /// Says whether there is a node cache to keep the lane's blocks.
+    pub fn leave_node_cache(&self, seal: Seal) -> bool {
+        self.guest.take().inspect(|guest| guest.leave(seal)).is_some()
+    }
+}

@@ -1,0 +1,133 @@
+//! A volume as one reactor serves it: its limits, its streams and its counters.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tierline_policies::caching::Arrival;
+use tierline_policies::eviction::{Kind, Recents};
+use tierline_policies::settings::VolumeSettings;
+use tierline_policies::sizing::Access;
+use tierline_policies::stream::StreamDetector;
+use tierline_policies::throttle::Throttle;
+use tierline_reactor::time::{self, Instant};
+
+use super::{OpenPool, VolumeHandle};
+use crate::address::BLOCK_BYTES;
+use crate::eras::Eras;
+use crate::format::{SyncMode, Volume};
+use crate::lane::Attached;
+use crate::map::VolumeChunk;
+use crate::stats::{Source, VolumeStats};
+
+/// How often an I/O that a limit holds back looks whether it has been released.
+const THROTTLE_SLICE: Duration = Duration::from_millis(50);
+
+/// What the reactors share of a volume.
+#[derive(Default)]
+pub struct Common {
+    pub reads: StreamDetector,
+    pub writes: StreamDetector,
+    operations: Throttle,
+    bytes: Throttle,
+}
+
+pub(super) struct OpenVolume {
+    pub handle: VolumeHandle,
+    pub attached: Attached,
+    pub size_bytes: Cell<u64>,
+    pub pool: Rc<OpenPool>,
+    pub common: Arc<Common>,
+    pub recents: Recents,
+    /// The writes and discards that this reactor has begun.
+    pub changes: Eras,
+    releases: Cell<u64>,
+    pub stats: RefCell<VolumeStats>,
+}
+
+impl OpenVolume {
+    pub fn new(handle: VolumeHandle, record: Volume, pool: Rc<OpenPool>, common: Arc<Common>) -> Self {
+        let size_bytes = Cell::new(record.size_bytes);
+        let attached = Attached { settings: record.settings.into(), record, deleted: Cell::new(false) };
+        let (recents, changes, releases, stats) = Default::default();
+        Self { handle, attached, size_bytes, pool, common, recents, changes, releases, stats }
+    }
+
+    pub fn syncs(&self, force: bool) -> bool {
+        force || self.attached.record.sync == SyncMode::Always
+    }
+
+    pub fn owner_of(&self, offset: u64) -> usize {
+        let shard = VolumeChunk::at(&self.attached.record, self.pool.shards, offset).shard;
+        self.pool.owners[usize::from(shard.0) % self.pool.owners.len()]
+    }
+
+    pub fn configure(&self, new: VolumeSettings) {
+        let old = self.attached.settings.replace(new);
+        if (old.iops_limit, old.bandwidth_limit) != (new.iops_limit, new.bandwidth_limit) {
+            self.common.operations.reset();
+            self.common.bytes.reset();
+            self.release_throttled();
+        }
+    }
+
+    /// Lets go of every I/O that a limit holds back now.
+    pub fn release_throttled(&self) {
+        self.releases.set(self.releases.get() + 1);
+    }
+
+    /// Waits until the limits allow an I/O that moves `bytes`. Returns when it came, and when it may start.
+    pub async fn throttle(&self, bytes: u64) -> (Instant, Instant) {
+        let (came, settings, releases) = (time::now(), self.attached.settings.get(), self.releases.get());
+        let by_count = self.common.operations.admit(came.0, 1, settings.iops_limit);
+        let start = Instant(by_count.max(self.common.bytes.admit(came.0, bytes, settings.bandwidth_limit)));
+        let mut now = came;
+        if start > came {
+            self.stats.borrow_mut().throttled_ops += 1;
+        }
+        while now < start && self.releases.get() == releases {
+            time::sleep((start - now).min(THROTTLE_SLICE)).await;
+            now = time::now();
+        }
+        (came, now)
+    }
+
+    /// Shows an I/O to the pool's analysis, if one is running.
+    pub fn sample(&self, time: Instant, (offset, len): (u64, u64), (arrival, kind): (Arrival, Kind), absorbed: bool) {
+        if let Some(sampler) = &mut *self.pool.sampler.borrow_mut() {
+            let (time, volume, policy) = (time.0, self.handle.volume.0, self.attached.policy());
+            sampler.observe(Access { time, volume, offset, len, arrival, kind, policy }, absorbed);
+        }
+    }
+
+    pub fn count_read(&self, (came, began): (Instant, Instant), len: u64, arrival: Arrival, source: Source) {
+        let (pool, stats, now) = (&mut *self.pool.stats.borrow_mut(), &mut *self.stats.borrow_mut(), time::now());
+        pool.read_ops += 1;
+        pool.sequential_reads += u64::from(arrival == Arrival::SequentialRead);
+        stats.read_bytes += len;
+        stats.read_latency.record(now - came);
+        match source {
+            Source::Unwritten => stats.reads_unwritten += 1,
+            Source::Memory => stats.reads_from_memory += 1,
+            Source::Ssd => {
+                stats.reads_from_ssd += 1;
+                pool.read_ops_replaced += 1;
+                pool.read_hit_latency.record(now - began);
+            }
+            Source::NodeCache => stats.reads_from_node_cache += 1,
+            Source::Disk => {
+                stats.reads_from_disk += 1;
+                pool.read_miss_latency.record(now - began);
+            }
+        }
+    }
+
+    pub fn count_write(&self, came: Instant, offset: u64, len: u64) {
+        self.pool.stats.borrow_mut().write_blks += (offset % BLOCK_BYTES as u64 + len).div_ceil(BLOCK_BYTES as u64);
+        let stats = &mut *self.stats.borrow_mut();
+        stats.write_ops += 1;
+        stats.write_bytes += len;
+        stats.write_latency.record(time::now() - came);
+    }
+}

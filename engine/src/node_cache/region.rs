@@ -1,0 +1,247 @@
+//! A reactor's part of the node cache, and its guests: the lanes on that reactor whose pools have no SSDs.
+//!
+//! Invariants:
+//! - A guest invalidates a block before it writes that to the HDDs, so a copy here is never out of date.
+//! - A slot is written only when no read of it is in flight.
+//! - No failure here reaches a host.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use tierline_policies::caching::Arrival;
+use tierline_policies::node_cache::Modes;
+use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::{Buffer, random, time};
+
+use super::ring::{Presence, Ring};
+use crate::address::{BLOCK_BYTES, BlockSet, CacheSlot, PoolBlock, Span, block_bytes};
+use crate::eras::Eras;
+use crate::format::crc32c;
+use crate::format::node_cache::{Entry, Layout, SavedRegion, Seal};
+use crate::group::Group;
+use crate::lane::tables::{TableWriter, read_table};
+use crate::stats::{ClassStats, NodeCacheStats};
+
+/// The longest write.
+pub const CHAIN_BLOCKS: usize = 64;
+/// A read of more blocks goes in rounds.
+const READ_BLOCKS_MAX: usize = 64;
+
+pub struct Region {
+    group: Rc<Group>,
+    layout: Layout,
+    pub modes: Cell<Modes>,
+    ring: RefCell<Ring>,
+    writer: Semaphore,
+    readers: Eras,
+    read_ended: Signal,
+    reads_in_flight: Cell<u64>,
+    stats: RefCell<NodeCacheStats>,
+}
+
+impl Region {
+    /// It starts empty if its table cannot be read.
+    pub async fn open(group: Rc<Group>, layout: Layout, modes: Modes, saved: Option<SavedRegion>) -> Self {
+        let mut ring = Ring::empty(layout.slots);
+        if let Some(saved) = saved {
+            ring.restore(&saved);
+            let load = |page, payload: &_| {
+                ring.load_page(page, payload);
+                Some(())
+            };
+            if read_table(&group, layout.table(saved.life), layout.table_pages(), load).await.is_err() {
+                tracing::warn!("part of the node cache's table cannot be read, so that part starts cold");
+            }
+        }
+        Self {
+            group,
+            layout,
+            modes: modes.into(),
+            ring: ring.into(),
+            writer: Semaphore::new(1),
+            readers: Eras::default(),
+            read_ended: Signal::new(),
+            reads_in_flight: Cell::new(0),
+            stats: RefCell::default(),
+        }
+    }
+
+    /// Returns `None` if the region has 255 guests.
+    pub fn admit(self: &Rc<Self>, seal: Option<Seal>) -> Option<Guest> {
+        Some(Guest { number: self.ring.borrow_mut().admit(seal)?, region: self.clone() })
+    }
+
+    async fn let_reads_end(&self) {
+        let era = self.readers.era();
+        self.read_ended.until(|| self.readers.have_left(era)).await;
+    }
+
+    /// Ends all I/O for good.
+    pub async fn stop(&self) {
+        self.modes.set(Modes { enable: false, ..self.modes.get() });
+        drop(self.writer.acquire(1).await);
+        self.let_reads_end().await;
+    }
+
+    /// Durably writes the table of a region that has stopped.
+    pub async fn save(&self) -> Option<SavedRegion> {
+        let life = u64::from_le_bytes(random::bytes());
+        let saved = self.ring.borrow().summary(life);
+        let next = |page| Some((page, self.ring.borrow().page(page)?));
+        TableWriter::new().write(&self.group, self.layout.table(life), next, async || Ok(())).await.ok()?;
+        self.group.flush().await.ok().map(|()| saved)
+    }
+
+    pub fn stats(&self) -> NodeCacheStats {
+        NodeCacheStats {
+            size_bytes: u64::from(self.layout.slots) * BLOCK_BYTES as u64,
+            blocks_used: self.ring.borrow().blocks(),
+            devices: self.group.stats().collect(),
+            ..self.stats.borrow().clone()
+        }
+    }
+}
+
+/// A block that is offered to the cache.
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub block: PoolBlock,
+    pub arrival: Arrival,
+    pub data: &'a [u8],
+}
+
+pub struct Guest {
+    pub region: Rc<Region>,
+    number: u8,
+}
+
+impl Guest {
+    fn find(&self, block: PoolBlock) -> Option<CacheSlot> {
+        self.region.ring.borrow().find(Entry::key_of(self.number, block))
+    }
+
+    pub fn has(&self, block: PoolBlock) -> bool {
+        self.find(block).is_some()
+    }
+
+    pub fn invalidate(&self, block: PoolBlock) {
+        if let Some(slot) = self.find(block) {
+            self.region.ring.borrow_mut().remove(slot);
+            self.region.stats.borrow_mut().invalidates += 1;
+        }
+    }
+
+    /// Reads what it has of the `wanted` blocks of a span, whose chunk starts at `first`. Returns the others.
+    pub async fn read(
+        &self,
+        (first, span): (PoolBlock, Span),
+        wanted: BlockSet,
+        arrival: Arrival,
+        into: &mut [u8],
+    ) -> BlockSet {
+        let (region, mut misses) = (&*self.region, wanted);
+        let mut blocks = span.blocks().filter(|block| wanted.contains(*block));
+        while region.modes.get().enable {
+            let (mut round, mut count) = ([(0, CacheSlot(0), Entry::default()); READ_BLOCKS_MAX], 0);
+            let found = blocks.by_ref().filter_map(|block| {
+                let slot = self.find(PoolBlock(first.0 + block as u64))?;
+                Some((block as u16, slot, *region.ring.borrow_mut().entry(slot)))
+            });
+            for found in found.take(READ_BLOCKS_MAX) {
+                round[count] = found;
+                count += 1;
+            }
+            if count == 0 {
+                let stats = &mut *region.stats.borrow_mut();
+                stats.disk_reads_replaced += u64::from(misses.is_empty());
+                let class = class_of(stats, arrival);
+                class.hit += wanted.count() - misses.count();
+                class.miss += misses.count();
+                break;
+            }
+            let places = round[..count].iter().map(|(block, slot, _)| (usize::from(*block) - span.first, *slot));
+            let is_read = self.read_slots(places, into).await;
+
+            let ring = &mut *region.ring.borrow_mut();
+            for &(block, slot, entry) in &round[..count] {
+                let is_intact = is_read && crc32c(&into[span.bytes(block.into())]) == entry.crc.get();
+                region.stats.borrow_mut().checksum_errors += u64::from(is_read && !is_intact);
+                if is_intact {
+                    misses.remove(block.into());
+                }
+                match ring.entry(slot) {
+                    now if now.key() != entry.key() => {}
+                    now if is_intact => now.note_hit(),
+                    _ => _ = ring.remove(slot),
+                }
+            }
+        }
+        misses
+    }
+
+    /// Each is a position in `into`, and a slot that was looked up since the last await.
+    async fn read_slots(&self, places: impl Iterator<Item = (usize, CacheSlot)> + Clone, into: &mut [u8]) -> bool {
+        let region = &*self.region;
+        let places = places.map(|(position, slot)| (position, region.layout.offset(slot)));
+        let (reading, began) = (region.readers.enter(), time::now());
+        let in_flight = region.reads_in_flight.replace(region.reads_in_flight.get() + 1) + 1;
+        let read = region.group.read_blocks(places.clone(), into).await;
+        drop(reading);
+        region.reads_in_flight.set(region.reads_in_flight.get() - 1);
+        region.read_ended.notify();
+        region.stats.borrow_mut().readio.record(places, in_flight, time::now() - began);
+        read.is_ok()
+    }
+
+    /// Writes some of the first `count` candidates as one chain, and returns how many it took. `candidate` is
+    /// asked before the write and after it, and returns `None` for a block that has changed.
+    pub async fn insert<'a>(&self, count: usize, candidate: impl Fn(usize) -> Option<Candidate<'a>>) -> usize {
+        let region = &*self.region;
+        let _writer = region.writer.acquire(1).await;
+        if !region.modes.get().enable {
+            return count;
+        }
+        let slots = region.ring.borrow_mut().advance(count.min(CHAIN_BLOCKS)).map(CacheSlot).enumerate();
+        let mut chain = Buffer::recycled(CHAIN_BLOCKS * BLOCK_BYTES);
+        for (position, slot) in slots.clone() {
+            if let Some(evicted) = region.ring.borrow_mut().remove(slot) {
+                let stats = &mut *region.stats.borrow_mut();
+                stats.evicts += 1;
+                stats.evicts_ref += u64::from(evicted.was_hit());
+            }
+            let data = candidate(position).map_or(&[0; BLOCK_BYTES][..], |candidate| candidate.data);
+            chain[block_bytes(position)].copy_from_slice(data);
+        }
+        region.let_reads_end().await;
+
+        let (places, began) = (slots.clone().map(|(position, slot)| (position, region.layout.offset(slot))), time::now());
+        let written = region.group.write_blocks(places.clone(), &chain).await;
+        let stats = &mut *region.stats.borrow_mut();
+        stats.writeio.record(places, 1, time::now() - began);
+        for (position, slot) in slots.clone().filter(|_| written.is_ok()) {
+            if let Some(Candidate { block, arrival, data }) = candidate(position) {
+                region.ring.borrow_mut().insert(slot, Entry::new(Entry::key_of(self.number, block), crc32c(data)));
+                class_of(stats, arrival).inserts += 1;
+            }
+        }
+        slots.len()
+    }
+
+    /// Its blocks are kept for a lane that comes with the same seal.
+    pub fn leave(&self, seal: Seal) {
+        self.region.ring.borrow_mut().guests[usize::from(self.number)] = Presence::Away(seal);
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        let presence = &mut self.region.ring.borrow_mut().guests[usize::from(self.number)];
+        if *presence == Presence::Here {
+            *presence = Presence::Gone;
+        }
+    }
+}
+
+fn class_of(stats: &mut NodeCacheStats, arrival: Arrival) -> &mut ClassStats {
+    if arrival == Arrival::Metadata { &mut stats.indirect } else { &mut stats.normal_lev0 }
+}

@@ -1,0 +1,149 @@
+//! Counts all traffic, and picks the pages that the models see.
+
+use serde::{Deserialize, Serialize};
+
+use crate::BLOCK_BYTES;
+use crate::caching::{Arrival, CachingPolicy};
+use crate::eviction::{Kind, PAGE_BLOCKS};
+
+const PAGE_BYTES: u64 = PAGE_BLOCKS as u64 * BLOCK_BYTES;
+
+/// A host's read or write.
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    /// In nanoseconds, on any clock.
+    pub time: u64,
+    pub volume: u32,
+    pub offset: u64,
+    pub len: u64,
+    pub arrival: Arrival,
+    pub kind: Kind,
+    pub policy: CachingPolicy,
+}
+
+/// The part of an access that lies in one page.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub time: u64,
+    /// Names the page among those of all volumes.
+    pub(super) page: u64,
+    /// Its sectors, within the page.
+    pub(super) sectors: (u8, u8),
+    /// One over the number of pieces in the access.
+    pub(super) weight: f32,
+    pub(super) arrival: Arrival,
+    pub(super) kind: Kind,
+    pub(super) policy: CachingPolicy,
+}
+
+impl Piece {
+    pub(super) fn is_write(&self) -> bool {
+        is_write(self.arrival)
+    }
+
+    /// A model that sees a share `rate` of the pages sees those for which this is below it.
+    pub(super) fn lot(&self) -> f64 {
+        lot(self.page)
+    }
+
+    /// The key of each block that it touches, and a bit for each sector of that.
+    pub(super) fn blocks(&self) -> impl ExactSizeIterator<Item = (u64, u8)> + Clone + use<> {
+        let (first, (start, end)) = (self.page * PAGE_BLOCKS as u64, self.sectors);
+        (start / 8..end.div_ceil(8)).map(move |block| {
+            let below = |sector: u8| ((1u16 << sector.saturating_sub(block * 8).min(8)) - 1) as u8;
+            (first + u64::from(block), below(end) & !below(start))
+        })
+    }
+}
+
+fn is_write(arrival: Arrival) -> bool {
+    matches!(arrival, Arrival::RandomWrite | Arrival::SequentialWrite)
+}
+
+fn lot(page: u64) -> f64 {
+    f64::from(crate::hash(!page) as u32) / 2f64.powi(32)
+}
+
+/// Exact counts, of what was sampled and what was not.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub read_ops: u64,
+    pub read_bytes: u64,
+    pub read_blks: u64,
+    /// Reads that needed no device: from DRAM, or of space never written.
+    pub read_ops_absorbed: u64,
+    /// The other reads, if their policy admits them.
+    pub read_ops_cacheable: u64,
+    pub write_ops: u64,
+    pub write_bytes: u64,
+    pub write_blks: u64,
+    /// Blocks written at random under a policy with write caching.
+    pub write_blks_cacheable: u64,
+}
+
+impl std::ops::AddAssign<&Self> for Traffic {
+    fn add_assign(&mut self, other: &Self) {
+        self.read_ops += other.read_ops;
+        self.read_bytes += other.read_bytes;
+        self.read_blks += other.read_blks;
+        self.read_ops_absorbed += other.read_ops_absorbed;
+        self.read_ops_cacheable += other.read_ops_cacheable;
+        self.write_ops += other.write_ops;
+        self.write_bytes += other.write_bytes;
+        self.write_blks += other.write_blks;
+        self.write_blks_cacheable += other.write_blks_cacheable;
+    }
+}
+
+/// It never allocates, so that a reactor can run it.
+pub struct Sampler {
+    rate: f64,
+    pub(super) traffic: Traffic,
+    pub(super) pieces: Vec<Piece>,
+    /// Pieces that found no room.
+    pub(super) dropped: u64,
+}
+
+impl Sampler {
+    pub(super) fn new(rate: f64, room: usize) -> Self {
+        Self { rate, traffic: Traffic::default(), pieces: Vec::with_capacity(room), dropped: 0 }
+    }
+
+    pub fn is_half_full(&self) -> bool {
+        self.pieces.len() >= self.pieces.capacity() / 2
+    }
+
+    /// `absorbed` is whether a read needed no device.
+    pub fn observe(&mut self, access: Access, absorbed: bool) {
+        let Access { time, volume, offset, len, arrival, kind, policy } = access;
+        let (traffic, end) = (&mut self.traffic, offset + len);
+        let blocks = end.div_ceil(BLOCK_BYTES) - offset / BLOCK_BYTES;
+        if is_write(arrival) {
+            let is_cacheable = arrival == Arrival::RandomWrite && policy.caches_overwrites();
+            traffic.write_ops += 1;
+            traffic.write_bytes += len;
+            traffic.write_blks += blocks;
+            traffic.write_blks_cacheable += if is_cacheable { blocks } else { 0 };
+        } else {
+            traffic.read_ops += 1;
+            traffic.read_bytes += len;
+            traffic.read_blks += blocks;
+            traffic.read_ops_absorbed += u64::from(absorbed);
+            traffic.read_ops_cacheable += u64::from(!absorbed && policy.admits(arrival));
+        }
+        let pages = offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES);
+        for number in pages.clone().filter(|_| !absorbed) {
+            // Sixty bits leave room for a block's place in its page. Two pages share a name only by chance.
+            let page = (number ^ crate::hash(volume.into())) % (1 << 60);
+            if lot(page) >= self.rate {
+            } else if self.pieces.len() == self.pieces.capacity() {
+                self.dropped += 1;
+            } else {
+                let within = |byte: u64| byte.saturating_sub(number * PAGE_BYTES).min(PAGE_BYTES);
+                let sectors = ((within(offset) / 512) as u8, within(end).div_ceil(512) as u8);
+                let weight = 1.0 / (pages.end - pages.start) as f32;
+                self.pieces.push(Piece { time, page, sectors, weight, arrival, kind, policy });
+            }
+        }
+    }
+}

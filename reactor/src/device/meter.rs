@@ -1,0 +1,84 @@
+//! Counts what one reactor asks of a device.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Channel, Operation, Request};
+use crate::histogram::Histogram;
+use crate::time::{self, Instant};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeviceStats {
+    /// With a request in flight.
+    pub busy_nanos: u64,
+    /// Failed discards are left out, since many devices cannot discard.
+    pub errors: u64,
+    pub read_latency: Histogram,
+    pub write_latency: Histogram,
+}
+
+impl std::ops::AddAssign<&Self> for DeviceStats {
+    fn add_assign(&mut self, other: &Self) {
+        self.busy_nanos += other.busy_nanos;
+        self.errors += other.errors;
+        self.read_latency += &other.read_latency;
+        self.write_latency += &other.write_latency;
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Meter {
+    stats: DeviceStats,
+    in_flight: u32,
+    counted_until: Instant,
+}
+
+impl Meter {
+    fn count_busy(&mut self, now: Instant) {
+        let elapsed = now - std::mem::replace(&mut self.counted_until, now);
+        self.stats.busy_nanos += if self.in_flight > 0 { elapsed.as_nanos() as u64 } else { 0 };
+    }
+
+    pub fn end(&mut self, operation: Operation, began: Instant, has_failed: bool) {
+        let now = time::now();
+        self.count_busy(now);
+        self.in_flight -= 1;
+        match operation {
+            Operation::Discard => {}
+            _ if has_failed => self.stats.errors += 1,
+            Operation::Read => self.stats.read_latency.record(now - began),
+            Operation::Write => self.stats.write_latency.record(now - began),
+            Operation::Flush => {}
+        }
+    }
+}
+
+pub struct Metered {
+    channel: Rc<dyn Channel>,
+    meter: Rc<RefCell<Meter>>,
+}
+
+impl Metered {
+    pub fn new(channel: Rc<dyn Channel>) -> Self {
+        Self { channel, meter: Rc::default() }
+    }
+
+    pub fn stats(&self) -> DeviceStats {
+        let meter = &mut *self.meter.borrow_mut();
+        meter.count_busy(time::now());
+        meter.stats.clone()
+    }
+}
+
+impl Channel for Metered {
+    fn submit(&self, mut request: Request) {
+        let (now, mut meter) = (time::now(), self.meter.borrow_mut());
+        meter.count_busy(now);
+        meter.in_flight += 1;
+        drop(meter);
+        request.meter = Some((self.meter.clone(), now));
+        self.channel.submit(request);
+    }
+}

@@ -1,0 +1,50 @@
+//! `tierline node-cache`.
+
+use anyhow::Result;
+use serde_json::json;
+use tierline_config::DeviceSpec;
+
+use super::client::Client;
+use super::manage::absolute;
+use super::settings::ModeFlags;
+use super::{Printer, tables};
+use crate::api::types::{ChangeNodeCache, CreateNodeCache};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Format SSDs as the read cache of every pool that has none of its own
+    Add {
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<DeviceSpec>,
+        #[command(flatten)]
+        modes: ModeFlags,
+        /// Erase a filesystem, a partition table or a pool
+        #[arg(long)]
+        force: bool,
+    },
+    /// Change what it admits
+    #[command(mut_group("settings", |group| group.required(true)))]
+    Set(ModeFlags),
+    /// Show its state and its modes
+    Show,
+    /// Stop using it, and free its SSDs. No data is lost
+    Remove,
+}
+
+impl Command {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        let status = match self {
+            Self::Add { devices, modes, force } => {
+                client.post("node-cache", &CreateNodeCache { devices: absolute(&devices)?, modes: modes.into(), force })?
+            }
+            Self::Set(modes) => client.patch("node-cache", &ChangeNodeCache::from(modes))?,
+            Self::Show => client.status()?.node_cache,
+            Self::Remove => {
+                client.delete::<()>("node-cache")?;
+                return printer.print(&json!({ "deleted": "node-cache" }), |_| "Removed the node cache.".into());
+            }
+        };
+        let absent = || "No node cache. `tierline node-cache add` makes one.".into();
+        printer.print(&status, |status| status.as_ref().map_or_else(absent, tables::node_cache))
+    }
+}

@@ -1,0 +1,44 @@
+//! Creating, changing and deleting volumes.
+
+use tierline_engine::{Error, VolumeOptions};
+
+use super::{Manager, status};
+use crate::api::types::{ChangeVolume, CreateVolume, VolumeStatus};
+
+impl Manager {
+    pub async fn create_volume(&self, pool: &str, request: CreateVolume) -> Result<VolumeStatus, Error> {
+        let defaults = VolumeOptions::new(&request.name, request.size_bytes);
+        let options = VolumeOptions {
+            sector_bytes: request.sector_bytes.unwrap_or(defaults.sector_bytes),
+            settings: request.settings.applied_to(defaults.settings),
+            sync: request.sync,
+            ..defaults
+        };
+        let volume = self.pools.lock().await.get(pool)?.create_volume(options).await?;
+        tracing::info!("created the volume {pool}/{}", volume.name);
+        Ok(status::of_volume(pool, &volume, Default::default()))
+    }
+
+    pub async fn change_volume(&self, pool_name: &str, name: &str, request: ChangeVolume) -> Result<VolumeStatus, Error> {
+        let mut pools = self.pools.lock().await;
+        let pool = pools.get(pool_name)?;
+        let old = pool.volume(name)?;
+        let (size_bytes, settings) = (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
+        let volume = pool.change_volume(name, size_bytes, settings).await?;
+        tracing::info!("changed the volume {pool_name}/{name} to {} bytes and {settings:?}", volume.size_bytes);
+        let export = pool.catalog().export_of(volume.id);
+        if let Some(export) = export.filter(|export| request.size_bytes.is_some() && self.is_published(export)) {
+            self.publish(pool, export).await?;
+        }
+        let stats = pool.stats().await?.1.remove(&volume.id);
+        Ok(status::of_volume(pool_name, &volume, stats.unwrap_or_default()))
+    }
+
+    pub async fn delete_volume(&self, pool_name: &str, name: &str) -> Result<(), Error> {
+        let mut pools = self.pools.lock().await;
+        let pool = pools.get(pool_name)?;
+        pool.delete_volume(pool.volume(name)?.id).await?;
+        tracing::info!("deleted the volume {pool_name}/{name}");
+        Ok(())
+    }
+}
