@@ -52,8 +52,6 @@ alone() {
     return $status
 }
 
-median() { sort -g | awk '{ value[NR] = $1 } END { print (value[int((NR + 1) / 2)] + value[int(NR / 2) + 1]) / 2 }'; }
-
 # compare OUR-ADDRESS PATTERN PEER-NAME
 compare() {
     local before ours theirs round ops=write_blks

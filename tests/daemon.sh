@@ -95,6 +95,7 @@ counter() { tierline pool list --json | field "$1"; }
 # calculate EXPRESSION: prints its value. holds EXPRESSION: succeeds if it is true.
 calculate() { awk "BEGIN { printf \"%.2f\", $1 }"; }
 holds() { awk "BEGIN { exit !($1) }"; }
+median() { sort -g | awk '{ value[NR] = $1 } END { print (value[int((NR + 1) / 2)] + value[int(NR / 2) + 1]) / 2 }'; }
 
 # The cores that this process may use, as a list.
 # shellcheck disable=SC2034 # for the caller

@@ -120,7 +120,11 @@ impl NodeCacheStats {
     }
 
     pub fn classes(&self) -> [(&'static str, &ClassStats); 3] {
-        [("normal_lev0", &self.normal_lev0), ("indirect", &self.indirect), ("metadata_file", &self.metadata_file)]
+        [
+            ("normal_lev0", &self.normal_lev0),
+            ("indirect", &self.indirect),
+            ("metadata_file", &self.metadata_file),
+        ]
     }
 
     pub fn all_classes(&self) -> ClassStats {
@@ -152,7 +156,12 @@ summable! {
 
 impl ChainStats {
     /// For blocks that were transferred together.
-    pub(crate) fn record(&mut self, places: impl Iterator<Item = (usize, u64)>, in_flight: u64, latency: Duration) {
+    pub(crate) fn record(
+        &mut self,
+        places: impl Iterator<Item = (usize, u64)>,
+        in_flight: u64,
+        latency: Duration,
+    ) {
         self.max_in_flight = self.max_in_flight.max(in_flight);
         for_each_run(places, |_, _, len| {
             self.solitary += u64::from(len == crate::BLOCK_BYTES);

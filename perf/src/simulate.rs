@@ -36,17 +36,26 @@ struct Disk {
 /// Every block is taken to have been written, and there is no DRAM cache.
 pub fn run(mut trace: Trace, plan: &Plan) -> Result<Report> {
     let rated = |slots| move |bytes: &u64| (*bytes, Curve::rate_for(*bytes, slots));
-    let sizes = plan.exact_sizes.iter().map(rated(EXACT_SLOTS_MAX)).chain(plan.other_sizes.iter().map(rated(SKETCH_SLOTS_MAX)));
+    let sizes = plan
+        .exact_sizes
+        .iter()
+        .map(rated(EXACT_SLOTS_MAX))
+        .chain(plan.other_sizes.iter().map(rated(SKETCH_SLOTS_MAX)));
     let mut curve = Curve::new(plan.subject, sizes, RANDOM_PAGES_MAX);
     let (mut samplers, mut tally) = ([curve.sampler(SAMPLER_ROOM)], Tally::default());
     let (mut disks, mut time, mut count) = (Vec::<Disk>::new(), 0, 0u64);
 
-    while let Some(Record { nanos, disk: volume, request: Request { write, offset, len } }) = trace.next().transpose()? {
+    while let Some(Record { nanos, disk: volume, request: Request { write, offset, len } }) =
+        trace.next().transpose()?
+    {
         count += 1;
         let by_rate = plan.iops.map(|iops| (count as f64 * 1e9 / f64::from(iops)) as u64);
         let unneeded = (!matches!(plan.subject, Subject::Cache(_))).then_some(time);
         let now = by_rate.or(nanos).or(unneeded).with_context(|| {
-            format!("{}: its time is not in plain digits, as happens in a spreadsheet; mend it, or pass --iops", trace.place())
+            format!(
+                "{}: its time is not in plain digits, as happens in a spreadsheet; mend it, or pass --iops",
+                trace.place()
+            )
         })?;
         time = time.max(now);
 

@@ -76,16 +76,32 @@ impl Workload {
             let place = if pattern == Pattern::Random { rng.u64(..span / len) } else { index % (span / len) };
             Ok(Request { write: rng.u8(..100) >= read_percent, offset: place * len, len })
         });
-        Ok(Self { requests: Box::new(requests), count: options.requests, span: span / len * len, touched: None })
+        Ok(Self {
+            requests: Box::new(requests),
+            count: options.requests,
+            span: span / len * len,
+            touched: None,
+        })
     }
 
     /// Writes, in order, all that the requests may use.
     pub fn fill(&self) -> Self {
         let (span, pieces) = (self.span, self.span.div_ceil(FILL_BYTES));
         let count = Some(self.touched.as_ref().map_or(pieces, |touched| touched.len() as u64));
-        let pieces = self.touched.clone().into_iter().flatten().chain(0..if self.touched.is_some() { 0 } else { pieces });
-        let write = move |offset: u64| Ok(Request { write: true, offset, len: FILL_BYTES.min(span - offset) });
-        Self { requests: Box::new(pieces.map(|piece| piece * FILL_BYTES).map(write)), count, span, touched: None }
+        let pieces = self
+            .touched
+            .clone()
+            .into_iter()
+            .flatten()
+            .chain(0..if self.touched.is_some() { 0 } else { pieces });
+        let write =
+            move |offset: u64| Ok(Request { write: true, offset, len: FILL_BYTES.min(span - offset) });
+        Self {
+            requests: Box::new(pieces.map(|piece| piece * FILL_BYTES).map(write)),
+            count,
+            span,
+            touched: None,
+        }
     }
 }
 

@@ -94,6 +94,9 @@ impl Default for CacheSettings {
 
 impl CacheSettings {
     pub fn check(&self) -> Result<(), &'static str> {
-        DIRTY_PERCENTS.contains(&self.dirty_share_percent).then_some(()).ok_or("the dirty share is from 5% to 90%")
+        DIRTY_PERCENTS
+            .contains(&self.dirty_share_percent)
+            .then_some(())
+            .ok_or("the dirty share is from 5% to 90%")
     }
 }

@@ -85,9 +85,11 @@ impl Site {
 
     pub fn start(&mut self, flags: &str) {
         let log = || std::fs::File::options().append(true).create(true).open(self.path("log")).unwrap();
-        let mut serve = self.command(&format!(
-            "serve --nvme 127.0.0.1:0 --iscsi 127.0.0.1:0 --http 127.0.0.1:0 --memory-cache 8MiB {flags}"
-        ));
+        let mut serve =
+            self.command(&format!("serve --nvme 127.0.0.1:0 --iscsi 127.0.0.1:0 --http 127.0.0.1:0 {flags}"));
+        if !flags.contains("--memory-cache") {
+            serve.args(["--memory-cache", "8MiB"]);
+        }
         if !flags.contains("--runtime") {
             serve.args(["--runtime", &runtime()]);
         }
@@ -146,6 +148,20 @@ impl Site {
 
     pub fn status(&self) -> Status {
         serde_json::from_str(&self.run("status --json")).unwrap()
+    }
+
+    /// Returns `/metrics`, having checked that docs/metrics.md has every name, after any prefix that a heading gives.
+    pub fn documented_metrics(&self) -> String {
+        let (metrics, documented) =
+            (get(self.status().node.http, "/metrics"), include_str!("../../docs/metrics.md"));
+        for name in
+            metrics.lines().filter_map(|line| line.strip_prefix("# TYPE tierline_")?.split(' ').next())
+        {
+            let prefixes = ["hybrid_aggr_", "ext_cache_obj_", "readio_", "writeio_"];
+            let rest = prefixes.iter().fold(name, |name, prefix| name.trim_start_matches(prefix));
+            assert!(documented.contains(&format!("`{rest}`")), "{name} is not in docs/metrics.md");
+        }
+        metrics
     }
 
     pub fn target(&self) -> Target {

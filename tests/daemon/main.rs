@@ -3,6 +3,7 @@
 //! `RUNTIME` picks the daemon's runtime, and `CORES` how many cores it uses.
 
 mod authentication;
+mod caching;
 mod cli;
 mod exports;
 mod harness;
@@ -10,5 +11,6 @@ mod hosts;
 mod iscsi;
 mod restarts;
 mod sharing;
+mod sizing;
 #[cfg(feature = "spdk")]
 mod spdk;

@@ -215,30 +215,34 @@ fn freed_ssd_space_is_trimmed() {
 
 #[test]
 fn page_is_promoted_whole_on_its_third_access_and_idle_time_cleans_it() {
-    with_host(Rig { algorithm: Algorithm::Promotion, ..Rig::default() }, Machine::default(), async |host, rig| {
-        host.prefill(16, 1).await;
-        let blocks = async || {
-            time::sleep(Duration::from_secs(2)).await;
-            let stats = host.stats().await;
-            [stats.ssd_read_cached_bytes / 4096, stats.ssd_write_cached_bytes / 4096]
-        };
-        host.hits([1609, 1600]).await;
-        assert_eq!(blocks().await, [0, 0]);
-        host.write(1605, 1, 2).await.unwrap();
-        assert_eq!(blocks().await, [15, 1]);
+    with_host(
+        Rig { algorithm: Algorithm::Promotion, ..Rig::default() },
+        Machine::default(),
+        async |host, rig| {
+            host.prefill(16, 1).await;
+            let blocks = async || {
+                time::sleep(Duration::from_secs(2)).await;
+                let stats = host.stats().await;
+                [stats.ssd_read_cached_bytes / 4096, stats.ssd_write_cached_bytes / 4096]
+            };
+            host.hits([1609, 1600]).await;
+            assert_eq!(blocks().await, [0, 0]);
+            host.write(1605, 1, 2).await.unwrap();
+            assert_eq!(blocks().await, [15, 1]);
 
-        let hdd = rig.hdd.counts();
-        host.write(1612, 1, 3).await.unwrap();
-        assert_eq!((host.hits(1600..1616).await, rig.hdd.counts()), (16, hdd));
-        settle().await;
-        assert_eq!((blocks().await, host.read(1612).await), ([16, 0], Ok(3)));
+            let hdd = rig.hdd.counts();
+            host.write(1612, 1, 3).await.unwrap();
+            assert_eq!((host.hits(1600..1616).await, rig.hdd.counts()), (16, hdd));
+            settle().await;
+            assert_eq!((blocks().await, host.read(1612).await), ([16, 0], Ok(3)));
 
-        for _ in 0..4 {
-            host.engine.read(host.volume, &mut Payload::recycled(8 * MIB, MIB as usize)).await.unwrap();
-            host.engine.discard(host.volume, 12 * MIB + 512, 512).await.unwrap();
-        }
-        assert_eq!(blocks().await, [16, 0]);
-    });
+            for _ in 0..4 {
+                host.engine.read(host.volume, &mut Payload::recycled(8 * MIB, MIB as usize)).await.unwrap();
+                host.engine.discard(host.volume, 12 * MIB + 512, 512).await.unwrap();
+            }
+            assert_eq!(blocks().await, [16, 0]);
+        },
+    );
 }
 
 #[test]

@@ -15,8 +15,14 @@ fn limits_hold_across_reactors_for_reads_and_writes_together_and_spare_other_vol
             let began = time::now();
             let queue = async |number: usize| {
                 for step in 0..250 {
-                    let (engine, mut data) = (&running.engines[number % 3], Payload::recycled(step % 7 * MIB, 8192));
-                    if number < 6 { engine.read(volume, &mut data).await } else { engine.write(volume, &mut data, false).await }.unwrap();
+                    let (engine, mut data) =
+                        (&running.engines[number % 3], Payload::recycled(step % 7 * MIB, 8192));
+                    if number < 6 {
+                        engine.read(volume, &mut data).await
+                    } else {
+                        engine.write(volume, &mut data, false).await
+                    }
+                    .unwrap();
                 }
             };
             join_all((0..12).map(queue)).await;

@@ -58,7 +58,9 @@ fn cache_that_was_absent_while_its_pool_changed_never_serves_the_old_data() {
         let alone = rig.clone();
         TWO_CORES.run(2, async move |running| {
             if has_another_cache {
-                NodeCache::create(&running.node, devices([&ssd("other", 64 * MIB, 3)]), false, None).await.unwrap();
+                NodeCache::create(&running.node, devices([&ssd("other", 64 * MIB, 3)]), false, None)
+                    .await
+                    .unwrap();
             }
             let host = alone.open(&running).await.unwrap();
             host.prefill(4, 2).await;
@@ -103,7 +105,10 @@ fn first_in_is_first_out_and_a_write_invalidates() {
         host.hits(scattered(slots - 900).into_iter().map(|block| 2000 + 3 * block)).await;
         settle().await;
         let stats = cache.stats().await.unwrap();
-        assert_eq!((stats.evicts, stats.evicts_ref, stats.invalidates, stats.blocks_used), (100, 30, 1, slots - 1));
+        assert_eq!(
+            (stats.evicts, stats.evicts_ref, stats.invalidates, stats.blocks_used),
+            (100, 30, 1, slots - 1)
+        );
         assert!(stats.writeio.blocks / stats.writeio.chains > 45);
         assert_eq!(host.hits(order[100..999].to_vec()).await, 899);
         assert_eq!((host.hits(order[..100].to_vec()).await, host.read(order[999]).await), (0, Ok(2)));
@@ -151,7 +156,8 @@ fn cache_serves_every_pool_without_ssds_and_its_devices_are_not_taken_by_acciden
         }
         assert_eq!(cache.stats().await.unwrap().blocks_used, 2000);
 
-        let taken = Pool::create(&running.node, Rig { ssd: rig.ssd.clone(), ..Rig::default() }.options()).await;
+        let taken =
+            Pool::create(&running.node, Rig { ssd: rig.ssd.clone(), ..Rig::default() }.options()).await;
         assert!(matches!(taken, Err(Error::Conflict(reason)) if reason.contains("a node's read cache")));
         let taken = NodeCache::create(&running.node, devices([&hybrid.hdd]), false, None).await;
         assert!(matches!(taken, Err(Error::Conflict(reason)) if reason.contains("part of the pool")));

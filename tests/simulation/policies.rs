@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use tierline_engine::stats::{ClassStats, NodeCacheStats, PoolStats, VolumeStats};
 use tierline_engine::NodeCache;
+use tierline_engine::stats::{ClassStats, NodeCacheStats, PoolStats, VolumeStats};
 use tierline_policies::node_cache::{Modes, Priority};
 use tierline_reactor::{Payload, time};
 
@@ -24,7 +24,8 @@ enum Io {
     SequentialWrite,
 }
 
-const KINDS: [Io; 7] = [Metadata, RandomRead, SequentialRead, ReadAhead, RandomWrite, RandomOverwrite, SequentialWrite];
+const KINDS: [Io; 7] =
+    [Metadata, RandomRead, SequentialRead, ReadAhead, RandomWrite, RandomOverwrite, SequentialWrite];
 
 /// What an SSD has after each of [`KINDS`]: `-` nothing, `r` a clean copy, `w` write cache.
 #[rustfmt::skip]
@@ -107,7 +108,11 @@ impl Io {
         if self == ReadAhead {
             // Only what is read ahead now is evicted later: the rest belongs to a volume that is never cached.
             host.turn_to("filler").await;
-            host.configure(|volume| (volume.caching_policy, volume.node_cache) = ("none".parse().unwrap(), Priority::Reuse)).await.unwrap();
+            host.configure(|volume| {
+                (volume.caching_policy, volume.node_cache) = ("none".parse().unwrap(), Priority::Reuse)
+            })
+            .await
+            .unwrap();
             host.prefill(8, 1).await;
             host.turn_to("db").await;
         }
@@ -116,7 +121,9 @@ impl Io {
     }
 
     async fn send(self, host: &mut Host) {
-        let stream = async |block: u64| host.engine.read(host.volume, &mut Payload::recycled(block * 4096, 128 * 4096)).await.unwrap();
+        let stream = async |block: u64| {
+            host.engine.read(host.volume, &mut Payload::recycled(block * 4096, 128 * 4096)).await.unwrap()
+        };
         match self {
             Metadata => assert_eq!(host.read(FAR_BLOCK + 1).await, Ok(0)),
             RandomRead => assert_eq!(host.read(BLOCK).await, Ok(1)),
@@ -167,12 +174,21 @@ impl Io {
     async fn check_counters(self, host: &Host, fate: char, case: &str) {
         let (mut pool, mut volume) = (host.stats().await, host.volume_stats().await);
         let (expected_pool, expected_volume) = self.expected(fate);
-        let timed = [&mut pool.read_hit_latency, &mut pool.read_miss_latency, &mut volume.read_latency, &mut volume.write_latency];
+        let timed = [
+            &mut pool.read_hit_latency,
+            &mut pool.read_miss_latency,
+            &mut volume.read_latency,
+            &mut volume.write_latency,
+        ];
         let misses = expected_volume.reads_from_disk + if self == ReadAhead { 2048 } else { 0 };
         let counts = [0, misses, u64::from(!self.is_write()), expected_volume.write_ops];
         assert_eq!(timed.map(|latency| std::mem::take(latency).count()), counts, "{case}");
         let PoolStats { size_bytes, used_bytes, ssd_size_bytes, ref devices, .. } = pool;
-        assert_eq!(pool, PoolStats { size_bytes, used_bytes, ssd_size_bytes, devices: devices.clone(), ..expected_pool }, "{case}");
+        assert_eq!(
+            pool,
+            PoolStats { size_bytes, used_bytes, ssd_size_bytes, devices: devices.clone(), ..expected_pool },
+            "{case}"
+        );
         assert_eq!(volume, expected_volume, "{case}");
     }
 
@@ -209,7 +225,8 @@ fn node_case((initials, priority): (&'static str, Priority), io: Io, fate: char)
         let mut host = io.open(&rig, &running).await;
         host.configure(|volume| volume.node_cache = priority).await.unwrap();
         let mut cache = NodeCache::create(&running.node, devices([&rig.ssd]), false, None).await.unwrap();
-        let [enable, normal_data_blocks, readahead_blocks, lopri_blocks] = ['e', 'n', 'r', 'l'].map(|mode| initials.contains(mode));
+        let [enable, normal_data_blocks, readahead_blocks, lopri_blocks] =
+            ['e', 'n', 'r', 'l'].map(|mode| initials.contains(mode));
         cache.set_modes(Modes { enable, normal_data_blocks, readahead_blocks, lopri_blocks }).await.unwrap();
         let before = rig.ssd.counts().bytes_written;
         io.send(&mut host).await;
@@ -229,16 +246,32 @@ fn node_case((initials, priority): (&'static str, Priority), io: Io, fate: char)
         *(if io == Metadata { &mut expected.indirect } else { &mut expected.normal_lev0 }) = class;
         assert_eq!(stats, expected, "{case}");
         let writes = &stats.writeio;
-        assert_eq!((writes.blocks, rig.ssd.counts().bytes_written - before), (inserts, inserts * 4096), "{case}");
-        assert_eq!((writes.solitary, writes.latency.count()), (u64::from(inserts == 1), writes.chains), "{case}");
+        assert_eq!(
+            (writes.blocks, rig.ssd.counts().bytes_written - before),
+            (inserts, inserts * 4096),
+            "{case}"
+        );
+        assert_eq!(
+            (writes.solitary, writes.latency.count()),
+            (u64::from(inserts == 1), writes.chains),
+            "{case}"
+        );
         assert!((inserts.div_ceil(64)..=inserts.div_ceil(32)).contains(&writes.chains), "{case}");
 
         io.check_source(&host, &rig, fate, &case).await;
         let (stats, hits) = (cache.stats().await.unwrap(), u64::from(fate == 'r' && io != Metadata));
         let reads = &stats.readio;
-        let counters = [stats.normal_lev0.hit, stats.disk_reads_replaced, host.volume_stats().await.reads_from_node_cache];
+        let counters = [
+            stats.normal_lev0.hit,
+            stats.disk_reads_replaced,
+            host.volume_stats().await.reads_from_node_cache,
+        ];
         assert_eq!(counters, [hits; 3], "{case}");
-        assert_eq!([reads.solitary, reads.chains, reads.blocks, reads.max_in_flight, reads.latency.count()], [hits; 5], "{case}");
+        assert_eq!(
+            [reads.solitary, reads.chains, reads.blocks, reads.max_in_flight, reads.latency.count()],
+            [hits; 5],
+            "{case}"
+        );
     });
 }
 

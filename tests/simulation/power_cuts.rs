@@ -20,8 +20,8 @@ use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, time};
 
 use crate::model::{Model, Stamp, contents};
-use crate::settings;
 use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
+use crate::settings;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 const CHUNK_SECTORS: u64 = MIB / SECTOR;
@@ -118,12 +118,10 @@ impl World {
             })
             .collect();
         let wanted: Vec<_> = (volumes.iter())
-            .map(|volume| {
-                VolumeOptions {
-                    sync: volume.sync,
-                    settings: settings::of_volume(&mut rng),
-                    ..VolumeOptions::new(&volume.name, VOLUME_BYTES)
-                }
+            .map(|volume| VolumeOptions {
+                sync: volume.sync,
+                settings: settings::of_volume(&mut rng),
+                ..VolumeOptions::new(&volume.name, VOLUME_BYTES)
             })
             .collect();
         let node_cache_disk = cache_disk("node-cache", 24 * MIB, rng.u64(..));
@@ -219,7 +217,9 @@ impl World {
         // Some lives shut down, and may lose power while they do.
         let shuts_down = faults.write == 0.0 && self.one_in(4);
         let (operations, limit) = if shuts_down { (20, limit * 8) } else { (u64::MAX, limit) };
-        self.live(faults, limit, async move |world, running, pool| world.work(running, pool, operations).await);
+        self.live(faults, limit, async move |world, running, pool| {
+            world.work(running, pool, operations).await
+        });
 
         let mut tally = self.tally.borrow_mut();
         if self.one_in(6) {
@@ -309,7 +309,8 @@ impl World {
             let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
             assert_eq!(stats.checksum_errors, 0);
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
-            tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] += stats.read_cache_evicts - counted.read_cache_evicts;
+            tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] +=
+                stats.read_cache_evicts - counted.read_cache_evicts;
             tally.destages += stats.write_cache_destages - counted.write_cache_destages;
             counted = stats;
         }
@@ -323,7 +324,12 @@ impl World {
         }
     }
 
-    async fn change_a_setting(&self, running: &Running, pool: &mut Pool, node_cache: &mut Option<NodeCache>) -> Result<(), Error> {
+    async fn change_a_setting(
+        &self,
+        running: &Running,
+        pool: &mut Pool,
+        node_cache: &mut Option<NodeCache>,
+    ) -> Result<(), Error> {
         let mut rng = self.rng.borrow_mut().fork();
         match (rng.u8(..8), &mut *node_cache) {
             (0, _) => pool.configure_cache(settings::of_cache(&mut rng)).await?,

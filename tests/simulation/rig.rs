@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use tierline_engine::format::Tuning;
 use tierline_engine::stats::{PoolStats, VolumeStats};
+use tierline_engine::{Engine, Error, Failure, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions};
 use tierline_policies::Algorithm;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
-use tierline_engine::{Engine, Error, Failure, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{self, SimDisk};
 use tierline_reactor::{Payload, spawn};
@@ -84,7 +84,12 @@ pub struct Rig {
 
 impl Default for Rig {
     fn default() -> Self {
-        Self { hdd: hdd("hdd", 1024 * MIB, 1), ssd: ssd("ssd", 64 * MIB, 2), slots: None, algorithm: Algorithm::default() }
+        Self {
+            hdd: hdd("hdd", 1024 * MIB, 1),
+            ssd: ssd("ssd", 64 * MIB, 2),
+            slots: None,
+            algorithm: Algorithm::default(),
+        }
     }
 }
 
@@ -120,7 +125,10 @@ impl Rig {
     }
 
     pub async fn open(&self, running: &Running) -> Result<Host, Error> {
-        Ok(Host::new(running, Pool::open(&running.node, [self.cache(), devices([&self.hdd])].concat(), None).await?))
+        Ok(Host::new(
+            running,
+            Pool::open(&running.node, [self.cache(), devices([&self.hdd])].concat(), None).await?,
+        ))
     }
 
     pub fn cut_power(&self) {
@@ -176,7 +184,9 @@ impl Host {
             self.read(block).await.unwrap();
         }
         let after = self.volume_stats().await;
-        after.reads_from_ssd + after.reads_from_node_cache - before.reads_from_ssd - before.reads_from_node_cache
+        after.reads_from_ssd + after.reads_from_node_cache
+            - before.reads_from_ssd
+            - before.reads_from_node_cache
     }
 
     /// Goes on with another volume, which is created if need be.

@@ -12,7 +12,10 @@ fn one_of<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 pub fn of_cache(rng: &mut Rng) -> CacheSettings {
-    CacheSettings { cache_algorithm: one_of(rng, &Algorithm::ALL), dirty_share_percent: one_of(rng, &[5, 30, 75, 75, 75, 90]) }
+    CacheSettings {
+        cache_algorithm: one_of(rng, &Algorithm::ALL),
+        dirty_share_percent: one_of(rng, &[5, 30, 75, 75, 75, 90]),
+    }
 }
 
 pub fn of_volume(rng: &mut Rng) -> VolumeSettings {
@@ -30,5 +33,10 @@ pub fn of_volume(rng: &mut Rng) -> VolumeSettings {
 }
 
 pub fn of_node_cache(rng: &mut Rng) -> Modes {
-    Modes { enable: rng.u8(..5) > 0, normal_data_blocks: rng.u8(..5) > 0, readahead_blocks: rng.bool(), lopri_blocks: rng.bool() }
+    Modes {
+        enable: rng.u8(..5) > 0,
+        normal_data_blocks: rng.u8(..5) > 0,
+        readahead_blocks: rng.bool(),
+        lopri_blocks: rng.bool(),
+    }
 }

@@ -13,7 +13,8 @@ const CACHE_BLOCKS: u64 = 8192;
 
 fn with_two_volumes(algorithm: Algorithm, test: impl AsyncFnOnce(Host) + 'static) {
     Machine::default().run(1, async move |running| {
-        let mut host = Rig { algorithm, ..Rig::with_cache_blocks(CACHE_BLOCKS as u32) }.create(&running).await;
+        let mut host =
+            Rig { algorithm, ..Rig::with_cache_blocks(CACHE_BLOCKS as u32) }.create(&running).await;
         for (name, mebibytes) in [("other", 320), ("db", 128)] {
             host.turn_to(name).await;
             host.prefill(mebibytes, 1).await;
@@ -58,14 +59,17 @@ async fn scan(host: &Host, round: u64) {
 async fn noise(host: &Host, round: u64) {
     let mut rng = Rng::with_seed(round);
     for block in std::iter::repeat_with(|| rng.u64(..2 * CACHE_BLOCKS)).take(2000) {
-        if block % 8 == 0 { host.write(block, 1, 1).await } else { host.read(block).await.map(drop) }.unwrap();
+        if block % 8 == 0 { host.write(block, 1, 1).await } else { host.read(block).await.map(drop) }
+            .unwrap();
     }
 }
 
 #[test]
 fn scan_of_ten_times_the_cache_costs_a_hot_volume_under_two_points() {
     // `adaptive` has to hold even if the policy admits the scan.
-    for (algorithm, policy) in Algorithm::ALL.map(|algorithm| (algorithm, "auto")).into_iter().chain([(Algorithm::Adaptive, "all")]) {
+    for (algorithm, policy) in
+        Algorithm::ALL.map(|algorithm| (algorithm, "auto")).into_iter().chain([(Algorithm::Adaptive, "all")])
+    {
         with_two_volumes(algorithm, async move |mut host| {
             host.turn_to("other").await;
             host.configure(|volume| volume.caching_policy = policy.parse().unwrap()).await.unwrap();
@@ -91,7 +95,9 @@ fn noisy_neighbour_held_to_its_share_costs_a_hot_volume_under_two_points() {
             assert!(host.volume_stats().await.cached_bytes > CACHE_BLOCKS / 5 * 4096);
             host.configure(|volume| volume.max_share_percent = 100).await.unwrap();
             let free = loss(&mut host, noise).await;
-            println!("a noisy neighbour under {algorithm} costs {held:.2} points if held, and {free:.2} if not");
+            println!(
+                "a noisy neighbour under {algorithm} costs {held:.2} points if held, and {free:.2} if not"
+            );
             assert!(held < 2.0 && free > 4.0);
 
             host.turn_to("other").await;

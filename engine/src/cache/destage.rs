@@ -35,10 +35,7 @@ impl Cache {
 
     /// The task that destages.
     pub async fn destage_continually(&self) {
-        let (due, stopped) = (
-            || self.due_chunks.borrow().count(),
-            || self.has_stopped(),
-        );
+        let (due, stopped) = (|| self.due_chunks.borrow().count(), || self.has_stopped());
         let mut batch = Batch {
             copies: Vec::with_capacity(BATCH_BLOCKS),
             guards: Vec::with_capacity(BATCH_BLOCKS),

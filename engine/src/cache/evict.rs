@@ -78,7 +78,11 @@ impl Table for Scan<'_> {
     #[inline]
     fn standing(&self, key: u64) -> Standing {
         let tenants = &self.slots.tenants;
-        if tenants.are_equal() { Standing::default() } else { tenants.standing(self.slots.owner(ShardBlock(key)).0) }
+        if tenants.are_equal() {
+            Standing::default()
+        } else {
+            tenants.standing(self.slots.owner(ShardBlock(key)).0)
+        }
     }
 
     fn has_crowded(&self) -> bool {
@@ -88,7 +92,11 @@ impl Table for Scan<'_> {
 
 impl Cache {
     /// `work` gets the algorithm, its number for the shard, and the slots.
-    pub(super) fn scan<T>(&self, shard: Shard, work: impl FnOnce(&mut Evictor, usize, &mut Scan<'_>) -> T) -> T {
+    pub(super) fn scan<T>(
+        &self,
+        shard: Shard,
+        work: impl FnOnce(&mut Evictor, usize, &mut Scan<'_>) -> T,
+    ) -> T {
         let mut scan = Scan { cache: self, shard, slots: &mut self.slots(shard) };
         work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
     }
@@ -137,11 +145,13 @@ impl Cache {
     /// Says whether there is more to do.
     async fn tend(&self, shard: Shard, has_waited: bool) -> bool {
         let _room = self.lane.journal.reserve(2 * TEND_EFFORT, 1).await;
-        let cleans = has_waited && self.is_idle.get() && self.evictor.borrow().algorithm() == Algorithm::Promotion;
+        let cleans =
+            has_waited && self.is_idle.get() && self.evictor.borrow().algorithm() == Algorithm::Promotion;
         let is_crowded = self.scan(shard, |evictor, place, scan| {
             evictor.relieve_shares(place, scan, TEND_EFFORT);
             scan.has_crowded()
         });
-        self.relieve_dirty(shard, TEND_EFFORT, if cleans { 0 } else { self.limits.get().destage_above }) || is_crowded
+        self.relieve_dirty(shard, TEND_EFFORT, if cleans { 0 } else { self.limits.get().destage_above })
+            || is_crowded
     }
 }

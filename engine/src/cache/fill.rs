@@ -103,7 +103,8 @@ impl Cache {
     /// The task that writes offered blocks to the SSDs.
     pub async fn fill_continually(&self) {
         let (mut lot, mut positions) = (Lot::new(), Vec::with_capacity(OFFERS_MAX));
-        let gathered = |count| self.offers.arrived.until(move || self.offers.len() >= count || self.has_stopped());
+        let gathered =
+            |count| self.offers.arrived.until(move || self.offers.len() >= count || self.has_stopped());
         loop {
             gathered(1).await;
             if self.guest().is_some() {
@@ -114,7 +115,8 @@ impl Cache {
                 return;
             }
             positions.clear();
-            positions.extend((0..lot.blocks.len()).filter(|position| self.still_allows(lot.blocks[*position].1)));
+            positions
+                .extend((0..lot.blocks.len()).filter(|position| self.still_allows(lot.blocks[*position].1)));
             match self.guest() {
                 Some(guest) => self.fill_node_cache(&guest, &lot, &mut positions).await,
                 None if self.lane.geometry.has_cache() => self.fill(&lot, &positions).await,
@@ -124,12 +126,14 @@ impl Cache {
     }
 
     async fn fill_node_cache(&self, guest: &Guest, lot: &Lot, positions: &mut Vec<usize>) {
-        positions.retain(|position| self.offers.stands(lot, *position) && !guest.has(lot.blocks[*position].0));
+        positions
+            .retain(|position| self.offers.stands(lot, *position) && !guest.has(lot.blocks[*position].0));
         let mut rest = &positions[..];
         while !rest.is_empty() {
             let candidate = |index: usize| {
                 let (position, (block, offer)) = (rest[index], lot.blocks[rest[index]]);
-                let candidate = Candidate { block, arrival: offer.arrival, data: &lot.data[block_bytes(position)] };
+                let candidate =
+                    Candidate { block, arrival: offer.arrival, data: &lot.data[block_bytes(position)] };
                 self.offers.stands(lot, position).then_some(candidate)
             };
             rest = &rest[guest.insert(rest.len(), candidate).await..];
@@ -171,7 +175,12 @@ impl Cache {
             }
             if self.write_slots(&copies, &lot.data).await {
                 for copy in copies.iter() {
-                    self.install(shard, copy, lot.blocks[copy.position].1, self.offers.stands(lot, copy.position));
+                    self.install(
+                        shard,
+                        copy,
+                        lot.blocks[copy.position].1,
+                        self.offers.stands(lot, copy.position),
+                    );
                 }
             }
         }
@@ -179,7 +188,8 @@ impl Cache {
 
     fn install(&self, shard: Shard, copy: &Copy, offer: Offer, is_current: bool) {
         let mut slots = self.slots(shard);
-        let heat = || self.evictor.borrow_mut().enter(self.lane.place_of(shard), copy.entry.block.0, offer.kind);
+        let heat =
+            || self.evictor.borrow_mut().enter(self.lane.place_of(shard), copy.entry.block.0, offer.kind);
         match slots.find(copy.entry.block) {
             None if is_current && slots.tenants.has_room(offer.volume.0, 1) => {
                 slots.insert(copy.slot, Entry { heat: heat(), ..copy.entry }, offer.volume);

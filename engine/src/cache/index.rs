@@ -55,11 +55,7 @@ impl Index {
     }
 
     /// `block_of` says which block a slot in the index holds.
-    fn position(
-        &self,
-        block: u64,
-        block_of: impl Fn(CacheSlot) -> u64,
-    ) -> Option<(usize, usize)> {
+    fn position(&self, block: u64, block_of: impl Fn(CacheSlot) -> u64) -> Option<(usize, usize)> {
         let hash = self.hash(block);
         for bucket in hash.buckets {
             let mut ways = self.buckets[bucket].ways(!self.slot_mask, hash.tag);
@@ -89,11 +85,7 @@ impl Index {
     }
 
     /// Points the block of `slot` there, and returns the slot that it had before.
-    pub fn insert(
-        &mut self,
-        mut slot: CacheSlot,
-        block_of: impl Fn(CacheSlot) -> u64,
-    ) -> Option<CacheSlot> {
+    pub fn insert(&mut self, mut slot: CacheSlot, block_of: impl Fn(CacheSlot) -> u64) -> Option<CacheSlot> {
         if let Some((bucket, way)) = self.position(block_of(slot), &block_of) {
             let old = self.slot_at(bucket, way);
             self.buckets[bucket].0[way] ^= old.0 ^ slot.0;
@@ -126,8 +118,7 @@ mod tests {
     fn full_index_finds_every_block_under_churn() {
         for slots in [64, 4096, 50_000] {
             let mut rng = fastrand::Rng::with_seed(1);
-            let (mut index, mut blocks) =
-                (Index::new(slots), (0..u64::from(slots)).collect::<Vec<_>>());
+            let (mut index, mut blocks) = (Index::new(slots), (0..u64::from(slots)).collect::<Vec<_>>());
             (0..slots).for_each(|slot| {
                 assert_eq!(index.insert(CacheSlot(slot), |slot| blocks[slot.0 as usize]), None)
             });

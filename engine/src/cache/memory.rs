@@ -67,7 +67,8 @@ impl MemoryCache {
         let State { frames, places, .. } = &mut *self.state.borrow_mut();
         if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
             frame.referenced = true;
-            frame.onward = frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
+            frame.onward =
+                frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
         }
     }
 

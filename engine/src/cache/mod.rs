@@ -77,7 +77,12 @@ pub struct Cache {
 
 impl Cache {
     /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
-    pub fn new(lane: Rc<Context>, memory: Rc<MemoryCache>, tables: Vec<SlotTable>, settings: CacheSettings) -> Option<Self> {
+    pub fn new(
+        lane: Rc<Context>,
+        memory: Rc<MemoryCache>,
+        tables: Vec<SlotTable>,
+        settings: CacheSettings,
+    ) -> Option<Self> {
         let (geometry, readers) = (lane.geometry, Rc::new(Eras::default()));
         let slots = (lane.shards().zip(tables))
             .map(|(shard, table)| {

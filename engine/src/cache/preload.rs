@@ -42,7 +42,13 @@ impl Cache {
     }
 
     /// Offers the SSDs the `written` blocks of a span that they lack, and returns how many those were.
-    pub async fn preload(&self, chunk: PoolChunk, span: Span, written: BlockSet, volume: VolumeId) -> Result<u64, Failure> {
+    pub async fn preload(
+        &self,
+        chunk: PoolChunk,
+        span: Span,
+        written: BlockSet,
+        volume: VolumeId,
+    ) -> Result<u64, Failure> {
         let mut lacking = BlockSet::default();
         for block in span.blocks().filter(|block| written.contains(*block)) {
             let mut slots = self.slots(chunk.shard);
@@ -53,7 +59,10 @@ impl Cache {
         }
         if !lacking.is_empty() {
             let offer = Offer { volume, arrival: Arrival::RandomRead, kind: Kind::UNASKED };
-            let unseen = Hint { offer: Offer { arrival: Arrival::SequentialRead, ..offer }, ..Hint::metadata(CachingPolicy::NONE) };
+            let unseen = Hint {
+                offer: Offer { arrival: Arrival::SequentialRead, ..offer },
+                ..Hint::metadata(CachingPolicy::NONE)
+            };
             let mut data = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
             self.read(chunk, span, lacking, unseen, &mut data).await?;
             for block in span.blocks().filter(|block| lacking.contains(*block)) {

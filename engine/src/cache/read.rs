@@ -112,7 +112,7 @@ impl Cache {
             source = Source::Disk;
             copies.retain(|copy| copy.failure.is_none() && copy.entry.valid() != Sectors::ALL);
             self.read_disk(chunk, span, misses, &copies, into).await?;
-            }
+        }
         for block in span.blocks().filter(|block| wanted.contains(*block)) {
             // A block of the node cache need not be offered to it before DRAM is done with it.
             let onward = onward.filter(|_| misses.contains(block) || self.memory.is_on());

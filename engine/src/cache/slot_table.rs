@@ -4,10 +4,9 @@ use tierline_policies::eviction::Heat;
 
 use crate::address::{CacheSlot, Sectors, ShardBlock};
 use crate::bitmap::Bitmap;
-use crate::format::{Geometry, VolumeId};
 use crate::format::journal::{Change, NO_SLOT};
 use crate::format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
-
+use crate::format::{Geometry, VolumeId};
 
 /// Hints about a dirty block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -197,7 +196,8 @@ impl SlotTable {
     pub(super) fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
         let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
         for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {
-            *stored = self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored(self.owner(entry.block)));
+            *stored =
+                self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored(self.owner(entry.block)));
         }
         Some((page as u32, payload))
     }
@@ -262,9 +262,14 @@ mod tests {
     #[test]
     fn packing_keeps_every_state_that_a_block_can_be_in() {
         for (dirty, stage, keep) in (0..=255).flat_map(|dirty| (0..10).map(move |n| (dirty, n % 5, n > 4))) {
-            let flags = if dirty == 0 { Flags(0) } else { Flags(Packed::STAGES[stage]).with(Flags::KEEP, keep && dirty == 255) };
+            let flags = if dirty == 0 {
+                Flags(0)
+            } else {
+                Flags(Packed::STAGES[stage]).with(Flags::KEEP, keep && dirty == 255)
+            };
             let heat = if (1..255).contains(&dirty) { Heat::PARTIAL_MAX } else { Heat::MAX };
-            let entry = Entry { block: ShardBlock((1 << 32) - 2), crc: 7, dirty: Sectors(dirty), flags, heat };
+            let entry =
+                Entry { block: ShardBlock((1 << 32) - 2), crc: 7, dirty: Sectors(dirty), flags, heat };
             let unpacked = Packed::new(Entry { heat: Heat(u16::MAX), ..entry }).entry().unwrap();
             assert_eq!(format!("{unpacked:?}"), format!("{entry:?}"));
         }

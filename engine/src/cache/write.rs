@@ -27,7 +27,10 @@ pub struct Write {
 impl Cache {
     fn plan(&self, hint: Hint, is_resident: bool) -> WritePlan {
         let page = if is_resident { PageVisit::Resident } else { PageVisit::Absent };
-        hint.policy.plan_write(hint.offer.arrival == Arrival::SequentialWrite, self.goes_by_page(hint).then_some(page))
+        hint.policy.plan_write(
+            hint.offer.arrival == Arrival::SequentialWrite,
+            self.goes_by_page(hint).then_some(page),
+        )
     }
     /// The journal room that [`Self::write`] needs, as records and bursts: two steps for each of two
     /// tries at the SSDs, and two around them. Each block may evict two others.
@@ -85,7 +88,9 @@ impl Cache {
         )
         .await?;
         if !self.lane.geometry.has_cache() && self.admits(write.hint) {
-            body.for_each(|block| self.offers.push(self.key(chunk, block).1, write.hint.offer, &data[span.bytes(block)]));
+            body.for_each(|block| {
+                self.offers.push(self.key(chunk, block).1, write.hint.offer, &data[span.bytes(block)])
+            });
         }
         Ok(())
     }
@@ -134,9 +139,15 @@ impl Cache {
         for block in blocks {
             let is_resident = (write.pages.resident | write.pages.promoted) >> (block / PAGE_BLOCKS) & 1 != 0;
             let (stays, keep) = self.plan(write.hint, is_resident).fate(write.after_random.contains(block));
-            let flags = Flags::default().with(Flags::DUE, !stays).with(Flags::TRANSIT, !stays).with(Flags::KEEP, keep);
+            let flags = Flags::default()
+                .with(Flags::DUE, !stays)
+                .with(Flags::TRANSIT, !stays)
+                .with(Flags::KEEP, keep);
             let (position, dirty) = (block - span.first, span.sectors(block));
-            let (block, kind) = (chunk.block(block), if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL });
+            let (block, kind) = (
+                chunk.block(block),
+                if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL },
+            );
             let heat = if let Some((_, old)) = self.slots(shard).find(block) {
                 self.evictor.borrow_mut().hit(old.heat, kind, true)
             } else {
@@ -146,7 +157,9 @@ impl Cache {
             let entry = Entry { block, crc: crc32c(&data[block_bytes(position)]), dirty, flags, heat };
             copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
-        if !self.make_room(shard, copies.len(), new).await || !self.slots(shard).tenants.has_room(volume.0, new) {
+        if !self.make_room(shard, copies.len(), new).await
+            || !self.slots(shard).tenants.has_room(volume.0, new)
+        {
             return false;
         }
         copies.iter_mut().for_each(|copy| copy.slot = self.allocate(shard));

@@ -98,7 +98,12 @@ impl Engine {
             let reader = engine.clone();
             let read_ahead = async move |(volume, offset, len): (Rc<OpenVolume>, u64, usize)| {
                 let Some(engine) = reader.upgrade() else { return };
-                let operation = |offset, len| Operation::Read { offset, len, arrival: Arrival::ReadAhead, kind: Kind::UNASKED };
+                let operation = |offset, len| Operation::Read {
+                    offset,
+                    len,
+                    arrival: Arrival::ReadAhead,
+                    kind: Kind::UNASKED,
+                };
                 // The host meets any failure again when it reads for itself.
                 let _ = engine.by_chunk(&volume, &mut Payload::recycled(offset, len), operation).await;
             };
@@ -119,11 +124,14 @@ impl Engine {
     pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
         let (offset, len) = (into.offset(), into.bytes().len() as u64);
         let volume = self.volume_for(volume, offset, len)?;
-        let (pattern, kind) = (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
+        let (pattern, kind) =
+            (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
         let times = volume.throttle(len).await;
         self.read_ahead(&volume, stream::read_ahead(pattern, offset, len));
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
-        let source = self.by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival, kind }).await?;
+        let source = self
+            .by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival, kind })
+            .await?;
         volume.count_read(times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
@@ -133,11 +141,14 @@ impl Engine {
     pub async fn write(&self, volume: VolumeHandle, data: &mut Payload, force: bool) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
         let volume = self.volume_for(volume, offset, len)?;
-        let (pattern, kind) = (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
-        let arrival = if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
+        let (pattern, kind) =
+            (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
+        let arrival =
+            if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
         let (came, _) = volume.throttle(len).await;
-        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable }).await?;
+        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable })
+            .await?;
         volume.count_write(came, offset, len);
         volume.sample(came, (offset, len), (arrival, kind), false);
         Ok(())

@@ -12,8 +12,8 @@ use super::{Common, Engine, OpenPool, OpenVolume, VolumeHandle};
 use crate::format::{Catalog, Volume, VolumeId};
 use crate::lane::{Lane, Opening};
 use crate::node_cache::Region;
-use crate::{BLOCK_BYTES, Error};
 use crate::stats::{PoolStats, VolumeStats};
+use crate::{BLOCK_BYTES, Error};
 
 impl Engine {
     /// Recovers this reactor's lane of a pool, if `owners` gives it one.
@@ -26,7 +26,13 @@ impl Engine {
                 Lane::recover(opening, context, self.memory.clone(), self.leaves_wanted).await?,
             ));
         }
-        let pool = OpenPool { shards: opening.catalog.geometry.shards, owners, lane, stats, sampler: RefCell::default() };
+        let pool = OpenPool {
+            shards: opening.catalog.geometry.shards,
+            owners,
+            lane,
+            stats,
+            sampler: RefCell::default(),
+        };
         self.pools.borrow_mut().insert(opening.tag, Rc::new(pool));
         Ok(())
     }
@@ -112,7 +118,9 @@ impl Engine {
         if let Some(lane) = self.lane(pool) {
             lane.add_gauges(&mut stats);
             lane.cache.count_blocks(|volume, blocks| {
-                volumes.entry(volume).and_modify(|volume| volume.cached_bytes += u64::from(blocks) * BLOCK_BYTES as u64);
+                volumes
+                    .entry(volume)
+                    .and_modify(|volume| volume.cached_bytes += u64::from(blocks) * BLOCK_BYTES as u64);
             });
             for (volume, bytes) in lane.volumes() {
                 volumes.entry(volume).and_modify(|volume| volume.used_bytes += bytes);

@@ -94,7 +94,13 @@ impl OpenVolume {
     }
 
     /// Shows an I/O to the pool's analysis, if one is running.
-    pub fn sample(&self, time: Instant, (offset, len): (u64, u64), (arrival, kind): (Arrival, Kind), absorbed: bool) {
+    pub fn sample(
+        &self,
+        time: Instant,
+        (offset, len): (u64, u64),
+        (arrival, kind): (Arrival, Kind),
+        absorbed: bool,
+    ) {
         if let Some(sampler) = &mut *self.pool.sampler.borrow_mut() {
             let (time, volume, policy) = (time.0, self.handle.volume.0, self.attached.policy());
             sampler.observe(Access { time, volume, offset, len, arrival, kind, policy }, absorbed);
@@ -102,7 +108,8 @@ impl OpenVolume {
     }
 
     pub fn count_read(&self, (came, began): (Instant, Instant), len: u64, arrival: Arrival, source: Source) {
-        let (pool, stats, now) = (&mut *self.pool.stats.borrow_mut(), &mut *self.stats.borrow_mut(), time::now());
+        let (pool, stats, now) =
+            (&mut *self.pool.stats.borrow_mut(), &mut *self.stats.borrow_mut(), time::now());
         pool.read_ops += 1;
         pool.sequential_reads += u64::from(arrival == Arrival::SequentialRead);
         stats.read_bytes += len;
@@ -124,7 +131,8 @@ impl OpenVolume {
     }
 
     pub fn count_write(&self, came: Instant, offset: u64, len: u64) {
-        self.pool.stats.borrow_mut().write_blks += (offset % BLOCK_BYTES as u64 + len).div_ceil(BLOCK_BYTES as u64);
+        self.pool.stats.borrow_mut().write_blks +=
+            (offset % BLOCK_BYTES as u64 + len).div_ceil(BLOCK_BYTES as u64);
         let stats = &mut *self.stats.borrow_mut();
         stats.write_ops += 1;
         stats.write_bytes += len;

@@ -146,7 +146,12 @@ impl SuperblockHeader {
     }
 }
 
-pub fn encode_superblock(pool: Uuid, catalog: &impl Serialize, generation: u64, generation_floor: u64) -> Result<Buffer, Error> {
+pub fn encode_superblock(
+    pool: Uuid,
+    catalog: &impl Serialize,
+    generation: u64,
+    generation_floor: u64,
+) -> Result<Buffer, Error> {
     let json = serde_json::to_vec(catalog).map_err(|error| Error::Invalid(error.to_string()))?;
     if json.len() > CATALOG_BYTES_MAX {
         return Err(Error::Conflict(

@@ -150,7 +150,13 @@ impl Lane {
         Ok(())
     }
 
-    async fn read(&self, at: VolumeChunk, span: Span, hint: Hint, into: &mut [u8]) -> Result<Source, Failure> {
+    async fn read(
+        &self,
+        at: VolumeChunk,
+        span: Span,
+        hint: Hint,
+        into: &mut [u8],
+    ) -> Result<Source, Failure> {
         let mapping = self.maps.get(at, hint.policy).await?;
         let written = mapping.map_or_else(BlockSet::default, |mapping| mapping.written);
         let mut unwritten = 0;
@@ -158,7 +164,9 @@ impl Lane {
             into[span.bytes(block)].fill(0);
             unwritten += 1;
         }
-        let Some(mapping) = mapping.filter(|_| unwritten < span.blocks().len()) else { return Ok(Source::Unwritten) };
+        let Some(mapping) = mapping.filter(|_| unwritten < span.blocks().len()) else {
+            return Ok(Source::Unwritten);
+        };
         let source = self.cache.read(mapping.chunk, span, written, hint, into).await?;
         if source > Source::Memory {
             // A page that has lost some of its blocks is made whole again.
@@ -203,14 +211,18 @@ impl Lane {
         }
 
         let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
-        let mapping = self.maps.get_or_allocate(at, volume.record.home_row, policy, || !volume.deleted.get()).await?;
+        let mapping =
+            self.maps.get_or_allocate(at, volume.record.home_row, policy, || !volume.deleted.get()).await?;
         // The rest of a block that was never written is zeros, so nothing has to be read or prepared.
         for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
             span.sectors(block).fill_rest(&mut data[span.bytes(block)], &[0; BLOCK_BYTES]);
             span.widen(block, Sectors::ALL);
         }
-        let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
-        self.cache.write(mapping.chunk, span, &Write { hint, after_random: mapping.random, pages }, data).await?;
+        let pages =
+            if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
+        self.cache
+            .write(mapping.chunk, span, &Write { hint, after_random: mapping.random, pages }, data)
+            .await?;
 
         // The map follows the data, so that no crash leaves a block marked written that is not.
         let blocks = BlockSet::of(span.blocks());
@@ -233,13 +245,7 @@ impl Lane {
                 |offset: u64| offset.saturating_sub(start).min(CHUNK_BYTES as u64) as usize / BLOCK_BYTES;
             block(bytes.start)..block(bytes.end)
         };
-        self.unmap(
-            volume.id,
-            row_of(bytes.start)..row_of(bytes.end - 1) + 1,
-            policy,
-            blocks_of,
-        )
-        .await
+        self.unmap(volume.id, row_of(bytes.start)..row_of(bytes.end - 1) + 1, policy, blocks_of).await
     }
 
     /// Frees all the space of a deleted volume.

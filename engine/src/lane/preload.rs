@@ -32,7 +32,11 @@ pub struct Preloads {
 
 impl Preloads {
     pub fn new() -> Self {
-        Self { pages: VecDeque::with_capacity(PROMOTIONS_MAX).into(), pins: RefCell::default(), added: Signal::new() }
+        Self {
+            pages: VecDeque::with_capacity(PROMOTIONS_MAX).into(),
+            pins: RefCell::default(),
+            added: Signal::new(),
+        }
     }
 
     /// `pages` has a bit for each of the chunk's.
@@ -72,7 +76,9 @@ impl Lane {
     }
 
     pub(super) async fn promote_continually(&self) {
-        while let Some((at, page)) = self.next_preload(|preloads| preloads.pages.borrow_mut().pop_front()).await {
+        while let Some((at, page)) =
+            self.next_preload(|preloads| preloads.pages.borrow_mut().pop_front()).await
+        {
             // A host meets any failure again when it reads for itself.
             let _ = self.preload(at, page_blocks(page)).await;
         }
@@ -98,7 +104,8 @@ impl Lane {
                 if self.cache.has_stopped() || !self.is_pinned(volume) {
                     return 0;
                 }
-                lacking += self.preload(VolumeChunk { volume, shard, row }, 0..CHUNK_BLOCKS).await.unwrap_or(1);
+                lacking +=
+                    self.preload(VolumeChunk { volume, shard, row }, 0..CHUNK_BLOCKS).await.unwrap_or(1);
                 from = row + 1;
                 yield_now().await;
             }

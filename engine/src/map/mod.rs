@@ -154,10 +154,7 @@ impl Maps {
             if !may_allocate() {
                 return Err(Failure::Gone);
             }
-            let row = self
-                .space(at.shard)
-                .free_row(home_row.wrapping_add(at.row))
-                .ok_or(Failure::NoSpace)?;
+            let row = self.space(at.shard).free_row(home_row.wrapping_add(at.row)).ok_or(Failure::NoSpace)?;
             let leaf = leaf.unwrap_or_else(|| {
                 let leaf = self.space(at.shard).free_leaf();
                 let (volume, number) = (at.volume.0.into(), at.leaf_number().into());

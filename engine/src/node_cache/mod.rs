@@ -35,7 +35,8 @@ impl NodeCache {
     ) -> Result<Self, Error> {
         let members = devices.clone();
         let create = async move |_| {
-            let group = plan_group(&devices)?.ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
+            let group =
+                plan_group(&devices)?.ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
             let record = NodeCacheRecord { group, modes: Modes::default(), saved: Vec::new() };
             check_memory(memory_bytes(&record), memory_available)?;
             let mut heads = Takeover { devices, force, discard_dirty_data: false }.erase().await?;
@@ -63,14 +64,19 @@ impl NodeCache {
         let attach = async move |engine: Rc<crate::Engine>| {
             let layout = Layout::new(bytes, engine.reactor(), regions);
             let saved = saved.get(engine.reactor()).filter(|_| saved.len() == regions).cloned();
-            engine.set_node_cache(Some(Rc::new(Region::open(Group::open(&members), layout, modes, saved).await)));
+            engine.set_node_cache(Some(Rc::new(
+                Region::open(Group::open(&members), layout, modes, saved).await,
+            )));
         };
         node.on_all(attach).await?;
         Ok(cache)
     }
 
     async fn store(&mut self, record: NodeCacheRecord) -> Result<(), Error> {
-        self.heads.store_from(&self.node, NODE_CACHE_UUID, record.clone()).await.map(|()| self.record = record)
+        self.heads
+            .store_from(&self.node, NODE_CACHE_UUID, record.clone())
+            .await
+            .map(|()| self.record = record)
     }
 
     pub fn record(&self) -> &NodeCacheRecord {
@@ -79,7 +85,9 @@ impl NodeCache {
 
     /// They take effect even if the devices cannot note them, so that a failed cache can be turned off.
     pub async fn set_modes(&mut self, modes: Modes) -> Result<(), Error> {
-        self.node.on_all(async move |engine| _ = engine.node_cache().map(|region| region.modes.set(modes))).await?;
+        self.node
+            .on_all(async move |engine| _ = engine.node_cache().map(|region| region.modes.set(modes)))
+            .await?;
         self.record.modes = modes;
         self.store(self.record.clone()).await
     }

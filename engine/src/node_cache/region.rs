@@ -159,7 +159,8 @@ impl Guest {
                 class.miss += misses.count();
                 break;
             }
-            let places = round[..count].iter().map(|(block, slot, _)| (usize::from(*block) - span.first, *slot));
+            let places =
+                round[..count].iter().map(|(block, slot, _)| (usize::from(*block) - span.first, *slot));
             let is_read = self.read_slots(places, into).await;
 
             let ring = &mut *region.ring.borrow_mut();
@@ -180,7 +181,11 @@ impl Guest {
     }
 
     /// Each is a position in `into`, and a slot that was looked up since the last await.
-    async fn read_slots(&self, places: impl Iterator<Item = (usize, CacheSlot)> + Clone, into: &mut [u8]) -> bool {
+    async fn read_slots(
+        &self,
+        places: impl Iterator<Item = (usize, CacheSlot)> + Clone,
+        into: &mut [u8],
+    ) -> bool {
         let region = &*self.region;
         let places = places.map(|(position, slot)| (position, region.layout.offset(slot)));
         let (reading, began) = (region.readers.enter(), time::now());
@@ -195,7 +200,11 @@ impl Guest {
 
     /// Writes some of the first `count` candidates as one chain, and returns how many it took. `candidate` is
     /// asked before the write and after it, and returns `None` for a block that has changed.
-    pub async fn insert<'a>(&self, count: usize, candidate: impl Fn(usize) -> Option<Candidate<'a>>) -> usize {
+    pub async fn insert<'a>(
+        &self,
+        count: usize,
+        candidate: impl Fn(usize) -> Option<Candidate<'a>>,
+    ) -> usize {
         let region = &*self.region;
         let _writer = region.writer.acquire(1).await;
         if !region.modes.get().enable {
@@ -214,13 +223,17 @@ impl Guest {
         }
         region.let_reads_end().await;
 
-        let (places, began) = (slots.clone().map(|(position, slot)| (position, region.layout.offset(slot))), time::now());
+        let (places, began) =
+            (slots.clone().map(|(position, slot)| (position, region.layout.offset(slot))), time::now());
         let written = region.group.write_blocks(places.clone(), &chain).await;
         let stats = &mut *region.stats.borrow_mut();
         stats.writeio.record(places, 1, time::now() - began);
         for (position, slot) in slots.clone().filter(|_| written.is_ok()) {
             if let Some(Candidate { block, arrival, data }) = candidate(position) {
-                region.ring.borrow_mut().insert(slot, Entry::new(Entry::key_of(self.number, block), crc32c(data)));
+                region
+                    .ring
+                    .borrow_mut()
+                    .insert(slot, Entry::new(Entry::key_of(self.number, block), crc32c(data)));
                 class_of(stats, arrival).inserts += 1;
             }
         }

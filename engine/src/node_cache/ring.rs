@@ -86,14 +86,20 @@ impl Ring {
     }
 
     pub fn page(&self, page: u32) -> Option<Page> {
-        let (entries, mut payload) = (self.entries.chunks(ENTRIES_PER_PAGE).nth(page as usize)?, [0; PAYLOAD_BYTES]);
+        let (entries, mut payload) =
+            (self.entries.chunks(ENTRIES_PER_PAGE).nth(page as usize)?, [0; PAYLOAD_BYTES]);
         table::entries_mut(&mut payload)[..entries.len()].copy_from_slice(entries);
         Some(payload)
     }
 
     pub fn summary(&self, life: u64) -> SavedRegion {
-        let away = |(number, guest)| if let Presence::Away(seal) = guest { Some((number, seal)) } else { None };
-        SavedRegion { life, head: self.head, guests: (0..=u8::MAX).zip(self.guests).filter_map(away).collect() }
+        let away =
+            |(number, guest)| if let Presence::Away(seal) = guest { Some((number, seal)) } else { None };
+        SavedRegion {
+            life,
+            head: self.head,
+            guests: (0..=u8::MAX).zip(self.guests).filter_map(away).collect(),
+        }
     }
 
     /// Comes before the pages are loaded.

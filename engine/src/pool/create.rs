@@ -11,7 +11,9 @@ use uuid::Uuid;
 use super::{Pool, Takeover, check_memory, check_name};
 use crate::address::CHUNK_BYTES;
 use crate::format::table::{Kind, PAYLOAD_BYTES};
-use crate::format::{Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupRecord, Member, RaidLevel, Tuning, VolumeId};
+use crate::format::{
+    Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupRecord, Member, RaidLevel, Tuning, VolumeId,
+};
 use crate::group::Group;
 use crate::journal::Ring;
 use crate::lane::tables::TableWriter;
@@ -66,7 +68,10 @@ pub fn plan_group(devices: &[Arc<dyn Device>]) -> Result<Option<GroupRecord>, Er
     Ok(Some(GroupRecord {
         raid: RaidLevel::None,
         member_bytes: (smallest.size() - DEVICE_HEAD_BYTES) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
-        members: devices.iter().map(|device| Member { uuid: new_uuid(), name: device.name().into() }).collect(),
+        members: devices
+            .iter()
+            .map(|device| Member { uuid: new_uuid(), name: device.name().into() })
+            .collect(),
     }))
 }
 
@@ -76,7 +81,8 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
     if options.devices().count() > DEVICES_MAX {
         return Err(Error::Invalid(format!("a pool has at most {DEVICES_MAX} devices")));
     }
-    let hdd = plan_group(&options.hdd)?.ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
+    let hdd =
+        plan_group(&options.hdd)?.ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
     let cache = plan_group(&options.cache)?;
     let geometry = Geometry::plan(hdd.bytes(), cache.as_ref().map_or(0, GroupRecord::bytes), options.tuning)?;
     check_memory(geometry.memory_bytes(), options.memory_available)?;
@@ -99,7 +105,8 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
 /// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
 async fn format(catalog: &Catalog, options: &PoolOptions) -> Result<(), Error> {
     let PoolOptions { force, discard_dirty_data, .. } = *options;
-    let mut heads = Takeover { devices: options.devices().cloned().collect(), force, discard_dirty_data }.erase().await?;
+    let mut heads =
+        Takeover { devices: options.devices().cloned().collect(), force, discard_dirty_data }.erase().await?;
 
     let (geometry, (hdd, ssd)) = (&catalog.geometry, heads.groups(catalog));
     let (hdd, ssd, mut writer) = (Group::open(&hdd), Group::open(&ssd), TableWriter::new());

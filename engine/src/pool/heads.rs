@@ -11,7 +11,9 @@ use uuid::Uuid;
 
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
-use crate::format::{Catalog, DEVICE_HEAD_BYTES, GroupRecord, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
+use crate::format::{
+    Catalog, DEVICE_HEAD_BYTES, GroupRecord, Label, Member, NODE_CACHE_UUID, NodeCacheRecord,
+};
 use crate::group::{Members, persist};
 use crate::{Error, Node};
 
@@ -98,12 +100,16 @@ impl Heads {
 
     /// Finds the newest catalog, and makes sure that `devices` are exactly its members and none is stale.
     pub async fn load(devices: Vec<Arc<dyn Device>>) -> Result<(Catalog, Self), Error> {
-        let groups: Groups<Catalog> = |catalog| std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).collect();
+        let groups: Groups<Catalog> =
+            |catalog| std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).collect();
         Self::load_with(devices, false, SuperblockHeader::catalog, groups).await
     }
 
     pub async fn load_node_cache(devices: Vec<Arc<dyn Device>>) -> Result<(NodeCacheRecord, Self), Error> {
-        Self::load_with(devices, true, SuperblockHeader::parse, |record: &mut NodeCacheRecord| vec![&mut record.group]).await
+        Self::load_with(devices, true, SuperblockHeader::parse, |record: &mut NodeCacheRecord| {
+            vec![&mut record.group]
+        })
+        .await
     }
 
     async fn load_with<T>(
@@ -120,7 +126,12 @@ impl Heads {
             let label = label_of(&*device)
                 .await?
                 .filter(|label| (label.pool == NODE_CACHE_UUID) == is_node_cache)
-                .ok_or_else(|| Error::Invalid(format!("{name} belongs to no {}", if is_node_cache { "node cache" } else { "pool" })))?;
+                .ok_or_else(|| {
+                    Error::Invalid(format!(
+                        "{name} belongs to no {}",
+                        if is_node_cache { "node cache" } else { "pool" }
+                    ))
+                })?;
             if let Some((other, ..)) = found.iter().find(|(_, other, _)| other.pool != label.pool) {
                 return Err(Error::Invalid(format!("{name} and {} belong to different pools", other.name())));
             }
@@ -205,7 +216,12 @@ impl Heads {
     }
 
     /// As [`Self::store`], from off the reactors.
-    pub async fn store_from(&mut self, node: &Node, pool: Uuid, catalog: impl Serialize + Send + 'static) -> Result<(), Error> {
+    pub async fn store_from(
+        &mut self,
+        node: &Node,
+        pool: Uuid,
+        catalog: impl Serialize + Send + 'static,
+    ) -> Result<(), Error> {
         let mut heads = self.clone();
         let (result, heads) = node.on(0, async move |_| (heads.store(pool, &catalog).await, heads)).await?;
         *self = heads;
@@ -213,7 +229,11 @@ impl Heads {
     }
 
     /// Makes the devices members of the pool. This is the last step of creating it.
-    pub async fn write_labels(&self, pool: Uuid, members: impl Iterator<Item = &Member>) -> Result<(), Error> {
+    pub async fn write_labels(
+        &self,
+        pool: Uuid,
+        members: impl Iterator<Item = &Member>,
+    ) -> Result<(), Error> {
         for (head, member) in self.heads.iter().zip(members) {
             let label = Label { pool, device: member.uuid }.encode();
             write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &label[..]))).await?;

@@ -75,7 +75,10 @@ impl Pool {
 
     /// Makes `catalog` the pool's, on every device.
     async fn store(&mut self, catalog: Catalog) -> Result<(), Error> {
-        self.heads.store_from(&self.node, catalog.uuid, catalog.clone()).await.map(|()| self.catalog = catalog)
+        self.heads
+            .store_from(&self.node, catalog.uuid, catalog.clone())
+            .await
+            .map(|()| self.catalog = catalog)
     }
 
     /// Changes the catalog of a pool that is serving.

@@ -18,15 +18,27 @@ impl Pool {
     }
 
     /// Changes the settings and grows the volume, both or neither.
-    pub async fn change_volume(&mut self, name: &str, size_bytes: u64, settings: VolumeSettings) -> Result<Volume, Error> {
+    pub async fn change_volume(
+        &mut self,
+        name: &str,
+        size_bytes: u64,
+        settings: VolumeSettings,
+    ) -> Result<Volume, Error> {
         let (old, size_bytes) = (self.volume(name)?, super::volumes::checked_size(size_bytes)?);
         if size_bytes < old.size_bytes {
-            return Err(Error::Invalid(format!("a volume can only grow, and {name} has {}", ByteSize(old.size_bytes))));
+            return Err(Error::Invalid(format!(
+                "a volume can only grow, and {name} has {}",
+                ByteSize(old.size_bytes)
+            )));
         }
         let (new, handle) = (Volume { size_bytes, settings, ..old.clone() }, self.handle(old.id));
         self.check_settings(&new)?;
         self.change(|catalog| {
-            catalog.volumes.iter_mut().filter(|volume| volume.id == new.id).for_each(|volume| *volume = new.clone());
+            catalog
+                .volumes
+                .iter_mut()
+                .filter(|volume| volume.id == new.id)
+                .for_each(|volume| *volume = new.clone());
         })
         .await?;
         self.node.on_all(async move |engine| engine.change_volume(handle, size_bytes, settings)).await?;
@@ -36,12 +48,14 @@ impl Pool {
     /// For a volume that is about to be added or replaced.
     pub(super) fn check_settings(&self, new: &Volume) -> Result<(), Error> {
         new.settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
-        let (name, cache_bytes) = (&self.catalog.name, self.catalog.geometry.cache_blocks() * BLOCK_BYTES as u64);
+        let (name, cache_bytes) =
+            (&self.catalog.name, self.catalog.geometry.cache_blocks() * BLOCK_BYTES as u64);
         if cache_bytes == 0 && new.settings.pinned {
             return Err(Error::Conflict(format!("the pool {name} has no SSD cache to pin a volume in")));
         }
         let volumes = self.catalog.volumes.iter().filter(|volume| volume.id != new.id).chain([new]);
-        let reserved: u64 = volumes.map(|volume| volume.settings.reserved_bytes(volume.size_bytes, cache_bytes)).sum();
+        let reserved: u64 =
+            volumes.map(|volume| volume.settings.reserved_bytes(volume.size_bytes, cache_bytes)).sum();
         let most = cache_bytes * u64::from(RESERVED_PERCENT_MAX) / 100;
         if reserved > most {
             return Err(Error::Conflict(format!(

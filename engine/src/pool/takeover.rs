@@ -117,4 +117,3 @@ async fn dirty_bytes(catalog: &Catalog, ssd: Members) -> Result<u64, Error> {
     }
     Ok(blocks * BLOCK_BYTES as u64)
 }
-

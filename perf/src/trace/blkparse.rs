@@ -11,7 +11,8 @@ const ACTIONS: [&str; 3] = ["q", "d", "c"];
 
 pub fn is_event(line: &str) -> bool {
     let device = line.split_whitespace().next().and_then(|device| device.split_once(','));
-    device.is_some_and(|(major, minor)| number(major).is_ok() && number(minor).is_ok()) && line.split_whitespace().count() >= 7
+    device.is_some_and(|(major, minor)| number(major).is_ok() && number(minor).is_ok())
+        && line.split_whitespace().count() >= 7
 }
 
 #[derive(Default)]
@@ -25,7 +26,10 @@ impl Blkparse {
         if !is_event(line) {
             let line = line.trim_start().to_ascii_lowercase();
             self.in_summary |= ["cpu", "total"].iter().any(|word| line.starts_with(word));
-            ensure!(self.in_summary || line.starts_with("input file"), "it is not an event of blkparse: {LAYOUT}");
+            ensure!(
+                self.in_summary || line.starts_with("input file"),
+                "it is not an event of blkparse: {LAYOUT}"
+            );
             return Ok(None);
         }
         self.in_summary = false;
@@ -45,6 +49,10 @@ impl Blkparse {
         };
         self.action = action;
         let [offset, len] = [sector, count].map(|sectors| sectors.saturating_mul(SECTOR_BYTES));
-        Ok(Some(Row { nanos: seconds(fields[3]), disk: [fields[0], ""], request: Request { write: has('W'), offset, len } }))
+        Ok(Some(Row {
+            nanos: seconds(fields[3]),
+            disk: [fields[0], ""],
+            request: Request { write: has('W'), offset, len },
+        }))
     }
 }

@@ -17,7 +17,9 @@ impl Fio {
     /// Returns `None` unless the line starts a log.
     pub fn from_header(line: &str) -> Option<Result<Self>> {
         let line = line.to_ascii_lowercase();
-        let ["fio", "version", version, "iolog"] = line.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+        let ["fio", "version", version, "iolog"] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+            return None;
+        };
         Some(match version {
             "2" | "3" => Ok(Self { has_times: version == "3", requests: 0 }),
             _ => Err(anyhow::anyhow!("only versions 2 and 3 of fio's log are known")),
@@ -31,11 +33,16 @@ impl Fio {
         let (rest, len) = last_word(line);
         let (rest, offset) = last_word(rest);
         let (start, action) = last_word(rest);
-        if is(len, &["add", "open", "close", "iolog"]) || is(action, &["wait", "sync", "datasync", "sync_file_range", "trim"]) {
+        if is(len, &["add", "open", "close", "iolog"])
+            || is(action, &["wait", "sync", "datasync", "sync_file_range", "trim"])
+        {
             return Ok(None);
         }
         if !is(action, &["read", "write"]) {
-            bail!("it is not a line of fio's log: {}file action offset length", if self.has_times { "time " } else { "" });
+            bail!(
+                "it is not a line of fio's log: {}file action offset length",
+                if self.has_times { "time " } else { "" }
+            );
         }
         self.requests += 1;
         let (nanos, file) = match start.trim().split_once(char::is_whitespace) {

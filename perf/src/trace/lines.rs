@@ -22,12 +22,16 @@ impl Lines {
         input.by_ref().take(6).read_to_end(&mut start)?;
         let input = BufReader::new(std::io::Cursor::new(start.clone()).chain(input));
         let plain: Box<dyn Read> = match start[..] {
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(zstd::Decoder::with_buffer(input)?),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                Box::new(zstd::Decoder::with_buffer(input)?)
+            }
             [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
             [b'B', b'Z', b'h', ..] | [0xfd, b'7', b'z', ..] | [b'P', b'K', 3, 4, ..] => {
                 anyhow::bail!("it is a bzip2, xz or zip file, or a workbook; unpack it, or save it as CSV")
             }
-            [_, b't', b'a', b'e', ..] => anyhow::bail!("it is blktrace's binary output; run it through blkparse"),
+            [_, b't', b'a', b'e', ..] => {
+                anyhow::bail!("it is blktrace's binary output; run it through blkparse")
+            }
             _ => Box::new(input),
         };
         let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(plain);
@@ -55,7 +59,9 @@ impl Lines {
             );
             ensure!(self.line.len() <= LINE_BYTES_MAX, "it is longer than {LINE_BYTES_MAX} bytes");
             if end.is_some() || len == 0 {
-                return Ok((end.is_some() || !self.line.is_empty()).then(|| String::from_utf8_lossy(&self.line)));
+                return Ok(
+                    (end.is_some() || !self.line.is_empty()).then(|| String::from_utf8_lossy(&self.line))
+                );
             }
         }
     }

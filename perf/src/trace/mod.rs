@@ -22,7 +22,8 @@ const DISKS_MAX: usize = 4096;
 /// Titles and a header may come before the first request, besides comments and blank lines.
 const PREAMBLE_LINES_MAX: u64 = 1024;
 const SECTOR_BYTES: u64 = 512;
-const FORMATS: &str = "a trace is MSR CSV (timestamp,host,disk,Read|Write,offset,size), SPC, blkparse's output or a fio iolog";
+const FORMATS: &str =
+    "a trace is MSR CSV (timestamp,host,disk,Read|Write,offset,size), SPC, blkparse's output or a fio iolog";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -91,7 +92,13 @@ impl Trace {
     }
 
     fn new(name: String, input: impl Read + 'static) -> Result<Self> {
-        Ok(Self { name, lines: Lines::new(input)?, format: Format::Unknown { lines: 0 }, disks: FxHashMap::default(), start: None })
+        Ok(Self {
+            name,
+            lines: Lines::new(input)?,
+            format: Format::Unknown { lines: 0 },
+            disks: FxHashMap::default(),
+            start: None,
+        })
     }
 
     /// The file and the line of the last record.
@@ -101,7 +108,9 @@ impl Trace {
 
     fn next_record(&mut self) -> Result<Option<Record>> {
         while let Some(line) = self.lines.next()? {
-            let Some(Row { nanos, disk, request }) = self.format.row(&line)?.filter(|row| row.request.len > 0) else {
+            let Some(Row { nanos, disk, request }) =
+                self.format.row(&line)?.filter(|row| row.request.len > 0)
+            else {
                 continue;
             };
             ensure!(
@@ -112,7 +121,8 @@ impl Trace {
             let disk = *self.disks.entry(disk.join("\n").to_ascii_lowercase()).or_insert(count as u32);
             ensure!(self.disks.len() <= DISKS_MAX, "a trace has at most {DISKS_MAX} disks");
             // A time before the first is taken for the first.
-            let nanos = nanos.map(|now| now.wrapping_sub(*self.start.get_or_insert(now)).cast_signed().max(0) as u64);
+            let nanos =
+                nanos.map(|now| now.wrapping_sub(*self.start.get_or_insert(now)).cast_signed().max(0) as u64);
             return Ok(Some(Record { nanos, disk, request }));
         }
         ensure!(!self.disks.is_empty(), "the file ends without a request; {FORMATS}");
@@ -215,12 +225,27 @@ Throughput (R/W): 0KiB/s / 0KiB/s
         assert_eq!(expected.iter().map(|record| record.nanos).collect::<Vec<_>>(), [Some(0), Some(1000)]);
         let only_issued = BLKPARSE.replace("  D  RA", "  I  RA").replace("  Q ", "  D ");
         let spreadsheet = format!("ASU;LBA;Size;Opcode;Time\n{}", SPC.replace(',', ";").replace('.', ","));
-        for text in [SPC, BLKPARSE, FIO, &only_issued, &spreadsheet, &SPC.replace('\n', ",7\n"), &SPC.replace(',', " ")] {
-            for saved in [text.into(), text.to_uppercase(), format!("\u{feff}Title\r\n\r\n{}", text.replace('\n', "\r\n"))] {
+        for text in [
+            SPC,
+            BLKPARSE,
+            FIO,
+            &only_issued,
+            &spreadsheet,
+            &SPC.replace('\n', ",7\n"),
+            &SPC.replace(',', " "),
+        ] {
+            for saved in [
+                text.into(),
+                text.to_uppercase(),
+                format!("\u{feff}Title\r\n\r\n{}", text.replace('\n', "\r\n")),
+            ] {
                 assert_eq!(records(saved.clone()).as_ref(), Ok(&expected), "{saved}");
             }
         }
-        assert_eq!(read("fio version 2 iolog\na add\na read 4096 512\na wait 9 0\na write 1024 8192"), read(CLEAN));
+        assert_eq!(
+            read("fio version 2 iolog\na add\na read 4096 512\na wait 9 0\na write 1024 8192"),
+            read(CLEAN)
+        );
     }
 
     #[test]

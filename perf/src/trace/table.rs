@@ -14,7 +14,11 @@ impl<'a> Fields<'a> {
     pub fn of(line: &'a str) -> Self {
         let mut separators = ['\t', ';', '|', ','].into_iter();
         let Some(separator) = separators.find(|separator| line.matches(*separator).count() >= 4) else {
-            return Self(if line.contains(',') { line.split(',').collect() } else { line.split_whitespace().collect() });
+            return Self(if line.contains(',') {
+                line.split(',').collect()
+            } else {
+                line.split_whitespace().collect()
+            });
         };
         let mut quoted = false;
         let ends_field = |letter| {
@@ -34,14 +38,18 @@ impl<'a> Fields<'a> {
     pub fn is_blank(&self) -> bool {
         // A spreadsheet leaves `#N/A` or `####` for a timestamp that it cannot show, which is no comment.
         let is_comment = |rest: &str| {
-            !self.is_data() || rest.is_empty() || rest.starts_with(|next: char| next == ' ' || next.is_ascii_digit())
+            !self.is_data()
+                || rest.is_empty()
+                || rest.starts_with(|next: char| next == ' ' || next.is_ascii_digit())
         };
         self.0.iter().all(|field| field.is_empty()) || self.0[0].strip_prefix('#').is_some_and(is_comment)
     }
 
     pub fn check_header(&self) -> Result<()> {
-        let column = |name: &str| self.0.iter().position(|field| field.to_ascii_lowercase().starts_with(name));
-        let is_in_order = |place, wanted| column(place).zip(column("size")).is_none_or(|columns| columns == wanted);
+        let column =
+            |name: &str| self.0.iter().position(|field| field.to_ascii_lowercase().starts_with(name));
+        let is_in_order =
+            |place, wanted| column(place).zip(column("size")).is_none_or(|columns| columns == wanted);
         ensure!(is_in_order("offset", (4, 5)), "the columns are not in the order {MSR}");
         ensure!(is_in_order("lba", (1, 2)), "the columns are not in the order {SPC}");
         Ok(())
@@ -56,14 +64,18 @@ impl<'a> Fields<'a> {
     }
 
     pub fn msr(&self) -> Result<Row<'a>> {
-        let [time, host, disk, kind, offset, len, ..] = self.0[..] else { bail!("it does not have the fields {MSR}") };
+        let [time, host, disk, kind, offset, len, ..] = self.0[..] else {
+            bail!("it does not have the fields {MSR}")
+        };
         let request = Request { write: is_write(kind, MSR)?, offset: number(offset)?, len: number(len)? };
         // Ticks since 1601 are too many to count in nanoseconds, but only differences matter.
         Ok(Row { nanos: number(time).ok().map(|ticks| ticks.wrapping_mul(100)), disk: [host, disk], request })
     }
 
     pub fn spc(&self) -> Result<Row<'a>> {
-        let [unit, sector, len, kind, time, ..] = self.0[..] else { bail!("it does not have the fields {SPC}") };
+        let [unit, sector, len, kind, time, ..] = self.0[..] else {
+            bail!("it does not have the fields {SPC}")
+        };
         let offset = number(sector)?.saturating_mul(SECTOR_BYTES);
         let request = Request { write: is_write(kind, SPC)?, offset, len: number(len)? };
         Ok(Row { nanos: seconds(time), disk: [unit, ""], request })

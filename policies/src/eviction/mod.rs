@@ -127,8 +127,6 @@ impl Evictor {
             Rule::Temperature => temperature::after_hit(heat, dirty),
         }
     }
-
-    
 }
 
 fn hash_of(shard: usize, key: u64) -> u64 {

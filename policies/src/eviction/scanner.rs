@@ -101,8 +101,15 @@ enum Need {
 impl Evictor {
     /// Makes way for `count` slots to be taken, `new` of them for blocks that are not cached, and works toward
     /// having `spare` more unused. It removes at most `2 * count` blocks.
-    pub fn make_room(&mut self, shard: usize, table: &mut impl Table, (count, new): (usize, usize), spare: usize) {
+    pub fn make_room(
+        &mut self,
+        shard: usize,
+        table: &mut impl Table,
+        (count, new): (usize, usize),
+        spare: usize,
+    ) {
         let most = table.unused() + 2 * count;
+        self.catch_up(shard, table, new);
         self.relieve_shares(shard, table, count);
         let goal = most.min(spare + count);
         if table.unused() < goal {
@@ -115,15 +122,26 @@ impl Evictor {
 
     /// Frees a slot of a full table of clean blocks, with no bound on the steps.
     pub(crate) fn evict_one(&mut self, table: &mut impl Table) {
+        self.catch_up(0, table, 1);
         while table.unused() == 0 {
             self.step(0, table, Need::Space);
+        }
+    }
+
+    /// Lets time pass for the hits since blocks last entered, now that `new` do.
+    fn catch_up(&mut self, shard: usize, table: &mut impl Table, new: usize) {
+        if let Rule::Adaptive(learner, _) = &mut self.rule {
+            let steps = learner.take_steps_owed(new * STEPS_PER_SLOT_MAX);
+            (0..steps).for_each(|_| self.step(shard, table, Need::Nothing));
         }
     }
 
     /// Evicts from volumes that are near their maximum share. It removes at most `2 * effort` blocks.
     pub fn relieve_shares(&mut self, shard: usize, table: &mut impl Table, effort: usize) {
         let most = table.unused() + 2 * effort;
-        self.scan(shard, table, Need::SmallerShare, effort, |table| !table.has_crowded() || table.unused() >= most);
+        self.scan(shard, table, Need::SmallerShare, effort, |table| {
+            !table.has_crowded() || table.unused() >= most
+        });
     }
 
     /// Makes the coldest dirty blocks due, until `wanted` stay.
@@ -131,7 +149,14 @@ impl Evictor {
         self.scan(shard, table, Need::LessDirty, effort, |table| table.staying() <= wanted);
     }
 
-    fn scan<T: Table>(&mut self, shard: usize, table: &mut T, need: Need, effort: usize, done: impl Fn(&T) -> bool) {
+    fn scan<T: Table>(
+        &mut self,
+        shard: usize,
+        table: &mut T,
+        need: Need,
+        effort: usize,
+        done: impl Fn(&T) -> bool,
+    ) {
         let mut steps = (effort * STEPS_PER_SLOT_MAX).min(4 * self.slots as usize);
         while steps > 0 && !done(table) {
             self.step(shard, table, need);

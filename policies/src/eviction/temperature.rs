@@ -34,7 +34,10 @@ mod tests {
         let levels = std::iter::successors(Some(NEUTRAL), |heat| Some(after_hit(*heat, false)));
         let survived: Vec<_> = levels.take(5).map(|heat| passes_survived(heat, Retention::Normal)).collect();
         assert_eq!(survived, [1, 2, 3, 3, 3]);
-        assert_eq!([Retention::Low, Retention::High].map(|retention| passes_survived(HOT, retention)), [1, 7]);
+        assert_eq!(
+            [Retention::Low, Retention::High].map(|retention| passes_survived(HOT, retention)),
+            [1, 7]
+        );
     }
 
     #[test]

@@ -45,13 +45,20 @@ pub struct Curve {
 impl Curve {
     /// Each size comes with the share of the pages that its model is to see. Memory follows their product, and
     /// `random_pages_max` bounds the pages whose last writes are remembered.
-    pub fn new(subject: Subject, sizes: impl IntoIterator<Item = (u64, f64)>, random_pages_max: usize) -> Self {
+    pub fn new(
+        subject: Subject,
+        sizes: impl IntoIterator<Item = (u64, f64)>,
+        random_pages_max: usize,
+    ) -> Self {
         let size = |(bytes, rate): (u64, f64)| {
             let slots = ((bytes / BLOCK_BYTES) as f64 * rate).round().max(1.0) as u32;
             let cache = match subject {
-                Subject::Cache(settings) => {
-                    Cache::Whole(Model::new(settings.cache_algorithm, slots, settings.dirty_share_percent, rate))
-                }
+                Subject::Cache(settings) => Cache::Whole(Model::new(
+                    settings.cache_algorithm,
+                    slots,
+                    settings.dirty_share_percent,
+                    rate,
+                )),
                 Subject::Eviction(algorithm) => Cache::Eviction(Model::new(algorithm, slots, 0, rate)),
                 Subject::Lru => Cache::Lru {
                     blocks: LruCache::unbounded_with_hasher(FxBuildHasher),
@@ -96,7 +103,9 @@ impl Curve {
         tally.modelled += pieces.len() as u64;
         for piece in pieces {
             let (lot, random) = (piece.lot(), if piece.is_write() { self.note_write(piece) } else { 0 });
-            for (size, counts) in self.sizes.iter_mut().zip(&mut tally.counts).filter(|(size, _)| lot < size.rate) {
+            for (size, counts) in
+                self.sizes.iter_mut().zip(&mut tally.counts).filter(|(size, _)| lot < size.rate)
+            {
                 let blocks = piece.blocks().len();
                 let hits = match &mut size.cache {
                     Cache::Whole(model) if piece.is_write() => model.write(piece, random),
@@ -105,7 +114,9 @@ impl Curve {
                         counts.read_ops.add(piece.page, weight, if is_hit { weight } else { 0.0 });
                         continue;
                     }
-                    Cache::Eviction(model) => piece.blocks().filter(|(key, _)| model.touch(*key, piece.kind)).count(),
+                    Cache::Eviction(model) => {
+                        piece.blocks().filter(|(key, _)| model.touch(*key, piece.kind)).count()
+                    }
                     Cache::Lru { blocks, size, has_evicted } => {
                         let is_hit = |(key, _): &(u64, u8)| {
                             let is_hit = blocks.put(*key, ()).is_some();

@@ -29,5 +29,7 @@ pub fn check_sizes(sizes: &[u64]) -> Result<(), &'static str> {
 
 /// From an eighth of a size to eight times it.
 pub fn sizes_around(bytes: u64) -> impl Iterator<Item = u64> {
-    (0..7).map(move |doublings| bytes.saturating_mul(1 << doublings) / 8).filter(|bytes| check_sizes(&[*bytes]).is_ok())
+    (0..7)
+        .map(move |doublings| bytes.saturating_mul(1 << doublings) / 8)
+        .filter(|bytes| check_sizes(&[*bytes]).is_ok())
 }

@@ -21,7 +21,6 @@ pub struct Model {
 impl Model {
     /// `rate` is the share of the pages that it sees.
     pub fn new(algorithm: Algorithm, slots: u32, dirty_percent: u8, rate: f64) -> Self {
-        
         let gather_chunks = (GATHER_CHUNKS as f64 * rate).ceil() as usize;
         let real_slots = (f64::from(slots) / rate).min(u32::MAX.into());
         Self {
@@ -60,7 +59,8 @@ impl Model {
         let mut misses = 0u16;
         for (key, _) in piece.blocks() {
             let found = self.slots.lookup(key);
-            if let Some((place, slot)) = found.filter(|_| is_admitted || piece.arrival == Arrival::RandomRead) {
+            if let Some((place, slot)) = found.filter(|_| is_admitted || piece.arrival == Arrival::RandomRead)
+            {
                 let kind = if slot.valid() == WHOLE { piece.kind } else { Kind::PARTIAL };
                 let heat = self.evictor.hit(slot.heat, kind, slot.dirty != 0);
                 self.slots.set(place, Some(Slot { heat, keep: slot.keep || is_admitted, ..slot }));
@@ -82,8 +82,9 @@ impl Model {
     /// each block of the page whose last write was random.
     pub fn write(&mut self, piece: &Piece, random: u16) -> usize {
         self.pass_time(piece.time);
-        let page = (self.evictor.algorithm() == Algorithm::Promotion)
-            .then(|| if piece.policy.promotes(piece.arrival) { self.visit_page(piece) } else { PageVisit::Absent });
+        let page = (self.evictor.algorithm() == Algorithm::Promotion).then(|| {
+            if piece.policy.promotes(piece.arrival) { self.visit_page(piece) } else { PageVisit::Absent }
+        });
         let plan = piece.policy.plan_write(piece.arrival == Arrival::SequentialWrite, page);
         let count = piece.blocks().len();
         let fits = self.slots.dirty as usize + count <= self.limits.limit as usize;
@@ -129,7 +130,9 @@ impl Model {
         for key in page.filter(|key| wanted >> within_page(*key) & 1 != 0) {
             let slot = match self.slots.lookup(key) {
                 Some((_, old)) if old.valid() == WHOLE => Slot { keep: true, ..old },
-                Some((_, old)) => Slot { dirty: WHOLE, keep: true, heat: self.evictor.enter(0, key, kind), ..old },
+                Some((_, old)) => {
+                    Slot { dirty: WHOLE, keep: true, heat: self.evictor.enter(0, key, kind), ..old }
+                }
                 None => {
                     self.evictor.make_room(0, &mut self.slots, (1, 1), self.spare);
                     Slot { key, heat: self.evictor.enter(0, key, kind), ..Slot::default() }

@@ -32,7 +32,8 @@ impl Count {
     /// The hits among `total` accesses, by a regression estimate. A sample has too many accesses or too few
     /// mostly because of its hottest pages, and the groups show how often those extra accesses hit.
     fn estimate(&self, total: u64, rate: f64) -> f64 {
-        let sum = |of: &dyn Fn(f64, f64) -> f64| self.0.iter().map(|(seen, hits)| of(*seen, *hits)).sum::<f64>();
+        let sum =
+            |of: &dyn Fn(f64, f64) -> f64| self.0.iter().map(|(seen, hits)| of(*seen, *hits)).sum::<f64>();
         let (seen, hits) = (sum(&|seen, _| seen), sum(&|_, hits| hits));
         if hits == 0.0 {
             return 0.0;
@@ -130,11 +131,16 @@ fn percent(part: f64, whole: u64) -> f64 {
 
 impl Report {
     /// Each size is its bytes, its model's rate, and whether that ever evicted.
-    pub(super) fn new(subject: Subject, tally: &Tally, sizes: impl Iterator<Item = (u64, f64, bool)>) -> Self {
+    pub(super) fn new(
+        subject: Subject,
+        tally: &Tally,
+        sizes: impl Iterator<Item = (u64, f64, bool)>,
+    ) -> Self {
         let (traffic, eviction_only) = (tally.traffic, !matches!(subject, Subject::Cache(_)));
         let kept = 1.0 - percent(tally.dropped as f64, tally.dropped + tally.modelled) / 100.0;
         let point = |(index, (cache_bytes, sample_rate, filled))| {
-            let (Counts { read_ops, blocks }, rate) = (*tally.counts.get(index).unwrap_or(&Counts::default()), sample_rate * kept);
+            let (Counts { read_ops, blocks }, rate) =
+                (*tally.counts.get(index).unwrap_or(&Counts::default()), sample_rate * kept);
             let of_blocks = |total| percent(blocks.estimate(total, rate), total);
             let (hit_percent, write_saved_percent) = if eviction_only {
                 (of_blocks(traffic.read_blks + traffic.write_blks), None)
@@ -148,10 +154,13 @@ impl Report {
 
         let writes = percent(traffic.write_ops as f64, traffic.read_ops + traffic.write_ops) / 100.0;
         let relief = |point: &Point| {
-            point.write_saved_percent.map_or(point.hit_percent, |saved| point.hit_percent * (1.0 - writes) + saved * writes)
+            point
+                .write_saved_percent
+                .map_or(point.hit_percent, |saved| point.hit_percent * (1.0 - writes) + saved * writes)
         };
         let best = curve.iter().map(relief).fold(0.0, f64::max);
-        let recommended = curve.iter().find(|point| best >= WORTHWHILE_PERCENT && relief(point) >= GOOD_ENOUGH * best);
+        let recommended =
+            curve.iter().find(|point| best >= WORTHWHILE_PERCENT && relief(point) >= GOOD_ENOUGH * best);
         Self {
             algorithm: match subject {
                 Subject::Cache(settings) => settings.cache_algorithm.to_string(),

@@ -63,7 +63,12 @@ pub struct Reactor {
 impl Reactor {
     pub fn install(doorbell: &Doorbell) -> io::Result<Self> {
         ring::install(doorbell)?;
-        Ok(Self { doorbell: doorbell.clone(), worked_at: time::now(), turned_at: time::now(), thread_bound: PhantomData })
+        Ok(Self {
+            doorbell: doorbell.clone(),
+            worked_at: time::now(),
+            turned_at: time::now(),
+            thread_bound: PhantomData,
+        })
     }
 
     pub fn run<T: 'static>(mut self, main: impl Future<Output = T> + 'static) -> T {

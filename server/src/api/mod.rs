@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
 use self::types::{
-    ChangeCache, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport, CreateNodeCache, CreatePool, CreateVolume,
-    OpenPool, Problem, StartAnalysis,
+    ChangeCache, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport, CreateNodeCache, CreatePool,
+    CreateVolume, OpenPool, Problem, StartAnalysis,
 };
 use crate::manager::Manager;
 use crate::metrics;
@@ -121,12 +121,20 @@ async fn destroy_pool(
     change(async move { manager.destroy_pool(&pool, query.force).await }).await
 }
 
-async fn change_pool(State(manager): Shared, Path(pool): Path<String>, body: Body<ChangeCache>) -> Result<Response, Refusal> {
+async fn change_pool(
+    State(manager): Shared,
+    Path(pool): Path<String>,
+    body: Body<ChangeCache>,
+) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.change_cache(&pool, request).await }).await
 }
 
-async fn start_analysis(State(manager): Shared, Path(pool): Path<String>, body: Body<StartAnalysis>) -> Result<Response, Refusal> {
+async fn start_analysis(
+    State(manager): Shared,
+    Path(pool): Path<String>,
+    body: Body<StartAnalysis>,
+) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.start_analysis(&pool, request.cache_bytes).await }).await
 }

@@ -263,3 +263,16 @@ pub fn split_volume_name(name: &str) -> Result<(&str, &str), String> {
     let parts = name.split_once('/').filter(|(pool, volume)| !pool.is_empty() && !volume.is_empty());
     parts.ok_or_else(|| format!("{name:?} does not name a volume; write it as POOL/VOLUME"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn misspelt_setting_is_refused_rather_than_left_out() {
+        let parse =
+            |key: &str| serde_json::from_str::<ChangeVolume>(&format!(r#"{{"size_bytes": 1, "{key}": 5}}"#));
+        assert_eq!(parse("iops_limit").unwrap().settings.iops_limit, Some(5));
+        assert!(parse("iops_limt").unwrap_err().to_string().contains("unknown field `iops_limt`"));
+    }
+}

@@ -13,7 +13,8 @@ use super::client::{Client, segment};
 use super::settings::{CacheFlags, VolumeFlags, by_name};
 use super::{Printer, tables};
 use crate::api::types::{
-    ChangeCache, ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus, split_volume_name,
+    ChangeCache, ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus,
+    split_volume_name,
 };
 
 #[derive(Subcommand)]
@@ -114,16 +115,7 @@ pub enum VolumeCommand {
 impl PoolCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create {
-                name,
-                hdd,
-                raid,
-                cache,
-                cache_raid,
-                settings,
-                force,
-                discard_dirty_data,
-            } => {
+            Self::Create { name, hdd, raid, cache, cache_raid, settings, force, discard_dirty_data } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
                 let request = CreatePool {
                     name,
@@ -148,7 +140,8 @@ impl PoolCommand {
                     announce("Opened", pool)
                 }),
             Self::Set { name, settings } => {
-                let pool = client.patch(&format!("pools/{}", segment(&name)), &ChangeCache::from(settings))?;
+                let pool =
+                    client.patch(&format!("pools/{}", segment(&name)), &ChangeCache::from(settings))?;
                 printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
             }
             Self::List => printer.print(&client.status()?.pools, |pools| tables::pools(pools)),
@@ -181,7 +174,10 @@ impl VolumeCommand {
                 })
             }
             Self::Set { name, settings } => {
-                let volume = client.patch(&volume_path(&name)?, &ChangeVolume { size_bytes: None, settings: settings.into() })?;
+                let volume = client.patch(
+                    &volume_path(&name)?,
+                    &ChangeVolume { size_bytes: None, settings: settings.into() },
+                )?;
                 printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
             }
             Self::Resize { name, size } => {

@@ -34,14 +34,16 @@ pub enum Command {
 impl Command {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let status = match self {
-            Self::Add { devices, modes, force } => {
-                client.post("node-cache", &CreateNodeCache { devices: absolute(&devices)?, modes: modes.into(), force })?
-            }
+            Self::Add { devices, modes, force } => client.post(
+                "node-cache",
+                &CreateNodeCache { devices: absolute(&devices)?, modes: modes.into(), force },
+            )?,
             Self::Set(modes) => client.patch("node-cache", &ChangeNodeCache::from(modes))?,
             Self::Show => client.status()?.node_cache,
             Self::Remove => {
                 client.delete::<()>("node-cache")?;
-                return printer.print(&json!({ "deleted": "node-cache" }), |_| "Removed the node cache.".into());
+                return printer
+                    .print(&json!({ "deleted": "node-cache" }), |_| "Removed the node cache.".into());
             }
         };
         let absent = || "No node cache. `tierline node-cache add` makes one.".into();

@@ -123,5 +123,9 @@ fn iops(text: &str) -> Result<u64, &'static str> {
 }
 
 fn bandwidth(text: &str) -> Result<u64, String> {
-    if is_unlimited(text) { Ok(0) } else { text.trim().trim_end_matches("/s").parse().map(|Size(bytes)| bytes) }
+    if is_unlimited(text) {
+        Ok(0)
+    } else {
+        text.trim().trim_end_matches("/s").parse().map(|Size(bytes)| bytes)
+    }
 }

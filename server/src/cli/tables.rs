@@ -42,7 +42,8 @@ pub fn node_cache(cache: &NodeCacheStatus) -> String {
         ("lopri_blocks", cache.modes.lopri_blocks),
     ];
     let admits: Vec<_> = modes.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| *name).collect();
-    let (size, used) = (ByteSize(cache.stats.size_bytes).to_string(), format!("{:.0}%", 100.0 * cache.stats.usage_ratio()));
+    let (size, used) =
+        (ByteSize(cache.stats.size_bytes).to_string(), format!("{:.0}%", 100.0 * cache.stats.usage_ratio()));
     let cells = match cache.state {
         PoolState::Unavailable => [word(&cache.state), "-".into(), "-".into(), "-".into()],
         _ if !cache.modes.enable => ["off".into(), size, used, "-".into()],
@@ -59,9 +60,11 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         let size = |bytes| {
             if pool.state == PoolState::Unavailable { "-".into() } else { ByteSize(bytes).to_string() }
         };
-        let [dirty_share, algorithm] =
-            [format!("{}%", pool.cache_settings.dirty_share_percent), pool.cache_settings.cache_algorithm.to_string()]
-                .map(|setting| if pool.cache.is_empty() { "-".into() } else { setting });
+        let [dirty_share, algorithm] = [
+            format!("{}%", pool.cache_settings.dirty_share_percent),
+            pool.cache_settings.cache_algorithm.to_string(),
+        ]
+        .map(|setting| if pool.cache.is_empty() { "-".into() } else { setting });
         let cached = stats.ssd_read_cached_bytes + stats.ssd_write_cached_bytes;
         let sizes =
             [stats.size_bytes, stats.used_bytes, stats.ssd_size_bytes, cached, stats.ssd_write_cached_bytes]
@@ -73,8 +76,11 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         ]
         .concat()
     });
-    let table =
-        table(&["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"], rows, "pool");
+    let table = table(
+        &["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"],
+        rows,
+        "pool",
+    );
     table + &pools.iter().map(notes).collect::<String>()
 }
 
@@ -105,8 +111,14 @@ fn settings(settings: &VolumeSettings) -> String {
     let all = [
         (settings.pinned, "pinned".into()),
         (settings.retention != usual.retention, format!("retention {}", word(&settings.retention))),
-        (settings.min_share_percent != usual.min_share_percent, format!("min {}%", settings.min_share_percent)),
-        (settings.max_share_percent != usual.max_share_percent, format!("max {}%", settings.max_share_percent)),
+        (
+            settings.min_share_percent != usual.min_share_percent,
+            format!("min {}%", settings.min_share_percent),
+        ),
+        (
+            settings.max_share_percent != usual.max_share_percent,
+            format!("max {}%", settings.max_share_percent),
+        ),
         (settings.node_cache != usual.node_cache, word(&settings.node_cache)),
         (settings.iops_limit > 0, format!("{} IOPS", settings.iops_limit)),
         (settings.bandwidth_limit > 0, format!("{}/s", ByteSize(settings.bandwidth_limit))),

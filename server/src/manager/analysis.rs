@@ -14,8 +14,8 @@ use super::Manager;
 const MODEL_SLOTS_MAX: u32 = 16_384;
 const RANDOM_PAGES_MAX: usize = 200_000;
 const SAMPLES_MAX: usize = 1 << 17;
-/// Bounds its CPU time. Smaller caches get smaller models.
-const SAMPLE_RATE_MAX: f64 = 1.0 / 8.0;
+/// Bounds its CPU time: the shares of the pages that the models see add up to no more than this.
+const SAMPLE_RATES_SUM_MAX: f64 = 0.8;
 const CACHE_BYTES_MIN: u64 = 4 << 20;
 const COLLECT_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -63,10 +63,23 @@ async fn collect_continually(analysis: Weak<Mutex<Analysis>>) {
 /// Around the size of the pool's cache or, if it has none, from a thousandth of the pool to a quarter.
 fn default_sizes(catalog: &Catalog) -> Vec<u64> {
     let sizes: Vec<_> = match catalog.geometry.cache_blocks() * BLOCK_BYTES as u64 {
-        0 => (2..=10).map(|halvings| catalog.geometry.capacity_bytes().next_power_of_two() >> halvings).collect(),
+        0 => (2..=10)
+            .map(|halvings| catalog.geometry.capacity_bytes().next_power_of_two() >> halvings)
+            .collect(),
         bytes => sizes_around(bytes).collect(),
     };
     sizes.into_iter().map(|bytes| bytes.max(CACHE_BYTES_MIN)).collect()
+}
+
+/// Gives each size its sample rate. Small caches would like every page, and share what the large ones leave.
+fn rated(mut sizes: Vec<u64>) -> impl Iterator<Item = (u64, f64)> {
+    sizes.sort_unstable();
+    sizes.dedup();
+    sizes.into_iter().enumerate().rev().scan(SAMPLE_RATES_SUM_MAX, |left, (smaller, bytes)| {
+        let rate = Curve::rate_for(bytes, MODEL_SLOTS_MAX).min(*left / (1 + smaller) as f64);
+        *left -= rate;
+        Some((bytes, rate))
+    })
 }
 
 impl Manager {
@@ -77,18 +90,25 @@ impl Manager {
         }
         let mut pools = self.pools.lock().await;
         if pools.analyses.contains_key(name) {
-            return Err(Error::Conflict(format!("{name} is being analyzed; see `tierline analyze show {name}`")));
+            return Err(Error::Conflict(format!(
+                "{name} is being analyzed; see `tierline analyze show {name}`"
+            )));
         }
         let pool = pools.get(name)?;
         let sizes = if sizes.is_empty() { default_sizes(pool.catalog()) } else { sizes };
-        let rated = sizes.into_iter().map(|bytes| (bytes, Curve::rate_for(bytes, MODEL_SLOTS_MAX).min(SAMPLE_RATE_MAX)));
-        let curve = Curve::new(Subject::Cache(pool.catalog().cache_settings), rated, RANDOM_PAGES_MAX);
+        let curve = Curve::new(Subject::Cache(pool.catalog().cache_settings), rated(sizes), RANDOM_PAGES_MAX);
         let reactors = self.node.reactors();
         let samplers = || (0..reactors).map(|_| curve.sampler(SAMPLES_MAX / reactors)).collect();
         let (tap, spare, report) = (pool.tap(), samplers(), curve.report(&Default::default()));
         tap.exchange(samplers()).await?;
 
-        let analysis = Arc::new(Mutex::new(Analysis { tap, curve, week: Week::default(), spare, collected_at: Instant::now() }));
+        let analysis = Arc::new(Mutex::new(Analysis {
+            tap,
+            curve,
+            week: Week::default(),
+            spare,
+            collected_at: Instant::now(),
+        }));
         tokio::spawn(collect_continually(Arc::downgrade(&analysis)));
         pools.analyses.insert(name.into(), analysis);
         tracing::info!("started to analyze the pool {name}");
@@ -99,7 +119,8 @@ impl Manager {
         let mut pools = self.pools.lock().await;
         pools.get(name)?;
         let analysis = if stop { pools.analyses.remove(name) } else { pools.analyses.get(name).cloned() };
-        let unknown = || Error::NotFound(format!("{name} is not being analyzed; use `tierline analyze start {name}`"));
+        let unknown =
+            || Error::NotFound(format!("{name} is not being analyzed; use `tierline analyze start {name}`"));
         collect(analysis.ok_or_else(unknown)?, !stop).await
     }
 }

@@ -90,7 +90,6 @@ impl Manager {
         drop(pools);
         settled.await
     }
-
 }
 
 fn handles(pool: &Pool, export: &Export) -> Vec<tierline_engine::VolumeHandle> {

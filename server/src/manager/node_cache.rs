@@ -14,7 +14,9 @@ impl Manager {
     pub async fn add_node_cache(&self, request: CreateNodeCache) -> Result<NodeCacheStatus, Error> {
         let _membership = self.change_membership().await?;
         if self.pools.lock().await.has_node_cache() {
-            return Err(Error::Conflict("the node has a read cache; to replace it, use `tierline node-cache remove` first".into()));
+            return Err(Error::Conflict(
+                "the node has a read cache; to replace it, use `tierline node-cache remove` first".into(),
+            ));
         }
         let devices = self.open_devices(&request.devices).await?;
         let cache = NodeCache::create(&self.node, devices, request.force, memory_available()).await?;
@@ -56,7 +58,9 @@ impl Manager {
 
     /// Tries the node cache, if that is waiting for its devices.
     pub(super) async fn open_node_cache(&self) {
-        let Some(mut waiting) = self.pools.lock().await.waiting_node_cache.clone().filter(|waiting| waiting.retry) else {
+        let Some(mut waiting) =
+            self.pools.lock().await.waiting_node_cache.clone().filter(|waiting| waiting.retry)
+        else {
             return;
         };
         let (retry, opened) = match self.find_devices(&waiting.pool).await {
@@ -68,7 +72,9 @@ impl Manager {
             Ok(cache) => (pools.node_cache, pools.waiting_node_cache) = (Some(cache), None),
             Err(error) => {
                 let reason = match error {
-                    Error::Incomplete(missing) => format!("these devices are missing: {}", missing.join(", ")),
+                    Error::Incomplete(missing) => {
+                        format!("these devices are missing: {}", missing.join(", "))
+                    }
                     error => error.to_string(),
                 };
                 if waiting.reason != reason {
@@ -87,7 +93,9 @@ impl Pools {
     }
 
     pub(super) async fn node_cache_status(&self) -> Result<Option<NodeCacheStatus>, Error> {
-        let names = |members: &[tierline_engine::format::Member]| members.iter().map(|member| member.name.clone()).collect();
+        let names = |members: &[tierline_engine::format::Member]| {
+            members.iter().map(|member| member.name.clone()).collect()
+        };
         let Some(cache) = &self.node_cache else {
             return Ok(self.waiting_node_cache.as_ref().map(|waiting| NodeCacheStatus {
                 state: PoolState::Unavailable,
@@ -100,9 +108,18 @@ impl Pools {
         let errors = stats.checksum_errors + stats.devices.0.iter().map(|device| device.errors).sum::<u64>();
         let notes = [
             (errors > 0, format!("{errors} reads and writes have failed, which costs only speed")),
-            (self.open.iter().all(|pool| pool.catalog().cache.is_some()), "no pool uses it; it serves those without SSDs".into()),
+            (
+                self.open.iter().all(|pool| pool.catalog().cache.is_some()),
+                "no pool uses it; it serves those without SSDs".into(),
+            ),
         ];
         let notes = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
-        Ok(Some(NodeCacheStatus { state: PoolState::Online, notes, devices: names(&record.group.members), modes: record.modes, stats }))
+        Ok(Some(NodeCacheStatus {
+            state: PoolState::Online,
+            notes,
+            devices: names(&record.group.members),
+            modes: record.modes,
+            stats,
+        }))
     }
 }

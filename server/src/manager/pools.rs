@@ -77,9 +77,13 @@ impl Manager {
         self.directory().incomplete = !pools.waiting.is_empty();
         let open = pools.open.iter().map(|pool| Remembered::from(pool.catalog()));
         let lasts = |pool: &Remembered| !pool.devices.iter().any(|device| is_volatile(&device.name));
-        let node_cache = pools.node_cache.as_ref().map(|cache| Remembered::from(cache.record())).filter(lasts);
+        let node_cache =
+            pools.node_cache.as_ref().map(|cache| Remembered::from(cache.record())).filter(lasts);
         let list = PoolList {
-            pools: open.filter(lasts).chain(pools.waiting.iter().map(|waiting| waiting.pool.clone())).collect(),
+            pools: open
+                .filter(lasts)
+                .chain(pools.waiting.iter().map(|waiting| waiting.pool.clone()))
+                .collect(),
             node_cache: node_cache.or_else(|| Some(pools.waiting_node_cache.clone()?.pool)),
         };
         self.state_dir.store_pools(&list).map_err(|error| {
@@ -123,7 +127,9 @@ impl Manager {
 
     /// Opens pools as their devices appear.
     pub async fn open_late_pools(self: Arc<Self>) {
-        let retries = |pools: &Pools| pools.waiting.iter().chain(&pools.waiting_node_cache).any(|waiting| waiting.retry);
+        let retries = |pools: &Pools| {
+            pools.waiting.iter().chain(&pools.waiting_node_cache).any(|waiting| waiting.retry)
+        };
         while retries(&*self.pools.lock().await) {
             tokio::time::sleep(RETRY_INTERVAL).await;
             // As a task of its own, an opening is finished even if this one is stopped.

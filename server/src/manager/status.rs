@@ -41,7 +41,13 @@ impl Manager {
             volumes: Vec::new(),
             exports: Vec::new(),
             node_cache: pools.node_cache_status().await?,
-            reactor_busy_seconds: self.node.busy_times().await?.iter().map(|busy| busy.as_secs_f64()).collect(),
+            reactor_busy_seconds: self
+                .node
+                .busy_times()
+                .await?
+                .iter()
+                .map(|busy| busy.as_secs_f64())
+                .collect(),
         };
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
@@ -115,8 +121,7 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
 }
 
 pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
-    let Volume { name, uuid, size_bytes, sector_bytes, settings, sync, reservations, .. } =
-        volume.clone();
+    let Volume { name, uuid, size_bytes, sector_bytes, settings, sync, reservations, .. } = volume.clone();
     VolumeStatus {
         pool: pool.into(),
         name,

@@ -19,15 +19,26 @@ impl Manager {
         Ok(status::of_volume(pool, &volume, Default::default()))
     }
 
-    pub async fn change_volume(&self, pool_name: &str, name: &str, request: ChangeVolume) -> Result<VolumeStatus, Error> {
+    pub async fn change_volume(
+        &self,
+        pool_name: &str,
+        name: &str,
+        request: ChangeVolume,
+    ) -> Result<VolumeStatus, Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
         let old = pool.volume(name)?;
-        let (size_bytes, settings) = (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
+        let (size_bytes, settings) =
+            (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
         let volume = pool.change_volume(name, size_bytes, settings).await?;
-        tracing::info!("changed the volume {pool_name}/{name} to {} bytes and {settings:?}", volume.size_bytes);
+        tracing::info!(
+            "changed the volume {pool_name}/{name} to {} bytes and {settings:?}",
+            volume.size_bytes
+        );
         let export = pool.catalog().export_of(volume.id);
-        if let Some(export) = export.filter(|export| request.size_bytes.is_some() && self.is_published(export)) {
+        if let Some(export) =
+            export.filter(|export| request.size_bytes.is_some() && self.is_published(export))
+        {
             self.publish(pool, export).await?;
         }
         let stats = pool.stats().await?.1.remove(&volume.id);

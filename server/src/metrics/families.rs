@@ -43,7 +43,9 @@ impl Families {
             family.set_name(format!("tierline_{prefix}{name}"));
             family.set_help((*help).into());
             family.set_field_type(kind);
-            family.set_metric(subjects.iter().map(|(labels, subject)| metric(labels, kind, &value(subject))).collect());
+            family.set_metric(
+                subjects.iter().map(|(labels, subject)| metric(labels, kind, &value(subject))).collect(),
+            );
             self.0.push(family);
         }
     }

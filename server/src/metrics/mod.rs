@@ -11,21 +11,41 @@ use crate::api::types::{PoolState, Status, VolumeStatus};
 
 const HYBRID_AGGR: &[Definition<PoolStats>] = &[
     ("ssd_size_bytes", "Size of the SSD cache.", |pool| pool.ssd_size_bytes.into()),
-    ("ssd_used_bytes", "SSD cache in use.", |pool| (pool.ssd_read_cached_bytes + pool.ssd_write_cached_bytes).into()),
-    ("ssd_read_cached_bytes", "Cached data that the HDDs have too.", |pool| pool.ssd_read_cached_bytes.into()),
-    ("ssd_write_cached_bytes", "Cached data that only the SSDs have.", |pool| pool.ssd_write_cached_bytes.into()),
+    ("ssd_used_bytes", "SSD cache in use.", |pool| {
+        (pool.ssd_read_cached_bytes + pool.ssd_write_cached_bytes).into()
+    }),
+    ("ssd_read_cached_bytes", "Cached data that the HDDs have too.", |pool| {
+        pool.ssd_read_cached_bytes.into()
+    }),
+    ("ssd_write_cached_bytes", "Cached data that only the SSDs have.", |pool| {
+        pool.ssd_write_cached_bytes.into()
+    }),
     ("read_ops_total", "Host reads.", |pool| pool.read_ops.into()),
-    ("read_ops_replaced_total", "Host reads served by SSD in place of HDD.", |pool| pool.read_ops_replaced.into()),
+    ("read_ops_replaced_total", "Host reads served by SSD in place of HDD.", |pool| {
+        pool.read_ops_replaced.into()
+    }),
     ("sequential_reads_total", "Host reads that were part of a stream.", |pool| pool.sequential_reads.into()),
     ("write_blks_total", "Blocks written by hosts.", |pool| pool.write_blks.into()),
-    ("write_blks_replaced_total", "Written blocks taken by the write cache.", |pool| pool.write_blks_replaced.into()),
-    ("wc_write_blks_overwritten_total", "Write-cached blocks overwritten.", |pool| pool.wc_write_blks_overwritten.into()),
-    ("read_cache_inserts_total", "Blocks that entered the read cache.", |pool| pool.read_cache_inserts.into()),
+    ("write_blks_replaced_total", "Written blocks taken by the write cache.", |pool| {
+        pool.write_blks_replaced.into()
+    }),
+    ("wc_write_blks_overwritten_total", "Write-cached blocks overwritten.", |pool| {
+        pool.wc_write_blks_overwritten.into()
+    }),
+    ("read_cache_inserts_total", "Blocks that entered the read cache.", |pool| {
+        pool.read_cache_inserts.into()
+    }),
     ("read_cache_evicts_total", "Blocks evicted from the read cache.", |pool| pool.read_cache_evicts.into()),
-    ("write_cache_inserts_total", "Blocks that entered the write cache.", |pool| pool.write_cache_inserts.into()),
-    ("write_cache_destages_total", "Write-cached blocks written to HDD.", |pool| pool.write_cache_destages.into()),
+    ("write_cache_inserts_total", "Blocks that entered the write cache.", |pool| {
+        pool.write_cache_inserts.into()
+    }),
+    ("write_cache_destages_total", "Write-cached blocks written to HDD.", |pool| {
+        pool.write_cache_destages.into()
+    }),
     ("read_hit_latency_seconds", "Latency of reads served by SSD.", |pool| Latencies(&pool.read_hit_latency)),
-    ("read_miss_latency_seconds", "Latency of reads that needed an HDD.", |pool| Latencies(&pool.read_miss_latency)),
+    ("read_miss_latency_seconds", "Latency of reads that needed an HDD.", |pool| {
+        Latencies(&pool.read_miss_latency)
+    }),
 ];
 
 const POOL: &[Definition<PoolStats>] = &[
@@ -35,8 +55,9 @@ const POOL: &[Definition<PoolStats>] = &[
     ("checksum_errors_total", "Blocks read that failed their checksum.", |pool| pool.checksum_errors.into()),
 ];
 
-const ONLINE: &[Definition<PoolState>] =
-    &[("online", "Whether it is open and has not failed.", |state| u64::from(*state == PoolState::Online).into())];
+const ONLINE: &[Definition<PoolState>] = &[("online", "Whether it is open and has not failed.", |state| {
+    u64::from(*state == PoolState::Online).into()
+})];
 
 const VOLUME: &[Definition<VolumeStatus>] = &[
     ("size_bytes", "Size that hosts see.", |volume| volume.size_bytes.into()),
@@ -54,24 +75,31 @@ const VOLUME_READS: &[Definition<u64>] =
     &[("read_ops_total", "Host reads, by the slowest source that each needed.", |count| (*count).into())];
 
 const DEVICE: &[Definition<DeviceStats>] = &[
-    ("busy_seconds_total", "Time with a request in flight, summed over reactors.", |device| Number(device.busy_nanos as f64 / 1e9)),
+    ("busy_seconds_total", "Time with a request in flight, summed over reactors.", |device| {
+        Number(device.busy_nanos as f64 / 1e9)
+    }),
     ("errors_total", "Requests that failed.", |device| device.errors.into()),
     ("read_latency_seconds", "Latency of reads.", |device| Latencies(&device.read_latency)),
     ("write_latency_seconds", "Latency of writes.", |device| Latencies(&device.write_latency)),
 ];
 
-const REACTOR: &[Definition<f64>] = &[("busy_seconds_total", "Time with work to do.", |seconds| Number(*seconds))];
+const REACTOR: &[Definition<f64>] =
+    &[("busy_seconds_total", "Time with work to do.", |seconds| Number(*seconds))];
 
 const EXT_CACHE: &[Definition<NodeCacheStats>] = &[
     ("size_bytes", "Size of the node cache.", |cache| cache.size_bytes.into()),
     ("blocks", "Its size in blocks.", |cache| (cache.size_bytes / BLOCK_BYTES as u64).into()),
     ("usage_ratio", "The share of it that is in use.", |cache| Number(cache.usage_ratio())),
-    ("accesses_total", "Blocks looked up.", |cache| (cache.all_classes().hit + cache.all_classes().miss).into()),
+    ("accesses_total", "Blocks looked up.", |cache| {
+        (cache.all_classes().hit + cache.all_classes().miss).into()
+    }),
     ("disk_reads_replaced_total", "Reads served in place of HDD.", |cache| cache.disk_reads_replaced.into()),
     ("evicts_total", "Blocks evicted.", |cache| cache.evicts.into()),
     ("evicts_ref_total", "Blocks evicted after at least one hit.", |cache| cache.evicts_ref.into()),
     ("invalidates_total", "Blocks dropped because they changed.", |cache| cache.invalidates.into()),
-    ("checksum_errors_total", "Blocks read that failed their checksum.", |cache| cache.checksum_errors.into()),
+    ("checksum_errors_total", "Blocks read that failed their checksum.", |cache| {
+        cache.checksum_errors.into()
+    }),
 ];
 
 const EXT_CACHE_CLASS: &[Definition<ClassStats>] = &[
@@ -84,7 +112,9 @@ const EXT_CACHE_IO: &[Definition<ChainStats>] = &[
     ("solitary_total", "Requests for one block.", |io| io.solitary.into()),
     ("chains_total", "Requests, each for blocks in a row.", |io| io.chains.into()),
     ("blocks_total", "Blocks transferred.", |io| io.blocks.into()),
-    ("max_in_flight", "The most transfers at once on a reactor, summed over reactors.", |io| io.max_in_flight.into()),
+    ("max_in_flight", "The most transfers at once on a reactor, summed over reactors.", |io| {
+        io.max_in_flight.into()
+    }),
     ("latency_seconds", "Latency of requests.", |io| Latencies(&io.latency)),
 ];
 
@@ -96,7 +126,9 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     families.add("pool_", POOL, open().map(|(labels, pool)| (labels, &pool.stats)));
     families.add("pool_", ONLINE, pools().map(|(labels, pool)| (labels, &pool.state)));
 
-    let volumes = || status.volumes.iter().map(|volume| (vec![("aggr", &*volume.pool), ("volume", &*volume.name)], volume));
+    let volumes = || {
+        status.volumes.iter().map(|volume| (vec![("aggr", &*volume.pool), ("volume", &*volume.name)], volume))
+    };
     let reads = volumes().flat_map(|(labels, VolumeStatus { stats, .. })| {
         [
             ("unwritten", &stats.reads_unwritten),
@@ -112,8 +144,11 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
 
     let mut devices = Vec::new();
     for (_, pool) in open() {
-        let names = pool.hdd.iter().map(|name| ("hdd", name)).chain(pool.cache.iter().map(|name| ("cache", name)));
-        devices.extend(names.zip(&pool.stats.devices.0).map(|((role, name), stats)| (&*pool.name, role, name, stats)));
+        let names =
+            pool.hdd.iter().map(|name| ("hdd", name)).chain(pool.cache.iter().map(|name| ("cache", name)));
+        devices.extend(
+            names.zip(&pool.stats.devices.0).map(|((role, name), stats)| (&*pool.name, role, name, stats)),
+        );
     }
     families.add("ext_cache_obj_", ONLINE, status.node_cache.iter().map(|cache| (vec![], &cache.state)));
     if let Some(cache) = status.node_cache.as_ref().filter(|cache| cache.state != PoolState::Unavailable) {
@@ -122,20 +157,34 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
         families.add("ext_cache_obj_", EXT_CACHE_CLASS, classes);
         families.add("ext_cache_obj_readio_", EXT_CACHE_IO, [(vec![], &cache.stats.readio)]);
         families.add("ext_cache_obj_writeio_", EXT_CACHE_IO, [(vec![], &cache.stats.writeio)]);
-        devices.extend(cache.devices.iter().zip(&cache.stats.devices.0).map(|(name, stats)| ("", "node_cache", name, stats)));
+        devices.extend(
+            cache
+                .devices
+                .iter()
+                .zip(&cache.stats.devices.0)
+                .map(|(name, stats)| ("", "node_cache", name, stats)),
+        );
     }
     // Devices in memory may share a name, and no two metrics may share their labels.
     let mut seen = std::collections::BTreeMap::new();
     let names: Vec<_> = (devices.iter())
-        .map(|(pool, role, name, _)| match *seen.entry((pool, role, name)).and_modify(|count| *count += 1).or_insert(1) {
-            1 => name.to_string(),
-            count => format!("{name}#{count}"),
+        .map(|(pool, role, name, _)| {
+            match *seen.entry((pool, role, name)).and_modify(|count| *count += 1).or_insert(1) {
+                1 => name.to_string(),
+                count => format!("{name}#{count}"),
+            }
         })
         .collect();
-    let labelled = devices.iter().zip(&names).map(|((pool, role, _, stats), name)| (vec![("aggr", *pool), ("device", &**name), ("role", *role)], *stats));
+    let labelled = devices.iter().zip(&names).map(|((pool, role, _, stats), name)| {
+        (vec![("aggr", *pool), ("device", &**name), ("role", *role)], *stats)
+    });
     families.add("device_", DEVICE, labelled);
 
     let cores: Vec<_> = status.node.cores.iter().map(ToString::to_string).collect();
-    families.add("reactor_", REACTOR, cores.iter().map(|core| vec![("core", &**core)]).zip(&status.reactor_busy_seconds));
+    families.add(
+        "reactor_",
+        REACTOR,
+        cores.iter().map(|core| vec![("core", &**core)]).zip(&status.reactor_busy_seconds),
+    );
     families.encode()
 }

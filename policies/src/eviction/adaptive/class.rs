@@ -7,8 +7,7 @@ use crate::eviction::{Heat, Kind};
 
 pub const AGES: usize = 16;
 /// The pass at which each age begins. The last age has no end, but is reckoned to end at the last number.
-pub const AGE_STARTS: [u32; AGES + 1] =
-    [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024];
+pub const AGE_STARTS: [u32; AGES + 1] = [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024];
 pub const HITS_MAX: usize = 4;
 /// The ages that divide short, medium and long gaps between hits.
 const GAP_AGES: [usize; 2] = [7, 11];
@@ -78,5 +77,5 @@ pub fn width(age: usize) -> u32 {
 /// that age's width.
 pub fn aged(heat: Heat, phase: u32) -> Heat {
     let age = Profile::of(heat).age;
-    Heat(heat.0 + u16::from(phase & (width(age) - 1) == 0 && age + 1 < AGES ))
+    Heat(heat.0 + u16::from(phase & (width(age) - 1) == 0 && age + 1 < AGES))
 }

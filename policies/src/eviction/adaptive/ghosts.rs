@@ -46,7 +46,8 @@ mod tests {
     fn recent_evictions_are_known_and_old_ones_fade() {
         let mut ghosts = Ghosts::new(10_000);
         (0..100_000).for_each(|block| ghosts.insert(hash(block)));
-        let known = |blocks: std::ops::Range<u64>| blocks.filter(|block| ghosts.contains(hash(*block))).count();
+        let known =
+            |blocks: std::ops::Range<u64>| blocks.filter(|block| ghosts.contains(hash(*block))).count();
         assert_eq!(known(92_000..100_000), 8000);
         assert!(known(0..8000) < 2000);
     }

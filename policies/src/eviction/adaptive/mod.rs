@@ -20,6 +20,11 @@ const SHADOW_TURNOVERS: f64 = 4.0;
 const MEMORY_TURNOVERS: f64 = 25.0;
 const MEMORY_ENTRIES_MIN: f64 = 100_000.0;
 
+/// Time passes with hits as well as with entries. Otherwise it would all but stand still while the cache does well,
+/// and nothing would be learnt of the blocks that are hit.
+const STEPS_PER_HIT: usize = 16;
+const STEPS_OWED_MAX: usize = 4096;
+
 #[derive(Clone, Copy, Default)]
 struct Shadow {
     /// Part of the block's hash, or 0 for none.
@@ -33,6 +38,7 @@ pub struct Learner {
     evidence: Vec<Evidence>,
     ranks: Vec<f32>,
     entries_until_learning: u64,
+    steps_owed: usize,
     shadows: Vec<Shadow>,
     /// The shadows have a hand of their own, which keeps pace with the scanner. Of `credit`, a step of the
     /// scanner earns the number of shadows, and a step of this hand costs the number of slots.
@@ -50,6 +56,7 @@ impl Learner {
             evidence: vec![Evidence::default(); STATES],
             ranks: vec![0.0; STATES],
             entries_until_learning: 0,
+            steps_owed: 0,
             shadows: vec![Shadow::default(); (2 * slots).clamp(1, SHADOWS_MAX) as usize],
             shadow_hand: 0,
             shadow_pass: 0,
@@ -82,7 +89,15 @@ impl Learner {
 
     pub fn hit(&mut self, heat: Heat, kind: Kind) -> Heat {
         self.evidence[index(heat)].hits += 1.0;
+        self.steps_owed = (self.steps_owed + STEPS_PER_HIT).min(STEPS_OWED_MAX);
         Profile::new(kind, Profile::of(heat).history_after_hit()).heat()
+    }
+
+    /// Up to `most` of the steps that hits have left for the next entries to take, so that a hit stays cheap.
+    pub fn take_steps_owed(&mut self, most: usize) -> usize {
+        let steps = self.steps_owed.min(most);
+        self.steps_owed -= steps;
+        steps
     }
 
     /// The scanner passes a block that has not been hit. `phase` counts up with the passes.

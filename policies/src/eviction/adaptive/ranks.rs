@@ -87,7 +87,9 @@ fn indices(rates: [f64; AGES]) -> [f64; AGES] {
     for (age, rate) in rates.into_iter().enumerate().rev() {
         let hits = -(-rate * f64::from(width(age))).exp_m1();
         let mut stretch = Stretch { hits, passes: hits / rate, survival: 1.0 - hits };
-        while let Some(next) = later[..count].last().filter(|next| next.hits * stretch.passes > stretch.hits * next.passes) {
+        while let Some(next) =
+            later[..count].last().filter(|next| next.hits * stretch.passes > stretch.hits * next.passes)
+        {
             stretch = Stretch {
                 hits: stretch.hits + stretch.survival * next.hits,
                 passes: stretch.passes + stretch.survival * next.passes,

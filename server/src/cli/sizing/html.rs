@@ -30,7 +30,9 @@ fn chart(report: &Report) -> String {
     let (left, right, top, bottom) = FRAME;
     let log = |point: &Point| (point.cache_bytes as f64).log2();
     let (least, most) = (report.curve.first().map_or(0.0, log), report.curve.last().map_or(0.0, log));
-    let x = |point: &Point| left + (right - left) * if most > least { (log(point) - least) / (most - least) } else { 0.5 };
+    let x = |point: &Point| {
+        left + (right - left) * if most > least { (log(point) - least) / (most - least) } else { 0.5 }
+    };
     let y = |percent: f64| bottom - (bottom - top) * percent / 100.0;
 
     let mut svg = String::from("<svg viewBox='0 0 760 350' role='img' aria-label='Hits against cache size'>");
@@ -42,10 +44,14 @@ fn chart(report: &Report) -> String {
     for point in &report.curve {
         if x(point) - labelled >= LABEL_WIDTH {
             labelled = x(point);
-            svg += &format!("<text x='{labelled:.1}' y='340' text-anchor='middle'>{}</text>", ByteSize(point.cache_bytes));
+            svg += &format!(
+                "<text x='{labelled:.1}' y='340' text-anchor='middle'>{}</text>",
+                ByteSize(point.cache_bytes)
+            );
         }
     }
-    let series: [fn(&Point) -> Option<f64>; 2] = [|point| point.write_saved_percent, |point| Some(point.hit_percent)];
+    let series: [fn(&Point) -> Option<f64>; 2] =
+        [|point| point.write_saved_percent, |point| Some(point.hit_percent)];
     for (class, value) in ["saved", "hits"].into_iter().zip(series) {
         let points = report.curve.iter().filter_map(|point| Some((x(point), y(value(point)?))));
         let line: String = points.clone().map(|(x, y)| format!("{x:.1},{y:.1} ")).collect();
@@ -56,14 +62,20 @@ fn chart(report: &Report) -> String {
 }
 
 pub fn page(name: &str, report: &Report) -> String {
-    let facts: String =
-        facts(report).iter().map(|(heading, value)| format!("<tr><th>{heading}<td>{}\n", escaped(value))).collect();
+    let facts: String = facts(report)
+        .iter()
+        .map(|(heading, value)| format!("<tr><th>{heading}<td>{}\n", escaped(value)))
+        .collect();
     let row = |point: &Point| {
-        let saved = point.write_saved_percent.map(|saved| format!("<td>{}", figure(point, saved))).unwrap_or_default();
+        let saved = point
+            .write_saved_percent
+            .map(|saved| format!("<td>{}", figure(point, saved)))
+            .unwrap_or_default();
         format!("<tr><td>{}<td>{}{saved}\n", ByteSize(point.cache_bytes), figure(point, point.hit_percent))
     };
     let saved = if report.eviction_only { "" } else { "<th class='saved'>writes saved (dashed)" };
-    let (name, hits, rows) = (escaped(name), hits_heading(report), report.curve.iter().map(row).collect::<String>());
+    let (name, hits, rows) =
+        (escaped(name), hits_heading(report), report.curve.iter().map(row).collect::<String>());
     format!(
         "<!doctype html>
 <html lang='en'><meta charset='utf-8'><meta name='viewport' content='width=device-width'>

@@ -51,12 +51,20 @@ impl Analyze {
             Self::Start { pool, cache_size } => {
                 let request = StartAnalysis { cache_bytes: cache_size.iter().map(|size| size.0).collect() };
                 printer.print(&client.post(&path(&pool), &request)?, |report: &Report| {
-                    let sizes: Vec<_> = report.curve.iter().map(|point| ByteSize(point.cache_bytes).to_string()).collect();
-                    format!("Analyzing {pool} for caches of {}.\nSee `tierline analyze show {pool}`.", sizes.join(", "))
+                    let sizes: Vec<_> =
+                        report.curve.iter().map(|point| ByteSize(point.cache_bytes).to_string()).collect();
+                    format!(
+                        "Analyzing {pool} for caches of {}.\nSee `tierline analyze show {pool}`.",
+                        sizes.join(", ")
+                    )
                 })
             }
-            Self::Show(Reading { pool, html }) => present(&pool, client.get(&path(&pool))?, None, html, printer),
-            Self::Stop(Reading { pool, html }) => present(&pool, client.delete(&path(&pool))?, None, html, printer),
+            Self::Show(Reading { pool, html }) => {
+                present(&pool, client.get(&path(&pool))?, None, html, printer)
+            }
+            Self::Stop(Reading { pool, html }) => {
+                present(&pool, client.delete(&path(&pool))?, None, html, printer)
+            }
         }
     }
 }
@@ -92,7 +100,8 @@ impl Simulate {
             ensure!(self.eviction_only, "`lru` is only a baseline, and needs --eviction-only");
             return Ok(Subject::Lru);
         }
-        let cache_algorithm = self.algorithm.parse().map_err(|known| anyhow!("{known}; `lru` is a baseline"))?;
+        let cache_algorithm =
+            self.algorithm.parse().map_err(|known| anyhow!("{known}; `lru` is a baseline"))?;
         let settings = CacheSettings { cache_algorithm, dirty_share_percent: self.dirty_share };
         settings.check().map_err(|reason| anyhow!(reason))?;
         Ok(if self.eviction_only { Subject::Eviction(cache_algorithm) } else { Subject::Cache(settings) })
@@ -107,14 +116,23 @@ impl Simulate {
             [size] if !printer.json || self.html.is_some() => sizes_around(size).collect(),
             _ => Vec::new(),
         };
-        let is_the_trace = |html: &PathBuf| html.canonicalize().is_ok_and(|html| self.trace.canonicalize().is_ok_and(|trace| trace == html));
+        let is_the_trace = |html: &PathBuf| {
+            html.canonicalize().is_ok_and(|html| self.trace.canonicalize().is_ok_and(|trace| trace == html))
+        };
         ensure!(!self.html.as_ref().is_some_and(is_the_trace), "--html names the trace itself");
-        let plan = Plan { subject: self.subject()?, policy: self.caching_policy, exact_sizes, other_sizes, iops: self.iops };
+        let plan = Plan {
+            subject: self.subject()?,
+            policy: self.caching_policy,
+            exact_sizes,
+            other_sizes,
+            iops: self.iops,
+        };
         let path = if self.trace == Path::new("-") { Path::new("/dev/stdin") } else { &self.trace };
         let mut report = simulate::run(Trace::open(path)?, &plan)?;
         if plan.exact_sizes.is_empty() {
             let filled = report.curve.iter().rposition(|point| point.filled).map_or(0, |last| last + 1);
-            let recommended = report.curve.iter().position(|point| Some(point.cache_bytes) == report.recommended_bytes);
+            let recommended =
+                report.curve.iter().position(|point| Some(point.cache_bytes) == report.recommended_bytes);
             report.curve.truncate(filled.max(recommended.unwrap_or(0)) + 1);
         }
         let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
@@ -131,11 +149,19 @@ struct Answer<'a> {
     report: &'a Report,
 }
 
-fn present(name: &str, report: Report, asked: Option<u64>, html: Option<PathBuf>, printer: Printer) -> Result<()> {
-    let answer = Answer { asked: report.curve.iter().find(|point| Some(point.cache_bytes) == asked), report: &report };
+fn present(
+    name: &str,
+    report: Report,
+    asked: Option<u64>,
+    html: Option<PathBuf>,
+    printer: Printer,
+) -> Result<()> {
+    let answer =
+        Answer { asked: report.curve.iter().find(|point| Some(point.cache_bytes) == asked), report: &report };
     // The page is written even if nobody reads the rest, and the rest is printed even if the page cannot be.
     let written = html.map_or(Ok(()), |path| {
-        std::fs::write(&path, html::page(name, &report)).with_context(|| format!("cannot write {}", path.display()))
+        std::fs::write(&path, html::page(name, &report))
+            .with_context(|| format!("cannot write {}", path.display()))
     });
     written.and(printer.print(&answer, |_| text::report(name, &report, asked)))
 }

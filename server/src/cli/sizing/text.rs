@@ -32,16 +32,25 @@ pub fn facts(report: &Report) -> Vec<(&'static str, String)> {
         _ => format!("{:.1} h", seconds / 3600.0),
     };
     let mut facts = vec![
-        ("Algorithm", format!("{}{}", report.algorithm, if report.eviction_only { ", eviction only" } else { "" })),
+        (
+            "Algorithm",
+            format!("{}{}", report.algorithm, if report.eviction_only { ", eviction only" } else { "" }),
+        ),
         ("Time", time),
         ("Reads", flow(traffic.read_ops, traffic.read_bytes, report.cacheable_read_percent)),
         ("Writes", flow(traffic.write_ops, traffic.write_bytes, report.cacheable_write_percent)),
     ];
     if traffic.read_ops_absorbed > 0 {
-        facts.push(("No device", format!("{} reads came from DRAM or from space never written", traffic.read_ops_absorbed)));
+        facts.push((
+            "No device",
+            format!("{} reads came from DRAM or from space never written", traffic.read_ops_absorbed),
+        ));
     }
     if report.samples_dropped > 0 {
-        facts.push(("Dropped", format!("{} samples came too fast, so the figures are rougher", report.samples_dropped)));
+        facts.push((
+            "Dropped",
+            format!("{} samples came too fast, so the figures are rougher", report.samples_dropped),
+        ));
     }
     facts
 }
@@ -52,9 +61,14 @@ pub fn advice(report: &Report) -> String {
         _ if report.traffic.read_ops + report.traffic.write_ops == 0 => "There has been no I/O yet.".into(),
         None => "None of these sizes would take even 1% of the I/O off the HDDs.".into(),
         Some(bytes) if Some(bytes) == largest => {
-            format!("Recommended: {}, the largest here. It filled up, so a larger one may do better.", ByteSize(bytes))
+            format!(
+                "Recommended: {}, the largest here. It filled up, so a larger one may do better.",
+                ByteSize(bytes)
+            )
         }
-        Some(bytes) => format!("Recommended: {}, the smallest that does 95% as well as the best.", ByteSize(bytes)),
+        Some(bytes) => {
+            format!("Recommended: {}, the smallest that does 95% as well as the best.", ByteSize(bytes))
+        }
     }
 }
 
@@ -72,11 +86,19 @@ pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
     let mut text = printable(name) + "\n";
     text.extend(facts(report).iter().map(|(heading, value)| format!("  {heading:10} {value}\n")));
     let saved = if report.eviction_only { "" } else { "writes saved" };
-    let mut rows = vec![format!("\n  {:>10}  {:>12}  {:BAR_WIDTH$}    {saved}", "cache", hits_heading(report), "")];
+    let mut rows =
+        vec![format!("\n  {:>10}  {:>12}  {:BAR_WIDTH$}    {saved}", "cache", hits_heading(report), "")];
     rows.extend(report.curve.iter().map(|point| {
-        let (mark, size) = (if Some(point.cache_bytes) == asked { '>' } else { ' ' }, ByteSize(point.cache_bytes).to_string());
+        let (mark, size) = (
+            if Some(point.cache_bytes) == asked { '>' } else { ' ' },
+            ByteSize(point.cache_bytes).to_string(),
+        );
         let saved = point.write_saved_percent.map(|saved| figure(point, saved)).unwrap_or_default();
-        format!("{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}", figure(point, point.hit_percent), bar(point.hit_percent))
+        format!(
+            "{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}",
+            figure(point, point.hit_percent),
+            bar(point.hit_percent)
+        )
     }));
     text.extend(rows.iter().map(|row| format!("{}\n", row.trim_end())));
     if report.curve.iter().any(|point| point.sample_rate < 1.0) {

@@ -57,7 +57,8 @@ const ACCESS: [(&str, [&str; 2]); 13] = [
 ];
 
 pub(super) fn every_counter(interval: &Interval<'_, NodeCacheStats>) -> Figures {
-    let (new, rate) = (interval.new, |counter: &dyn Fn(&NodeCacheStats) -> u64| Figure::PerSecond(interval.rate(counter)));
+    let (new, rate) =
+        (interval.new, |counter: &dyn Fn(&NodeCacheStats) -> u64| Figure::PerSecond(interval.rate(counter)));
     let accesses = |cache: &NodeCacheStats| cache.all_classes().hit + cache.all_classes().miss;
     let whole = [
         ("size", Figure::Count(new.size_bytes)),
@@ -73,14 +74,17 @@ pub(super) fn every_counter(interval: &Interval<'_, NodeCacheStats>) -> Figures 
     ];
     let mut figures = Vec::from(whole.map(|(name, figure)| (name.into(), figure)));
 
-    let counters: [fn(&ClassStats) -> u64; 3] = [|class| class.hit, |class| class.miss, |class| class.inserts];
+    let counters: [fn(&ClassStats) -> u64; 3] =
+        [|class| class.hit, |class| class.miss, |class| class.inserts];
     for (name, counter) in ["hit", "miss", "inserts"].into_iter().zip(counters) {
         figures.push((name.into(), rate(&|cache| counter(&cache.all_classes()))));
         for (index, (class, _)) in new.classes().into_iter().enumerate() {
             figures.push((format!("{name}_{class}"), rate(&|cache| counter(cache.classes()[index].1))));
         }
     }
-    for (prefix, old, new) in [("readio", &interval.old.readio, &new.readio), ("writeio", &interval.old.writeio, &new.writeio)] {
+    for (prefix, old, new) in
+        [("readio", &interval.old.readio, &new.readio), ("writeio", &interval.old.writeio, &new.writeio)]
+    {
         let io = Interval::<ChainStats> { old, new, elapsed: interval.elapsed };
         let chains = [
             ("solitary", Figure::PerSecond(io.rate(|io| io.solitary))),
@@ -97,7 +101,12 @@ pub(super) fn every_counter(interval: &Interval<'_, NodeCacheStats>) -> Figures 
 
 pub(super) fn access(interval: &Interval<'_, NodeCacheStats>) -> Figures {
     let all = every_counter(interval).0;
-    Figures(ACCESS.iter().filter_map(|(wanted, _)| all.iter().find(|(name, _)| name == wanted).cloned()).collect())
+    Figures(
+        ACCESS
+            .iter()
+            .filter_map(|(wanted, _)| all.iter().find(|(name, _)| name == wanted).cloned())
+            .collect(),
+    )
 }
 
 impl Figures {
@@ -109,7 +118,8 @@ impl Figures {
     /// For what [`access`] returns.
     pub fn row(&self, with_header: bool) -> String {
         let line = |cell: &dyn Fn(usize) -> String| {
-            let cells = ACCESS.iter().enumerate().map(|(column, (_, [_, unit]))| (cell(column), unit.len().max(6)));
+            let cells =
+                ACCESS.iter().enumerate().map(|(column, (_, [_, unit]))| (cell(column), unit.len().max(6)));
             cells.map(|(cell, width)| format!(" {cell:>width$}")).chain(["\n".into()]).collect::<String>()
         };
         let header = (0..2).filter(|_| with_header).map(|part| line(&|column| ACCESS[column].1[part].into()));

@@ -57,7 +57,8 @@ impl Line {
             read_ops_replaced_per_second: rate(|pool| pool.read_ops_replaced),
             read_ops_replaced_percent: interval.percent(|pool| pool.read_ops_replaced, |pool| pool.read_ops),
             write_blks_replaced_per_second: rate(|pool| pool.write_blks_replaced),
-            write_blks_replaced_percent: interval.percent(|pool| pool.write_blks_replaced, |pool| pool.write_blks),
+            write_blks_replaced_percent: interval
+                .percent(|pool| pool.write_blks_replaced, |pool| pool.write_blks),
             read_cache_evicts_per_second: rate(|pool| pool.read_cache_evicts),
             write_cache_destages_per_second: rate(|pool| pool.write_cache_destages),
             read_cache_inserts_per_second: rate(|pool| pool.read_cache_inserts),
@@ -69,7 +70,8 @@ impl Line {
 
     pub fn row(&self, name_width: usize, with_header: bool) -> String {
         let header = (0..3).filter(|_| with_header);
-        let header = header.map(|line| row(["", "", "pool"][line], name_width, COLUMNS.map(|(words, _)| words[line])));
+        let header =
+            header.map(|line| row(["", "", "pool"][line], name_width, COLUMNS.map(|(words, _)| words[line])));
         header.chain([row(&self.aggr, name_width, self.cells())]).collect()
     }
 
@@ -100,8 +102,8 @@ fn row(name: &str, name_width: usize, cells: [impl std::fmt::Display; COLUMNS.le
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
     use super::*;
+    use std::time::Duration;
 
     #[test]
     fn line_has_the_rates_of_its_interval_alone() {
@@ -113,7 +115,8 @@ mod tests {
             .map(Duration::from_micros)
             .into_iter()
             .for_each(|latency| new.read_hit_latency.record(latency));
-        let cells = Line::of("tank", &Interval { old: &old, new: &new, elapsed: Duration::from_secs(2) }).cells();
+        let cells =
+            Line::of("tank", &Interval { old: &old, new: &new, elapsed: Duration::from_secs(2) }).cells();
         assert_eq!(cells, ["2", "2", "0", "150", "75.0", "0", "-", "0", "0", "0", "0", "200.0µs", "-"]);
     }
 }

@@ -90,23 +90,31 @@ impl Command {
         let Self::Show { preset, interval, count } = self;
         let (mut old, mut read_at, mut printed) = (client.status()?, Instant::now(), 0..);
         match preset {
-            Preset::HybridAggr => ensure!(!old.pools.is_empty(), "there are no pools; `tierline pool create` makes one"),
+            Preset::HybridAggr => {
+                ensure!(!old.pools.is_empty(), "there are no pools; `tierline pool create` makes one")
+            }
             _ => _ = node_cache(&old)?,
         }
-        let mut needs_header = || printed.next().is_some_and(|lines: u64| lines.is_multiple_of(LINES_PER_HEADER));
+        let mut needs_header =
+            || printed.next().is_some_and(|lines: u64| lines.is_multiple_of(LINES_PER_HEADER));
         for _ in 0..count.unwrap_or(u64::MAX) {
             std::thread::sleep(interval);
             let (new, now) = (client.status()?, Instant::now());
             let elapsed = now - read_at;
             let of_node = || anyhow::Ok(Interval { old: node_cache(&old)?, new: node_cache(&new)?, elapsed });
             match preset {
-                Preset::ExtCacheObj => printer.print(&ext_cache::every_counter(&of_node()?), ext_cache::Figures::list)?,
-                Preset::FlexscaleAccess => printer.print(&ext_cache::access(&of_node()?), |line| line.row(needs_header()))?,
+                Preset::ExtCacheObj => {
+                    printer.print(&ext_cache::every_counter(&of_node()?), ext_cache::Figures::list)?
+                }
+                Preset::FlexscaleAccess => {
+                    printer.print(&ext_cache::access(&of_node()?), |line| line.row(needs_header()))?
+                }
                 Preset::HybridAggr => {
                     let width = new.pools.iter().map(|pool| pool.name.len()).max().unwrap_or(0).max(4);
                     for pool in new.pools.iter().filter(|pool| pool.state != PoolState::Unavailable) {
                         let old = &old.pools.iter().find(|old| old.uuid == pool.uuid).unwrap_or(pool).stats;
-                        let line = hybrid_aggr::Line::of(&pool.name, &Interval { old, new: &pool.stats, elapsed });
+                        let line =
+                            hybrid_aggr::Line::of(&pool.name, &Interval { old, new: &pool.stats, elapsed });
                         printer.print(&line, |line| line.row(width, needs_header()))?;
                     }
                 }
