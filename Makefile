@@ -15,10 +15,10 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run test lint sim fuzz interop replay perf memory
+.PHONY: help build run test lint sim fuzz interop replay hits predictions perf memory
 
 help: ## List these targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 10
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 build: ## Build the optimised binary
 	$(CARGO) build --release $(FLAGS) -p tierline
@@ -59,9 +59,16 @@ replay: build ## Replay the real TRACES with every read verified, and watch a ca
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/replay.sh $(TIERLINE) $(TRACES))
 
-perf: build ## Compare with SPDK's targets, over ROUNDS of ROUND_SECONDS
+hits: build ## Compare each cache algorithm's hits on the TRACES with published ones
+	@perf/hits.sh $(TIERLINE) $(TRACES)
+
+predictions: build ## Compare `simulate` and `analyze` with the daemon's counters, on the TRACES
+	@tests/predictions.sh $(TIERLINE) $(TRACES)
+
+perf: build ## Compare with SPDK's targets, and with an analysis running, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/nvme.sh $(TIERLINE))
 	$(call each_runtime,perf/iscsi.sh $(TIERLINE))
+	@perf/analyze.sh $(TIERLINE)
 
 memory: build ## Measure RAM for each cached block, and CPU when idle
 	$(call each_runtime,perf/footprint.sh $(TIERLINE))

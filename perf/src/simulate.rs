@@ -12,7 +12,7 @@ use crate::trace::{Record, Trace};
 /// A size that is asked for is modelled block for block up to 16 GiB, and in a miniature of that size beyond.
 const EXACT_SLOTS_MAX: u32 = 1 << 22;
 /// The other sizes of a curve get smaller models.
-const SKETCH_SLOTS_MAX: u32 = 1 << 15;
+const SKETCH_SLOTS_MAX: u32 = 1 << 17;
 const RANDOM_PAGES_MAX: usize = 1 << 23;
 /// Half of it takes the longest request.
 const SAMPLER_ROOM: usize = 1 << 16;
@@ -70,10 +70,11 @@ pub fn run(mut trace: Trace, plan: &Plan) -> Result<Report> {
         let kind = recents.classify(write, offset, len);
         samplers[0].observe(Access { time, volume, offset, len, arrival, kind, policy: plan.policy }, false);
         if samplers[0].is_half_full() {
-            curve.drain(&mut samplers, &mut tally);
+            curve.take(&mut samplers, &mut tally);
         }
     }
-    curve.drain(&mut samplers, &mut tally);
+    curve.take(&mut samplers, &mut tally);
+    curve.run(usize::MAX, &mut tally);
     tally.seconds = time as f64 / 1e9;
     Ok(curve.report(&tally))
 }

@@ -149,10 +149,10 @@ impl Default for CachingPolicy {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("there is no caching policy {given:?}; the nearest is `{nearest}`")]
+#[error("there is no caching policy {given:?}; the nearest is `{}`", nearest.join("` or `"))]
 pub struct UnknownPolicy {
     given: String,
-    nearest: CachingPolicy,
+    nearest: Vec<&'static str>,
 }
 
 impl FromStr for CachingPolicy {
@@ -160,9 +160,15 @@ impl FromStr for CachingPolicy {
 
     fn from_str(given: &str) -> Result<Self, UnknownPolicy> {
         let name: String = given.trim().to_ascii_lowercase().chars().take(64).collect();
-        let nearest =
-            Self::every().min_by_key(|policy| strsim::levenshtein(policy.name(), &name)).unwrap_or_default();
-        if nearest.name() == name { Ok(nearest) } else { Err(UnknownPolicy { given: name, nearest }) }
+        Self::every().find(|policy| policy.name() == name).ok_or_else(|| {
+            // Two names differ only in a separator, and whoever mistypes one should see both.
+            let distance =
+                |known: &&str| strsim::levenshtein(&known.replace('-', "_"), &name.replace('-', "_"));
+            let least = Self::every().map(|policy| distance(&policy.name())).min();
+            let nearest =
+                Self::every().map(Self::name).filter(|known| Some(distance(known)) == least).collect();
+            UnknownPolicy { given: name, nearest }
+        })
     }
 }
 
@@ -202,6 +208,8 @@ mod tests {
     fn near_miss_gets_a_suggestion_and_no_guess() {
         let error = "random-read".parse::<CachingPolicy>().unwrap_err();
         assert!(error.to_string().ends_with("the nearest is `random_read`"));
+        let error = "all-read-random-write".parse::<CachingPolicy>().unwrap_err();
+        assert!(error.to_string().ends_with("`all_read-random_write` or `all_read_random_write`"));
     }
 
     #[test]

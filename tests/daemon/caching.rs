@@ -46,7 +46,6 @@ fn bad_setting_is_refused_and_changes_nothing() {
     let site = Site::exporting(256 * MIB);
     for (words, reason) in [
         ("volume set tank/db", "required"),
-        ("volume set tank/db --caching-policy all-read-random-write", "`all_read-random_write`"),
         ("volume set tank/db --caching-policy all-read-random-write", "`all_read_random_write`"),
         ("volume set tank/db --retention forever", "`low`, `normal`, `high`"),
         ("volume set tank/db --retention high --min-share 60 --max-share 50", "above the maximum"),

@@ -34,12 +34,47 @@ struct Size {
     cache: Cache,
 }
 
+impl Size {
+    /// Runs the pieces of one access. Each comes with the bits that [`Curve::note_write`] returned for it.
+    fn run<'a>(&mut self, pieces: impl Iterator<Item = (&'a Piece, u16)>, counts: &mut Counts) {
+        let (mut middle, mut is_served) = (None, true);
+        for (piece, random) in pieces.filter(|(piece, _)| piece.lot() < self.rate) {
+            let hits = match &mut self.cache {
+                Cache::Whole(model) if piece.is_write() => model.write(piece, random),
+                Cache::Whole(model) => {
+                    is_served &= model.read(piece);
+                    middle = middle.or(piece.is_middle.then_some(piece.page));
+                    continue;
+                }
+                Cache::Eviction(model) => {
+                    piece.blocks().filter(|(key, _)| model.touch(*key, piece.kind)).count()
+                }
+                Cache::Lru { blocks, size, has_evicted } => {
+                    let is_hit = |(key, _): &(u64, u8)| {
+                        let is_hit = blocks.put(*key, ()).is_some();
+                        *has_evicted |= blocks.len() > *size && blocks.pop_lru().is_some();
+                        is_hit
+                    };
+                    piece.blocks().filter(is_hit).count()
+                }
+            };
+            counts.blocks.add(piece.page, piece.blocks().len() as f64, hits as f64);
+        }
+        if let Some(page) = middle {
+            counts.read_ops.add(page, 1.0, f64::from(is_served));
+        }
+    }
+}
+
 pub struct Curve {
     subject: Subject,
     sizes: Vec<Size>,
     /// For each sampled page, a bit for each block whose last write was random. The engine has this in its maps.
     random: FxHashMap<u64, u16>,
     random_pages_max: usize,
+    /// Taken from the samplers, and how many of them the models have run.
+    taken: Vec<Piece>,
+    done: usize,
 }
 
 impl Curve {
@@ -71,7 +106,7 @@ impl Curve {
         let mut sizes: Vec<_> = sizes.into_iter().map(size).collect();
         sizes.sort_by(|a, b| a.bytes.cmp(&b.bytes).then(b.rate.total_cmp(&a.rate)));
         sizes.dedup_by_key(|size| size.bytes);
-        Self { subject, sizes, random: FxHashMap::default(), random_pages_max }
+        Self { subject, sizes, random: FxHashMap::default(), random_pages_max, taken: Vec::new(), done: 0 }
     }
 
     /// The share of the pages that fits a cache of `bytes` in a model of `slots`.
@@ -84,56 +119,41 @@ impl Curve {
         Sampler::new(self.sizes.iter().map(|size| size.rate).fold(0.0, f64::max), room)
     }
 
-    /// Runs what the samplers have through the models, adds it to `tally`, and leaves them empty.
-    pub fn drain(&mut self, samplers: &mut [Sampler], tally: &mut Tally) {
-        let mut pieces = Vec::with_capacity(samplers.iter().map(|sampler| sampler.pieces.len()).sum());
+    /// Empties the samplers, for the models to [run](Self::run) what they had.
+    pub fn take(&mut self, samplers: &mut [Sampler], tally: &mut Tally) {
+        self.run(usize::MAX, tally);
+        self.taken.clear();
+        self.done = 0;
         for sampler in samplers.iter_mut() {
             tally.traffic += &std::mem::take(&mut sampler.traffic);
             tally.dropped += std::mem::take(&mut sampler.dropped);
-            pieces.append(&mut sampler.pieces);
+            self.taken.append(&mut sampler.pieces);
         }
         if samplers.len() > 1 {
-            pieces.sort_by_key(|piece| piece.time);
+            self.taken.sort_by_key(|piece| piece.time);
         }
-        self.run(&pieces, tally);
     }
 
-    fn run(&mut self, pieces: &[Piece], tally: &mut Tally) {
+    /// Runs up to so many of the accesses that were taken, and says whether any are left.
+    pub fn run(&mut self, accesses: usize, tally: &mut Tally) -> bool {
         tally.counts.resize(self.sizes.len(), Counts::default());
-        tally.modelled += pieces.len() as u64;
-        for piece in pieces {
-            let (lot, random) = (piece.lot(), if piece.is_write() { self.note_write(piece) } else { 0 });
-            for (size, counts) in
-                self.sizes.iter_mut().zip(&mut tally.counts).filter(|(size, _)| lot < size.rate)
-            {
-                let blocks = piece.blocks().len();
-                let hits = match &mut size.cache {
-                    Cache::Whole(model) if piece.is_write() => model.write(piece, random),
-                    Cache::Whole(model) => {
-                        let (weight, is_hit) = (f64::from(piece.weight), model.read(piece));
-                        counts.read_ops.add(piece.page, weight, if is_hit { weight } else { 0.0 });
-                        continue;
-                    }
-                    Cache::Eviction(model) => {
-                        piece.blocks().filter(|(key, _)| model.touch(*key, piece.kind)).count()
-                    }
-                    Cache::Lru { blocks, size, has_evicted } => {
-                        let is_hit = |(key, _): &(u64, u8)| {
-                            let is_hit = blocks.put(*key, ()).is_some();
-                            *has_evicted |= blocks.len() > *size && blocks.pop_lru().is_some();
-                            is_hit
-                        };
-                        piece.blocks().filter(is_hit).count()
-                    }
-                };
-                counts.blocks.add(piece.page, blocks as f64, hits as f64);
+        let (taken, mut random) = (std::mem::take(&mut self.taken), Vec::new());
+        for access in taken[self.done..].chunk_by(|_, next| !next.is_first).take(accesses) {
+            self.done += access.len();
+            tally.modelled += access.len() as u64;
+            random.clear();
+            random.extend(access.iter().map(|piece| self.note_write(piece)));
+            for (size, counts) in self.sizes.iter_mut().zip(&mut tally.counts) {
+                size.run(access.iter().zip(random.iter().copied()), counts);
             }
         }
+        self.taken = taken;
+        self.done < self.taken.len()
     }
 
     /// Returns the page's bits from before the write.
     fn note_write(&mut self, piece: &Piece) -> u16 {
-        if !matches!(self.subject, Subject::Cache(_)) {
+        if !piece.is_write() || !matches!(self.subject, Subject::Cache(_)) {
             return 0;
         }
         if self.random.len() >= self.random_pages_max {

@@ -150,7 +150,13 @@ impl Report {
             };
             Point { cache_bytes, hit_percent, write_saved_percent, sample_rate, filled }
         };
-        let curve: Vec<_> = sizes.enumerate().map(point).collect();
+        let mut curve: Vec<_> = sizes.enumerate().map(point).collect();
+        // Beyond a cache that never filled, all do alike, and the smaller one's model saw more.
+        for index in 1..curve.len() {
+            if !curve[index - 1].filled && curve[index - 1].sample_rate > curve[index].sample_rate {
+                curve[index] = Point { cache_bytes: curve[index].cache_bytes, ..curve[index - 1] };
+            }
+        }
 
         let writes = percent(traffic.write_ops as f64, traffic.read_ops + traffic.write_ops) / 100.0;
         let relief = |point: &Point| {

@@ -29,8 +29,10 @@ pub struct Piece {
     pub(super) page: u64,
     /// Its sectors, within the page.
     pub(super) sectors: (u8, u8),
-    /// One over the number of pieces in the access.
-    pub(super) weight: f32,
+    /// No earlier piece of its access was sampled.
+    pub(super) is_first: bool,
+    /// It has the middle of its access, which a model counts only if it sees this piece.
+    pub(super) is_middle: bool,
     pub(super) arrival: Arrival,
     pub(super) kind: Kind,
     pub(super) policy: CachingPolicy,
@@ -131,8 +133,8 @@ impl Sampler {
             traffic.read_ops_absorbed += u64::from(absorbed);
             traffic.read_ops_cacheable += u64::from(!absorbed && policy.admits(arrival));
         }
-        let pages = offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES);
-        for number in pages.clone().filter(|_| !absorbed) {
+        let earlier = self.pieces.len();
+        for number in (offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES)).filter(|_| !absorbed) {
             // Sixty bits leave room for a block's place in its page. Two pages share a name only by chance.
             let page = (number ^ crate::hash(volume.into())) % (1 << 60);
             if lot(page) >= self.rate {
@@ -141,8 +143,9 @@ impl Sampler {
             } else {
                 let within = |byte: u64| byte.saturating_sub(number * PAGE_BYTES).min(PAGE_BYTES);
                 let sectors = ((within(offset) / 512) as u8, within(end).div_ceil(512) as u8);
-                let weight = 1.0 / (pages.end - pages.start) as f32;
-                self.pieces.push(Piece { time, page, sectors, weight, arrival, kind, policy });
+                let (is_first, is_middle) =
+                    (self.pieces.len() == earlier, number == (offset + len / 2) / PAGE_BYTES);
+                self.pieces.push(Piece { time, page, sectors, is_first, is_middle, arrival, kind, policy });
             }
         }
     }

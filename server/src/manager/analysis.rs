@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tierline_engine::format::Catalog;
 use tierline_engine::{BLOCK_BYTES, Error, Tap};
 use tierline_policies::sizing::{Curve, Report, Sampler, Subject, Week, check_sizes, sizes_around};
+use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
 use super::Manager;
@@ -13,11 +14,14 @@ use super::Manager;
 // These three bound the memory of an analysis, together with the number of sizes.
 const MODEL_SLOTS_MAX: u32 = 16_384;
 const RANDOM_PAGES_MAX: usize = 200_000;
-const SAMPLES_MAX: usize = 1 << 17;
+const SAMPLES_MAX: usize = 1 << 18;
 /// Bounds its CPU time: the shares of the pages that the models see add up to no more than this.
 const SAMPLE_RATES_SUM_MAX: f64 = 0.8;
 const CACHE_BYTES_MIN: u64 = 4 << 20;
 const COLLECT_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The models' thread gives way to whoever asks for a report after so many.
+const ACCESSES_PER_TURN: usize = 1024;
 
 pub struct Analysis {
     tap: Tap,
@@ -28,35 +32,39 @@ pub struct Analysis {
     collected_at: Instant,
 }
 
-type Shared = Arc<Mutex<Analysis>>;
-
-/// Runs the models over what has been sampled since the last time.
-async fn collect(analysis: Shared, goes_on: bool) -> Result<Report, Error> {
-    let mut analysis = analysis.lock_owned().await;
-    let spare = std::mem::take(&mut analysis.spare);
-    if !spare.is_empty() {
-        analysis.spare = analysis.tap.exchange(if goes_on { spare } else { Vec::new() }).await?;
-    }
-    let model = move || {
-        let Analysis { curve, week, spare, collected_at, .. } = &mut *analysis;
-        let (hour, now) = (week.now(), Instant::now());
-        hour.seconds += (now - std::mem::replace(collected_at, now)).as_secs_f64();
-        curve.drain(spare, hour);
-        if !goes_on {
-            spare.clear();
+impl Analysis {
+    /// Hands the models what has been sampled since the last time.
+    fn collect(&mut self, runtime: &Handle, goes_on: bool) -> Result<(), Error> {
+        if self.spare.is_empty() {
+            return Ok(());
         }
-        curve.report(&week.total())
-    };
-    tokio::task::spawn_blocking(model).await.map_err(|_| Error::Unreachable)
+        let next = if goes_on { std::mem::take(&mut self.spare) } else { Vec::new() };
+        let mut filled = runtime.block_on(self.tap.exchange(next))?;
+        let (hour, now) = (self.week.now(), Instant::now());
+        hour.seconds += (now - std::mem::replace(&mut self.collected_at, now)).as_secs_f64();
+        self.curve.take(&mut filled, hour);
+        self.spare = if goes_on { filled } else { Vec::new() };
+        Ok(())
+    }
+
+    /// Says whether more accesses wait.
+    fn run(&mut self, accesses: usize) -> bool {
+        self.curve.run(accesses, self.week.now())
+    }
 }
 
-async fn collect_continually(analysis: Weak<Mutex<Analysis>>) {
-    loop {
-        tokio::time::sleep(COLLECT_INTERVAL).await;
-        let Some(analysis) = analysis.upgrade() else { return };
-        if let Err(error) = collect(analysis, true).await {
+/// Runs at the lowest priority, so that on a busy machine samples wait, or are dropped, rather than hosts.
+fn model_continually(analysis: &Weak<Mutex<Analysis>>, runtime: &Handle) {
+    if let Err(error) = rustix::process::nice(19) {
+        tracing::warn!("an analysis cannot lower its priority: {error}");
+    }
+    while let Some(analysis) = analysis.upgrade() {
+        if let Err(error) = analysis.blocking_lock().collect(runtime, true) {
             return tracing::warn!("an analysis has stopped: {error}");
         }
+        while analysis.blocking_lock().run(ACCESSES_PER_TURN) {}
+        drop(analysis);
+        std::thread::sleep(COLLECT_INTERVAL);
     }
 }
 
@@ -109,7 +117,12 @@ impl Manager {
             spare,
             collected_at: Instant::now(),
         }));
-        tokio::spawn(collect_continually(Arc::downgrade(&analysis)));
+        let (weak, runtime) = (Arc::downgrade(&analysis), Handle::current());
+        let thread = std::thread::Builder::new().name("analysis".into());
+        if let Err(error) = thread.spawn(move || model_continually(&weak, &runtime)) {
+            pool.tap().exchange(Vec::new()).await?;
+            return Err(Error::Conflict(format!("the analysis cannot have a thread: {error}")));
+        }
         pools.analyses.insert(name.into(), analysis);
         tracing::info!("started to analyze the pool {name}");
         Ok(report)
@@ -121,6 +134,14 @@ impl Manager {
         let analysis = if stop { pools.analyses.remove(name) } else { pools.analyses.get(name).cloned() };
         let unknown =
             || Error::NotFound(format!("{name} is not being analyzed; use `tierline analyze start {name}`"));
-        collect(analysis.ok_or_else(unknown)?, !stop).await
+        let (mut analysis, runtime) = (analysis.ok_or_else(unknown)?.lock_owned().await, Handle::current());
+        // The next analysis must not start before this one's samplers are gone.
+        let _pools = stop.then_some(pools);
+        let report = move || {
+            analysis.collect(&runtime, !stop)?;
+            analysis.run(usize::MAX);
+            Ok(analysis.curve.report(&analysis.week.total()))
+        };
+        tokio::task::spawn_blocking(report).await.map_err(|_| Error::Unreachable)?
     }
 }

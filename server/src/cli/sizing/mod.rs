@@ -130,10 +130,7 @@ impl Simulate {
         let path = if self.trace == Path::new("-") { Path::new("/dev/stdin") } else { &self.trace };
         let mut report = simulate::run(Trace::open(path)?, &plan)?;
         if plan.exact_sizes.is_empty() {
-            let filled = report.curve.iter().rposition(|point| point.filled).map_or(0, |last| last + 1);
-            let recommended =
-                report.curve.iter().position(|point| Some(point.cache_bytes) == report.recommended_bytes);
-            report.curve.truncate(filled.max(recommended.unwrap_or(0)) + 1);
+            report.curve.truncate(report.curve.iter().take_while(|point| point.filled).count() + 1);
         }
         let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
         present(&name, report, plan.exact_sizes.first().copied(), self.html, printer)
