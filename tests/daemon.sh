@@ -79,6 +79,7 @@ sparse() {
 }
 
 # export_volume SIZE POOL-FLAG...: makes the pool `tank` with one volume, exported as $nqn and $iqn.
+# shellcheck disable=SC2034 # for the caller
 iqn=iqn.2026-12.io.tierline:tank:vol
 nqn=nqn.2026-12.io.tierline:tank:vol
 export_volume() {

@@ -53,6 +53,26 @@ fn simulate_draws_a_curve_and_keeps_the_trace_s_name_as_text() {
 }
 
 #[test]
+fn size_far_beyond_a_workload_gets_the_figures_of_the_first_that_holds_it() {
+    let site = Site::new();
+    write_trace(&site, "t", 1024, 10_000);
+    let report = json(&site, "simulate t --cache-size 16MiB,1PiB");
+    assert!(
+        hit_percents(&report)[0] > 80.0 && hit_percents(&report)[1] == hit_percents(&report)[0],
+        "{report}"
+    );
+}
+
+#[test]
+fn read_is_no_hit_if_only_a_part_of_it_is_cached() {
+    let site = Site::new();
+    let rows = [61_440, 0, 61_440, 0, 61_440].into_iter().zip([4096, 512, 8192, 8192, 8192]);
+    let rows = rows.map(|(offset, len)| format!("0,web,0,Read,{offset},{len},0\n"));
+    std::fs::write(site.path("t"), rows.collect::<String>()).unwrap();
+    assert_eq!(hit_percents(&json(&site, "simulate t --cache-size 16MiB")), [20.0]);
+}
+
+#[test]
 fn simulate_and_analyze_predict_what_the_daemon_counts() {
     let mut site = Site::new();
     site.start("--memory-cache 0");

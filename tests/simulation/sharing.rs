@@ -34,8 +34,8 @@ fn counter_kept_by_compare_and_write_misses_no_increment_across_reactors_and_pow
                 "{found} {acknowledged:?}"
             );
             acknowledged.set(found);
-            for engine in running.engines.iter().cloned() {
-                let acknowledged = acknowledged.clone();
+            for engine in &running.engines {
+                let (engine, acknowledged) = (engine.clone(), acknowledged.clone());
                 drop(task(async move {
                     loop {
                         let (old, new) = (counter(acknowledged.get()), counter(acknowledged.get() + 1));

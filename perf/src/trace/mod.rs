@@ -264,6 +264,7 @@ Throughput (R/W): 0KiB/s / 0KiB/s
             (CLEAN.replace("Read", "Raed"), "t, line 1: \"Raed\" is neither"),
             (format!("{CLEAN}total"), "t, line 3: it does not have the fields"),
             (format!("t,h,d,type,size,offset\n{CLEAN}"), "t, line 1: the columns are not in the order"),
+            (SPC.replace("0,8,512,r,0.000000", "0,8,5x,r,#N/A"), "t, line 1: \"5x\" is not a number"),
             (SPC.replace("8192", "8k"), "t, line 2: \"8k\" is not a number"),
             (BLKPARSE.replace("2 + 16", "2 - 16"), "t, line 7: it is not an event of blkparse"),
             (FIO.replace("write", "wirte"), "t, line 6: it is not a line of fio's log"),

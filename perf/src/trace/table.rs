@@ -58,9 +58,9 @@ impl<'a> Fields<'a> {
     /// SPC allows more fields, but has a time where MSR has an offset.
     pub fn is_spc(&self) -> bool {
         let [_, sector, _, _, time, rest @ ..] = &self.0[..] else { return false };
-        number(sector).is_ok()
-            && seconds(time).is_some()
-            && (number(time).is_err() || rest.first().is_none_or(|next| number(next).is_err()))
+        let has_time =
+            |next: &&str| seconds(time).is_some() && (number(time).is_err() || number(next).is_err());
+        number(sector).is_ok() && rest.first().map_or(self.is_data(), has_time)
     }
 
     pub fn msr(&self) -> Result<Row<'a>> {

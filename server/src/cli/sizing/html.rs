@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 use tierline_policies::sizing::{Point, Report};
 
-use super::text::{advice, facts, figure, hits_heading};
+use super::text::{advice, facts, figure, footnote, hits_heading};
 
 const STYLE: &str = "
 :root { color-scheme: light dark }
@@ -84,11 +84,12 @@ pub fn page(name: &str, report: &Report) -> String {
 <p><strong>{}</strong></p>
 {}
 <table class='figures'><tr><th>cache<th class='hits'>{hits}{saved}\n{rows}</table>
-<p>~ marks an estimate from a sample.</p>
+<p>{}</p>
 <table>{facts}</table>
 </html>
 ",
         advice(report),
         chart(report),
+        footnote(report).unwrap_or_default(),
     )
 }

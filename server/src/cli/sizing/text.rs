@@ -77,6 +77,10 @@ pub fn figure(point: &Point, percent: f64) -> String {
     if point.sample_rate < 1.0 { format!("~{percent:.1}%") } else { format!("{percent:.2}%") }
 }
 
+pub fn footnote(report: &Report) -> Option<&'static str> {
+    report.curve.iter().any(|point| point.sample_rate < 1.0).then_some("~ marks an estimate from a sample.")
+}
+
 fn bar(percent: f64) -> String {
     let eighths = (percent / 100.0 * 8.0 * BAR_WIDTH as f64).round() as usize;
     "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
@@ -101,8 +105,6 @@ pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
         )
     }));
     text.extend(rows.iter().map(|row| format!("{}\n", row.trim_end())));
-    if report.curve.iter().any(|point| point.sample_rate < 1.0) {
-        text += "  ~ marks an estimate from a sample.\n";
-    }
+    text.extend(footnote(report).map(|note| format!("  {note}\n")));
     format!("{text}\n{}", advice(report))
 }
