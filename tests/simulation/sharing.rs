@@ -34,7 +34,7 @@ fn counter_kept_by_compare_and_write_misses_no_increment_across_reactors_and_pow
                 "{found} {acknowledged:?}"
             );
             acknowledged.set(found);
-            for engine in &running.engines {
+            for engine in running.engines.iter() {
                 let (engine, acknowledged) = (engine.clone(), acknowledged.clone());
                 drop(task(async move {
                     loop {
