@@ -28,6 +28,10 @@ pub enum Error {
     /// The request is sound, but what exists is in its way.
     #[error("{0}")]
     Conflict(String),
+    #[error("the pool is in use on the node {0:?}; run `tierline pool release` there first")]
+    Held(String),
+    #[error("this node no longer holds the pool")]
+    Lost,
     #[error("the pool's metadata is damaged: {0}")]
     Damaged(String),
     #[error("{device}: {error}")]

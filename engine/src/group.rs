@@ -13,18 +13,20 @@ use tierline_reactor::time;
 
 use crate::address::{BLOCK_BYTES, CHUNK_BYTES};
 use crate::format::DEVICE_HEAD_BYTES;
+use crate::lease::Lease;
 
 /// What the reactors share of a group.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Members {
     pub devices: Vec<Arc<dyn Device>>,
+    lease: Arc<Lease>,
     /// A failed flush may have dropped any write before it, so no later one can vouch for them.
     flush_failed: Arc<AtomicBool>,
 }
 
 impl Members {
-    pub fn new(devices: Vec<Arc<dyn Device>>) -> Self {
-        Self { devices, flush_failed: Arc::default() }
+    pub fn new(devices: Vec<Arc<dyn Device>>, lease: Arc<Lease>) -> Self {
+        Self { devices, lease, flush_failed: Arc::default() }
     }
 }
 
@@ -47,6 +49,10 @@ impl Group {
             flushed: Signal::new(),
             errors: Cell::new(0),
         })
+    }
+
+    pub fn lease(&self) -> &Lease {
+        &self.members.lease
     }
 
     pub fn width(&self) -> usize {
@@ -92,6 +98,7 @@ impl Group {
         blocks: impl Iterator<Item = (usize, u64)>,
         data: &[u8],
     ) -> Result<(), IoError> {
+        self.lease().hold().await?;
         let mut batch = Batch::new();
         for_each_run(blocks, |start, offset, len| {
             let (channel, offset) = self.locate(offset);
@@ -102,6 +109,7 @@ impl Group {
 
     /// Failures are not counted as errors, since many devices cannot discard.
     pub async fn discard_blocks(&self, offsets: impl Iterator<Item = u64>) -> Result<(), IoError> {
+        self.lease().hold().await?;
         let mut batch = Batch::new();
         for_each_run(offsets.enumerate(), |_, offset, len| {
             let (channel, offset) = self.locate(offset);
@@ -138,7 +146,10 @@ impl Group {
         // A dead device must not flood the log.
         if errors.is_power_of_two() {
             let names: Vec<_> = self.members.devices.iter().map(|device| device.name()).collect();
-            tracing::error!("I/O on {names:?} failed: {error}; that makes {errors} on this reactor");
+            tracing::error!(
+                event = "device.error",
+                "I/O on {names:?} failed: {error}; that makes {errors} on this reactor"
+            );
         }
     }
 

@@ -10,7 +10,7 @@ use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
 use crate::engine::{CALLS_IN_FLIGHT_MAX, Message};
-use crate::{BLOCK_BYTES, Engine, Error, VolumeHandle};
+use crate::{BLOCK_BYTES, Engine, Error, Identity, VolumeHandle};
 
 const JOBS_QUEUED_MAX: usize = 4096;
 /// Volume maps get an eighth as much memory as the DRAM cache, and at least this many leaves for each lane,
@@ -22,6 +22,7 @@ type Job = Option<Box<dyn FnOnce(Rc<Engine>) + Send>>;
 
 #[derive(Clone)]
 pub struct Node {
+    pub identity: Identity,
     jobs: Arc<[Mailbox<Job>]>,
     next_tag: Arc<AtomicU32>,
 }
@@ -49,7 +50,11 @@ impl EngineSeed {
 
 impl Node {
     /// A node with a reactor behind each doorbell, which share `memory_cache_bytes` evenly.
-    pub fn new(doorbells: &[Doorbell], memory_cache_bytes: u64) -> (Self, Vec<EngineSeed>) {
+    pub fn new(
+        identity: Identity,
+        doorbells: &[Doorbell],
+        memory_cache_bytes: u64,
+    ) -> (Self, Vec<EngineSeed>) {
         let capacity = CALLS_IN_FLIGHT_MAX as usize * doorbells.len();
         let peers: Vec<_> = doorbells.iter().map(|doorbell| Mailbox::new(doorbell, capacity)).collect();
         let jobs: Arc<[_]> =
@@ -65,7 +70,7 @@ impl Node {
                 leaves_wanted,
             })
             .collect();
-        (Self { jobs, next_tag: Arc::default() }, seeds)
+        (Self { identity, jobs, next_tag: Arc::default() }, seeds)
     }
 
     pub fn reactors(&self) -> usize {

@@ -33,6 +33,8 @@ impl DirtyLimits {
     pub fn delay(&self, dirty: u32) -> Duration {
         match (dirty.saturating_sub(self.slow_above), self.limit.saturating_sub(dirty)) {
             (0, _) => Duration::ZERO,
+            // The cache is being emptied, and writes go around it.
+            _ if self.limit == 0 => Duration::ZERO,
             (_, 0) => DELAY_MAX,
             (over, left) => (DELAY_SCALE * over / left).min(DELAY_MAX),
         }

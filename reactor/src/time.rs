@@ -57,11 +57,21 @@ static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::
 thread_local! {
     static BUSY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static VIRTUAL_NOW: Cell<Option<Instant>> = const { Cell::new(None) };
+    static LAST_READ: Cell<Instant> = const { Cell::new(Instant(0)) };
     static TIMERS: RefCell<BinaryHeap<Timer>> = RefCell::new(BinaryHeap::with_capacity(1024));
 }
 
 pub fn now() -> Instant {
-    VIRTUAL_NOW.get().unwrap_or_else(|| Instant(ORIGIN.elapsed().as_nanos() as u64))
+    VIRTUAL_NOW.get().unwrap_or_else(|| {
+        LAST_READ.set(Instant(ORIGIN.elapsed().as_nanos() as u64));
+        LAST_READ.get()
+    })
+}
+
+/// What [`now`] last returned on this reactor, which is at most a turn ago. It is for counters, right after
+/// something else has paid for reading the clock.
+pub fn recent() -> Instant {
+    VIRTUAL_NOW.get().unwrap_or_else(|| LAST_READ.get())
 }
 
 /// How long this reactor has had work, rather than polling in vain or sleeping.

@@ -4,6 +4,7 @@
 pub mod api;
 pub mod cli;
 pub mod daemon;
+mod events;
 mod hosts;
 mod manager;
 mod metrics;

@@ -3,12 +3,14 @@
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
+use tierline_engine::Identity;
 use tierline_engine::format::{Catalog, Member, NODE_CACHE_UUID, NodeCacheRecord};
+use tierline_reactor::random;
 use uuid::Uuid;
 
 const POOLS: &str = "pools.json";
@@ -48,6 +50,9 @@ impl From<&NodeCacheRecord> for Remembered {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct PoolList {
+    /// What the pools know this node by.
+    #[serde(default)]
+    pub node: Option<Uuid>,
     pub pools: Vec<Remembered>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node_cache: Option<Remembered>,
@@ -80,6 +85,20 @@ impl StateDir {
 
     pub fn socket_path(&self) -> PathBuf {
         socket_path(&self.folder)
+    }
+
+    /// Only one process at a time can lock this directory, so one that finds its own session on a device knows
+    /// that the writer is dead.
+    pub fn identity(&self, node: Option<Uuid>) -> Result<Identity> {
+        let random = || uuid::Builder::from_random_bytes(random::bytes()).into_uuid();
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+        let boot = boot.and_then(|boot| boot.trim().parse().ok()).unwrap_or_else(random);
+        let (folder, mut session) = (self.folder.metadata()?, [0; 32]);
+        session.copy_from_slice(
+            &[&boot.as_bytes()[..], &folder.dev().to_le_bytes(), &folder.ino().to_le_bytes()].concat(),
+        );
+        let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        Ok(Identity::new(node.unwrap_or_else(random), session, &name))
     }
 
     pub fn load_pools(&self) -> Result<PoolList> {

@@ -3,6 +3,7 @@
 //! `RUNTIME` picks the daemon's runtime, and `CORES` how many cores it uses.
 
 mod authentication;
+mod cache_change;
 mod caching;
 mod cli;
 mod exports;
@@ -14,3 +15,4 @@ mod sharing;
 mod sizing;
 #[cfg(feature = "spdk")]
 mod spdk;
+mod takeover;

@@ -29,12 +29,14 @@ fill() {
     say "wrote to ext4"
 }
 
-# write_until COMMAND...: the daemon is killed during these writes, which must all succeed.
-write_until() {
-    until "$@"; do dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync; done
+# ride_out COUNTER EVENT: writes until the counter shows an outage. Every write must succeed.
+ride_out() {
+    outages=$($1)
+    say "is writing, for $2"
+    while [ "$($1)" = "$outages" ]; do dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync; done
     dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync
     [ "$(dmesg | grep -c 'I/O error, dev .*WRITE')" = 0 ]
-    say "rode out a kill -9"
+    say "rode out $2"
 }
 
 trim_and_unmount() {

@@ -21,7 +21,7 @@ log_in() {
     node -I "$1" --login
     until [ -b "$2" ]; do sleep 0.1; done
 }
-has_lost_connection() { dmesg | grep -q 'detected conn error'; }
+lost_connections() { dmesg | grep -c 'detected conn error' || true; }
 
 [ "$(iscsiadm -m discovery -t sendtargets -p "$portal" -o nonpersistent | cut -d' ' -f2)" = "$iqn" ]
 say "discovered its own export, and no other"
@@ -36,7 +36,8 @@ say "logged in with mutual CHAP and digests"
 sg_persist --out --register --param-sark 0xa $disk
 sg_persist --out --reserve --param-rk 0xa --prout-type 5 $disk
 fill $disk
-write_until has_lost_connection
+ride_out lost_connections "a kill -9"
+ride_out lost_connections "a takeover"
 trim_and_unmount
 
 second_host=/dev/sdb

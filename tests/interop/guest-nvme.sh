@@ -11,7 +11,7 @@ connect() {
     nvme connect -t tcp -a 10.0.2.2 --nqn "$nqn" $digests --reconnect-delay 1 --keep-alive-tmo 5 -s "$@"
     until [ -b $disk ]; do sleep 0.1; done
 }
-reconnections() { dmesg | grep -c 'Successfully reconnected'; }
+reconnections() { dmesg | grep -c 'Successfully reconnected' || true; }
 
 # shellcheck disable=SC2086
 nvme discover -t tcp -a 10.0.2.2 -s "$nvme_port" $digests >/tmp/discovery
@@ -38,7 +38,8 @@ refused nvme compare $disk --data /tmp/data --data-size 512 --force
 nvme resv-register $disk -n 1 --nrkey 0xa --cptpl 3
 nvme resv-acquire $disk -n 1 --crkey 0xa --rtype 3
 fill $disk
-write_until reconnections
+ride_out reconnections "a kill -9"
+ride_out reconnections "a takeover"
 trim_and_unmount
 nvme disconnect --nqn "$nqn"
 connect "$nvme_port"
@@ -67,7 +68,7 @@ say "saw the volume grow, and another arrive"
 
 # Longer than the keep-alive timeout, which must not cause another reconnect.
 sleep 7
-[ "$(reconnections)" = 1 ]
+[ "$(reconnections)" = 2 ]
 nvme reset /dev/nvme0
 connect "$nvme_port2"
 dd if=/tmp/data of=$disk bs=64k oflag=direct &

@@ -21,7 +21,7 @@ guest_kernel() {
 # Prints what is missing to run a guest, if anything.
 guest_lacks() {
     local program
-    for program in qemu-system-x86_64 cpio modprobe "${guest_programs[@]}"; do
+    for program in qemu-system-x86_64 cpio modprobe socat "${guest_programs[@]}"; do
         command -v "$program" >/dev/null || { echo "$program" && return; }
     done
     [[ $(uname -m) == x86_64 && -n $(guest_kernel) ]] || echo "a readable x86-64 kernel with nvme-tcp in /boot"

@@ -22,15 +22,38 @@ echo the-target-secret >"$work/target.secret"
 
 await_both() { await_guest "nvme: $1" && await_guest "iscsi: $1"; }
 
+# Moves the pool to a second daemon, and then the first one's addresses.
+take_over() {
+    local first=$daemon from=("$nvme" "$nvme2" "$iscsi") to index
+    helpers+=("$first")
+    tierline pool release tank >/dev/null
+    nvme='' nvme2='' iscsi='' TIERLINE_STATE_DIR=$work/second
+    start_daemon --memory-cache 8MiB
+    tierline pool open "$work/hdd" "$work/ssd" >/dev/null
+    # The hosts try the first daemon meanwhile, and must not give up.
+    sleep 3
+    kill "$first"
+    wait "$first"
+    to=("$nvme" "$nvme2" "$iscsi")
+    for index in 0 1 2; do
+        socat "TCP-LISTEN:${from[index]#*:},bind=127.0.0.1,reuseaddr,fork,nodelay" "TCP:${to[index]},nodelay" \
+            2>>"$work/socat.log" &
+        helpers+=($!)
+    done
+}
+
 echo "Linux $(guest_kernel):"
 start_guest "nqn=$nqn" "iqn=$iqn" "nvme_port=${nvme#*:}" "nvme_port2=${nvme2#*:}" "iscsi_port=${iscsi#*:}" "uuid=$uuid"
 await_both "discovered its own export"
 await_guest "iscsi: logged in with mutual CHAP and digests"
-await_both "wrote to ext4"
+await_both "is writing, for a kill -9"
 used=$(counter used_bytes)
 kill_daemon
 start_daemon --memory-cache 8MiB
 await_both "rode out a kill -9"
+await_both "is writing, for a takeover"
+take_over
+await_both "rode out a takeover"
 await_both "trimmed"
 (($(counter used_bytes) < used - (80 << 20))) || fail "trimming 96 MiB of files freed too little"
 await_both "reconnected and passed fsck"

@@ -1,6 +1,8 @@
 //! The engine on simulated devices, in virtual time.
 
+mod cache_change;
 mod caching;
+mod check;
 mod faults;
 mod limits;
 mod model;
@@ -11,4 +13,5 @@ mod power_cuts;
 mod rig;
 mod settings;
 mod sharing;
+mod takeover;
 mod workloads;

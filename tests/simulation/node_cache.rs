@@ -5,7 +5,7 @@ use tierline_reactor::sim::Faults;
 
 use crate::rig::{Host, MIB, Machine, Rig, Running, devices, scattered, settle, ssd};
 
-const TWO_CORES: Machine = Machine { reactors: 2, memory_cache: 0, leaves: 64 };
+const TWO_CORES: Machine = Machine { reactors: 2, memory_cache: 0, leaves: 64, number: 0 };
 
 async fn warm(rig: &Rig, running: &Running) -> (NodeCache, Host) {
     let host = rig.create(running).await;

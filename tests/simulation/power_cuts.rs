@@ -6,16 +6,20 @@
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures::future::join_all;
+use futures::future::{Either, join_all, select};
 use tierline_engine::format::{SyncMode, Tuning};
 use tierline_engine::{
-    Engine, Error, Extent, Failure, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions,
+    CacheOptions, Engine, Error, Extent, Failure, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle,
+    VolumeOptions, read_label,
 };
 use tierline_policies::Algorithm;
+use tierline_reactor::device::Device;
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, time};
 
@@ -33,6 +37,10 @@ struct Tally {
     cuts: u64,
     cuts_during_recovery: u64,
     kills: u64,
+    checks: u64,
+    caches_added: u64,
+    caches_removed: u64,
+    takeovers: u64,
     writes_acknowledged: u64,
     reads_checked: u64,
     compares_matched: u64,
@@ -58,7 +66,9 @@ struct Volume {
 
 struct World {
     rng: RefCell<Rng>,
+    /// The last two are SSDs, which join and leave the pool.
     disks: Vec<SimDisk>,
+    tuning: Tuning,
     /// It is absent in some lives, and comes late in others.
     node_cache_disk: SimDisk,
     node_cache: RefCell<Option<NodeCache>>,
@@ -66,6 +76,8 @@ struct World {
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
     opened: Cell<bool>,
+    /// The number of the machine that opens the pool next.
+    holder: Cell<u8>,
     tally: Rc<RefCell<Tally>>,
 }
 
@@ -82,9 +94,8 @@ impl World {
         let hdds: Vec<_> = (0..rng.u8(1..=2))
             .map(|index| data_disk(&format!("hdd{index}"), hdd_bytes, rng.u64(..)))
             .collect();
-        let ssds: Vec<_> = (0..[0, 0, 1, 1, 1, 1, 1, 2][rng.usize(..8)])
-            .map(|index| cache_disk(&format!("ssd{index}"), 24 * MIB, rng.u64(..)))
-            .collect();
+        let ssds: Vec<_> =
+            (0..2).map(|index| cache_disk(&format!("ssd{index}"), 24 * MIB, rng.u64(..))).collect();
         let tuning = Tuning {
             shards: Some(1 << rng.u32(..3)),
             journal_pages: Some(64 << rng.u32(..2)),
@@ -93,7 +104,7 @@ impl World {
         let options = PoolOptions {
             name: "tank".into(),
             hdd: devices(&hdds),
-            cache: devices(&ssds),
+            cache: devices(&ssds[..[0, 0, 1, 1, 1, 1, 1, 2][rng.usize(..8)]]),
             cache_settings: settings::of_cache(&mut rng),
             tuning,
             ..PoolOptions::default()
@@ -138,12 +149,14 @@ impl World {
         Rc::new(Self {
             rng: rng.into(),
             disks,
+            tuning,
             node_cache_disk,
             node_cache: None.into(),
             volumes,
             stamp: Cell::new(0),
             faulty: false.into(),
             opened: false.into(),
+            holder: Cell::new(0),
             tally,
         })
     }
@@ -168,6 +181,7 @@ impl World {
             reactors: if self.one_in(2) { 2 } else { self.pick(1..4) as usize },
             memory_cache: [0, 0, MIB / 4, 12 * MIB][self.pick(0..4) as usize],
             leaves: [2, 8, 64][self.pick(0..3) as usize],
+            number: self.holder.get(),
         };
         self.faulty.set(faults.read + faults.write + faults.flush > 0.0);
         self.opened.set(false);
@@ -179,7 +193,8 @@ impl World {
             if !world.one_in(4) {
                 world.open_node_cache(&running).await;
             }
-            match Pool::open(&running.node, members, None).await {
+            let open = async { Pool::open(&running.node, labelled(&running, members).await?, None).await };
+            match open.await {
                 Ok(pool) => {
                     world.opened.set(true);
                     main(world, running, pool).await;
@@ -188,9 +203,22 @@ impl World {
                 Err(error) => panic!("the pool does not open: {error}"),
             }
         };
+        let world = self.clone();
+        let deadline = async move {
+            // Waiting for the last holder's silence does not count.
+            let writes = world.writes();
+            while world.writes() == writes {
+                time::sleep(Duration::from_millis(2)).await;
+            }
+            time::sleep(limit).await;
+        };
         machine.run(self.pick(0..u64::MAX), async move |running| {
-            time::timeout(limit, life(running)).await.is_some()
+            matches!(select(pin!(life(running)), pin!(deadline)).await, Either::Left(_))
         })
+    }
+
+    fn writes(&self) -> u64 {
+        self.disks.iter().map(|disk| disk.counts().writes).sum()
     }
 
     fn all_disks(&self) -> impl Iterator<Item = &SimDisk> {
@@ -231,6 +259,24 @@ impl World {
             tally.cuts_during_recovery += u64::from(!self.opened.get());
         }
         self.volumes.iter().for_each(|volume| volume.model.borrow_mut().crash());
+        if self.one_in(4) {
+            self.check();
+            tally.checks += 1;
+        }
+        if self.one_in(8) {
+            self.holder.set(1 - self.holder.get());
+            tally.takeovers += 1;
+        }
+    }
+
+    /// Whatever a crash leaves must pass, and stay as it is.
+    fn check(&self) {
+        self.disks.iter().for_each(|disk| disk.set_faults(Faults::default()));
+        let (before, members) = (self.writes(), devices(&self.disks));
+        let findings = Machine::default()
+            .run(0, async |running| Pool::check(&running.node, labelled(&running, members).await?).await);
+        assert_eq!(findings.unwrap().problems, [""; 0]);
+        assert_eq!(self.writes(), before);
     }
 
     /// A life without faults must finish its work, and be able to give all its space back.
@@ -306,6 +352,11 @@ impl World {
             if let Err(error) = self.change_a_setting(&running, &mut pool, &mut node_cache).await {
                 assert!(self.faulty.get(), "{error}");
             }
+            match self.change_the_cache(&mut pool).await {
+                // A pinned volume may be in the way.
+                Ok(()) | Err(Error::Conflict(_)) => {}
+                Err(error) => assert!(self.faulty.get(), "{error}"),
+            }
             let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
             assert_eq!(stats.checksum_errors, 0);
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
@@ -348,6 +399,30 @@ impl World {
         Ok(())
     }
 
+    async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
+        let had_cache = pool.catalog().cache.is_some();
+        if pool.progress().is_some() {
+            if self.one_in(20) { pool.cancel_cache_change().await? } else { pool.advance().await? }
+        } else if self.one_in(if had_cache { 40 } else { 20 }) {
+            let ssd = &self.disks[self.disks.len() - 1 - self.pick(0..2) as usize];
+            let mut options = CacheOptions {
+                force: true,
+                discard_dirty_data: true,
+                tuning: self.tuning,
+                ..CacheOptions::default()
+            };
+            match pool.catalog().members().find(|member| member.name == ssd.name()) {
+                Some(member) => options.remove.push(member.uuid),
+                None => options.add = devices([ssd]),
+            }
+            pool.change_cache(options).await?;
+        }
+        let (has_cache, tally) = (pool.catalog().cache.is_some(), &mut *self.tally.borrow_mut());
+        tally.caches_added += u64::from(has_cache && !had_cache);
+        tally.caches_removed += u64::from(had_cache && !has_cache);
+        Ok(())
+    }
+
     /// Fills chunks and leaves with another volume's data, and frees them for the volumes under test.
     async fn churn_a_volume(&self, engine: &Engine, pool: &mut Pool) -> Result<(), Error> {
         time::sleep(Duration::from_millis(self.pick(1..100))).await;
@@ -355,7 +430,8 @@ impl World {
             return pool.delete_volume(volume).await;
         }
         // Only a volume this small can be pinned in these caches.
-        let pinned = pool.catalog().geometry.cache_blocks() >= 256 && self.one_in(3);
+        let pinned =
+            pool.catalog().geometry.cache_blocks() >= 256 && pool.progress().is_none() && self.one_in(3);
         let mut options = VolumeOptions::new("churn", if pinned { 64 * 4096 } else { VOLUME_BYTES });
         options.settings.pinned = pinned;
         let volume = pool.create_volume(options).await?;
@@ -509,6 +585,14 @@ impl World {
     }
 }
 
+async fn labelled(running: &Running, disks: Vec<Arc<dyn Device>>) -> Result<Vec<Arc<dyn Device>>, Error> {
+    let mut members = Vec::new();
+    for disk in disks {
+        members.extend(read_label(&running.node, disk.clone()).await?.map(|_| disk));
+    }
+    Ok(members)
+}
+
 fn run_seed(seed: u64, tally: &Rc<RefCell<Tally>>) {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         let world = World::create(seed, tally.clone());
@@ -537,6 +621,10 @@ fn power_cuts_lose_no_acknowledged_write() {
     println!("{tally:#?}");
     let reached = [
         tally.cuts_during_recovery,
+        tally.checks,
+        tally.caches_added,
+        tally.caches_removed,
+        tally.takeovers,
         tally.compares_matched,
         tally.compares_missed,
         tally.failed_for_space,

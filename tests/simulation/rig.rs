@@ -7,12 +7,14 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use tierline_engine::format::Tuning;
 use tierline_engine::stats::{PoolStats, VolumeStats};
-use tierline_engine::{Engine, Error, Failure, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions};
+use tierline_engine::{
+    Engine, Error, Failure, Identity, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions,
+};
 use tierline_policies::Algorithm;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{self, SimDisk};
-use tierline_reactor::{Payload, spawn};
+use tierline_reactor::{Doorbell, Payload, spawn};
 
 pub const MIB: u64 = 1 << 20;
 
@@ -33,11 +35,13 @@ pub struct Machine {
     pub reactors: usize,
     pub memory_cache: u64,
     pub leaves: usize,
+    /// Machines with different numbers are different nodes.
+    pub number: u8,
 }
 
 impl Default for Machine {
     fn default() -> Self {
-        Self { reactors: 1, memory_cache: 0, leaves: 64 }
+        Self { reactors: 1, memory_cache: 0, leaves: 64, number: 0 }
     }
 }
 
@@ -50,18 +54,22 @@ pub struct Running {
 impl Machine {
     /// Boots, runs `main`, and crashes when it returns.
     pub fn run<T: 'static>(self, seed: u64, main: impl AsyncFnOnce(Running) -> T + 'static) -> T {
+        sim::run(seed, async move |doorbell| main(self.boot(doorbell).await).await)
+    }
+
+    pub async fn boot(self, doorbell: Doorbell) -> Running {
         thread_local!(static ENGINE: std::cell::Cell<Option<Rc<Engine>>> = const { std::cell::Cell::new(None) });
-        sim::run(seed, async move |doorbell| {
-            let (node, seeds) = Node::new(&vec![doorbell; self.reactors], self.memory_cache);
-            let mut engines = Vec::new();
-            for (reactor, mut seed) in seeds.into_iter().enumerate() {
-                seed.leaves_wanted = self.leaves;
-                spawn(seed.run());
-                node.on(reactor, async |engine| ENGINE.set(Some(engine))).await.unwrap();
-                engines.extend(ENGINE.take());
-            }
-            main(Running { node, engines: engines.into() }).await
-        })
+        let uuid = uuid::Uuid::from_bytes([self.number; 16]);
+        let identity = Identity::new(uuid, [self.number; 32], &format!("node{}", self.number));
+        let (node, seeds) = Node::new(identity, &vec![doorbell; self.reactors], self.memory_cache);
+        let mut engines = Vec::new();
+        for (reactor, mut seed) in seeds.into_iter().enumerate() {
+            seed.leaves_wanted = self.leaves;
+            spawn(seed.run());
+            node.on(reactor, async |engine| ENGINE.set(Some(engine))).await.unwrap();
+            engines.extend(ENGINE.take());
+        }
+        Running { node, engines: engines.into() }
     }
 }
 

@@ -11,7 +11,7 @@ use tierline_reactor::{Payload, time};
 
 use crate::rig::{MIB, Machine, Rig, task};
 
-const THREE_REACTORS: Machine = Machine { reactors: 3, memory_cache: MIB, leaves: 64 };
+const THREE_REACTORS: Machine = Machine { reactors: 3, memory_cache: MIB, leaves: 64, number: 0 };
 
 fn counter(value: u32) -> Vec<u8> {
     value.to_le_bytes().repeat(128)

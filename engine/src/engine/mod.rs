@@ -1,5 +1,6 @@
 //! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
 
+mod open_pool;
 mod pools;
 mod router;
 mod shared;
@@ -12,22 +13,23 @@ pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
 use rustc_hash::FxHashMap;
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
-use tierline_policies::sizing::Sampler;
 use tierline_policies::stream::{self, Pattern};
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::sync::Workers;
 use tierline_reactor::{Buffer, Payload};
 pub(crate) use volume::Common;
 
+use self::open_pool::OpenPool;
 use self::router::Router;
 use self::volume::OpenVolume;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BYTES};
 use crate::cache::MemoryCache;
 use crate::format::{SyncMode, VolumeId};
-use crate::lane::{Lane, Operation};
+use crate::lane::Operation;
+use crate::lease::Keeper;
 use crate::node_cache::Region;
-use crate::stats::{PoolStats, Source};
+use crate::stats::Source;
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 32;
@@ -66,16 +68,6 @@ pub struct Extent {
     pub is_written: bool,
 }
 
-/// A pool as one reactor knows it.
-struct OpenPool {
-    shards: u32,
-    /// The reactor of each lane.
-    owners: Vec<usize>,
-    lane: Option<Rc<Lane>>,
-    stats: Rc<RefCell<PoolStats>>,
-    sampler: RefCell<Option<Sampler>>,
-}
-
 pub struct Engine {
     reactor: usize,
     memory: Rc<MemoryCache>,
@@ -83,6 +75,8 @@ pub struct Engine {
     leaves_wanted: usize,
     pools: RefCell<FxHashMap<u32, Rc<OpenPool>>>,
     volumes: RefCell<FxHashMap<VolumeHandle, Rc<OpenVolume>>>,
+    /// By pool, and only on the first reactor.
+    pub(crate) keepers: RefCell<FxHashMap<u32, Keeper>>,
     router: Router,
     read_aheads: Workers<(Rc<OpenVolume>, u64, usize)>,
 }
@@ -114,6 +108,7 @@ impl Engine {
                 leaves_wanted,
                 pools: RefCell::default(),
                 volumes: RefCell::default(),
+                keepers: RefCell::default(),
                 router: Router::new(peers, engine.clone()),
                 read_aheads: Workers::new(read_ahead),
             }

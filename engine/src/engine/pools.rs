@@ -1,6 +1,5 @@
 //! What management asks of each reactor's engine.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,37 +7,55 @@ use std::sync::Arc;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::sizing::Sampler;
 
+use super::open_pool::State;
 use super::{Common, Engine, OpenPool, OpenVolume, VolumeHandle};
 use crate::format::{Catalog, Volume, VolumeId};
 use crate::lane::{Lane, Opening};
 use crate::node_cache::Region;
 use crate::stats::{PoolStats, VolumeStats};
-use crate::{BLOCK_BYTES, Error};
+use crate::{BLOCK_BYTES, Error, Failure};
 
 impl Engine {
     /// Recovers this reactor's lane of a pool, if `owners` gives it one.
     pub(crate) async fn recover(&self, opening: &Opening, owners: Vec<usize>) -> Result<(), Error> {
-        let stats = Rc::<RefCell<PoolStats>>::default();
-        let mut lane = None;
-        if let Some(index) = owners.iter().position(|owner| *owner == self.reactor) {
-            let context = opening.context(index as u32, stats.clone());
-            lane = Some(Rc::new(
-                Lane::recover(opening, context, self.memory.clone(), self.leaves_wanted).await?,
-            ));
+        let new = || Rc::new(OpenPool::new(opening.catalog.geometry.shards, owners));
+        let pool = self.pools.borrow_mut().entry(opening.tag).or_insert_with(new).clone();
+        if let Some(index) = pool.owners.iter().position(|owner| *owner == self.reactor) {
+            let context = opening.context(index as u32, pool.stats.clone());
+            let lane = Lane::recover(opening, context, self.memory.clone(), self.leaves_wanted).await?;
+            pool.lane.replace(Some(Rc::new(lane)));
         }
-        let pool = OpenPool {
-            shards: opening.catalog.geometry.shards,
-            owners,
-            lane,
-            stats,
-            sampler: RefCell::default(),
-        };
-        self.pools.borrow_mut().insert(opening.tag, Rc::new(pool));
         Ok(())
     }
 
+    /// Returns `None` unless it is serving.
     fn lane(&self, pool: u32) -> Option<Rc<Lane>> {
-        self.pools.borrow().get(&pool)?.lane.clone()
+        self.pools.borrow().get(&pool)?.serving_lane()
+    }
+
+    /// Holds back new I/O and closes the lane. Says whether its cache is clean.
+    pub(crate) async fn pause(&self, pool: u32) -> Result<bool, Failure> {
+        let pool = self.pools.borrow().get(&pool).cloned().ok_or(Failure::Gone)?;
+        pool.set_state(State::Paused);
+        let Some(lane) = pool.lane.take() else { return Ok(true) };
+        lane.close(None).await?;
+        let mut stats = PoolStats::default();
+        lane.cache.add_gauges(&mut stats);
+        Ok(stats.ssd_write_cached_bytes == 0)
+    }
+
+    /// Starts the lane that was recovered during the pause or, without a catalog, fails the I/O.
+    pub(crate) fn resume(&self, tag: u32, catalog: Option<&Catalog>) {
+        let Some(pool) = self.pools.borrow().get(&tag).cloned() else { return };
+        let Some(catalog) = catalog else {
+            pool.lane.take();
+            return pool.set_state(State::Down);
+        };
+        pool.set_state(State::Serving);
+        self.start(tag, catalog, None);
+        if let Some(lane) = self.lane(tag) {
+            catalog.volumes.iter().for_each(|volume| lane.configure_volume(volume.id, Some(volume.settings)));
+        }
     }
 
     /// `seal` is what the pool had before it was recovered.
@@ -59,7 +76,7 @@ impl Engine {
 
     /// Returns the one that it replaces.
     pub(crate) fn set_node_cache(&self, region: Option<Rc<Region>>) -> Option<Rc<Region>> {
-        for lane in self.pools.borrow().values().filter_map(|pool| pool.lane.as_ref()) {
+        for lane in self.pools.borrow().values().filter_map(|pool| pool.serving_lane()) {
             lane.use_node_cache(region.as_ref(), None);
         }
         self.node_cache.replace(region)
@@ -105,7 +122,7 @@ impl Engine {
         for (_, volume) in self.volumes.borrow_mut().extract_if(|handle, _| handle.pool == pool) {
             volume.release_throttled();
         }
-        self.pools.borrow_mut().remove(&pool)?.lane.clone()
+        self.pools.borrow_mut().remove(&pool)?.serving_lane()
     }
 
     pub(crate) fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
@@ -115,6 +132,7 @@ impl Engine {
             .filter(|volume| volume.handle.pool == pool)
             .map(|volume| (volume.handle.volume, volume.stats.borrow().clone()))
             .collect();
+        stats.failed_lanes += u64::from(self.pools.borrow().get(&pool).is_some_and(|pool| pool.is_down()));
         if let Some(lane) = self.lane(pool) {
             lane.add_gauges(&mut stats);
             lane.cache.count_blocks(|volume, blocks| {

@@ -86,7 +86,7 @@ impl Engine {
         part: Range<usize>,
     ) -> Result<Source, Failure> {
         if owner == self.reactor {
-            return execute(volume, operation, &mut buffer[part]).await;
+            return volume.pool.execute(&volume.attached, operation, &mut buffer[part]).await;
         }
         let router = &self.router;
         let _credit = router.credit.acquire(1).await;
@@ -113,7 +113,7 @@ impl Engine {
 
     async fn answer(&self, Call { caller, ticket, volume, operation, mut buffer, part }: Call) {
         let result = match self.volume_for(volume, 0, 0) {
-            Ok(volume) => execute(&volume, operation, &mut buffer[part]).await,
+            Ok(volume) => volume.pool.execute(&volume.attached, operation, &mut buffer[part]).await,
             Err(failure) => Err(failure),
         };
         self.router.send(caller, Message::Reply(Reply { ticket, result, buffer }));
@@ -132,8 +132,4 @@ impl Engine {
             }
         }
     }
-}
-
-async fn execute(volume: &OpenVolume, operation: Operation, data: &mut [u8]) -> Result<Source, Failure> {
-    volume.pool.lane.as_ref().ok_or(Failure::Gone)?.execute(&volume.attached, operation, data).await
 }

@@ -109,7 +109,7 @@ impl OpenVolume {
 
     pub fn count_read(&self, (came, began): (Instant, Instant), len: u64, arrival: Arrival, source: Source) {
         let (pool, stats, now) =
-            (&mut *self.pool.stats.borrow_mut(), &mut *self.stats.borrow_mut(), time::now());
+            (&mut *self.pool.stats.borrow_mut(), &mut *self.stats.borrow_mut(), time::recent());
         pool.read_ops += 1;
         pool.sequential_reads += u64::from(arrival == Arrival::SequentialRead);
         stats.read_bytes += len;
@@ -136,6 +136,6 @@ impl OpenVolume {
         let stats = &mut *self.stats.borrow_mut();
         stats.write_ops += 1;
         stats.write_bytes += len;
-        stats.write_latency.record(time::now() - came);
+        stats.write_latency.record(time::recent() - came);
     }
 }

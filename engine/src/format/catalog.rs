@@ -18,6 +18,8 @@ pub struct Catalog {
     pub geometry: Geometry,
     pub hdd: GroupRecord,
     pub cache: Option<GroupRecord>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache_change: Option<CacheChange>,
     #[serde(flatten)]
     pub cache_settings: CacheSettings,
     pub epoch: Epoch,
@@ -32,7 +34,16 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.hdd.members.iter().chain(self.cache.iter().flat_map(|cache| &cache.members))
+        let cache = self.cache.as_ref().map_or(&[][..], |cache| &cache.members);
+        let next = self.cache_change.iter().flat_map(|change| &change.cache).flat_map(|cache| &cache.members);
+        let joining = next.filter(|member| cache.iter().all(|old| old.uuid != member.uuid));
+        self.hdd.members.iter().chain(cache).chain(joining)
+    }
+
+    /// A cache that is being changed takes no dirty blocks.
+    pub(crate) fn settings_in_force(&self) -> CacheSettings {
+        let percent = if self.cache_change.is_some() { 0 } else { self.cache_settings.dirty_share_percent };
+        CacheSettings { dirty_share_percent: percent, ..self.cache_settings }
     }
 
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
@@ -42,6 +53,13 @@ impl Catalog {
     pub fn export_of(&self, volume: VolumeId) -> Option<&Export> {
         self.exports.iter().find(|export| export.volumes.contains(&Some(volume)))
     }
+}
+
+/// What a pool is on its way to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheChange {
+    pub cache: Option<GroupRecord>,
+    pub geometry: Geometry,
 }
 
 /// One opening of the pool. Journal pages are believed only in the epoch that wrote them.

@@ -56,28 +56,30 @@ impl Geometry {
             if cache_bytes > 0 { (cache_bytes >> 28).min(hdd_bytes >> 30) } else { hdd_bytes >> 34 };
         let wanted = by_size.max(hdd_bytes >> 43).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
         let shards = tuning.shards.unwrap_or(1 << wanted.ilog2());
-        let per_shard = |bytes: u64| bytes / u64::from(shards);
-        let journal_pages = |bytes: u64, most| {
-            tuning.journal_pages.unwrap_or((per_shard(bytes) / BLOCK).clamp(512, most) as u32)
-        };
-
-        let mut geometry = Self {
-            shards,
-            rows: 0,
-            hdd_journal_pages: journal_pages(hdd_bytes / 1024, 4096),
-            slots: 0,
-            cache_journal_pages: 0,
-        };
-        let rows = per_shard(hdd_bytes.saturating_sub(geometry.pool_start())) / CHUNK;
+        let mut geometry = Self { shards, rows: 0, hdd_journal_pages: 0, slots: 0, cache_journal_pages: 0 };
+        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes / 1024, 4096, tuning);
+        let rows = hdd_bytes.saturating_sub(geometry.pool_start()) / u64::from(shards) / CHUNK;
         geometry.rows = rows.try_into().unwrap_or(u32::MAX);
+        let geometry = geometry.with_cache(cache_bytes, tuning);
+        geometry.check(hdd_bytes, cache_bytes).map_err(|reason| Error::Invalid(reason.into()))?;
+        Ok(geometry)
+    }
+
+    /// The same HDDs under another cache. The result has yet to be checked.
+    pub(crate) fn with_cache(self, cache_bytes: u64, tuning: Tuning) -> Self {
+        let mut geometry = Self { slots: 0, cache_journal_pages: 0, ..self };
         if cache_bytes > 0 {
-            geometry.cache_journal_pages = journal_pages(cache_bytes / 128, 65_536);
-            let blocks = per_shard(cache_bytes.saturating_sub(geometry.slot_tables_start())) / BLOCK;
+            geometry.cache_journal_pages = self.journal_pages_for(cache_bytes / 128, 65_536, tuning);
+            let blocks =
+                cache_bytes.saturating_sub(geometry.slot_tables_start()) / u64::from(self.shards) / BLOCK;
             let slots = blocks - blocks.div_ceil(ENTRIES_PER_PAGE as u64 + 1);
             geometry.slots = slots.min(tuning.slots_max.unwrap_or(u32::MAX).into()) as u32 / 64 * 64;
         }
-        geometry.check(hdd_bytes, cache_bytes).map_err(|reason| Error::Invalid(reason.into()))?;
-        Ok(geometry)
+        geometry
+    }
+
+    fn journal_pages_for(&self, bytes: u64, most: u64, tuning: Tuning) -> u32 {
+        tuning.journal_pages.unwrap_or((bytes / u64::from(self.shards) / BLOCK).clamp(512, most) as u32)
     }
 
     /// Makes sure that every offset computed here lies inside its group.

@@ -16,7 +16,7 @@ use tierline_reactor::Buffer;
 /// A device's share of its group starts here.
 pub const DEVICE_HEAD_BYTES: u64 = 8 << 20;
 pub const LABEL_OFFSETS: [u64; 2] = [0, DEVICE_HEAD_BYTES / 2];
-/// The space between a label and its superblock is reserved, and zero.
+/// The space between a label and its superblock is reserved, but for the lease.
 pub const SUPERBLOCK_OFFSETS: [u64; 2] = [64 << 10, DEVICE_HEAD_BYTES / 2 + (64 << 10)];
 const CATALOG_BYTES_MAX: usize = (DEVICE_HEAD_BYTES / 2 - SUPERBLOCK_OFFSETS[0]) as usize - BLOCK_BYTES;
 
@@ -130,11 +130,13 @@ impl SuperblockHeader {
 
     pub fn catalog(&self, body: &[u8]) -> Result<Catalog, Error> {
         let catalog: Catalog = self.parse(body)?;
-        let cache_bytes = catalog.cache.as_ref().map_or(0, super::GroupRecord::bytes);
-        catalog
-            .geometry
-            .check(catalog.hdd.bytes(), cache_bytes)
-            .map_err(|reason| Error::Damaged(reason.into()))?;
+        let next = catalog.cache_change.iter().map(|change| (&change.geometry, &change.cache));
+        for (geometry, cache) in [(&catalog.geometry, &catalog.cache)].into_iter().chain(next) {
+            let cache_bytes = cache.as_ref().map_or(0, super::GroupRecord::bytes);
+            geometry
+                .check(catalog.hdd.bytes(), cache_bytes)
+                .map_err(|reason| Error::Damaged(reason.into()))?;
+        }
         if !(1..=catalog.geometry.shards).contains(&catalog.epoch.lanes) {
             return Err(Error::Damaged("the number of journals is out of range".into()));
         }

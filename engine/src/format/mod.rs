@@ -4,11 +4,14 @@ mod catalog;
 mod geometry;
 pub(crate) mod journal;
 pub(crate) mod label;
+pub(crate) mod lease;
 pub(crate) mod node_cache;
 pub(crate) mod signature;
 pub(crate) mod table;
 
-pub use catalog::{Catalog, Epoch, Export, GroupRecord, Member, RaidLevel, SyncMode, Volume, VolumeId};
+pub use catalog::{
+    CacheChange, Catalog, Epoch, Export, GroupRecord, Member, RaidLevel, SyncMode, Volume, VolumeId,
+};
 pub use geometry::{Geometry, Tuning};
 pub use label::{DEVICE_HEAD_BYTES, Label};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};

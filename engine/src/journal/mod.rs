@@ -29,6 +29,7 @@ const LAZY_COMMIT: Duration = Duration::from_millis(20);
 pub struct Position(u64);
 
 pub struct Journal {
+    pool: String,
     /// Absent during recovery, whose changes reach the tables before anything else happens.
     ring: RefCell<Option<Rc<Ring>>>,
     cache: Rc<Group>,
@@ -50,8 +51,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(cache: Rc<Group>) -> Self {
+    pub fn new(pool: String, cache: Rc<Group>) -> Self {
         Self {
+            pool,
             ring: RefCell::new(None),
             cache,
             pending: RefCell::new(Vec::with_capacity(COMMIT_PAGES_MAX * RECORDS_PER_PAGE)),
@@ -129,8 +131,11 @@ impl Journal {
     /// Stops the lane's writing for good. What is durable stays consistent, and reads go on.
     pub fn fail(&self, what: &str, error: IoError) {
         if self.failure.replace(Some(error)).is_none() {
+            let pool = &self.pool;
             tracing::error!(
-                "{what} failed ({error}); the pool takes no more writes until it is opened again"
+                event = "pool.failed",
+                pool,
+                "{what} failed ({error}); the pool {pool} takes no more writes until it is opened again"
             );
             self.pending.borrow_mut().clear();
             self.free_pages.adjust(i64::from(u32::MAX));

@@ -133,8 +133,10 @@ impl Lane {
             Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
+        // Had another node taken the pool, a read could be stale and a write unseen.
+        let held = self.context.hdd.lease().hold().await;
         self.workers.leave();
-        result
+        held.map_err(Failure::from).and(result)
     }
 
     fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {

@@ -1,5 +1,6 @@
 //! A lane: the shards of one pool that one reactor owns, with their journal.
 
+mod audit;
 mod checkpoint;
 mod io;
 mod preload;
@@ -31,6 +32,7 @@ use crate::stats::PoolStats;
 pub struct Context {
     /// Tells the pool from the node's others.
     pub tag: u32,
+    pool: String,
     pub geometry: Geometry,
     life: u64,
     index: u32,
@@ -71,7 +73,12 @@ impl Context {
         let errors = &mut self.stats.borrow_mut().checksum_errors;
         *errors += 1;
         if errors.is_power_of_two() {
-            tracing::error!("{what} failed its checksum; that makes {errors} in its pool on this reactor");
+            let pool = &self.pool;
+            tracing::error!(
+                event = "data.damaged",
+                pool,
+                "{what} of the pool {pool} failed its checksum; that makes {errors} on this reactor"
+            );
         }
     }
 
@@ -182,8 +189,8 @@ impl Lane {
     }
 
     /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache. Says whether
-    /// the node cache keeps blocks under `seal`.
-    pub async fn close(&self, seal: u64) -> Result<bool, crate::Failure> {
+    /// the node cache keeps blocks under `seal`. Without one, the caches are about to be given up.
+    pub async fn close(&self, seal: Option<u64>) -> Result<bool, crate::Failure> {
         self.context.closing.set(true);
         self.context.became_closing.notify();
         self.cache.wake_tasks();
@@ -193,7 +200,9 @@ impl Lane {
         self.context.journal.filling.notify();
         self.checkpointer.empty().await;
 
-        self.cache.touch_all_pages();
+        if seal.is_some() {
+            self.cache.touch_all_pages();
+        }
         let saved = async {
             self.context.journal.sync().await?;
             self.checkpoint(&mut checkpoint::Scratch::new()).await
@@ -202,7 +211,7 @@ impl Lane {
         self.context.journal.stop();
         self.cache.release_memory();
         saved?;
-        Ok(self.cache.leave_node_cache(self.context.seal(seal)))
+        Ok(seal.is_some_and(|seal| self.cache.leave_node_cache(self.context.seal(seal))))
     }
 
     /// The bytes that each volume has in each shard.

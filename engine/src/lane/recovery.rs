@@ -46,12 +46,13 @@ impl Opening {
         let ssd = Group::open(&self.ssd);
         Rc::new(Context {
             tag: self.tag,
+            pool: self.catalog.name.clone(),
             geometry: self.catalog.geometry,
             life: self.catalog.life,
             index,
             lanes: self.next_epoch.lanes,
             hdd: Group::open(&self.hdd),
-            journal: Rc::new(Journal::new(ssd.clone())),
+            journal: Rc::new(Journal::new(self.catalog.name.clone(), ssd.clone())),
             ssd,
             stats,
             closing: Cell::new(false),
@@ -68,6 +69,19 @@ impl Lane {
         memory: Rc<MemoryCache>,
         leaves_wanted: usize,
     ) -> Result<Self, Error> {
+        let lane = Self::load(opening, context, memory, leaves_wanted).await?;
+        lane.checkpoint(&mut Scratch::new()).await?;
+        lane.context.ring(opening.next_epoch, lane.context.index).anchor(0).await?;
+        Ok(lane)
+    }
+
+    /// The part of recovery that writes nothing.
+    pub async fn load(
+        opening: &Opening,
+        context: Rc<Context>,
+        memory: Rc<MemoryCache>,
+        leaves_wanted: usize,
+    ) -> Result<Self, Error> {
         let epoch = opening.catalog.epoch;
         // For each leaf that the journal changes, whether replay needs what the HDDs have of it.
         let mut leaves = BTreeMap::new();
@@ -77,7 +91,7 @@ impl Lane {
             _ => {}
         })
         .await?;
-        let cache = Cache::new(context.clone(), memory, tables, opening.catalog.cache_settings);
+        let cache = Cache::new(context.clone(), memory, tables, opening.catalog.settings_in_force());
         let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
 
         let spaces =
@@ -91,7 +105,7 @@ impl Lane {
         let indexed = context.shards().try_for_each(|shard| maps.space(shard).build_index());
         indexed.ok_or_else(|| Error::Damaged("two leaves map the same part of a volume".into()))?;
 
-        let lane = Self {
+        Ok(Self {
             context,
             cache,
             maps,
@@ -101,10 +115,7 @@ impl Lane {
             checkpointer: Census::default(),
             checkpointer_stopping: Cell::new(false),
             checkpointed: Signal::new(),
-        };
-        lane.checkpoint(&mut Scratch::new()).await?;
-        lane.context.ring(opening.next_epoch, lane.context.index).anchor(0).await?;
-        Ok(lane)
+        })
     }
 }
 

@@ -115,6 +115,18 @@ impl Space {
         self.data_rows.contains(&row)
     }
 
+    pub fn is_in_use(&self, row: u32) -> bool {
+        self.is_data_row(row) && self.free_rows.words()[row as usize / 64] >> (row % 64) & 1 == 0
+    }
+
+    /// In the order of their places.
+    pub fn leaves_in_use(&self) -> Vec<(u32, DirectoryEntry)> {
+        (0..self.data_rows.end)
+            .zip(self.directory.iter().copied())
+            .filter(|(_, entry)| entry.mapped != 0)
+            .collect()
+    }
+
     pub fn used_chunks(&self) -> u64 {
         (self.data_rows.len() - self.free_rows.count()) as u64
     }

@@ -13,7 +13,7 @@ use tierline_reactor::device::Device;
 use crate::format::node_cache::Layout;
 use crate::format::{NODE_CACHE_UUID, NodeCacheRecord};
 use crate::group::{Group, Members};
-use crate::pool::{Heads, Takeover, check_memory, plan_group};
+use crate::pool::{Erasure, Heads, check_memory, plan_group};
 use crate::stats::NodeCacheStats;
 use crate::{BLOCK_BYTES, Error, Node};
 
@@ -33,15 +33,16 @@ impl NodeCache {
         force: bool,
         memory_available: Option<u64>,
     ) -> Result<Self, Error> {
-        let members = devices.clone();
+        let (members, own) = (devices.clone(), node.identity);
         let create = async move |_| {
             let group =
                 plan_group(&devices)?.ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
             let record = NodeCacheRecord { group, modes: Modes::default(), saved: Vec::new() };
             check_memory(memory_bytes(&record), memory_available)?;
-            let mut heads = Takeover { devices, force, discard_dirty_data: false }.erase().await?;
+            Erasure { devices: devices.clone(), force, discard_dirty_data: false }.erase(&own).await?;
+            let mut heads = Heads::blank(&record.group.members, devices);
             heads.store(NODE_CACHE_UUID, &record).await?;
-            heads.write_labels(NODE_CACHE_UUID, record.group.members.iter()).await
+            heads.write_labels(NODE_CACHE_UUID).await
         };
         node.on(0, create).await??;
         Self::open(node, members, None).await
@@ -60,7 +61,7 @@ impl NodeCache {
         let mut cache = Self { node: node.clone(), record, heads };
         cache.store(cache.record.clone()).await?;
 
-        let members = Members::new(cache.heads.devices().cloned().collect());
+        let members = Members::new(cache.heads.devices().cloned().collect(), cache.heads.lease.clone());
         let attach = async move |engine: Rc<crate::Engine>| {
             let layout = Layout::new(bytes, engine.reactor(), regions);
             let saved = saved.get(engine.reactor()).filter(|_| saved.len() == regions).cloned();

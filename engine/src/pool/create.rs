@@ -8,7 +8,7 @@ use tierline_reactor::device::Device;
 use tierline_reactor::random;
 use uuid::Uuid;
 
-use super::{Pool, Takeover, check_memory, check_name};
+use super::{Erasure, Heads, Pool, check_memory, check_name};
 use crate::address::CHUNK_BYTES;
 use crate::format::table::{Kind, PAYLOAD_BYTES};
 use crate::format::{
@@ -17,7 +17,7 @@ use crate::format::{
 use crate::group::Group;
 use crate::journal::Ring;
 use crate::lane::tables::TableWriter;
-use crate::{Error, Node};
+use crate::{Error, Identity, Node};
 
 const DEVICE_BYTES_MIN: u64 = 24 << 20;
 const DEVICES_MAX: usize = 256;
@@ -49,7 +49,8 @@ pub(super) fn new_uuid() -> Uuid {
 impl Pool {
     pub async fn create(node: &Node, options: PoolOptions) -> Result<Self, Error> {
         let devices = options.devices().cloned().collect();
-        let create = async move |_| format(&plan(&options)?, &options).await;
+        let own = node.identity;
+        let create = async move |_| format(&plan(&options)?, &options, &own).await;
         node.on(0, create).await??;
         Self::open(node, devices, None).await
     }
@@ -75,12 +76,17 @@ pub fn plan_group(devices: &[Arc<dyn Device>]) -> Result<Option<GroupRecord>, Er
     }))
 }
 
+pub(super) fn check_device_count(count: usize) -> Result<(), Error> {
+    if count > DEVICES_MAX {
+        return Err(Error::Invalid(format!("a pool has at most {DEVICES_MAX} devices")));
+    }
+    Ok(())
+}
+
 fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
     check_name("pool", &options.name)?;
     options.cache_settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
-    if options.devices().count() > DEVICES_MAX {
-        return Err(Error::Invalid(format!("a pool has at most {DEVICES_MAX} devices")));
-    }
+    check_device_count(options.devices().count())?;
     let hdd =
         plan_group(&options.hdd)?.ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
     let cache = plan_group(&options.cache)?;
@@ -93,6 +99,7 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
         geometry,
         hdd,
         cache,
+        cache_change: None,
         cache_settings: options.cache_settings,
         seal: None,
         epoch: Epoch { number: 0, nonce: u64::from_le_bytes(random::bytes()), lanes: 1 },
@@ -103,10 +110,11 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
 }
 
 /// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
-async fn format(catalog: &Catalog, options: &PoolOptions) -> Result<(), Error> {
+async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Result<(), Error> {
     let PoolOptions { force, discard_dirty_data, .. } = *options;
-    let mut heads =
-        Takeover { devices: options.devices().cloned().collect(), force, discard_dirty_data }.erase().await?;
+    let devices: Vec<_> = options.devices().cloned().collect();
+    Erasure { devices: devices.clone(), force, discard_dirty_data }.erase(own).await?;
+    let mut heads = Heads::blank(catalog.members(), devices);
 
     let (geometry, (hdd, ssd)) = (&catalog.geometry, heads.groups(catalog));
     let (hdd, ssd, mut writer) = (Group::open(&hdd), Group::open(&ssd), TableWriter::new());
@@ -127,5 +135,5 @@ async fn format(catalog: &Catalog, options: &PoolOptions) -> Result<(), Error> {
     ssd.flush().await?;
 
     heads.store(catalog.uuid, catalog).await?;
-    heads.write_labels(catalog.uuid, catalog.members()).await
+    heads.write_labels(catalog.uuid).await
 }

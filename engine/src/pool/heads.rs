@@ -4,78 +4,24 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use serde::Serialize;
-use tierline_reactor::Buffer;
-use tierline_reactor::device::{Device, IoError};
-
+use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use crate::address::BLOCK_BYTES;
+use super::head::{Superblock, erase, label_of, superblock_of, write};
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
+use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark};
 use crate::format::{
     Catalog, DEVICE_HEAD_BYTES, GroupRecord, Label, Member, NODE_CACHE_UUID, NodeCacheRecord,
 };
-use crate::group::{Members, persist};
+use crate::group::Members;
+use crate::lease::Lease;
 use crate::{Error, Node};
-
-/// Which pool a device belongs to, if any.
-pub async fn read_label(node: &Node, device: Arc<dyn Device>) -> Result<Option<Label>, Error> {
-    node.on(0, async move |_| label_of(&*device).await).await?
-}
-
-fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
-    |error| Error::Device { device: device.name().into(), error }
-}
-
-pub async fn read(device: &dyn Device, offset: u64, len: usize) -> Result<Buffer, Error> {
-    let (channel, mut data) = (device.channel(), Buffer::recycled(len));
-    persist(async || channel.read(offset, &mut data).await).await.map_err(failed(device))?;
-    Ok(data)
-}
-
-/// Writes each of `parts`, and flushes.
-pub async fn write(device: &dyn Device, parts: &[(u64, &[u8])]) -> Result<(), Error> {
-    let channel = device.channel();
-    for (offset, data) in parts {
-        persist(async || channel.write(*offset, data).await).await.map_err(failed(device))?;
-    }
-    channel.flush().await.map_err(failed(device))
-}
-
-pub async fn label_of(device: &dyn Device) -> Result<Option<Label>, Error> {
-    for offset in LABEL_OFFSETS.into_iter().filter(|_| device.size() >= DEVICE_HEAD_BYTES) {
-        if let Some(label) = Label::decode(&read(device, offset, BLOCK_BYTES).await?) {
-            return Ok(Some(label));
-        }
-    }
-    Ok(None)
-}
-
-/// A device's newer intact superblock.
-pub struct Superblock {
-    pub header: SuperblockHeader,
-    pub body: Buffer,
-    copy: usize,
-}
-
-pub async fn superblock_of(device: &dyn Device, label: Label) -> Result<Option<Superblock>, Error> {
-    let mut newest: Option<Superblock> = None;
-    for (copy, offset) in SUPERBLOCK_OFFSETS.into_iter().enumerate() {
-        let header = SuperblockHeader::decode(&read(device, offset, BLOCK_BYTES).await?, label.pool);
-        let is_newer = |header: &SuperblockHeader| {
-            newest.as_ref().is_none_or(|newest| header.generation > newest.header.generation)
-        };
-        if let Some(header) = header.filter(is_newer) {
-            let body = read(device, offset + BLOCK_BYTES as u64, header.body_bytes()).await?;
-            newest = header.matches(&body).then_some(Superblock { header, body, copy }).or(newest);
-        }
-    }
-    Ok(newest)
-}
 
 type Groups<T> = fn(&mut T) -> Vec<&mut GroupRecord>;
 
 #[derive(Clone)]
 struct Head {
+    uuid: Uuid,
     device: Arc<dyn Device>,
     /// The copy that does not hold the device's newest superblock.
     spare_copy: usize,
@@ -83,25 +29,32 @@ struct Head {
 
 #[derive(Clone)]
 pub struct Heads {
-    /// In the order of [`Catalog::members`].
     heads: Vec<Head>,
     generation: u64,
     floor: u64,
+    pub lease: Arc<Lease>,
 }
 
 impl Heads {
-    pub fn blank(devices: impl Iterator<Item = Arc<dyn Device>>) -> Self {
+    pub fn blank<'a>(members: impl IntoIterator<Item = &'a Member>, devices: Vec<Arc<dyn Device>>) -> Self {
         Self {
-            heads: devices.map(|device| Head { device, spare_copy: 0 }).collect(),
+            heads: members
+                .into_iter()
+                .zip(devices)
+                .map(|(member, device)| Head { uuid: member.uuid, device, spare_copy: 0 })
+                .collect(),
             generation: 0,
             floor: 0,
+            lease: Lease::unlimited(),
         }
     }
 
-    /// Finds the newest catalog, and makes sure that `devices` are exactly its members and none is stale.
+    /// Finds the newest catalog, and makes sure that `devices` include its members and none is stale.
     pub async fn load(devices: Vec<Arc<dyn Device>>) -> Result<(Catalog, Self), Error> {
-        let groups: Groups<Catalog> =
-            |catalog| std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).collect();
+        let groups: Groups<Catalog> = |catalog| {
+            let next = catalog.cache_change.iter_mut().flat_map(|change| &mut change.cache);
+            std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).chain(next).collect()
+        };
         Self::load_with(devices, false, SuperblockHeader::catalog, groups).await
     }
 
@@ -155,13 +108,13 @@ impl Heads {
         let mut catalog = parse(header, body)?;
         let (generation, floor) = (header.generation.get(), header.generation_floor.get());
 
-        let (mut heads, mut missing) = (Vec::new(), Vec::new());
+        let (mut heads, mut missing) = (Vec::<Head>::new(), Vec::new());
         for group in groups(&mut catalog) {
             for member in &mut group.members {
                 let Some((device, _, superblock)) =
                     found.iter().find(|(_, label, _)| label.device == member.uuid)
                 else {
-                    missing.push(member.name.clone());
+                    missing.extend(Some(member.name.clone()).filter(|name| !missing.contains(name)));
                     continue;
                 };
                 member.name = device.name().into();
@@ -177,11 +130,17 @@ impl Heads {
                         member.name
                     )));
                 }
-                heads.push(Head { device: device.clone(), spare_copy: 1 - superblock.copy });
+                if heads.iter().all(|head| head.uuid != member.uuid) {
+                    heads.push(Head {
+                        uuid: member.uuid,
+                        device: device.clone(),
+                        spare_copy: 1 - superblock.copy,
+                    });
+                }
             }
         }
         if missing.is_empty() {
-            Ok((catalog, Self { heads, generation, floor }))
+            Ok((catalog, Self { heads, generation, floor, lease: Lease::unlimited() }))
         } else {
             Err(Error::Incomplete(missing))
         }
@@ -191,17 +150,51 @@ impl Heads {
         self.heads.iter().map(|head| &head.device)
     }
 
+    pub fn devices_of(&self, members: &[Member]) -> Vec<Arc<dyn Device>> {
+        let head = |member: &Member| self.heads.iter().find(|head| head.uuid == member.uuid);
+        members.iter().map(|member| head(member).expect("every member has a head").device.clone()).collect()
+    }
+
+    pub fn members(&self, group: Option<&GroupRecord>) -> Members {
+        Members::new(self.devices_of(group.map_or(&[], |group| &group.members)), self.lease.clone())
+    }
+
     /// The HDD group and the cache group.
     pub fn groups(&self, catalog: &Catalog) -> (Members, Members) {
-        let mut hdd: Vec<_> = self.devices().cloned().collect();
-        let ssd = hdd.split_off(catalog.hdd.members.len());
-        (Members::new(hdd), Members::new(ssd))
+        (self.members(Some(&catalog.hdd)), self.members(catalog.cache.as_ref()))
+    }
+
+    /// The devices that hold data.
+    pub fn ssds_first(&self, catalog: &Catalog) -> Vec<Arc<dyn Device>> {
+        let (hdd, ssd) = self.groups(catalog);
+        [ssd.devices, hdd.devices].concat()
+    }
+
+    /// Gives erased devices the heads that the others have, and returns them all.
+    pub async fn enlist(mut self, mut new: Self, catalog: &Catalog, claim: Mark) -> Result<Self, Error> {
+        // Their generations must not pass the others', or a catalog of theirs could outvote a later one.
+        let (superblock, claim) =
+            (encode_superblock(catalog.uuid, catalog, self.generation, self.floor)?, claim.encode());
+        for device in new.devices() {
+            let [first, second] = SUPERBLOCK_OFFSETS.map(|offset| (offset, &superblock[..]));
+            write(&**device, &[first, second, (CLAIM_OFFSET, &claim), (BEAT_OFFSET, &claim)]).await?;
+        }
+        new.write_labels(catalog.uuid).await?;
+        self.heads.append(&mut new.heads);
+        Ok(self)
+    }
+
+    /// Takes out the devices that `catalog` does not name.
+    pub fn dismiss(&mut self, catalog: &Catalog) -> Self {
+        let has_left = |head: &mut Head| catalog.members().all(|member| member.uuid != head.uuid);
+        Self { heads: self.heads.extract_if(.., has_left).collect(), ..self.clone() }
     }
 
     /// Writes both copies on every device, one after the other. With both current, losing one to decay
     /// cannot bring back an older catalog.
     pub async fn store(&mut self, pool: Uuid, catalog: &impl Serialize) -> Result<(), Error> {
         for _ in SUPERBLOCK_OFFSETS {
+            self.lease.hold().await.map_err(|_| Error::Lost)?;
             self.generation += 1;
             let superblock = &encode_superblock(pool, catalog, self.generation, self.floor)?;
             let writes = self.heads.iter_mut().map(async |head| {
@@ -229,25 +222,17 @@ impl Heads {
     }
 
     /// Makes the devices members of the pool. This is the last step of creating it.
-    pub async fn write_labels(
-        &self,
-        pool: Uuid,
-        members: impl Iterator<Item = &Member>,
-    ) -> Result<(), Error> {
-        for (head, member) in self.heads.iter().zip(members) {
-            let label = Label { pool, device: member.uuid }.encode();
+    pub async fn write_labels(&self, pool: Uuid) -> Result<(), Error> {
+        for head in &self.heads {
+            let label = Label { pool, device: head.uuid }.encode();
             write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &label[..]))).await?;
         }
         Ok(())
     }
 
-    /// Zeroes the labels, the reserved space after them, and the superblocks' headers.
     pub async fn erase(&self) -> Result<(), Error> {
-        let zeros = Buffer::zeroed(SUPERBLOCK_OFFSETS[0] as usize + BLOCK_BYTES);
-        for head in &self.heads {
-            // The labels go first, so that a crash cannot leave one without its superblocks.
-            write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &zeros[..BLOCK_BYTES]))).await?;
-            write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &zeros[..]))).await?;
+        for device in self.devices() {
+            erase(&**device).await?;
         }
         Ok(())
     }

@@ -1,25 +1,33 @@
 //! The management of one pool. It runs off the reactors, and does its device I/O through them.
 
+mod cache_change;
+mod check;
 mod create;
+mod erasure;
+pub(crate) mod head;
 mod heads;
+mod holding;
 mod settings;
-mod takeover;
+mod switch;
 mod tap;
 mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use cache_change::{CacheOptions, Phase, Progress};
+pub use check::Findings;
 pub use create::PoolOptions;
 pub(crate) use create::plan_group;
+pub(crate) use erasure::Erasure;
+pub use head::read_label;
 pub(crate) use heads::Heads;
-pub use heads::read_label;
-pub(crate) use takeover::Takeover;
 pub use tap::Tap;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
+use self::holding::Foreign;
 use crate::format::{Catalog, Epoch, VolumeId};
 use crate::lane::Opening;
 use crate::stats::{PoolStats, VolumeStats};
@@ -30,23 +38,42 @@ pub struct Pool {
     tag: u32,
     catalog: Catalog,
     heads: Heads,
+    progress: Option<Progress>,
 }
 
 impl Pool {
-    /// Opens the pool that `devices` are the members of, in any order, and recovers it.
+    /// Opens the pool that `devices` are the members of, in any order, and recovers it. If the node that had it
+    /// last did not close it, this takes ten seconds to make sure that the node is gone.
     pub async fn open(
         node: &Node,
         devices: Vec<Arc<dyn Device>>,
         memory_available: Option<u64>,
     ) -> Result<Self, Error> {
-        let (catalog, heads) = node.on(0, async |_| Heads::load(devices).await).await??;
-        check_memory(catalog.geometry.memory_bytes(), memory_available)?;
+        Self::open_with(node, devices, memory_available, Foreign::TakeOver).await
+    }
+
+    /// As [`Self::open`], but only if no other node has had the pool since this one.
+    pub async fn reopen(
+        node: &Node,
+        devices: Vec<Arc<dyn Device>>,
+        memory_available: Option<u64>,
+    ) -> Result<Self, Error> {
+        Self::open_with(node, devices, memory_available, Foreign::Refuse).await
+    }
+
+    async fn open_with(
+        node: &Node,
+        devices: Vec<Arc<dyn Device>>,
+        memory_available: Option<u64>,
+        foreign: Foreign,
+    ) -> Result<Self, Error> {
+        let tag = node.next_tag();
+        let (catalog, heads) = holding::claim(node, tag, devices, memory_available, foreign).await?;
         let seal = catalog.seal;
-        let mut pool = Self { node: node.clone(), tag: node.next_tag(), catalog, heads };
-        let tag = pool.tag;
+        let mut pool = Self { node: node.clone(), tag, catalog, heads, progress: None };
         if let Err(error) = pool.recover().await {
             node.on_all(async move |engine| _ = engine.remove(tag)).await?;
-            return Err(error);
+            return pool.release().await.and(Err(error));
         }
         let catalog = Arc::new(pool.catalog.clone());
         node.on_all(async move |engine| engine.start(tag, &catalog, seal)).await?;
@@ -125,12 +152,18 @@ impl Pool {
         }
     }
 
-    /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay.
+    /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay. Any node may
+    /// then open the pool at once.
     pub async fn close(mut self) -> Result<(), Error> {
+        let stopped = self.stop().await;
+        stopped.and(self.release().await)
+    }
+
+    async fn stop(&mut self) -> Result<(), Error> {
         let tag = self.tag;
         let seal = self.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
         let close = async move |engine: std::rc::Rc<crate::Engine>| match engine.remove(tag) {
-            Some(lane) => lane.close(seal).await,
+            Some(lane) => lane.close(Some(seal)).await,
             None => Ok(false),
         };
         let sealed = self.node.on_all(close).await?.into_iter().collect::<Result<Vec<_>, _>>()?;
@@ -141,11 +174,10 @@ impl Pool {
     }
 
     /// Closes the pool and erases its labels.
-    pub async fn destroy(self) -> Result<(), Error> {
-        let (node, heads) = (self.node.clone(), self.heads.clone());
+    pub async fn destroy(mut self) -> Result<(), Error> {
         // What a failed pool could not save is about to be given up anyway.
-        let _ = self.close().await;
-        node.on(0, async move |_| heads.erase().await).await?
+        let _ = self.stop().await;
+        self.erase().await
     }
 }
 

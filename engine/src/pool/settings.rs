@@ -6,14 +6,18 @@ use tierline_policies::settings::{CacheSettings, RESERVED_PERCENT_MAX, VolumeSet
 use super::Pool;
 use crate::Error;
 use crate::address::BLOCK_BYTES;
-use crate::format::Volume;
+use crate::format::{Geometry, Volume};
 
 impl Pool {
     /// What is cached stays.
     pub async fn configure_cache(&mut self, settings: CacheSettings) -> Result<(), Error> {
         settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
         self.change(|catalog| catalog.cache_settings = settings).await?;
-        let tag = self.tag;
+        self.apply_cache_settings().await
+    }
+
+    pub(super) async fn apply_cache_settings(&self) -> Result<(), Error> {
+        let (tag, settings) = (self.tag, self.catalog.settings_in_force());
         self.node.on_all(async move |engine| engine.configure_cache(tag, settings)).await.map(drop)
     }
 
@@ -48,12 +52,23 @@ impl Pool {
     /// For a volume that is about to be added or replaced.
     pub(super) fn check_settings(&self, new: &Volume) -> Result<(), Error> {
         new.settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
-        let (name, cache_bytes) =
-            (&self.catalog.name, self.catalog.geometry.cache_blocks() * BLOCK_BYTES as u64);
-        if cache_bytes == 0 && new.settings.pinned {
-            return Err(Error::Conflict(format!("the pool {name} has no SSD cache to pin a volume in")));
-        }
         let volumes = self.catalog.volumes.iter().filter(|volume| volume.id != new.id).chain([new]);
+        let change = self.catalog.cache_change.as_ref();
+        self.check_reservations(volumes, change.map_or(&self.catalog.geometry, |change| &change.geometry))
+    }
+
+    pub(super) fn check_reservations<'a>(
+        &self,
+        volumes: impl Iterator<Item = &'a Volume> + Clone,
+        geometry: &Geometry,
+    ) -> Result<(), Error> {
+        let (name, cache_bytes) = (&self.catalog.name, geometry.cache_blocks() * BLOCK_BYTES as u64);
+        if let Some(pinned) = volumes.clone().find(|volume| volume.settings.pinned && cache_bytes == 0) {
+            return Err(Error::Conflict(format!(
+                "the pool {name} would have no SSD cache to pin {} in",
+                pinned.name
+            )));
+        }
         let reserved: u64 =
             volumes.map(|volume| volume.settings.reserved_bytes(volume.size_bytes, cache_bytes)).sum();
         let most = cache_bytes * u64::from(RESERVED_PERCENT_MAX) / 100;

@@ -74,7 +74,7 @@ impl Metered {
 
 impl Channel for Metered {
     fn submit(&self, mut request: Request) {
-        let (now, mut meter) = (time::now(), self.meter.borrow_mut());
+        let (now, mut meter) = (time::recent(), self.meter.borrow_mut());
         meter.count_busy(now);
         meter.in_flight += 1;
         drop(meter);

@@ -6,8 +6,12 @@ mod disk;
 
 pub use disk::{DiskCounts, Faults, SimDisk};
 
+use std::time::Duration;
+
 use crate::time::{self, Instant};
 use crate::{Doorbell, executor, random};
+
+const LIFE_MAX: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// Runs the future that `main` makes, then drops every task where it stands, as a crash would.
 ///
@@ -32,6 +36,7 @@ pub fn run<T: 'static, F: Future<Output = T> + 'static>(seed: u64, main: impl Fn
             continue;
         }
         let next = time::next_deadline().expect("deadlock: every task waits and no timer is set");
+        assert!(next < Instant(0) + LIFE_MAX, "deadlock: only periodic tasks still run");
         time::set_virtual(Some(next));
         time::fire_timers(next);
         turns_without_time = 0;

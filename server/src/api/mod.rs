@@ -15,11 +15,11 @@ use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
 use self::types::{
-    ChangeCache, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport, CreateNodeCache, CreatePool,
-    CreateVolume, OpenPool, Problem, StartAnalysis,
+    ChangeCache, ChangeCacheDevices, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport,
+    CreateNodeCache, CreatePool, CreateVolume, OpenPool, Problem, StartAnalysis,
 };
 use crate::manager::Manager;
-use crate::metrics;
+use crate::{events, metrics};
 
 const BODY_BYTES_MAX: usize = 1 << 20;
 
@@ -36,8 +36,12 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
             "/status",
             get(async |State(manager): Shared| manager.status().await.map(Json).map_err(Refusal::from)),
         )
+        .route("/events", get(async |Query(query): Query<After>| Json(events::after(query.after))))
         .route("/pools", post(create_pool))
         .route("/pool-openings", post(open_pool))
+        .route("/pool-checks", post(check_pool))
+        .route("/pools/{pool}/cache-change", post(change_cache_devices).delete(cancel_cache_change))
+        .route("/pools/{pool}/release", post(release_pool))
         .route("/pools/{pool}", delete(destroy_pool).patch(change_pool))
         .route("/pools/{pool}/analysis", post(start_analysis).get(show_analysis).delete(stop_analysis))
         .route("/node-cache", post(add_node_cache).patch(change_node_cache).delete(remove_node_cache))
@@ -56,7 +60,11 @@ impl From<Error> for Refusal {
         let status = match error {
             Error::Invalid(_) => StatusCode::BAD_REQUEST,
             Error::NotFound(_) => StatusCode::NOT_FOUND,
-            Error::Conflict(_) | Error::Incomplete(_) | Error::Memory { .. } => StatusCode::CONFLICT,
+            Error::Conflict(_)
+            | Error::Held(_)
+            | Error::Lost
+            | Error::Incomplete(_)
+            | Error::Memory { .. } => StatusCode::CONFLICT,
             Error::Unreachable => StatusCode::SERVICE_UNAVAILABLE,
             Error::Damaged(_) | Error::Device { .. } | Error::Io(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
@@ -107,6 +115,21 @@ async fn open_pool(State(manager): Shared, body: Body<OpenPool>) -> Result<Respo
     change(async move { manager.open_pool(request.devices).await }).await
 }
 
+async fn check_pool(State(manager): Shared, body: Body<OpenPool>) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.check_pool(request.devices).await }).await
+}
+
+async fn release_pool(State(manager): Shared, Path(pool): Path<String>) -> Result<Response, Refusal> {
+    change(async move { manager.release_pool(&pool).await }).await
+}
+
+#[derive(Deserialize)]
+struct After {
+    #[serde(default)]
+    after: u64,
+}
+
 #[derive(Deserialize)]
 struct Force {
     #[serde(default)]
@@ -128,6 +151,19 @@ async fn change_pool(
 ) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.change_cache(&pool, request).await }).await
+}
+
+async fn change_cache_devices(
+    State(manager): Shared,
+    Path(pool): Path<String>,
+    body: Body<ChangeCacheDevices>,
+) -> Result<Response, Refusal> {
+    let Json(request) = body?;
+    change(async move { manager.change_cache_devices(&pool, request).await }).await
+}
+
+async fn cancel_cache_change(State(manager): Shared, Path(pool): Path<String>) -> Result<Response, Refusal> {
+    change(async move { manager.cancel_cache_change(&pool).await }).await
 }
 
 async fn start_analysis(

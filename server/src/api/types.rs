@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use tierline_engine::Phase;
 use tierline_engine::format::{RaidLevel, SyncMode};
 use tierline_engine::stats::{NodeCacheStats, PoolStats, VolumeStats};
 use tierline_policies::Algorithm;
@@ -14,6 +15,27 @@ use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::shares::Retention;
 use tierline_target::Protocol;
 use uuid::Uuid;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    #[default]
+    Info,
+    Warning,
+    Error,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Event {
+    /// It counts from 1 at each start of the daemon.
+    pub number: u64,
+    /// RFC 3339, in UTC.
+    pub time: String,
+    pub severity: Severity,
+    pub name: String,
+    pub pool: Option<String>,
+    pub message: String,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -74,7 +96,36 @@ pub struct PoolStatus {
     #[serde(flatten)]
     pub cache_settings: CacheSettings,
     pub shards: u32,
+    pub jobs: Vec<Job>,
     pub stats: PoolStats,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum JobKind {
+    CacheChange,
+}
+
+/// The counts and the estimate are of its phase.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub kind: JobKind,
+    pub phase: Phase,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+    /// Why its last step failed. It is tried again.
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct ChangeCacheDevices {
+    pub add: Vec<String>,
+    pub remove: Vec<String>,
+    pub remove_all: bool,
+    pub force: bool,
+    pub discard_dirty_data: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

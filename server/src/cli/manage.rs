@@ -47,6 +47,8 @@ pub enum PoolCommand {
         #[arg(value_name = "DEV", required = true)]
         devices: Vec<DeviceSpec>,
     },
+    /// Close a pool and forget it, so that another node can open it
+    Release { name: String },
     /// Change a pool's SSD cache while it serves
     #[command(mut_group("settings", |group| group.required(true)))]
     Set {
@@ -139,6 +141,12 @@ impl PoolCommand {
                 .print(&client.post("pool-openings", &OpenPool { devices: absolute(&devices)? })?, |pool| {
                     announce("Opened", pool)
                 }),
+            Self::Release { name } => {
+                client.post::<()>(&format!("pools/{}/release", segment(&name)), &())?;
+                printer.print(&json!({ "released": name }), |_| {
+                    format!("Released the pool {name}. Any node can now open it with `tierline pool open`.")
+                })
+            }
             Self::Set { name, settings } => {
                 let pool =
                     client.patch(&format!("pools/{}", segment(&name)), &ChangeCache::from(settings))?;

@@ -1,6 +1,9 @@
 //! The command line. Every command but `serve`, `simulate` and `bench` is a request to the daemon.
 
+mod cache;
+mod check;
 mod client;
+mod events;
 mod exports;
 mod manage;
 mod node_cache;
@@ -40,9 +43,12 @@ struct Arguments {
 enum Command {
     /// Run the daemon
     Serve(serve::Options),
-    /// Create, open, change, list and destroy pools
+    /// Create, open, change, list, release and destroy pools
     #[command(subcommand)]
     Pool(manage::PoolCommand),
+    /// Add SSDs to a pool, or remove them, while it serves
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Create, change, list and delete volumes
     #[command(subcommand)]
     Volume(manage::VolumeCommand),
@@ -59,6 +65,10 @@ enum Command {
     Simulate(sizing::Simulate),
     /// Show the node's pools, volumes and exports
     Status,
+    /// Show what has happened since the daemon started
+    Events(events::Options),
+    /// Verify a closed pool's metadata, without changing it
+    Check(check::Options),
     /// Watch counters
     #[command(subcommand)]
     Stats(stats::Command),
@@ -104,12 +114,15 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
     match command {
         Command::Serve(options) => serve::run(options, state_dir),
         Command::Pool(command) => command.run(&client, printer),
+        Command::Cache(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::NodeCache(command) => command.run(&client, printer),
         Command::Analyze(command) => command.run(&client, printer),
         Command::Simulate(options) => options.run(printer),
         Command::Status => printer.print(&client.status()?, tables::status),
+        Command::Events(options) => options.run(&client, printer),
+        Command::Check(options) => options.run(&client, printer),
         Command::Stats(command) => command.run(&client, printer),
         Command::Bench(options) => printer.print(&tierline_perf::run(&options)?, ToString::to_string),
     }

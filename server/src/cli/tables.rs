@@ -1,12 +1,16 @@
 //! The node's status as text.
 
+use std::time::Duration;
+
 use bytesize::ByteSize;
+use indicatif::HumanDuration;
 use serde::Serialize;
 use tierline_policies::settings::VolumeSettings;
 use tierline_target::Protocol;
 
 use crate::api::types::{
-    Authentication, ExportStatus, HostStatus, NodeCacheStatus, PoolState, PoolStatus, Status, VolumeStatus,
+    Authentication, ExportStatus, HostStatus, Job, NodeCacheStatus, PoolState, PoolStatus, Status,
+    VolumeStatus,
 };
 
 pub fn status(status: &Status) -> String {
@@ -85,7 +89,22 @@ pub fn pools(pools: &[PoolStatus]) -> String {
 }
 
 pub fn notes(pool: &PoolStatus) -> String {
-    pool.notes.iter().map(|note| printable(&format!("{}: {note}", pool.name)) + "\n").collect()
+    let notes = pool.notes.iter().cloned().chain(pool.jobs.iter().map(job));
+    notes.map(|note| printable(&format!("{}: {note}", pool.name)) + "\n").collect()
+}
+
+pub fn job(job: &Job) -> String {
+    let outlook = match (&job.error, job.seconds_left) {
+        (Some(error), _) => format!(", stalled: {error}"),
+        (None, Some(seconds)) => format!(", {} left", HumanDuration(Duration::from_secs(seconds))),
+        (None, None) => String::new(),
+    };
+    format!(
+        "{} the cache: {} of {}{outlook}",
+        word(&job.phase),
+        ByteSize(job.done_bytes),
+        ByteSize(job.total_bytes)
+    )
 }
 
 pub fn volumes(volumes: &[VolumeStatus]) -> String {
@@ -187,7 +206,7 @@ fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str) ->
 }
 
 /// The name that a choice has in the API.
-fn word(choice: &impl Serialize) -> String {
+pub fn word(choice: &impl Serialize) -> String {
     serde_json::to_value(choice).ok().and_then(|word| word.as_str().map(String::from)).unwrap_or_default()
 }
 

@@ -3,20 +3,23 @@
 
 use tracing::Level;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::prelude::*;
 
 const BACKLOG_LINES: usize = 8192;
 
-/// What is queued is written when the result is dropped.
+/// Events reach the event log at any `level`. What is queued is written when the result is dropped.
 pub fn start(level: Level) -> WorkerGuard {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(BACKLOG_LINES)
         .thread_name("log")
         .finish(std::io::stderr());
     tracing_subscriber::fmt()
-        .with_max_level(level)
+        .with_max_level(level.max(Level::INFO))
         .with_target(false)
         .with_ansi(false)
-        .with_writer(writer)
+        .with_writer(writer.with_max_level(level))
+        .finish()
+        .with(crate::events::Recorder)
         .init();
     guard
 }

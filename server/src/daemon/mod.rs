@@ -72,7 +72,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         };
 
         let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
-        let (node, seeds) = Node::new(&doorbells, memory_cache_bytes);
+        let (node, seeds) = Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
         let plan = Plan {
             settings: &settings,
             state_dir: &state_dir,
@@ -88,6 +88,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
         tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
         tasks.spawn(hosts::serve(manager.clone(), listeners, doorbells));
+        tasks.spawn(manager.clone().watch_leases());
+        tasks.spawn(manager.clone().run_jobs());
         tasks.spawn(manager.clone().follow_reservations());
         let served = run(manager, tasks, demo, stop).await;
         node.stop();
@@ -103,6 +105,7 @@ async fn run(
 ) -> Result<()> {
     let NodeInfo { runtime, cores, memory_cache_bytes, nvme, iscsi, .. } = &manager.info;
     tracing::info!(
+        event = "node.started",
         "NVMe/TCP on {nvme:?}, iSCSI on {iscsi:?}, HTTP on {}, {runtime} on cores {cores:?}, {} of DRAM cache",
         manager.info.http,
         ByteSize(*memory_cache_bytes)
@@ -125,7 +128,7 @@ async fn run(
         stop.await;
     }
 
-    tracing::info!("stopping");
+    tracing::info!(event = "node.stopping", "stopping");
     tasks.shutdown().await;
     let closed = manager.close().await;
     let _ = std::fs::remove_file(manager.state_dir.socket_path());

@@ -62,7 +62,8 @@ impl Manager {
         Ok(devices)
     }
 
-    /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is.
+    /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is. Whether
+    /// they are enough is for the catalog to say, as a crash may have kept a change of devices from the list.
     pub(super) async fn find_devices(&self, pool: &Remembered) -> Result<Devices, Error> {
         let (mut names, mut missing, mut bdevs) = (Vec::new(), Vec::new(), None);
         for member in &pool.devices {
@@ -94,7 +95,7 @@ impl Manager {
                 }
             }
         }
-        if missing.is_empty() { self.open_devices(&names).await } else { Err(Error::Incomplete(missing)) }
+        if names.is_empty() { Err(Error::Incomplete(missing)) } else { self.open_devices(&names).await }
     }
 
     async fn labelled_bdevs(&self) -> Result<Vec<(DeviceSpec, Label)>, Error> {

@@ -57,7 +57,13 @@ impl Manager {
             self.withdraw(&export).await;
             return pool.store_export(&export.serial, None).await.and(Err(error));
         }
-        tracing::info!("exported {} as {:?}", volumes.join(", "), export.names().collect::<Vec<_>>());
+        tracing::info!(
+            event = "export.created",
+            pool = pool.catalog().name,
+            "exported {} as {:?}",
+            volumes.join(", "),
+            export.names().collect::<Vec<_>>()
+        );
         Ok(status::of_export(pool.catalog(), &export))
     }
 
@@ -68,7 +74,12 @@ impl Manager {
         let export = changed(&mut pools, &pool_name, old.clone(), change)?;
         let pool = pools.get(&pool_name)?;
         pool.store_export(&export.serial, Some(export.clone())).await?;
-        tracing::info!("changed the export {:?}", export.name());
+        tracing::info!(
+            event = "export.changed",
+            pool = pool.catalog().name,
+            "changed the export {:?}",
+            export.name()
+        );
         let published = self.publish(pool, &export).await;
         let (status, settled) =
             (status::of_export(pool.catalog(), &export), self.node.settle(handles(pool, &old)));
@@ -85,7 +96,12 @@ impl Manager {
         let pool = pools.get(&pool_name)?;
         pool.store_export(&export.serial, None).await?;
         self.withdraw(&export).await;
-        tracing::info!("deleted the export {:?}", export.name());
+        tracing::info!(
+            event = "export.deleted",
+            pool = pool.catalog().name,
+            "deleted the export {:?}",
+            export.name()
+        );
         let settled = self.node.settle(handles(pool, &export));
         drop(pools);
         settled.await

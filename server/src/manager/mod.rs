@@ -1,12 +1,15 @@
 //! The node's pools, volumes and exports, as the API changes them. All of this is on the management thread.
 
 mod analysis;
+mod cache;
+mod chores;
 mod devices;
 mod exports;
 mod node_cache;
 mod pools;
 mod publishing;
 mod status;
+mod takeover;
 mod volumes;
 
 use std::collections::BTreeMap;
@@ -40,6 +43,7 @@ struct Pools {
     waiting_node_cache: Option<Waiting>,
     /// By pool.
     analyses: BTreeMap<String, Arc<Mutex<analysis::Analysis>>>,
+    job_errors: BTreeMap<String, String>,
 }
 
 impl Pools {
@@ -49,6 +53,14 @@ impl Pools {
         }
         let pool = self.open.iter_mut().find(|pool| pool.catalog().name == name);
         pool.ok_or_else(|| Error::NotFound(format!("there is no pool {name:?}; see `tierline pool list`")))
+    }
+
+    /// Forgets a pool, and returns it if it was open.
+    fn take(&mut self, name: &str) -> Option<Pool> {
+        self.waiting.retain(|waiting| waiting.pool.name != name);
+        self.analyses.remove(name);
+        self.job_errors.remove(name);
+        self.open.extract_if(.., |pool| pool.catalog().name == name).next()
     }
 }
 
@@ -127,7 +139,10 @@ impl Manager {
         if let Some(cache) = pools.node_cache.take()
             && let Err(error) = cache.close().await
         {
-            tracing::warn!("the node cache cannot be saved, and will start cold: {error}");
+            tracing::warn!(
+                event = "node_cache.unsaved",
+                "the node cache cannot be saved, and will start cold: {error}"
+            );
         }
         closed.into_iter().collect()
     }

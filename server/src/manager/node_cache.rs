@@ -18,9 +18,9 @@ impl Manager {
                 "the node has a read cache; to replace it, use `tierline node-cache remove` first".into(),
             ));
         }
-        let devices = self.open_devices(&request.devices).await?;
+        let devices = self.open_foreign_devices(&request.devices).await?;
         let cache = NodeCache::create(&self.node, devices, request.force, memory_available()).await?;
-        tracing::info!("added the node cache");
+        tracing::info!(event = "node_cache.added", "added the node cache");
         let mut pools = self.pools.lock().await;
         pools.node_cache = Some(cache);
         self.remember(&pools)?;
@@ -52,7 +52,7 @@ impl Manager {
         {
             tracing::warn!("erasing the node cache's labels: {error}");
         }
-        tracing::info!("removed the node cache");
+        tracing::info!(event = "node_cache.removed", "removed the node cache");
         remembered
     }
 
@@ -67,6 +67,7 @@ impl Manager {
             Ok(devices) => (false, NodeCache::open(&self.node, devices, memory_available()).await),
             Err(error) => (true, Err(error)),
         };
+        let retry = retry || matches!(opened, Err(Error::Incomplete(_)));
         let mut pools = self.pools.lock().await;
         match opened {
             Ok(cache) => (pools.node_cache, pools.waiting_node_cache) = (Some(cache), None),
@@ -78,7 +79,10 @@ impl Manager {
                     error => error.to_string(),
                 };
                 if waiting.reason != reason {
-                    tracing::warn!("the pools go on without the node cache: {reason}");
+                    tracing::warn!(
+                        event = "node_cache.unavailable",
+                        "the pools go on without the node cache: {reason}"
+                    );
                 }
                 (waiting.reason, waiting.retry) = (reason, retry);
                 pools.waiting_node_cache = Some(waiting);

@@ -1,17 +1,15 @@
 //! Adding pools to the node, and removing them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tierline_config::DeviceSpec;
 use tierline_engine::{Error, Pool, PoolOptions};
+use tierline_reactor::device::Device;
 
 use super::devices::memory_available;
 use super::{Manager, Pools, status};
 use crate::api::types::{ChangeCache, CreatePool, PoolStatus};
 use crate::state_dir::{PoolList, Remembered};
-
-const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Manager {
     pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
@@ -20,7 +18,7 @@ impl Manager {
             return Err(Error::Conflict(format!("the pool {} exists already", request.name)));
         }
         let names = [&request.hdd[..], &request.cache].concat();
-        let mut hdd = self.open_devices(&names).await?;
+        let mut hdd = self.open_foreign_devices(&names).await?;
         let options = PoolOptions {
             name: request.name,
             cache: hdd.split_off(request.hdd.len()),
@@ -31,13 +29,16 @@ impl Manager {
             memory_available: memory_available(),
             ..PoolOptions::default()
         };
-        self.adopt(Pool::create(&self.node, options).await?).await
+        let pool = Pool::create(&self.node, options).await?;
+        let name = &pool.catalog().name;
+        tracing::info!(event = "pool.created", pool = name, "created the pool {name}");
+        self.adopt(pool).await
     }
 
     /// Opens a pool that this node does not know, or whose devices it cannot find.
     pub async fn open_pool(&self, names: Vec<String>) -> Result<PoolStatus, Error> {
         let _membership = self.change_membership().await?;
-        let devices = self.open_devices(&names).await?;
+        let devices = self.open_foreign_devices(&names).await?;
         let pool = Pool::open(&self.node, devices, memory_available()).await?;
         let (catalog, pools) = (pool.catalog(), self.pools.lock().await);
         let is_taken = pools.open.iter().any(|open| open.catalog().name == catalog.name)
@@ -55,7 +56,7 @@ impl Manager {
 
     async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
         let (catalog, stats) = (pool.catalog().clone(), pool.stats());
-        tracing::info!("opened the pool {}", catalog.name);
+        tracing::info!(event = "pool.opened", pool = catalog.name, "opened the pool {}", catalog.name);
         let mut pools = self.pools.lock().await;
         self.publish_all(&pool).await;
         pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
@@ -69,7 +70,7 @@ impl Manager {
         let pool = pools.get(name)?;
         let settings = request.applied_to(pool.catalog().cache_settings);
         pool.configure_cache(settings).await?;
-        tracing::info!("changed the pool {name} to {settings:?}");
+        tracing::info!(event = "pool.changed", pool = name, "changed the pool {name} to {settings:?}");
         Ok(status::of_pool(pool.catalog(), pool.stats().await?.0, &pool.removed_devices()))
     }
 
@@ -80,6 +81,7 @@ impl Manager {
         let node_cache =
             pools.node_cache.as_ref().map(|cache| Remembered::from(cache.record())).filter(lasts);
         let list = PoolList {
+            node: Some(self.node.identity.node),
             pools: open
                 .filter(lasts)
                 .chain(pools.waiting.iter().map(|waiting| waiting.pool.clone()))
@@ -108,9 +110,10 @@ impl Manager {
         for pool in due {
             let (uuid, name) = (pool.uuid, pool.name.clone());
             let (retry, opened) = match self.find_devices(&pool).await {
-                Ok(devices) => (false, Pool::open(&self.node, devices, memory_available()).await),
+                Ok(devices) => (false, self.reopen(&pool, devices).await),
                 Err(error) => (true, Err(error)),
             };
+            let retry = retry || matches!(opened, Err(Error::Incomplete(_)));
             let reason = match opened {
                 Ok(pool) => self.adopt(pool).await.err(),
                 Err(error) => Some(error),
@@ -119,22 +122,21 @@ impl Manager {
             let mut pools = self.pools.lock().await;
             let waiting = pools.waiting.iter_mut().find(|waiting| waiting.pool.uuid == uuid);
             if waiting.as_ref().is_none_or(|waiting| waiting.reason != reason) {
-                tracing::error!("opening the pool {name}: {reason}");
+                tracing::error!(event = "pool.unavailable", pool = name, "opening the pool {name}: {reason}");
             }
             waiting.into_iter().for_each(|waiting| (waiting.reason, waiting.retry) = (reason.clone(), retry));
         }
     }
 
-    /// Opens pools as their devices appear.
-    pub async fn open_late_pools(self: Arc<Self>) {
-        let retries = |pools: &Pools| {
-            pools.waiting.iter().chain(&pools.waiting_node_cache).any(|waiting| waiting.retry)
-        };
-        while retries(&*self.pools.lock().await) {
-            tokio::time::sleep(RETRY_INTERVAL).await;
-            // As a task of its own, an opening is finished even if this one is stopped.
-            let manager = self.clone();
-            let _ = tokio::spawn(async move { manager.open_remembered().await }).await;
+    async fn reopen(&self, pool: &Remembered, devices: Vec<Arc<dyn Device>>) -> Result<Pool, Error> {
+        let is_new = |name: &String| pool.devices.iter().all(|member| member.name != *name);
+        match Pool::reopen(&self.node, devices.clone(), memory_available()).await {
+            // The daemon crashed between adding these to the pool and adding them to its list.
+            Err(Error::Incomplete(missing)) if missing.iter().all(is_new) => {
+                let added = self.open_devices(&missing).await.map_err(|_| Error::Incomplete(missing))?;
+                Pool::reopen(&self.node, [devices, added].concat(), memory_available()).await
+            }
+            opened => opened,
         }
     }
 
@@ -153,16 +155,14 @@ impl Manager {
         if let Some(obstacle) = obstacle.filter(|_| !force) {
             return Err(Error::Conflict(obstacle));
         }
-        pools.waiting.retain(|waiting| waiting.pool.name != name);
-        pools.analyses.remove(name);
-        let pool = pools.open.extract_if(.., |pool| pool.catalog().name == name).next();
+        let pool = pools.take(name);
         let remembered = self.remember(&pools);
         drop(pools);
         if let Some(pool) = pool {
             self.withdraw_all(&pool).await;
             pool.destroy().await?;
         }
-        tracing::info!("destroyed the pool {name}");
+        tracing::info!(event = "pool.destroyed", pool = name, "destroyed the pool {name}");
         remembered
     }
 }

@@ -70,6 +70,8 @@ impl Manager {
         for export in &pool.catalog().exports {
             if let Err(error) = self.publish(pool, export).await {
                 tracing::error!(
+                    event = "export.failed",
+                    pool = pool.catalog().name,
                     "the pool {} cannot export {:?}: {error}",
                     pool.catalog().name,
                     export.name()

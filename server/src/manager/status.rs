@@ -9,8 +9,8 @@ use tierline_policies::access::Host;
 use super::Manager;
 use super::pools::is_volatile;
 use crate::api::types::{
-    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus, Status,
-    VolumeStatus,
+    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, Job, JobKind, PoolState,
+    PoolStatus, Status, VolumeStatus,
 };
 
 impl Manager {
@@ -55,9 +55,17 @@ impl Manager {
             let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));
             summary.notes.extend(
                 unpublished.map(|export| {
-                    format!("{} is not being served; the daemon's log says why", export.name())
+                    format!("{} is not being served; `tierline events` says why", export.name())
                 }),
             );
+            summary.jobs.extend(pool.progress().map(|progress| Job {
+                kind: JobKind::CacheChange,
+                phase: progress.phase,
+                done_bytes: progress.done_bytes,
+                total_bytes: progress.total_bytes,
+                seconds_left: progress.time_left().map(|left| left.as_secs()),
+                error: pools.job_errors.get(&catalog.name).cloned(),
+            }));
             status.pools.push(summary);
             status.volumes.extend(catalog.volumes.iter().map(|volume| {
                 of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
@@ -82,11 +90,11 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
         (!removed.is_empty(), format!("these devices were removed: {}", removed.join(", "))),
         (
             stats.failed_lanes > 0,
-            "a device has failed, and the pool takes no writes; mend the device and restart the daemon"
+            "a device has failed, and the pool takes no writes; mend it, then release the pool and open it"
                 .into(),
         ),
         (
-            stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20,
+            stats.size_bytes > 0 && stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20,
             "the pool is full or nearly so, and writes to new space may fail".into(),
         ),
         (
@@ -116,6 +124,7 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
         cache: catalog.cache.as_ref().map(names).unwrap_or_default(),
         cache_settings: catalog.cache_settings,
         shards: catalog.geometry.shards,
+        jobs: Vec::new(),
         stats,
     }
 }

@@ -15,7 +15,7 @@ impl Manager {
             ..defaults
         };
         let volume = self.pools.lock().await.get(pool)?.create_volume(options).await?;
-        tracing::info!("created the volume {pool}/{}", volume.name);
+        tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
         Ok(status::of_volume(pool, &volume, Default::default()))
     }
 
@@ -32,6 +32,8 @@ impl Manager {
             (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
         let volume = pool.change_volume(name, size_bytes, settings).await?;
         tracing::info!(
+            event = "volume.changed",
+            pool = pool_name,
             "changed the volume {pool_name}/{name} to {} bytes and {settings:?}",
             volume.size_bytes
         );
@@ -49,7 +51,7 @@ impl Manager {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
         pool.delete_volume(pool.volume(name)?.id).await?;
-        tracing::info!("deleted the volume {pool_name}/{name}");
+        tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! The node's exports and their sessions. Management owns this, and connections ask it by message.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -168,12 +168,21 @@ pub struct Directory {
     /// While some pool has yet to open, a host that asks for an unknown export is told to try again. Linux
     /// gives up for good if told that it does not exist.
     pub incomplete: bool,
+    /// So is one that asks for one of these, which have gone to another node.
+    pub moved: HashSet<String>,
 }
 
 impl Directory {
     pub fn new(listeners: Vec<(Protocol, SocketAddr)>) -> Self {
         let entries = [(DISCOVERY.into(), Entry { any_host: true, ..Entry::default() })].into();
-        Self { entries, serials: HashMap::new(), listeners, generation: 0, incomplete: false }
+        Self {
+            entries,
+            serials: HashMap::new(),
+            listeners,
+            generation: 0,
+            incomplete: false,
+            moved: HashSet::new(),
+        }
     }
 
     pub fn export(&self, serial: &str) -> Option<&Arc<Export>> {
@@ -187,6 +196,7 @@ impl Directory {
     /// Adds an export, or updates its hosts, units and sizes. Hosts that it no longer admits are cut off.
     pub fn publish(&mut self, description: Description) -> Arc<Export> {
         let Description { serial, nqn, iqn, read_only, hosts, any_host, units } = description;
+        nqn.iter().chain(&iqn).for_each(|name| _ = self.moved.remove(name));
         self.serials.extend(nqn.iter().chain(&iqn).map(|name| (name.clone(), serial.clone())));
         let entry = self.entries.entry(serial.clone()).or_insert_with(|| {
             let export = Arc::new(Export { serial, nqn, iqn, read_only, ..Export::default() });
@@ -252,7 +262,8 @@ impl Directory {
 
     /// Opens a session for a host that has yet to authenticate, or with `existing` finds one of its own.
     pub fn admit(&mut self, applicant: Applicant, existing: Option<u16>) -> Result<Admission, Refusal> {
-        let unknown = if self.incomplete { Refusal::Busy } else { Refusal::UnknownExport };
+        let has_moved = applicant.export.as_ref().is_some_and(|name| self.moved.contains(name));
+        let unknown = if self.incomplete || has_moved { Refusal::Busy } else { Refusal::UnknownExport };
         let (serial, mut credentials) = match &applicant.export {
             Some(name) => (self.serials.get(name).ok_or(unknown)?.as_str(), Vec::new()),
             None if applicant.protocol == Protocol::Nvme => (DISCOVERY, Vec::new()),

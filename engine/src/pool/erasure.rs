@@ -6,32 +6,40 @@ use bytesize::ByteSize;
 use tierline_reactor::Buffer;
 use tierline_reactor::device::Device;
 
-use super::heads::{self, Heads, label_of, superblock_of};
-use crate::Error;
+use super::head::{self, label_of, superblock_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
 use crate::format::{Catalog, Epoch, Label, NODE_CACHE_UUID};
 use crate::group::Members;
 use crate::lane::{Opening, recover_slots};
+use crate::lease::{Lease, Survey};
+use crate::{Error, Identity};
 
-pub struct Takeover {
+pub struct Erasure {
     pub devices: Vec<Arc<dyn Device>>,
     pub force: bool,
     pub discard_dirty_data: bool,
 }
 
-impl Takeover {
+impl Erasure {
     /// Changes no device unless it may have them all.
-    pub async fn erase(&self) -> Result<Heads, Error> {
+    pub async fn erase(&self, own: &Identity) -> Result<(), Error> {
+        let mut labelled = Vec::new();
         for device in &self.devices {
             check_unused(&**device, self).await?;
+            labelled.extend(label_of(&**device).await?.map(|_| device.clone()));
         }
-        let (heads, zeros) = (Heads::blank(self.devices.iter().cloned()), Buffer::zeroed(EDGE_BYTES));
-        heads.erase().await?;
+        let survey = Survey::take(&labelled).await?;
+        survey.await_vacancy(own).await?;
+        for device in survey.claimed_devices(own).filter(|_| !self.discard_dirty_data) {
+            check_whole(&**device, self).await?;
+        }
+        let zeros = Buffer::zeroed(EDGE_BYTES);
         for device in &self.devices {
-            heads::write(&**device, &[(0, &zeros), (end_offset(&**device), &zeros)]).await?;
+            head::erase(&**device).await?;
+            head::write(&**device, &[(0, &zeros), (end_offset(&**device), &zeros)]).await?;
         }
-        Ok(heads)
+        Ok(())
     }
 }
 
@@ -39,14 +47,13 @@ fn end_offset(device: &dyn Device) -> u64 {
     device.size() / BLOCK_BYTES as u64 * BLOCK_BYTES as u64 - EDGE_BYTES as u64
 }
 
-async fn check_unused(device: &dyn Device, options: &Takeover) -> Result<(), Error> {
+async fn check_unused(device: &dyn Device, options: &Erasure) -> Result<(), Error> {
     let name = device.name();
     let label = label_of(device).await?;
     let found = if label.is_some_and(|label| label.pool == NODE_CACHE_UUID) {
         Some("part of a node's read cache".into())
     } else if let Some(label) = label {
-        let superblock = superblock_of(device, label).await?;
-        let catalog = superblock.and_then(|superblock| superblock.header.catalog(&superblock.body).ok());
+        let catalog = catalog_of(device, label).await?;
         if let Some(catalog) = catalog.as_ref().filter(|_| !options.discard_dirty_data) {
             check_not_dirty(name, label, catalog, options).await?;
         }
@@ -55,8 +62,8 @@ async fn check_unused(device: &dyn Device, options: &Takeover) -> Result<(), Err
         }))
     } else {
         let (start, end) = (
-            heads::read(device, 0, EDGE_BYTES).await?,
-            heads::read(device, end_offset(device), EDGE_BYTES).await?,
+            head::read(device, 0, EDGE_BYTES).await?,
+            head::read(device, end_offset(device), EDGE_BYTES).await?,
         );
         signature::identify(&start, &end).map(String::from)
     };
@@ -66,12 +73,37 @@ async fn check_unused(device: &dyn Device, options: &Takeover) -> Result<(), Err
     }
 }
 
+/// A holder beats on only some of its devices, so its silence proves nothing unless they are all here.
+async fn check_whole(device: &dyn Device, options: &Erasure) -> Result<(), Error> {
+    let Some(label) = label_of(device).await? else { return Ok(()) };
+    let Some(catalog) = catalog_of(device, label).await? else { return Ok(()) };
+    let mut named = Vec::new();
+    for device in &options.devices {
+        named.extend(label_of(&**device).await?.map(|label| label.device));
+    }
+    if catalog.members().all(|member| named.contains(&member.uuid)) {
+        return Ok(());
+    }
+    Err(Error::Conflict(format!(
+        "{} is in the pool {:?}, which another node may be using; open that pool and destroy it first, or pass \
+         --force --discard-dirty-data",
+        device.name(),
+        catalog.name
+    )))
+}
+
+async fn catalog_of(device: &dyn Device, label: Label) -> Result<Option<Catalog>, Error> {
+    Ok(superblock_of(device, label)
+        .await?
+        .and_then(|superblock| superblock.header.catalog(&superblock.body).ok()))
+}
+
 /// Refuses a device of another pool's cache, unless that cache can be shown to be clean.
 async fn check_not_dirty(
     name: &str,
     label: Label,
     catalog: &Catalog,
-    options: &Takeover,
+    options: &Erasure,
 ) -> Result<(), Error> {
     let Some(cache) =
         catalog.cache.as_ref().filter(|cache| cache.members.iter().any(|member| member.uuid == label.device))
@@ -88,7 +120,7 @@ async fn check_not_dirty(
         }
     }
     let dirty = if members.len() == cache.members.len() {
-        dirty_bytes(catalog, Members::new(members)).await.ok()
+        dirty_bytes(catalog, Members::new(members, Lease::none())).await.ok()
     } else {
         None
     };
@@ -107,8 +139,13 @@ async fn check_not_dirty(
 async fn dirty_bytes(catalog: &Catalog, ssd: Members) -> Result<u64, Error> {
     // A shard at a time, to need little memory.
     let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
-    let opening =
-        Opening { tag: 0, catalog: Arc::new(catalog.clone()), next_epoch, hdd: Members::default(), ssd };
+    let opening = Opening {
+        tag: 0,
+        catalog: Arc::new(catalog.clone()),
+        next_epoch,
+        hdd: Members::new(Vec::new(), Lease::none()),
+        ssd,
+    };
     let mut blocks = 0;
     for lane in 0..next_epoch.lanes {
         let tables =

@@ -1,0 +1,104 @@
+//! Finding out whether a node has a pool, and claiming one that none has.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use tierline_reactor::device::Device;
+use tierline_reactor::{random, time};
+
+use super::{BEAT_INTERVAL, Keeper, SILENCE};
+use crate::Error;
+use crate::address::BLOCK_BYTES;
+use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Identity, Mark, Page};
+use crate::pool::head::{read, write};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Marks {
+    claim: Page,
+    beat: Page,
+}
+
+/// What some devices said of their holder at one time.
+pub struct Survey<'a> {
+    devices: &'a [Arc<dyn Device>],
+    marks: Vec<Marks>,
+}
+
+impl<'a> Survey<'a> {
+    pub async fn take(devices: &'a [Arc<dyn Device>]) -> Result<Self, Error> {
+        let marks = devices.iter().map(async |device| {
+            let pages = read(&**device, CLAIM_OFFSET, 2 * BLOCK_BYTES).await?;
+            let (claim, beat) = pages.split_at(BLOCK_BYTES);
+            Ok(Marks { claim: Page::decode(claim), beat: Page::decode(beat) })
+        });
+        Ok(Self { devices, marks: join_all(marks).await.into_iter().collect::<Result<_, Error>>()? })
+    }
+
+    /// Another node that has claimed the pool since this one did.
+    pub fn successor(&self, own: &Identity) -> Option<&Identity> {
+        self.marks.iter().filter_map(|marks| marks.claim.author()).find(|author| author.node != own.node)
+    }
+
+    /// The devices whose last holder is not known to be gone.
+    pub fn claimed_devices(&self, own: &Identity) -> impl Iterator<Item = &Arc<dyn Device>> {
+        let is_vacant = |marks: &Marks| match (marks.claim, marks.beat) {
+            (Page::Blank, Page::Blank) => true,
+            (Page::Marked(claim), Page::Marked(beat)) => {
+                claim.author == beat.author && (beat.released || beat.author.session == own.session)
+            }
+            _ => false,
+        };
+        self.devices
+            .iter()
+            .zip(&self.marks)
+            .filter(move |(_, marks)| !is_vacant(marks))
+            .map(|(device, _)| device)
+    }
+
+    /// Succeeds once any holder has been silent for long enough.
+    pub async fn await_vacancy(&self, own: &Identity) -> Result<(), Error> {
+        if self.claimed_devices(own).next().is_none() {
+            return Ok(());
+        }
+        let deadline = time::now() + SILENCE;
+        while time::now() < deadline {
+            time::sleep(BEAT_INTERVAL / 4).await;
+            self.check_silent().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn check_silent(&self) -> Result<(), Error> {
+        self.check_unchanged(|old, new| old == new).await
+    }
+
+    /// Takes the pool, which these must be all the devices of.
+    pub async fn claim(self, own: Identity, witnesses: &[Arc<dyn Device>]) -> Result<Keeper, Error> {
+        self.await_vacancy(&own).await?;
+        let mark = Mark { author: own, count: u64::from_le_bytes(random::bytes()), released: false };
+        self.write_all(CLAIM_OFFSET, mark).await?;
+        self.check_unchanged(|old, new| old.beat == new.beat).await?;
+
+        // Of several nodes that got this far, at most one finds its own claim on every device.
+        let began = time::now();
+        self.write_all(BEAT_OFFSET, mark).await?;
+        self.check_unchanged(|_, new| new.claim == Page::Marked(mark)).await?;
+        Ok(Keeper::start(witnesses, mark, began))
+    }
+
+    async fn write_all(&self, offset: u64, mark: Mark) -> Result<(), Error> {
+        let page = mark.encode();
+        let writes = self.devices.iter().map(async |device| write(&**device, &[(offset, &page)]).await);
+        join_all(writes).await.into_iter().collect()
+    }
+
+    async fn check_unchanged(&self, is_same: impl Fn(&Marks, &Marks) -> bool) -> Result<(), Error> {
+        let now = Survey::take(self.devices).await?;
+        match self.marks.iter().zip(&now.marks).find(|(old, new)| !is_same(old, new)) {
+            Some((_, new)) => Err(Error::Held(
+                new.beat.author().or(new.claim.author()).map(Identity::name).unwrap_or_default(),
+            )),
+            None => Ok(()),
+        }
+    }
+}

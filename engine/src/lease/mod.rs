@@ -1,0 +1,90 @@
+//! Keeps two nodes that see the same devices from both using a pool.
+//!
+//! The holder writes a beat and then reads the claim. A node that wants the pool writes a claim and then reads
+//! the beats. So at least one of them notices the other. docs/format.md has the whole argument.
+
+mod claim;
+mod keeper;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub use claim::Survey;
+pub use keeper::Keeper;
+use tierline_reactor::device::IoError;
+use tierline_reactor::time::{self, Instant};
+
+const BEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// How long after starting a beat its writer may use the pool.
+const TERM: Duration = Duration::from_secs(5);
+/// How long a holder must be silent to lose the pool. The time beyond the term is for its writes in flight.
+const SILENCE: Duration = Duration::from_secs(10);
+/// How long I/O waits for an expired lease to be renewed.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// How long I/O waits once the pool is lost. Hosts that are cut off meanwhile try elsewhere, and see no error.
+const GRACE: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+/// The right to use a pool's devices, which all reactors share.
+pub struct Lease {
+    expires: AtomicU64,
+    lost_at: AtomicU64,
+}
+
+impl Lease {
+    fn until(expires: u64, lost_at: u64) -> Arc<Self> {
+        Arc::new(Self { expires: expires.into(), lost_at: lost_at.into() })
+    }
+
+    /// For devices that belong to no pool.
+    pub fn unlimited() -> Arc<Self> {
+        Self::until(u64::MAX, u64::MAX)
+    }
+
+    /// For devices that are only to be read.
+    pub fn none() -> Arc<Self> {
+        Self::until(0, 0)
+    }
+
+    fn is_valid(&self) -> bool {
+        time::now().0 < self.expires.load(Relaxed)
+    }
+
+    fn remaining(&self) -> Duration {
+        Instant(self.expires.load(Relaxed)) - time::now()
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.lost_at.load(Relaxed) != u64::MAX
+    }
+
+    /// Returns at a moment when no other node can have the pool. It comes before each write to a device, and
+    /// before each answer to a host.
+    pub async fn hold(&self) -> Result<(), IoError> {
+        let mut began = None;
+        while !self.is_valid() {
+            let now = time::now();
+            if now - *began.get_or_insert(now) >= PATIENCE
+                || now - Instant(self.lost_at.load(Relaxed)) >= GRACE
+            {
+                return Err(IoError::STALE);
+            }
+            time::sleep(POLL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// Only the keeper's reactor changes a lease.
+    fn renew(&self, beat_began: Instant) {
+        if !self.is_lost() {
+            self.expires.fetch_max((beat_began + TERM).0, Relaxed);
+        }
+    }
+
+    fn lose(&self) {
+        self.expires.store(0, Relaxed);
+        self.lost_at.fetch_min(time::now().0, Relaxed);
+    }
+}

@@ -1,0 +1,70 @@
+//! Verifying a closed pool's metadata, without changing it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tierline_reactor::device::Device;
+
+use super::holding::glance;
+use super::{Heads, Pool};
+use crate::cache::MemoryCache;
+use crate::format::Epoch;
+use crate::lane::{Lane, Opening};
+use crate::lease::{Lease, Survey};
+use crate::{Error, Identity, Node};
+
+const PROBLEMS_LISTED_MAX: usize = 100;
+
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Findings {
+    pub pool: String,
+    pub used_bytes: u64,
+    /// Only the cache has it.
+    pub dirty_bytes: u64,
+    /// Deleted volumes still have it, and the pool frees it once it is opened.
+    pub freeing_bytes: u64,
+    pub problem_count: u64,
+    /// The first hundred.
+    pub problems: Vec<String>,
+}
+
+impl Findings {
+    pub(crate) fn add(&mut self, problem: impl FnOnce() -> String) {
+        self.problem_count += 1;
+        if self.problems.len() < PROBLEMS_LISTED_MAX {
+            self.problems.push(problem());
+        }
+    }
+}
+
+impl Pool {
+    /// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.
+    pub async fn check(node: &Node, devices: Vec<Arc<dyn Device>>) -> Result<Findings, Error> {
+        let own = node.identity;
+        node.on(0, async move |_| check(devices, &own).await).await?
+    }
+}
+
+async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<Findings, Error> {
+    glance(&devices, own).await?;
+    let survey = Survey::take(&devices).await?;
+    survey.await_vacancy(own).await?;
+    let (catalog, mut heads) = Heads::load(devices.clone()).await?;
+    heads.lease = Lease::none();
+
+    // A shard at a time, to need little memory.
+    let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
+    let (hdd, ssd) = heads.groups(&catalog);
+    let mut findings = Findings { pool: catalog.name.clone(), ..Findings::default() };
+    let opening = Opening { tag: 0, catalog: Arc::new(catalog), next_epoch, hdd, ssd };
+    for shard in 0..next_epoch.lanes {
+        let context = opening.context(shard, Default::default());
+        match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {
+            Ok(lane) => lane.audit(&opening.catalog, &mut findings).await,
+            Err(error) => findings.add(|| format!("shard {shard} cannot be opened: {error}")),
+        }
+    }
+    // What was read means nothing if a node has opened the pool meanwhile.
+    survey.check_silent().await.map(|()| findings)
+}

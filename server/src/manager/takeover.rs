@@ -1,0 +1,82 @@
+//! Handing pools to other nodes, and noticing that one has taken a pool.
+
+use std::sync::Arc;
+
+use tierline_engine::{Error, Findings, Pool, read_label};
+use tierline_reactor::device::Device;
+
+use super::{Manager, Waiting};
+use crate::state_dir::Remembered;
+
+impl Manager {
+    /// Closes a pool and forgets it, leaving its devices for any node to open.
+    pub async fn release_pool(&self, name: &str) -> Result<(), Error> {
+        let _membership = self.change_membership().await?;
+        let mut pools = self.pools.lock().await;
+        match pools.get(name) {
+            Ok(pool) if pool.catalog().members().any(|member| super::pools::is_volatile(&member.name)) => {
+                return Err(Error::Conflict(format!(
+                    "the pool {name} has a device in memory, so releasing it would lose it"
+                )));
+            }
+            Ok(_) | Err(Error::Conflict(_)) => {}
+            Err(error) => return Err(error),
+        }
+        let pool = pools.take(name);
+        let remembered = self.remember(&pools);
+        drop(pools);
+        let closed = match pool {
+            Some(pool) => self.hand_over(pool).await,
+            None => Ok(()),
+        };
+        tracing::info!(event = "pool.released", pool = name, "released the pool {name}");
+        closed.and(remembered)
+    }
+
+    /// Cuts off the hosts of each pool that this node no longer holds.
+    pub(super) async fn give_up_lost_pools(&self) {
+        let mut pools = self.pools.lock().await;
+        let names: Vec<_> =
+            pools.open.iter().filter(|pool| pool.is_lost()).map(|pool| pool.catalog().name.clone()).collect();
+        for name in names {
+            let Some(pool) = pools.take(&name) else { continue };
+            let reason = "another node has claimed its devices";
+            tracing::error!(event = "pool.lost", pool = name, "stopped serving the pool {name}: {reason}");
+            let remembered = Remembered::from(pool.catalog());
+            pools.waiting.push(Waiting { pool: remembered, reason: reason.into(), retry: true });
+            // It can save nothing, and the node that has it replays the journal.
+            let _ = self.hand_over(pool).await;
+        }
+    }
+
+    async fn hand_over(&self, pool: Pool) -> Result<(), Error> {
+        let names = pool.catalog().exports.iter().flat_map(|export| export.names().map(ToString::to_string));
+        self.directory().moved.extend(names);
+        self.withdraw_all(&pool).await;
+        pool.close().await
+    }
+
+    pub async fn check_pool(&self, names: Vec<String>) -> Result<Findings, Error> {
+        let _membership = self.change_membership().await?;
+        let devices = self.open_foreign_devices(&names).await?;
+        Pool::check(&self.node, devices).await
+    }
+
+    /// Opens devices, unless they are of a pool that is open here. The lease cannot tell a node from itself,
+    /// and a second path to a disk is not locked.
+    pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Vec<Arc<dyn Device>>, Error> {
+        let devices = self.open_devices(names).await?;
+        for device in &devices {
+            let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
+            let has_it = |pool: &&Pool| pool.catalog().members().any(|member| member.uuid == label.device);
+            if let Some(pool) = self.pools.lock().await.open.iter().find(has_it) {
+                return Err(Error::Conflict(format!(
+                    "{} is a device of the open pool {}, or a copy of one; release or destroy that pool first",
+                    device.name(),
+                    pool.catalog().name
+                )));
+            }
+        }
+        Ok(devices)
+    }
+}

@@ -1,0 +1,133 @@
+//! Adding and removing SSDs. The power cuts do it too, at random moments.
+
+use std::time::Duration;
+
+use tierline_engine::{CacheOptions, Error, Failure, Phase, Pool, read_label};
+use tierline_policies::Algorithm;
+use tierline_reactor::sim::{Faults, SimDisk};
+use tierline_reactor::time;
+
+use crate::rig::{Host, MIB, Machine, Rig, devices, scattered, ssd};
+
+fn adding(disk: &SimDisk) -> CacheOptions {
+    CacheOptions { add: devices([disk]), ..CacheOptions::default() }
+}
+
+fn removing(pool: &Pool, count: usize) -> CacheOptions {
+    let members = &pool.catalog().cache.as_ref().unwrap().members;
+    CacheOptions {
+        remove: members[..count].iter().map(|member| member.uuid).collect(),
+        ..CacheOptions::default()
+    }
+}
+
+async fn finish(pool: &mut Pool) {
+    while pool.progress().is_some() {
+        pool.advance().await.unwrap();
+        time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+async fn make_dirty(host: &Host, blocks: u64) {
+    for block in [scattered(blocks), scattered(blocks)].concat() {
+        host.write(block * 3, 1, block as u8).await.unwrap();
+    }
+}
+
+#[test]
+fn cache_full_of_dirty_data_is_removed_under_every_algorithm() {
+    for algorithm in [Algorithm::Adaptive, Algorithm::Promotion, Algorithm::Temperature] {
+        let rig = Rig { algorithm, ..Rig::with_cache_blocks(2048) };
+        let cached = rig.clone();
+        Machine { reactors: 2, ..Machine::default() }.run(1, async move |running| {
+            let mut host = cached.create(&running).await;
+            make_dirty(&host, 900).await;
+            make_dirty(&host, 900).await;
+            let dirty = host.stats().await.ssd_write_cached_bytes;
+            assert!(dirty > 2 * MIB, "{algorithm:?} has {dirty}");
+            host.pool.change_cache(removing(&host.pool, 1)).await.unwrap();
+            host.pool.advance().await.unwrap();
+            let progress = host.pool.progress().unwrap();
+            assert!(progress.phase == Phase::Draining && progress.total_bytes > dirty / 2);
+            finish(&mut host.pool).await;
+            assert_eq!(read_label(&running.node, devices([&cached.ssd]).remove(0)).await.unwrap(), None);
+        });
+        rig.cut_power();
+        Machine::default().run(1, async move |running| {
+            let host = Rig { slots: Some(0), ..rig }.open(&running).await.unwrap();
+            for block in 0..900 {
+                assert_eq!(host.read(block * 3).await, Ok(block as u8));
+            }
+        });
+    }
+}
+
+#[test]
+fn cache_is_added_grown_and_shrunk_and_each_one_caches() {
+    Machine::default().run(1, async |running| {
+        let mut host = Rig::with_cache_blocks(0).create(&running).await;
+        host.prefill(2, 1).await;
+        let mut sizes = Vec::new();
+        for step in 0..3 {
+            let options =
+                if step < 2 { adding(&ssd("ssd", 64 * MIB, step)) } else { removing(&host.pool, 1) };
+            host.pool.change_cache(options).await.unwrap();
+            finish(&mut host.pool).await;
+            assert_eq!((host.hits(scattered(300)).await, host.hits(scattered(300)).await), (0, 300));
+            assert_eq!(host.read(7).await, Ok(1));
+            sizes.push(host.stats().await.ssd_size_bytes / MIB);
+        }
+        assert_eq!(sizes, [51, 107, 51]);
+    });
+}
+
+#[test]
+fn damaged_dirty_block_holds_the_cache_in_until_it_is_rewritten() {
+    Machine::default().run(1, async |running| {
+        let rig = Rig::default();
+        let mut host = rig.create(&running).await;
+        for byte in [1, 2] {
+            host.write(9, 1, byte).await.unwrap();
+        }
+        assert_eq!(rig.ssd.corrupt(|_, page| page == [2; 4096]), 1);
+        host.pool.change_cache(removing(&host.pool, 1)).await.unwrap();
+        assert!(time::timeout(Duration::from_secs(60), finish(&mut host.pool)).await.is_none());
+        assert_eq!(host.read(9).await, Err(Failure::Checksum));
+
+        host.write(9, 1, 3).await.unwrap();
+        finish(&mut host.pool).await;
+        assert_eq!(host.read(9).await, Ok(3));
+    });
+}
+
+#[test]
+fn cancelled_removal_leaves_a_write_cache() {
+    Machine::default().run(1, async |running| {
+        let mut host = Rig::default().create(&running).await;
+        host.pool.change_cache(removing(&host.pool, 1)).await.unwrap();
+        assert!(matches!(host.pool.change_cache(removing(&host.pool, 1)).await, Err(Error::Conflict(_))));
+        assert!(host.configure(|settings| settings.pinned = true).await.is_err());
+        make_dirty(&host, 50).await;
+        assert_eq!(host.stats().await.ssd_write_cached_bytes, 0);
+        host.pool.cancel_cache_change().await.unwrap();
+        make_dirty(&host, 50).await;
+        assert_eq!(host.stats().await.ssd_write_cached_bytes, 50 * 4096);
+    });
+}
+
+#[test]
+fn new_ssd_that_dies_is_left_out_by_cancelling() {
+    let rig = Rig::with_cache_blocks(0);
+    let first = rig.clone();
+    Machine::default().run(1, async move |running| {
+        let mut host = first.create(&running).await;
+        host.pool.change_cache(adding(&first.ssd)).await.unwrap();
+        first.ssd.set_faults(Faults { read: 1.0, write: 1.0, flush: 1.0 });
+        assert!(host.pool.advance().await.is_err());
+        host.write(0, 1, 5).await.unwrap();
+        host.pool.cancel_cache_change().await.unwrap();
+    });
+    rig.cut_power();
+    Machine::default()
+        .run(1, async move |running| assert_eq!(rig.open(&running).await.unwrap().read(0).await, Ok(5)));
+}
