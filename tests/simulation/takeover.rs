@@ -208,6 +208,23 @@ fn silence_that_nobody_uses_only_delays_io() {
 }
 
 #[test]
+fn long_silence_holds_up_only_the_first_io() {
+    machine(1).run(1, async |running| {
+        let (host, paths) = open_by_paths(&Rig::default(), &running).await;
+        paths.iter().for_each(|path| path.muted.store(true, Relaxed));
+        sleep(6).await;
+        for seconds in [30, 0] {
+            let began = time::now();
+            assert!(host.read(0).await.is_err() && host.pool.is_fenced());
+            assert_eq!((time::now() - began).as_secs(), seconds);
+        }
+        paths[1].muted.store(false, Relaxed);
+        sleep(2).await;
+        assert_eq!((host.read(0).await, host.pool.is_fenced()), (Ok(0), false));
+    });
+}
+
+#[test]
 fn lease_outlasts_a_failed_witness_and_a_decayed_claim() {
     sim::run(1, async |doorbell| {
         let (rig, first, second) = (Rig::default(), boot(&doorbell, 1).await, boot(&doorbell, 2).await);

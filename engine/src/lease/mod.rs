@@ -21,7 +21,7 @@ const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 const TERM: Duration = Duration::from_secs(5);
 /// How long a holder must be silent to lose the pool. The time beyond the term is for its writes in flight.
 const SILENCE: Duration = Duration::from_secs(10);
-/// How long I/O waits for an expired lease to be renewed.
+/// How long I/O waits for an expired lease to be renewed. From then on it fails at once.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long I/O waits once the pool is lost. Hosts that are cut off meanwhile try elsewhere, and see no error.
 const GRACE: Duration = Duration::from_secs(2);
@@ -30,12 +30,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// The right to use a pool's devices, which all reactors share.
 pub struct Lease {
     expires: AtomicU64,
+    /// It counts from the first wait, and not from the expiry, which a suspended machine sleeps through.
+    awaited_since: AtomicU64,
     lost_at: AtomicU64,
 }
 
 impl Lease {
     fn until(expires: u64, lost_at: u64) -> Arc<Self> {
-        Arc::new(Self { expires: expires.into(), lost_at: lost_at.into() })
+        Arc::new(Self { expires: expires.into(), awaited_since: u64::MAX.into(), lost_at: lost_at.into() })
     }
 
     /// For devices that belong to no pool.
@@ -48,7 +50,7 @@ impl Lease {
         Self::until(0, 0)
     }
 
-    fn is_valid(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         time::now().0 < self.expires.load(Relaxed)
     }
 
@@ -63,12 +65,10 @@ impl Lease {
     /// Returns at a moment when no other node can have the pool. It comes before each write to a device, and
     /// before each answer to a host.
     pub async fn hold(&self) -> Result<(), IoError> {
-        let mut began = None;
         while !self.is_valid() {
             let now = time::now();
-            if now - *began.get_or_insert(now) >= PATIENCE
-                || now - Instant(self.lost_at.load(Relaxed)) >= GRACE
-            {
+            let waited = now - Instant(self.awaited_since.fetch_min(now.0, Relaxed));
+            if waited >= PATIENCE || now - Instant(self.lost_at.load(Relaxed)) >= GRACE {
                 return Err(IoError::STALE);
             }
             time::sleep(POLL_INTERVAL).await;
@@ -76,10 +76,11 @@ impl Lease {
         Ok(())
     }
 
-    /// Only the keeper's reactor changes a lease.
+    /// Only the keeper's reactor renews or loses a lease.
     fn renew(&self, beat_began: Instant) {
         if !self.is_lost() {
             self.expires.fetch_max((beat_began + TERM).0, Relaxed);
+            self.awaited_since.store(u64::MAX, Relaxed);
         }
     }
 

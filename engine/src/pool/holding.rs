@@ -71,6 +71,11 @@ impl Pool {
         self.heads.lease.is_lost()
     }
 
+    /// Whether I/O is held up, or fails, as the node cannot show on the devices that it has the pool.
+    pub fn is_fenced(&self) -> bool {
+        !self.heads.lease.is_valid()
+    }
+
     /// The first of the devices takes the beats from now on.
     pub(super) async fn beat_on(&self, devices: Vec<Arc<dyn Device>>) -> Result<(), Error> {
         let tag = self.tag;

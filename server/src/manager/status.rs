@@ -58,6 +58,12 @@ impl Manager {
                     format!("{} is not being served; `tierline events` says why", export.name())
                 }),
             );
+            if pool.is_fenced() {
+                summary.state = PoolState::Failed;
+                summary
+                    .notes
+                    .push("its lease cannot be renewed, and it does no I/O until its devices answer".into());
+            }
             summary.jobs.extend(pool.progress().map(|progress| Job {
                 kind: JobKind::CacheChange,
                 phase: progress.phase,
