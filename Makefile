@@ -15,7 +15,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run test lint sim fuzz interop replay hits predictions perf memory
+.PHONY: help build run build-tests test lint sim fuzz interop replay hits predictions perf memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -25,6 +25,9 @@ build: ## Build the optimised binary
 
 run: build ## Serve a demo volume on loopback
 	@$(TIERLINE) serve --demo --state-dir target/demo $(ARGS)
+
+build-tests:
+	$(CARGO) test --workspace $(FLAGS) --no-run
 
 test: ## Run every test that needs only Rust and a C compiler
 	$(NOTE_SKIP)

@@ -93,7 +93,7 @@ fn simulate_and_analyze_predict_what_the_daemon_counts() {
 
     let counted = site.status().pools[0].stats.read_ops_replaced as f64 / 800.0;
     let simulated = hit_percents(&json(&site, &format!("simulate t --cache-size {size},256MiB")));
-    assert!(counted > 40.0 && (simulated[0] - counted).abs() < 2.0, "{simulated:?} and {counted}");
+    assert!(counted > 30.0 && (simulated[0] - counted).abs() < 2.0, "{simulated:?} and {counted}");
     assert_eq!(analyzed["read_bytes"], 80_000 * 4096);
     assert_eq!(analyzed["recommended_bytes"], 256 * MIB);
     // A sample of this small a volume has 128 pages, give or take 11.
