@@ -42,6 +42,12 @@ pub struct Opening {
 }
 
 impl Opening {
+    /// For looking into a closed pool. Each shard is a lane of its own, so that one at a time is in memory.
+    pub fn for_reading(catalog: Catalog, hdd: Members, ssd: Members) -> Self {
+        let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
+        Self { tag: 0, catalog: catalog.into(), next_epoch, hdd, ssd }
+    }
+
     pub fn context(&self, index: u32, stats: Rc<RefCell<PoolStats>>) -> Rc<Context> {
         let ssd = Group::open(&self.ssd);
         Rc::new(Context {

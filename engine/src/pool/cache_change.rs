@@ -72,10 +72,11 @@ impl Pool {
         let devices: Vec<_> =
             self.heads.devices_of(&staying).into_iter().chain(add.iter().cloned()).collect();
         check_device_count(self.catalog.hdd.members.len() + devices.len())?;
-        let mut cache = plan_group(&devices)?;
-        let joining =
-            cache.iter_mut().flat_map(|cache| cache.members.split_off(staying.len())).collect::<Vec<_>>();
-        cache.iter_mut().for_each(|cache| cache.members = [&staying[..], &joining].concat());
+        let (mut cache, mut joining) = (plan_group(&devices)?, Vec::new());
+        if let Some(cache) = &mut cache {
+            joining = cache.members.split_off(staying.len());
+            cache.members = [&staying[..], &joining].concat();
+        }
 
         let (old, cache_bytes) = (self.catalog.geometry, cache.as_ref().map_or(0, GroupRecord::bytes));
         let geometry = old.with_cache(cache_bytes, tuning);

@@ -9,7 +9,6 @@ use tierline_reactor::device::Device;
 use super::holding::glance;
 use super::{Heads, Pool};
 use crate::cache::MemoryCache;
-use crate::format::Epoch;
 use crate::lane::{Lane, Opening};
 use crate::lease::{Lease, Survey};
 use crate::{Error, Identity, Node};
@@ -53,12 +52,10 @@ async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<Findings
     let (catalog, mut heads) = Heads::load(devices.clone()).await?;
     heads.lease = Lease::none();
 
-    // A shard at a time, to need little memory.
-    let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
     let (hdd, ssd) = heads.groups(&catalog);
     let mut findings = Findings { pool: catalog.name.clone(), ..Findings::default() };
-    let opening = Opening { tag: 0, catalog: Arc::new(catalog), next_epoch, hdd, ssd };
-    for shard in 0..next_epoch.lanes {
+    let opening = Opening::for_reading(catalog, hdd, ssd);
+    for shard in 0..opening.catalog.geometry.shards {
         let context = opening.context(shard, Default::default());
         match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {
             Ok(lane) => lane.audit(&opening.catalog, &mut findings).await,

@@ -9,7 +9,7 @@ use tierline_reactor::device::Device;
 use super::head::{self, label_of, superblock_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
-use crate::format::{Catalog, Epoch, Label, NODE_CACHE_UUID};
+use crate::format::{Catalog, Label, NODE_CACHE_UUID};
 use crate::group::Members;
 use crate::lane::{Opening, recover_slots};
 use crate::lease::{Lease, Survey};
@@ -24,15 +24,19 @@ pub struct Erasure {
 impl Erasure {
     /// Changes no device unless it may have them all.
     pub async fn erase(&self, own: &Identity) -> Result<(), Error> {
-        let mut labelled = Vec::new();
+        let mut labels = Vec::new();
         for device in &self.devices {
-            check_unused(&**device, self).await?;
-            labelled.extend(label_of(&**device).await?.map(|_| device.clone()));
+            labels.push(label_of(&**device).await?);
+        }
+        let mut labelled = Vec::new();
+        for (device, label) in self.devices.iter().zip(&labels) {
+            check_unused(&**device, *label, &labels, self).await?;
+            labelled.extend(label.map(|_| device.clone()));
         }
         let survey = Survey::take(&labelled).await?;
         survey.await_vacancy(own).await?;
         for device in survey.claimed_devices(own).filter(|_| !self.discard_dirty_data) {
-            check_whole(&**device, self).await?;
+            check_whole(&**device, &labels).await?;
         }
         let zeros = Buffer::zeroed(EDGE_BYTES);
         for device in &self.devices {
@@ -47,15 +51,20 @@ fn end_offset(device: &dyn Device) -> u64 {
     device.size() / BLOCK_BYTES as u64 * BLOCK_BYTES as u64 - EDGE_BYTES as u64
 }
 
-async fn check_unused(device: &dyn Device, options: &Erasure) -> Result<(), Error> {
+/// `labels` has one entry for each of the devices in `options`.
+async fn check_unused(
+    device: &dyn Device,
+    label: Option<Label>,
+    labels: &[Option<Label>],
+    options: &Erasure,
+) -> Result<(), Error> {
     let name = device.name();
-    let label = label_of(device).await?;
     let found = if label.is_some_and(|label| label.pool == NODE_CACHE_UUID) {
         Some("part of a node's read cache".into())
     } else if let Some(label) = label {
         let catalog = catalog_of(device, label).await?;
         if let Some(catalog) = catalog.as_ref().filter(|_| !options.discard_dirty_data) {
-            check_not_dirty(name, label, catalog, options).await?;
+            check_not_dirty(name, label, catalog, labels, options).await?;
         }
         Some(catalog.map_or("part of a tierline pool".into(), |catalog| {
             format!("part of the pool {:?}", catalog.name)
@@ -74,14 +83,10 @@ async fn check_unused(device: &dyn Device, options: &Erasure) -> Result<(), Erro
 }
 
 /// A holder beats on only some of its devices, so its silence proves nothing unless they are all here.
-async fn check_whole(device: &dyn Device, options: &Erasure) -> Result<(), Error> {
+async fn check_whole(device: &dyn Device, labels: &[Option<Label>]) -> Result<(), Error> {
     let Some(label) = label_of(device).await? else { return Ok(()) };
     let Some(catalog) = catalog_of(device, label).await? else { return Ok(()) };
-    let mut named = Vec::new();
-    for device in &options.devices {
-        named.extend(label_of(&**device).await?.map(|label| label.device));
-    }
-    if catalog.members().all(|member| named.contains(&member.uuid)) {
+    if catalog.members().all(|member| labels.iter().flatten().any(|label| label.device == member.uuid)) {
         return Ok(());
     }
     Err(Error::Conflict(format!(
@@ -103,6 +108,7 @@ async fn check_not_dirty(
     name: &str,
     label: Label,
     catalog: &Catalog,
+    labels: &[Option<Label>],
     options: &Erasure,
 ) -> Result<(), Error> {
     let Some(cache) =
@@ -110,19 +116,13 @@ async fn check_not_dirty(
     else {
         return Ok(());
     };
-    let mut members = Vec::new();
-    for member in &cache.members {
-        for device in &options.devices {
-            if label_of(&**device).await? == Some(Label { pool: label.pool, device: member.uuid }) {
-                members.push(device.clone());
-                break;
-            }
-        }
-    }
-    let dirty = if members.len() == cache.members.len() {
-        dirty_bytes(catalog, Members::new(members, Lease::none())).await.ok()
-    } else {
-        None
+    let members = cache.members.iter().map(|member| {
+        let wanted = Some(Label { pool: label.pool, device: member.uuid });
+        labels.iter().position(|label| *label == wanted).map(|index| options.devices[index].clone())
+    });
+    let dirty = match members.collect() {
+        Some(members) => dirty_bytes(catalog, Members::new(members, Lease::none())).await.ok(),
+        None => None,
     };
     let what = match dirty {
         Some(0) => return Ok(()),
@@ -137,17 +137,9 @@ async fn check_not_dirty(
 }
 
 async fn dirty_bytes(catalog: &Catalog, ssd: Members) -> Result<u64, Error> {
-    // A shard at a time, to need little memory.
-    let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
-    let opening = Opening {
-        tag: 0,
-        catalog: Arc::new(catalog.clone()),
-        next_epoch,
-        hdd: Members::new(Vec::new(), Lease::none()),
-        ssd,
-    };
+    let opening = Opening::for_reading(catalog.clone(), Members::new(Vec::new(), Lease::none()), ssd);
     let mut blocks = 0;
-    for lane in 0..next_epoch.lanes {
+    for lane in 0..catalog.geometry.shards {
         let tables =
             recover_slots(&opening.context(lane, Default::default()), catalog.epoch, |_, _| {}).await?;
         blocks += tables.iter().map(|table| table.dirty_blocks()).sum::<u64>();

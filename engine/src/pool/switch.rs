@@ -26,8 +26,8 @@ impl Pool {
         };
 
         let old = self.catalog.clone();
-        let switched = if is_clean { self.recover_as(new).await.map(|()| true) } else { Ok(false) };
-        if !matches!(switched, Ok(true)) {
+        let switched = if is_clean { self.recover_as(new).await } else { Ok(()) };
+        if !is_clean || switched.is_err() {
             self.catalog = old;
             if let Err(error) = self.recover().await {
                 return self.resume(None).await.and(Err(error));
@@ -37,7 +37,7 @@ impl Pool {
         let leaving = self.heads.dismiss(&self.catalog);
         self.beat_on(self.heads.ssds_first(&self.catalog)).await?;
         self.erase_leavers(leaving).await;
-        switched.map(drop)
+        switched
     }
 
     async fn recover_as(&mut self, new: Catalog) -> Result<(), Error> {

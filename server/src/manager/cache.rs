@@ -7,7 +7,7 @@ use tierline_engine::format::Member;
 use tierline_engine::{CacheOptions, Error, Phase};
 use uuid::Uuid;
 
-use super::pools::is_volatile;
+use super::pools::{has_volatile_device, is_volatile};
 use super::{Manager, memory_available};
 use crate::api::types::ChangeCacheDevices;
 
@@ -22,9 +22,7 @@ impl Manager {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         let catalog = pool.catalog();
-        if add.iter().any(|name| is_volatile(name))
-            && !catalog.members().any(|member| is_volatile(&member.name))
-        {
+        if add.iter().any(|name| is_volatile(name)) && !has_volatile_device(catalog) {
             return Err(Error::Conflict(format!(
                 "with a device in memory, {name} would be lost when the daemon stops"
             )));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tierline_config::DeviceSpec;
+use tierline_engine::format::Catalog;
 use tierline_engine::{Error, Pool, PoolOptions};
 use tierline_reactor::device::Device;
 
@@ -169,4 +170,8 @@ impl Manager {
 
 pub fn is_volatile(device: &str) -> bool {
     device.parse::<DeviceSpec>().is_ok_and(|spec| matches!(spec.base(), DeviceSpec::Malloc(_)))
+}
+
+pub fn has_volatile_device(catalog: &Catalog) -> bool {
+    catalog.members().any(|member| is_volatile(&member.name))
 }

@@ -7,7 +7,7 @@ use tierline_engine::stats::{PoolStats, VolumeStats};
 use tierline_policies::access::Host;
 
 use super::Manager;
-use super::pools::is_volatile;
+use super::pools::has_volatile_device;
 use crate::api::types::{
     Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, Job, JobKind, PoolState,
     PoolStatus, Status, VolumeStatus,
@@ -112,7 +112,7 @@ pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolS
             format!("{} blocks have failed their checksum since the pool was opened", stats.checksum_errors),
         ),
         (
-            catalog.members().any(|member| is_volatile(&member.name)),
+            has_volatile_device(catalog),
             "a device is in memory, so the pool is lost when the daemon stops".into(),
         ),
     ];

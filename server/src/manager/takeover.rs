@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tierline_engine::{Error, Findings, Pool, read_label};
 use tierline_reactor::device::Device;
 
+use super::pools::has_volatile_device;
 use super::{Manager, Waiting};
 use crate::state_dir::Remembered;
 
@@ -14,7 +15,7 @@ impl Manager {
         let _membership = self.change_membership().await?;
         let mut pools = self.pools.lock().await;
         match pools.get(name) {
-            Ok(pool) if pool.catalog().members().any(|member| super::pools::is_volatile(&member.name)) => {
+            Ok(pool) if has_volatile_device(pool.catalog()) => {
                 return Err(Error::Conflict(format!(
                     "the pool {name} has a device in memory, so releasing it would lose it"
                 )));
