@@ -1,6 +1,5 @@
 //! Adding and removing SSDs. The power cuts do it too, at random moments.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,10 +8,11 @@ use std::time::Duration;
 use tierline_engine::format::DEVICE_HEAD_BYTES;
 use tierline_engine::{CacheOptions, Error, Failure, Phase, Pool, PoolOptions, VolumeOptions, read_label};
 use tierline_policies::Algorithm;
-use tierline_reactor::device::{Channel, Device, Operation, Request};
+use tierline_reactor::device::{Channel, Device, Operation};
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, spawn, time};
 
+use crate::intercepted::intercepted;
 use crate::rig::{Host, MIB, Machine, Rig, devices, scattered, ssd, task};
 
 fn adding(disk: &SimDisk) -> CacheOptions {
@@ -139,42 +139,22 @@ fn new_ssd_that_dies_is_left_out_by_cancelling() {
 }
 
 /// An SSD that takes a second over the next write to its group, once the flag is set.
-#[derive(Clone)]
-struct Hesitant(SimDisk, Arc<AtomicBool>);
-
-impl Device for Hesitant {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn size(&self) -> u64 {
-        self.0.size()
-    }
-
-    fn channel(&self) -> Rc<dyn Channel> {
-        Rc::new(self.clone())
-    }
-}
-
-impl Channel for Hesitant {
-    fn submit(&self, request: Request) {
+fn hesitant(disk: &SimDisk, flag: Arc<AtomicBool>) -> Arc<dyn Device> {
+    intercepted(disk, move |disk, request| {
         let is_data = request.operation() == Operation::Write && request.offset() >= DEVICE_HEAD_BYTES;
-        let (disk, seconds) = (self.0.clone(), u64::from(is_data && self.1.swap(false, Relaxed)));
+        let (disk, seconds) = (disk.clone(), u64::from(is_data && flag.swap(false, Relaxed)));
         spawn(async move {
             time::sleep(Duration::from_secs(seconds)).await;
             disk.submit(request);
         });
-    }
+    })
 }
 
 #[test]
 fn write_that_reaches_a_cache_already_thought_clean_is_not_left_behind() {
     Machine::default().run(1, async |running| {
         let (rig, hesitates) = (Rig::default(), Arc::<AtomicBool>::default());
-        let options = PoolOptions {
-            cache: vec![Arc::new(Hesitant(rig.ssd.clone(), hesitates.clone()))],
-            ..rig.options()
-        };
+        let options = PoolOptions { cache: vec![hesitant(&rig.ssd, hesitates.clone())], ..rig.options() };
         let mut pool = Pool::create(&running.node, options).await.unwrap();
         pool.create_volume(VolumeOptions::new("db", MIB)).await.unwrap();
         let mut host = Host::new(&running, pool);

@@ -4,6 +4,7 @@ mod cache_change;
 mod caching;
 mod check;
 mod faults;
+mod intercepted;
 mod limits;
 mod model;
 mod node_cache;

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::{Error, Failure, Pool, PoolOptions};
-use tierline_reactor::device::{Channel, Device, IoError, Operation, Request};
+use tierline_reactor::device::{Channel, IoError, Operation, Request};
 use tierline_reactor::sim::{self, SimDisk};
 use tierline_reactor::{Doorbell, time};
 
+use crate::intercepted::intercepted;
 use crate::rig::{Host, MIB, Machine, Rig, Running, devices, hdd, scattered, task};
 
 const CLAIM: u64 = 4096;
@@ -31,35 +32,14 @@ async fn sleep(seconds: u64) {
 
 /// One node's way to a disk. Muting it fails only the beats, which is the worst that can happen to a holder:
 /// it seems dead, and could still write.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Path {
-    disk: SimDisk,
     muted: Arc<AtomicBool>,
     last_write: Arc<AtomicU64>,
 }
 
 impl Path {
-    fn to(disk: &SimDisk) -> Self {
-        Self { disk: disk.clone(), muted: Arc::default(), last_write: Arc::default() }
-    }
-}
-
-impl Device for Path {
-    fn name(&self) -> &str {
-        self.disk.name()
-    }
-
-    fn size(&self) -> u64 {
-        self.disk.size()
-    }
-
-    fn channel(&self) -> Rc<dyn Channel> {
-        Rc::new(self.clone())
-    }
-}
-
-impl Channel for Path {
-    fn submit(&self, request: Request) {
+    fn submit(&self, disk: &SimDisk, request: Request) {
         match (request.operation(), request.offset()) {
             (Operation::Write, BEAT) if self.muted.load(Relaxed) => {
                 return request.complete(Err(IoError::IO));
@@ -69,16 +49,24 @@ impl Channel for Path {
             }
             _ => {}
         }
-        self.disk.submit(request);
+        disk.submit(request);
     }
 }
 
 /// The SSD's path is first.
 async fn open_by_paths(rig: &Rig, running: &Running) -> (Host, [Path; 2]) {
     rig.create(running).await.pool.close().await.unwrap();
-    let paths = [&rig.ssd, &rig.hdd].map(Path::to);
-    let devices = paths.iter().map(|path| Arc::new(path.clone()) as _).collect();
+    let paths = <[Path; 2]>::default();
+    let device = |(disk, path): (_, Path)| intercepted(disk, move |disk, request| path.submit(disk, request));
+    let devices = [&rig.ssd, &rig.hdd].into_iter().zip(paths.clone()).map(device).collect();
     (Host::new(running, Pool::open(&running.node, devices, None).await.unwrap()), paths)
+}
+
+async fn with_expired_lease(running: &Running) -> (Host, [Path; 2]) {
+    let (host, paths) = open_by_paths(&Rig::default(), running).await;
+    paths.iter().for_each(|path| path.muted.store(true, Relaxed));
+    sleep(6).await;
+    (host, paths)
 }
 
 #[test]
@@ -194,9 +182,7 @@ fn silent_node_stops_before_another_takes_over_and_no_write_is_lost() {
 #[test]
 fn silence_that_nobody_uses_only_delays_io() {
     machine(1).run(1, async |running| {
-        let (host, paths) = open_by_paths(&Rig::default(), &running).await;
-        paths.iter().for_each(|path| path.muted.store(true, Relaxed));
-        sleep(6).await;
+        let (host, paths) = with_expired_lease(&running).await;
         let unmute = async {
             sleep(20).await;
             paths[0].muted.store(false, Relaxed);
@@ -210,9 +196,7 @@ fn silence_that_nobody_uses_only_delays_io() {
 #[test]
 fn long_silence_holds_up_only_the_first_io() {
     machine(1).run(1, async |running| {
-        let (host, paths) = open_by_paths(&Rig::default(), &running).await;
-        paths.iter().for_each(|path| path.muted.store(true, Relaxed));
-        sleep(6).await;
+        let (host, paths) = with_expired_lease(&running).await;
         for seconds in [30, 0] {
             let began = time::now();
             assert!(host.read(0).await.is_err() && host.pool.is_fenced());

@@ -3,6 +3,9 @@
 //! A seed decides everything: the pool's shape, the core count, settings and faults of each life, the I/O, and when
 //! the power goes. `SIM_CUTS` sets how many cuts to reach, and `SIM_SEED` replays one seed.
 
+mod administrator;
+mod hosts;
+
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,15 +18,14 @@ use fastrand::Rng;
 use futures::future::{Either, join_all, select};
 use tierline_engine::format::{SyncMode, Tuning};
 use tierline_engine::{
-    CacheOptions, Engine, Error, Extent, Failure, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle,
-    VolumeOptions, read_label,
+    Error, Failure, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeHandle, VolumeOptions, read_label,
 };
 use tierline_policies::Algorithm;
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{Faults, SimDisk};
-use tierline_reactor::{Payload, time};
+use tierline_reactor::time;
 
-use crate::model::{Model, Stamp, contents};
+use crate::model::{Model, Stamp};
 use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
 use crate::settings;
 
@@ -309,18 +311,6 @@ impl World {
         self.volumes.iter().map(|volume| pool.handle(pool.volume(&volume.name).unwrap().id)).collect()
     }
 
-    async fn read_everything(&self, engine: &Engine, pool: &Pool) {
-        let areas = self
-            .volumes
-            .iter()
-            .zip(self.handles(pool))
-            .flat_map(|(volume, handle)| volume.areas.iter().map(move |area| (volume, handle, area)));
-        join_all(areas.map(|(volume, handle, area)| {
-            self.read(engine, volume, handle, area.start - 9..area.end + 9, true)
-        }))
-        .await;
-    }
-
     /// Has several hosts do `operations` each, and then closes the pool.
     async fn work(self: Rc<Self>, running: Running, mut pool: Pool, operations: u64) {
         let mut node_cache = self.node_cache.take();
@@ -373,215 +363,6 @@ impl World {
             self.tally.borrow_mut().node_cache_hits += stats.all_classes().hit;
             cache.close().await.unwrap();
         }
-    }
-
-    async fn change_a_setting(
-        &self,
-        running: &Running,
-        pool: &mut Pool,
-        node_cache: &mut Option<NodeCache>,
-    ) -> Result<(), Error> {
-        let mut rng = self.rng.borrow_mut().fork();
-        match (rng.u8(..8), &mut *node_cache) {
-            (0, _) => pool.configure_cache(settings::of_cache(&mut rng)).await?,
-            (1 | 2, _) => {
-                let name = &self.volumes[rng.usize(..2)].name;
-                pool.change_volume(name, VOLUME_BYTES, settings::of_volume(&mut rng)).await?;
-            }
-            (3, Some(cache)) => cache.set_modes(settings::of_node_cache(&mut rng)).await?,
-            (3, None) => {
-                self.open_node_cache(running).await;
-                *node_cache = self.node_cache.take();
-            }
-            _ => return Ok(()),
-        }
-        self.tally.borrow_mut().settings_changed += 1;
-        Ok(())
-    }
-
-    async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
-        let had_cache = pool.catalog().cache.is_some();
-        if pool.progress().is_some() {
-            if self.one_in(20) { pool.cancel_cache_change().await? } else { pool.advance().await? }
-        } else if self.one_in(if had_cache { 40 } else { 20 }) {
-            let ssd = &self.disks[self.disks.len() - 1 - self.pick(0..2) as usize];
-            let mut options = CacheOptions {
-                force: true,
-                discard_dirty_data: true,
-                tuning: self.tuning,
-                ..CacheOptions::default()
-            };
-            match pool.catalog().members().find(|member| member.name == ssd.name()) {
-                Some(member) => options.remove.push(member.uuid),
-                None => options.add = devices([ssd]),
-            }
-            pool.change_cache(options).await?;
-        }
-        let (has_cache, tally) = (pool.catalog().cache.is_some(), &mut *self.tally.borrow_mut());
-        tally.caches_added += u64::from(has_cache && !had_cache);
-        tally.caches_removed += u64::from(had_cache && !has_cache);
-        Ok(())
-    }
-
-    /// Fills chunks and leaves with another volume's data, and frees them for the volumes under test.
-    async fn churn_a_volume(&self, engine: &Engine, pool: &mut Pool) -> Result<(), Error> {
-        time::sleep(Duration::from_millis(self.pick(1..100))).await;
-        if let Ok(volume) = pool.volume("churn").map(|volume| volume.id) {
-            return pool.delete_volume(volume).await;
-        }
-        // Only a volume this small can be pinned in these caches.
-        let pinned =
-            pool.catalog().geometry.cache_blocks() >= 256 && pool.progress().is_none() && self.one_in(3);
-        let mut options = VolumeOptions::new("churn", if pinned { 64 * 4096 } else { VOLUME_BYTES });
-        options.settings.pinned = pinned;
-        let volume = pool.create_volume(options).await?;
-        for _ in 0..3 {
-            let (offset, len) = if pinned {
-                (self.pick(0..32) * 4096, 4096 << self.pick(0..6))
-            } else {
-                (self.pick(0..2040) * MIB + self.pick(0..256) * 4096, 4096 << self.pick(0..9))
-            };
-            let mut junk = Payload::copy_of(offset, &vec![0xee; len]);
-            self.note(engine.write(pool.handle(volume.id), &mut junk, false).await);
-        }
-        Ok(())
-    }
-
-    async fn operate(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle) {
-        let area = volume.areas[self.pick(0..volume.areas.len() as u64) as usize].clone();
-        let mut start = self.pick(area.clone());
-        let mut len = self.pick(1..[9, 17, 40, 160][self.pick(0..4) as usize]);
-        if self.one_in(3) {
-            (start, len) = ((start / 8 * 8).max(area.start), len.next_multiple_of(8));
-        }
-        let sectors = start..area.end.min(start + len);
-        let stream =
-            area.clone().step_by(self.pick(60..100) as usize).map(|start| start..area.end.min(start + 100));
-        match self.pick(0..100) {
-            0..40 => self.write(engine, volume, handle, sectors).await,
-            40..45 => self.compare_and_write(engine, volume, handle, start).await,
-            45..47 => self.check_extent(engine, volume, handle, start).await,
-            47..49 => {
-                // Setting no bits rewrites the sectors as they are, whatever else is writing them.
-                let zeros = vec![0; ((sectors.end - sectors.start) * SECTOR) as usize];
-                self.note(
-                    engine.set_bits(handle, &mut Payload::copy_of(start * SECTOR, &zeros), false).await,
-                );
-            }
-            49..80 => self.read(engine, volume, handle, sectors, false).await,
-            80..84 => self.write(engine, volume, handle, area.start + self.pick(0..20)..area.end).await,
-            84 => {
-                for sectors in stream {
-                    self.write(engine, volume, handle, sectors).await;
-                }
-            }
-            85..87 => {
-                for sectors in stream {
-                    self.read(engine, volume, handle, sectors, false).await;
-                }
-            }
-            87..93 => self.discard(engine, volume, handle, sectors).await,
-            93 => {
-                self.discard(
-                    engine,
-                    volume,
-                    handle,
-                    area.start - self.pick(0..16)
-                        ..(area.end + self.pick(0..400) * CHUNK_SECTORS).min(VOLUME_BYTES / SECTOR),
-                )
-                .await
-            }
-            _ => {
-                let began = volume.model.borrow_mut().tick();
-                if self.note(engine.flush(handle).await) {
-                    volume.model.borrow_mut().flushed(began);
-                }
-            }
-        }
-    }
-
-    async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
-        self.stamp.set(self.stamp.get() + 1);
-        let data: Vec<_> = sectors.clone().map(|sector| contents(sector, self.stamp.get())).collect();
-        let (force, mut data) =
-            (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
-        let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
-        let succeeded = self.note(engine.write(handle, &mut data, force).await);
-        volume.model.borrow_mut().end_write(
-            sectors,
-            began,
-            succeeded,
-            force || volume.sync == SyncMode::Always,
-        );
-        self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
-    }
-
-    async fn compare_and_write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
-        self.stamp.set(self.stamp.get() + 1);
-        let expected =
-            contents(sector, if self.one_in(4) { 0 } else { volume.model.borrow().latest(sector) });
-        let data = contents(sector, self.stamp.get());
-        let began = volume.model.borrow_mut().begin_write(sector..sector + 1, self.stamp.get());
-        let result = engine.compare_and_write(handle, &expected, sector * SECTOR, &data, false).await;
-        let model = &mut *volume.model.borrow_mut();
-        if let Err(Failure::Miscompare(_)) = result {
-            self.tally.borrow_mut().compares_missed += 1;
-            return model.withdraw_write(sector, began);
-        }
-        if result.is_ok() {
-            model.check(sector, &expected, began, false);
-            self.tally.borrow_mut().compares_matched += 1;
-        }
-        model.end_write(sector..sector + 1, began, self.note(result), volume.sync == SyncMode::Always);
-    }
-
-    /// A host that copies a volume skips what it is told is unwritten.
-    async fn check_extent(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
-        let began = volume.model.borrow_mut().tick();
-        let extent = engine.extent(handle, sector * SECTOR).await;
-        self.note(extent.map(drop));
-        if let Ok(Extent { end, is_written: false }) = extent {
-            let zeros = vec![0; (end - sector * SECTOR).min(64 << 10) as usize];
-            volume.model.borrow_mut().check(sector, &zeros, began, false);
-        }
-    }
-
-    async fn discard(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
-        let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
-        let result =
-            engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
-        assert_ne!(result, Err(Failure::NoSpace));
-        volume.model.borrow_mut().end_write(sectors, began, self.note(result), true);
-    }
-
-    async fn read(
-        &self,
-        engine: &Engine,
-        volume: &Volume,
-        handle: VolumeHandle,
-        sectors: Range<u64>,
-        quiet: bool,
-    ) {
-        let mut data =
-            Payload::recycled(sectors.start * SECTOR, ((sectors.end - sectors.start) * SECTOR) as usize);
-        let began = volume.model.borrow_mut().tick();
-        let result = engine.read(handle, &mut data).await;
-        assert_ne!(result, Err(Failure::NoSpace));
-        if self.note(result) {
-            volume.model.borrow_mut().check(sectors.start, data.bytes(), began, quiet);
-            self.tally.borrow_mut().reads_checked += 1;
-        }
-    }
-
-    /// Says whether an I/O succeeded, and insists on a reason if not.
-    fn note(&self, result: Result<(), Failure>) -> bool {
-        match result {
-            Ok(()) => {}
-            Err(Failure::NoSpace) => self.tally.borrow_mut().failed_for_space += 1,
-            Err(Failure::Device(_)) if self.faulty.get() => self.tally.borrow_mut().failed_for_faults += 1,
-            Err(failure) => panic!("an I/O failed for no reason: {failure}"),
-        }
-        result.is_ok()
     }
 }
 

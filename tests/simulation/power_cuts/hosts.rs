@@ -1,0 +1,162 @@
+//! The hosts' I/O, each checked against the reference model.
+
+use std::ops::Range;
+
+use futures::future::join_all;
+use tierline_engine::format::SyncMode;
+use tierline_engine::{Engine, Extent, Failure, Pool, VolumeHandle};
+use tierline_reactor::Payload;
+
+use super::{CHUNK_SECTORS, SECTOR, VOLUME_BYTES, Volume, World};
+use crate::model::contents;
+
+impl World {
+    pub(super) async fn read_everything(&self, engine: &Engine, pool: &Pool) {
+        let areas = self
+            .volumes
+            .iter()
+            .zip(self.handles(pool))
+            .flat_map(|(volume, handle)| volume.areas.iter().map(move |area| (volume, handle, area)));
+        join_all(areas.map(|(volume, handle, area)| {
+            self.read(engine, volume, handle, area.start - 9..area.end + 9, true)
+        }))
+        .await;
+    }
+
+    pub(super) async fn operate(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle) {
+        let area = volume.areas[self.pick(0..volume.areas.len() as u64) as usize].clone();
+        let mut start = self.pick(area.clone());
+        let mut len = self.pick(1..[9, 17, 40, 160][self.pick(0..4) as usize]);
+        if self.one_in(3) {
+            (start, len) = ((start / 8 * 8).max(area.start), len.next_multiple_of(8));
+        }
+        let sectors = start..area.end.min(start + len);
+        let stream =
+            area.clone().step_by(self.pick(60..100) as usize).map(|start| start..area.end.min(start + 100));
+        match self.pick(0..100) {
+            0..40 => self.write(engine, volume, handle, sectors).await,
+            40..45 => self.compare_and_write(engine, volume, handle, start).await,
+            45..47 => self.check_extent(engine, volume, handle, start).await,
+            47..49 => {
+                // Setting no bits rewrites the sectors as they are, whatever else is writing them.
+                let zeros = vec![0; ((sectors.end - sectors.start) * SECTOR) as usize];
+                self.note(
+                    engine.set_bits(handle, &mut Payload::copy_of(start * SECTOR, &zeros), false).await,
+                );
+            }
+            49..80 => self.read(engine, volume, handle, sectors, false).await,
+            80..84 => self.write(engine, volume, handle, area.start + self.pick(0..20)..area.end).await,
+            84 => {
+                for sectors in stream {
+                    self.write(engine, volume, handle, sectors).await;
+                }
+            }
+            85..87 => {
+                for sectors in stream {
+                    self.read(engine, volume, handle, sectors, false).await;
+                }
+            }
+            87..93 => self.discard(engine, volume, handle, sectors).await,
+            93 => {
+                self.discard(
+                    engine,
+                    volume,
+                    handle,
+                    area.start - self.pick(0..16)
+                        ..(area.end + self.pick(0..400) * CHUNK_SECTORS).min(VOLUME_BYTES / SECTOR),
+                )
+                .await
+            }
+            _ => {
+                let began = volume.model.borrow_mut().tick();
+                if self.note(engine.flush(handle).await) {
+                    volume.model.borrow_mut().flushed(began);
+                }
+            }
+        }
+    }
+
+    async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
+        self.stamp.set(self.stamp.get() + 1);
+        let data: Vec<_> = sectors.clone().map(|sector| contents(sector, self.stamp.get())).collect();
+        let (force, mut data) =
+            (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
+        let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
+        let succeeded = self.note(engine.write(handle, &mut data, force).await);
+        volume.model.borrow_mut().end_write(
+            sectors,
+            began,
+            succeeded,
+            force || volume.sync == SyncMode::Always,
+        );
+        self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
+    }
+
+    async fn compare_and_write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
+        self.stamp.set(self.stamp.get() + 1);
+        let expected =
+            contents(sector, if self.one_in(4) { 0 } else { volume.model.borrow().latest(sector) });
+        let data = contents(sector, self.stamp.get());
+        let began = volume.model.borrow_mut().begin_write(sector..sector + 1, self.stamp.get());
+        let result = engine.compare_and_write(handle, &expected, sector * SECTOR, &data, false).await;
+        let model = &mut *volume.model.borrow_mut();
+        if let Err(Failure::Miscompare(_)) = result {
+            self.tally.borrow_mut().compares_missed += 1;
+            return model.withdraw_write(sector, began);
+        }
+        if result.is_ok() {
+            model.check(sector, &expected, began, false);
+            self.tally.borrow_mut().compares_matched += 1;
+        }
+        model.end_write(sector..sector + 1, began, self.note(result), volume.sync == SyncMode::Always);
+    }
+
+    /// A host that copies a volume skips what it is told is unwritten.
+    async fn check_extent(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
+        let began = volume.model.borrow_mut().tick();
+        let extent = engine.extent(handle, sector * SECTOR).await;
+        self.note(extent.map(drop));
+        if let Ok(Extent { end, is_written: false }) = extent {
+            let zeros = vec![0; (end - sector * SECTOR).min(64 << 10) as usize];
+            volume.model.borrow_mut().check(sector, &zeros, began, false);
+        }
+    }
+
+    async fn discard(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
+        let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
+        let result =
+            engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
+        assert_ne!(result, Err(Failure::NoSpace));
+        volume.model.borrow_mut().end_write(sectors, began, self.note(result), true);
+    }
+
+    async fn read(
+        &self,
+        engine: &Engine,
+        volume: &Volume,
+        handle: VolumeHandle,
+        sectors: Range<u64>,
+        quiet: bool,
+    ) {
+        let mut data =
+            Payload::recycled(sectors.start * SECTOR, ((sectors.end - sectors.start) * SECTOR) as usize);
+        let began = volume.model.borrow_mut().tick();
+        let result = engine.read(handle, &mut data).await;
+        assert_ne!(result, Err(Failure::NoSpace));
+        if self.note(result) {
+            volume.model.borrow_mut().check(sectors.start, data.bytes(), began, quiet);
+            self.tally.borrow_mut().reads_checked += 1;
+        }
+    }
+
+    /// Says whether an I/O succeeded, and insists on a reason if not.
+    pub(super) fn note(&self, result: Result<(), Failure>) -> bool {
+        match result {
+            Ok(()) => {}
+            Err(Failure::NoSpace) => self.tally.borrow_mut().failed_for_space += 1,
+            Err(Failure::Device(_)) if self.faulty.get() => self.tally.borrow_mut().failed_for_faults += 1,
+            Err(failure) => panic!("an I/O failed for no reason: {failure}"),
+        }
+        result.is_ok()
+    }
+}
