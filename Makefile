@@ -2,7 +2,7 @@ CARGO ?= cargo
 TIERLINE := $(or $(CARGO_TARGET_DIR),target)/release/tierline
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
 TRACES ?= ../shared/traces
-SIM_CUTS ?= 10000
+SIM_RUNS ?= 20000
 FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs
 FUZZ_SECONDS ?= 600
 
@@ -43,8 +43,8 @@ lint: ## Check formatting and warnings; needs shellcheck
 	$(if $(SPDK),$(CARGO) clippy --workspace --all-targets $(FLAGS) -- --deny warnings)
 	shellcheck --external-sources .ci/run $$(git ls-files '*.sh')
 
-sim: ## Simulate SIM_CUTS power cuts, or replay one SIM_SEED
-	SIM_CUTS=$(SIM_CUTS) $(CARGO) test --locked -p tierline-engine --test simulation power_cuts_lose -- --nocapture
+sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or replay one SIM_SEED
+	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture
 
 fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
 	for target in $(FUZZ_TARGETS); do \

@@ -48,7 +48,7 @@ impl ShardBlock {
 }
 
 /// A chunk of the pool's address space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PoolChunk {
     pub shard: Shard,
     pub row: u32,

@@ -17,6 +17,18 @@ impl Bitmap {
         self.count
     }
 
+    pub fn contains(&self, bit: usize) -> bool {
+        self.words.get(bit / 64).is_some_and(|word| word >> (bit % 64) & 1 != 0)
+    }
+
+    pub fn count_in(&self, bits: std::ops::Range<usize>) -> usize {
+        let below = |end: usize| {
+            let part = self.words.get(end / 64).map_or(0, |word| word & !(u64::MAX << (end % 64)));
+            self.words[..end / 64].iter().chain([&part]).map(|word| word.count_ones() as usize).sum::<usize>()
+        };
+        below(bits.end) - below(bits.start)
+    }
+
     pub fn insert(&mut self, bit: usize) {
         self.set_word(bit / 64, self.words[bit / 64] | 1 << (bit % 64));
     }

@@ -8,25 +8,33 @@
 mod address;
 mod bitmap;
 mod cache;
+mod disks;
 mod engine;
 mod eras;
 mod error;
 pub mod format;
-mod group;
 mod journal;
 mod lane;
 mod lease;
 mod locks;
+mod losses;
 mod map;
 mod node;
 mod node_cache;
+mod paged;
 mod pool;
+mod raid;
+mod spare;
 pub mod stats;
 
 pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
 pub use engine::{Engine, Extent, VolumeHandle};
 pub use error::{Error, Failure};
 pub use format::lease::Identity;
+pub use losses::Loss;
 pub use node::{EngineSeed, Node};
 pub use node_cache::NodeCache;
-pub use pool::{CacheOptions, Findings, Phase, Pool, PoolOptions, Progress, Tap, VolumeOptions, read_label};
+pub use pool::{
+    Admission, CacheOptions, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress, Tap,
+    VolumeOptions, read_label,
+};

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 pub use tierline_reactor::device::DeviceStats;
 pub use tierline_reactor::histogram::Histogram;
 
-use crate::group::for_each_run;
+use crate::format::placement::Place;
+use crate::raid::runs;
 
 /// Where a read was served from. A read of several blocks counts for the slowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,6 +73,8 @@ summable! {
         read_miss_latency: Histogram,
         device_errors: u64,
         checksum_errors: u64,
+        blocks_repaired: u64,
+        blocks_lost: u64,
         /// Lanes that take no more writes because their journal or checkpoint failed.
         failed_lanes: u64,
         devices: Devices,
@@ -158,12 +161,12 @@ impl ChainStats {
     /// For blocks that were transferred together.
     pub(crate) fn record(
         &mut self,
-        places: impl Iterator<Item = (usize, u64)>,
+        places: impl Iterator<Item = (usize, Place)>,
         in_flight: u64,
         latency: Duration,
     ) {
         self.max_in_flight = self.max_in_flight.max(in_flight);
-        for_each_run(places, |_, _, len| {
+        runs(places).map(|run| run.bytes.len()).for_each(|len| {
             self.solitary += u64::from(len == crate::BLOCK_BYTES);
             self.chains += 1;
             self.blocks += (len / crate::BLOCK_BYTES) as u64;

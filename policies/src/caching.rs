@@ -10,12 +10,20 @@ use crate::eviction::PageVisit;
 /// How a block came to be in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
+    /// A page of a volume map.
     Metadata,
+    Checksums,
     RandomRead,
     SequentialRead,
     ReadAhead,
     RandomWrite,
     SequentialWrite,
+}
+
+impl Arrival {
+    pub fn is_metadata(self) -> bool {
+        matches!(self, Self::Metadata | Self::Checksums)
+    }
 }
 
 /// What a policy makes of a write.
@@ -89,7 +97,7 @@ impl CachingPolicy {
     pub fn admits(self, arrival: Arrival) -> bool {
         use ReadPolicy::{All, AllRead, AllReadRandomWrite, Meta, None, RandomReadWrite};
         match arrival {
-            Arrival::Metadata => self.read != None,
+            Arrival::Metadata | Arrival::Checksums => self.read != None,
             Arrival::RandomRead => !matches!(self.read, None | Meta),
             Arrival::SequentialRead | Arrival::ReadAhead => {
                 matches!(self.read, AllRead | AllReadRandomWrite | All)

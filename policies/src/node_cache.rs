@@ -37,7 +37,7 @@ impl Modes {
     pub fn admit(self, priority: Priority, arrival: Arrival) -> bool {
         self.enable
             && match arrival {
-                Arrival::Metadata => true,
+                Arrival::Metadata | Arrival::Checksums => true,
                 _ if priority == Priority::Reuse => false,
                 Arrival::RandomRead => self.normal_data_blocks,
                 Arrival::ReadAhead => self.readahead_blocks,

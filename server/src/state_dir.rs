@@ -38,7 +38,10 @@ pub struct Remembered {
 
 impl From<&Catalog> for Remembered {
     fn from(catalog: &Catalog) -> Self {
-        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices: catalog.members().cloned().collect() }
+        // Were a failed device the only one found, nothing would say that it is stale.
+        let sound = catalog.members().filter(|member| !member.failed);
+        let devices = sound.map(|member| Member { successor: None, ..member.clone() }).collect();
+        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices }
     }
 }
 

@@ -10,6 +10,7 @@ mod exports;
 mod harness;
 mod hosts;
 mod iscsi;
+mod raid;
 mod restarts;
 mod sharing;
 mod sizing;

@@ -83,7 +83,7 @@ fn cache_is_added_grown_and_shrunk_and_each_one_caches() {
             assert_eq!(host.read(7).await, Ok(1));
             sizes.push(host.stats().await.ssd_size_bytes / MIB);
         }
-        assert_eq!(sizes, [51, 107, 51]);
+        assert_eq!(sizes, [45, 98, 45]);
     });
 }
 
@@ -122,16 +122,17 @@ fn cancelled_removal_leaves_a_write_cache() {
 }
 
 #[test]
-fn new_ssd_that_dies_is_left_out_by_cancelling() {
+fn new_ssd_that_dies_is_left_out() {
     let rig = Rig::with_cache_blocks(0);
     let first = rig.clone();
     Machine::default().run(1, async move |running| {
         let mut host = first.create(&running).await;
         host.pool.change_cache(adding(&first.ssd)).await.unwrap();
-        first.ssd.set_faults(Faults { read: 1.0, write: 1.0, flush: 1.0 });
-        assert!(host.pool.advance().await.is_err());
+        first.ssd.set_faults(Faults::DEAD);
+        host.pool.advance().await.unwrap();
         host.write(0, 1, 5).await.unwrap();
-        host.pool.cancel_cache_change().await.unwrap();
+        host.pool.tend(0).await.unwrap();
+        assert!(host.pool.progress().is_none() && host.pool.catalog().cache.is_none());
     });
     rig.cut_power();
     Machine::default()

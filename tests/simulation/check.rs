@@ -25,8 +25,9 @@ async fn rewrite(disk: &SimDisk, table: u8, change: impl Fn(&mut [u8])) {
     let (channel, mut page) = (disk.channel(), Buffer::zeroed(4096));
     for offset in offsets {
         channel.read(offset, &mut page).await.unwrap();
+        let salt = u32::from_le_bytes(page[..4].try_into().unwrap()) ^ crc_fast::crc32_iscsi(&page[4..512]);
         change(&mut page[16..512]);
-        let crc = crc_fast::crc32_iscsi(&page[4..512]);
+        let crc = crc_fast::crc32_iscsi(&page[4..512]) ^ salt;
         page[..4].copy_from_slice(&crc.to_le_bytes());
         channel.write(offset, &page).await.unwrap();
     }

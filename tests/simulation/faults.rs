@@ -11,8 +11,6 @@ use tierline_reactor::{Payload, time};
 
 use crate::rig::{MIB, Machine, Rig, hdd, scattered, ssd};
 
-const DEAD: Faults = Faults { read: 1.0, write: 1.0, flush: 1.0 };
-
 #[test]
 fn decayed_clean_block_is_read_from_the_hdd_and_decayed_dirty_block_is_an_error() {
     Machine::default().run(1, async |running| {
@@ -38,14 +36,14 @@ fn pulled_hdd_fails_the_reads_that_need_it_and_loses_no_dirty_data() {
         let rig = Rig::default();
         let host = rig.create(&running).await;
         host.prefill(1, 1).await;
-        rig.hdd.set_faults(Faults { flush: 0.0, ..DEAD });
+        rig.hdd.set_faults(Faults { flush: 0.0, ..Faults::DEAD });
         host.write(9, 1, 2).await.unwrap();
         time::sleep(Duration::from_secs(10)).await;
         assert!(matches!(host.read(3).await, Err(Failure::Device(_))));
         assert_eq!(host.read(9).await, Ok(2));
         assert!(host.stats().await.device_errors > 0);
 
-        rig.hdd.set_faults(Faults::default());
+        rig.hdd.set_faults(Faults::NONE);
         time::sleep(Duration::from_secs(10)).await;
         assert_eq!((host.read(9).await, host.stats().await.ssd_write_cached_bytes), (Ok(2), 0));
     });
@@ -58,8 +56,8 @@ fn dead_ssd_stops_writes_and_never_exposes_older_data() {
         let host = rig.create(&running).await;
         host.prefill(1, 1).await;
         host.write(9, 1, 2).await.unwrap();
-        rig.ssd.set_faults(DEAD);
-        assert!(host.write(20, 1, 3).await.is_err() && host.write(30, 1, 3).await.is_err());
+        rig.ssd.set_faults(Faults::DEAD);
+        assert!(host.write(20, 1, 3).await.is_err() && host.write(300, 1, 3).await.is_err());
         assert!(host.read(9).await.is_err());
         assert_eq!((host.read(3).await, host.stats().await.failed_lanes), (Ok(1), 1));
         assert!(host.pool.close().await.is_err());

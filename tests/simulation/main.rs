@@ -11,6 +11,7 @@ mod node_cache;
 mod policies;
 mod pools;
 mod power_cuts;
+mod raid;
 mod rig;
 mod settings;
 mod sharing;

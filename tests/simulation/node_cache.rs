@@ -129,12 +129,12 @@ fn failure_or_removal_costs_only_speed() {
         assert!(rig.ssd.corrupt(|_, data| data[0] == 1) >= 1000);
         all_read_right().await;
         assert_eq!(cache.stats().await.unwrap().checksum_errors, 1000);
-        rig.ssd.set_faults(Faults { read: 1.0, write: 1.0, flush: 1.0 });
+        rig.ssd.set_faults(Faults::DEAD);
         all_read_right().await;
         assert_eq!(host.volume_stats().await.reads_from_node_cache, 0);
         assert!(cache.stats().await.unwrap().devices.0[0].errors > 1000);
 
-        rig.ssd.set_faults(Faults::default());
+        rig.ssd.set_faults(Faults::NONE);
         all_read_right().await;
         assert_eq!(host.hits(scattered(1000)).await, 1000);
         let (removed, ()) = futures::join!(cache.destroy(), all_read_right());

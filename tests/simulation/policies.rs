@@ -102,7 +102,7 @@ impl Io {
         Machine { memory_cache: if self == ReadAhead { 4 * MIB } else { 0 }, ..Machine::default() }
     }
 
-    /// Has the maps that it needs in memory, and in no cache.
+    /// Has the maps and checksums that it needs in memory, and in no cache.
     async fn open(self, rig: &Rig, running: &Running) -> Host {
         let mut host = rig.open(running).await.unwrap();
         if self == ReadAhead {
@@ -116,6 +116,7 @@ impl Io {
             host.prefill(8, 1).await;
             host.turn_to("db").await;
         }
+        host.scrub().await;
         host.engine.extent(host.volume, BLOCK * 4096).await.unwrap();
         host
     }

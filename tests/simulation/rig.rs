@@ -197,6 +197,21 @@ impl Host {
             - before.reads_from_node_cache
     }
 
+    /// Tends the pool until it has nothing left to do.
+    pub async fn tend(&mut self) {
+        while self.pool.needs_tending(0) {
+            self.pool.tend(0).await.unwrap();
+            tierline_reactor::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Returns the blocks that were repaired, and those that could not be.
+    pub async fn scrub(&mut self) -> (u64, u64) {
+        self.pool.scrub(0).await.unwrap();
+        self.tend().await;
+        (self.pool.catalog().scrubs.repaired, self.pool.catalog().scrubs.unrepairable)
+    }
+
     /// Goes on with another volume, which is created if need be.
     pub async fn turn_to(&mut self, name: &str) {
         if self.pool.volume(name).is_err() {

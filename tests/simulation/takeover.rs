@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use futures::future::join_all;
-use tierline_engine::{Error, Failure, Pool, PoolOptions};
+use tierline_engine::{Admission, Error, Failure, Pool, PoolOptions};
 use tierline_reactor::device::{Channel, IoError, Operation, Request};
 use tierline_reactor::sim::{self, SimDisk};
 use tierline_reactor::{Doorbell, time};
@@ -115,7 +115,7 @@ fn released_pool_opens_elsewhere_at_once_with_its_cache_warm() {
         assert_eq!((hits, host.hits(scattered(500)).await), (500, 500));
 
         host.pool.close().await.unwrap();
-        let unasked = Pool::reopen(&first.node, devices([&rig.hdd, &rig.ssd]), None).await;
+        let unasked = Pool::open_with(&first.node, devices([&rig.hdd, &rig.ssd]), Admission::default()).await;
         assert!(unasked.is_err_and(|error| error.to_string().contains("\"node2\" has taken the pool over")));
     });
 }

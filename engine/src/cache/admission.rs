@@ -30,8 +30,8 @@ impl Hint {
         Self { offer, policy: settings.policy(), is_pinned: settings.pinned, priority: settings.node_cache }
     }
 
-    pub fn metadata(policy: CachingPolicy) -> Self {
-        let offer = Offer { volume: VolumeId::NONE, arrival: Arrival::Metadata, kind: Kind::METADATA };
+    pub fn metadata(arrival: Arrival, policy: CachingPolicy) -> Self {
+        let offer = Offer { volume: VolumeId::NONE, arrival, kind: Kind::METADATA };
         Self { offer, policy, is_pinned: false, priority: Priority::Normal }
     }
 }
@@ -42,7 +42,7 @@ impl Cache {
         self.evictor.borrow().algorithm() == Algorithm::Promotion
             && self.lane.geometry.has_cache()
             && !hint.is_pinned
-            && hint.offer.arrival != Arrival::Metadata
+            && !hint.offer.arrival.is_metadata()
     }
 
     /// Whether a block that arrives so is offered to the SSDs, be they the pool's or the node's.

@@ -10,7 +10,8 @@ use super::read::Copy;
 use super::slot_table::Flags;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, block_bytes};
-use crate::locks::{Access, RangeGuard};
+use crate::disks::Transfer;
+use crate::locks::RangeGuard;
 
 const BATCH_BLOCKS: usize = 1024;
 /// Writes queued on each HDD at once. More would sort better, and make host reads wait longer.
@@ -49,15 +50,16 @@ impl Cache {
 
             let mut cursor = Some(0);
             while let Some(from) = cursor.filter(|_| !stopped()) {
+                self.lane.uncrowded(&self.disks.sums.pages).await;
                 let room = self.lane.journal.reserve(BATCH_BLOCKS, 1).await;
                 cursor = self.collect(from, &mut batch).await;
-                let written = self.destage(&mut batch.copies).await;
-                batch.copies.drain(..).for_each(|copy| self.settle(&copy, written.is_ok()));
+                let is_whole = self.destage(&mut batch.copies).await;
+                batch.copies.clear();
                 batch.guards.clear();
                 drop(room);
                 // Devices that complete at once would otherwise keep the hosts waiting for a whole sweep.
                 tierline_reactor::yield_now().await;
-                if written.is_err() {
+                if !is_whole {
                     time::sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
@@ -70,7 +72,8 @@ impl Cache {
         let mut next = from;
         while batch.copies.len() + CHUNK_BLOCKS <= BATCH_BLOCKS
             && batch.guards.len() < BATCH_BLOCKS
-            && batch.runs < BATCH_RUNS_PER_DISK * self.lane.hdd.width()
+            && batch.runs
+                < BATCH_RUNS_PER_DISK * self.lane.groups.hdd.iter().map(|group| group.width()).sum::<usize>()
         {
             let due = self.due_chunks.borrow().next(next)?;
             let chunk = PoolChunk {
@@ -79,14 +82,11 @@ impl Cache {
             };
             // The entries listed so far must be read before anything can change them, so a chunk that a
             // host is writing has to start its own batch.
-            let guard =
-                match self.disk_locks.try_lock(self.lock_key(chunk), 0..CHUNK_BLOCKS, Access::Exclusive) {
-                    Some(guard) => guard,
-                    None if batch.guards.is_empty() => {
-                        self.disk_locks.lock(self.lock_key(chunk), 0..CHUNK_BLOCKS, Access::Exclusive).await
-                    }
-                    None => break,
-                };
+            let guard = match self.disks.try_lock(chunk) {
+                Some(guard) => guard,
+                None if batch.guards.is_empty() => self.disks.lock(chunk, 0..CHUNK_BLOCKS).await,
+                None => break,
+            };
             batch.guards.push(guard);
             self.due_chunks.borrow_mut().remove(due);
             next = due + 1;
@@ -111,33 +111,48 @@ impl Cache {
         Some(next)
     }
 
-    /// Makes the HDDs hold every copy that can be read.
-    async fn destage(&self, copies: &mut [Copy]) -> Result<(), Failure> {
+    /// Makes the HDDs hold every copy that can be read, and says whether they took them all.
+    async fn destage(&self, copies: &mut [Copy]) -> bool {
         if copies.is_empty() {
-            return Ok(());
+            return true;
         }
-        let mut data = Buffer::recycled(BATCH_BLOCKS * BLOCK_BYTES);
-        self.read_slots(copies, &mut data).await;
-        let readable = copies.iter().filter(|copy| copy.failure.is_none());
-        let on_disk = |copy: &Copy| {
-            let block = copy.entry.block;
-            (
-                copy.position,
-                self.hdd_offset(PoolChunk { shard: copy.shard, row: block.row() }, block.within_chunk()),
-            )
+        let (mut data, mut transfers) =
+            (Buffer::recycled(BATCH_BLOCKS * BLOCK_BYTES), self.disks.transfers.take());
+        let transfer = |copy: &Copy| Transfer {
+            is_covered: copy.entry.dirty == Sectors::ALL,
+            ..Transfer::new(copy.chunk(), copy.entry.block.within_chunk(), copy.position)
         };
+        self.read_slots(copies, &mut data).await;
 
-        let partial = readable.clone().filter(|copy| copy.entry.dirty != Sectors::ALL);
-        if partial.clone().next().is_some() {
+        transfers.extend(
+            copies
+                .iter()
+                .filter(|copy| copy.failure.is_none())
+                .map(transfer)
+                .filter(|transfer| !transfer.is_covered),
+        );
+        if !transfers.is_empty() {
             let mut old = Buffer::recycled(data.len());
-            self.lane.hdd.read_blocks(partial.clone().map(on_disk), &mut old).await?;
-            for (copy, bytes) in partial.map(|copy| (copy, block_bytes(copy.position))) {
-                copy.entry.dirty.fill_rest(&mut data[bytes.clone()], &old[bytes]);
+            self.disks.fetch(self, &mut transfers, &mut old).await;
+            for Transfer { position, failure, .. } in transfers.drain(..) {
+                copies[position]
+                    .entry
+                    .dirty
+                    .fill_rest(&mut data[block_bytes(position)], &old[block_bytes(position)]);
+                copies[position].failure = failure;
             }
         }
-        self.lane.journal.sync().await?;
-        self.lane.hdd.write_blocks(readable.map(on_disk), &data).await?;
-        Ok(self.lane.hdd.flush().await?)
+
+        transfers.extend(copies.iter().filter(|copy| copy.failure.is_none()).map(transfer));
+        self.disks.write(self, &mut transfers, &data).await;
+        transfers
+            .iter()
+            .for_each(|transfer| self.settle(&copies[transfer.position], transfer.failure.is_none()));
+        for copy in copies.iter().filter(|copy| copy.failure.is_some()) {
+            self.settle(copy, false);
+        }
+        copies.iter().all(|copy| copy.failure.is_none_or(|failure| failure == Failure::Checksum))
+            && transfers.iter().all(|transfer| transfer.failure.is_none())
     }
 
     fn settle(&self, copy: &Copy, written: bool) {
@@ -147,12 +162,13 @@ impl Cache {
             return;
         };
         let entry = entry.with(Flags::DESTAGING, false);
-        if copy.failure.is_some() {
+        if copy.failure == Some(Failure::Checksum) {
+            self.note_loss(copy);
             // It stays dirty, so that reads fail rather than find older data. The scanner will try again.
             slots.hint(copy.slot, entry.with(Flags::DUE, false));
         } else if !written {
             slots.hint(copy.slot, entry);
-            self.note_due(PoolChunk { shard: copy.shard, row: entry.block.row() });
+            self.note_due(copy.chunk());
         } else {
             let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL;
             if keeps {

@@ -13,7 +13,7 @@ use super::Cache;
 use super::read::Copy;
 use super::slot_table::{Entry, Flags};
 use crate::address::{BLOCK_BYTES, PoolBlock, Sectors, Shard, block_bytes};
-use crate::format::{VolumeId, crc32c};
+use crate::format::{VolumeId, block_crc};
 use crate::node_cache::{CHAIN_BLOCKS, Candidate, Guest};
 
 /// How long offers to the node cache wait for enough others to make a whole chain.
@@ -142,7 +142,7 @@ impl Cache {
 
     async fn fill(&self, lot: &Lot, positions: &[usize]) {
         let chunk_of = |position: usize| self.lane.geometry.chunk_of(lot.blocks[position].0);
-        let mut copies = self.copies();
+        let mut copies = self.copies.take();
         for shard in self.lane.shards() {
             let wanted = positions.iter().copied().filter(|position| {
                 let (chunk, block) = chunk_of(*position);
@@ -163,7 +163,7 @@ impl Cache {
 
             copies.clear();
             for position in wanted.take(count) {
-                let ((chunk, block), crc) = (chunk_of(position), crc32c(&lot.data[block_bytes(position)]));
+                let ((chunk, block), crc) = (chunk_of(position), block_crc(&lot.data[block_bytes(position)]));
                 let entry = Entry {
                     block: chunk.block(block),
                     crc,

@@ -6,7 +6,6 @@
 //!   read of it is in flight.
 //! - A clean copy equals what the HDDs hold durably. So the journal is synced before any HDD write: a
 //!   crash must not bring back a clean copy that the write has outdated.
-//! - Whoever writes data to the HDDs holds those blocks in `disk_locks`.
 
 mod admission;
 mod destage;
@@ -14,10 +13,12 @@ mod evict;
 mod fill;
 mod index;
 mod memory;
+mod paging;
 mod preload;
 mod read;
 mod slot_table;
 mod slots;
+mod ssd;
 mod trim;
 mod write;
 
@@ -39,14 +40,16 @@ pub use write::Write;
 use self::fill::Offers;
 use self::read::Copy;
 use self::slots::Slots;
-use crate::address::{BLOCK_BYTES, PoolChunk, Shard};
+use crate::address::{BLOCK_BYTES, PoolChunk, Sectors, Shard};
 use crate::bitmap::Bitmap;
+use crate::disks::Disks;
 use crate::eras::Eras;
 use crate::format::VolumeId;
 use crate::format::table::Page;
 use crate::lane::Context;
 use crate::locks::RangeLocks;
 use crate::node_cache::Guest;
+use crate::spare::Spares;
 use crate::stats::PoolStats;
 
 pub struct Cache {
@@ -66,13 +69,15 @@ pub struct Cache {
     is_idle: Cell<bool>,
     /// Without SSDs, the lane's place in the node cache.
     guest: RefCell<Option<Rc<Guest>>>,
-    disk_locks: RangeLocks,
+    pub disks: Disks,
+    /// Of the lines of a cache with parity, by shard.
+    line_locks: RangeLocks,
     /// The lane's chunks that may have a block due for destage, in disk order.
     due_chunks: RefCell<Bitmap>,
     /// Whether to destage without waiting for a batch to gather.
     destage_urgent: Cell<bool>,
     became_due: Signal,
-    spare_lists: RefCell<Vec<Vec<Copy>>>,
+    copies: Spares<Copy>,
 }
 
 impl Cache {
@@ -81,6 +86,7 @@ impl Cache {
         lane: Rc<Context>,
         memory: Rc<MemoryCache>,
         tables: Vec<SlotTable>,
+        disks: Disks,
         settings: CacheSettings,
     ) -> Option<Self> {
         let (geometry, readers) = (lane.geometry, Rc::new(Eras::default()));
@@ -100,11 +106,12 @@ impl Cache {
             reconfigured: Signal::new(),
             is_idle: Cell::new(false),
             guest: RefCell::default(),
-            disk_locks: RangeLocks::new(),
+            disks,
+            line_locks: RangeLocks::new(),
             due_chunks: RefCell::new(Bitmap::empty(geometry.rows as usize * slots.len())),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
-            spare_lists: RefCell::default(),
+            copies: Spares::default(),
             slots,
             lane,
         };
@@ -121,8 +128,9 @@ impl Cache {
         self.slots[self.lane.place_of(shard)].borrow_mut()
     }
 
-    fn hdd_offset(&self, chunk: PoolChunk, block: usize) -> u64 {
-        self.lane.geometry.hdd_offset(self.lane.geometry.pool_block(chunk, block))
+    /// Whether the cache has all of a block, and is going to write it to the HDDs.
+    pub fn covers(&self, chunk: PoolChunk, block: usize) -> bool {
+        self.slots(chunk.shard).find(chunk.block(block)).is_some_and(|(_, entry)| entry.dirty == Sectors::ALL)
     }
 
     /// Hands a checkpoint the first changed page of a slot table at or after `from`.

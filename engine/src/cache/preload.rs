@@ -61,7 +61,7 @@ impl Cache {
             let offer = Offer { volume, arrival: Arrival::RandomRead, kind: Kind::UNASKED };
             let unseen = Hint {
                 offer: Offer { arrival: Arrival::SequentialRead, ..offer },
-                ..Hint::metadata(CachingPolicy::NONE)
+                ..Hint::metadata(Arrival::Metadata, CachingPolicy::NONE)
             };
             let mut data = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
             self.read(chunk, span, lacking, unseen, &mut data).await?;

@@ -1,9 +1,6 @@
 //! The read path: DRAM, then the SSDs of the pool or of the node, then the HDDs.
 
-use std::cell::RefCell;
-use std::ops::{Deref, DerefMut};
-
-use tierline_policies::caching::Arrival;
+use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_reactor::Buffer;
 
@@ -11,8 +8,7 @@ use super::memory::{Key, Onward};
 use super::slot_table::{Entry, Flags};
 use super::{Cache, Hint};
 use crate::Failure;
-use crate::address::{BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes};
-use crate::format::crc32c;
+use crate::address::{BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span};
 use crate::stats::Source;
 
 /// A slot on its way to or from a buffer.
@@ -26,30 +22,9 @@ pub struct Copy {
     pub failure: Option<Failure>,
 }
 
-/// A list of copies whose memory is recycled.
-pub struct Copies<'a> {
-    list: Vec<Copy>,
-    spare: &'a RefCell<Vec<Vec<Copy>>>,
-}
-
-impl Deref for Copies<'_> {
-    type Target = Vec<Copy>;
-
-    fn deref(&self) -> &Vec<Copy> {
-        &self.list
-    }
-}
-
-impl DerefMut for Copies<'_> {
-    fn deref_mut(&mut self) -> &mut Vec<Copy> {
-        &mut self.list
-    }
-}
-
-impl Drop for Copies<'_> {
-    fn drop(&mut self) {
-        self.list.clear();
-        self.spare.borrow_mut().push(std::mem::take(&mut self.list));
+impl Copy {
+    pub fn chunk(&self) -> PoolChunk {
+        PoolChunk { shard: self.shard, row: self.entry.block.row() }
     }
 }
 
@@ -63,9 +38,24 @@ impl Cache {
         hint: Hint,
         into: &mut [u8],
     ) -> Result<Source, Failure> {
+        let from_disk = async |misses, partial: &[Copy], into: &mut [u8]| {
+            self.read_disk((chunk, span), misses, hint.policy, partial, into).await
+        };
+        self.read_through((chunk, span), wanted, hint, into, from_disk).await
+    }
+
+    /// `from_disk` reads what no cache has whole, given the copies that have some sectors of that.
+    pub(super) async fn read_through(
+        &self,
+        (chunk, span): (PoolChunk, Span),
+        wanted: BlockSet,
+        hint: Hint,
+        into: &mut [u8],
+        from_disk: impl AsyncFnOnce(BlockSet, &[Copy], &mut [u8]) -> Result<(), Failure>,
+    ) -> Result<Source, Failure> {
         let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
-        let is_demand = matches!(arrival, Arrival::RandomRead | Arrival::Metadata) || onward.is_some();
-        let (mut source, mut copies, mut misses) = (Source::Memory, self.copies(), BlockSet::default());
+        let is_demand = arrival == Arrival::RandomRead || arrival.is_metadata() || onward.is_some();
+        let (mut source, mut copies, mut misses) = (Source::Memory, self.copies.take(), BlockSet::default());
 
         for block in span.blocks().filter(|block| wanted.contains(*block)) {
             let key = self.key(chunk, block);
@@ -111,7 +101,7 @@ impl Cache {
         if !misses.is_empty() {
             source = Source::Disk;
             copies.retain(|copy| copy.failure.is_none() && copy.entry.valid() != Sectors::ALL);
-            self.read_disk(chunk, span, misses, &copies, into).await?;
+            from_disk(misses, &copies, into).await?;
         }
         for block in span.blocks().filter(|block| wanted.contains(*block)) {
             // A block of the node cache need not be offered to it before DRAM is done with it.
@@ -133,19 +123,20 @@ impl Cache {
     /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`.
     async fn read_disk(
         &self,
-        chunk: PoolChunk,
-        span: Span,
+        (chunk, span): (PoolChunk, Span),
         misses: BlockSet,
+        policy: CachingPolicy,
         partial: &[Copy],
         into: &mut [u8],
     ) -> Result<(), Failure> {
-        let blocks = span.blocks().filter(|block| misses.contains(*block));
-        let places = blocks.clone().map(|block| (block - span.first, self.hdd_offset(chunk, block)));
-        if partial.is_empty() {
-            return Ok(self.lane.hdd.read_blocks(places, into).await?);
-        }
-        let (mut disk, mut partial) = (Buffer::recycled(into.len()), partial.iter().peekable());
-        self.lane.hdd.read_blocks(places, &mut disk).await?;
+        let mut disk = if partial.is_empty() { Buffer::default() } else { Buffer::recycled(into.len()) };
+        self.disks
+            .read(self, (chunk, span), misses, policy, if partial.is_empty() { into } else { &mut disk })
+            .await?;
+        let (blocks, mut partial) = (
+            span.blocks().filter(|block| !disk.is_empty() && misses.contains(*block)),
+            partial.iter().peekable(),
+        );
         for block in blocks {
             let valid = partial
                 .next_if(|copy| span.first + copy.position == block)
@@ -163,27 +154,11 @@ impl Cache {
         }
     }
 
-    /// Reads slots that were looked up since the last await, and notes which did not come back intact.
-    pub(super) async fn read_slots(&self, copies: &mut [Copy], into: &mut [u8]) {
-        let _reading = self.readers.enter();
-        let all = self.lane.ssd.read_blocks(copies.iter().map(|copy| self.place(copy)), into).await;
-        for copy in copies {
-            let data = &mut into[block_bytes(copy.position)];
-            // Finding out which read failed also gives each a second chance.
-            let read = if all.is_ok() { all } else { self.lane.ssd.read(self.place(copy).1, data).await };
-            if let Err(error) = read {
-                copy.failure = Some(error.into());
-            } else if crc32c(data) != copy.entry.crc {
-                copy.failure = Some(Failure::Checksum);
-                self.lane.note_damage("a cached block");
-            }
-        }
-    }
-
     /// The sectors that a copy supplies. A bad clean copy is dropped, since the HDDs have the block.
     pub(super) fn usable(&self, copy: &Copy) -> Result<Sectors, Failure> {
         let Some(failure) = copy.failure else { return Ok(copy.entry.valid()) };
         if copy.entry.is_dirty() {
+            self.note_loss(copy);
             return Err(failure);
         }
         let mut slots = self.slots(copy.shard);
@@ -197,17 +172,13 @@ impl Cache {
         Ok(Sectors::NONE)
     }
 
-    /// A copy's position in its buffer, and its slot's offset on the SSDs.
-    pub(super) fn place(&self, copy: &Copy) -> (usize, u64) {
-        (copy.position, self.lane.geometry.slot_offset(copy.shard, copy.slot))
+    pub(super) fn note_loss(&self, copy: &Copy) {
+        if copy.failure == Some(Failure::Checksum) {
+            self.lane.losses.note(copy.chunk(), copy.entry.block.within_chunk());
+        }
     }
 
     pub(super) fn key(&self, chunk: PoolChunk, block: usize) -> Key {
         (self.lane.tag, self.lane.geometry.pool_block(chunk, block))
-    }
-
-    pub(super) fn copies(&self) -> Copies<'_> {
-        let list = self.spare_lists.borrow_mut().pop().unwrap_or_else(|| Vec::with_capacity(32));
-        Copies { list, spare: &self.spare_lists }
     }
 }

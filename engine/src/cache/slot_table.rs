@@ -249,7 +249,7 @@ impl SlotTable {
                 let slot = touched(slot.get())?;
                 self.set(slot, self.get(slot).map(Entry::cleaned));
             }
-            Change::NewLeaf { .. } | Change::Map { .. } => {}
+            _ => {}
         }
         Some(())
     }

@@ -113,6 +113,11 @@ impl Slots {
         self.table.get(slot)
     }
 
+    /// Whether a slot holds nothing that anyone needs, even after a crash.
+    pub fn is_free(&self, slot: CacheSlot) -> bool {
+        self.free.contains(slot.0 as usize)
+    }
+
     pub fn find(&self, block: ShardBlock) -> Option<(CacheSlot, Entry)> {
         let slot = self.index.find(block.0, |slot| self.table.block_of(slot))?;
         Some((slot, self.table.get(slot)?))

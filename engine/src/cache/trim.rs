@@ -6,7 +6,7 @@ use tierline_policies::eviction::free_slots_wanted;
 use tierline_reactor::time;
 
 use super::Cache;
-use crate::address::{CacheSlot, Shard};
+use crate::address::Shard;
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 /// In runs of 64 slots. Slots freed singly are not worth a command, and are soon used again.
@@ -40,10 +40,9 @@ impl Cache {
             if runs.is_empty() {
                 return;
             }
-            let slots =
-                runs.iter().flat_map(|run| run * 64..(run + 1) * 64).map(|slot| CacheSlot(slot as u32));
             // Trimming is only advice, which a device may refuse.
-            let _ = self.lane.ssd.discard_blocks(slots.map(|slot| geometry.slot_offset(shard, slot))).await;
+            let _ =
+                self.trim_slots(shard, runs.iter().map(|run| *run as u32 * 64..(*run as u32 + 1) * 64)).await;
             runs.drain(..).for_each(|run| self.slots(shard).release_trimmed(run));
             time::sleep(PAUSE_BETWEEN_BATCHES).await;
         }

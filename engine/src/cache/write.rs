@@ -11,9 +11,11 @@ use super::read::Copy;
 use super::slot_table::{Entry, Flags};
 use super::{Cache, Hint, Pages};
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes};
-use crate::format::crc32c;
-use crate::locks::Access;
+use crate::address::{
+    BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes,
+};
+use crate::disks::Transfer;
+use crate::format::block_crc;
 
 /// What decides where the blocks of a write go.
 #[derive(Clone, Copy)]
@@ -32,6 +34,15 @@ impl Cache {
             self.goes_by_page(hint).then_some(page),
         )
     }
+
+    /// Whether a write goes around the SSDs. Parity makes that slow for less than a chunk, so those wait there for
+    /// the rest of their stripe.
+    pub fn bypasses(&self, hint: Hint, span: Span) -> bool {
+        let has_parity = || self.lane.groups.hdd.iter().any(|group| group.placement.stripes.data_columns > 1);
+        self.limits.get().limit == 0
+            || (self.plan(hint, false).bypass && (span.blocks().len() == CHUNK_BLOCKS || !has_parity()))
+    }
+
     /// The journal room that [`Self::write`] needs, as records and bursts: two steps for each of two
     /// tries at the SSDs, and two around them. Each block may evict two others.
     pub const fn write_reservation(blocks: usize) -> (usize, usize) {
@@ -39,8 +50,8 @@ impl Cache {
     }
 
     /// How long a write should wait for destage to catch up.
-    pub fn write_delay(&self, shard: Shard, hint: Hint) -> Duration {
-        if self.lane.geometry.has_cache() && !self.plan(hint, false).bypass {
+    pub fn write_delay(&self, shard: Shard, hint: Hint, span: Span) -> Duration {
+        if !self.bypasses(hint, span) {
             self.limits.get().delay(self.slots(shard).counts().dirty)
         } else {
             Duration::ZERO
@@ -62,7 +73,7 @@ impl Cache {
             span.widen(block, cached);
         }
         self.forget(chunk, span.blocks());
-        let bypass = self.plan(write.hint, false).bypass;
+        let bypass = self.bypasses(write.hint, span);
         if !bypass && self.write_ssd(chunk, span, span.blocks(), write, data).await {
             return Ok(());
         }
@@ -74,7 +85,8 @@ impl Cache {
                 body = if block == body.start { block + 1..body.end } else { body.start..block };
             } else {
                 let mut old = Buffer::recycled(BLOCK_BYTES);
-                self.lane.hdd.read(self.hdd_offset(chunk, block), &mut old).await?;
+                let (one, wanted) = (Span::whole(block..block + 1), BlockSet::of(block..block + 1));
+                self.disks.read(self, (chunk, one), wanted, write.hint.policy, &mut old).await?;
                 span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old);
             }
         }
@@ -87,7 +99,7 @@ impl Cache {
             &data[span.bytes(body.start).start..span.bytes(body.end - 1).end],
         )
         .await?;
-        if !self.lane.geometry.has_cache() && self.admits(write.hint) {
+        if !self.lane.geometry.write_cache && self.admits(write.hint) {
             body.for_each(|block| {
                 self.offers.push(self.key(chunk, block).1, write.hint.offer, &data[span.bytes(block)])
             });
@@ -135,7 +147,7 @@ impl Cache {
         if self.slots(shard).counts().dirty as usize + blocks.len() > limits.limit as usize {
             return false;
         }
-        let (mut copies, mut new) = (self.copies(), 0);
+        let (mut copies, mut new) = (self.copies.take(), 0);
         for block in blocks {
             let is_resident = (write.pages.resident | write.pages.promoted) >> (block / PAGE_BLOCKS) & 1 != 0;
             let (stays, keep) = self.plan(write.hint, is_resident).fate(write.after_random.contains(block));
@@ -154,7 +166,7 @@ impl Cache {
                 new += 1;
                 self.evictor.borrow_mut().enter(self.lane.place_of(shard), block.0, kind)
             };
-            let entry = Entry { block, crc: crc32c(&data[block_bytes(position)]), dirty, flags, heat };
+            let entry = Entry { block, crc: block_crc(&data[block_bytes(position)]), dirty, flags, heat };
             copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
         if !self.make_room(shard, copies.len(), new).await
@@ -197,7 +209,7 @@ impl Cache {
 
     /// Writes newly allocated slots, or gives them back and returns false.
     pub(super) async fn write_slots(&self, copies: &[Copy], data: &[u8]) -> bool {
-        let written = self.lane.ssd.write_blocks(copies.iter().map(|copy| self.place(copy)), data).await;
+        let written = self.store_slots(copies, data).await;
         if written.is_err() {
             copies.iter().for_each(|copy| self.slots(copy.shard).release(copy.slot));
         }
@@ -205,14 +217,16 @@ impl Cache {
     }
 
     async fn write_disk(&self, chunk: PoolChunk, blocks: Range<usize>, data: &[u8]) -> Result<(), Failure> {
-        let offset = self.hdd_offset(chunk, blocks.start);
-        let _guard = self.disk_locks.lock(self.lock_key(chunk), blocks.clone(), Access::Exclusive).await;
+        let _guard = self.disks.lock(chunk, blocks.clone()).await;
         // Clean copies go first, as the write outdates them. Dirty ones go last, as until then they are
         // the only copy of the last acknowledged write.
         self.remove_slots(chunk, blocks.clone(), |entry| !entry.is_dirty());
-        self.lane.journal.sync().await?;
-        self.lane.hdd.write(offset, data).await?;
-        self.lane.hdd.flush().await?;
+        let mut transfers = self.disks.transfers.take();
+        transfers.extend(
+            blocks.clone().enumerate().map(|(position, block)| Transfer::new(chunk, block, position)),
+        );
+        self.disks.write(self, &mut transfers, data).await;
+        transfers.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)?;
         self.remove_slots(chunk, blocks, |_| true);
         Ok(())
     }
@@ -240,9 +254,5 @@ impl Cache {
                 slots.remove(slot);
             }
         }
-    }
-
-    pub(super) fn lock_key(&self, chunk: PoolChunk) -> u64 {
-        self.lane.geometry.pool_block(chunk, 0).0
     }
 }

@@ -12,6 +12,7 @@ use super::{Common, Engine, OpenPool, OpenVolume, VolumeHandle};
 use crate::format::{Catalog, Volume, VolumeId};
 use crate::lane::{Lane, Opening};
 use crate::node_cache::Region;
+use crate::raid::Seating;
 use crate::stats::{PoolStats, VolumeStats};
 use crate::{BLOCK_BYTES, Error, Failure};
 
@@ -29,7 +30,7 @@ impl Engine {
     }
 
     /// Returns `None` unless it is serving.
-    fn lane(&self, pool: u32) -> Option<Rc<Lane>> {
+    pub(crate) fn lane(&self, pool: u32) -> Option<Rc<Lane>> {
         self.pools.borrow().get(&pool)?.serving_lane()
     }
 
@@ -84,6 +85,16 @@ impl Engine {
 
     pub(crate) fn configure_cache(&self, pool: u32, settings: CacheSettings) {
         self.lane(pool).inspect(|lane| lane.cache.configure(settings));
+    }
+
+    /// Returns once no write is in flight that the new drives have missed.
+    pub(crate) async fn reseat(&self, pool: u32, seating: &Seating) {
+        if let Some(lane) = self.lane(pool) {
+            lane.context().groups.reseat(seating);
+            for group in lane.context().groups.all() {
+                group.let_writes_end().await;
+            }
+        }
     }
 
     pub(crate) fn exchange_sampler(&self, pool: u32, sampler: Option<Sampler>) -> Option<Sampler> {

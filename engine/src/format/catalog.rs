@@ -6,7 +6,7 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use uuid::Uuid;
 
-use super::Geometry;
+use super::{Geometry, GroupId, GroupRecord, Member, RaidLevel};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -16,10 +16,12 @@ pub struct Catalog {
     /// a device is never believed.
     pub life: u64,
     pub geometry: Geometry,
-    pub hdd: GroupRecord,
+    pub hdd: Vec<GroupRecord>,
     pub cache: Option<GroupRecord>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cache_change: Option<CacheChange>,
+    pub spares: Vec<Spare>,
+    pub scrubs: Scrubs,
     #[serde(flatten)]
     pub cache_settings: CacheSettings,
     pub epoch: Epoch,
@@ -33,16 +35,65 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
-        let cache = self.cache.as_ref().map_or(&[][..], |cache| &cache.members);
-        let next = self.cache_change.iter().flat_map(|change| &change.cache).flat_map(|cache| &cache.members);
-        let joining = next.filter(|member| cache.iter().all(|old| old.uuid != member.uuid));
-        self.hdd.members.iter().chain(cache).chain(joining)
+    /// The HDD groups in order, and then the cache.
+    pub fn groups(&self) -> impl Iterator<Item = (GroupId, &GroupRecord)> {
+        let hdd = self.hdd.iter().enumerate().map(|(index, group)| (GroupId::Hdd(index), group));
+        hdd.chain(self.cache.iter().map(|cache| (GroupId::Cache, cache)))
     }
 
-    /// A cache that is being changed takes no dirty blocks.
+    /// The groups without which the pool does not open, the SSDs first.
+    pub(crate) fn vital_groups(&self) -> impl Iterator<Item = &GroupRecord> {
+        self.cache.iter().filter(|_| self.geometry.write_cache).chain(&self.hdd)
+    }
+
+    pub(crate) fn group_mut(&mut self, id: GroupId) -> Option<&mut GroupRecord> {
+        match id {
+            GroupId::Hdd(index) => self.hdd.get_mut(index),
+            GroupId::Cache => self.cache.as_mut(),
+        }
+    }
+
+    pub(crate) fn next_cache(&self) -> Option<&GroupRecord> {
+        self.cache_change.as_ref()?.cache.as_ref()
+    }
+
+    /// Every device, once.
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        let is_new = |member: &&Member| {
+            self.cache.iter().flat_map(GroupRecord::devices).all(|old| old.uuid != member.uuid)
+        };
+        let joining = self.next_cache().into_iter().flat_map(GroupRecord::devices).filter(is_new);
+        let spares = self.spares.iter().map(|spare| &spare.member);
+        self.groups().flat_map(|(_, group)| group.devices()).chain(joining).chain(spares)
+    }
+
+    /// Calls `each` wherever a device is named, with the bytes that it must have after its head.
+    pub(crate) fn edit_members(&mut self, mut each: impl FnMut(&mut Member, u64)) {
+        let next = self.cache_change.iter_mut().flat_map(|change| &mut change.cache);
+        self.hdd
+            .iter_mut()
+            .chain(&mut self.cache)
+            .chain(next)
+            .for_each(|group| group.edit_members(&mut each));
+        self.spares.iter_mut().for_each(|spare| each(&mut spare.member, spare.member_bytes));
+    }
+
+    pub fn is_redundant(&self) -> bool {
+        self.hdd.iter().all(|group| group.raid != RaidLevel::None)
+    }
+
+    /// Whether a cache may hold the journal and dirty blocks without weakening the pool.
+    pub(crate) fn trusts(&self, cache: Option<&GroupRecord>) -> bool {
+        cache.is_some_and(|cache| {
+            !cache.is_degraded() && (cache.raid != RaidLevel::None || !self.is_redundant())
+        })
+    }
+
+    /// A cache that is being changed takes no dirty blocks either.
     pub(crate) fn settings_in_force(&self) -> CacheSettings {
-        let percent = if self.cache_change.is_some() { 0 } else { self.cache_settings.dirty_share_percent };
+        let takes_writes =
+            self.geometry.write_cache && self.trusts(self.cache.as_ref()) && self.cache_change.is_none();
+        let percent = if takes_writes { self.cache_settings.dirty_share_percent } else { 0 };
         CacheSettings { dirty_share_percent: percent, ..self.cache_settings }
     }
 
@@ -71,33 +122,33 @@ pub struct Epoch {
     pub lanes: u32,
 }
 
+/// A device that waits to take a failed one's place.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct GroupRecord {
-    pub raid: RaidLevel,
-    /// How much of each member the group uses, after the device's head.
+pub struct Spare {
+    #[serde(flatten)]
+    pub member: Member,
+    /// What it has after its head.
     pub member_bytes: u64,
-    pub members: Vec<Member>,
+    pub for_cache: bool,
 }
 
-impl GroupRecord {
-    pub fn bytes(&self) -> u64 {
-        self.member_bytes.saturating_mul(self.members.len() as u64)
+/// Times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrubs {
+    /// 0 for never.
+    pub interval_days: u32,
+    /// When the last scrub began or, before the first, when the pool was first seen.
+    pub counted_from: Option<u64>,
+    pub last_finished: Option<u64>,
+    /// In blocks, by the scrub that is running or else the last.
+    pub repaired: u64,
+    pub unrepairable: u64,
+}
+
+impl Default for Scrubs {
+    fn default() -> Self {
+        Self { interval_days: 30, counted_from: None, last_finished: None, repaired: 0, unrepairable: 0 }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum RaidLevel {
-    /// Striped, without redundancy.
-    #[default]
-    None,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub uuid: Uuid,
-    /// What the device was called when last seen, to name it when it is missing.
-    pub name: String,
 }
 
 /// Never used twice in a pool, and never 0.

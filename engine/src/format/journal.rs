@@ -7,7 +7,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, TryFromBytes, Unaligned};
 
 use super::label::{get_sealed, put_sealed};
-use super::table::SlotEntry;
+use super::table::{SlotEntry, Sum};
 use super::{is_sealed, seal};
 use crate::address::BLOCK_BYTES;
 
@@ -18,6 +18,7 @@ pub const RECORDS_PER_PAGE: usize = (BLOCK_BYTES - size_of::<PageHeader>()) / si
 pub const COMMIT_PAGES_MAX: usize = 32;
 /// In [`Change::Insert`], that no slot is replaced.
 pub const NO_SLOT: u32 = u32::MAX;
+pub const SUMS_PER_RECORD: usize = 6;
 
 #[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -57,6 +58,54 @@ pub enum Change {
         update: MapUpdate,
         reserved: [u8; 16],
     } = 5,
+    /// The records from here to `Close` count only together.
+    Open {
+        reserved: [u8; 30],
+    } = 6,
+    Close {
+        reserved: [u8; 30],
+    } = 7,
+    /// The chunk is occupied, and all its blocks are vacant. If `is_alone`, so are the others of its page.
+    Occupy {
+        row: U32,
+        is_alone: u8,
+        reserved: [u8; 25],
+    } = 8,
+    Vacate {
+        row: U32,
+        reserved: [u8; 26],
+    } = 9,
+    /// The HDDs hold `count` blocks from `first` on, with these checksums.
+    Sums {
+        row: U32,
+        first: u8,
+        count: u8,
+        sums: [Sum; SUMS_PER_RECORD],
+    } = 10,
+    Stashed {
+        page: Stashed,
+        reserved: [u8; 5],
+    } = 11,
+    /// The write that stashed `batch` is durable.
+    Settled {
+        batch: U32,
+        reserved: [u8; 26],
+    } = 12,
+}
+
+/// A page of the stash, which recovery writes to its cell unless its batch has settled.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Stashed {
+    /// The first page of the batch.
+    pub batch: U32,
+    pub page: U32,
+    pub sum: Sum,
+    pub stripe: U64,
+    /// The number of an HDD group, or all ones for the cache.
+    pub group: U16,
+    pub depth: U16,
+    pub column: u8,
 }
 
 #[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]

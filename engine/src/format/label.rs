@@ -16,7 +16,7 @@ use tierline_reactor::Buffer;
 /// A device's share of its group starts here.
 pub const DEVICE_HEAD_BYTES: u64 = 8 << 20;
 pub const LABEL_OFFSETS: [u64; 2] = [0, DEVICE_HEAD_BYTES / 2];
-/// The space between a label and its superblock is reserved, but for the lease.
+/// The space between a label and its superblock is reserved, but for the lease and the roster.
 pub const SUPERBLOCK_OFFSETS: [u64; 2] = [64 << 10, DEVICE_HEAD_BYTES / 2 + (64 << 10)];
 const CATALOG_BYTES_MAX: usize = (DEVICE_HEAD_BYTES / 2 - SUPERBLOCK_OFFSETS[0]) as usize - BLOCK_BYTES;
 
@@ -92,7 +92,7 @@ pub struct SuperblockHeader {
     /// A release that does not know one of these may open the pool, and clears it.
     optional_features: U64,
     pub generation: U64,
-    /// Every device has held this generation, so one that has only an older one is a stale copy.
+    /// Every sound device has held this generation, so one that has only an older one is a stale copy.
     pub generation_floor: U64,
     catalog_crc: U32,
 }
@@ -132,10 +132,7 @@ impl SuperblockHeader {
         let catalog: Catalog = self.parse(body)?;
         let next = catalog.cache_change.iter().map(|change| (&change.geometry, &change.cache));
         for (geometry, cache) in [(&catalog.geometry, &catalog.cache)].into_iter().chain(next) {
-            let cache_bytes = cache.as_ref().map_or(0, super::GroupRecord::bytes);
-            geometry
-                .check(catalog.hdd.bytes(), cache_bytes)
-                .map_err(|reason| Error::Damaged(reason.into()))?;
+            geometry.check(&catalog.hdd, cache.as_ref()).map_err(|reason| Error::Damaged(reason.into()))?;
         }
         if !(1..=catalog.geometry.shards).contains(&catalog.epoch.lanes) {
             return Err(Error::Damaged("the number of journals is out of range".into()));

@@ -2,21 +2,30 @@
 
 mod catalog;
 mod geometry;
+mod group;
 pub(crate) mod journal;
 pub(crate) mod label;
+pub(crate) mod layout;
 pub(crate) mod lease;
 pub(crate) mod node_cache;
+pub(crate) mod placement;
+pub(crate) mod roster;
 pub(crate) mod signature;
 pub(crate) mod table;
 
-pub use catalog::{
-    CacheChange, Catalog, Epoch, Export, GroupRecord, Member, RaidLevel, SyncMode, Volume, VolumeId,
-};
+pub use catalog::{CacheChange, Catalog, Epoch, Export, Scrubs, Spare, SyncMode, Volume, VolumeId};
 pub use geometry::{Geometry, Tuning};
+pub use group::{GroupId, GroupRecord, Member, RaidLevel, Sweep};
 pub use label::{DEVICE_HEAD_BYTES, Label};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 
-pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
+/// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
+/// filesystem's often do, look alike, so that a lost write of one would pass.
+pub(crate) fn block_crc(block: &[u8]) -> u32 {
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Autosar, block) as u32
+}
+
+fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)
 }
 

@@ -12,8 +12,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::GroupRecord;
 use super::geometry::SLOTS_MAX;
-use super::table::{Area, Kind, PAYLOAD_BYTES};
-use crate::address::{BLOCK_BYTES, CHUNK_BYTES, CacheSlot, PoolBlock, Shard};
+use super::table::{Kind, PAYLOAD_BYTES, Table};
+use crate::address::{BLOCK_BYTES, CacheSlot, PoolBlock, Shard};
 
 /// Stands where a pool's UUID would, in the labels and superblocks of every node cache.
 pub const NODE_CACHE_UUID: Uuid = Uuid::from_bytes(*b"tierline-node-rc");
@@ -97,19 +97,23 @@ impl Layout {
     pub fn new(group_bytes: u64, region: usize, regions: usize) -> Self {
         let blocks = group_bytes / BLOCK_BYTES as u64 / regions as u64;
         let slots = blocks - blocks.div_ceil(ENTRIES_PER_PAGE as u64 + 1);
-        Self { start: region as u64 * blocks * BLOCK_BYTES as u64, slots: slots.min(SLOTS_MAX.into()) as u32 }
+        Self { start: region as u64 * blocks, slots: slots.min(SLOTS_MAX.into()) as u32 }
     }
 
     pub fn table_pages(self) -> u32 {
         self.slots.div_ceil(ENTRIES_PER_PAGE as u32)
     }
 
-    pub fn table(self, life: u64) -> Area {
-        let stride = CHUNK_BYTES as u64;
-        Area { kind: Kind::NodeCache, shard: Shard(0), life, start: self.start, stride, first_page: 0 }
+    pub fn table(life: u64) -> Table {
+        Table { kind: Kind::NodeCache, shard: Shard(0), life }
     }
 
-    pub fn offset(self, slot: CacheSlot) -> u64 {
-        self.start + (u64::from(self.table_pages()) + u64::from(slot.0)) * BLOCK_BYTES as u64
+    /// Where a page of the table is in the group.
+    pub fn table_page(self, page: u32) -> u64 {
+        self.start + u64::from(page)
+    }
+
+    pub fn slot_page(self, slot: CacheSlot) -> u64 {
+        self.table_page(self.table_pages()) + u64::from(slot.0)
     }
 }

@@ -6,7 +6,7 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::{is_sealed, seal};
+use super::crc32c;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, SECTOR_BYTES, Shard};
 
 const SECTOR_PAYLOAD_BYTES: usize = SECTOR_BYTES - size_of::<SectorHeader>();
@@ -14,6 +14,7 @@ pub const PAYLOAD_BYTES: usize = SECTOR_PAYLOAD_BYTES * (BLOCK_BYTES / SECTOR_BY
 /// Of a slot table or the directory.
 pub const ENTRIES_PER_PAGE: usize = PAYLOAD_BYTES / 16;
 pub const LEAF_ENTRIES: usize = 48;
+pub const CHUNKS_PER_SUMS_PAGE: usize = 3;
 
 /// A page without its sector headers.
 pub type Page = [u8; PAYLOAD_BYTES];
@@ -26,74 +27,80 @@ pub enum Kind {
     Directory = 4,
     Leaf = 5,
     NodeCache = 6,
+    Occupancy = 7,
+    Sums = 8,
 }
 
-#[derive(IntoBytes, Immutable)]
+/// Orders the versions of a sector, so that a copy that missed a write is known to be old.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub epoch: u32,
+    /// Below 2⁴⁰.
+    pub checkpoint: u64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct SectorHeader {
+    /// Of the rest of the sector, exclusive-or [`Table::salt`].
     crc: U32,
-    page: U32,
+    epoch: U32,
     kind: u8,
     shard: u8,
     sector: u8,
-    /// The low bytes of the pool's life.
-    life: [u8; 5],
+    checkpoint: [u8; 5],
 }
 
-/// One table of one shard, and where its pages are.
+/// One table of one shard.
 #[derive(Clone, Copy, Debug)]
-pub struct Area {
+pub struct Table {
     pub kind: Kind,
     pub shard: Shard,
     pub life: u64,
-    /// Pages lie in chunks, the first of them at `start` and each `stride` after the one before.
-    pub start: u64,
-    pub stride: u64,
-    pub first_page: u32,
 }
 
-impl Area {
-    pub fn offset(&self, page: u32) -> u64 {
-        let (page, per_chunk) = (u64::from(self.first_page + page), CHUNK_BLOCKS as u64);
-        self.start + page / per_chunk * self.stride + page % per_chunk * BLOCK_BYTES as u64
-    }
-
-    pub fn encode(&self, page: u32, payload: &Page, block: &mut [u8]) {
+impl Table {
+    pub fn encode(&self, page: u32, stamp: Stamp, payload: &Page, block: &mut [u8]) {
+        let ([checkpoint @ .., _, _, _], salt) = (stamp.checkpoint.to_le_bytes(), self.salt(page));
         for (index, (sector, payload)) in
             block.chunks_mut(SECTOR_BYTES).zip(payload.chunks(SECTOR_PAYLOAD_BYTES)).enumerate()
         {
-            let (header, rest) = sector.split_at_mut(size_of::<SectorHeader>());
-            header.copy_from_slice(self.header(page, index).as_bytes());
+            let (kind, shard, epoch) = (self.kind as u8, self.shard.0, stamp.epoch.into());
+            let header = SectorHeader { crc: 0.into(), epoch, kind, shard, sector: index as u8, checkpoint };
+            let (head, rest) = sector.split_at_mut(size_of::<SectorHeader>());
+            head.copy_from_slice(header.as_bytes());
             rest.copy_from_slice(payload);
-            seal(sector);
+            let (crc, rest) = sector.split_at_mut(4);
+            crc.copy_from_slice(&(crc32c(rest) ^ salt).to_le_bytes());
         }
     }
 
-    /// Returns `None` if a sector is damaged, or belongs somewhere else.
+    /// Returns `None` if the `index`th sector of a page is damaged, or belongs somewhere else.
+    pub fn stamp_of(&self, page: u32, index: usize, sector: &[u8]) -> Option<Stamp> {
+        let (header, _) = SectorHeader::read_from_prefix(sector).ok()?;
+        let is_placed =
+            (header.kind, header.shard, header.sector) == (self.kind as u8, self.shard.0, index as u8);
+        let [a, b, c, d, e] = header.checkpoint;
+        (is_placed && header.crc == crc32c(&sector[4..]) ^ self.salt(page)).then_some(Stamp {
+            epoch: header.epoch.get(),
+            checkpoint: u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]),
+        })
+    }
+
     pub fn decode(&self, page: u32, block: &[u8]) -> Option<Page> {
         let mut payload = [0; PAYLOAD_BYTES];
         for (index, (sector, payload)) in
             block.chunks(SECTOR_BYTES).zip(payload.chunks_mut(SECTOR_PAYLOAD_BYTES)).enumerate()
         {
-            let (header, rest) = sector.split_at(size_of::<SectorHeader>());
-            if !is_sealed(sector) || header[4..] != self.header(page, index).as_bytes()[4..] {
-                return None;
-            }
-            payload.copy_from_slice(rest);
+            self.stamp_of(page, index, sector)?;
+            payload.copy_from_slice(&sector[size_of::<SectorHeader>()..]);
         }
         Some(payload)
     }
 
-    fn header(&self, page: u32, sector: usize) -> SectorHeader {
-        let [life @ .., _, _, _] = self.life.to_le_bytes();
-        SectorHeader {
-            crc: 0.into(),
-            page: page.into(),
-            kind: self.kind as u8,
-            shard: self.shard.0,
-            sector: sector as u8,
-            life,
-        }
+    /// Keeps a sector of another page, or from an earlier life of the device, from being believed.
+    fn salt(&self, page: u32) -> u32 {
+        self.life as u32 ^ (self.life >> 32) as u32 ^ page
     }
 }
 
@@ -152,6 +159,35 @@ pub struct LeafEntry {
     pub reserved: [u8; 12],
 }
 
+/// What the HDDs hold of one block.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+)]
+#[repr(C)]
+pub struct Sum(U32);
+
+impl Sum {
+    /// The block counts as zeros in its parity, whatever its device has there.
+    pub const VACANT: Self = Self(U32::ZERO);
+    /// The same, because it was damaged beyond repair.
+    pub const LOST: Self = Self(U32::new(1));
+
+    pub fn of(block: &[u8]) -> Self {
+        Self::of_crc(super::block_crc(block))
+    }
+
+    pub fn of_crc(crc: u32) -> Self {
+        Self(if crc < 2 { crc + 2 } else { crc }.into())
+    }
+
+    pub fn is_stored(self) -> bool {
+        self.0 >= 2
+    }
+}
+
+pub type ChunkSums = [Sum; CHUNK_BLOCKS];
+
+const _: () = assert!(size_of::<ChunkSums>() * CHUNKS_PER_SUMS_PAGE <= PAYLOAD_BYTES);
 const _: () = assert!(size_of::<SlotEntry>() == 16 && size_of::<DirectoryEntry>() == 16);
 const _: () = assert!(size_of::<LeafEntry>() * LEAF_ENTRIES <= PAYLOAD_BYTES);
 
@@ -159,12 +195,11 @@ const _: () = assert!(size_of::<LeafEntry>() * LEAF_ENTRIES <= PAYLOAD_BYTES);
 mod tests {
     use super::*;
 
-    const AREA: Area =
-        Area { kind: Kind::Slots, shard: Shard(3), life: 77, start: 0, stride: 0, first_page: 0 };
+    const TABLE: Table = Table { kind: Kind::Slots, shard: Shard(3), life: 77 };
 
     fn encoded(fill: u8) -> [u8; BLOCK_BYTES] {
         let mut block = [0; BLOCK_BYTES];
-        AREA.encode(9, &[fill; PAYLOAD_BYTES], &mut block);
+        TABLE.encode(9, Stamp::default(), &[fill; PAYLOAD_BYTES], &mut block);
         block
     }
 
@@ -172,16 +207,16 @@ mod tests {
     fn torn_page_decodes_to_a_mix_of_old_and_new() {
         let mut block = encoded(1);
         block[512..1024].copy_from_slice(&encoded(2)[512..1024]);
-        let payload = AREA.decode(9, &block).unwrap();
+        let payload = TABLE.decode(9, &block).unwrap();
         assert_eq!((payload[495], payload[496], payload[991], payload[992]), (1, 2, 2, 1));
     }
 
     #[test]
     fn page_from_another_place_or_life_is_not_believed() {
         let block = encoded(1);
-        assert!(AREA.decode(8, &block).is_none());
-        assert!(Area { shard: Shard(2), ..AREA }.decode(9, &block).is_none());
-        assert!(Area { kind: Kind::Leaf, ..AREA }.decode(9, &block).is_none());
-        assert!(Area { life: 78, ..AREA }.decode(9, &block).is_none());
+        assert!(TABLE.decode(8, &block).is_none());
+        assert!(Table { shard: Shard(2), ..TABLE }.decode(9, &block).is_none());
+        assert!(Table { kind: Kind::Leaf, ..TABLE }.decode(9, &block).is_none());
+        assert!(Table { life: 78, ..TABLE }.decode(9, &block).is_none());
     }
 }

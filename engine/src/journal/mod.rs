@@ -19,10 +19,29 @@ use tierline_reactor::{Buffer, time, yield_now};
 
 use crate::address::{BLOCK_BYTES, Shard};
 use crate::format::journal::{COMMIT_PAGES_MAX, Change, RECORDS_PER_PAGE, Record};
-use crate::group::Group;
+use crate::raid::Group;
 
 /// How long records that nobody waits for, such as those of read cache inserts, may stay in memory.
 const LAZY_COMMIT: Duration = Duration::from_millis(20);
+
+/// The most that [`Journal::reserve_inner`] takes.
+pub const INNER_RECORDS_MAX: usize = 2400;
+/// Its two bursts each have a record to open and close them, and one more settles the stash.
+const INNER_PAGES_MAX: u32 = pages_for(INNER_RECORDS_MAX + 5, 3);
+
+/// Room in the journal.
+pub struct Room<'a> {
+    _admission: Permit<'a>,
+    _pages: Permit<'a>,
+}
+
+/// How far [`Journal::together`] is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Bracket {
+    None,
+    Wanted,
+    Open(Shard),
+}
 
 /// The number of records appended so far, as a point in the journal.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +60,9 @@ pub struct Journal {
     head: Cell<u64>,
     tail: Cell<u64>,
     free_pages: Semaphore,
+    /// Keeps outer reservations from taking so much that their holders wait for each other's inner ones.
+    admitted_pages: Semaphore,
+    bracket: Cell<Bracket>,
     failure: Cell<Option<IoError>>,
     stopping: Cell<bool>,
     commit_wanted: Signal,
@@ -63,6 +85,8 @@ impl Journal {
             head: Cell::new(0),
             tail: Cell::new(0),
             free_pages: Semaphore::new(0),
+            admitted_pages: Semaphore::new(0),
+            bracket: Cell::new(Bracket::None),
             failure: Cell::new(None),
             stopping: Cell::new(false),
             commit_wanted: Signal::new(),
@@ -75,23 +99,46 @@ impl Journal {
     /// Ends recovery. The ring's anchors say that it is empty.
     pub fn begin(&self, ring: Ring) {
         self.free_pages.adjust(ring.pages() as i64);
+        self.admitted_pages.adjust((ring.pages() - ring.pages() / 4) as i64 - i64::from(INNER_PAGES_MAX));
         self.ring.replace(Some(Rc::new(ring)));
     }
 
     /// Waits for room to append up to `records`, in up to `bursts` runs without an await. Each run may be
     /// committed alone, and so cost a page.
-    pub async fn reserve(&self, records: usize, bursts: usize) -> Permit<'_> {
-        self.free_pages.acquire(pages_for(records, bursts)).await
+    pub async fn reserve(&self, records: usize, bursts: usize) -> Room<'_> {
+        let pages = pages_for(records, bursts);
+        Room { _admission: self.admitted_pages.acquire(pages).await, _pages: self.acquire(pages).await }
     }
 
-    pub fn try_reserve(&self, records: usize, bursts: usize) -> Option<Permit<'_>> {
-        self.free_pages.try_acquire(pages_for(records, bursts))
+    pub fn try_reserve(&self, records: usize, bursts: usize) -> Option<Room<'_>> {
+        let pages = pages_for(records, bursts);
+        Some(Room {
+            _admission: self.admitted_pages.try_acquire(pages)?,
+            _pages: self.free_pages.try_acquire(pages)?,
+        })
+    }
+
+    /// For a write by way of the stash, whose caller may hold a [`Room`], but not another of these.
+    pub async fn reserve_inner(&self, records: usize) -> Permit<'_> {
+        self.acquire(pages_for(records + 5, 3)).await
+    }
+
+    async fn acquire(&self, pages: u32) -> Permit<'_> {
+        if let Some(permit) = self.free_pages.try_acquire(pages) {
+            return permit;
+        }
+        self.filling.notify();
+        self.free_pages.acquire(pages).await
     }
 
     /// Returns the position that has to be durable for the change to be.
     pub fn append(&self, shard: Shard, change: Change) -> Position {
         if self.ring.borrow().is_none() {
             return self.durable.get();
+        }
+        if self.bracket.get() == Bracket::Wanted {
+            self.bracket.set(Bracket::Open(shard));
+            self.append(shard, Change::Open { reserved: Default::default() });
         }
         self.appended.set(Position(self.appended.get().0 + 1));
         if self.failure.get().is_none() {
@@ -103,6 +150,15 @@ impl Journal {
             pending.push(Record { shard: shard.0, change });
         }
         self.appended.get()
+    }
+
+    /// A crash keeps all the records that `append` appends, or none. That takes two more.
+    pub fn together(&self, append: impl FnOnce()) {
+        self.bracket.set(Bracket::Wanted);
+        append();
+        if let Bracket::Open(shard) = self.bracket.replace(Bracket::None) {
+            self.append(shard, Change::Close { reserved: Default::default() });
+        }
     }
 
     pub fn durable(&self) -> Position {
@@ -139,6 +195,7 @@ impl Journal {
             );
             self.pending.borrow_mut().clear();
             self.free_pages.adjust(i64::from(u32::MAX));
+            self.admitted_pages.adjust(i64::from(u32::MAX));
             self.committed.notify();
             self.filling.notify();
         }
@@ -149,11 +206,11 @@ impl Journal {
         self.head.get()
     }
 
-    /// Whether the ring is half full. Any reservation fits the other half.
+    /// Whether the ring is half full, or a quarter while someone waits. Any reservation fits the rest.
     pub fn needs_checkpoint(&self) -> bool {
         let (used, pages) =
             (self.head.get() - self.tail.get(), self.ring.borrow().as_ref().map_or(0, |ring| ring.pages()));
-        used > pages / 2
+        used > pages / if self.free_pages.has_waiters() { 4 } else { 2 }
     }
 
     /// Gives up the pages before `tail`, whose changes are all durable in the tables.
@@ -224,6 +281,6 @@ impl Journal {
     }
 }
 
-fn pages_for(records: usize, bursts: usize) -> u32 {
+const fn pages_for(records: usize, bursts: usize) -> u32 {
     (records / RECORDS_PER_PAGE + bursts) as u32
 }

@@ -8,11 +8,11 @@ use tierline_reactor::device::IoError;
 use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::journal::{
-    COMMIT_PAGES_MAX, JournalId, RECORDS_PER_PAGE, Record, decode_anchors, decode_page, encode_anchors,
-    encode_page,
+    COMMIT_PAGES_MAX, Change, JournalId, RECORDS_PER_PAGE, Record, decode_anchors, decode_page,
+    encode_anchors, encode_page,
 };
 use crate::format::{Epoch, Geometry};
-use crate::group::{Group, persist};
+use crate::raid::{COPIED_PAGES_MAX, Group, Reach, persist};
 
 pub struct Ring {
     group: Rc<Group>,
@@ -26,19 +26,43 @@ impl Ring {
     pub fn new(group: Rc<Group>, geometry: &Geometry, epoch: Epoch, lane: u32) -> Self {
         let (start, pages) = geometry.ring(lane, epoch.lanes);
         let id = JournalId { nonce: epoch.nonce.into(), lane: lane.into() };
-        Self { group, id, anchors: geometry.anchors_offset(epoch.number, lane), start, pages }
+        Self { group, id, anchors: geometry.anchors_page(epoch.number, lane), start, pages }
     }
 
     pub fn pages(&self) -> u64 {
         self.pages
     }
 
-    /// The position in a buffer and the offset in the group of `count` pages from `first`.
-    fn places(&self, first: u64, count: usize) -> impl Iterator<Item = (usize, u64)> {
-        (first..)
-            .take(count)
-            .map(|sequence| self.start + sequence % self.pages * BLOCK_BYTES as u64)
-            .enumerate()
+    /// Where `count` pages from `first` are in the group's metadata zone.
+    fn places(&self, first: u64, count: usize) -> impl Iterator<Item = u64> + Clone {
+        (first..).take(count).map(|sequence| self.start + sequence % self.pages)
+    }
+
+    async fn write_durably(
+        &self,
+        places: impl Iterator<Item = u64> + Clone,
+        pages: &[u8],
+    ) -> Result<(), IoError> {
+        let (group, places) = (&self.group, places.enumerate());
+        persist(async || {
+            group.write_copies(group.placement.metadata, places.clone(), pages, Reach::Both).await
+        })
+        .await?;
+        group.flush().await
+    }
+
+    /// `grade` gets a position and a copy of its page.
+    async fn read<G: Ord>(
+        &self,
+        places: impl Iterator<Item = u64> + Clone,
+        into: &mut [u8],
+        grade: impl Fn(usize, &[u8]) -> Option<G>,
+    ) -> Result<u64, IoError> {
+        let (group, grade) = (&self.group, |position, _, page: &[u8]| grade(position, page));
+        persist(async || {
+            group.read_copies(group.placement.metadata, places.clone(), into, BLOCK_BYTES, grade).await
+        })
+        .await
     }
 
     /// Encodes one commit into the start of `pages`, and returns that part.
@@ -54,24 +78,38 @@ impl Ring {
 
     /// Writes a commit durably.
     pub async fn write(&self, first: u64, pages: &[u8]) -> Result<(), IoError> {
-        persist(async || self.group.write_blocks(self.places(first, pages.len() / BLOCK_BYTES), pages).await)
-            .await?;
-        self.group.flush().await
+        self.write_durably(self.places(first, pages.len() / BLOCK_BYTES), pages).await
     }
 
     /// Durably records that replay starts at `tail`.
     pub async fn anchor(&self, tail: u64) -> Result<(), IoError> {
         let mut pages = Buffer::recycled(2 * BLOCK_BYTES);
         encode_anchors(self.id, tail, &mut pages);
-        persist(async || self.group.write(self.anchors, &pages).await).await?;
-        self.group.flush().await
+        self.write_durably(self.anchors..self.anchors + 2, &pages).await
     }
 
-    /// Gives `apply` every record from the tail on. It returns `None` for one that makes no sense.
+    /// Gives `apply` every record from the tail on, but for a bracket that was not closed. It returns `None` for one
+    /// that makes no sense. What it was given is then durable in every copy, so a later recovery finds no less.
     pub async fn replay(&self, mut apply: impl FnMut(&Record) -> Option<()>) -> Result<(), Error> {
+        let mut bracket: Option<Vec<Record>> = None;
+        let unbracket = |record: &Record| {
+            match (&record.change, &mut bracket) {
+                (Change::Open { .. }, _) => bracket = Some(Vec::new()),
+                (Change::Close { .. }, _) => bracket.take().iter().flatten().try_for_each(&mut apply)?,
+                (_, Some(records)) => records.push(*record),
+                (_, None) => apply(record)?,
+            }
+            Some(())
+        };
+        self.read_records(unbracket).await?;
+        Ok(if self.group.lease().is_lost() { Ok(()) } else { self.group.flush().await }?)
+    }
+
+    async fn read_records(&self, mut apply: impl FnMut(&Record) -> Option<()>) -> Result<(), Error> {
         let damaged = |what: String| Error::Damaged(format!("journal {}: {what}", self.id.lane));
-        let mut window = Buffer::recycled(256 * BLOCK_BYTES);
-        persist(async || self.group.read(self.anchors, &mut window[..2 * BLOCK_BYTES]).await).await?;
+        let mut window = Buffer::recycled(COPIED_PAGES_MAX.min(self.pages as usize) * BLOCK_BYTES);
+        self.read(self.anchors..self.anchors + 2, &mut window, |_, page| decode_anchors(self.id, page))
+            .await?;
         let tail = decode_anchors(self.id, &window[..2 * BLOCK_BYTES]).filter(|tail| *tail < 1 << 62);
         let tail = tail.ok_or_else(|| damaged("both anchors are unreadable".into()))?;
 
@@ -79,8 +117,18 @@ impl Ring {
         let mut end = None;
         let mut next = tail;
         while next < end.map_or(u64::MAX, |end| end + 2 * COMMIT_PAGES_MAX as u64) {
-            let count = if next == tail { 2 * COMMIT_PAGES_MAX + 1 } else { window.len() / BLOCK_BYTES };
-            persist(async || self.group.read_blocks(self.places(next, count), &mut window).await).await?;
+            let count = (window.len() / BLOCK_BYTES).min(if next == tail {
+                2 * COMMIT_PAGES_MAX + 1
+            } else {
+                usize::MAX
+            });
+            let count = count.min((tail + self.pages).saturating_sub(next) as usize);
+            if count == 0 {
+                break;
+            }
+            let is_intact =
+                |position, page: &[u8]| decode_page(self.id, next + position as u64, page).map(drop);
+            self.read(self.places(next, count), &mut window, is_intact).await?;
             for (sequence, page) in (next..).zip(window.chunks(BLOCK_BYTES).take(count)) {
                 match (decode_page(self.id, sequence, page), end) {
                     (None, _) => end = end.or(Some(sequence)),

@@ -3,14 +3,14 @@
 use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
-use tierline_reactor::Buffer;
 
 use super::Lane;
-use crate::address::{BLOCK_BYTES, CHUNK_BYTES, Shard};
-use crate::format::table::{self, Kind, LEAF_ENTRIES, LeafEntry, Page};
-use crate::format::{Catalog, VolumeId};
-use crate::group::persist;
-use crate::map::{LeafId, VolumeChunk};
+use super::tables::read_page;
+use crate::address::{CHUNK_BYTES, Shard};
+use crate::format::Catalog;
+use crate::format::table::{self, Kind, LeafEntry, Page};
+use crate::map::VolumeChunk;
+use crate::paged::PageId;
 use crate::pool::Findings;
 
 impl Lane {
@@ -35,12 +35,8 @@ impl Lane {
         let (mut owners, mut unreadable) = (FxHashMap::default(), 0);
         let leaves = self.maps.space(shard).leaves_in_use();
         for (leaf, entry) in leaves {
-            let chunks =
-                (0..LEAF_ENTRIES).filter(|index| entry.mapped.get() >> index & 1 != 0).map(|index| {
-                    let row = entry.number.get().wrapping_mul(LEAF_ENTRIES as u32).wrapping_add(index as u32);
-                    (index, VolumeChunk { volume: VolumeId(entry.volume.get()), shard, row })
-                });
-            let page = self.leaf_as_recovered(LeafId(shard, leaf)).await;
+            let chunks = VolumeChunk::of_leaf(shard, entry);
+            let page = self.leaf_as_recovered(PageId(shard, leaf)).await;
             for (index, at) in chunks {
                 let Some(page) = &page else {
                     findings.add(|| format!("{}: its map is unreadable", describe(at)));
@@ -72,12 +68,11 @@ impl Lane {
     }
 
     /// This goes past the cache, whose copy would hide damage to the one that lasts.
-    async fn leaf_as_recovered(&self, leaf: LeafId) -> Option<Page> {
-        if let Some(page) = self.maps.leaves.borrow_mut().take_changed(leaf) {
+    async fn leaf_as_recovered(&self, leaf: PageId) -> Option<Page> {
+        if let Some(page) = self.maps.leaves.take_changed(leaf) {
             return Some(page);
         }
-        let (area, mut data) = (self.context.area(Kind::Leaf, leaf.0), Buffer::recycled(BLOCK_BYTES));
-        persist(async || self.context.hdd.read(area.offset(leaf.1), &mut data).await).await.ok()?;
-        area.decode(leaf.1, &data)
+        let table = self.context.table(Kind::Leaf, leaf.0);
+        read_page(self.context.groups.homes(table), table, leaf.1).await.ok().flatten()
     }
 }

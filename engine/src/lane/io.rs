@@ -6,17 +6,17 @@ use std::ops::Range;
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_policies::settings::VolumeSettings;
-use tierline_reactor::sync::Permit;
 use tierline_reactor::{Buffer, time, yield_now};
 
 use super::Lane;
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Sectors, Span};
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Sectors, Span};
 use crate::cache::{Cache, Hint, Pages, Write};
 use crate::format::journal::MapAction;
 use crate::format::{Volume, VolumeId};
+use crate::journal::Room;
 use crate::locks::Access;
-use crate::map::{Maps, VolumeChunk};
+use crate::map::{Mapping, Maps, VolumeChunk};
 use crate::stats::Source;
 
 /// A volume as one reactor knows it.
@@ -134,7 +134,7 @@ impl Lane {
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
         // Had another node taken the pool, a read could be stale and a write unseen.
-        let held = self.context.hdd.lease().hold().await;
+        let held = self.context.groups.ssd.lease().hold().await;
         self.workers.leave();
         held.map_err(Failure::from).and(result)
     }
@@ -169,7 +169,8 @@ impl Lane {
         let Some(mapping) = mapping.filter(|_| unwritten < span.blocks().len()) else {
             return Ok(Source::Unwritten);
         };
-        let source = self.cache.read(mapping.chunk, span, written, hint, into).await?;
+        let source = self.cache.read(mapping.chunk, span, written, hint, into).await;
+        let source = source.inspect_err(|_| self.context.losses.name(mapping.chunk, at, written))?;
         if source > Source::Memory {
             // A page that has lost some of its blocks is made whole again.
             let Pages { resident, promoted } = self.cache.visit_pages(mapping.chunk, span, hint);
@@ -200,8 +201,8 @@ impl Lane {
             }
             _ => (volume.hint(Arrival::RandomWrite, Kind::PARTIAL), true),
         };
-        let (policy, sequential) = (hint.policy, hint.offer.arrival == Arrival::SequentialWrite);
-        let delay = self.cache.write_delay(at.shard, hint);
+        let policy = hint.policy;
+        let delay = self.cache.write_delay(at.shard, hint, span);
         if !delay.is_zero() {
             time::sleep(delay).await;
         }
@@ -222,20 +223,75 @@ impl Lane {
         }
         let pages =
             if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
-        self.cache
-            .write(mapping.chunk, span, &Write { hint, after_random: mapping.random, pages }, data)
-            .await?;
-
-        // The map follows the data, so that no crash leaves a block marked written that is not.
-        let blocks = BlockSet::of(span.blocks());
-        let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
-        if !blocks.without(mapping.written).is_empty() || random != mapping.random {
-            let action = if sequential { MapAction::SequentialWrite } else { MapAction::RandomWrite };
-            self.maps.update(at, span.blocks(), action, policy).await?;
+        let write = Write { hint, after_random: mapping.random, pages };
+        let replaces = span.blocks().len() == CHUNK_BLOCKS
+            && span.partial_blocks().next().is_none()
+            && !mapping.written.is_empty();
+        let wish = volume.record.home_row.wrapping_add(at.row);
+        match (replaces && self.cache.bypasses(hint, span))
+            .then(|| self.maps.space(at.shard).claim(wish))
+            .flatten()
+        {
+            Some(row) => {
+                let replaced = self.replace_chunk(at, mapping.chunk, row, &write, data).await;
+                self.maps.space(at.shard).unclaim(row);
+                replaced?;
+            }
+            None => {
+                self.cache.write(mapping.chunk, span, &write, data).await?;
+                self.note_written(at, &mapping, span, hint).await?;
+            }
         }
         drop(room);
         self.preloads.promote(at, pages.promoted);
         Ok(if durable { self.context.journal.sync().await } else { self.context.journal.check() }?)
+    }
+
+    /// Overwrites a whole chunk in the `claimed` row, which saves stashing it.
+    async fn replace_chunk(
+        &self,
+        at: VolumeChunk,
+        old: PoolChunk,
+        claimed: u32,
+        write: &Write,
+        data: &mut [u8],
+    ) -> Result<(), Failure> {
+        self.cache
+            .write(PoolChunk { row: claimed, ..old }, Span::whole(0..CHUNK_BLOCKS), write, data)
+            .await?;
+        let _guard = self.cache.disks.lock(old, 0..CHUNK_BLOCKS).await;
+        self.maps.get(at, write.hint.policy).await?;
+        self.maps.relocate(at, old.row, claimed);
+        self.give_up(old, 0..CHUNK_BLOCKS, true);
+        Ok(())
+    }
+
+    /// For blocks that the map no longer has. If it has freed their chunk, the caller has that locked on the HDDs.
+    fn give_up(&self, chunk: PoolChunk, blocks: Range<usize>, is_freed: bool) {
+        self.cache.discard(chunk, blocks.clone());
+        self.context.losses.clear(chunk, BlockSet::of(if is_freed { 0..CHUNK_BLOCKS } else { blocks }));
+        if is_freed {
+            self.cache.disks.sums.vacate(&*self.cache, chunk);
+        }
+    }
+
+    /// The map follows the data, so that no crash leaves a block marked written that is not.
+    async fn note_written(
+        &self,
+        at: VolumeChunk,
+        mapping: &Mapping,
+        span: Span,
+        hint: Hint,
+    ) -> Result<(), Failure> {
+        let (blocks, sequential) =
+            (BlockSet::of(span.blocks()), hint.offer.arrival == Arrival::SequentialWrite);
+        self.context.losses.clear(mapping.chunk, blocks);
+        let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
+        if !blocks.without(mapping.written).is_empty() || random != mapping.random {
+            let action = if sequential { MapAction::SequentialWrite } else { MapAction::RandomWrite };
+            self.maps.update(at, span.blocks(), action, hint.policy).await?;
+        }
+        Ok(())
     }
 
     async fn discard(&self, volume: &Attached, bytes: Range<u64>) -> Result<(), Failure> {
@@ -292,17 +348,22 @@ impl Lane {
         // The whole chunk, as it may be freed.
         let _guard = self.locks.lock(at.lock_key(), 0..CHUNK_BLOCKS, Access::Exclusive).await;
         let _room = self.reserve((blocks.len(), 0)).await?;
+        let Some(old) = self.maps.get(at, policy).await? else { return Ok(()) };
+        let frees = old.written.without(BlockSet::of(blocks.clone())).is_empty();
+        let _disk_guard =
+            if frees { Some(self.cache.disks.lock(old.chunk, 0..CHUNK_BLOCKS).await) } else { None };
         // The map goes first: without its cached copy a block would read as older data.
-        if let Some(old) = self.maps.update(at, blocks.clone(), MapAction::Discard, policy).await? {
-            self.cache.discard(old.chunk, blocks);
-        }
+        self.maps.update(at, blocks.clone(), MapAction::Discard, policy).await?;
+        self.give_up(old.chunk, blocks, frees);
         Ok(())
     }
 
     /// Waits for room, in memory and in the journal, for a change to a map and this much more.
-    async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Permit<'_>, Failure> {
+    async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Room<'_>, Failure> {
         let journal = &self.context.journal;
-        self.checkpointed.until(|| !self.maps.leaves.borrow().is_crowded() || journal.check().is_err()).await;
+        for pages in self.paged() {
+            self.context.uncrowded(pages).await;
+        }
         let room = journal.reserve(records + Maps::RESERVATION.0, bursts + Maps::RESERVATION.1).await;
         journal.check()?;
         Ok(room)

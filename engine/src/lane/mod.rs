@@ -3,44 +3,52 @@
 mod audit;
 mod checkpoint;
 mod io;
+mod naming;
 mod preload;
 mod recovery;
+mod sweep;
 pub mod tables;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub use io::{Attached, Operation, Update};
 pub use recovery::{Opening, recover_slots};
+pub use sweep::SweepStatus;
 use tierline_reactor::spawn;
-use tierline_reactor::sync::Signal;
+use tierline_reactor::sync::{Semaphore, Signal};
 
 use self::preload::{PROMOTERS, Preloads};
 use crate::address::{CHUNK_BYTES, Shard};
 use crate::cache::Cache;
 use crate::format::node_cache::Seal;
-use crate::format::table::{Area, Kind};
-use crate::format::{Catalog, Geometry, VolumeId};
-use crate::group::Group;
+use crate::format::table::{Kind, Table};
+use crate::format::{Catalog, Geometry, GroupId, VolumeId};
 use crate::journal::{Journal, Ring};
 use crate::locks::RangeLocks;
+use crate::losses::Losses;
 use crate::map::Maps;
 use crate::node_cache::Region;
+use crate::paged::Paged;
+use crate::raid::{Groups, Stash};
 use crate::stats::PoolStats;
 
 /// What every part of a lane needs.
 pub struct Context {
     /// Tells the pool from the node's others.
     pub tag: u32,
-    pool: String,
     pub geometry: Geometry,
     life: u64,
     index: u32,
     lanes: u32,
-    pub hdd: Rc<Group>,
-    /// Without a cache, a group of no devices.
-    pub ssd: Rc<Group>,
+    /// The number of the epoch that the lane serves in.
+    epoch: u64,
+    pub groups: Groups,
     pub journal: Rc<Journal>,
+    pub stash: Stash,
+    pub losses: Losses,
+    checkpointed: Signal,
     pub stats: Rc<RefCell<PoolStats>>,
     pub closing: Cell<bool>,
     pub became_closing: Signal,
@@ -64,34 +72,21 @@ impl Context {
         u32::from(shard.0) % self.lanes == self.index
     }
 
-    pub fn area(&self, kind: Kind, shard: Shard) -> Area {
-        self.geometry.area(kind, shard, self.life)
+    pub fn table(&self, kind: Kind, shard: Shard) -> Table {
+        Table { kind, shard, life: self.life }
     }
 
-    /// Counts a block that failed its checksum, and logs ever fewer of them.
-    pub fn note_damage(&self, what: &str) {
-        let errors = &mut self.stats.borrow_mut().checksum_errors;
-        *errors += 1;
-        if errors.is_power_of_two() {
-            let pool = &self.pool;
-            tracing::error!(
-                event = "data.damaged",
-                pool,
-                "{what} of the pool {pool} failed its checksum; that makes {errors} on this reactor"
-            );
-        }
+    /// Waits until there is memory for more changes to a table.
+    pub async fn uncrowded(&self, pages: &Paged) {
+        self.checkpointed.until(|| !pages.is_crowded() || self.journal.check().is_err()).await;
     }
 
     fn seal(&self, pool: u64) -> Seal {
         Seal { pool, lane: self.index, lanes: self.lanes }
     }
 
-    fn journal_group(&self) -> &Rc<Group> {
-        if self.geometry.has_cache() { &self.ssd } else { &self.hdd }
-    }
-
     fn ring(&self, epoch: crate::format::Epoch, lane: u32) -> Ring {
-        Ring::new(self.journal_group().clone(), &self.geometry, epoch, lane)
+        Ring::new(self.groups.journal().clone(), &self.geometry, epoch, lane)
     }
 }
 
@@ -131,7 +126,10 @@ pub struct Lane {
     /// The checkpointer, which must outlast the workers, who may wait for it.
     checkpointer: Census,
     checkpointer_stopping: Cell<bool>,
-    checkpointed: Signal,
+    /// Held by whoever writes the tables.
+    tables_turn: Semaphore,
+    checkpoints: Cell<u64>,
+    sweeps: RefCell<BTreeMap<GroupId, Rc<Cell<SweepStatus>>>>,
 }
 
 impl Lane {
@@ -139,11 +137,13 @@ impl Lane {
     pub fn start(self: &Rc<Self>, catalog: &Catalog) {
         let journal = &self.context.journal;
         journal.begin(self.context.ring(catalog.epoch, self.context.index));
+        self.context.groups.all().for_each(|group| group.is_recovered.set(true));
         let (committer, ticker) = (journal.clone(), journal.clone());
         spawn(async move { committer.commit_continually().await });
         spawn(async move { ticker.commit_lazily().await });
         self.spawn(|lane| &lane.checkpointer, async |lane| lane.checkpoint_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.name_losses_continually().await);
         if self.context.geometry.has_cache() {
             for _ in 0..PROMOTERS {
                 self.spawn(|lane| &lane.workers, async |lane| lane.promote_continually().await);
@@ -195,6 +195,7 @@ impl Lane {
         self.context.became_closing.notify();
         self.cache.wake_tasks();
         self.preloads.added.notify();
+        self.context.losses.noted.notify();
         self.workers.empty().await;
         self.checkpointer_stopping.set(true);
         self.context.journal.filling.notify();
@@ -214,6 +215,10 @@ impl Lane {
         Ok(seal.is_some_and(|seal| self.cache.leave_node_cache(self.context.seal(seal))))
     }
 
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+
     /// The bytes that each volume has in each shard.
     pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, u64)> {
         self.context.shards().flat_map(|shard| {
@@ -230,11 +235,12 @@ impl Lane {
         let context = &self.context;
         self.cache.add_gauges(stats);
         for shard in context.shards() {
-            stats.size_bytes += u64::from(context.geometry.data_rows()) * CHUNK_BYTES as u64;
+            stats.size_bytes += u64::from(context.geometry.data_rows) * CHUNK_BYTES as u64;
             stats.used_bytes += self.maps.space(shard).used_chunks() * CHUNK_BYTES as u64;
         }
-        stats.device_errors += context.hdd.errors() + context.ssd.errors();
-        stats.devices = context.hdd.stats().chain(context.ssd.stats()).collect();
+        stats.device_errors += context.groups.all().map(|group| group.errors()).sum::<u64>();
+        stats.devices = context.groups.all().flat_map(|group| group.stats()).collect();
+        stats.blocks_lost += context.losses.blocks();
         stats.failed_lanes += u64::from(context.journal.check().is_err());
     }
 }

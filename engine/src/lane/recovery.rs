@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use futures::StreamExt;
 use tierline_policies::caching::CachingPolicy;
-use tierline_reactor::sync::Signal;
+use tierline_reactor::sync::{Semaphore, Signal};
 
 use super::checkpoint::Scratch;
 use super::preload::Preloads;
@@ -17,18 +17,22 @@ use super::tables::read_table;
 use super::{Census, Context, Lane};
 use crate::address::Shard;
 use crate::cache::{Cache, MemoryCache, SlotTable};
-use crate::format::journal::Change;
-use crate::format::table::{self, Kind, MapHeader};
+use crate::disks::{Disks, Occupancy, Sums};
+use crate::format::journal::{Change, Stashed};
+use crate::format::layout::table_pages;
+use crate::format::table::{self, Kind, MapHeader, Page};
 use crate::format::{Catalog, Epoch};
-use crate::group::{Group, Members};
 use crate::journal::Journal;
 use crate::locks::RangeLocks;
-use crate::map::{LeafId, Maps, Space};
+use crate::losses::Losses;
+use crate::map::{Maps, Space};
+use crate::paged::{PageId, Paged};
+use crate::raid::{Groups, Seating, Stash};
 use crate::stats::PoolStats;
 use crate::{Error, Failure};
 
-/// Leaves read at once during replay.
-const LEAF_LOADS_IN_FLIGHT: usize = 64;
+/// Pages read at once during replay.
+const PAGE_LOADS_IN_FLIGHT: usize = 64;
 
 /// What a reactor needs to open its lane of a pool.
 #[derive(Clone)]
@@ -37,29 +41,32 @@ pub struct Opening {
     /// As the devices have it, with the epoch to recover from.
     pub catalog: std::sync::Arc<Catalog>,
     pub next_epoch: Epoch,
-    pub hdd: Members,
-    pub ssd: Members,
+    pub seating: Seating,
 }
 
 impl Opening {
     /// For looking into a closed pool. Each shard is a lane of its own, so that one at a time is in memory.
-    pub fn for_reading(catalog: Catalog, hdd: Members, ssd: Members) -> Self {
+    pub fn for_reading(catalog: Catalog, seating: Seating) -> Self {
         let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
-        Self { tag: 0, catalog: catalog.into(), next_epoch, hdd, ssd }
+        Self { tag: 0, catalog: catalog.into(), next_epoch, seating }
     }
 
     pub fn context(&self, index: u32, stats: Rc<RefCell<PoolStats>>) -> Rc<Context> {
-        let ssd = Group::open(&self.ssd);
+        let (groups, lanes) = (Groups::open(&self.catalog, &self.seating), self.next_epoch.lanes);
+        let journal = Rc::new(Journal::new(self.catalog.name.clone(), groups.ssd.clone()));
+        let stash = self.catalog.geometry.stash(index, lanes);
         Rc::new(Context {
             tag: self.tag,
-            pool: self.catalog.name.clone(),
             geometry: self.catalog.geometry,
             life: self.catalog.life,
             index,
-            lanes: self.next_epoch.lanes,
-            hdd: Group::open(&self.hdd),
-            journal: Rc::new(Journal::new(self.catalog.name.clone(), ssd.clone())),
-            ssd,
+            lanes,
+            epoch: self.next_epoch.number,
+            stash: Stash::new(groups.journal().clone(), journal.clone(), Shard(index as u8), stash),
+            groups,
+            journal,
+            losses: Losses::default(),
+            checkpointed: Signal::new(),
             stats,
             closing: Cell::new(false),
             became_closing: Signal::new(),
@@ -81,33 +88,38 @@ impl Lane {
         Ok(lane)
     }
 
-    /// The part of recovery that writes nothing.
+    /// The part of recovery that writes only what any number of recoveries would, and nothing without a lease.
     pub async fn load(
         opening: &Opening,
         context: Rc<Context>,
         memory: Rc<MemoryCache>,
-        leaves_wanted: usize,
+        pages_wanted: usize,
     ) -> Result<Self, Error> {
-        let epoch = opening.catalog.epoch;
-        // For each leaf that the journal changes, whether replay needs what the HDDs have of it.
-        let mut leaves = BTreeMap::new();
-        let tables = recover_slots(&context, epoch, |shard, change| match change {
-            Change::NewLeaf { leaf, .. } => _ = leaves.entry(LeafId(shard, leaf.get())).or_insert(false),
-            Change::Map { update, .. } => _ = leaves.entry(LeafId(shard, update.leaf.get())).or_insert(true),
-            _ => {}
-        })
-        .await?;
-        let cache = Cache::new(context.clone(), memory, tables, opening.catalog.settings_in_force());
-        let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
-
-        let spaces =
-            futures::future::join_all(context.shards().map(|shard| load_space(&context, shard))).await;
-        let spaces = spaces.into_iter().collect::<Result<_, _>>()?;
-        let maps = Maps::new(context.clone(), cache.clone(), spaces, leaves_wanted);
-        if !leaves.is_empty() {
-            load_leaves(&context, &maps, leaves).await?;
-            replay(&context, epoch, |shard, change| maps.apply(shard, change)).await?;
+        let mut changes = Changes::default();
+        let tables =
+            recover_slots(&context, opening.catalog.epoch, |shard, change| changes.note(shard, change))
+                .await?;
+        if !context.groups.ssd.lease().is_lost() {
+            Stash::restore(&context.groups, &changes.stashed).await?;
         }
+
+        let shards =
+            futures::future::join_all(context.shards().map(|shard| load_shard(&context, shard))).await;
+        let (spaces, occupancy) = shards.into_iter().collect::<Result<(Vec<_>, Vec<_>), _>>()?;
+        let disks = Disks::new(context.clone(), occupancy, pages_wanted);
+        let cache = Cache::new(context.clone(), memory, tables, disks, opening.catalog.settings_in_force());
+        let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
+        let (maps, sums) =
+            (Maps::new(context.clone(), cache.clone(), spaces, pages_wanted), &cache.disks.sums);
+
+        load_pages(&context, &cache, &maps.leaves, changes.leaves).await?;
+        load_pages(&context, &cache, &sums.pages, changes.sums).await?;
+        let apply = |(shard, change): &_| maps.apply(*shard, change).and(sums.apply(&*cache, *shard, change));
+        changes
+            .records
+            .iter()
+            .try_for_each(apply)
+            .ok_or_else(|| Error::Damaged("the journal has an impossible record".into()))?;
         let indexed = context.shards().try_for_each(|shard| maps.space(shard).build_index());
         indexed.ok_or_else(|| Error::Damaged("two leaves map the same part of a volume".into()))?;
 
@@ -120,8 +132,39 @@ impl Lane {
             workers: Census::default(),
             checkpointer: Census::default(),
             checkpointer_stopping: Cell::new(false),
-            checkpointed: Signal::new(),
+            tables_turn: Semaphore::new(1),
+            checkpoints: Cell::new(0),
+            sweeps: RefCell::default(),
         })
+    }
+}
+
+/// What the journal has besides the changes to slots. They wait for those, as the cache may have a page.
+#[derive(Default)]
+struct Changes {
+    records: Vec<(Shard, Change)>,
+    /// For each page that changes, whether replay needs what the HDDs have of it.
+    leaves: BTreeMap<PageId, bool>,
+    sums: BTreeMap<PageId, bool>,
+    stashed: Vec<Stashed>,
+}
+
+impl Changes {
+    fn note(&mut self, shard: Shard, change: &Change) {
+        match change {
+            Change::Insert { .. } | Change::Remove { .. } | Change::Clean { .. } => return,
+            Change::Stashed { page, .. } => return self.stashed.push(*page),
+            Change::Settled { batch, .. } => return self.stashed.retain(|page| page.batch != *batch),
+            Change::NewLeaf { leaf, .. } => _ = self.leaves.entry(PageId(shard, leaf.get())).or_insert(false),
+            Change::Map { update, .. } => {
+                _ = self.leaves.entry(PageId(shard, update.leaf.get())).or_insert(true)
+            }
+            _ => {
+                _ = Sums::page_changed_by(shard, change)
+                    .map(|(page, is_needed)| self.sums.entry(page).or_insert(is_needed))
+            }
+        }
+        self.records.push((shard, *change));
     }
 }
 
@@ -135,15 +178,18 @@ pub async fn recover_slots(
     let mut tables = Vec::new();
     for shard in context.shards() {
         let (mut table, pages) = (SlotTable::empty(&context.geometry), context.geometry.slot_table_pages());
-        read_table(&context.ssd, context.area(Kind::Slots, shard), pages, |page, payload| {
-            table.load_page(page, payload)
-        })
-        .await?;
+        let loaded =
+            load_table(context, Kind::Slots, shard, pages, |page, payload| table.load_page(page, payload))
+                .await;
+        // The pool can do without a read cache, and is then recovered again.
+        loaded.inspect_err(|error| {
+            (!context.geometry.write_cache).then(|| context.groups.ssd.fail_all(error)).unwrap_or(())
+        })?;
         tables.push(table);
     }
     replay(context, epoch, |shard, change| {
         notice(shard, change);
-        tables[context.place_of(shard)].replay(change)
+        if context.geometry.has_cache() { tables[context.place_of(shard)].replay(change) } else { Some(()) }
     })
     .await?;
     Ok(tables)
@@ -167,41 +213,62 @@ async fn replay(
     Ok(())
 }
 
-async fn load_space(context: &Context, shard: Shard) -> Result<Space, Error> {
-    let (hdd, geometry, area) = (&context.hdd, &context.geometry, |kind| context.area(kind, shard));
-    let mut directory_pages = 0;
-    read_table(hdd, area(Kind::MapHeader), 1, |_, payload| {
+async fn load_table(
+    context: &Context,
+    kind: Kind,
+    shard: Shard,
+    pages: u32,
+    load: impl FnMut(u32, &Page) -> Option<()>,
+) -> Result<(), Error> {
+    let table = context.table(kind, shard);
+    read_table(context.groups.homes(table), table, pages, load).await
+}
+
+async fn load_shard(context: &Context, shard: Shard) -> Result<(Space, Occupancy), Error> {
+    let (rows, mut directory_pages) = (context.geometry.rows, 0);
+    load_table(context, Kind::MapHeader, shard, 1, |_, payload| {
         directory_pages = table::entries::<MapHeader>(payload)[0].directory_pages.get();
-        (directory_pages <= geometry.directory_pages_max()).then_some(())
+        (directory_pages <= table_pages(Kind::Directory, rows)).then_some(())
     })
     .await?;
-    let mut space = Space::unloaded(geometry, directory_pages);
-    read_table(hdd, area(Kind::Allocation), geometry.allocation_pages(), |page, payload| {
-        space.load_allocation(page, payload)
-    })
-    .await?;
-    read_table(hdd, area(Kind::Directory), directory_pages, |page, payload| {
+    let (mut space, mut occupancy) =
+        (Space::unloaded(&context.groups.layout, directory_pages), Occupancy::empty(rows));
+    let pages = table_pages(Kind::Allocation, rows);
+    load_table(context, Kind::Allocation, shard, pages, |page, payload| space.load_allocation(page, payload))
+        .await?;
+    load_table(context, Kind::Occupancy, shard, pages, |page, payload| occupancy.load_page(page, payload))
+        .await?;
+    load_table(context, Kind::Directory, shard, directory_pages, |page, payload| {
         space.load_directory(page, payload)
     })
     .await?;
-    Ok(space)
+    Ok((space, occupancy))
 }
 
-async fn load_leaves(context: &Context, maps: &Maps, leaves: BTreeMap<LeafId, bool>) -> Result<(), Error> {
-    let load = async |leaf: LeafId| {
-        let damaged = || Error::Damaged(format!("leaf {} of shard {} is unreadable", leaf.1, leaf.0.0));
-        if leaf.1 >= context.geometry.rows {
+async fn load_pages(
+    context: &Context,
+    cache: &Cache,
+    paged: &Paged,
+    pages: BTreeMap<PageId, bool>,
+) -> Result<(), Error> {
+    let load = async |id: PageId| {
+        let damaged = || {
+            Error::Damaged(format!(
+                "page {} of shard {}'s {:?} table is unreadable",
+                id.1, id.0.0, paged.kind
+            ))
+        };
+        if id.1 >= table_pages(paged.kind, context.geometry.rows) {
             return Err(damaged());
         }
-        maps.load(leaf, CachingPolicy::NONE)
-            .await
-            .map_err(|failure| if failure == Failure::Checksum { damaged() } else { failure.into() })?;
-        maps.mark_changed(leaf);
+        let loaded = paged.load(cache, id, CachingPolicy::NONE).await;
+        loaded.map_err(|failure| if failure == Failure::Checksum { damaged() } else { failure.into() })?;
+        paged.change(cache, id, |_| ());
         Ok(())
     };
-    let needed = futures::stream::iter(leaves).filter_map(async |(leaf, needed)| needed.then_some(leaf));
+    let needed = futures::stream::iter(pages).filter_map(async |(page, needed)| needed.then_some(page));
     // Every load is awaited, also after a failure, since I/O in flight must not be dropped.
     let results: Vec<Result<(), Error>> =
-        needed.map(load).buffer_unordered(LEAF_LOADS_IN_FLIGHT).collect().await;
+        needed.map(load).buffer_unordered(PAGE_LOADS_IN_FLIGHT).collect().await;
     results.into_iter().collect()
 }

@@ -1,37 +1,67 @@
-//! Reading and writing the pages of a table.
+//! Reading and writing the pages of a table. `homes` gives each page's group, and its page in that group's
+//! metadata zone.
 
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
 use crate::Error;
-use crate::address::{BLOCK_BYTES, block_bytes};
-use crate::format::table::{Area, Page};
-use crate::group::{Group, persist};
+use crate::address::{BLOCK_BYTES, SECTOR_BYTES, block_bytes};
+use crate::format::table::{Page, Stamp, Table};
+use crate::raid::{COPIED_PAGES_MAX, Group, Reach, persist};
 
-const BATCH_PAGES: usize = 256;
+/// Reads the newest of each sector of some pages of one group, and returns how many copies it repaired.
+pub async fn read_pages<'a>(
+    homes: impl Fn(u32) -> (&'a Group, u64),
+    table: Table,
+    pages: impl Iterator<Item = u32> + Clone,
+    into: &mut [u8],
+) -> Result<u64, IoError> {
+    let Some((group, _)) = pages.clone().next().map(&homes) else { return Ok(0) };
+    let stamp = |position, index, sector: &[u8]| table.stamp_of(pages.clone().nth(position)?, index, sector);
+    group
+        .read_copies(
+            group.placement.metadata,
+            pages.clone().map(|page| homes(page).1),
+            into,
+            SECTOR_BYTES,
+            stamp,
+        )
+        .await
+}
+
+/// Returns `None` for a page that is damaged.
+pub async fn read_page<'a>(
+    homes: impl Fn(u32) -> (&'a Group, u64),
+    table: Table,
+    page: u32,
+) -> Result<Option<Page>, IoError> {
+    let mut data = Buffer::recycled(BLOCK_BYTES);
+    persist(async || read_pages(&homes, table, page..page + 1, &mut data).await).await?;
+    Ok(table.decode(page, &data))
+}
 
 /// Gives `load` the first `pages` pages of a table. It returns `None` for one that makes no sense.
-pub async fn read_table(
-    group: &Group,
-    area: Area,
+pub async fn read_table<'a>(
+    homes: impl Fn(u32) -> (&'a Group, u64),
+    table: Table,
     pages: u32,
     mut load: impl FnMut(u32, &Page) -> Option<()>,
 ) -> Result<(), Error> {
-    let mut data = Buffer::recycled(pages.min(4 * BATCH_PAGES as u32) as usize * BLOCK_BYTES);
-    for first in (0..pages).step_by(4 * BATCH_PAGES) {
-        let batch = (first..pages).take(4 * BATCH_PAGES);
-        persist(async || {
-            group.read_blocks(batch.clone().map(|page| area.offset(page)).enumerate(), &mut data).await
-        })
-        .await?;
+    let (mut data, mut first) = (Buffer::recycled(COPIED_PAGES_MAX.min(pages as usize) * BLOCK_BYTES), 0);
+    while first < pages {
+        let together =
+            (first..pages).take(COPIED_PAGES_MAX).take_while(|page| homes(*page).0.id == homes(first).0.id);
+        let batch = first..first + together.count() as u32;
+        persist(async || read_pages(&homes, table, batch.clone(), &mut data).await).await?;
+        first = batch.end;
         for (page, block) in batch.zip(data.chunks(BLOCK_BYTES)) {
             let damaged = || {
                 Error::Damaged(format!(
                     "page {page} of shard {}'s {:?} table is unreadable",
-                    area.shard.0, area.kind
+                    table.shard.0, table.kind
                 ))
             };
-            area.decode(page, block).and_then(|payload| load(page, &payload)).ok_or_else(damaged)?;
+            table.decode(page, block).and_then(|payload| load(page, &payload)).ok_or_else(damaged)?;
         }
     }
     Ok(())
@@ -39,40 +69,55 @@ pub async fn read_table(
 
 /// Writes tables in batches.
 pub struct TableWriter {
-    offsets: Vec<u64>,
+    pub stamp: Stamp,
+    pages: Vec<u32>,
     data: Buffer,
 }
 
 impl TableWriter {
-    pub fn new() -> Self {
-        Self { offsets: Vec::with_capacity(BATCH_PAGES), data: Buffer::recycled(BATCH_PAGES * BLOCK_BYTES) }
+    pub fn new(stamp: Stamp) -> Self {
+        Self {
+            stamp,
+            pages: Vec::with_capacity(COPIED_PAGES_MAX),
+            data: Buffer::recycled(COPIED_PAGES_MAX * BLOCK_BYTES),
+        }
     }
 
     /// Writes the pages that `next` gives, in ascending order: it is told the least number it may return.
     /// `barrier` runs between taking a batch and writing it. Nothing is flushed.
-    pub async fn write(
+    pub async fn write<'a>(
         &mut self,
-        group: &Group,
-        area: Area,
+        homes: impl Fn(u32) -> (&'a Group, u64),
+        table: Table,
         mut next: impl FnMut(u32) -> Option<(u32, Page)>,
         barrier: impl AsyncFn() -> Result<(), IoError>,
     ) -> Result<(), IoError> {
         let mut from = 0;
         loop {
-            self.offsets.clear();
-            while self.offsets.len() < BATCH_PAGES
+            self.pages.clear();
+            while self.pages.len() < COPIED_PAGES_MAX
                 && let Some((page, payload)) = next(from)
             {
-                area.encode(page, &payload, &mut self.data[block_bytes(self.offsets.len())]);
-                self.offsets.push(area.offset(page));
+                table.encode(page, self.stamp, &payload, &mut self.data[block_bytes(self.pages.len())]);
+                self.pages.push(page);
                 from = page + 1;
             }
-            if self.offsets.is_empty() {
+            if self.pages.is_empty() {
                 return Ok(());
             }
             barrier().await?;
-            persist(async || group.write_blocks(self.offsets.iter().copied().enumerate(), &self.data).await)
+            let mut written = 0;
+            for pages in self.pages.chunk_by(|a, b| homes(*a).0.id == homes(*b).0.id) {
+                let (group, places) =
+                    (homes(pages[0]).0, (written..).zip(pages.iter().map(|page| homes(*page).1)));
+                persist(async || {
+                    group
+                        .write_copies(group.placement.metadata, places.clone(), &self.data, Reach::Both)
+                        .await
+                })
                 .await?;
+                written += pages.len();
+            }
             tierline_reactor::yield_now().await;
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use tierline_reactor::device::Device;
+use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::{random, time};
 
 use super::{BEAT_INTERVAL, Keeper, SILENCE};
@@ -69,21 +69,34 @@ impl<'a> Survey<'a> {
     }
 
     pub async fn check_silent(&self) -> Result<(), Error> {
-        self.check_unchanged(|old, new| old == new).await
+        self.check_unchanged(|old, new| {
+            is_as_before(old.claim, new.claim) && is_as_before(old.beat, new.beat)
+        })
+        .await
     }
 
-    /// Takes the pool, which these must be all the devices of.
-    pub async fn claim(self, own: Identity, witnesses: &[Arc<dyn Device>]) -> Result<Keeper, Error> {
+    /// Takes the pool, which these must be all the sound devices of.
+    pub async fn claim(self, own: Identity) -> Result<Keeper, Error> {
         self.await_vacancy(&own).await?;
         let mark = Mark { author: own, count: u64::from_le_bytes(random::bytes()), released: false };
         self.write_all(CLAIM_OFFSET, mark).await?;
-        self.check_unchanged(|old, new| old.beat == new.beat).await?;
+        self.check_unchanged(|old, new| is_as_before(old.beat, new.beat)).await?;
 
         // Of several nodes that got this far, at most one finds its own claim on every device.
         let began = time::now();
         self.write_all(BEAT_OFFSET, mark).await?;
-        self.check_unchanged(|_, new| new.claim == Page::Marked(mark)).await?;
-        Ok(Keeper::start(witnesses, mark, began))
+        let now = Survey::take(self.devices).await?;
+        for ((old, new), device) in self.marks.iter().zip(&now.marks).zip(self.devices) {
+            match new.claim {
+                Page::Marked(claim) if claim == mark => {}
+                Page::Marked(claim) if new.claim != old.claim && claim.author != own => {
+                    return Err(Error::Held(claim.author.name()));
+                }
+                // It has lost the write.
+                _ => return Err(Error::Device { device: device.name().into(), error: IoError::IO }),
+            }
+        }
+        Ok(Keeper::start(mark, began))
     }
 
     async fn write_all(&self, offset: u64, mark: Mark) -> Result<(), Error> {
@@ -101,4 +114,9 @@ impl<'a> Survey<'a> {
             None => Ok(()),
         }
     }
+}
+
+/// No node writes a damaged page, so one that has decayed is no sign of life.
+fn is_as_before(old: Page, new: Page) -> bool {
+    new == old || new == Page::Damaged
 }

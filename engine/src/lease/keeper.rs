@@ -1,5 +1,9 @@
 //! Renewing the lease of an open pool.
+//!
+//! Another node may open the pool without some of its devices. So beats count only when they are on so many of a
+//! set that it cannot do without them all.
 
+use std::cell::Cell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
@@ -12,9 +16,11 @@ use super::{BEAT_INTERVAL, Lease, POLL_INTERVAL, TERM};
 use crate::address::BLOCK_BYTES;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark, Page};
 use crate::pool::head::write;
+use crate::raid::{Drive, Roster, Set};
 
-/// One device takes the beats, and the others stand by for when it fails or hangs.
-const WITNESSES_MAX: usize = 3;
+/// One set takes the beats, and the others stand by for when it fails or hangs.
+const SETS_MAX: usize = 3;
+const MISSED_BEATS_MAX: u32 = 2;
 
 /// Beats until it is dropped.
 pub struct Keeper {
@@ -23,87 +29,138 @@ pub struct Keeper {
     witnesses: Vec<Rc<Witness>>,
 }
 
-struct Witness {
-    channel: Rc<dyn Channel>,
-    lease: Arc<Lease>,
-    claim: Mark,
+/// A set of drives, and when the last beat that each confirmed began.
+struct Panel {
+    roster: Arc<Roster>,
+    set: Set,
+    confirmed: Vec<Cell<Option<Instant>>>,
     stands_by: bool,
 }
 
+struct Witness {
+    panel: Rc<Panel>,
+    seat: usize,
+    channel: Rc<dyn Channel>,
+    claim: Mark,
+}
+
 impl Keeper {
-    pub(super) fn start(devices: &[Arc<dyn Device>], claim: Mark, beat_began: Instant) -> Self {
-        Self::with_lease(Lease::until((beat_began + TERM).0, u64::MAX), claim, devices)
+    /// It does not beat until [`Self::on`].
+    pub(super) fn start(claim: Mark, beat_began: Instant) -> Self {
+        Self { lease: Lease::until((beat_began + TERM).0, u64::MAX), claim, witnesses: Vec::new() }
     }
 
-    /// A keeper of the same lease that beats on other devices.
-    pub fn on(&self, devices: &[Arc<dyn Device>]) -> Self {
-        Self::with_lease(self.lease.clone(), self.claim, devices)
+    /// A keeper of the same lease that beats on these.
+    pub fn on(&self, roster: &Arc<Roster>, sets: Vec<Set>) -> Self {
+        let (mut witnesses, last) = (Vec::new(), sets.len() - 1);
+        // With the last among them, a pool with a cache has some that are not SSDs.
+        for (index, set) in
+            sets.into_iter().enumerate().filter(|(index, _)| *index < SETS_MAX - 1 || *index == last)
+        {
+            let confirmed = vec![Cell::new(None); set.drives.len()];
+            let panel = Rc::new(Panel { roster: roster.clone(), set, confirmed, stands_by: index > 0 });
+            for (seat, drive) in panel.set.drives.iter().enumerate() {
+                let witness = Rc::new(Witness {
+                    panel: panel.clone(),
+                    seat,
+                    channel: drive.channel(),
+                    claim: self.claim,
+                });
+                spawn(beat_continually(Rc::downgrade(&witness)));
+                witnesses.push(witness);
+            }
+        }
+        Self { lease: self.lease.clone(), claim: self.claim, witnesses }
     }
 
-    fn with_lease(lease: Arc<Lease>, claim: Mark, devices: &[Arc<dyn Device>]) -> Self {
-        let witness = |(index, device): (usize, &Arc<dyn Device>)| {
-            let witness = Rc::new(Witness {
-                channel: device.channel(),
-                lease: lease.clone(),
-                claim,
-                stands_by: index > 0,
-            });
-            spawn(beat_continually(Rc::downgrade(&witness)));
-            witness
-        };
-        // With the last among them, a pool with a cache has one that is not an SSD.
-        let last = devices.len() - 1;
-        let witnesses =
-            devices.iter().enumerate().filter(|(index, _)| *index < WITNESSES_MAX - 1 || *index == last);
-        Self { witnesses: witnesses.map(witness).collect(), lease, claim }
-    }
-
-    /// Ends the beats, and waits for any in flight.
+    /// Ends the beats, and waits for any in flight to a drive that has not failed.
     pub async fn stop(&mut self) {
         let witnesses: Vec<_> = self.witnesses.drain(..).map(|witness| Rc::downgrade(&witness)).collect();
-        while witnesses.iter().any(|witness| witness.strong_count() > 0) {
+        while witnesses.iter().filter_map(Weak::upgrade).any(|witness| !witness.drive().is_failed()) {
             time::sleep(POLL_INTERVAL).await;
         }
     }
 
     /// Lets any node have the pool without waiting. No write may be in flight.
-    pub async fn release<'a>(mut self, devices: impl Iterator<Item = &'a Arc<dyn Device>>) {
+    pub async fn release(mut self, devices: Vec<Arc<dyn Device>>) {
         self.stop().await;
         if !self.lease.is_lost() {
             self.lease.lose();
             let page = Mark { released: true, ..self.claim }.encode();
             // If a device fails, the next node only has to wait.
-            join_all(devices.map(async |device| write(&**device, &[(BEAT_OFFSET, &page)]).await)).await;
+            join_all(devices.iter().map(async |device| write(&**device, &[(BEAT_OFFSET, &page)]).await))
+                .await;
         }
     }
 }
 
 async fn beat_continually(witness: Weak<Witness>) {
     let mut page = Buffer::zeroed(BLOCK_BYTES);
-    let mut count = u64::from_le_bytes(random::bytes());
-    loop {
-        let Some(witness) = witness.upgrade().filter(|witness| !witness.lease.is_lost()) else { return };
-        if !witness.stands_by || witness.lease.remaining() < TERM - 2 * BEAT_INTERVAL {
-            // A beat that fails renews nothing, which is all that it needs to do.
-            let _ = witness.beat(count, &mut page).await;
+    let (mut count, mut missed) = (u64::from_le_bytes(random::bytes()), 0);
+    let is_of_use =
+        |witness: &Rc<Witness>| !witness.panel.roster.lease.is_lost() && !witness.drive().is_failed();
+    while let Some(witness) = witness.upgrade().filter(is_of_use) {
+        let roster = witness.panel.roster.clone();
+        if witness.is_due() {
+            let beat = witness.beat(count, &mut page).await;
+            missed = if beat.is_ok() { 0 } else { missed + 1 };
+            if let Err(error) = beat
+                && (missed > MISSED_BEATS_MAX || error == IoError::TIMEDOUT)
+            {
+                roster.fail(witness.drive(), format_args!("it does not answer: {error}"));
+            }
         }
         drop(witness);
+        if !roster.is_recorded() {
+            // This must not hold up the beats, which it may need. The next one tries again.
+            spawn(async move { _ = roster.record_unless_begun().await });
+        }
         count = count.wrapping_add(1);
         time::sleep(BEAT_INTERVAL).await;
     }
 }
 
+impl Panel {
+    /// How many drives have to confirm. Failures count once another node would learn of them.
+    fn quorum(&self) -> usize {
+        let failures = self.set.failures();
+        (self.set.tolerance + 1).saturating_sub(if self.roster.is_recorded() { failures } else { 0 }).max(1)
+    }
+
+    fn confirm(&self, seat: usize, began: Instant) {
+        self.confirmed[seat].set(Some(began));
+        self.roster.lease.note_beat(began);
+        let sound = self.set.drives.iter().zip(&self.confirmed).filter(|(drive, _)| !drive.is_failed());
+        let (beats, quorum) = (sound.filter_map(|(_, began)| began.get()), self.quorum());
+        let agreed =
+            beats.clone().filter(|began| beats.clone().filter(|other| other >= began).count() >= quorum);
+        agreed.max().inspect(|began| self.roster.lease.renew(*began));
+    }
+}
+
 impl Witness {
+    fn drive(&self) -> &Drive {
+        &self.panel.set.drives[self.seat]
+    }
+
+    fn is_due(&self) -> bool {
+        let Panel { roster, set, stands_by, .. } = &*self.panel;
+        let ahead = set.drives[..self.seat].iter().filter(|drive| !drive.is_failed()).count();
+        (!stands_by && ahead < self.panel.quorum()) || roster.lease.remaining() < TERM - 2 * BEAT_INTERVAL
+    }
+
     async fn beat(&self, count: u64, page: &mut [u8]) -> Result<(), IoError> {
-        let began = time::now();
+        let (began, lease) = (time::now(), &self.panel.roster.lease);
         Mark { count, ..self.claim }.encode_into(page);
         self.channel.write(BEAT_OFFSET, page).await?;
         self.channel.read(CLAIM_OFFSET, page).await?;
         match Page::decode(page) {
-            Page::Marked(claim) if claim == self.claim => self.lease.renew(began),
+            Page::Marked(claim) if claim.author == self.claim.author => self.panel.confirm(self.seat, began),
+            Page::Marked(_) => lease.lose(),
             // It cannot hide another node's claim, as we have not been silent for long enough.
-            Page::Damaged if self.lease.is_valid() => self.lease.renew(began),
-            _ => self.lease.lose(),
+            _ if lease.is_valid() => self.panel.confirm(self.seat, began),
+            _ if self.panel.roster.fail(self.drive(), "its claim is unreadable") => {}
+            _ => lease.lose(),
         }
         Ok(())
     }

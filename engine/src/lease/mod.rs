@@ -33,11 +33,18 @@ pub struct Lease {
     /// It counts from the first wait, and not from the expiry, which a suspended machine sleeps through.
     awaited_since: AtomicU64,
     lost_at: AtomicU64,
+    /// As `expires`, if one device were enough.
+    heard_until: AtomicU64,
 }
 
 impl Lease {
     fn until(expires: u64, lost_at: u64) -> Arc<Self> {
-        Arc::new(Self { expires: expires.into(), awaited_since: u64::MAX.into(), lost_at: lost_at.into() })
+        Arc::new(Self {
+            expires: expires.into(),
+            awaited_since: u64::MAX.into(),
+            lost_at: lost_at.into(),
+            heard_until: expires.into(),
+        })
     }
 
     /// For devices that belong to no pool.
@@ -65,7 +72,16 @@ impl Lease {
     /// Returns at a moment when no other node can have the pool. It comes before each write to a device, and
     /// before each answer to a host.
     pub async fn hold(&self) -> Result<(), IoError> {
-        while !self.is_valid() {
+        self.hold_until(&self.expires).await
+    }
+
+    /// The same for saying that devices have failed, which may be why the lease has run out.
+    pub async fn hold_in_part(&self) -> Result<(), IoError> {
+        self.hold_until(&self.heard_until).await
+    }
+
+    async fn hold_until(&self, end: &AtomicU64) -> Result<(), IoError> {
+        while time::now().0 >= end.load(Relaxed) {
             let now = time::now();
             let waited = now - Instant(self.awaited_since.fetch_min(now.0, Relaxed));
             if waited >= PATIENCE || now - Instant(self.lost_at.load(Relaxed)) >= GRACE {
@@ -84,7 +100,14 @@ impl Lease {
         }
     }
 
+    fn note_beat(&self, began: Instant) {
+        if !self.is_lost() {
+            self.heard_until.fetch_max((began + TERM).0, Relaxed);
+        }
+    }
+
     fn lose(&self) {
+        self.heard_until.store(0, Relaxed);
         self.expires.store(0, Relaxed);
         self.lost_at.fetch_min(time::now().0, Relaxed);
     }

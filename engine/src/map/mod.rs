@@ -5,27 +5,23 @@
 //! reactor from the map to the devices. The directory of leaves is in memory; the leaves are paged in
 //! through the cache.
 
-mod leaves;
 mod space;
 
 use std::cell::{RefCell, RefMut};
 use std::ops::Range;
 use std::rc::Rc;
 
-use rustc_hash::FxHashSet;
 use tierline_policies::caching::CachingPolicy;
-use tierline_reactor::Buffer;
-use tierline_reactor::sync::Signal;
 
-use self::leaves::Leaves;
 pub use self::space::Space;
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard, Span};
-use crate::cache::{Cache, Hint};
+use crate::address::{BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard};
+use crate::cache::Cache;
 use crate::format::journal::{Change, MapAction, MapUpdate};
-use crate::format::table::{Kind, LEAF_ENTRIES, LeafEntry};
+use crate::format::table::{self, DirectoryEntry, Kind, LEAF_ENTRIES, LeafEntry, Page};
 use crate::format::{Volume, VolumeId};
 use crate::lane::Context;
+use crate::paged::{PageId, Paged};
 
 /// A chunk of a volume, as the shard that maps it knows it.
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +49,14 @@ impl VolumeChunk {
         (u64::from(self.row) * u64::from(shards) + u64::from(column)) * CHUNK_BYTES as u64
     }
 
+    /// The chunks that a leaf maps, each with its entry there.
+    pub fn of_leaf(shard: Shard, leaf: DirectoryEntry) -> impl Iterator<Item = (usize, Self)> {
+        (0..LEAF_ENTRIES).filter(move |index| leaf.mapped.get() >> index & 1 != 0).map(move |index| {
+            let row = leaf.number.get().wrapping_mul(LEAF_ENTRIES as u32).wrapping_add(index as u32);
+            (index, Self { volume: VolumeId(leaf.volume.get()), shard, row })
+        })
+    }
+
     pub fn lock_key(self) -> u64 {
         (u64::from(self.volume.0) << 32 | u64::from(self.row)) ^ u64::from(self.shard.0) << 58
     }
@@ -72,10 +76,6 @@ fn rotation(volume: &Volume, row: u32) -> u32 {
     (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b) >> 26
 }
 
-/// A leaf's place in its shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LeafId(pub Shard, pub u32);
-
 #[derive(Clone, Copy, Debug)]
 pub struct Mapping {
     pub chunk: PoolChunk,
@@ -88,9 +88,7 @@ pub struct Maps {
     cache: Rc<Cache>,
     /// For each of the lane's shards.
     spaces: Vec<RefCell<Space>>,
-    pub leaves: RefCell<Leaves>,
-    loading: RefCell<FxHashSet<LeafId>>,
-    loaded: Signal,
+    pub leaves: Paged,
 }
 
 impl Maps {
@@ -99,14 +97,7 @@ impl Maps {
 
     pub fn new(lane: Rc<Context>, cache: Rc<Cache>, spaces: Vec<Space>, leaves_wanted: usize) -> Self {
         let spaces = spaces.into_iter().map(RefCell::new).collect();
-        Self {
-            lane,
-            cache,
-            spaces,
-            leaves: RefCell::new(Leaves::new(leaves_wanted)),
-            loading: RefCell::default(),
-            loaded: Signal::new(),
-        }
+        Self { lane, cache, spaces, leaves: Paged::new(Kind::Leaf, leaves_wanted) }
     }
 
     pub fn space(&self, shard: Shard) -> RefMut<'_, Space> {
@@ -117,10 +108,12 @@ impl Maps {
     pub async fn get(&self, at: VolumeChunk, policy: CachingPolicy) -> Result<Option<Mapping>, Failure> {
         loop {
             let Some(leaf) = self.space(at.shard).leaf_mapping(at) else { return Ok(None) };
-            let entry = self.leaves.borrow_mut().entry(LeafId(at.shard, leaf), at.entry());
+            let entry = self
+                .leaves
+                .look(PageId(at.shard, leaf), |page| table::entries::<LeafEntry>(page)[at.entry()]);
             match entry {
                 Some(entry) => return self.mapping(at.shard, &entry).map(Some),
-                None => self.load(LeafId(at.shard, leaf), policy).await?,
+                None => self.leaves.load(&*self.cache, PageId(at.shard, leaf), policy).await?,
             }
         }
     }
@@ -146,9 +139,9 @@ impl Maps {
             }
             let leaf = self.space(at.shard).leaf_of(at);
             if let Some(leaf) =
-                leaf.map(|leaf| LeafId(at.shard, leaf)).filter(|leaf| !self.leaves.borrow().contains(*leaf))
+                leaf.map(|leaf| PageId(at.shard, leaf)).filter(|leaf| !self.leaves.contains(*leaf))
             {
-                self.load(leaf, policy).await?;
+                self.leaves.load(&*self.cache, leaf, policy).await?;
                 continue;
             }
             if !may_allocate() {
@@ -177,9 +170,9 @@ impl Maps {
         blocks: Range<usize>,
         action: MapAction,
         policy: CachingPolicy,
-    ) -> Result<Option<Mapping>, Failure> {
-        let Some(old) = self.get(at, policy).await? else { return Ok(None) };
-        let Some(leaf) = self.space(at.shard).leaf_of(at) else { return Ok(None) };
+    ) -> Result<(), Failure> {
+        let Some(old) = self.get(at, policy).await? else { return Ok(()) };
+        let Some(leaf) = self.space(at.shard).leaf_of(at) else { return Ok(()) };
         let emptied =
             action == MapAction::Discard && old.written.without(BlockSet::of(blocks.clone())).is_empty();
         self.commit_update(
@@ -192,7 +185,17 @@ impl Maps {
         if emptied {
             self.space(at.shard).reindex(leaf, at, true);
         }
-        Ok(Some(old))
+        Ok(())
+    }
+
+    /// Gives a mapped chunk the row that was `claimed`, with all its blocks written. The caller has loaded its leaf
+    /// since the last await.
+    pub fn relocate(&self, at: VolumeChunk, old_row: u32, claimed: u32) {
+        let leaf = self.space(at.shard).leaf_of(at).expect("the chunk is mapped");
+        self.lane.journal.together(|| {
+            self.commit_update(at, leaf, old_row, 0..CHUNK_BLOCKS, MapAction::Release);
+            self.commit_update(at, leaf, claimed, 0..CHUNK_BLOCKS, MapAction::SequentialWrite);
+        });
     }
 
     fn commit_update(&self, at: VolumeChunk, leaf: u32, row: u32, blocks: Range<usize>, action: MapAction) {
@@ -205,7 +208,7 @@ impl Maps {
     fn commit(&self, shard: Shard, change: Change) {
         self.apply(shard, &change).expect("the lane's own changes are in range");
         self.lane.journal.append(shard, change);
-        if self.leaves.borrow().needs_checkpoint() {
+        if self.leaves.needs_checkpoint() {
             self.lane.journal.filling.notify();
         }
     }
@@ -213,53 +216,36 @@ impl Maps {
     /// Applies a record, now or in replay, if it is about maps. Its leaf is in memory or is new. Returns
     /// `None` if the record is impossible.
     pub fn apply(&self, shard: Shard, change: &Change) -> Option<()> {
-        let leaf = match change {
+        match change {
             Change::NewLeaf { leaf, volume, number, .. } => {
                 self.space(shard).assign_leaf(leaf.get(), *volume, *number)?;
-                self.leaves.borrow_mut().insert(LeafId(shard, leaf.get()), &[0; _]);
-                LeafId(shard, leaf.get())
+                self.leaves.insert(&*self.cache, PageId(shard, leaf.get()), &[0; _]);
+                self.leaves.change(&*self.cache, PageId(shard, leaf.get()), |_| ())
             }
             Change::Map { update, .. } => {
                 self.space(shard).apply(update)?;
-                self.leaves.borrow_mut().apply(LeafId(shard, update.leaf.get()), update)?;
-                LeafId(shard, update.leaf.get())
+                self.leaves.change(&*self.cache, PageId(shard, update.leaf.get()), |page| {
+                    update_leaf(page, update)
+                })?
             }
-            _ => return Some(()),
-        };
-        self.mark_changed(leaf);
-        Some(())
-    }
-
-    /// Keeps a leaf in memory until a checkpoint has written it. That write goes straight to the HDDs, so
-    /// the cache's copy is dropped now, while there is journal room to say so.
-    pub fn mark_changed(&self, leaf: LeafId) {
-        if self.leaves.borrow_mut().mark_changed(leaf) {
-            let (chunk, block) = self.place_of(leaf);
-            self.cache.discard(chunk, block..block + 1);
+            _ => Some(()),
         }
     }
+}
 
-    /// Reads a leaf that is in use and not in memory, so that nothing can change it meanwhile. If another
-    /// task is at it, this only waits for that one, and the caller has to look again.
-    pub async fn load(&self, leaf: LeafId, policy: CachingPolicy) -> Result<(), Failure> {
-        if !self.loading.borrow_mut().insert(leaf) {
-            self.loaded.until(|| !self.loading.borrow().contains(&leaf)).await;
-            return Ok(());
+fn update_leaf(page: &mut Page, update: &MapUpdate) -> Option<()> {
+    let entry: &mut LeafEntry = table::entries_mut(page).get_mut(usize::from(update.entry))?;
+    if update.action == MapAction::Release {
+        *entry = LeafEntry::default();
+        return Some(());
+    }
+    entry.row = update.row;
+    let blocks = BlockSet::of(update.first.get().into()..update.end.get().into());
+    let (written, random) = (update.action != MapAction::Discard, update.action == MapAction::RandomWrite);
+    for (words, on) in [(&mut entry.written, written), (&mut entry.random, random)] {
+        for (word, bits) in words.iter_mut().zip(blocks.0) {
+            word.set(if on { word.get() | bits } else { word.get() & !bits });
         }
-        let ((chunk, block), mut data) = (self.place_of(leaf), Buffer::recycled(BLOCK_BYTES));
-        let (span, wanted) = (Span::whole(block..block + 1), BlockSet::of(block..block + 1));
-        let read = self.cache.read(chunk, span, wanted, Hint::metadata(policy), &mut data).await;
-        self.loading.borrow_mut().remove(&leaf);
-        self.loaded.notify();
-        read?;
-        let page = self.lane.area(Kind::Leaf, leaf.0).decode(leaf.1, &data).ok_or(Failure::Checksum);
-        let page = page.inspect_err(|_| self.lane.note_damage("a page of a volume map"))?;
-        self.leaves.borrow_mut().insert(leaf, &page);
-        Ok(())
     }
-
-    fn place_of(&self, leaf: LeafId) -> (PoolChunk, usize) {
-        let block = self.lane.geometry.leaf_block(leaf.1);
-        (PoolChunk { shard: leaf.0, row: block.row() }, block.within_chunk())
-    }
+    Some(())
 }

@@ -8,14 +8,22 @@ use zerocopy::little_endian::{U32, U64};
 
 use super::VolumeChunk;
 use crate::bitmap::Bitmap;
+use crate::format::VolumeId;
 use crate::format::journal::{MapAction, MapUpdate};
-use crate::format::table::{self, DirectoryEntry, ENTRIES_PER_PAGE, LEAF_ENTRIES, PAYLOAD_BYTES, Page};
-use crate::format::{Geometry, VolumeId};
+use crate::format::layout::{Layout, table_pages};
+use crate::format::table::{self, DirectoryEntry, ENTRIES_PER_PAGE, Kind, LEAF_ENTRIES, PAYLOAD_BYTES, Page};
 
 const WORDS_PER_PAGE: usize = PAYLOAD_BYTES / 8;
+const CLAIMS_MAX: usize = 64;
+/// Claims leave this many rows for new chunks.
+const UNCLAIMED_ROWS_MIN: usize = 16;
 
 pub struct Space {
-    data_rows: Range<u32>,
+    rows: u32,
+    /// Of each HDD group.
+    data_rows: Vec<Range<u32>>,
+    /// Free rows that are being filled, to replace chunks that are overwritten whole.
+    claimed: Vec<u32>,
     free_rows: Bitmap,
     changed_allocation: Bitmap,
     /// Whole pages of it.
@@ -32,13 +40,16 @@ pub struct Space {
 
 impl Space {
     /// Every page of the allocation table, and `directory_pages` of the directory, are still to be loaded.
-    pub fn unloaded(geometry: &Geometry, directory_pages: u32) -> Self {
+    pub fn unloaded(layout: &Layout, directory_pages: u32) -> Self {
+        let rows = layout.bands.last().map_or(0, |band| band.rows.end);
         Self {
-            data_rows: geometry.metadata_rows()..geometry.rows,
-            free_rows: Bitmap::empty(geometry.rows as usize),
-            changed_allocation: Bitmap::empty(geometry.allocation_pages() as usize),
+            rows,
+            data_rows: layout.bands.iter().map(|band| band.data_rows.clone()).collect(),
+            claimed: Vec::with_capacity(CLAIMS_MAX),
+            free_rows: Bitmap::empty(rows as usize),
+            changed_allocation: Bitmap::empty(table_pages(Kind::Allocation, rows) as usize),
             directory: vec![DirectoryEntry::default(); directory_pages as usize * ENTRIES_PER_PAGE],
-            changed_directory: Bitmap::empty(geometry.directory_pages_max() as usize),
+            changed_directory: Bitmap::empty(table_pages(Kind::Directory, rows) as usize),
             directory_pages_saved: directory_pages,
             leaves: BTreeMap::new(),
             free_leaves: Vec::new(),
@@ -53,7 +64,7 @@ impl Space {
                 .checked_shl((row as usize).saturating_sub(word * 64).min(64) as u32)
                 .map_or(u64::MAX, |above| !above)
         };
-        below(self.data_rows.end) & !below(self.data_rows.start)
+        self.data_rows.iter().fold(0, |word, rows| word | below(rows.end) & !below(rows.start))
     }
 
     fn words_of(&self, page: usize) -> impl Iterator<Item = usize> + use<> {
@@ -97,7 +108,7 @@ impl Space {
 
     /// Ends recovery. Returns `None` if two leaves map the same chunks.
     pub fn build_index(&mut self) -> Option<()> {
-        for (leaf, entry) in self.directory.iter().enumerate().take(self.data_rows.end as usize).rev() {
+        for (leaf, entry) in self.directory.iter().enumerate().take(self.rows as usize).rev() {
             let volume = VolumeId(entry.volume.get());
             if entry.mapped == 0 {
                 self.free_leaves.push(leaf as u32);
@@ -112,23 +123,28 @@ impl Space {
     }
 
     pub fn is_data_row(&self, row: u32) -> bool {
-        self.data_rows.contains(&row)
+        self.data_rows.iter().any(|rows| rows.contains(&row))
     }
 
     pub fn is_in_use(&self, row: u32) -> bool {
-        self.is_data_row(row) && self.free_rows.words()[row as usize / 64] >> (row % 64) & 1 == 0
+        self.is_data_row(row) && !self.free_rows.contains(row as usize)
+    }
+
+    pub fn has_leaf(&self, leaf: u32) -> bool {
+        self.directory.get(leaf as usize).is_some_and(|entry| entry.mapped != 0)
     }
 
     /// In the order of their places.
     pub fn leaves_in_use(&self) -> Vec<(u32, DirectoryEntry)> {
-        (0..self.data_rows.end)
-            .zip(self.directory.iter().copied())
-            .filter(|(_, entry)| entry.mapped != 0)
-            .collect()
+        (0..self.rows).zip(self.directory.iter().copied()).filter(|(_, entry)| entry.mapped != 0).collect()
     }
 
     pub fn used_chunks(&self) -> u64 {
-        (self.data_rows.len() - self.free_rows.count()) as u64
+        (self.data_row_count() - self.free_rows.count()) as u64
+    }
+
+    fn data_row_count(&self) -> usize {
+        self.data_rows.iter().map(ExactSizeIterator::len).sum()
     }
 
     pub fn chunks_by_volume(&self) -> &FxHashMap<VolumeId, u64> {
@@ -159,16 +175,29 @@ impl Space {
 
     /// The free row nearest after the `wish`th data row.
     pub fn free_row(&self, wish: u32) -> Option<u32> {
-        let wish = self.data_rows.start + wish % self.data_rows.len() as u32;
-        self.free_rows.next_wrapping(wish as usize).map(|row| row as u32)
+        let wish = self.data_rows.iter().cloned().flatten().nth(wish as usize % self.data_row_count())?;
+        let rows = std::iter::successors(self.free_rows.next_wrapping(wish as usize), |row| {
+            self.free_rows.next_wrapping(row + 1)
+        });
+        rows.take(self.free_rows.count()).map(|row| row as u32).find(|row| !self.claimed.contains(row))
+    }
+
+    /// Keeps a free row from others until [`Self::unclaim`], if there are enough.
+    pub fn claim(&mut self, wish: u32) -> Option<u32> {
+        let can_spare = self.claimed.len() < CLAIMS_MAX
+            && self.free_rows.count() > self.claimed.len() + UNCLAIMED_ROWS_MIN;
+        self.free_row(wish).filter(|_| can_spare).inspect(|row| self.claimed.push(*row))
+    }
+
+    pub fn unclaim(&mut self, row: u32) {
+        self.claimed.retain(|claimed| *claimed != row);
     }
 
     /// Takes a free leaf. There is one whenever a row is free, as each leaf in use has a row.
     pub fn free_leaf(&mut self) -> u32 {
         self.free_leaves.pop().unwrap_or_else(|| {
             let first = self.directory.len() as u32;
-            self.free_leaves
-                .extend((first + 1..self.data_rows.end.min(first + ENTRIES_PER_PAGE as u32)).rev());
+            self.free_leaves.extend((first + 1..self.rows.min(first + ENTRIES_PER_PAGE as u32)).rev());
             first
         })
     }
@@ -195,7 +224,7 @@ impl Space {
 
     /// An entry that is about to change.
     fn directory_entry(&mut self, leaf: u32) -> Option<&mut DirectoryEntry> {
-        if leaf >= self.data_rows.end {
+        if leaf >= self.rows {
             return None;
         }
         while self.directory.len() <= leaf as usize {

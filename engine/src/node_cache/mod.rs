@@ -11,9 +11,10 @@ use tierline_policies::node_cache::Modes;
 use tierline_reactor::device::Device;
 
 use crate::format::node_cache::Layout;
-use crate::format::{NODE_CACHE_UUID, NodeCacheRecord};
-use crate::group::{Group, Members};
+use crate::format::placement::Placement;
+use crate::format::{GroupId, NODE_CACHE_UUID, NodeCacheRecord, RaidLevel};
 use crate::pool::{Erasure, Heads, check_memory, plan_group};
+use crate::raid::Group;
 use crate::stats::NodeCacheStats;
 use crate::{BLOCK_BYTES, Error, Node};
 
@@ -35,12 +36,15 @@ impl NodeCache {
     ) -> Result<Self, Error> {
         let (members, own) = (devices.clone(), node.identity);
         let create = async move |_| {
-            let group =
-                plan_group(&devices)?.ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
+            let group = plan_group(&devices, RaidLevel::None)?
+                .ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
             let record = NodeCacheRecord { group, modes: Modes::default(), saved: Vec::new() };
             check_memory(memory_bytes(&record), memory_available)?;
-            Erasure { devices: devices.clone(), force, discard_dirty_data: false }.erase(&own).await?;
-            let mut heads = Heads::blank(&record.group.members, devices);
+            Erasure { devices: devices.clone(), force, discard_dirty_data: false, former_pool: None }
+                .erase(&own)
+                .await?;
+            let mut heads = Heads::blank("", &record.group.members, devices);
+            heads.arrange([&record.group])?;
             heads.store(NODE_CACHE_UUID, &record).await?;
             heads.write_labels(NODE_CACHE_UUID).await
         };
@@ -61,12 +65,13 @@ impl NodeCache {
         let mut cache = Self { node: node.clone(), record, heads };
         cache.store(cache.record.clone()).await?;
 
-        let members = Members::new(cache.heads.devices().cloned().collect(), cache.heads.lease.clone());
+        let (members, placement) =
+            (cache.heads.members(Some(&cache.record.group)), Placement::plain(&cache.record.group));
         let attach = async move |engine: Rc<crate::Engine>| {
             let layout = Layout::new(bytes, engine.reactor(), regions);
             let saved = saved.get(engine.reactor()).filter(|_| saved.len() == regions).cloned();
             engine.set_node_cache(Some(Rc::new(
-                Region::open(Group::open(&members), layout, modes, saved).await,
+                Region::open(Group::open(GroupId::Cache, &members, placement), layout, modes, saved).await,
             )));
         };
         node.on_all(attach).await?;

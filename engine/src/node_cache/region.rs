@@ -16,10 +16,12 @@ use tierline_reactor::{Buffer, random, time};
 use super::ring::{Presence, Ring};
 use crate::address::{BLOCK_BYTES, BlockSet, CacheSlot, PoolBlock, Span, block_bytes};
 use crate::eras::Eras;
-use crate::format::crc32c;
+use crate::format::block_crc;
 use crate::format::node_cache::{Entry, Layout, SavedRegion, Seal};
-use crate::group::Group;
+use crate::format::placement::Place;
+use crate::format::table::Stamp;
 use crate::lane::tables::{TableWriter, read_table};
+use crate::raid::{Group, Reach};
 use crate::stats::{ClassStats, NodeCacheStats};
 
 /// The longest write.
@@ -49,7 +51,15 @@ impl Region {
                 ring.load_page(page, payload);
                 Some(())
             };
-            if read_table(&group, layout.table(saved.life), layout.table_pages(), load).await.is_err() {
+            if read_table(
+                |page| (&*group, layout.table_page(page)),
+                Layout::table(saved.life),
+                layout.table_pages(),
+                load,
+            )
+            .await
+            .is_err()
+            {
                 tracing::warn!("part of the node cache's table cannot be read, so that part starts cold");
             }
         }
@@ -71,6 +81,10 @@ impl Region {
         Some(Guest { number: self.ring.borrow_mut().admit(seal)?, region: self.clone() })
     }
 
+    fn place(&self, slot: CacheSlot) -> Place {
+        self.group.placement.metadata.place(self.layout.slot_page(slot), 0)
+    }
+
     async fn let_reads_end(&self) {
         let era = self.readers.era();
         self.read_ended.until(|| self.readers.have_left(era)).await;
@@ -88,7 +102,11 @@ impl Region {
         let life = u64::from_le_bytes(random::bytes());
         let saved = self.ring.borrow().summary(life);
         let next = |page| Some((page, self.ring.borrow().page(page)?));
-        TableWriter::new().write(&self.group, self.layout.table(life), next, async || Ok(())).await.ok()?;
+        let homes = |page| (&*self.group, self.layout.table_page(page));
+        TableWriter::new(Stamp::default())
+            .write(homes, Layout::table(life), next, async || Ok(()))
+            .await
+            .ok()?;
         self.group.flush().await.ok().map(|()| saved)
     }
 
@@ -96,7 +114,7 @@ impl Region {
         NodeCacheStats {
             size_bytes: u64::from(self.layout.slots) * BLOCK_BYTES as u64,
             blocks_used: self.ring.borrow().blocks(),
-            devices: self.group.stats().collect(),
+            devices: self.group.stats().into_iter().collect(),
             ..self.stats.borrow().clone()
         }
     }
@@ -165,7 +183,7 @@ impl Guest {
 
             let ring = &mut *region.ring.borrow_mut();
             for &(block, slot, entry) in &round[..count] {
-                let is_intact = is_read && crc32c(&into[span.bytes(block.into())]) == entry.crc.get();
+                let is_intact = is_read && block_crc(&into[span.bytes(block.into())]) == entry.crc.get();
                 region.stats.borrow_mut().checksum_errors += u64::from(is_read && !is_intact);
                 if is_intact {
                     misses.remove(block.into());
@@ -187,15 +205,15 @@ impl Guest {
         into: &mut [u8],
     ) -> bool {
         let region = &*self.region;
-        let places = places.map(|(position, slot)| (position, region.layout.offset(slot)));
+        let places = places.map(|(position, slot)| (position, region.place(slot)));
         let (reading, began) = (region.readers.enter(), time::now());
         let in_flight = region.reads_in_flight.replace(region.reads_in_flight.get() + 1) + 1;
-        let read = region.group.read_blocks(places.clone(), into).await;
+        let is_read = region.group.read_once(places.clone(), into).await;
         drop(reading);
         region.reads_in_flight.set(region.reads_in_flight.get() - 1);
         region.read_ended.notify();
         region.stats.borrow_mut().readio.record(places, in_flight, time::now() - began);
-        read.is_ok()
+        is_read
     }
 
     /// Writes some of the first `count` candidates as one chain, and returns how many it took. `candidate` is
@@ -224,8 +242,8 @@ impl Guest {
         region.let_reads_end().await;
 
         let (places, began) =
-            (slots.clone().map(|(position, slot)| (position, region.layout.offset(slot))), time::now());
-        let written = region.group.write_blocks(places.clone(), &chain).await;
+            (slots.clone().map(|(position, slot)| (position, region.place(slot))), time::now());
+        let written = region.group.write(places.clone(), &chain, Reach::Both).await;
         let stats = &mut *region.stats.borrow_mut();
         stats.writeio.record(places, 1, time::now() - began);
         for (position, slot) in slots.clone().filter(|_| written.is_ok()) {
@@ -233,7 +251,7 @@ impl Guest {
                 region
                     .ring
                     .borrow_mut()
-                    .insert(slot, Entry::new(Entry::key_of(self.number, block), crc32c(data)));
+                    .insert(slot, Entry::new(Entry::key_of(self.number, block), block_crc(data)));
                 class_of(stats, arrival).inserts += 1;
             }
         }
@@ -256,5 +274,9 @@ impl Drop for Guest {
 }
 
 fn class_of(stats: &mut NodeCacheStats, arrival: Arrival) -> &mut ClassStats {
-    if arrival == Arrival::Metadata { &mut stats.indirect } else { &mut stats.normal_lev0 }
+    match arrival {
+        Arrival::Metadata => &mut stats.indirect,
+        Arrival::Checksums => &mut stats.metadata_file,
+        _ => &mut stats.normal_lev0,
+    }
 }

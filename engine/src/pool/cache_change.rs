@@ -4,21 +4,17 @@
 //! drain the old cache, switch to none, format the new one, and switch to that.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tierline_reactor::device::Device;
-use tierline_reactor::time::{self, Instant};
 use uuid::Uuid;
 
-use super::create::{check_device_count, plan_group};
-use super::{Erasure, Heads, Pool, check_memory};
+use super::create::{format_table, plan_group};
+use super::{NewDevices, Phase, Pool, Progress, check_memory};
+use crate::Error;
 use crate::address::{BLOCK_BYTES, Shard};
-use crate::format::table::{Kind, PAYLOAD_BYTES};
-use crate::format::{CacheChange, Catalog, GroupRecord, Tuning};
-use crate::group::Group;
-use crate::lane::tables::TableWriter;
-use crate::{Error, Failure};
+use crate::format::table::Kind;
+use crate::format::{CacheChange, Catalog, Member, RaidLevel, Tuning};
+use crate::raid::Groups;
 
 /// Bounds a step, during which the pool takes no other command.
 const FORMAT_PAGES_PER_STEP: u32 = 16_384;
@@ -27,32 +23,17 @@ const FORMAT_PAGES_PER_STEP: u32 = 16_384;
 pub struct CacheOptions {
     pub add: Vec<Arc<dyn Device>>,
     pub remove: Vec<Uuid>,
+    /// Without one, a cache keeps its level if that suits its new size and the pool, and else gets a safe one.
+    pub raid: Option<RaidLevel>,
     pub force: bool,
     pub discard_dirty_data: bool,
     pub memory_available: Option<u64>,
     pub tuning: Tuning,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Phase {
-    Draining,
-    Formatting,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Progress {
-    pub phase: Phase,
-    pub done_bytes: u64,
-    pub total_bytes: u64,
-    began: Instant,
-}
-
-impl Progress {
-    /// For this phase, at its rate so far.
-    pub fn time_left(&self) -> Option<Duration> {
-        let left = (self.total_bytes - self.done_bytes) as f64 / self.done_bytes as f64;
-        Duration::try_from_secs_f64((time::now() - self.began).as_secs_f64() * left).ok()
+impl Catalog {
+    fn with_next_cache(&self, CacheChange { cache, geometry }: CacheChange) -> Self {
+        Self { cache, geometry, cache_change: None, ..self.clone() }
     }
 }
 
@@ -66,40 +47,39 @@ impl Pool {
             )));
         }
         self.check_sound().await?;
-        let CacheOptions { add, remove, force, discard_dirty_data, memory_available, tuning } = options;
+        let CacheOptions { add, remove, raid, force, discard_dirty_data, memory_available, tuning } = options;
         let old = self.catalog.cache.iter().flat_map(|cache| &cache.members);
-        let staying: Vec<_> = old.filter(|member| !remove.contains(&member.uuid)).cloned().collect();
+        let staying =
+            old.filter(|member| !remove.contains(&member.uuid) && !self.heads.drive(member).is_failed());
+        let staying: Vec<_> = staying.map(|member| Member { successor: None, ..member.clone() }).collect();
         let devices: Vec<_> =
-            self.heads.devices_of(&staying).into_iter().chain(add.iter().cloned()).collect();
-        check_device_count(self.catalog.hdd.members.len() + devices.len())?;
-        let (mut cache, mut joining) = (plan_group(&devices)?, Vec::new());
+            staying.iter().map(|member| self.heads.drive(member) as _).chain(add.iter().cloned()).collect();
+        let kept = self.catalog.cache.as_ref().filter(|old| {
+            (old.raid != RaidLevel::None || !self.catalog.is_redundant())
+                && old.raid.check_width(devices.len()).is_ok()
+        });
+        let raid = raid.or(kept.map(|old| old.raid)).unwrap_or(RaidLevel::safe_for(devices.len(), true));
+        let (mut cache, mut joining) = (plan_group(&devices, raid)?, Vec::new());
         if let Some(cache) = &mut cache {
             joining = cache.members.split_off(staying.len());
             cache.members = [&staying[..], &joining].concat();
         }
 
-        let (old, cache_bytes) = (self.catalog.geometry, cache.as_ref().map_or(0, GroupRecord::bytes));
-        let geometry = old.with_cache(cache_bytes, tuning);
-        geometry
-            .check(self.catalog.hdd.bytes(), cache_bytes)
-            .map_err(|reason| Error::Invalid(reason.into()))?;
+        let old = self.catalog.geometry;
+        let mut geometry = old.with_cache(cache.as_ref(), tuning);
+        geometry.write_cache = self.catalog.trusts(cache.as_ref());
+        geometry.check(&self.catalog.hdd, cache.as_ref()).map_err(|reason| Error::Invalid(reason.into()))?;
         check_memory(geometry.memory_bytes().saturating_sub(old.memory_bytes()), memory_available)?;
         self.check_reservations(self.catalog.volumes.iter(), &geometry)?;
 
-        // The devices are whole members before any catalog names them.
-        let (tag, own, catalog, heads) =
-            (self.tag, self.node.identity, self.catalog.clone(), self.heads.clone());
-        let enlist = self.node.on(0, async move |engine| {
-            Erasure { devices: add.clone(), force, discard_dirty_data }.erase(&own).await?;
-            let claim = engine.keepers.borrow().get(&tag).ok_or(Error::Lost)?.claim;
-            heads.enlist(Heads::blank(&joining, add), &catalog, claim).await
-        });
-        self.heads = enlist.await??;
+        self.progress = None;
+        self.enlist(joining, NewDevices { devices: add, force, discard_dirty_data }).await?;
         let result = self
             .store(Catalog { cache_change: Some(CacheChange { cache, geometry }), ..self.catalog.clone() });
         if let Err(error) = result.await {
             return self.cancel_cache_change().await.and(Err(error));
         }
+        self.heads.arrange_for([&self.catalog])?;
         self.apply_cache_settings().await
     }
 
@@ -108,6 +88,7 @@ impl Pool {
         // This is not undone on failure, and leaves out the new devices, as one of them may be the reason.
         (self.catalog.cache_change, self.progress) = (None, None);
         let leaving = self.heads.dismiss(&self.catalog);
+        self.heads.arrange_for([&self.catalog])?;
         self.apply_cache_settings().await?;
         self.store(self.catalog.clone()).await?;
         self.erase_leavers(leaving).await;
@@ -121,7 +102,7 @@ impl Pool {
         } else {
             (Phase::Formatting, u64::from(table_pages(change)) * BLOCK_BYTES as u64)
         };
-        let fresh = Progress { phase, done_bytes: 0, total_bytes, began: time::now() };
+        let fresh = Progress::new(phase, 0, total_bytes);
         Some(self.progress.filter(|progress| progress.phase == phase).unwrap_or(fresh))
     }
 
@@ -142,18 +123,18 @@ impl Pool {
         if progress.done_bytes < progress.total_bytes {
             return Ok(());
         }
-        let (cache, geometry) = match progress.phase {
-            Phase::Draining => (None, self.catalog.geometry.with_cache(0, Tuning::default())),
-            Phase::Formatting => (change.cache.clone(), change.geometry),
-        };
-        let cache_change = Some(change).filter(|change| change.cache != cache);
         // A switch that fails may have lost what was formatted.
         self.progress = None;
-        self.switch(Catalog { cache, geometry, cache_change, ..self.catalog.clone() }).await
+        self.switch(if progress.phase == Phase::Draining {
+            self.catalog.without_cache()
+        } else {
+            self.catalog.with_next_cache(change)
+        })
+        .await
     }
 
     /// Returns the bytes that only the cache holds.
-    async fn check_sound(&self) -> Result<u64, Error> {
+    pub(super) async fn check_sound(&self) -> Result<u64, Error> {
         let (stats, _) = self.stats().await?;
         if stats.failed_lanes > 0 {
             return Err(Error::Conflict(format!("the pool {} has failed", self.catalog.name)));
@@ -163,19 +144,16 @@ impl Pool {
 
     /// Counts pages through the tables of all shards, and returns where it stopped.
     async fn format_tables(&self, change: &CacheChange, from: u32) -> Result<u32, Error> {
-        let (members, life, geometry) =
-            (self.heads.members(change.cache.as_ref()), self.catalog.life, change.geometry);
-        let pages = geometry.slot_table_pages();
-        let (shard, first) = (from / pages, from % pages);
+        let (catalog, pages) =
+            (self.catalog.with_next_cache(change.clone()), change.geometry.slot_table_pages());
+        let (seating, shard, first) = (self.heads.seating(&catalog), from / pages, from % pages);
         let end = pages.min(first + FORMAT_PAGES_PER_STEP);
         let format = self.node.on(0, async move |_| {
-            let (group, area) = (Group::open(&members), geometry.area(Kind::Slots, Shard(shard as u8), life));
-            let empty =
-                |page: u32| Some((page.max(first), [0; PAYLOAD_BYTES])).filter(|(page, _)| *page < end);
-            TableWriter::new().write(&group, area, empty, async || Ok(())).await?;
-            group.flush().await
+            let groups = Groups::open(&catalog, &seating);
+            format_table(&groups, &catalog, Kind::Slots, Shard(shard as u8), first..end).await?;
+            Ok::<_, Error>(groups.ssd.flush().await?)
         });
-        format.await?.map_err(Failure::from)?;
+        format.await??;
         Ok(shard * pages + end)
     }
 }

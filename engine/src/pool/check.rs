@@ -18,6 +18,8 @@ const PROBLEMS_LISTED_MAX: usize = 100;
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Findings {
     pub pool: String,
+    /// Devices that have failed or were not given, and that the pool can do without.
+    pub missing: Vec<String>,
     pub used_bytes: u64,
     /// Only the cache has it.
     pub dirty_bytes: u64,
@@ -46,15 +48,19 @@ impl Pool {
 }
 
 async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<Findings, Error> {
-    glance(&devices, own).await?;
-    let survey = Survey::take(&devices).await?;
+    let members = glance(&devices, own, true).await?.1.devices();
+    let survey = Survey::take(&members).await?;
     survey.await_vacancy(own).await?;
-    let (catalog, mut heads) = Heads::load(devices.clone()).await?;
-    heads.lease = Lease::none();
+    let (catalog, heads) = Heads::load(devices, Lease::none(), true).await?;
+    let catalog = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog };
 
-    let (hdd, ssd) = heads.groups(&catalog);
-    let mut findings = Findings { pool: catalog.name.clone(), ..Findings::default() };
-    let opening = Opening::for_reading(catalog, hdd, ssd);
+    let seating = heads.seating(&catalog);
+    let mut findings = Findings {
+        pool: catalog.name.clone(),
+        missing: catalog.members().filter(|member| member.failed).map(|member| member.name.clone()).collect(),
+        ..Findings::default()
+    };
+    let opening = Opening::for_reading(catalog, seating);
     for shard in 0..opening.catalog.geometry.shards {
         let context = opening.context(shard, Default::default());
         match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {

@@ -1,5 +1,6 @@
 //! Creating a pool.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
@@ -9,14 +10,15 @@ use tierline_reactor::random;
 use uuid::Uuid;
 
 use super::{Erasure, Heads, Pool, check_memory, check_name};
-use crate::address::CHUNK_BYTES;
-use crate::format::table::{Kind, PAYLOAD_BYTES};
+use crate::address::{CHUNK_BYTES, Shard};
+use crate::format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
 use crate::format::{
-    Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupRecord, Member, RaidLevel, Tuning, VolumeId,
+    Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupId, GroupRecord, Member, RaidLevel, Scrubs, Tuning,
+    VolumeId,
 };
-use crate::group::Group;
 use crate::journal::Ring;
 use crate::lane::tables::TableWriter;
+use crate::raid::Groups;
 use crate::{Error, Identity, Node};
 
 const DEVICE_BYTES_MIN: u64 = 24 << 20;
@@ -26,7 +28,10 @@ const DEVICES_MAX: usize = 256;
 pub struct PoolOptions {
     pub name: String,
     pub hdd: Vec<Arc<dyn Device>>,
+    /// Without a level, a group gets a safe one.
+    pub raid: Option<RaidLevel>,
     pub cache: Vec<Arc<dyn Device>>,
+    pub cache_raid: Option<RaidLevel>,
     pub cache_settings: CacheSettings,
     /// Erase a filesystem, a partition table or another pool.
     pub force: bool,
@@ -57,22 +62,29 @@ impl Pool {
 }
 
 /// Returns `None` for no devices.
-pub fn plan_group(devices: &[Arc<dyn Device>]) -> Result<Option<GroupRecord>, Error> {
+pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option<GroupRecord>, Error> {
     let Some(smallest) = devices.iter().min_by_key(|device| device.size()) else { return Ok(None) };
     if devices.len() > DEVICES_MAX {
         return Err(Error::Invalid(format!("a group has at most {DEVICES_MAX} devices")));
     }
+    raid.check_width(devices.len()).map_err(|reason| Error::Invalid(reason.into()))?;
     if smallest.size() < DEVICE_BYTES_MIN {
         let (name, size, least) = (smallest.name(), ByteSize(smallest.size()), ByteSize(DEVICE_BYTES_MIN));
         return Err(Error::Invalid(format!("{name} has {size}; a device needs at least {least}")));
     }
     Ok(Some(GroupRecord {
-        raid: RaidLevel::None,
+        raid,
         member_bytes: (smallest.size() - DEVICE_HEAD_BYTES) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
         members: devices
             .iter()
-            .map(|device| Member { uuid: new_uuid(), name: device.name().into() })
+            .map(|device| Member {
+                uuid: new_uuid(),
+                name: device.name().into(),
+                failed: false,
+                successor: None,
+            })
             .collect(),
+        ..GroupRecord::default()
     }))
 }
 
@@ -87,18 +99,24 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
     check_name("pool", &options.name)?;
     options.cache_settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
     check_device_count(options.devices().count())?;
-    let hdd =
-        plan_group(&options.hdd)?.ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
-    let cache = plan_group(&options.cache)?;
-    let geometry = Geometry::plan(hdd.bytes(), cache.as_ref().map_or(0, GroupRecord::bytes), options.tuning)?;
+    let mut hdd =
+        plan_group(&options.hdd, options.raid.unwrap_or(RaidLevel::safe_for(options.hdd.len(), false)))?
+            .ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
+    let cache = plan_group(
+        &options.cache,
+        options.cache_raid.unwrap_or(RaidLevel::safe_for(options.cache.len(), true)),
+    )?;
+    let geometry = Geometry::plan(&mut hdd, cache.as_ref(), options.tuning)?;
     check_memory(geometry.memory_bytes(), options.memory_available)?;
-    Ok(Catalog {
+    let mut catalog = Catalog {
         name: options.name.clone(),
         uuid: new_uuid(),
         life: u64::from_le_bytes(random::bytes()),
         geometry,
-        hdd,
+        hdd: vec![hdd],
         cache,
+        spares: Vec::new(),
+        scrubs: Scrubs::default(),
         cache_change: None,
         cache_settings: options.cache_settings,
         seal: None,
@@ -106,34 +124,57 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
         next_volume: VolumeId(1),
         volumes: Vec::new(),
         exports: Vec::new(),
-    })
+    };
+    catalog.geometry.write_cache = catalog.trusts(catalog.cache.as_ref());
+    Ok(catalog)
 }
 
 /// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
 async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Result<(), Error> {
     let PoolOptions { force, discard_dirty_data, .. } = *options;
     let devices: Vec<_> = options.devices().cloned().collect();
-    Erasure { devices: devices.clone(), force, discard_dirty_data }.erase(own).await?;
-    let mut heads = Heads::blank(catalog.members(), devices);
+    Erasure { devices: devices.clone(), force, discard_dirty_data, former_pool: None }.erase(own).await?;
+    let mut heads = Heads::blank(&catalog.name, catalog.members(), devices);
+    // No device may fail here.
+    let whole: Vec<_> =
+        catalog.groups().map(|(_, group)| GroupRecord { raid: RaidLevel::None, ..group.clone() }).collect();
+    heads.arrange(&whole)?;
 
-    let (geometry, (hdd, ssd)) = (&catalog.geometry, heads.groups(catalog));
-    let (hdd, ssd, mut writer) = (Group::open(&hdd), Group::open(&ssd), TableWriter::new());
+    let (geometry, groups) = (&catalog.geometry, Groups::open(catalog, &heads.seating(catalog)));
+    format_hdd_tables(&groups, catalog, 0).await?;
     for shard in geometry.all_shards() {
-        for (group, kind, pages) in [
-            (&hdd, Kind::MapHeader, 1),
-            (&hdd, Kind::Allocation, geometry.allocation_pages()),
-            (&ssd, Kind::Slots, geometry.slot_table_pages()),
-        ] {
-            let empty = |page| (page < pages).then_some((page, [0; PAYLOAD_BYTES]));
-            writer.write(group, geometry.area(kind, shard, catalog.life), empty, async || Ok(())).await?;
-        }
+        format_table(&groups, catalog, Kind::Slots, shard, 0..geometry.slot_table_pages()).await?;
     }
-    Ring::new(if geometry.has_cache() { ssd.clone() } else { hdd.clone() }, geometry, catalog.epoch, 0)
-        .anchor(0)
-        .await?;
-    hdd.flush().await?;
-    ssd.flush().await?;
+    groups.ssd.flush().await?;
+    Ring::new(groups.journal().clone(), geometry, catalog.epoch, 0).anchor(0).await?;
 
     heads.store(catalog.uuid, catalog).await?;
     heads.write_labels(catalog.uuid).await
+}
+
+/// Durably writes those pages of an HDD group's tables that are read before they are first changed.
+pub(super) async fn format_hdd_tables(groups: &Groups, catalog: &Catalog, index: usize) -> Result<(), Error> {
+    for shard in catalog.geometry.all_shards() {
+        for kind in [Kind::MapHeader, Kind::Allocation, Kind::Occupancy] {
+            format_table(groups, catalog, kind, shard, groups.layout.pages(GroupId::Hdd(index), kind))
+                .await?;
+        }
+    }
+    Ok(groups.hdd[index].flush().await?)
+}
+
+pub(super) async fn format_table(
+    groups: &Groups,
+    catalog: &Catalog,
+    kind: Kind,
+    shard: Shard,
+    pages: Range<u32>,
+) -> Result<(), Error> {
+    let (table, stamp) = (
+        Table { kind, shard, life: catalog.life },
+        Stamp { epoch: catalog.epoch.number as u32, checkpoint: 1 },
+    );
+    let empty =
+        |page: u32| Some((page.max(pages.start), [0; PAYLOAD_BYTES])).filter(|(page, _)| *page < pages.end);
+    Ok(TableWriter::new(stamp).write(groups.homes(table), table, empty, async || Ok(())).await?)
 }

@@ -6,19 +6,22 @@ use bytesize::ByteSize;
 use tierline_reactor::Buffer;
 use tierline_reactor::device::Device;
 
+use super::Heads;
 use super::head::{self, label_of, superblock_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
-use crate::format::{Catalog, Label, NODE_CACHE_UUID};
-use crate::group::Members;
+use crate::format::{Catalog, Label, Member, NODE_CACHE_UUID};
 use crate::lane::{Opening, recover_slots};
-use crate::lease::{Lease, Survey};
+use crate::lease::Survey;
 use crate::{Error, Identity};
+use uuid::Uuid;
 
 pub struct Erasure {
     pub devices: Vec<Arc<dyn Device>>,
     pub force: bool,
     pub discard_dirty_data: bool,
+    /// The pool that takes them, whose label is no obstacle on a device that it has given up.
+    pub former_pool: Option<Uuid>,
 }
 
 impl Erasure {
@@ -30,6 +33,9 @@ impl Erasure {
         }
         let mut labelled = Vec::new();
         for (device, label) in self.devices.iter().zip(&labels) {
+            if label.is_some_and(|label| Some(label.pool) == self.former_pool) {
+                continue;
+            }
             check_unused(&**device, *label, &labels, self).await?;
             labelled.extend(label.map(|_| device.clone()));
         }
@@ -86,7 +92,10 @@ async fn check_unused(
 async fn check_whole(device: &dyn Device, labels: &[Option<Label>]) -> Result<(), Error> {
     let Some(label) = label_of(device).await? else { return Ok(()) };
     let Some(catalog) = catalog_of(device, label).await? else { return Ok(()) };
-    if catalog.members().all(|member| labels.iter().flatten().any(|label| label.device == member.uuid)) {
+    if catalog
+        .members()
+        .all(|member| member.failed || labels.iter().flatten().any(|label| label.device == member.uuid))
+    {
         return Ok(());
     }
     Err(Error::Conflict(format!(
@@ -111,19 +120,20 @@ async fn check_not_dirty(
     labels: &[Option<Label>],
     options: &Erasure,
 ) -> Result<(), Error> {
-    let Some(cache) =
-        catalog.cache.as_ref().filter(|cache| cache.members.iter().any(|member| member.uuid == label.device))
-    else {
+    let Some(cache) = catalog.cache.as_ref().filter(|cache| {
+        catalog.geometry.write_cache && cache.members.iter().any(|member| member.uuid == label.device)
+    }) else {
         return Ok(());
     };
-    let members = cache.members.iter().map(|member| {
+    let device_of = |member: &Member| {
         let wanted = Some(Label { pool: label.pool, device: member.uuid });
-        labels.iter().position(|label| *label == wanted).map(|index| options.devices[index].clone())
-    });
-    let dirty = match members.collect() {
-        Some(members) => dirty_bytes(catalog, Members::new(members, Lease::none())).await.ok(),
-        None => None,
+        labels
+            .iter()
+            .position(|label| *label == wanted && !member.failed)
+            .map(|index| options.devices[index].clone())
     };
+    let heads = Heads::for_reading(catalog, device_of);
+    let dirty = if heads.arrange([cache]).is_ok() { dirty_bytes(catalog, &heads).await.ok() } else { None };
     let what = match dirty {
         Some(0) => return Ok(()),
         Some(bytes) => format!("holds the only copy of {} written to it", ByteSize(bytes)),
@@ -136,8 +146,8 @@ async fn check_not_dirty(
     )))
 }
 
-async fn dirty_bytes(catalog: &Catalog, ssd: Members) -> Result<u64, Error> {
-    let opening = Opening::for_reading(catalog.clone(), Members::new(Vec::new(), Lease::none()), ssd);
+async fn dirty_bytes(catalog: &Catalog, heads: &Heads) -> Result<u64, Error> {
+    let opening = Opening::for_reading(catalog.clone(), heads.seating(catalog));
     let mut blocks = 0;
     for lane in 0..catalog.geometry.shards {
         let tables =

@@ -8,7 +8,7 @@ use tierline_reactor::device::{Device, IoError};
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
 use crate::format::{DEVICE_HEAD_BYTES, Label};
-use crate::group::persist;
+use crate::raid::persist;
 use crate::{Error, Node};
 
 /// Which pool a device belongs to, if any.
@@ -35,7 +35,7 @@ pub async fn write(device: &dyn Device, parts: &[(u64, &[u8])]) -> Result<(), Er
     channel.flush().await.map_err(failed(device))
 }
 
-/// Zeroes the labels, the lease, and the superblocks' headers.
+/// Zeroes the labels, the lease, the roster and the superblocks' headers.
 pub async fn erase(device: &dyn Device) -> Result<(), Error> {
     let zeros = Buffer::zeroed(SUPERBLOCK_OFFSETS[0] as usize + BLOCK_BYTES);
     // The labels go first, so that a crash cannot leave one without its superblocks.

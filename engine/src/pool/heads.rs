@@ -1,4 +1,4 @@
-//! The labels and superblocks of the devices of a pool, or of a node cache. Their I/O runs on a reactor.
+//! The drives of a pool, or of a node cache, and their labels and superblocks. Their I/O runs on a reactor.
 
 use std::sync::Arc;
 
@@ -7,24 +7,19 @@ use serde::Serialize;
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::head::{Superblock, erase, label_of, superblock_of, write};
+use super::head::{erase, write};
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark};
-use crate::format::{
-    Catalog, DEVICE_HEAD_BYTES, GroupRecord, Label, Member, NODE_CACHE_UUID, NodeCacheRecord,
-};
-use crate::group::Members;
+use crate::format::{Catalog, GroupRecord, Label, Member};
 use crate::lease::Lease;
+use crate::raid::{Drive, Members, Roster, Seat, Seating, Set};
 use crate::{Error, Node};
 
-type Groups<T> = fn(&mut T) -> Vec<&mut GroupRecord>;
-
 #[derive(Clone)]
-struct Head {
-    uuid: Uuid,
-    device: Arc<dyn Device>,
+pub(super) struct Head {
+    pub drive: Arc<Drive>,
     /// The copy that does not hold the device's newest superblock.
-    spare_copy: usize,
+    pub spare_copy: usize,
 }
 
 #[derive(Clone)]
@@ -32,142 +27,126 @@ pub struct Heads {
     heads: Vec<Head>,
     generation: u64,
     floor: u64,
-    pub lease: Arc<Lease>,
+    pub roster: Arc<Roster>,
+    /// Members that were first missed when these were loaded.
+    pub(super) absent: Vec<Member>,
 }
 
 impl Heads {
-    pub fn blank<'a>(members: impl IntoIterator<Item = &'a Member>, devices: Vec<Arc<dyn Device>>) -> Self {
+    pub fn blank<'a>(
+        pool: &str,
+        members: impl IntoIterator<Item = &'a Member>,
+        devices: Vec<Arc<dyn Device>>,
+    ) -> Self {
+        let head = |(member, device)| Head { drive: Drive::new(member, Some(device)), spare_copy: 0 };
+        let (heads, roster) =
+            (members.into_iter().zip(devices).map(head).collect(), Roster::new(pool, Lease::unlimited()));
+        Self { heads, generation: 0, floor: 0, roster, absent: Vec::new() }
+    }
+
+    /// For looking into the part of a closed pool that `device_of` finds.
+    pub fn for_reading(catalog: &Catalog, device_of: impl Fn(&Member) -> Option<Arc<dyn Device>>) -> Self {
+        let heads = catalog
+            .members()
+            .map(|member| Head { drive: Drive::new(member, device_of(member)), spare_copy: 0 })
+            .collect();
         Self {
-            heads: members
-                .into_iter()
-                .zip(devices)
-                .map(|(member, device)| Head { uuid: member.uuid, device, spare_copy: 0 })
-                .collect(),
+            heads,
             generation: 0,
             floor: 0,
-            lease: Lease::unlimited(),
+            roster: Roster::new(&catalog.name, Lease::none()),
+            absent: Vec::new(),
         }
     }
 
-    /// Finds the newest catalog, and makes sure that `devices` include its members and none is stale.
-    pub async fn load(devices: Vec<Arc<dyn Device>>) -> Result<(Catalog, Self), Error> {
-        let groups: Groups<Catalog> = |catalog| {
-            let next = catalog.cache_change.iter_mut().flat_map(|change| &mut change.cache);
-            std::iter::once(&mut catalog.hdd).chain(&mut catalog.cache).chain(next).collect()
-        };
-        Self::load_with(devices, false, SuperblockHeader::catalog, groups).await
-    }
-
-    pub async fn load_node_cache(devices: Vec<Arc<dyn Device>>) -> Result<(NodeCacheRecord, Self), Error> {
-        Self::load_with(devices, true, SuperblockHeader::parse, |record: &mut NodeCacheRecord| {
-            vec![&mut record.group]
-        })
-        .await
-    }
-
-    async fn load_with<T>(
-        devices: Vec<Arc<dyn Device>>,
-        is_node_cache: bool,
-        parse: fn(&SuperblockHeader, &[u8]) -> Result<T, Error>,
-        groups: Groups<T>,
-    ) -> Result<(T, Self), Error> {
-        let mut found: Vec<(Arc<dyn Device>, Label, Superblock)> = Vec::new();
-        for device in devices {
-            // After a crash of the process alone, what we are about to read may not be durable yet.
-            write(&*device, &[]).await?;
-            let name = device.name();
-            let label = label_of(&*device)
-                .await?
-                .filter(|label| (label.pool == NODE_CACHE_UUID) == is_node_cache)
-                .ok_or_else(|| {
-                    Error::Invalid(format!(
-                        "{name} belongs to no {}",
-                        if is_node_cache { "node cache" } else { "pool" }
-                    ))
-                })?;
-            if let Some((other, ..)) = found.iter().find(|(_, other, _)| other.pool != label.pool) {
-                return Err(Error::Invalid(format!("{name} and {} belong to different pools", other.name())));
-            }
-            if let Some((other, ..)) = found.iter().find(|(_, other, _)| *other == label) {
-                return Err(Error::Conflict(format!(
-                    "{name} and {} are copies of one device; leave out the wrong one",
-                    other.name()
-                )));
-            }
-            let superblock = superblock_of(&*device, label).await?;
-            let superblock = superblock
-                .ok_or_else(|| Error::Damaged(format!("both superblocks of {name} are unreadable")))?;
-            found.push((device, label, superblock));
-        }
-        let newest = found
-            .iter()
-            .map(|(.., superblock)| superblock)
-            .max_by_key(|superblock| superblock.header.generation);
-        let Superblock { header, body, .. } =
-            newest.ok_or_else(|| Error::Invalid("name the pool's devices".into()))?;
-        let mut catalog = parse(header, body)?;
-        let (generation, floor) = (header.generation.get(), header.generation_floor.get());
-
-        let (mut heads, mut missing) = (Vec::<Head>::new(), Vec::new());
-        for group in groups(&mut catalog) {
-            for member in &mut group.members {
-                let Some((device, _, superblock)) =
-                    found.iter().find(|(_, label, _)| label.device == member.uuid)
-                else {
-                    missing.extend(Some(member.name.clone()).filter(|name| !missing.contains(name)));
-                    continue;
-                };
-                member.name = device.name().into();
-                if superblock.header.generation.get() < floor {
-                    return Err(Error::Conflict(format!(
-                        "{} is an old copy of a device of the pool; find the current one",
-                        member.name
-                    )));
-                }
-                if device.size() - DEVICE_HEAD_BYTES < group.member_bytes {
-                    return Err(Error::Conflict(format!(
-                        "{} is smaller than when the pool was created",
-                        member.name
-                    )));
-                }
-                if heads.iter().all(|head| head.uuid != member.uuid) {
-                    heads.push(Head {
-                        uuid: member.uuid,
-                        device: device.clone(),
-                        spare_copy: 1 - superblock.copy,
-                    });
-                }
-            }
-        }
-        if missing.is_empty() {
-            Ok((catalog, Self { heads, generation, floor, lease: Lease::unlimited() }))
-        } else {
-            Err(Error::Incomplete(missing))
+    pub(super) fn new(heads: Vec<Head>, newest: &SuperblockHeader, roster: Arc<Roster>) -> Self {
+        Self {
+            heads,
+            generation: newest.generation.get(),
+            floor: newest.generation_floor.get(),
+            roster,
+            absent: Vec::new(),
         }
     }
 
-    pub fn devices(&self) -> impl Iterator<Item = &Arc<dyn Device>> {
-        self.heads.iter().map(|head| &head.device)
+    pub(super) fn with_absent(self, absent: Vec<Member>) -> Self {
+        Self { absent, ..self }
     }
 
-    pub fn devices_of(&self, members: &[Member]) -> Vec<Arc<dyn Device>> {
-        let head = |member: &Member| self.heads.iter().find(|head| head.uuid == member.uuid);
-        members.iter().map(|member| head(member).expect("every member has a head").device.clone()).collect()
+    pub fn lease(&self) -> &Lease {
+        &self.roster.lease
+    }
+
+    pub fn drives(&self) -> impl Iterator<Item = &Arc<Drive>> {
+        self.heads.iter().map(|head| &head.drive)
+    }
+
+    /// Those that have not failed.
+    pub fn devices(&self) -> Vec<Arc<dyn Device>> {
+        self.drives().filter(|drive| !drive.is_failed()).map(|drive| drive.clone() as _).collect()
+    }
+
+    pub fn drive(&self, member: &Member) -> Arc<Drive> {
+        self.drives().find(|drive| drive.uuid == member.uuid).expect("every member has a head").clone()
     }
 
     pub fn members(&self, group: Option<&GroupRecord>) -> Members {
-        Members::new(self.devices_of(group.map_or(&[], |group| &group.members)), self.lease.clone())
+        let seat = |member: &Member| Seat {
+            member: self.drive(member),
+            successor: member.successor.as_ref().map(|successor| self.drive(successor)),
+        };
+        Members {
+            seats: group.iter().flat_map(|group| &group.members).map(seat).collect(),
+            roster: self.roster.clone(),
+        }
     }
 
-    /// The HDD group and the cache group.
-    pub fn groups(&self, catalog: &Catalog) -> (Members, Members) {
-        (self.members(Some(&catalog.hdd)), self.members(catalog.cache.as_ref()))
+    pub fn seating(&self, catalog: &Catalog) -> Seating {
+        Seating {
+            hdd: catalog.hdd.iter().map(|group| self.members(Some(group))).collect(),
+            ssd: self.members(catalog.cache.as_ref()),
+        }
     }
 
-    /// The devices that hold data.
-    pub fn ssds_first(&self, catalog: &Catalog) -> Vec<Arc<dyn Device>> {
-        let (hdd, ssd) = self.groups(catalog);
-        [ssd.devices, hdd.devices].concat()
+    pub fn sets<'a>(&self, groups: impl IntoIterator<Item = &'a GroupRecord>) -> Vec<Set> {
+        let set = |members: &[Member], tolerance| Set {
+            drives: members.iter().map(|member| self.drive(member)).collect(),
+            tolerance,
+        };
+        groups
+            .into_iter()
+            .flat_map(|group| group.sets().map(move |members| set(members, group.raid.tolerance())))
+            .collect()
+    }
+
+    /// From now on, drives fail only as far as these groups can do without them.
+    pub fn arrange<'a>(&self, groups: impl IntoIterator<Item = &'a GroupRecord>) -> Result<(), Error> {
+        let is_sound = self.roster.arrange(self.drives().cloned().collect(), self.sets(groups));
+        is_sound
+            .then_some(())
+            .ok_or_else(|| Error::Conflict("a device that the change needs has failed".into()))
+    }
+
+    /// While a catalog is being replaced, a crash may leave either.
+    pub fn arrange_for<'a>(&self, catalogs: impl IntoIterator<Item = &'a Catalog>) -> Result<(), Error> {
+        self.arrange(catalogs.into_iter().flat_map(Catalog::vital_groups))
+    }
+
+    pub fn mark_failed(&self, catalog: &mut Catalog) {
+        catalog.edit_members(|member, _| member.failed = self.drive(member).is_failed());
+    }
+
+    /// Lets go of the devices of the members that `catalog` marks as failed, and says whether there were any.
+    pub fn release_failed(&mut self, catalog: &Catalog) -> bool {
+        let mut any = false;
+        for member in catalog.members().filter(|member| member.failed) {
+            for head in
+                self.heads.iter_mut().filter(|head| head.drive.uuid == member.uuid && head.drive.has_device())
+            {
+                (head.drive, any) = (Drive::new(member, None), true);
+            }
+        }
+        any
     }
 
     /// Gives erased devices the heads that the others have, and returns them all.
@@ -175,9 +154,9 @@ impl Heads {
         // Their generations must not pass the others', or a catalog of theirs could outvote a later one.
         let (superblock, claim) =
             (encode_superblock(catalog.uuid, catalog, self.generation, self.floor)?, claim.encode());
-        for device in new.devices() {
+        for drive in new.drives() {
             let [first, second] = SUPERBLOCK_OFFSETS.map(|offset| (offset, &superblock[..]));
-            write(&**device, &[first, second, (CLAIM_OFFSET, &claim), (BEAT_OFFSET, &claim)]).await?;
+            write(&**drive, &[first, second, (CLAIM_OFFSET, &claim), (BEAT_OFFSET, &claim)]).await?;
         }
         new.write_labels(catalog.uuid).await?;
         self.heads.append(&mut new.heads);
@@ -186,7 +165,7 @@ impl Heads {
 
     /// Takes out the devices that `catalog` does not name.
     pub fn dismiss(&mut self, catalog: &Catalog) -> Self {
-        let has_left = |head: &mut Head| catalog.members().all(|member| member.uuid != head.uuid);
+        let has_left = |head: &mut Head| catalog.members().all(|member| member.uuid != head.drive.uuid);
         Self { heads: self.heads.extract_if(.., has_left).collect(), ..self.clone() }
     }
 
@@ -194,18 +173,23 @@ impl Heads {
     /// cannot bring back an older catalog.
     pub async fn store(&mut self, pool: Uuid, catalog: &impl Serialize) -> Result<(), Error> {
         for _ in SUPERBLOCK_OFFSETS {
-            self.lease.hold().await.map_err(|_| Error::Lost)?;
+            self.roster.record().await?;
+            self.lease().hold().await.map_err(|_| Error::Lost)?;
             self.generation += 1;
-            let superblock = &encode_superblock(pool, catalog, self.generation, self.floor)?;
-            let writes = self.heads.iter_mut().map(async |head| {
-                write(&*head.device, &[(SUPERBLOCK_OFFSETS[head.spare_copy], superblock)]).await?;
-                head.spare_copy = 1 - head.spare_copy;
+            let (superblock, roster) =
+                (&encode_superblock(pool, catalog, self.generation, self.floor)?, &self.roster);
+            let writes = self.heads.iter_mut().filter(|head| !head.drive.is_failed()).map(async |head| {
+                match write(&*head.drive, &[(SUPERBLOCK_OFFSETS[head.spare_copy], superblock)]).await {
+                    Ok(()) => head.spare_copy = 1 - head.spare_copy,
+                    Err(error) if roster.fail(&head.drive, &error) => {}
+                    Err(error) => return Err(error),
+                }
                 Ok(())
             });
             join_all(writes).await.into_iter().collect::<Result<(), Error>>()?;
             self.floor = self.generation;
         }
-        Ok(())
+        Ok(self.roster.record().await?)
     }
 
     /// As [`Self::store`], from off the reactors.
@@ -223,16 +207,16 @@ impl Heads {
 
     /// Makes the devices members of the pool. This is the last step of creating it.
     pub async fn write_labels(&self, pool: Uuid) -> Result<(), Error> {
-        for head in &self.heads {
-            let label = Label { pool, device: head.uuid }.encode();
-            write(&*head.device, &LABEL_OFFSETS.map(|offset| (offset, &label[..]))).await?;
+        for drive in self.drives().filter(|drive| !drive.is_failed()) {
+            let label = Label { pool, device: drive.uuid }.encode();
+            write(&**drive, &LABEL_OFFSETS.map(|offset| (offset, &label[..]))).await?;
         }
         Ok(())
     }
 
     pub async fn erase(&self) -> Result<(), Error> {
         for device in self.devices() {
-            erase(&**device).await?;
+            erase(&*device).await?;
         }
         Ok(())
     }

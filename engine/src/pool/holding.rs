@@ -5,60 +5,102 @@ use std::sync::Arc;
 use tierline_reactor::device::Device;
 
 use super::{Heads, Pool, check_memory};
-use crate::format::Catalog;
-use crate::lease::Survey;
+use crate::format::{Catalog, Member};
+use crate::lease::{Keeper, Lease, Survey};
+use crate::raid::Set;
 use crate::{Error, Identity, Node};
 
-/// What to do with a pool that another node had last.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Foreign {
-    TakeOver,
-    Refuse,
+/// On what terms a pool is opened.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Admission {
+    /// Also if another node had it last.
+    pub takes_over: bool,
+    /// Also without devices that it can do without. They have then failed for good.
+    pub allows_absence: bool,
+    pub memory_available: Option<u64>,
 }
 
 /// Returns the catalog as it is once no other node can change it.
 pub async fn claim(
     node: &Node,
     tag: u32,
-    devices: Vec<Arc<dyn Device>>,
-    memory_available: Option<u64>,
-    foreign: Foreign,
+    mut devices: Vec<Arc<dyn Device>>,
+    admission: Admission,
 ) -> Result<(Catalog, Heads), Error> {
     let own = node.identity;
     let claim = node.on(0, async move |engine| {
-        // Nothing is written to devices that cannot be opened anyway.
-        let (catalog, heads) = glance(&devices, &own).await?;
-        check_memory(catalog.geometry.memory_bytes(), memory_available)?;
-        let members: Vec<_> = heads.devices().cloned().collect();
-        let survey = Survey::take(&members).await?;
-        if let Some(successor) = survey.successor(&own).filter(|_| foreign == Foreign::Refuse) {
-            return Err(Error::Conflict(format!(
-                "the node {:?} has taken the pool over; `tierline pool open` takes it back, and `tierline pool \
-                 release` forgets it",
-                successor.name()
-            )));
-        }
-        let keeper = survey.claim(own, &heads.ssds_first(&catalog)).await?;
-        let is_same = |(new, _): &(Catalog, _)| new.members().eq(catalog.members()) && new.cache == catalog.cache;
-        let changed = || Error::Conflict("the pool's devices changed while it was being opened; try again".into());
-        match Heads::load(devices).await.and_then(|loaded| Some(loaded).filter(is_same).ok_or_else(changed)) {
-            Ok((catalog, mut heads)) => {
-                heads.lease = keeper.lease.clone();
-                engine.keepers.borrow_mut().insert(tag, keeper);
-                Ok((catalog, heads))
-            }
-            Err(error) => {
-                keeper.release(members.iter()).await;
-                Err(error)
+        let mut fault = None;
+        loop {
+            match claim_with(&devices, own, admission).await {
+                Ok((catalog, heads, keeper)) => {
+                    heads.absent.iter().for_each(|member| {
+                        heads.roster.note_absence(&member.name, "it is missing, unreadable or stale")
+                    });
+                    engine
+                        .keepers
+                        .borrow_mut()
+                        .insert(tag, keeper.on(&heads.roster, heads.sets(catalog.vital_groups())));
+                    return Ok((catalog, heads));
+                }
+                // The pool may be able to do without a device that takes no claim.
+                Err(Error::Device { device, error })
+                    if admission.allows_absence && devices.iter().any(|given| given.name() == device) =>
+                {
+                    devices.retain(|given| given.name() != device);
+                    fault = Some(Error::Device { device, error });
+                }
+                Err(error @ (Error::Incomplete(_) | Error::Invalid(_))) => return Err(fault.unwrap_or(error)),
+                Err(error) => return Err(error),
             }
         }
     });
     claim.await?
 }
 
+async fn claim_with(
+    devices: &[Arc<dyn Device>],
+    own: Identity,
+    admission: Admission,
+) -> Result<(Catalog, Heads, Keeper), Error> {
+    // Nothing is written to devices that cannot be opened anyway.
+    let (catalog, heads) = glance(devices, &own, admission.allows_absence).await?;
+    check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
+    let members = heads.devices();
+    let survey = Survey::take(&members).await?;
+    if let Some(successor) = survey.successor(&own).filter(|_| !admission.takes_over) {
+        return Err(Error::Conflict(format!(
+            "the node {:?} has taken the pool over; `tierline pool open` takes it back, and `tierline pool \
+             release` forgets it",
+            successor.name()
+        )));
+    }
+    let keeper = survey.claim(own).await?;
+    let is_claimed =
+        |member: &Member| catalog.members().any(|claimed| claimed.uuid == member.uuid && !claimed.failed);
+    let is_same = |(new, _): &(Catalog, _)| {
+        new.members().all(|member| member.failed || is_claimed(member)) && new.geometry == catalog.geometry
+    };
+    let changed =
+        || Error::Conflict("the pool's devices changed while it was being opened; try again".into());
+    let claimed = devices.iter().filter(|device| members.iter().any(|member| member.name() == device.name()));
+    let loaded =
+        Heads::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence).await;
+    match loaded.and_then(|loaded| Some(loaded).filter(is_same).ok_or_else(changed)) {
+        Ok((catalog, heads)) => Ok((catalog, heads, keeper)),
+        Err(error) => {
+            keeper.release(members).await;
+            Err(error)
+        }
+    }
+}
+
 /// Loads the heads of a pool that another node may be writing to, which can make them look wrong.
-pub async fn glance(devices: &[Arc<dyn Device>], own: &Identity) -> Result<(Catalog, Heads), Error> {
-    let loaded = Heads::load(devices.to_vec()).await;
+pub async fn glance(
+    devices: &[Arc<dyn Device>],
+    own: &Identity,
+    allows_absence: bool,
+) -> Result<(Catalog, Heads), Error> {
+    let loaded = Heads::load(devices.to_vec(), Lease::none(), allows_absence).await;
     if let Err(Error::Conflict(_) | Error::Damaged(_)) = loaded {
         Survey::take(devices).await?.await_vacancy(own).await?;
     }
@@ -68,22 +110,22 @@ pub async fn glance(devices: &[Arc<dyn Device>], own: &Identity) -> Result<(Cata
 impl Pool {
     /// Whether another node has taken the pool. It then does no more I/O here, and can only be closed.
     pub fn is_lost(&self) -> bool {
-        self.heads.lease.is_lost()
+        self.heads.lease().is_lost()
     }
 
     /// Whether I/O is held up, or fails, as the node cannot show on the devices that it has the pool.
     pub fn is_fenced(&self) -> bool {
-        !self.heads.lease.is_valid()
+        !self.heads.lease().is_valid()
     }
 
-    /// The first of the devices takes the beats from now on.
-    pub(super) async fn beat_on(&self, devices: Vec<Arc<dyn Device>>) -> Result<(), Error> {
-        let tag = self.tag;
+    /// The first of the sets takes the beats from now on.
+    pub(super) async fn beat_on(&self, sets: Vec<Set>) -> Result<(), Error> {
+        let (tag, roster) = (self.tag, self.heads.roster.clone());
         let replace = self.node.on(0, async move |engine| {
             let mut old = engine.keepers.borrow_mut().remove(&tag).ok_or(Error::Lost)?;
             // Two writes of one page must not be in flight together.
             old.stop().await;
-            engine.keepers.borrow_mut().insert(tag, old.on(&devices));
+            engine.keepers.borrow_mut().insert(tag, old.on(&roster, sets));
             Ok(())
         });
         replace.await?
@@ -103,7 +145,7 @@ impl Pool {
     pub(super) async fn erase(self) -> Result<(), Error> {
         let (tag, heads) = (self.tag, self.heads);
         let erase = self.node.on(0, async move |engine| {
-            let held = heads.lease.hold().await;
+            let held = heads.lease().hold().await;
             let keeper = engine.keepers.borrow_mut().remove(&tag);
             if let Some(mut keeper) = keeper {
                 keeper.stop().await;

@@ -1,44 +1,53 @@
 //! The management of one pool. It runs off the reactors, and does its device I/O through them.
 
+mod assembly;
 mod cache_change;
 mod check;
 mod create;
+mod devices;
 mod erasure;
 pub(crate) mod head;
 mod heads;
 mod holding;
+mod jobs;
 mod settings;
+mod sweeps;
 mod switch;
 mod tap;
+mod upkeep;
 mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use cache_change::{CacheOptions, Phase, Progress};
+pub use cache_change::CacheOptions;
 pub use check::Findings;
 pub use create::PoolOptions;
 pub(crate) use create::plan_group;
+pub use devices::NewDevices;
 pub(crate) use erasure::Erasure;
 pub use head::read_label;
 pub(crate) use heads::Heads;
+pub use holding::Admission;
+pub use jobs::{Job, JobKind, Phase, Progress};
 pub use tap::Tap;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
-use self::holding::Foreign;
-use crate::format::{Catalog, Epoch, VolumeId};
+use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
 use crate::lane::Opening;
 use crate::stats::{PoolStats, VolumeStats};
-use crate::{Error, Node, VolumeHandle};
+use crate::{Error, Loss, Node, VolumeHandle};
 
 pub struct Pool {
     node: Node,
     tag: u32,
     catalog: Catalog,
     heads: Heads,
+    /// Of a change of the cache.
     progress: Option<Progress>,
+    sweeps: BTreeMap<GroupId, sweeps::Running>,
 }
 
 impl Pool {
@@ -49,29 +58,25 @@ impl Pool {
         devices: Vec<Arc<dyn Device>>,
         memory_available: Option<u64>,
     ) -> Result<Self, Error> {
-        Self::open_with(node, devices, memory_available, Foreign::TakeOver).await
+        Self::open_with(
+            node,
+            devices,
+            Admission { takes_over: true, allows_absence: false, memory_available },
+        )
+        .await
     }
 
-    /// As [`Self::open`], but only if no other node has had the pool since this one.
-    pub async fn reopen(
+    pub async fn open_with(
         node: &Node,
         devices: Vec<Arc<dyn Device>>,
-        memory_available: Option<u64>,
-    ) -> Result<Self, Error> {
-        Self::open_with(node, devices, memory_available, Foreign::Refuse).await
-    }
-
-    async fn open_with(
-        node: &Node,
-        devices: Vec<Arc<dyn Device>>,
-        memory_available: Option<u64>,
-        foreign: Foreign,
+        admission: Admission,
     ) -> Result<Self, Error> {
         let tag = node.next_tag();
-        let (catalog, heads) = holding::claim(node, tag, devices, memory_available, foreign).await?;
+        let (catalog, heads) = holding::claim(node, tag, devices, admission).await?;
         let seal = catalog.seal;
-        let mut pool = Self { node: node.clone(), tag, catalog, heads, progress: None };
-        if let Err(error) = pool.recover().await {
+        let mut pool =
+            Self { node: node.clone(), tag, catalog, heads, progress: None, sweeps: BTreeMap::new() };
+        if let Err(error) = pool.recover_what_is_left().await {
             node.on_all(async move |engine| _ = engine.remove(tag)).await?;
             return pool.release().await.and(Err(error));
         }
@@ -81,20 +86,41 @@ impl Pool {
         Ok(pool)
     }
 
+    /// Recovery itself may find that a read cache is beyond use, and is then made again without it.
+    async fn recover_what_is_left(&mut self) -> Result<(), Error> {
+        loop {
+            self.catalog.drop_failed_extras();
+            if self.catalog.has_lost_its_cache() {
+                self.catalog = self.catalog.without_cache();
+                let pool = &self.catalog.name;
+                tracing::warn!(
+                    event = "cache.lost",
+                    pool,
+                    "the pool {pool} has lost its read cache, and no data"
+                );
+            }
+            let recovered = self.recover(u64::from_le_bytes(random::bytes())).await;
+            self.heads.mark_failed(&mut self.catalog);
+            if recovered.is_ok() {
+                let leaving = self.heads.dismiss(&self.catalog);
+                self.erase_leavers(leaving).await;
+                return self.heads.arrange_for([&self.catalog]);
+            } else if !self.catalog.has_lost_its_cache() {
+                return recovered;
+            }
+        }
+    }
+
     /// Empties the last epoch's journals into the tables, and then begins the next.
-    async fn recover(&mut self) -> Result<(), Error> {
+    async fn recover(&mut self, nonce: u64) -> Result<(), Error> {
         let (reactors, last) = (self.node.reactors(), self.catalog.epoch);
         let lanes = reactors.min(self.catalog.geometry.shards as usize);
         // Pools with fewer shards than there are reactors should not all crowd on the first.
         let owners: Vec<_> = (0..lanes).map(|lane| (self.tag as usize * lanes + lane) % reactors).collect();
-        let next_epoch = Epoch {
-            number: last.number.wrapping_add(1),
-            nonce: u64::from_le_bytes(random::bytes()),
-            lanes: lanes as u32,
-        };
-        let (hdd, ssd) = self.heads.groups(&self.catalog);
-        let opening =
-            Opening { tag: self.tag, catalog: Arc::new(self.catalog.clone()), next_epoch, hdd, ssd };
+        let next_epoch = Epoch { number: last.number.wrapping_add(1), nonce, lanes: lanes as u32 };
+        let seating = self.heads.seating(&self.catalog);
+        self.sweeps.clear();
+        let opening = Opening { tag: self.tag, catalog: Arc::new(self.catalog.clone()), next_epoch, seating };
         let recovered = self.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
         recovered.into_iter().collect::<Result<(), _>>()?;
         self.store(Catalog { epoch: next_epoch, seal: None, ..self.catalog.clone() }).await
@@ -112,6 +138,7 @@ impl Pool {
     async fn change(&mut self, change: impl FnOnce(&mut Catalog)) -> Result<(), Error> {
         let mut catalog = self.catalog.clone();
         change(&mut catalog);
+        self.heads.arrange_for([&self.catalog, &catalog])?;
         let result = self.store(catalog).await;
         if result.is_err() {
             // Some devices may have taken the change, and it must not surface after a restart.
@@ -124,9 +151,29 @@ impl Pool {
         &self.catalog
     }
 
-    /// The names of the devices that have been taken away.
+    /// The names of the devices that have been taken away, and that the pool cannot do without.
     pub fn removed_devices(&self) -> Vec<String> {
-        self.heads.devices().filter(|device| device.is_removed()).map(|device| device.name().into()).collect()
+        self.heads
+            .devices()
+            .iter()
+            .filter(|device| device.is_removed())
+            .map(|device| device.name().into())
+            .collect()
+    }
+
+    /// How many blocks a device has returned wrong since the pool was opened.
+    pub fn checksum_errors(&self, member: &Member) -> u64 {
+        self.heads.drive(member).checksum_errors()
+    }
+
+    /// What reads and scrubs have found to be beyond repair since the pool was opened.
+    pub async fn losses(&self) -> Result<Vec<Loss>, Error> {
+        let tag = self.tag;
+        let lists = self
+            .node
+            .on_all(async move |engine| engine.lane(tag).map(|lane| lane.context().losses.list()))
+            .await?;
+        Ok(crate::losses::ranges(&self.catalog, lists.into_iter().flatten().flatten()))
     }
 
     pub fn handle(&self, volume: VolumeId) -> VolumeHandle {
@@ -140,8 +187,14 @@ impl Pool {
     {
         let tag = self.tag;
         let parts = self.node.on_all(async move |engine| engine.stats(tag));
-        async {
-            let (mut pool, mut volumes) = (PoolStats::default(), BTreeMap::<_, VolumeStats>::new());
+        let roster = self.heads.roster.clone();
+        async move {
+            let damage = PoolStats {
+                checksum_errors: roster.checksum_errors(),
+                blocks_repaired: roster.repairs(),
+                ..PoolStats::default()
+            };
+            let (mut pool, mut volumes) = (damage, BTreeMap::<_, VolumeStats>::new());
             for (part, volume_parts) in parts.await? {
                 pool += &part;
                 volume_parts

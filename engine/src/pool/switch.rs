@@ -1,7 +1,7 @@
-//! Giving a pool another cache, or none, while its hosts wait.
+//! Giving a pool another cache, another home for its journal or another RAID group, while its hosts wait.
 //!
-//! With the lanes closed and nothing dirty, the HDDs hold the whole pool. The old catalog and the new one then
-//! describe the same data, and a crash may leave either.
+//! With the lanes closed the journal is empty, and with nothing dirty the HDDs hold the whole pool. The old catalog
+//! and the new one then describe the same data, and a crash may leave either.
 
 use std::sync::Arc;
 
@@ -10,43 +10,78 @@ use tierline_reactor::random;
 use super::{Heads, Pool};
 use crate::Error;
 use crate::format::{Catalog, Epoch};
-use crate::group::Group;
 use crate::journal::Ring;
+use crate::raid::Groups;
+
+/// How a switch failed.
+enum Stuck {
+    AsBefore(Error),
+    /// The devices may have either catalog.
+    Down(Error),
+}
+
+impl From<Error> for Stuck {
+    fn from(error: Error) -> Self {
+        Self::AsBefore(error)
+    }
+}
 
 impl Pool {
-    /// Changes nothing if the old cache turns out to have a dirty block.
+    /// Changes nothing if the new catalog has no write cache and the old one turns out to have a dirty block.
     pub(super) async fn switch(&mut self, new: Catalog) -> Result<(), Error> {
-        let tag = self.tag;
-        // Another node finds the holder's beats only on devices that both catalogs have.
-        self.beat_on(self.heads.devices_of(&self.catalog.hdd.members)).await?;
-        let paused = self.node.on_all(async move |engine| engine.pause(tag).await).await;
-        let is_clean = match paused.and_then(|lanes| Ok(lanes.into_iter().collect::<Result<Vec<_>, _>>()?)) {
-            Ok(clean) => !clean.contains(&false),
-            Err(error) => return self.resume(None).await.and(Err(error)),
+        let switched = async {
+            self.heads.arrange_for([&self.catalog, &new])?;
+            // Another node finds the holder's beats only on devices that both catalogs need.
+            self.beat_on(self.heads.sets(&self.catalog.hdd)).await?;
+            self.switch_paused(new).await
         };
+        let switched = switched.await;
+        let leaving = self.heads.dismiss(&self.catalog);
+        self.heads.arrange_for([&self.catalog])?;
+        self.beat_on(self.heads.sets(self.catalog.vital_groups())).await?;
+        if !matches!(switched, Err(Stuck::Down(_))) {
+            self.erase_leavers(leaving).await;
+        }
+        switched.map_err(|(Stuck::Down(error) | Stuck::AsBefore(error))| error)
+    }
 
-        let old = self.catalog.clone();
-        let switched = if is_clean { self.recover_as(new).await } else { Ok(()) };
-        if !is_clean || switched.is_err() {
+    async fn switch_paused(&mut self, new: Catalog) -> Result<(), Stuck> {
+        let (tag, old) = (self.tag, self.catalog.clone());
+        let paused = self.node.on_all(async move |engine| engine.pause(tag).await).await;
+        let is_ready = match paused.and_then(|lanes| Ok(lanes.into_iter().collect::<Result<Vec<_>, _>>()?)) {
+            Ok(clean) => new.geometry.write_cache || !clean.contains(&false),
+            Err(error) => return Err(self.go_down(error).await),
+        };
+        // Both attempts may anchor the same journal, and a crash must find its nonce in either catalog.
+        let nonce = u64::from_le_bytes(random::bytes());
+        let switched = if is_ready { self.recover_as(new, nonce).await } else { Ok(()) };
+        if !is_ready || switched.is_err() {
             self.catalog = old;
-            if let Err(error) = self.recover().await {
-                return self.resume(None).await.and(Err(error));
+            if let Err(error) = self.recover(nonce).await {
+                return Err(self.go_down(error).await);
             }
         }
         self.resume(Some(Arc::new(self.catalog.clone()))).await?;
-        let leaving = self.heads.dismiss(&self.catalog);
-        self.beat_on(self.heads.ssds_first(&self.catalog)).await?;
-        self.erase_leavers(leaving).await;
-        switched
+        Ok(switched?)
     }
 
-    async fn recover_as(&mut self, new: Catalog) -> Result<(), Error> {
-        let epoch = Epoch { nonce: u64::from_le_bytes(random::bytes()), lanes: 1, ..new.epoch };
-        let (members, geometry) = (self.heads.members(new.cache.as_ref().or(Some(&new.hdd))), new.geometry);
-        let anchor = async move |_| Ring::new(Group::open(&members), &geometry, epoch, 0).anchor(0).await;
-        self.node.on(0, anchor).await??;
-        self.catalog = Catalog { epoch, ..new };
-        self.recover().await
+    async fn recover_as(&mut self, mut new: Catalog, nonce: u64) -> Result<(), Error> {
+        if new.geometry.write_cache != self.catalog.geometry.write_cache {
+            new.epoch = Epoch { nonce: !nonce, lanes: 1, ..new.epoch };
+            let (seating, new) = (self.heads.seating(&new), new.clone());
+            let anchor = async move |_| {
+                Ring::new(Groups::open(&new, &seating).journal().clone(), &new.geometry, new.epoch, 0)
+                    .anchor(0)
+                    .await
+            };
+            self.node.on(0, anchor).await??;
+        }
+        self.catalog = new;
+        self.recover(nonce).await
+    }
+
+    async fn go_down(&self, error: Error) -> Stuck {
+        Stuck::Down(self.resume(None).await.err().unwrap_or(error))
     }
 
     /// Without a catalog, the pool fails all I/O until it is opened again.

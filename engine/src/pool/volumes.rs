@@ -75,7 +75,7 @@ impl Pool {
 
         let row_bytes = u64::from(geometry.shards) * CHUNK_BYTES as u64;
         let after = |last: &Volume| {
-            (u64::from(last.home_row) + last.size_bytes.div_ceil(row_bytes)) % u64::from(geometry.data_rows())
+            (u64::from(last.home_row) + last.size_bytes.div_ceil(row_bytes)) % u64::from(geometry.data_rows)
         };
         let volume = Volume {
             id: catalog.next_volume,

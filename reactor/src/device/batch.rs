@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use super::impatient::Relay;
 use super::meter::Meter;
 use super::{Channel, IoError, Operation};
 use crate::time::Instant;
@@ -23,6 +24,7 @@ struct Completion {
 
 thread_local! {
     static SPARE: RefCell<Vec<Rc<Completion>>> = const { RefCell::new(Vec::new()) };
+    static UNAWAITED: Rc<Completion> = Rc::default();
 }
 
 /// Requests that run concurrently, on memory borrowed for `'a`.
@@ -81,6 +83,7 @@ impl<'a> Batch<'a> {
             lent: false,
             result: Err(IoError::CANCELED),
             meter: None,
+            relay: None,
         });
     }
 
@@ -123,9 +126,28 @@ pub struct Request {
     result: Result<(), IoError>,
     /// With when the request began.
     pub(super) meter: Option<(Rc<RefCell<Meter>>, Instant)>,
+    relay: Option<Relay>,
 }
 
 impl Request {
+    /// A request that owns its memory, and that no batch waits for.
+    pub(super) fn relayed(operation: Operation, offset: u64, len: usize, mut relay: Relay) -> Self {
+        let completion = UNAWAITED.with(Rc::clone);
+        completion.pending.set(completion.pending.get() + 1);
+        let (data, result) = (relay.data.as_mut_ptr(), Err(IoError::CANCELED));
+        Self {
+            operation,
+            offset,
+            len,
+            data,
+            completion,
+            lent: false,
+            result,
+            meter: None,
+            relay: Some(relay),
+        }
+    }
+
     pub fn operation(&self) -> Operation {
         self.operation
     }
@@ -155,8 +177,8 @@ impl Request {
 
     /// What a write writes, unless nobody waits for it any more.
     pub(crate) fn source(&self) -> Option<&[u8]> {
-        // SAFETY: the batch borrows this memory until it is dropped, which marks it abandoned. Callers
-        // are done with the slice before any task runs.
+        // SAFETY: the request's relay owns this memory, or else the batch borrows it until it is dropped, which
+        // marks it abandoned. Callers are done with the slice before any task runs.
         self.is_live(Operation::Write).then(|| unsafe { std::slice::from_raw_parts(self.data, self.len) })
     }
 
@@ -193,7 +215,10 @@ impl Request {
 impl Drop for Request {
     fn drop(&mut self) {
         if let Some((meter, began)) = &self.meter {
-            meter.borrow_mut().end(self.operation, *began, self.result.is_err());
+            meter.borrow_mut().end(self.operation, *began, self.result.err());
+        }
+        if let Some(relay) = self.relay.take() {
+            relay.finish(self.result);
         }
         let completion = &self.completion;
         completion.lent.set(completion.lent.get() - u32::from(self.lent));

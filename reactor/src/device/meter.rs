@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Channel, Operation, Request};
+use super::{Channel, IoError, Operation, Request};
 use crate::histogram::Histogram;
 use crate::time::{self, Instant};
 
@@ -31,6 +31,7 @@ impl std::ops::AddAssign<&Self> for DeviceStats {
 #[derive(Default)]
 pub(super) struct Meter {
     stats: DeviceStats,
+    flush_error: Option<IoError>,
     in_flight: u32,
     counted_until: Instant,
 }
@@ -41,13 +42,16 @@ impl Meter {
         self.stats.busy_nanos += if self.in_flight > 0 { elapsed.as_nanos() as u64 } else { 0 };
     }
 
-    pub fn end(&mut self, operation: Operation, began: Instant, has_failed: bool) {
+    pub fn end(&mut self, operation: Operation, began: Instant, error: Option<IoError>) {
         let now = time::now();
         self.count_busy(now);
         self.in_flight -= 1;
+        if operation == Operation::Flush {
+            self.flush_error = self.flush_error.or(error);
+        }
         match operation {
             Operation::Discard => {}
-            _ if has_failed => self.stats.errors += 1,
+            _ if error.is_some() => self.stats.errors += 1,
             Operation::Read => self.stats.read_latency.record(now - began),
             Operation::Write => self.stats.write_latency.record(now - began),
             Operation::Flush => {}
@@ -63,6 +67,11 @@ pub struct Metered {
 impl Metered {
     pub fn new(channel: Rc<dyn Channel>) -> Self {
         Self { channel, meter: Rc::default() }
+    }
+
+    /// The first failure of a flush, if there has been one.
+    pub fn flush_error(&self) -> Option<IoError> {
+        self.meter.borrow().flush_error
     }
 
     pub fn stats(&self) -> DeviceStats {

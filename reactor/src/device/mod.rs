@@ -6,6 +6,7 @@
 mod batch;
 mod file;
 mod hdd_model;
+mod impatient;
 mod malloc;
 mod meter;
 
@@ -14,6 +15,7 @@ use std::rc::Rc;
 pub use batch::{Batch, Request};
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
+pub use impatient::Impatient;
 pub use malloc::MallocDevice;
 pub use meter::{DeviceStats, Metered};
 

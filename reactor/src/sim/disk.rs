@@ -17,11 +17,32 @@ const SECTOR: usize = 512;
 const JUNK: u8 = 0xa5;
 
 /// The chance that each kind of request fails.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Faults {
     pub read: f64,
     pub write: f64,
     pub flush: f64,
+    /// That a write succeeds, and lands nowhere.
+    pub lost: f64,
+    /// That it lands on other data.
+    pub misdirected: f64,
+    /// How many writes are lost or misdirected at most.
+    pub silent_max: u64,
+    /// That a request never ends.
+    pub hang: f64,
+}
+
+impl Faults {
+    pub const NONE: Self = Self {
+        read: 0.0,
+        write: 0.0,
+        flush: 0.0,
+        lost: 0.0,
+        misdirected: 0.0,
+        silent_max: u64::MAX,
+        hang: 0.0,
+    };
+    pub const DEAD: Self = Self { read: 1.0, write: 1.0, flush: 1.0, ..Self::NONE };
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,6 +51,8 @@ pub struct DiskCounts {
     pub writes: u64,
     pub bytes_written: u64,
     pub bytes_discarded: u64,
+    pub writes_lost: u64,
+    pub writes_misdirected: u64,
 }
 
 #[derive(Clone, Default)]
@@ -97,6 +120,23 @@ impl State {
         self.land(write);
     }
 
+    fn land_or_stray(&mut self, mut write: Write, disk_bytes: u64) {
+        let Faults { lost, misdirected, silent_max, .. } = self.faults;
+        let chance = if lost + misdirected > 0.0 && silent_max > 0 { self.rng.f64() } else { 1.0 };
+        if chance >= lost + misdirected {
+            return self.land(write);
+        }
+        self.faults.silent_max -= 1;
+        if chance < lost || self.visible.0.is_empty() {
+            self.counts.writes_lost += 1;
+            return;
+        }
+        self.counts.writes_misdirected += 1;
+        let victim = self.visible.0.keys().nth(self.rng.usize(..self.visible.0.len())).copied().unwrap_or(0);
+        write.first_page = victim.min(disk_bytes / PAGE as u64 - write.pages.len() as u64);
+        self.land(write);
+    }
+
     fn begin(&mut self, request: &Request) -> u64 {
         let tick = self.tick();
         let pages = match (request.source(), request.operation()) {
@@ -110,7 +150,7 @@ impl State {
         tick
     }
 
-    fn end(&mut self, began: u64, request: &mut Request) -> Result<(), IoError> {
+    fn end(&mut self, began: u64, request: &mut Request, disk_bytes: u64) -> Result<(), IoError> {
         let (operation, size) = (request.operation(), request.size() as u64);
         let fails = self.rng.f64()
             < match operation {
@@ -120,6 +160,7 @@ impl State {
             };
         match self.in_flight.remove(&began) {
             Some(write) if fails => self.land_mangled(write),
+            Some(write) if operation == Operation::Write => self.land_or_stray(write, disk_bytes),
             Some(write) => self.land(write),
             None => {}
         }
@@ -162,7 +203,7 @@ impl SimDisk {
     pub fn new(name: &str, size: u64, latency: Duration, seed: u64) -> Self {
         let state = State {
             rng: fastrand::Rng::with_seed(seed),
-            faults: Faults::default(),
+            faults: Faults::NONE,
             counts: DiskCounts::default(),
             visible: Pages::default(),
             durable: Pages::default(),
@@ -179,6 +220,10 @@ impl SimDisk {
 
     pub fn set_faults(&self, faults: Faults) {
         self.state().faults = faults;
+    }
+
+    pub fn faults(&self) -> Faults {
+        self.state().faults
     }
 
     pub fn counts(&self) -> DiskCounts {
@@ -249,10 +294,13 @@ impl Channel for SimDisk {
         let began = state.begin(&request);
         let spread = if state.rng.u8(..64) == 0 { 40.0 } else { 2.0 };
         let latency = self.latency.mul_f64(spread * state.rng.f64());
-        let disk = self.clone();
+        let (disk, hangs) = (self.clone(), state.faults.hang > 0.0 && state.rng.f64() < state.faults.hang);
         spawn(async move {
+            if hangs {
+                std::future::pending::<()>().await;
+            }
             time::sleep(latency).await;
-            let result = disk.state().end(began, &mut request);
+            let result = disk.state().end(began, &mut request, disk.size);
             request.complete(result);
         });
     }

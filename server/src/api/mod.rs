@@ -1,5 +1,7 @@
 //! The HTTP routes. Those that show or change the configuration are only on the control socket.
 
+mod raid;
+mod raid_types;
 pub mod types;
 
 use std::sync::Arc;
@@ -16,7 +18,7 @@ use tierline_engine::Error;
 
 use self::types::{
     ChangeCache, ChangeCacheDevices, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport,
-    CreateNodeCache, CreatePool, CreateVolume, OpenPool, Problem, StartAnalysis,
+    CreateNodeCache, CreatePool, CreateVolume, NameDevices, OpenPool, Problem, StartAnalysis,
 };
 use crate::manager::Manager;
 use crate::{events, metrics};
@@ -49,6 +51,7 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         .route("/pools/{pool}/volumes/{volume}", delete(delete_volume).patch(change_volume))
         .route("/exports", post(create_export))
         .route("/exports/{name}", delete(delete_export).patch(change_export))
+        .merge(raid::routes())
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX));
     public_routes(manager.clone()).nest("/api/v1", api.with_state(manager))
 }
@@ -112,10 +115,10 @@ async fn create_pool(State(manager): Shared, body: Body<CreatePool>) -> Result<R
 
 async fn open_pool(State(manager): Shared, body: Body<OpenPool>) -> Result<Response, Refusal> {
     let Json(request) = body?;
-    change(async move { manager.open_pool(request.devices).await }).await
+    change(async move { manager.open_pool(request).await }).await
 }
 
-async fn check_pool(State(manager): Shared, body: Body<OpenPool>) -> Result<Response, Refusal> {
+async fn check_pool(State(manager): Shared, body: Body<NameDevices>) -> Result<Response, Refusal> {
     let Json(request) = body?;
     change(async move { manager.check_pool(request.devices).await }).await
 }

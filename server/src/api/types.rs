@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use tierline_engine::Phase;
-use tierline_engine::format::{RaidLevel, SyncMode};
+use tierline_engine::format::{RaidLevel, Scrubs, SyncMode};
 use tierline_engine::stats::{NodeCacheStats, PoolStats, VolumeStats};
+use tierline_engine::{JobKind, Loss, Phase};
 use tierline_policies::Algorithm;
 use tierline_policies::access::Host;
 use tierline_policies::caching::CachingPolicy;
@@ -15,6 +15,8 @@ use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::shares::Retention;
 use tierline_target::Protocol;
 use uuid::Uuid;
+
+pub use super::raid_types::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -77,7 +79,9 @@ pub struct NodeInfo {
 pub enum PoolState {
     #[default]
     Online,
-    /// It is open, but a device has failed or was removed.
+    /// It serves everything, with less redundancy.
+    Degraded,
+    /// It is open, but a device that it needs has failed or was removed.
     Failed,
     /// It is not open.
     Unavailable,
@@ -90,26 +94,29 @@ pub struct PoolStatus {
     pub state: PoolState,
     /// What an administrator should know.
     pub notes: Vec<String>,
+    /// Of the first group.
     pub raid: RaidLevel,
     pub hdd: Vec<String>,
     pub cache: Vec<String>,
+    /// Whether the cache may hold what the HDDs lack.
+    pub write_cache: bool,
+    pub groups: Vec<GroupStatus>,
+    pub spares: Vec<DeviceStatus>,
+    pub cache_spares: Vec<DeviceStatus>,
     #[serde(flatten)]
     pub cache_settings: CacheSettings,
     pub shards: u32,
     pub jobs: Vec<Job>,
+    pub scrubs: Scrubs,
+    pub losses: Vec<Loss>,
     pub stats: PoolStats,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum JobKind {
-    CacheChange,
 }
 
 /// The counts and the estimate are of its phase.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Job {
     pub kind: JobKind,
+    pub group: String,
     pub phase: Phase,
     pub done_bytes: u64,
     pub total_bytes: u64,
@@ -124,8 +131,9 @@ pub struct ChangeCacheDevices {
     pub add: Vec<String>,
     pub remove: Vec<String>,
     pub remove_all: bool,
-    pub force: bool,
-    pub discard_dirty_data: bool,
+    pub raid: Option<RaidLevel>,
+    #[serde(flatten)]
+    pub erase: Erase,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -196,14 +204,17 @@ pub struct CreatePool {
     pub cache_raid: Option<RaidLevel>,
     #[serde(flatten)]
     pub cache_settings: ChangeCache,
-    pub force: bool,
-    pub discard_dirty_data: bool,
+    #[serde(flatten)]
+    pub erase: Erase,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct OpenPool {
     pub devices: Vec<String>,
+    /// Also without devices that it can do without.
+    #[serde(default)]
+    pub degraded: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

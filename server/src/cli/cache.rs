@@ -1,19 +1,18 @@
 //! `tierline cache`.
 
-use std::time::Duration;
-
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use bytesize::ByteSize;
 use clap::Subcommand;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tierline_config::DeviceSpec;
+use tierline_engine::JobKind;
+use tierline_engine::format::RaidLevel;
 
 use super::client::{Client, segment};
 use super::manage::absolute;
-use super::{Printer, tables};
-use crate::api::types::{ChangeCacheDevices, PoolState, PoolStatus};
-
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
+use super::raid::EraseFlags;
+use super::settings::by_name;
+use super::{Printer, jobs, tables};
+use crate::api::types::ChangeCacheDevices;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -22,12 +21,11 @@ pub enum Command {
         pool: String,
         #[arg(value_name = "DEV", required = true)]
         devices: Vec<DeviceSpec>,
-        /// Erase a filesystem, a partition table or another pool
-        #[arg(long)]
-        force: bool,
-        /// Erase even another pool's cache that holds the only copy of some writes
-        #[arg(long, requires = "force")]
-        discard_dirty_data: bool,
+        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one, or a safe one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
+        #[command(flatten)]
+        erase: EraseFlags,
         /// Show progress until it is done
         #[arg(long)]
         wait: bool,
@@ -38,6 +36,9 @@ pub enum Command {
         /// [default: all]
         #[arg(value_name = "DEV")]
         devices: Vec<DeviceSpec>,
+        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one, or a safe one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
         /// Show progress until it is done
         #[arg(long)]
         wait: bool,
@@ -50,14 +51,14 @@ impl Command {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let none = ChangeCacheDevices::default();
         let (name, request, wait) = match self {
-            Self::Add { pool, devices, force, discard_dirty_data, wait } => (
+            Self::Add { pool, devices, raid, erase, wait } => (
                 pool,
-                Some(ChangeCacheDevices { add: absolute(&devices)?, force, discard_dirty_data, ..none }),
+                Some(ChangeCacheDevices { add: absolute(&devices)?, raid, erase: erase.into(), ..none }),
                 wait,
             ),
-            Self::Remove { pool, devices, wait } => {
+            Self::Remove { pool, devices, raid, wait } => {
                 let (remove, remove_all) = (absolute(&devices)?, devices.is_empty());
-                (pool, Some(ChangeCacheDevices { remove, remove_all, ..none }), wait)
+                (pool, Some(ChangeCacheDevices { remove, remove_all, raid, ..none }), wait)
             }
             Self::Cancel { pool } => (pool, None, false),
         };
@@ -66,35 +67,19 @@ impl Command {
             Some(request) => client.post(&path, &request)?,
             None => client.delete(&path)?,
         };
-        let pool = if wait { wait_for_jobs(client, &name)? } else { find(client, &name)? };
-        printer.print(&pool, |pool| match (pool.jobs.is_empty(), pool.cache.is_empty()) {
-            (false, _) => {
-                format!("The cache of {name} is being changed; `tierline status` shows how far it is.")
+        let pool = jobs::follow(client, &name, &[JobKind::CacheChange], wait)?;
+        printer.print(&pool, |pool| {
+            match (pool.jobs.iter().all(|job| job.kind != JobKind::CacheChange), pool.cache.is_empty()) {
+                (false, _) => {
+                    format!("The cache of {name} is being changed; `tierline status` shows how far it is.")
+                }
+                (true, true) => format!("The pool {name} has no cache."),
+                (true, false) => format!(
+                    "The pool {name} has {} of cache.\n{}",
+                    ByteSize(pool.stats.ssd_size_bytes),
+                    tables::layout(pool)
+                ),
             }
-            (true, true) => format!("The pool {name} has no cache."),
-            (true, false) => format!("The pool {name} has {} of cache.", ByteSize(pool.stats.ssd_size_bytes)),
         })
-    }
-}
-
-fn find(client: &Client, name: &str) -> Result<PoolStatus> {
-    let pool = client.status()?.pools.into_iter().find(|pool| pool.name == name);
-    pool.filter(|pool| pool.state != PoolState::Unavailable)
-        .with_context(|| format!("the pool {name} is no longer open"))
-}
-
-fn wait_for_jobs(client: &Client, name: &str) -> Result<PoolStatus> {
-    let style = ProgressStyle::with_template("{bar:20} {wide_msg}")?;
-    let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
-    loop {
-        let pool = find(client, name)?;
-        let Some(job) = pool.jobs.first() else { return Ok(pool) };
-        if let Some(error) = &job.error {
-            bail!("{error}; the daemon keeps trying until `tierline cache cancel {name}`");
-        }
-        bar.set_length(job.total_bytes);
-        bar.set_position(job.done_bytes);
-        bar.set_message(tables::job(job));
-        std::thread::sleep(POLL_INTERVAL);
     }
 }

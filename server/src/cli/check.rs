@@ -8,7 +8,7 @@ use tierline_engine::Findings;
 use super::client::Client;
 use super::manage::absolute;
 use super::{Printer, tables};
-use crate::api::types::OpenPool;
+use crate::api::types::NameDevices;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,7 +19,7 @@ pub struct Options {
 
 impl Options {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let findings = client.post("pool-checks", &OpenPool { devices: absolute(&self.devices)? })?;
+        let findings = client.post("pool-checks", &NameDevices { devices: absolute(&self.devices)? })?;
         printer.print(&findings, describe)?;
         ensure!(findings.problem_count == 0, "the pool {} is damaged", findings.pool);
         Ok(())
@@ -33,6 +33,9 @@ fn describe(findings: &Findings) -> String {
         ByteSize(findings.used_bytes),
         ByteSize(findings.dirty_bytes)
     )];
+    if !findings.missing.is_empty() {
+        lines.push(format!("It was checked without {}.", findings.missing.join(", ")));
+    }
     if findings.freeing_bytes > 0 {
         lines.push(format!(
             "It frees {} of deleted volumes once it is opened.",

@@ -10,6 +10,7 @@ use tierline_config::{DeviceSpec, Size};
 use tierline_engine::format::{RaidLevel, SyncMode};
 
 use super::client::{Client, segment};
+use super::raid::{EraseFlags, Grow, Scrub};
 use super::settings::{CacheFlags, VolumeFlags, by_name};
 use super::{Printer, tables};
 use crate::api::types::{
@@ -24,29 +25,32 @@ pub enum PoolCommand {
         name: String,
         #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
         hdd: Vec<DeviceSpec>,
-        /// How the HDDs are combined: none (striped)
+        /// How the HDDs are combined: mirror, raid4, raid5, raid6 or none [default: a safe one]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
         raid: Option<RaidLevel>,
         /// SSDs for the cache and the journal
         #[arg(long, value_name = "DEV", num_args = 1..)]
         cache: Vec<DeviceSpec>,
-        /// How the SSDs are combined: none (striped)
+        /// How the SSDs are combined, from the same levels [default: a safe one]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, requires = "cache")]
         cache_raid: Option<RaidLevel>,
         #[command(flatten)]
         settings: CacheFlags,
-        /// Erase a filesystem, a partition table or another pool
-        #[arg(long)]
-        force: bool,
-        /// Erase even another pool's cache that holds the only copy of some writes
-        #[arg(long, requires = "force")]
-        discard_dirty_data: bool,
+        #[command(flatten)]
+        erase: EraseFlags,
     },
     /// Open an existing pool, given all its devices in any order
     Open {
         #[arg(value_name = "DEV", required = true)]
         devices: Vec<DeviceSpec>,
+        /// Go on without missing devices, if the pool can. They have then failed for good
+        #[arg(long)]
+        degraded: bool,
     },
+    /// Add HDDs to a pool, as a RAID group of their own
+    Grow(Grow),
+    /// Verify every block and its redundancy, and repair what is wrong
+    Scrub(Scrub),
     /// Close a pool and forget it, so that another node can open it
     Release { name: String },
     /// Change a pool's SSD cache while it serves
@@ -117,7 +121,7 @@ pub enum VolumeCommand {
 impl PoolCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, hdd, raid, cache, cache_raid, settings, force, discard_dirty_data } => {
+            Self::Create { name, hdd, raid, cache, cache_raid, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
                 let request = CreatePool {
                     name,
@@ -126,21 +130,18 @@ impl PoolCommand {
                     cache,
                     cache_raid,
                     cache_settings: settings.into(),
-                    force,
-                    discard_dirty_data,
+                    erase: erase.into(),
                 };
                 printer.print(&client.post("pools", &request)?, |pool| {
-                    format!(
-                        "{}\nIt has no redundancy: losing any of its devices loses the pool.\n{}",
-                        announce("Created", pool),
-                        tables::notes(pool)
-                    )
+                    format!("{}\n{}{}", announce("Created", pool), tables::layout(pool), tables::notes(pool))
                 })
             }
-            Self::Open { devices } => printer
-                .print(&client.post("pool-openings", &OpenPool { devices: absolute(&devices)? })?, |pool| {
-                    announce("Opened", pool)
-                }),
+            Self::Grow(options) => options.run(client, printer),
+            Self::Scrub(options) => options.run(client, printer),
+            Self::Open { devices, degraded } => printer.print(
+                &client.post("pool-openings", &OpenPool { devices: absolute(&devices)?, degraded })?,
+                |pool| format!("{}\n{}", announce("Opened", pool), tables::notes(pool)),
+            ),
             Self::Release { name } => {
                 client.post::<()>(&format!("pools/{}/release", segment(&name)), &())?;
                 printer.print(&json!({ "released": name }), |_| {

@@ -5,8 +5,10 @@ mod check;
 mod client;
 mod events;
 mod exports;
+mod jobs;
 mod manage;
 mod node_cache;
+mod raid;
 mod secret;
 mod serve;
 mod settings;
@@ -43,12 +45,18 @@ struct Arguments {
 enum Command {
     /// Run the daemon
     Serve(serve::Options),
-    /// Create, open, change, list, release and destroy pools
+    /// Create, open, change, grow, scrub, list, release and destroy pools
     #[command(subcommand)]
     Pool(manage::PoolCommand),
     /// Add SSDs to a pool, or remove them, while it serves
     #[command(subcommand)]
     Cache(cache::Command),
+    /// List, replace and fail the devices of pools
+    #[command(subcommand)]
+    Device(raid::DeviceCommand),
+    /// Add and remove a pool's hot spares
+    #[command(subcommand)]
+    Spare(raid::SpareCommand),
     /// Create, change, list and delete volumes
     #[command(subcommand)]
     Volume(manage::VolumeCommand),
@@ -115,6 +123,8 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Serve(options) => serve::run(options, state_dir),
         Command::Pool(command) => command.run(&client, printer),
         Command::Cache(command) => command.run(&client, printer),
+        Command::Device(command) => command.run(&client, printer),
+        Command::Spare(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::NodeCache(command) => command.run(&client, printer),

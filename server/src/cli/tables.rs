@@ -5,12 +5,14 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use indicatif::HumanDuration;
 use serde::Serialize;
+use tierline_engine::JobKind;
+use tierline_engine::format::RaidLevel;
 use tierline_policies::settings::VolumeSettings;
 use tierline_target::Protocol;
 
 use crate::api::types::{
-    Authentication, ExportStatus, HostStatus, Job, NodeCacheStatus, PoolState, PoolStatus, Status,
-    VolumeStatus,
+    Authentication, DeviceStatus, ExportStatus, GroupStatus, HostStatus, Job, NodeCacheStatus, PoolState,
+    PoolStatus, Status, VolumeStatus,
 };
 
 pub fn status(status: &Status) -> String {
@@ -93,18 +95,55 @@ pub fn notes(pool: &PoolStatus) -> String {
     notes.map(|note| printable(&format!("{}: {note}", pool.name)) + "\n").collect()
 }
 
+/// A sentence for each group, which says what it survives.
+pub fn layout(pool: &PoolStatus) -> String {
+    let sentence = |GroupStatus { name, raid, tolerance, devices }: &GroupStatus| {
+        let fate = match (tolerance, raid) {
+            (0, RaidLevel::None) if name == "cache" && !pool.write_cache => "losing it loses no data",
+            (0, RaidLevel::None) => "it has no redundancy, so losing a device loses the pool",
+            (0, _) => "it has no redundancy left",
+            (1, _) => "any one may fail",
+            _ => "any two may fail",
+        };
+        let count = devices.iter().filter(|device| device.replaces.is_none()).count();
+        format!(
+            "{name} has {count} device{} at the level {raid}: {fate}.\n",
+            if count == 1 { "" } else { "s" }
+        )
+    };
+    pool.groups.iter().map(sentence).collect()
+}
+
+pub fn devices(pools: &[PoolStatus]) -> String {
+    let mut rows = Vec::new();
+    for pool in pools {
+        let groups = pool.groups.iter().map(|group| (&*group.name, group.raid.name(), &group.devices));
+        for (group, raid, devices) in
+            groups.chain([("hdd", "-", &pool.spares), ("cache", "-", &pool.cache_spares)])
+        {
+            rows.extend(devices.iter().map(|DeviceStatus { name, uuid, state, checksum_errors, .. }| {
+                [&pool.name, group, raid, &word(state), &checksum_errors.to_string(), &uuid.to_string(), name]
+                    .map(String::from)
+                    .into()
+            }));
+        }
+    }
+    table(&["POOL", "GROUP", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"], rows.into_iter(), "pool")
+        + &pools.iter().map(notes).collect::<String>()
+}
+
 pub fn job(job: &Job) -> String {
     let outlook = match (&job.error, job.seconds_left) {
         (Some(error), _) => format!(", stalled: {error}"),
         (None, Some(seconds)) => format!(", {} left", HumanDuration(Duration::from_secs(seconds))),
         (None, None) => String::new(),
     };
-    format!(
-        "{} the cache: {} of {}{outlook}",
-        word(&job.phase),
-        ByteSize(job.done_bytes),
-        ByteSize(job.total_bytes)
-    )
+    let what = match job.kind {
+        JobKind::CacheChange => format!("{} the cache", word(&job.phase)),
+        JobKind::Rebuild => format!("rebuilding {}", job.group),
+        JobKind::Scrub => format!("scrubbing {}", job.group),
+    };
+    format!("{what}: {} of {}{outlook}", ByteSize(job.done_bytes), ByteSize(job.total_bytes))
 }
 
 pub fn volumes(volumes: &[VolumeStatus]) -> String {

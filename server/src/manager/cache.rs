@@ -1,37 +1,30 @@
-//! Changing a pool's SSDs, and moving that job along.
+//! Changing a pool's SSDs.
 
-use std::path::Path;
-use std::time::Duration;
+use tierline_engine::{CacheOptions, Error, NewDevices};
 
-use tierline_engine::format::Member;
-use tierline_engine::{CacheOptions, Error, Phase};
-use uuid::Uuid;
-
-use super::pools::{has_volatile_device, is_volatile};
+use super::members::pick;
 use super::{Manager, memory_available};
 use crate::api::types::ChangeCacheDevices;
-
-const STEP_INTERVAL: Duration = Duration::from_millis(200);
-const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 
 impl Manager {
     pub async fn change_cache_devices(&self, name: &str, request: ChangeCacheDevices) -> Result<(), Error> {
         let _membership = self.change_membership().await?;
-        let ChangeCacheDevices { add, remove, remove_all, force, discard_dirty_data } = request;
-        let devices = self.open_foreign_devices(&add).await?;
+        self.change_ssds(name, request).await
+    }
+
+    /// The caller holds the membership.
+    pub(super) async fn change_ssds(&self, name: &str, request: ChangeCacheDevices) -> Result<(), Error> {
+        let ChangeCacheDevices { add, remove, remove_all, raid, erase } = request;
+        let NewDevices { devices, force, discard_dirty_data } =
+            self.open_new_devices(name, &add, erase).await?;
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         let catalog = pool.catalog();
-        if add.iter().any(|name| is_volatile(name)) && !has_volatile_device(catalog) {
-            return Err(Error::Conflict(format!(
-                "with a device in memory, {name} would be lost when the daemon stops"
-            )));
-        }
         let members = catalog.cache.as_ref().map_or(&[][..], |cache| &cache.members);
         let remove = if remove_all {
             members.iter().map(|member| member.uuid).collect()
         } else {
-            pick(members, &remove)?
+            pick(members.iter(), &remove, "is not in the pool's cache")?
         };
         if add.is_empty() && remove.is_empty() {
             return Err(Error::Invalid(format!("there is nothing to add to {name}, and no SSD to remove")));
@@ -39,6 +32,7 @@ impl Manager {
         let options = CacheOptions {
             add: devices,
             remove,
+            raid,
             force,
             discard_dirty_data,
             memory_available: memory_available(),
@@ -64,54 +58,4 @@ impl Manager {
         );
         self.remember(&pools)
     }
-
-    /// Returns how long to wait before the next steps.
-    pub(super) async fn advance_jobs(&self) -> Duration {
-        let pools = &mut *self.pools.lock().await;
-        let (mut pause, mut have_changed) = (STEP_INTERVAL, false);
-        for pool in pools.open.iter_mut().filter(|pool| pool.progress().is_some()) {
-            let (name, members) = (pool.catalog().name.clone(), pool.catalog().members().count());
-            if let Err(error) = pool.advance().await.map_err(|error| error.to_string()) {
-                if pools.job_errors.insert(name.clone(), error.clone()).is_none_or(|old| old != error) {
-                    tracing::error!(
-                        event = "cache.stalled",
-                        pool = name,
-                        "changing the cache of {name}: {error}"
-                    );
-                }
-                pause = PAUSE_AFTER_ERROR;
-                continue;
-            }
-            pools.job_errors.remove(&name);
-            have_changed |= pool.catalog().members().count() != members;
-            match pool.progress() {
-                Some(progress) if progress.phase == Phase::Formatting => pause = Duration::ZERO,
-                Some(_) => {}
-                None => tracing::info!(
-                    event = "cache.changed",
-                    pool = name,
-                    "changed the cache of the pool {name}"
-                ),
-            }
-        }
-        if have_changed && let Err(error) = self.remember(pools) {
-            tracing::warn!("{error}");
-        }
-        pause
-    }
-}
-
-fn pick(members: &[Member], names: &[String]) -> Result<Vec<Uuid>, Error> {
-    let real = |name: &str| Path::new(name).canonicalize().ok();
-    let mut picked = Vec::new();
-    for name in names {
-        let is_named = |member: &&Member| {
-            member.name == *name || real(name).is_some_and(|path| Some(path) == real(&member.name))
-        };
-        let member = members.iter().filter(is_named).find(|member| !picked.contains(&member.uuid));
-        let missing =
-            || Error::NotFound(format!("{name} is not in the pool's cache; see `tierline pool list --json`"));
-        picked.push(member.ok_or_else(missing)?.uuid);
-    }
-    Ok(picked)
 }

@@ -32,7 +32,7 @@ impl Manager {
     }
 
     pub async fn run_jobs(self: Arc<Self>) {
-        let is_due = |pools: &Pools| pools.open.iter().any(|pool| pool.progress().is_some());
+        let is_due = |pools: &Pools| pools.open.iter().any(super::jobs::has_work);
         self.repeat(WATCH_INTERVAL, is_due, |manager| async move { manager.advance_jobs().await }).await;
     }
 

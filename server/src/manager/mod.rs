@@ -5,9 +5,13 @@ mod cache;
 mod chores;
 mod devices;
 mod exports;
+mod jobs;
+mod members;
 mod node_cache;
+mod pool_status;
 mod pools;
 mod publishing;
+mod raid;
 mod status;
 mod takeover;
 mod volumes;
@@ -16,6 +20,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 pub use devices::memory_available;
 use tierline_engine::{Error, Node, NodeCache, Pool};
@@ -33,6 +38,14 @@ struct Waiting {
     reason: String,
     /// Whether it is worth trying again unasked.
     retry: bool,
+    /// When the reason last changed.
+    since: Instant,
+}
+
+impl Waiting {
+    fn new(pool: Remembered, reason: &str) -> Self {
+        Self { pool, reason: reason.into(), retry: true, since: Instant::now() }
+    }
 }
 
 #[derive(Default)]
@@ -85,7 +98,7 @@ impl Manager {
         remembered: PoolList,
         info: NodeInfo,
     ) -> Self {
-        let waiting = |pool| Waiting { pool, reason: "it is being opened".into(), retry: true };
+        let waiting = |pool| Waiting::new(pool, "it is being opened");
         let pools = Pools {
             waiting: remembered.pools.into_iter().map(waiting).collect(),
             waiting_node_cache: remembered.node_cache.map(waiting),

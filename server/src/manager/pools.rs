@@ -1,16 +1,20 @@
 //! Adding pools to the node, and removing them.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tierline_config::DeviceSpec;
-use tierline_engine::format::Catalog;
-use tierline_engine::{Error, Pool, PoolOptions};
+use tierline_engine::{Admission, Error, Pool, PoolOptions};
 use tierline_reactor::device::Device;
 
 use super::devices::memory_available;
-use super::{Manager, Pools, status};
-use crate::api::types::{ChangeCache, CreatePool, PoolStatus};
+use super::members::is_volatile;
+use super::pool_status::of_pool;
+use super::{Manager, Pools};
+use crate::api::types::{ChangeCache, CreatePool, OpenPool, PoolStatus};
 use crate::state_dir::{PoolList, Remembered};
+
+/// How long a pool waits for devices that it could do without. One that comes later has to be rebuilt.
+const ABSENCE_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Manager {
     pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
@@ -24,9 +28,11 @@ impl Manager {
             name: request.name,
             cache: hdd.split_off(request.hdd.len()),
             hdd,
+            raid: request.raid,
+            cache_raid: request.cache_raid,
             cache_settings: request.cache_settings.applied_to(Default::default()),
-            force: request.force,
-            discard_dirty_data: request.discard_dirty_data,
+            force: request.erase.force,
+            discard_dirty_data: request.erase.discard_dirty_data,
             memory_available: memory_available(),
             ..PoolOptions::default()
         };
@@ -37,10 +43,20 @@ impl Manager {
     }
 
     /// Opens a pool that this node does not know, or whose devices it cannot find.
-    pub async fn open_pool(&self, names: Vec<String>) -> Result<PoolStatus, Error> {
+    pub async fn open_pool(&self, request: OpenPool) -> Result<PoolStatus, Error> {
         let _membership = self.change_membership().await?;
-        let devices = self.open_foreign_devices(&names).await?;
-        let pool = Pool::open(&self.node, devices, memory_available()).await?;
+        let devices = self.open_foreign_devices(&request.devices).await?;
+        let admission = Admission {
+            takes_over: true,
+            allows_absence: request.degraded,
+            memory_available: memory_available(),
+        };
+        let pool = Pool::open_with(&self.node, devices, admission).await.map_err(|error| match error {
+            Error::Incomplete(_) if !request.degraded => Error::Conflict(format!(
+                "{error}; if they are lost and the pool can do without them, pass --degraded"
+            )),
+            error => error,
+        })?;
         let (catalog, pools) = (pool.catalog(), self.pools.lock().await);
         let is_taken = pools.open.iter().any(|open| open.catalog().name == catalog.name)
             || pools
@@ -56,14 +72,14 @@ impl Manager {
     }
 
     async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
-        let (catalog, stats) = (pool.catalog().clone(), pool.stats());
+        let (catalog, status) = (pool.catalog().clone(), summary(&pool).await);
         tracing::info!(event = "pool.opened", pool = catalog.name, "opened the pool {}", catalog.name);
         let mut pools = self.pools.lock().await;
         self.publish_all(&pool).await;
         pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
         pools.open.push(pool);
         self.remember(&pools)?;
-        Ok(status::of_pool(&catalog, stats.await?.0, &[]))
+        status
     }
 
     pub async fn change_cache(&self, name: &str, request: ChangeCache) -> Result<PoolStatus, Error> {
@@ -72,7 +88,7 @@ impl Manager {
         let settings = request.applied_to(pool.catalog().cache_settings);
         pool.configure_cache(settings).await?;
         tracing::info!(event = "pool.changed", pool = name, "changed the pool {name} to {settings:?}");
-        Ok(status::of_pool(pool.catalog(), pool.stats().await?.0, &pool.removed_devices()))
+        summary(pool).await
     }
 
     pub(super) fn remember(&self, pools: &Pools) -> Result<(), Error> {
@@ -106,15 +122,18 @@ impl Manager {
             .waiting
             .iter()
             .filter(|waiting| waiting.retry)
-            .map(|waiting| waiting.pool.clone())
+            .map(|waiting| (waiting.pool.clone(), waiting.since.elapsed() >= ABSENCE_PATIENCE))
             .collect();
-        for pool in due {
+        for (pool, allows_absence) in due {
             let (uuid, name) = (pool.uuid, pool.name.clone());
             let (retry, opened) = match self.find_devices(&pool).await {
-                Ok(devices) => (false, self.reopen(&pool, devices).await),
+                Ok(devices) => (false, self.reopen(&pool, devices, allows_absence).await),
                 Err(error) => (true, Err(error)),
             };
-            let retry = retry || matches!(opened, Err(Error::Incomplete(_)));
+            let may_be_a_device =
+                matches!(opened, Err(Error::Conflict(_) | Error::Damaged(_) | Error::Device { .. }));
+            let retry =
+                retry || matches!(opened, Err(Error::Incomplete(_))) || (may_be_a_device && !allows_absence);
             let reason = match opened {
                 Ok(pool) => self.adopt(pool).await.err(),
                 Err(error) => Some(error),
@@ -125,17 +144,27 @@ impl Manager {
             if waiting.as_ref().is_none_or(|waiting| waiting.reason != reason) {
                 tracing::error!(event = "pool.unavailable", pool = name, "opening the pool {name}: {reason}");
             }
-            waiting.into_iter().for_each(|waiting| (waiting.reason, waiting.retry) = (reason.clone(), retry));
+            if let Some(waiting) = waiting {
+                waiting.since = if waiting.reason == reason { waiting.since } else { Instant::now() };
+                (waiting.reason, waiting.retry) = (reason, retry);
+            }
         }
     }
 
-    async fn reopen(&self, pool: &Remembered, devices: Vec<Arc<dyn Device>>) -> Result<Pool, Error> {
+    async fn reopen(
+        &self,
+        pool: &Remembered,
+        devices: Vec<Arc<dyn Device>>,
+        allows_absence: bool,
+    ) -> Result<Pool, Error> {
+        let admission = Admission { takes_over: false, allows_absence, memory_available: memory_available() };
         let is_new = |name: &String| pool.devices.iter().all(|member| member.name != *name);
-        match Pool::reopen(&self.node, devices.clone(), memory_available()).await {
+        match Pool::open_with(&self.node, devices.clone(), admission).await {
             // The daemon crashed between adding these to the pool and adding them to its list.
-            Err(Error::Incomplete(missing)) if missing.iter().all(is_new) => {
-                let added = self.open_devices(&missing).await.map_err(|_| Error::Incomplete(missing))?;
-                Pool::reopen(&self.node, [devices, added].concat(), memory_available()).await
+            Err(Error::Incomplete(missing)) if missing.iter().any(is_new) => {
+                let added: Vec<_> = missing.iter().filter(|name| is_new(name)).cloned().collect();
+                let added = self.open_devices(&added).await.map_err(|_| Error::Incomplete(missing))?;
+                Pool::open_with(&self.node, [devices, added].concat(), admission).await
             }
             opened => opened,
         }
@@ -168,10 +197,6 @@ impl Manager {
     }
 }
 
-pub fn is_volatile(device: &str) -> bool {
-    device.parse::<DeviceSpec>().is_ok_and(|spec| matches!(spec.base(), DeviceSpec::Malloc(_)))
-}
-
-pub fn has_volatile_device(catalog: &Catalog) -> bool {
-    catalog.members().any(|member| is_volatile(&member.name))
+async fn summary(pool: &Pool) -> Result<PoolStatus, Error> {
+    of_pool(pool, pool.stats().await?.0, None).await
 }

@@ -1,16 +1,16 @@
 //! What the node reports of itself.
 
 use tierline_engine::Error;
-use tierline_engine::format::{Catalog, Export, GroupRecord, Volume};
-use tierline_engine::stats::{PoolStats, VolumeStats};
+use tierline_engine::format::{Catalog, Export, Volume};
+use tierline_engine::stats::VolumeStats;
 
 use tierline_policies::access::Host;
 
 use super::Manager;
-use super::pools::has_volatile_device;
+use super::pool_status::of_pool;
 use crate::api::types::{
-    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, Job, JobKind, PoolState,
-    PoolStatus, Status, VolumeStatus,
+    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus, Status,
+    VolumeStatus,
 };
 
 impl Manager {
@@ -51,27 +51,13 @@ impl Manager {
         };
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
-            let mut summary = of_pool(catalog, stats, &pool.removed_devices());
+            let mut summary = of_pool(pool, stats, pools.job_errors.get(&catalog.name)).await?;
             let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));
             summary.notes.extend(
                 unpublished.map(|export| {
                     format!("{} is not being served; `tierline events` says why", export.name())
                 }),
             );
-            if pool.is_fenced() {
-                summary.state = PoolState::Failed;
-                summary
-                    .notes
-                    .push("its lease cannot be renewed, and it does no I/O until its devices answer".into());
-            }
-            summary.jobs.extend(pool.progress().map(|progress| Job {
-                kind: JobKind::CacheChange,
-                phase: progress.phase,
-                done_bytes: progress.done_bytes,
-                total_bytes: progress.total_bytes,
-                seconds_left: progress.time_left().map(|left| left.as_secs()),
-                error: pools.job_errors.get(&catalog.name).cloned(),
-            }));
             status.pools.push(summary);
             status.volumes.extend(catalog.volumes.iter().map(|volume| {
                 of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
@@ -87,51 +73,6 @@ impl Manager {
         }));
         status.pools.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(status)
-    }
-}
-
-pub fn of_pool(catalog: &Catalog, stats: PoolStats, removed: &[String]) -> PoolStatus {
-    let names = |group: &GroupRecord| group.members.iter().map(|member| member.name.clone()).collect();
-    let notes = [
-        (!removed.is_empty(), format!("these devices were removed: {}", removed.join(", "))),
-        (
-            stats.failed_lanes > 0,
-            "a device has failed, and the pool takes no writes; mend it, then release the pool and open it"
-                .into(),
-        ),
-        (
-            stats.size_bytes > 0 && stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20,
-            "the pool is full or nearly so, and writes to new space may fail".into(),
-        ),
-        (
-            stats.device_errors > 0,
-            format!("{} device requests have failed since the pool was opened", stats.device_errors),
-        ),
-        (
-            stats.checksum_errors > 0,
-            format!("{} blocks have failed their checksum since the pool was opened", stats.checksum_errors),
-        ),
-        (
-            has_volatile_device(catalog),
-            "a device is in memory, so the pool is lost when the daemon stops".into(),
-        ),
-    ];
-    PoolStatus {
-        name: catalog.name.clone(),
-        uuid: catalog.uuid,
-        state: if stats.failed_lanes > 0 || !removed.is_empty() {
-            PoolState::Failed
-        } else {
-            PoolState::Online
-        },
-        notes: notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect(),
-        raid: catalog.hdd.raid,
-        hdd: names(&catalog.hdd),
-        cache: catalog.cache.as_ref().map(names).unwrap_or_default(),
-        cache_settings: catalog.cache_settings,
-        shards: catalog.geometry.shards,
-        jobs: Vec::new(),
-        stats,
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tierline_engine::{Error, Findings, Pool, read_label};
 use tierline_reactor::device::Device;
 
-use super::pools::has_volatile_device;
+use super::members::has_volatile_device;
 use super::{Manager, Waiting};
 use crate::state_dir::Remembered;
 
@@ -44,7 +44,7 @@ impl Manager {
             let reason = "another node has claimed its devices";
             tracing::error!(event = "pool.lost", pool = name, "stopped serving the pool {name}: {reason}");
             let remembered = Remembered::from(pool.catalog());
-            pools.waiting.push(Waiting { pool: remembered, reason: reason.into(), retry: true });
+            pools.waiting.push(Waiting::new(remembered, reason));
             // It can save nothing, and the node that has it replays the journal.
             let _ = self.hand_over(pool).await;
         }
@@ -69,7 +69,9 @@ impl Manager {
         let devices = self.open_devices(names).await?;
         for device in &devices {
             let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
-            let has_it = |pool: &&Pool| pool.catalog().members().any(|member| member.uuid == label.device);
+            let has_it = |pool: &&Pool| {
+                pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
+            };
             if let Some(pool) = self.pools.lock().await.open.iter().find(has_it) {
                 return Err(Error::Conflict(format!(
                     "{} is a device of the open pool {}, or a copy of one; release or destroy that pool first",

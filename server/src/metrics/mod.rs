@@ -7,7 +7,7 @@ use tierline_engine::stats::{ChainStats, ClassStats, DeviceStats, NodeCacheStats
 
 use self::families::Value::{Latencies, Number};
 use self::families::{Definition, Families};
-use crate::api::types::{PoolState, Status, VolumeStatus};
+use crate::api::types::{DeviceState, GroupStatus, Job, PoolState, PoolStatus, Status, VolumeStatus};
 
 const HYBRID_AGGR: &[Definition<PoolStats>] = &[
     ("ssd_size_bytes", "Size of the SSD cache.", |pool| pool.ssd_size_bytes.into()),
@@ -53,10 +53,42 @@ const POOL: &[Definition<PoolStats>] = &[
     ("used_bytes", "Space that volumes hold.", |pool| pool.used_bytes.into()),
     ("device_errors_total", "Device requests that failed.", |pool| pool.device_errors.into()),
     ("checksum_errors_total", "Blocks read that failed their checksum.", |pool| pool.checksum_errors.into()),
+    ("repaired_blocks_total", "Blocks rewritten from their redundancy.", |pool| pool.blocks_repaired.into()),
+    ("lost_blocks", "Blocks of volumes that are known to be beyond repair.", |pool| pool.blocks_lost.into()),
 ];
 
+const POOL_HEALTH: &[Definition<PoolStatus>] = &[
+    ("degraded", "Whether a RAID group has a failed device.", |pool| {
+        u64::from(pool.groups.iter().any(|group| failed_devices(group) > 0)).into()
+    }),
+    ("spares", "Hot spares, for HDDs and SSDs.", |pool| {
+        ((pool.spares.len() + pool.cache_spares.len()) as u64).into()
+    }),
+    ("last_scrub_timestamp_seconds", "When the last scrub finished, or 0.", |pool| {
+        pool.scrubs.last_finished.unwrap_or(0).into()
+    }),
+];
+
+const RAID: &[Definition<GroupStatus>] = &[
+    ("failed_devices", "Devices that have failed and are not yet replaced.", |group| {
+        failed_devices(group).into()
+    }),
+    ("tolerated_failures", "How many more devices may fail, whichever they are.", |group| {
+        (group.tolerance as u64).into()
+    }),
+];
+
+const JOB: &[Definition<Job>] = &[
+    ("done_bytes", "What a running job has done of its phase.", |job| job.done_bytes.into()),
+    ("size_bytes", "What its phase has to do in all.", |job| job.total_bytes.into()),
+];
+
+fn failed_devices(group: &GroupStatus) -> u64 {
+    group.devices.iter().filter(|device| device.state == DeviceState::Failed).count() as u64
+}
+
 const ONLINE: &[Definition<PoolState>] = &[("online", "Whether it is open and has not failed.", |state| {
-    u64::from(*state == PoolState::Online).into()
+    u64::from(matches!(state, PoolState::Online | PoolState::Degraded)).into()
 })];
 
 const VOLUME: &[Definition<VolumeStatus>] = &[
@@ -125,6 +157,19 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     families.add("hybrid_aggr_", HYBRID_AGGR, open().map(|(labels, pool)| (labels, &pool.stats)));
     families.add("pool_", POOL, open().map(|(labels, pool)| (labels, &pool.stats)));
     families.add("pool_", ONLINE, pools().map(|(labels, pool)| (labels, &pool.state)));
+    families.add("pool_", POOL_HEALTH, open());
+    let groups = open().flat_map(|(_, pool)| {
+        pool.groups.iter().map(|group| {
+            (vec![("aggr", &*pool.name), ("group", &*group.name), ("level", group.raid.name())], group)
+        })
+    });
+    families.add("raid_", RAID, groups);
+    let jobs = open().flat_map(|(_, pool)| {
+        pool.jobs
+            .iter()
+            .map(|job| (vec![("aggr", &*pool.name), ("group", &*job.group), ("kind", job.kind.name())], job))
+    });
+    families.add("job_", JOB, jobs);
 
     let volumes = || {
         status.volumes.iter().map(|volume| (vec![("aggr", &*volume.pool), ("volume", &*volume.name)], volume))

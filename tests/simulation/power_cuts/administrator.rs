@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use tierline_engine::{CacheOptions, Engine, Error, NodeCache, Pool, VolumeOptions};
-use tierline_reactor::device::Device;
+use tierline_engine::format::{GroupId, Member, RaidLevel};
+use tierline_engine::{CacheOptions, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
 use tierline_reactor::{Payload, time};
 
-use super::{VOLUME_BYTES, World};
+use super::hardware::Harm;
+use super::{VOLUME_BYTES, World, any_group};
 use crate::rig::{MIB, Running, devices};
 use crate::settings;
 
@@ -35,28 +36,101 @@ impl World {
         Ok(())
     }
 
-    pub(super) async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
-        let had_cache = pool.catalog().cache.is_some();
-        if pool.progress().is_some() {
-            if self.one_in(20) { pool.cancel_cache_change().await? } else { pool.advance().await? }
-        } else if self.one_in(if had_cache { 40 } else { 20 }) {
-            let ssd = &self.disks[self.disks.len() - 1 - self.pick(0..2) as usize];
-            let mut options = CacheOptions {
-                force: true,
-                discard_dirty_data: true,
-                tuning: self.tuning,
-                ..CacheOptions::default()
-            };
-            match pool.catalog().members().find(|member| member.name == ssd.name()) {
-                Some(member) => options.remove.push(member.uuid),
-                None => options.add = devices([ssd]),
+    fn new_devices(&self, is_ssd: bool, count: usize) -> NewDevices {
+        NewDevices {
+            devices: devices(&self.hardware.borrow_mut().plug_in(is_ssd, count)),
+            ..NewDevices::default()
+        }
+    }
+
+    fn now(&self) -> u64 {
+        self.hardware.borrow().clock
+    }
+
+    pub(super) async fn change_the_devices(&self, pool: &mut Pool) -> Result<(), Error> {
+        let (had_cache, mut rng) = (pool.catalog().cache.is_some(), self.rng.borrow_mut().fork());
+        let members: Vec<_> = pool
+            .catalog()
+            .groups()
+            .flat_map(|(id, group)| group.members.iter().map(move |member| (id, member.clone())))
+            .collect();
+        let (group, member) = members
+            .iter()
+            .find(|(_, member)| member.failed && member.successor.is_none())
+            .or(rng.choice(&members))
+            .unwrap();
+        let (is_ssd, is_redundant) = (*group == GroupId::Cache, pool.catalog().is_redundant());
+        if pool.needs_tending(self.now()) {
+            pool.tend(self.now()).await?;
+        }
+        let is_there = pool
+            .catalog()
+            .groups()
+            .any(|(_, group)| group.members.iter().any(|other| other.uuid == member.uuid));
+        match rng.u8(..if is_redundant { 60 } else { 240 }) {
+            0..4 if pool.catalog().spares.len() < 2 => {
+                pool.add_spares(self.new_devices(is_ssd, 1), is_ssd).await?
             }
-            pool.change_cache(options).await?;
+            4..6 if is_there => pool.replace_device(member.uuid, self.new_devices(is_ssd, 1)).await?,
+            6 if is_there && self.hardware.borrow().is_suspect(member) => {
+                pool.fail_device(member.uuid).await?
+            }
+            7..10 => pool.scrub(self.now()).await?,
+            10 if pool.catalog().is_scrubbing() => pool.cancel_scrub().await?,
+            11 if pool.catalog().hdd.len() < 3 && rng.bool() => {
+                let (raid, width) =
+                    if is_redundant { any_group(&mut rng, true) } else { (RaidLevel::None, 1) };
+                pool.add_group(self.new_devices(false, width), Some(raid), None).await?;
+            }
+            _ if pool.progress().is_some() && rng.u8(..20) == 0 => pool.cancel_cache_change().await?,
+            _ if pool.progress().is_some() => pool.advance().await?,
+            _ if rng.u8(..if had_cache { 40 } else { 20 }) == 0 => self.change_the_cache(pool).await?,
+            _ => {}
         }
         let (has_cache, tally) = (pool.catalog().cache.is_some(), &mut *self.tally.borrow_mut());
         tally.caches_added += u64::from(has_cache && !had_cache);
         tally.caches_removed += u64::from(had_cache && !has_cache);
         Ok(())
+    }
+
+    async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
+        let mut rng = self.rng.borrow_mut().fork();
+        let (raid, width) = match pool.catalog().is_redundant() {
+            _ if rng.u8(..4) == 0 && pool.catalog().cache.is_some() => (RaidLevel::None, 0),
+            true => any_group(&mut rng, false),
+            false => (RaidLevel::None, rng.usize(1..=2)),
+        };
+        let old = pool.catalog().cache.iter().flat_map(|cache| &cache.members);
+        let may_stay = |member: &&Member| {
+            self.harm.get() != Harm::Reckless && !self.hardware.borrow().is_suspect(member)
+        };
+        let staying: Vec<_> = old.clone().filter(may_stay).take(rng.usize(..=width)).collect();
+        let options = CacheOptions {
+            add: self.new_devices(true, width - staying.len()).devices,
+            remove: old.filter(|member| !staying.contains(member)).map(|member| member.uuid).collect(),
+            raid: Some(raid),
+            tuning: self.tuning,
+            ..CacheOptions::default()
+        };
+        self.is_changing.set(true);
+        pool.change_cache(options).await
+    }
+
+    /// Lets every job finish, and then a scrub. Returns what that repaired.
+    pub(super) async fn scrub_to_the_end(&self, pool: &mut Pool) -> u64 {
+        for is_begun in [false, true] {
+            while pool.needs_tending(self.now()) || pool.progress().is_some() {
+                pool.tend(self.now()).await.unwrap();
+                pool.advance().await.unwrap();
+                self.observe(pool);
+                time::sleep(Duration::from_millis(100)).await;
+            }
+            if !is_begun {
+                pool.scrub(self.now()).await.unwrap();
+            }
+        }
+        assert_eq!(pool.catalog().scrubs.unrepairable, 0);
+        pool.catalog().scrubs.repaired
     }
 
     /// Fills chunks and leaves with another volume's data, and frees them for the volumes under test.

@@ -7,6 +7,7 @@ use tierline_engine::format::SyncMode;
 use tierline_engine::{Engine, Extent, Failure, Pool, VolumeHandle};
 use tierline_reactor::Payload;
 
+use super::hardware::Harm;
 use super::{CHUNK_SECTORS, SECTOR, VOLUME_BYTES, Volume, World};
 use crate::model::contents;
 
@@ -155,6 +156,9 @@ impl World {
             Ok(()) => {}
             Err(Failure::NoSpace) => self.tally.borrow_mut().failed_for_space += 1,
             Err(Failure::Device(_)) if self.faulty.get() => self.tally.borrow_mut().failed_for_faults += 1,
+            Err(Failure::Checksum) if self.harm.get() == Harm::Reckless => {
+                self.tally.borrow_mut().failed_for_faults += 1
+            }
             Err(failure) => panic!("an I/O failed for no reason: {failure}"),
         }
         result.is_ok()

@@ -1,0 +1,219 @@
+//! The checksum of every block on the HDDs.
+//!
+//! A chunk is **occupied** from its first write to the HDDs until its volume gives it up. The blocks of any other
+//! are vacant, and a page of checksums is undefined while none of its chunks is occupied. So nothing has to be
+//! formatted, and no parity has to be made for empty space.
+
+use std::cell::{RefCell, RefMut};
+use std::rc::Rc;
+
+use tierline_policies::caching::CachingPolicy;
+
+use crate::Failure;
+use crate::address::{CHUNK_BLOCKS, PoolChunk, Shard};
+use crate::bitmap::Bitmap;
+use crate::format::journal::{Change, SUMS_PER_RECORD};
+use crate::format::layout::table_pages;
+use crate::format::table::{self, CHUNKS_PER_SUMS_PAGE, ChunkSums, Kind, PAYLOAD_BYTES, Page, Sum};
+use crate::lane::Context;
+use crate::paged::{PageId, Paged, Pager};
+use zerocopy::little_endian::U64;
+
+const WORDS_PER_PAGE: usize = PAYLOAD_BYTES / 8;
+const CHUNKS_PER_PAGE: u32 = CHUNKS_PER_SUMS_PAGE as u32;
+
+/// The occupied rows of one shard.
+pub struct Occupancy {
+    pub rows: Bitmap,
+    size: usize,
+    changed_pages: Bitmap,
+}
+
+impl Occupancy {
+    pub fn empty(rows: u32) -> Self {
+        Self {
+            size: rows as usize,
+            rows: Bitmap::empty(rows as usize),
+            changed_pages: Bitmap::empty(table_pages(Kind::Occupancy, rows) as usize),
+        }
+    }
+
+    /// Returns `None` if a row beyond the last is marked.
+    pub fn load_page(&mut self, page: u32, payload: &Page) -> Option<()> {
+        let words = page as usize * WORDS_PER_PAGE..self.rows.words().len();
+        words
+            .zip(table::entries::<U64>(payload))
+            .for_each(|(word, bits)| self.rows.set_word(word, bits.get()));
+        self.rows.next(self.size).is_none().then_some(())
+    }
+
+    pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
+        let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
+        let words = &self.rows.words()[page * WORDS_PER_PAGE..];
+        table::entries_mut::<U64>(&mut payload)
+            .iter_mut()
+            .zip(words)
+            .for_each(|(stored, word)| stored.set(*word));
+        Some((page as u32, payload))
+    }
+
+    fn set(&mut self, row: u32, is_occupied: bool) {
+        if is_occupied {
+            self.rows.insert(row as usize)
+        } else {
+            self.rows.remove(row as usize)
+        }
+        self.changed_pages.insert(row as usize / 64 / WORDS_PER_PAGE);
+    }
+
+    pub fn defines(&self, page: u32) -> bool {
+        (page * CHUNKS_PER_PAGE..).take(CHUNKS_PER_SUMS_PAGE).any(|row| self.rows.contains(row as usize))
+    }
+}
+
+pub fn page_of(chunk: PoolChunk) -> PageId {
+    PageId(chunk.shard, chunk.row / CHUNKS_PER_PAGE)
+}
+
+fn entry_of(chunk: PoolChunk) -> usize {
+    (chunk.row % CHUNKS_PER_PAGE) as usize
+}
+
+pub struct Sums {
+    lane: Rc<Context>,
+    /// For each of the lane's shards.
+    occupancy: Vec<RefCell<Occupancy>>,
+    pub pages: Paged,
+}
+
+impl Sums {
+    pub fn new(lane: Rc<Context>, occupancy: Vec<Occupancy>, pages_wanted: usize) -> Self {
+        Self {
+            lane,
+            occupancy: occupancy.into_iter().map(RefCell::new).collect(),
+            pages: Paged::new(Kind::Sums, pages_wanted),
+        }
+    }
+
+    pub fn occupancy(&self, shard: Shard) -> RefMut<'_, Occupancy> {
+        self.occupancy[self.lane.place_of(shard)].borrow_mut()
+    }
+
+    pub fn is_occupied(&self, chunk: PoolChunk) -> bool {
+        self.occupancy(chunk.shard).rows.contains(chunk.row as usize)
+    }
+
+    /// Keeps a chunk's checksums in memory until [`Self::unpin`].
+    pub async fn pin(
+        &self,
+        pager: &impl Pager,
+        chunk: PoolChunk,
+        policy: CachingPolicy,
+    ) -> Result<(), Failure> {
+        let id = page_of(chunk);
+        while !self.pages.pin(id) {
+            if self.pages.is_loading(id) || self.occupancy(id.0).defines(id.1) {
+                self.pages.load(pager, id, policy).await?;
+            } else {
+                self.pages.insert(pager, id, &[0; _]);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn unpin(&self, chunk: PoolChunk) {
+        self.pages.unpin(page_of(chunk));
+    }
+
+    /// Of a pinned chunk.
+    pub fn get(&self, chunk: PoolChunk, block: usize) -> Sum {
+        if block >= CHUNK_BLOCKS || !self.is_occupied(chunk) {
+            return Sum::VACANT;
+        }
+        let sum =
+            self.pages.look(page_of(chunk), |page| table::entries::<ChunkSums>(page)[entry_of(chunk)][block]);
+        sum.expect("the chunk is pinned")
+    }
+
+    /// Records new checksums of pinned chunks, given in order. It appends up to a record for each, and two for each chunk.
+    pub fn set(&self, pager: &impl Pager, changes: &[(PoolChunk, usize, Sum)]) {
+        for run in
+            changes.chunk_by(|a, b| (a.0, a.1 + 1) == (b.0, b.1)).flat_map(|run| run.chunks(SUMS_PER_RECORD))
+        {
+            let ((chunk, first, _), row) = (run[0], run[0].0.row.into());
+            if !self.is_occupied(chunk) {
+                let is_alone = (!self.occupancy(chunk.shard).defines(page_of(chunk).1)).into();
+                self.commit(
+                    pager,
+                    chunk.shard,
+                    Change::Occupy { row, is_alone, reserved: Default::default() },
+                );
+            }
+            let sums = std::array::from_fn(|index| run.get(index).map_or(Sum::VACANT, |change| change.2));
+            self.commit(
+                pager,
+                chunk.shard,
+                Change::Sums { row, first: first as u8, count: run.len() as u8, sums },
+            );
+        }
+    }
+
+    /// It appends up to one record.
+    pub fn vacate(&self, pager: &impl Pager, chunk: PoolChunk) {
+        if self.is_occupied(chunk) {
+            self.commit(
+                pager,
+                chunk.shard,
+                Change::Vacate { row: chunk.row.into(), reserved: Default::default() },
+            );
+        }
+    }
+
+    fn commit(&self, pager: &impl Pager, shard: Shard, change: Change) {
+        self.apply(pager, shard, &change).expect("the lane's own changes are in range");
+        self.lane.journal.append(shard, change);
+        if self.pages.needs_checkpoint() {
+            self.lane.journal.filling.notify();
+        }
+    }
+
+    /// The page that a record changes, and whether it needs what that held before.
+    pub fn page_changed_by(shard: Shard, change: &Change) -> Option<(PageId, bool)> {
+        match change {
+            Change::Occupy { row, is_alone, .. } => {
+                Some((page_of(PoolChunk { shard, row: row.get() }), *is_alone == 0))
+            }
+            Change::Sums { row, .. } => Some((page_of(PoolChunk { shard, row: row.get() }), true)),
+            _ => None,
+        }
+    }
+
+    /// Applies a record, now or in replay, if it is about checksums. Returns `None` if it is impossible.
+    pub fn apply(&self, pager: &impl Pager, shard: Shard, change: &Change) -> Option<()> {
+        let (Change::Occupy { row, .. } | Change::Vacate { row, .. } | Change::Sums { row, .. }) = change
+        else {
+            return Some(());
+        };
+        let chunk = Some(PoolChunk { shard, row: row.get() })
+            .filter(|chunk| self.lane.groups.layout.is_data_row(chunk.row))?;
+        let edit = |edit: &dyn Fn(&mut ChunkSums) -> Option<()>| {
+            self.pages
+                .change(pager, page_of(chunk), |page| edit(&mut table::entries_mut(page)[entry_of(chunk)]))?
+        };
+        if let Change::Sums { first, count, sums, .. } = change {
+            let new = sums.get(..usize::from(*count))?;
+            return edit(&|stored| {
+                stored[usize::from(*first)..].get_mut(..new.len()).map(|stored| stored.copy_from_slice(new))
+            });
+        }
+        self.occupancy(shard).set(chunk.row, matches!(change, Change::Occupy { .. }));
+        let Change::Occupy { is_alone, .. } = change else { return Some(()) };
+        if *is_alone != 0 {
+            self.pages.insert(pager, page_of(chunk), &[0; _]);
+        }
+        edit(&|stored| {
+            stored.fill(Sum::VACANT);
+            Some(())
+        })
+    }
+}

@@ -1,0 +1,258 @@
+//! Sweeps: a lane's pass over what it has in one group, to fill in successors and to scrub.
+//!
+//! Every write since a successor was seated has reached it, so one pass completes it. The data comes first, then the
+//! tables, and last a checkpoint, which gives up the journal's pages that the successor lacks.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use tierline_reactor::device::IoError;
+use tierline_reactor::{Buffer, time, yield_now};
+
+use super::Lane;
+use super::checkpoint::Scratch;
+use super::tables::read_pages;
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard};
+use crate::format::layout::HDD_TABLES;
+use crate::format::table::Kind;
+use crate::format::{GroupId, Sweep};
+use crate::paged::PageId;
+use crate::raid::{CELLS_MAX, COPIED_PAGES_MAX, Group, Reach};
+
+/// While hosts use a group, its sweeps together rest this many times as long as they work.
+const REST_PER_WORK: u32 = 4;
+const PAUSE_AFTER_ERROR: std::time::Duration = std::time::Duration::from_secs(5);
+const SLOTS_PER_STEP: u32 = 256;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SweepStatus {
+    /// As in [`Sweep`].
+    pub next: u32,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub repaired: u64,
+    pub unrepairable: u64,
+    /// Why the last step failed. It is tried again.
+    pub error: Option<IoError>,
+    pub is_finished: bool,
+}
+
+impl SweepStatus {
+    /// Of two lanes together.
+    pub fn with(self, other: Self) -> Self {
+        Self {
+            next: self.next.min(other.next),
+            done_bytes: self.done_bytes + other.done_bytes,
+            total_bytes: self.total_bytes + other.total_bytes,
+            repaired: self.repaired + other.repaired,
+            unrepairable: self.unrepairable + other.unrepairable,
+            error: self.error.or(other.error),
+            is_finished: self.is_finished && other.is_finished,
+        }
+    }
+}
+
+struct Sweeper<'a> {
+    lane: &'a Lane,
+    group: &'a Group,
+    scrubs: bool,
+    /// The lane has the other reference, for as long as the sweep is wanted.
+    status: Rc<Cell<SweepStatus>>,
+}
+
+impl Lane {
+    /// Ends any sweep of the group, and begins the one that is given.
+    pub fn sweep(self: &Rc<Self>, group: GroupId, sweep: Option<Sweep>) {
+        self.sweeps.borrow_mut().remove(&group);
+        let Some(Sweep { scrubs, next }) = sweep else { return };
+        let status = Rc::new(Cell::new(SweepStatus { next, ..SweepStatus::default() }));
+        self.sweeps.borrow_mut().insert(group, status.clone());
+        let task = async move |lane: &Self| {
+            _ = Sweeper { lane, group: lane.context.groups.get(group), scrubs, status }.run().await
+        };
+        self.spawn(|lane| &lane.workers, task);
+    }
+
+    pub fn sweep_status(&self, group: GroupId) -> Option<SweepStatus> {
+        self.sweeps.borrow().get(&group).map(|status| status.get())
+    }
+}
+
+impl Sweeper<'_> {
+    /// This and the others return `None` if the sweep was ended.
+    async fn run(&self) -> Option<()> {
+        match self.group.id {
+            GroupId::Hdd(index) => self.sweep_chunks(index).await?,
+            GroupId::Cache => self.sweep_slots().await?,
+        }
+        for shard in self.lane.context.shards() {
+            for kind in HDD_TABLES.into_iter().chain([Kind::Slots]) {
+                let pages = self.lane.context.groups.layout.pages(self.group.id, kind);
+                for first in pages.clone().step_by(COPIED_PAGES_MAX) {
+                    self.step(async || {
+                        self.mend_pages(kind, shard, (first..pages.end).take(COPIED_PAGES_MAX)).await
+                    })
+                    .await?;
+                }
+            }
+        }
+        self.step(async || {
+            let journal = &self.lane.context.journal;
+            journal.sync().await?;
+            let checkpoint = self.lane.checkpoint(&mut Scratch::new()).await;
+            self.lane.context.checkpointed.notify();
+            checkpoint.inspect_err(|error| journal.fail("a checkpoint", *error)).map(|()| 0)
+        })
+        .await?;
+        self.report(|status| status.is_finished = true);
+        Some(())
+    }
+
+    fn report(&self, change: impl FnOnce(&mut SweepStatus)) {
+        let mut status = self.status.get();
+        change(&mut status);
+        self.status.set(status);
+    }
+
+    /// Repeats `work` until it succeeds, and rests after it. It returns the blocks that it repaired.
+    async fn step(&self, work: impl AsyncFn() -> Result<u64, IoError>) -> Option<()> {
+        let context = &self.lane.context;
+        loop {
+            if self.lane.cache.has_stopped() || Rc::strong_count(&self.status) == 1 {
+                return None;
+            }
+            let began = time::now();
+            let result = work().await;
+            self.report(|status| {
+                (status.repaired, status.error) = (status.repaired + result.unwrap_or(0), result.err())
+            });
+            let rest = match result {
+                Err(_) => PAUSE_AFTER_ERROR,
+                Ok(_) if self.group.is_in_demand.take() => {
+                    (time::now() - began) * ((REST_PER_WORK + 1) * context.lanes - 1)
+                }
+                Ok(_) => std::time::Duration::ZERO,
+            };
+            time::timeout(rest, context.became_closing.until(|| context.closing.get())).await;
+            yield_now().await;
+            if result.is_ok() {
+                return Some(());
+            }
+        }
+    }
+
+    async fn sweep_chunks(&self, index: usize) -> Option<()> {
+        let (context, cache) = (&self.lane.context, &*self.lane.cache);
+        let (rows, disks) = (context.groups.layout.bands[index].data_rows.clone(), &cache.disks);
+        let bytes_below = |end: u32| {
+            let count = |shard| {
+                disks
+                    .sums
+                    .occupancy(shard)
+                    .rows
+                    .count_in(rows.start as usize..end.clamp(rows.start, rows.end) as usize)
+            };
+            (context.shards().map(count).sum::<usize>() * CHUNK_BYTES) as u64
+        };
+        self.report(|status| {
+            (status.done_bytes, status.total_bytes) = (bytes_below(status.next), bytes_below(rows.end))
+        });
+
+        let stripes = self.group.placement.stripes;
+        let (per_step, mut from) =
+            (CELLS_MAX / (stripes.columns * stripes.depth), self.status.get().next.max(rows.start));
+        while from < rows.end {
+            let mut chunks = Vec::new();
+            while chunks.len() < per_step && from < rows.end {
+                let next = context
+                    .shards()
+                    .filter_map(|shard| disks.sums.occupancy(shard).rows.next(from as usize))
+                    .min();
+                let row = next.map_or(rows.end, |row| rows.end.min(row as u32));
+                let occupied = context
+                    .shards()
+                    .map(|shard| PoolChunk { shard, row })
+                    .filter(|chunk| disks.sums.is_occupied(*chunk));
+                chunks.extend(occupied.filter(|_| row < rows.end));
+                from = rows.end.min(row + 1);
+            }
+            let bytes = (chunks.len() * CHUNK_BYTES) as u64;
+            chunks.retain(|chunk| self.scrubs || disks.is_inherited(*chunk));
+            for chunks in chunks.chunks(per_step) {
+                self.step(async || {
+                    disks.mend(cache, chunks, self.scrubs, |chunk, block| self.note_lost(chunk, block)).await
+                })
+                .await?;
+            }
+            self.report(|status| {
+                (status.next, status.done_bytes) = (from, status.total_bytes.min(status.done_bytes + bytes))
+            });
+            yield_now().await;
+        }
+        Some(())
+    }
+
+    fn note_lost(&self, chunk: PoolChunk, block: usize) {
+        if block < CHUNK_BLOCKS && !self.lane.cache.covers(chunk, block) {
+            self.lane.context.losses.note(chunk, block);
+            self.report(|status| status.unrepairable += 1);
+        }
+    }
+
+    async fn sweep_slots(&self) -> Option<()> {
+        let (context, slots) = (&self.lane.context, self.lane.context.geometry.slots);
+        let bytes = |slots: u32| u64::from(slots) * (context.shards().count() * BLOCK_BYTES) as u64;
+        for first in (self.status.get().next..slots).step_by(SLOTS_PER_STEP as usize) {
+            self.report(|status| {
+                (status.next, status.done_bytes, status.total_bytes) = (first, bytes(first), bytes(slots))
+            });
+            for shard in context.shards() {
+                let (range, lost) = (first..slots.min(first + SLOTS_PER_STEP), || {
+                    self.report(|status| status.unrepairable += 1)
+                });
+                self.step(async || self.lane.cache.mend_slots(shard, range.clone(), self.scrubs, lost).await)
+                    .await?;
+            }
+        }
+        self.report(|status| {
+            (status.next, status.done_bytes, status.total_bytes) = (slots, bytes(slots), bytes(slots))
+        });
+        Some(())
+    }
+
+    /// Whether the devices must have a page. The last checkpoint writes those that they need not have yet.
+    fn is_stored(&self, kind: Kind, id: PageId) -> bool {
+        let (space, sums) = (self.lane.maps.space(id.0), &self.lane.cache.disks.sums);
+        match kind {
+            Kind::Directory => id.1 < space.directory_pages_saved,
+            Kind::Leaf => space.has_leaf(id.1) && !self.lane.maps.leaves.is_unsaved(id),
+            Kind::Sums => sums.occupancy(id.0).defines(id.1) && !sums.pages.is_unsaved(id),
+            _ => true,
+        }
+    }
+
+    async fn mend_pages(
+        &self,
+        kind: Kind,
+        shard: Shard,
+        pages: impl Iterator<Item = u32>,
+    ) -> Result<u64, IoError> {
+        let _turn = self.lane.tables_turn.acquire(1).await;
+        let pages: Vec<_> = pages.filter(|page| self.is_stored(kind, PageId(shard, *page))).collect();
+        if pages.is_empty() {
+            return Ok(0);
+        }
+        let table = self.lane.context.table(kind, shard);
+        let (homes, mut data) =
+            (self.lane.context.groups.homes(table), Buffer::recycled(pages.len() * BLOCK_BYTES));
+        let repaired = read_pages(homes, table, pages.iter().copied(), &mut data).await?;
+        let places = pages.iter().map(|page| homes(*page).1).enumerate();
+        self.group.write_copies(self.group.placement.metadata, places, &data, Reach::Successor).await?;
+        let damaged = pages
+            .iter()
+            .zip(data.chunks(BLOCK_BYTES))
+            .filter(|(page, block)| table.decode(**page, block).is_none());
+        self.report(|status| status.unrepairable += damaged.count() as u64);
+        Ok(repaired)
+    }
+}

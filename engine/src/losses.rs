@@ -1,0 +1,109 @@
+//! The blocks that a lane has found damaged beyond repair, until they are written again or discarded.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tierline_reactor::sync::Signal;
+
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk};
+use crate::format::Catalog;
+use crate::map::VolumeChunk;
+
+/// For each lane. A pool that has lost more is restored whole.
+const CHUNKS_MAX: usize = 1024;
+
+/// A range of a volume that cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Loss {
+    pub volume: String,
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Lost {
+    blocks: BlockSet,
+    owner: Option<VolumeChunk>,
+}
+
+#[derive(Default)]
+pub struct Losses {
+    chunks: RefCell<BTreeMap<PoolChunk, Lost>>,
+    pub noted: Signal,
+}
+
+impl Losses {
+    pub fn note(&self, chunk: PoolChunk, block: usize) {
+        let mut chunks = self.chunks.borrow_mut();
+        if chunks.len() < CHUNKS_MAX || chunks.contains_key(&chunk) {
+            let lost = chunks.entry(chunk).or_default();
+            if !lost.blocks.contains(block) {
+                lost.blocks.insert(block);
+                lost.owner = None;
+                self.noted.notify();
+            }
+        }
+    }
+
+    /// Says whose a chunk is. Blocks that it has not `written` are no loss.
+    pub fn name(&self, chunk: PoolChunk, owner: VolumeChunk, written: BlockSet) {
+        self.chunks.borrow_mut().entry(chunk).and_modify(|lost| lost.owner = Some(owner));
+        self.clear(chunk, BlockSet::of(0..CHUNK_BLOCKS).without(written));
+    }
+
+    pub fn clear(&self, chunk: PoolChunk, blocks: BlockSet) {
+        let mut chunks = self.chunks.borrow_mut();
+        let Some(lost) = chunks.get_mut(&chunk) else { return };
+        lost.blocks = lost.blocks.without(blocks);
+        if lost.blocks.is_empty() {
+            chunks.remove(&chunk);
+        }
+    }
+
+    pub fn unnamed(&self) -> Vec<PoolChunk> {
+        self.chunks
+            .borrow()
+            .iter()
+            .filter(|(_, lost)| lost.owner.is_none())
+            .map(|(chunk, _)| *chunk)
+            .collect()
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.chunks
+            .borrow()
+            .values()
+            .filter(|lost| lost.owner.is_some())
+            .map(|lost| lost.blocks.count())
+            .sum()
+    }
+
+    pub fn list(&self) -> Vec<(VolumeChunk, BlockSet)> {
+        self.chunks.borrow().values().filter_map(|lost| Some((lost.owner?, lost.blocks))).collect()
+    }
+}
+
+/// Turns what the lanes list into ranges, in order.
+pub fn ranges(catalog: &Catalog, lost: impl Iterator<Item = (VolumeChunk, BlockSet)>) -> Vec<Loss> {
+    let mut ranges = Vec::new();
+    for (at, blocks) in lost {
+        let Some(volume) = catalog.volume(at.volume) else { continue };
+        let (start, bytes) = (at.offset(volume, catalog.geometry.shards), BLOCK_BYTES as u64);
+        let lost: Vec<_> =
+            (0..CHUNK_BLOCKS as u64).filter(|block| blocks.contains(*block as usize)).collect();
+        let range = |run: &[u64]| Loss {
+            volume: volume.name.clone(),
+            offset: start + run[0] * bytes,
+            bytes: run.len() as u64 * bytes,
+        };
+        ranges.extend(lost.chunk_by(|a, b| a + 1 == *b).map(range));
+    }
+    ranges.sort();
+    ranges.dedup_by(|next, last| {
+        let follows = next.volume == last.volume && next.offset == last.offset + last.bytes;
+        last.bytes += if follows { next.bytes } else { 0 };
+        follows
+    });
+    ranges
+}

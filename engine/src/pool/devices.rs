@@ -1,0 +1,176 @@
+//! Giving a pool that serves more devices, or others: spares, replacements and RAID groups.
+
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use tierline_reactor::device::Device;
+use uuid::Uuid;
+
+use super::create::{check_device_count, format_hdd_tables, plan_group};
+use super::{Erasure, Heads, Pool, check_memory};
+use crate::Error;
+use crate::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel, Spare, Sweep};
+use crate::raid::Groups;
+
+/// Devices that are to be erased and taken into a pool.
+#[derive(Clone, Default)]
+pub struct NewDevices {
+    pub devices: Vec<Arc<dyn Device>>,
+    /// Erase a filesystem, a partition table or another pool.
+    pub force: bool,
+    /// Erase even a cache that has writes its pool's HDDs lack.
+    pub discard_dirty_data: bool,
+}
+
+impl Pool {
+    /// Makes devices whole members, before any catalog names them.
+    pub(super) async fn enlist(&mut self, members: Vec<Member>, new: NewDevices) -> Result<(), Error> {
+        check_device_count(self.catalog.members().count() + members.len())?;
+        let (tag, own, catalog, heads) =
+            (self.tag, self.node.identity, self.catalog.clone(), self.heads.clone());
+        let enlist = self.node.on(0, async move |engine| {
+            let NewDevices { devices, force, discard_dirty_data } = new;
+            Erasure { devices: devices.clone(), force, discard_dirty_data, former_pool: Some(catalog.uuid) }
+                .erase(&own)
+                .await?;
+            let claim = engine.keepers.borrow().get(&tag).ok_or(Error::Lost)?.claim;
+            heads.enlist(Heads::blank(&catalog.name, &members, devices), &catalog, claim).await
+        });
+        self.heads = enlist.await??;
+        Ok(())
+    }
+
+    /// Each takes the place of the next HDD, or SSD, that fails and is no larger.
+    pub async fn add_spares(&mut self, new: NewDevices, for_cache: bool) -> Result<(), Error> {
+        let groups = self
+            .catalog
+            .groups()
+            .filter(|(id, group)| (*id == GroupId::Cache) == for_cache && group.raid != RaidLevel::None);
+        let Some(least) = groups.map(|(_, group)| group.member_bytes).min() else {
+            let (name, what) = (&self.catalog.name, if for_cache { "cache" } else { "HDDs" });
+            return Err(Error::Conflict(format!(
+                "the pool {name} has no redundant {what} that a spare could be rebuilt from"
+            )));
+        };
+        let spare = |device| {
+            plan_member(device, least).map(|(member, member_bytes)| Spare { member, member_bytes, for_cache })
+        };
+        let spares = new.devices.iter().map(spare).collect::<Result<Vec<_>, _>>()?;
+        self.enlist(spares.iter().map(|spare| spare.member.clone()).collect(), new).await?;
+        self.rearrange(Catalog {
+            spares: [&self.catalog.spares[..], &spares].concat(),
+            ..self.catalog.clone()
+        })
+        .await
+    }
+
+    pub async fn remove_spares(&mut self, spares: &[Uuid]) -> Result<(), Error> {
+        let mut catalog = self.catalog.clone();
+        catalog.spares.retain(|spare| !spares.contains(&spare.member.uuid));
+        self.rearrange(catalog).await
+    }
+
+    /// Begins to fill a new device with what a member holds, which stays in use until then if it has not failed.
+    pub async fn replace_device(&mut self, old: Uuid, new: NewDevices) -> Result<(), Error> {
+        let (mut catalog, name) = (self.catalog.clone(), &self.catalog.name);
+        let found = self
+            .catalog
+            .groups()
+            .find_map(|(id, group)| Some((id, group.members.iter().position(|member| member.uuid == old)?)));
+        let (id, seat) = found
+            .ok_or_else(|| Error::NotFound(format!("the device is in no RAID group of the pool {name}")))?;
+        if id == GroupId::Cache && catalog.cache_change.is_some() {
+            return Err(Error::Conflict(format!("the cache of {name} is being changed; wait for that")));
+        }
+        let (Some(group), [device]) = (catalog.group_mut(id), &new.devices[..]) else {
+            return Err(Error::Invalid("name one device to take its place".into()));
+        };
+        let (successor, _) = plan_member(device, group.member_bytes)?;
+        if let Some(other) = group.members[seat].successor.replace(successor.clone().into()) {
+            return Err(Error::Conflict(format!(
+                "{} is taking its place already; `tierline device fail` stops that",
+                other.name
+            )));
+        }
+        group.sweep = Some(Sweep { next: 0, ..group.sweep.unwrap_or_default() });
+        self.enlist(vec![successor], new).await?;
+        self.rearrange(catalog).await?;
+        self.start_sweeps().await
+    }
+
+    /// Stops using a device for good.
+    pub async fn fail_device(&mut self, device: Uuid) -> Result<(), Error> {
+        let member = self.catalog.members().find(|member| member.uuid == device);
+        let member = member
+            .ok_or_else(|| Error::NotFound(format!("the device is not in the pool {}", self.catalog.name)))?;
+        if !self.heads.roster.fail(&self.heads.drive(member), "an administrator has failed it") {
+            let (pool, name) = (&self.catalog.name, &member.name);
+            return Err(Error::Conflict(format!(
+                "the pool {pool} cannot do without {name}; `tierline device replace` copies it"
+            )));
+        }
+        let mut catalog = self.catalog.clone();
+        self.heads.mark_failed(&mut catalog);
+        catalog.drop_failed_extras();
+        self.rearrange(catalog).await
+    }
+
+    /// Adds HDDs as a RAID group of their own. Hosts wait while the pool's tables are loaded again.
+    pub async fn add_group(
+        &mut self,
+        new: NewDevices,
+        raid: Option<RaidLevel>,
+        memory_available: Option<u64>,
+    ) -> Result<(), Error> {
+        self.check_sound().await?;
+        let (old, name) = (&self.catalog, &self.catalog.name);
+        let like_the_last =
+            old.hdd.last().map(|group| group.raid).filter(|raid| raid.check_width(new.devices.len()).is_ok());
+        let raid = raid.or(like_the_last).unwrap_or(RaidLevel::safe_for(new.devices.len(), false));
+        if old.is_redundant() && raid == RaidLevel::None {
+            return Err(Error::Conflict(format!(
+                "a group without redundancy would put all of the pool {name} at risk; add two HDDs or more"
+            )));
+        }
+        let mut group =
+            plan_group(&new.devices, raid)?.ok_or_else(|| Error::Invalid("name the group's HDDs".into()))?;
+        let mut catalog = Catalog { geometry: old.geometry.with_group(&mut group), ..old.clone() };
+        if let Some(change) = &mut catalog.cache_change {
+            (change.geometry.rows, change.geometry.data_rows) =
+                (catalog.geometry.rows, catalog.geometry.data_rows);
+        }
+        catalog.hdd.push(group.clone());
+        catalog
+            .geometry
+            .check(&catalog.hdd, catalog.cache.as_ref())
+            .map_err(|reason| Error::Invalid(reason.into()))?;
+        check_memory(catalog.geometry.memory_bytes() - old.geometry.memory_bytes(), memory_available)?;
+
+        self.enlist(group.members, new).await?;
+        let (seating, planned) = (self.heads.seating(&catalog), catalog.clone());
+        let format = async move |_| {
+            format_hdd_tables(&Groups::open(&planned, &seating), &planned, planned.hdd.len() - 1).await
+        };
+        match self.node.on(0, format).await.flatten() {
+            Ok(()) => self.switch(catalog).await,
+            Err(error) => self.rearrange(self.catalog.clone()).await.and(Err(error)),
+        }
+    }
+}
+
+/// Returns a new member, and the bytes that its device has for a group.
+fn plan_member(device: &Arc<dyn Device>, least_bytes: u64) -> Result<(Member, u64), Error> {
+    match plan_group(std::slice::from_ref(device), RaidLevel::None)? {
+        Some(GroupRecord { mut members, member_bytes, .. }) if member_bytes >= least_bytes => {
+            Ok((members.remove(0), member_bytes))
+        }
+        _ => {
+            let (name, has, needs) =
+                (device.name(), ByteSize(device.size()), least_bytes + crate::format::DEVICE_HEAD_BYTES);
+            Err(Error::Invalid(format!(
+                "{name} has {has}, and needs {} ({needs} bytes) to stand in for the others",
+                ByteSize(needs)
+            )))
+        }
+    }
+}

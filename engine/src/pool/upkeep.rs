@@ -1,0 +1,165 @@
+//! What a pool does about its failed devices without being asked.
+
+use tierline_reactor::device::Device;
+
+use super::{Pool, sweeps};
+use crate::Error;
+use crate::format::{Catalog, Geometry, GroupId, GroupRecord, Sweep, Tuning};
+
+impl Catalog {
+    /// Drops the failed devices that hold nothing, and what was to be made of them.
+    pub(super) fn drop_failed_extras(&mut self) {
+        self.spares.retain(|spare| !spare.member.failed);
+        for group in self.hdd.iter_mut().chain(&mut self.cache) {
+            group
+                .members
+                .iter_mut()
+                .for_each(|member| _ = member.successor.take_if(|successor| successor.failed));
+            group.sweep = group.sweep.filter(|sweep| sweep.scrubs || group.is_rebuilding());
+        }
+        if self.next_cache().is_some_and(GroupRecord::is_degraded) {
+            self.cache_change = None;
+        }
+    }
+
+    pub(super) fn without_cache(&self) -> Self {
+        let cache_change = self.cache_change.clone().filter(|change| change.cache.is_some());
+        Self {
+            cache: None,
+            geometry: self.geometry.with_cache(None, Tuning::default()),
+            cache_change,
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn has_lost_its_cache(&self) -> bool {
+        self.cache.as_ref().is_some_and(GroupRecord::is_lost)
+    }
+
+    /// Gives each failed member the smallest spare that fits.
+    fn assign_spares(&mut self) {
+        let cache = self.cache.iter_mut().filter(|cache| self.cache_change.is_none() && !cache.is_lost());
+        for (group, for_cache) in
+            self.hdd.iter_mut().map(|group| (group, false)).chain(cache.map(|cache| (cache, true)))
+        {
+            for member in
+                group.members.iter_mut().filter(|member| member.failed && member.successor.is_none())
+            {
+                let fitting = self.spares.iter().enumerate().filter(|(_, spare)| {
+                    spare.for_cache == for_cache && spare.member_bytes >= group.member_bytes
+                });
+                let Some((index, _)) = fitting.min_by_key(|(_, spare)| spare.member_bytes) else { break };
+                member.successor = Some(self.spares.remove(index).member.into());
+                group.sweep = Some(Sweep { next: 0, ..group.sweep.unwrap_or_default() });
+            }
+        }
+    }
+
+    /// Whether the journal has to move, because the cache has lost its redundancy or has it again.
+    fn is_journal_misplaced(&self) -> bool {
+        self.cache_change.is_none() && self.geometry.write_cache != self.trusts(self.cache.as_ref())
+    }
+}
+
+impl Pool {
+    /// Whether [`Self::tend`] has anything to do.
+    pub fn needs_tending(&self, now: u64) -> bool {
+        let catalog = &self.catalog;
+        self.heads.drives().any(|drive| drive.has_device() && (drive.is_failed() || drive.is_removed()))
+            || catalog.groups().any(|(_, group)| group.sweep.is_some())
+            || catalog.is_journal_misplaced()
+            || catalog.has_lost_its_cache()
+            || self.tended(catalog.clone(), now) != *catalog
+    }
+
+    fn tended(&self, mut catalog: Catalog, now: u64) -> Catalog {
+        catalog.drop_failed_extras();
+        catalog.assign_spares();
+        catalog.scrubs.counted_from.get_or_insert(now);
+        if catalog.is_scrub_due(now) {
+            catalog.begin_scrub(now);
+        }
+        catalog
+    }
+
+    /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
+    pub async fn tend(&mut self, now: u64) -> Result<(), Error> {
+        for drive in self.heads.drives().filter(|drive| drive.is_removed()) {
+            self.heads.roster.fail(drive, "it was removed");
+        }
+        let mut catalog = self.catalog.clone();
+        self.heads.mark_failed(&mut catalog);
+        catalog.drop_failed_extras();
+        self.follow_sweeps(&mut catalog, now).await?;
+        let catalog = self.tended(catalog, now);
+        let (pool, begins_scrub) =
+            (self.catalog.name.clone(), catalog.is_scrubbing() && !self.catalog.is_scrubbing());
+        if catalog != self.catalog || self.heads.drives().any(|drive| drive.has_device() && drive.is_failed())
+        {
+            self.rearrange(catalog).await?;
+        }
+        if begins_scrub {
+            tracing::info!(event = "scrub.started", pool, "began the regular scrub of the pool {pool}");
+        }
+        self.tend_cache().await?;
+        self.start_sweeps().await
+    }
+
+    async fn tend_cache(&mut self) -> Result<(), Error> {
+        let (pool, Geometry { write_cache, .. }) = (self.catalog.name.clone(), self.catalog.geometry);
+        if self.catalog.has_lost_its_cache() {
+            self.switch(self.catalog.without_cache()).await?;
+            tracing::warn!(
+                event = "cache.lost",
+                pool,
+                "the pool {pool} has lost its read cache, and no data"
+            );
+        } else if self.catalog.is_journal_misplaced() && self.check_sound().await? == 0 {
+            let geometry = Geometry { write_cache: !write_cache, ..self.catalog.geometry };
+            self.switch(Catalog { geometry, ..self.catalog.clone() }).await?;
+            match (write_cache, self.catalog.geometry.write_cache) {
+                (true, false) => tracing::warn!(
+                    event = "cache.drained",
+                    pool,
+                    "the degraded cache of the pool {pool} now only serves reads"
+                ),
+                (false, true) => tracing::info!(
+                    event = "cache.restored",
+                    pool,
+                    "the cache of the pool {pool} takes writes again"
+                ),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores a catalog that has the same groups with other devices, and has the lanes use those.
+    pub(super) async fn rearrange(&mut self, new: Catalog) -> Result<(), Error> {
+        let old = self.catalog.clone();
+        self.end_outdated_sweeps(&new).await?;
+        if let Err(error) = self.change(|catalog| *catalog = new).await {
+            let leaving = self.heads.dismiss(&self.catalog);
+            self.erase_leavers(leaving).await;
+            return Err(error);
+        }
+        sweeps::announce(&old, &self.catalog);
+        let leaving = self.heads.dismiss(&self.catalog);
+        let same_devices = |a: &Catalog, b: &Catalog| a.groups().map(seats).eq(b.groups().map(seats));
+        if self.heads.release_failed(&self.catalog) || !same_devices(&old, &self.catalog) {
+            let (tag, seating) = (self.tag, self.heads.seating(&self.catalog));
+            self.node.on_all(async move |engine| engine.reseat(tag, &seating).await).await?;
+            self.beat_on(self.heads.sets(self.catalog.vital_groups())).await?;
+        }
+        self.heads.arrange_for([&self.catalog])?;
+        if old.settings_in_force() != self.catalog.settings_in_force() {
+            self.apply_cache_settings().await?;
+        }
+        self.erase_leavers(leaving).await;
+        Ok(())
+    }
+}
+
+fn seats((_, group): (GroupId, &GroupRecord)) -> &[crate::format::Member] {
+    &group.members
+}

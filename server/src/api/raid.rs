@@ -1,0 +1,39 @@
+//! The routes for a pool's devices and scrubs.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use axum::routing::post;
+use axum::{Json, Router};
+
+use super::types::{AddGroup, AddSpares, NameDevices, ReplaceDevice, ScheduleScrubs};
+use super::{Body, Shared, change};
+use crate::manager::Manager;
+
+/// A handler that gives a method of the manager the name in the path and, if it has a type, the body.
+macro_rules! call {
+    ($method:ident) => {
+        async |State(manager): Shared, Path(name): Path<String>| {
+            change(async move { manager.$method(&name).await }).await
+        }
+    };
+    ($method:ident, $body:ty) => {
+        async |State(manager): Shared, Path(name): Path<String>, body: Body<$body>| {
+            let Json(request) = body?;
+            change(async move { manager.$method(&name, request).await }).await
+        }
+    };
+}
+
+pub fn routes() -> Router<Arc<Manager>> {
+    Router::new()
+        .route("/pools/{pool}/groups", post(call!(add_group, AddGroup)))
+        .route("/pools/{pool}/spares", post(call!(add_spares, AddSpares)))
+        .route("/pools/{pool}/spare-removals", post(call!(remove_spares, NameDevices)))
+        .route("/pools/{pool}/replacements", post(call!(replace_device, ReplaceDevice)))
+        .route("/pools/{pool}/failures", post(call!(fail_devices, NameDevices)))
+        .route(
+            "/pools/{pool}/scrub",
+            post(call!(scrub)).delete(call!(cancel_scrub)).patch(call!(schedule_scrubs, ScheduleScrubs)),
+        )
+}

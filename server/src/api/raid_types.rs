@@ -1,0 +1,83 @@
+//! The bodies that are about a pool's devices.
+
+use serde::{Deserialize, Serialize};
+use tierline_engine::format::RaidLevel;
+use uuid::Uuid;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GroupStatus {
+    /// `hdd0`, `hdd1` and so on, or `cache`.
+    pub name: String,
+    pub raid: RaidLevel,
+    /// How many more of its devices may fail, whichever they are.
+    pub tolerance: usize,
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub uuid: Uuid,
+    pub state: DeviceState,
+    /// The device whose place it is being rebuilt to take.
+    pub replaces: Option<String>,
+    pub checksum_errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceState {
+    Online,
+    Failed,
+    Rebuilding,
+    Spare,
+}
+
+/// What may be in the way on a new device.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Erase {
+    pub force: bool,
+    pub discard_dirty_data: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NameDevices {
+    pub devices: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AddGroup {
+    pub hdd: Vec<String>,
+    pub raid: Option<RaidLevel>,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AddSpares {
+    pub devices: Vec<String>,
+    #[serde(default)]
+    pub for_cache: bool,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReplaceDevice {
+    pub old: String,
+    pub new: String,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScheduleScrubs {
+    /// 0 is never.
+    pub interval_days: u32,
+}

@@ -1,0 +1,164 @@
+//! Devices that fail under a host that verifies what it reads.
+
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::process::Signal;
+use tierline::api::types::{DeviceState, PoolState, PoolStatus};
+use tierline_perf::host::Host;
+
+use crate::harness::{MIB, Site, eventually};
+
+const BLOCKS: usize = 8192;
+
+fn site_with(names: &str, size: u64) -> Site {
+    let site = Site::started();
+    names.split(' ').for_each(|name| site.sparse(name, size));
+    site
+}
+
+fn pool(site: &Site) -> PoolStatus {
+    site.status().pools.remove(0)
+}
+
+fn file_names(pool: &PoolStatus, state: DeviceState) -> Vec<&str> {
+    let devices = pool.groups.iter().flat_map(|group| &group.devices).filter(|device| device.state == state);
+    devices.filter_map(|device| device.name.rsplit('/').next()).collect()
+}
+
+/// Writes each block with its byte, a MiB at a time.
+fn fill(host: &mut Host, bytes: &[u8]) {
+    for (chunk, bytes) in (0..).zip(bytes.chunks(256)) {
+        host.write(chunk * MIB, &bytes.iter().flat_map(|byte| [*byte; 4096]).collect::<Vec<_>>()).unwrap();
+    }
+}
+
+fn verify(host: &mut Host, bytes: &[u8]) {
+    for (chunk, bytes) in (0..).zip(bytes.chunks(256)) {
+        let data = host.read(chunk * MIB, MIB as usize).unwrap();
+        assert!(
+            data.bytes().chunks(4096).zip(bytes).all(|(block, byte)| block == [*byte; 4096]),
+            "MiB {chunk}"
+        );
+    }
+}
+
+fn pattern() -> Vec<u8> {
+    (0..BLOCKS).map(|block| (block % 251) as u8).collect()
+}
+
+#[test]
+fn raid6_with_a_mirrored_cache_loses_two_hdds_and_an_ssd_and_rebuilds_onto_spares() {
+    let mut site = site_with("h0 h1 h2 h3 h4 h5 h6 h7 s0 s1 s2", 64 * MIB);
+    site.export("--hdd h0 h1 h2 h3 h4 h5 --raid raid6 --cache s0 s1 --cache-raid mirror");
+    site.run("spare add tank h6 h7");
+    site.run("spare add tank s2 --cache");
+    let (mut host, mut latest, stop) = (site.host(), pattern(), AtomicBool::new(false));
+    fill(&mut host, &latest);
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for block in (0..).map(|index| index * 7919 % BLOCKS).take_while(|_| !stop.load(Relaxed)) {
+                assert!(host.read(block as u64 * 4096, 4096).unwrap().bytes() == [latest[block]; 4096]);
+                latest[block] = latest[block].wrapping_add(1);
+                host.write(block as u64 * 4096, &[latest[block]; 4096]).unwrap();
+            }
+        });
+        let repairs = scope.spawn(|| {
+            eventually(|| (pool(&site).stats.ssd_write_cached_bytes > 0).then_some(()));
+            // The daemon is told nothing, and finds that its reads fail.
+            ["h1", "h4", "s0"].into_iter().for_each(|name| site.sparse(name, 0));
+            let is_whole = |pool: &PoolStatus| {
+                pool.spares.len() + pool.cache_spares.len() + pool.jobs.len() == 0 && pool.write_cache
+            };
+            eventually(|| Some(pool(&site)).filter(is_whole));
+            assert_eq!(
+                site.run("pool scrub tank --wait"),
+                "Scrubbed the pool tank, and found nothing wrong.\n"
+            );
+        });
+        let repaired = repairs.join();
+        stop.store(true, Relaxed);
+        repaired.unwrap();
+    });
+
+    let status = pool(&site);
+    let mut online = file_names(&status, DeviceState::Online);
+    online.sort_unstable();
+    assert_eq!(
+        (status.state, online),
+        (PoolState::Online, vec!["h0", "h2", "h3", "h5", "h6", "h7", "s1", "s2"])
+    );
+    let events = site.run("events");
+    for (name, count) in [("device.failed", 3), ("rebuild.finished", 3), ("scrub.finished", 1)] {
+        assert_eq!(events.matches(name).count(), count, "{events}");
+    }
+    assert!(
+        site.documented_metrics()
+            .contains("tierline_raid_tolerated_failures{aggr=\"tank\",group=\"hdd0\",level=\"raid6\"} 2")
+    );
+
+    // What is left needs all that the spares were given.
+    site.signal(Signal::KILL);
+    ["h0", "h2", "s1"].into_iter().for_each(|name| std::fs::remove_file(site.path(name)).unwrap());
+    site.start("");
+    assert!(pool(&site).notes[0].contains("h2"));
+    eventually(|| (pool(&site).state == PoolState::Degraded).then_some(()));
+    verify(&mut site.host(), &latest);
+}
+
+#[test]
+fn administrator_fails_replaces_and_adds_devices() {
+    let site = site_with("a b c d e f g", 64 * MIB);
+    site.refuses("pool create tank --hdd a b c --raid mirror", "even number");
+    let created = site.run("pool create tank --hdd a b --cache c");
+    assert!(
+        created.contains("hdd0 has 2 devices at the level mirror: any one may fail")
+            && created.contains("only serves reads"),
+        "{created}"
+    );
+    site.run("volume create tank/db --size 1GiB");
+    site.run("export create tank/db --any-host");
+    fill(&mut site.host(), &pattern());
+
+    site.refuses("spare add tank d --cache", "no redundant cache");
+    site.refuses("spare add tank a", "in use");
+    site.run("spare add tank d");
+    site.run("spare remove tank d");
+    assert!(site.run("device fail tank a").contains("run `tierline device replace tank"));
+    site.refuses("device fail tank b", "cannot do without");
+    site.run("device replace tank a a --wait");
+    site.run(&format!("device replace tank {} d --wait", pool(&site).groups[0].devices[1].uuid));
+    assert!(
+        site.run("pool grow tank --hdd e f g --raid raid5").contains("hdd1 has 3 devices at the level raid5")
+    );
+    assert_eq!(file_names(&pool(&site), DeviceState::Online), ["a", "d", "e", "f", "g", "c"]);
+    assert!(site.run("pool scrub tank --every 7").contains("every 7 days"));
+    site.refuses("pool scrub tank --cancel", "is not being scrubbed");
+
+    site.run("pool release tank");
+    assert!(site.run("check a e f c").contains("It was checked without"));
+    site.refuses("pool open a e f c", "pass --degraded");
+    site.refuses("pool open a e c --degraded", "are missing");
+    site.run("pool open a e f c --degraded");
+    verify(&mut site.host(), &pattern());
+}
+
+#[test]
+fn status_names_the_range_that_is_beyond_repair() {
+    let site = site_with("hdd", 64 * MIB);
+    site.export("--hdd hdd");
+    let mut host = site.host();
+    fill(&mut host, &(0..256).map(|block| if block == 3 { 0xd7 } else { 1 }).collect::<Vec<_>>());
+    let place =
+        std::fs::read(site.path("hdd")).unwrap().chunks(4096).position(|page| page == [0xd7; 4096]).unwrap();
+    let file = std::fs::File::options().write(true).open(site.path("hdd")).unwrap();
+    file.write_all_at(&[0; 4096], place as u64 * 4096).and_then(|()| file.sync_all()).unwrap();
+
+    site.refuses("pool scrub tank --wait", "4.0 KiB of the pool tank is beyond repair");
+    eventually(|| {
+        site.run("status").contains("4.0 KiB of tank/db at byte 12288 is damaged beyond repair").then_some(())
+    });
+    assert!(host.read(12288, 4096).is_err() && host.read(0, 12288).is_ok());
+}

@@ -1,0 +1,216 @@
+//! The disks, and what goes wrong with them.
+//!
+//! Within the tolerance, faults strike only **suspects**: as many disks of each set as it can lose. A disk stays one
+//! until it leaves the pool, or a whole scrub has followed its last fault.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use tierline_engine::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel};
+use tierline_reactor::device::Device;
+use tierline_reactor::sim::{Faults, SimDisk};
+
+use super::Tally;
+
+pub type Maker = fn(&str, u64, u64) -> SimDisk;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Harm {
+    /// Errors that pass, on every disk.
+    Passing,
+    WithinTolerance,
+    /// Any disk may die or rot.
+    Reckless,
+    None,
+}
+
+pub struct Hardware {
+    rng: Rng,
+    /// For HDDs and for SSDs, each with its size.
+    makers: [(Maker, u64); 2],
+    made: usize,
+    pub disks: Vec<SimDisk>,
+    /// With the time of each one's last fault.
+    suspects: BTreeMap<String, u64>,
+    dead: Vec<String>,
+    /// The pool's, as last seen.
+    pub catalog: Option<Catalog>,
+    /// It passes for seconds since 1970.
+    pub clock: u64,
+    pub is_unharmed: bool,
+}
+
+impl Hardware {
+    pub fn new(rng: Rng, makers: [(Maker, u64); 2]) -> Self {
+        let (suspects, dead) = Default::default();
+        Self {
+            rng,
+            makers,
+            made: 0,
+            disks: Vec::new(),
+            suspects,
+            dead,
+            catalog: None,
+            clock: 1,
+            is_unharmed: true,
+        }
+    }
+
+    pub fn plug_in(&mut self, is_ssd: bool, count: usize) -> Vec<SimDisk> {
+        let ((make, bytes), kind) = (self.makers[usize::from(is_ssd)], if is_ssd { "ssd" } else { "hdd" });
+        let new: Vec<_> = (self.made..self.made + count)
+            .map(|number| make(&format!("{kind}{number}"), bytes, self.rng.u64(..)))
+            .collect();
+        self.made += count;
+        self.disks.extend(new.iter().cloned());
+        new
+    }
+
+    pub fn is_suspect(&self, member: &Member) -> bool {
+        member.failed || self.suspects.contains_key(&member.name)
+    }
+
+    /// Takes in the catalog of a pool that is open and at rest.
+    pub fn observe(&mut self, catalog: &Catalog, tally: &mut Tally) {
+        let scrubs = catalog.scrubs;
+        let is_member = |name: &str| catalog.members().any(|member| member.name == name);
+        let scrubbed_since =
+            scrubs.counted_from.filter(|began| scrubs.last_finished > Some(*began)).unwrap_or(0);
+        let is_misbehaving =
+            |name: &str| self.disks.iter().any(|disk| disk.name() == name && disk.faults() != Faults::NONE);
+        self.suspects
+            .retain(|name, last| is_member(name) && (*last >= scrubbed_since || is_misbehaving(name)));
+        // Some that have left stay plugged in.
+        self.disks.retain(|disk| is_member(disk.name()) || self.rng.u8(..16) != 0);
+
+        for old in self.catalog.replace(catalog.clone()).iter() {
+            let seats = old.groups().zip(catalog.groups()).filter(|((a, _), (b, _))| a == b);
+            for ((id, old), (_, new)) in seats {
+                let replaced =
+                    old.members.iter().zip(&new.members).filter(|(old, new)| {
+                        old.successor.as_ref().is_some_and(|next| next.uuid == new.uuid)
+                    });
+                tally.rebuilds[usize::from(id == GroupId::Cache)][new.raid as usize] +=
+                    replaced.count() as u64;
+            }
+            tally.scrubs += u64::from(old.scrubs.last_finished != scrubs.last_finished);
+            tally.groups_added += (catalog.hdd.len() - old.hdd.len()) as u64;
+            tally.journal_moves += u64::from(
+                old.cache == catalog.cache && old.geometry.write_cache != catalog.geometry.write_cache,
+            );
+        }
+        self.clock += 1;
+    }
+
+    /// A power cycle ends every fault but death, and sometimes that too.
+    pub fn restart(&mut self, harm: Harm, passing: Faults, tally: &mut Tally) {
+        self.dead.retain(|_| harm == Harm::Reckless || self.rng.u8(..3) != 0);
+        for disk in &self.disks {
+            if disk.faults() != Faults::NONE {
+                self.suspects.entry(disk.name().into()).and_modify(|last| *last = self.clock);
+            }
+            let is_dead = self.dead.iter().any(|name| name == disk.name());
+            tally.stale_returns += u64::from(disk.faults() == Faults::DEAD && !is_dead);
+            disk.set_faults(if is_dead { Faults::DEAD } else { passing });
+        }
+    }
+
+    /// What a node finds when it boots.
+    pub fn present(&mut self) -> Vec<SimDisk> {
+        let mut disks = self.disks.clone();
+        disks.retain(|disk| disk.faults() != Faults::DEAD || self.rng.bool());
+        self.rng.shuffle(&mut disks);
+        disks
+    }
+
+    /// The members that may suffer, each with whether its group has redundancy.
+    fn victims(&self, harm: Harm) -> Vec<(String, bool)> {
+        let Some(catalog) = &self.catalog else { return Vec::new() };
+        let next = catalog.cache_change.iter().flat_map(|change| &change.cache);
+        let stays = |member: &Member| {
+            next.clone().flat_map(GroupRecord::devices).any(|next| next.uuid == member.uuid)
+        };
+        let mut victims = Vec::new();
+        for (id, group) in catalog.groups() {
+            let is_weak = |member: &Member| {
+                self.is_suspect(member) || member.successor.iter().any(|next| self.is_suspect(next))
+            };
+            let is_expendable =
+                id == GroupId::Cache && group.raid == RaidLevel::None && !catalog.geometry.write_cache;
+            for set in group.members.chunks(if group.raid == RaidLevel::Mirror { 2 } else { usize::MAX }) {
+                let has_room = set.iter().filter(|member| is_weak(member)).count() < group.raid.tolerance();
+                let may_suffer = |member: &&Member| match harm {
+                    Harm::Reckless => true,
+                    _ if stays(member) => false,
+                    _ if is_expendable => !is_weak(member),
+                    _ => has_room || is_weak(member),
+                };
+                let devices = set
+                    .iter()
+                    .filter(may_suffer)
+                    .flat_map(|member| [Some(member), member.successor.as_deref()])
+                    .flatten();
+                victims.extend(devices.map(|member| (member.name.clone(), !is_expendable)));
+            }
+        }
+        victims
+    }
+
+    pub fn strike(&mut self, harm: Harm, tally: &mut Tally) {
+        let victims = if matches!(harm, Harm::WithinTolerance | Harm::Reckless) {
+            self.victims(harm)
+        } else {
+            Vec::new()
+        };
+        let Some((name, is_redundant)) =
+            self.rng.choice(victims).filter(|(name, _)| !self.dead.contains(name))
+        else {
+            return;
+        };
+        let Some(disk) = self.disks.iter().find(|disk| disk.name() == name).cloned() else { return };
+        self.suspects.insert(name.clone(), self.clock);
+        self.is_unharmed = false;
+        match self.rng.u8(..if harm == Harm::Reckless { 6 } else { 11 }) {
+            0..3 => self.kill(&disk, tally),
+            3..6 => {
+                // Without an intact copy, the journal's last commit is as one that the power cut short.
+                let is_spared = |page: &[u8]| harm == Harm::Reckless && &page[4..7] == b"tlj";
+                let share = [0.01, 0.1, 0.5][self.rng.usize(..3)];
+                tally.pages_rotted +=
+                    disk.corrupt(|_, page| self.rng.f64() < share && !is_spared(page)) as u64;
+            }
+            6..10 if is_redundant => {
+                disk.set_faults(Faults { lost: 0.05, misdirected: 0.03, ..Faults::NONE })
+            }
+            6..10 => disk.set_faults(Faults { lost: 0.05, silent_max: 1, ..Faults::NONE }),
+            _ => disk.set_faults(Faults {
+                read: 0.3 * self.rng.f64(),
+                write: 0.3 * self.rng.f64(),
+                flush: 0.01,
+                ..Faults::NONE
+            }),
+        }
+    }
+
+    fn kill(&mut self, disk: &SimDisk, tally: &mut Tally) {
+        disk.set_faults(Faults::DEAD);
+        self.dead.push(disk.name().into());
+        tally.devices_lost += 1;
+    }
+
+    /// Takes from each set all that it can do without.
+    pub fn kill_to_the_limit(&mut self, catalog: &Catalog, tally: &mut Tally) {
+        for (_, group) in catalog.groups() {
+            for set in group.members.chunks(if group.raid == RaidLevel::Mirror { 2 } else { usize::MAX }) {
+                let spare =
+                    group.raid.tolerance().saturating_sub(set.iter().filter(|member| member.failed).count());
+                for member in self.rng.choose_multiple(set.iter().filter(|member| !member.failed), spare) {
+                    self.is_unharmed = false;
+                    self.suspects.insert(member.name.clone(), u64::MAX);
+                    self.disks.retain(|disk| disk.name() != member.name);
+                    tally.devices_lost += 1;
+                }
+            }
+        }
+    }
+}

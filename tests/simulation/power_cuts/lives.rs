@@ -1,0 +1,284 @@
+//! The lives of a pool, each from a boot to a crash.
+
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{Either, join_all, select};
+use tierline_engine::format::Catalog;
+use tierline_engine::stats::PoolStats;
+use tierline_engine::{Admission, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
+use tierline_reactor::device::Device;
+use tierline_reactor::sim::{Faults, SimDisk};
+use tierline_reactor::{spawn, time};
+
+use super::World;
+use super::hardware::Harm;
+use crate::rig::{MIB, Machine, Running, devices, task};
+
+const FOREVER: Duration = Duration::from_secs(3600);
+
+impl World {
+    /// Boots with new settings, and runs `main` until it ends or `limit` has passed.
+    fn live(
+        self: &Rc<Self>,
+        faults: Faults,
+        limit: Duration,
+        main: impl AsyncFnOnce(Rc<Self>, Running, Pool) + 'static,
+    ) -> bool {
+        let machine = Machine {
+            // A node cache stays warm only on as many.
+            reactors: if self.one_in(2) { 2 } else { self.pick(1..4) as usize },
+            memory_cache: [0, 0, MIB / 4, 12 * MIB][self.pick(0..4) as usize],
+            leaves: [2, 8, 64][self.pick(0..3) as usize],
+            number: self.holder.get(),
+        };
+        self.faulty.set(faults != Faults::NONE || self.harm.get() == Harm::Reckless);
+        self.opened.set(false);
+        self.node_cache_disk.set_faults(faults);
+        self.hardware.borrow_mut().restart(self.harm.get(), faults, &mut self.tally.borrow_mut());
+        // This one comes between a power cut and the recovery from it.
+        if self.one_in(3) {
+            self.strike();
+        }
+        self.node_cache.take();
+        let (world, members) = (self.clone(), devices(&self.hardware.borrow_mut().present()));
+        let life = async move |running: Running| {
+            if !world.one_in(4) {
+                world.open_node_cache(&running).await;
+            }
+            let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
+            match Pool::open_with(&running.node, labelled(&running, members).await, admission).await {
+                Ok(pool) => {
+                    world.observe(&pool);
+                    world.opened.set(true);
+                    main(world, running, pool).await;
+                }
+                Err(Error::Io(Failure::Device(_)) | Error::Device { .. }) if world.faulty.get() => {}
+                Err(_) if world.harm.get() == Harm::Reckless => {}
+                // A lease that a fault changes while it is being watched looks like another node's.
+                Err(Error::Held(_))
+                    if world.harm.get() == Harm::WithinTolerance && !world.hardware.borrow().is_unharmed => {}
+                Err(error) => panic!("the pool does not open: {error}"),
+            }
+        };
+        let world = self.clone();
+        let deadline = async move {
+            // Waiting for the last holder's silence does not count.
+            let writes = world.writes();
+            while world.writes() == writes {
+                time::sleep(Duration::from_millis(2)).await;
+            }
+            let striker = world.clone();
+            spawn(async move {
+                while striker.one_in(2) {
+                    time::sleep(limit * striker.pick(0..500) as u32 / 1000).await;
+                    striker.strike();
+                }
+            });
+            time::sleep(limit).await;
+        };
+        machine.run(self.pick(0..u64::MAX), async move |running| {
+            matches!(select(pin!(life(running)), pin!(deadline)).await, Either::Left(_))
+        })
+    }
+
+    fn writes(&self) -> u64 {
+        self.disks().iter().map(|disk| disk.counts().writes).sum()
+    }
+
+    fn disks(&self) -> Vec<SimDisk> {
+        self.hardware.borrow().disks.clone()
+    }
+
+    fn crash(&self, how: fn(&SimDisk)) {
+        self.disks().iter().chain([&self.node_cache_disk]).for_each(how);
+    }
+
+    fn strike(&self) {
+        // While an administrator's command is under way, either catalog may be the pool's.
+        if !self.is_changing.get() {
+            self.hardware.borrow_mut().strike(self.harm.get(), &mut self.tally.borrow_mut());
+        }
+    }
+
+    pub(super) fn observe(&self, pool: &Pool) {
+        self.is_changing.set(false);
+        self.hardware.borrow_mut().observe(pool.catalog(), &mut self.tally.borrow_mut());
+    }
+
+    pub(super) async fn open_node_cache(&self, running: &Running) {
+        if self.node_cache.borrow().is_none() {
+            let opened = NodeCache::open(&running.node, devices([&self.node_cache_disk]), None).await;
+            assert!(opened.is_ok() || self.faulty.get());
+            self.node_cache.replace(opened.ok());
+        }
+    }
+
+    pub(super) fn live_and_crash(self: &Rc<Self>) {
+        let faults = match self.pick(0..8) {
+            _ if self.harm.get() != Harm::Passing => Faults::NONE,
+            0 => Faults { read: 0.02, write: 0.02, ..Faults::NONE },
+            1 => Faults { write: 0.005, flush: 0.002, ..Faults::NONE },
+            _ => Faults::NONE,
+        };
+        let limit = Duration::from_micros(
+            self.pick(0..[150_000, 600_000, 600_000, 2_500_000][self.pick(0..4) as usize]),
+        );
+        // Some lives shut down, and may lose power while they do.
+        let shuts_down = faults.write == 0.0 && self.one_in(4);
+        let (operations, limit) = if shuts_down { (20, limit * 8) } else { (u64::MAX, limit) };
+        let strays = self.disks().into_iter().map(|disk| (disk.counts(), disk)).collect::<Vec<_>>();
+        self.live(faults, limit, async move |world, running, pool| {
+            world.work(running, pool, operations).await
+        });
+
+        let mut tally = self.tally.borrow_mut();
+        for (before, disk) in strays {
+            tally.writes_lost += disk.counts().writes_lost - before.writes_lost;
+            tally.writes_misdirected += disk.counts().writes_misdirected - before.writes_misdirected;
+        }
+        let is_reckless = self.harm.get() == Harm::Reckless;
+        *if is_reckless { &mut tally.runs_beyond_tolerance } else { &mut tally.runs } += 1;
+        if self.one_in(6) {
+            self.crash(SimDisk::kill_process);
+            tally.kills += 1;
+        } else {
+            self.crash(SimDisk::cut_power);
+            tally.cuts += 1;
+            let is_sweeping = |catalog: &Catalog| catalog.groups().any(|(_, group)| group.sweep.is_some());
+            tally.cuts_during_sweeps +=
+                u64::from(self.hardware.borrow().catalog.as_ref().is_some_and(is_sweeping));
+            tally.cuts_during_recovery += u64::from(!self.opened.get());
+        }
+        self.volumes.iter().for_each(|volume| volume.model.borrow_mut().crash());
+        if self.one_in(4) && !is_reckless {
+            self.check();
+            tally.checks += 1;
+        }
+        if self.one_in(8) {
+            self.holder.set(1 - self.holder.get());
+            tally.takeovers += 1;
+        }
+    }
+
+    /// Whatever a crash leaves must pass, and stay as it is.
+    fn check(&self) {
+        self.hardware.borrow_mut().restart(self.harm.get(), Faults::NONE, &mut Default::default());
+        let (before, members) = (self.writes(), devices(&self.disks()));
+        let findings = Machine::default()
+            .run(0, async |running| Pool::check(&running.node, labelled(&running, members).await).await);
+        assert_eq!(findings.unwrap().problems, [""; 0]);
+        assert_eq!(self.writes(), before);
+    }
+
+    /// Lives without faults must finish their work and their jobs. The pool must then do without all the devices
+    /// that it promises to, and be able to give all its space back.
+    pub(super) fn live_to_the_end(self: &Rc<Self>) {
+        self.harm.set(Harm::None);
+        let finished = self
+            .live(Faults::NONE, FOREVER, async |world, running, pool| world.work(running, pool, 30).await);
+        assert!(finished, "I/O hangs");
+        self.crash(SimDisk::cut_power);
+        for model in self.volumes.iter().map(|volume| &volume.model) {
+            let now = model.borrow_mut().tick();
+            model.borrow_mut().flushed(now);
+            model.borrow_mut().crash();
+        }
+        let finished = self.live(Faults::NONE, FOREVER, async |world, _, mut pool| {
+            world.scrub_to_the_end(&mut pool).await;
+            assert_eq!(world.scrub_to_the_end(&mut pool).await, 0, "a scrub has left damage behind");
+            world.hardware.borrow_mut().kill_to_the_limit(pool.catalog(), &mut world.tally.borrow_mut());
+            pool.close().await.unwrap();
+        });
+        assert!(finished, "a job hangs");
+        let finished = self.live(Faults::NONE, FOREVER, async |world, running, mut pool| {
+            world.read_everything(&running.engines[0], &pool).await;
+            for volume in pool.catalog().volumes.clone() {
+                pool.delete_volume(volume.id).await.unwrap();
+            }
+            while pool.stats().await.unwrap().0.used_bytes > 0 {
+                time::sleep(Duration::from_secs(10)).await;
+            }
+        });
+        assert!(finished, "space has leaked");
+    }
+
+    pub(super) fn handles(&self, pool: &Pool) -> Vec<VolumeHandle> {
+        self.volumes.iter().map(|volume| pool.handle(pool.volume(&volume.name).unwrap().id)).collect()
+    }
+
+    /// Has several hosts do `operations` each, and then closes the pool.
+    async fn work(self: Rc<Self>, running: Running, mut pool: Pool, operations: u64) {
+        let mut node_cache = self.node_cache.take();
+        if let Some(cache) = &node_cache {
+            let is_warm = cache.stats().await.unwrap().blocks_used > 0;
+            self.tally.borrow_mut().node_cache_warm_starts += u64::from(is_warm);
+        }
+        if !self.one_in(4) {
+            self.read_everything(&running.engines[0], &pool).await;
+        }
+        let hosts: Vec<_> = (0..self.pick(1..12))
+            .map(|host| {
+                let (world, handles) = (self.clone(), self.handles(&pool));
+                let engine = running.engines[host as usize % running.engines.len()].clone();
+                task(async move {
+                    for _ in 0..operations {
+                        let index = world.pick(0..2) as usize;
+                        world.operate(&engine, &world.volumes[index], handles[index]).await;
+                        time::sleep(Duration::from_micros(world.pick(1..1000))).await;
+                    }
+                })
+            })
+            .collect();
+        let mut counted = PoolStats::default();
+        for _ in 0..operations / 10 {
+            if let Err(error) = self.churn_a_volume(&running.engines[0], &mut pool).await {
+                assert!(self.faulty.get(), "{error}");
+            }
+            if let Err(error) = self.change_a_setting(&running, &mut pool, &mut node_cache).await {
+                assert!(self.faulty.get(), "{error}");
+            }
+            match self.change_the_devices(&mut pool).await {
+                // A pinned volume or another job may be in the way.
+                Ok(()) | Err(Error::Conflict(_)) => {}
+                Err(error) => assert!(self.faulty.get(), "{error}"),
+            }
+            self.observe(&pool);
+            let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
+            assert!(
+                stats.checksum_errors == 0 || stats.failed_lanes > 0 || !self.hardware.borrow().is_unharmed
+            );
+            assert!(
+                stats.blocks_lost + pool.catalog().scrubs.unrepairable == 0
+                    || self.harm.get() == Harm::Reckless
+            );
+            tally.blocks_repaired += stats.blocks_repaired - counted.blocks_repaired;
+            tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
+            tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] +=
+                stats.read_cache_evicts - counted.read_cache_evicts;
+            tally.destages += stats.write_cache_destages - counted.write_cache_destages;
+            counted = stats;
+        }
+        join_all(hosts).await;
+        assert!(pool.close().await.is_ok() || self.faulty.get());
+        if let Some(cache) = node_cache {
+            let stats = cache.stats().await.unwrap();
+            assert_eq!(stats.checksum_errors, 0);
+            self.tally.borrow_mut().node_cache_hits += stats.all_classes().hit;
+            cache.close().await.unwrap();
+        }
+    }
+}
+
+/// Leaves out the disks that have no label, but not those that cannot say.
+async fn labelled(running: &Running, disks: Vec<Arc<dyn Device>>) -> Vec<Arc<dyn Device>> {
+    let labels = join_all(disks.iter().map(|disk| read_label(&running.node, disk.clone()))).await;
+    disks
+        .into_iter()
+        .zip(labels)
+        .filter(|(_, label)| !matches!(label, Ok(None)))
+        .map(|(disk, _)| disk)
+        .collect()
+}

@@ -1,0 +1,42 @@
+//! What the simulation has been through, to show that it still reaches every path.
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Tally {
+    /// From a boot to a crash.
+    pub runs: u64,
+    pub cuts: u64,
+    pub cuts_during_recovery: u64,
+    pub kills: u64,
+    pub checks: u64,
+    pub caches_added: u64,
+    pub caches_removed: u64,
+    pub takeovers: u64,
+    pub writes_acknowledged: u64,
+    pub reads_checked: u64,
+    pub compares_matched: u64,
+    pub compares_missed: u64,
+    pub failed_for_space: u64,
+    pub failed_for_faults: u64,
+    pub ssd_hits: u64,
+    /// By algorithm.
+    pub evictions: [u64; 3],
+    pub destages: u64,
+    pub settings_changed: u64,
+    pub node_cache_hits: u64,
+    pub node_cache_warm_starts: u64,
+
+    pub devices_lost: u64,
+    pub stale_returns: u64,
+    pub pages_rotted: u64,
+    pub writes_lost: u64,
+    pub writes_misdirected: u64,
+    pub blocks_repaired: u64,
+    /// Of HDDs and of SSDs, by level.
+    pub rebuilds: [[u64; 5]; 2],
+    pub cuts_during_sweeps: u64,
+    pub scrubs: u64,
+    pub groups_added: u64,
+    pub journal_moves: u64,
+    /// These are not among the `runs`.
+    pub runs_beyond_tolerance: u64,
+}
