@@ -88,11 +88,15 @@ fn steady_io_allocates_nothing() {
     while !status().is_some_and(|status| status.ready) {
         assert!(began.elapsed() < Duration::from_secs(60));
     }
-    // A file for the cache, so that io_uring's path is in use too. Memory spares it the waits for a disk.
+    // A file for half of the mirrored cache, so that io_uring's path is in use too. Memory spares it the waits for a disk.
     let ssd =
         tempfile::NamedTempFile::new_in("/dev/shm").or_else(|_| tempfile::NamedTempFile::new()).unwrap();
     ssd.as_file().set_len(48 << 20).unwrap();
-    run(&format!("pool create tank --hdd malloc:256MiB --cache {}", ssd.path().display())).unwrap();
+    run(&format!(
+        "pool create tank --hdd malloc:128MiB malloc:128MiB malloc:128MiB --cache malloc:48MiB {}",
+        ssd.path().display()
+    ))
+    .unwrap();
     run("volume create tank/db --size 128MiB").unwrap();
     run("export create tank/db --any-host").unwrap();
     let target = Target {

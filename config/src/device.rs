@@ -13,22 +13,28 @@ pub enum DeviceSpec {
     HddModel(Box<DeviceSpec>),
     /// An SPDK bdev, by name.
     Spdk(String),
+    /// One of the four allocation units of a shared SSD, from 1.
+    Unit(u8, Box<DeviceSpec>),
 }
 
 impl DeviceSpec {
-    /// The device under any model.
+    /// The device under any model or unit.
     pub fn base(&self) -> &Self {
-        if let Self::HddModel(inner) = self { inner } else { self }
+        if let Self::HddModel(inner) | Self::Unit(_, inner) = self { inner } else { self }
     }
 
     pub fn path(&self) -> Option<&PathBuf> {
         if let Self::Path(path) = self.base() { Some(path) } else { None }
     }
 
-    /// Another device, under the same model as this one.
+    /// Another device, under the same model or unit as this one.
     #[must_use]
     pub fn with_base(&self, base: Self) -> Self {
-        if matches!(self, Self::HddModel(_)) { Self::HddModel(base.into()) } else { base }
+        match self {
+            Self::HddModel(_) => Self::HddModel(base.into()),
+            Self::Unit(unit, _) => Self::Unit(*unit, base.into()),
+            _ => base,
+        }
     }
 }
 
@@ -38,10 +44,16 @@ impl FromStr for DeviceSpec {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.split_once(':') {
             Some(("malloc", size)) => size.parse().map(Self::Malloc),
-            Some(("hdd-model", inner)) if inner.starts_with("hdd-model:") => {
-                Err("hdd-model: cannot wrap itself".into())
-            }
-            Some(("hdd-model", inner)) => Ok(Self::HddModel(Box::new(inner.parse()?))),
+            Some(("hdd-model", inner)) => match inner.parse()? {
+                Self::HddModel(_) | Self::Unit(..) => Err("hdd-model: cannot wrap itself or a unit".into()),
+                inner => Ok(Self::HddModel(inner.into())),
+            },
+            Some((unit @ ("unit1" | "unit2" | "unit3" | "unit4"), ssd)) => match ssd.parse()? {
+                ssd @ (Self::Path(_) | Self::Spdk(_)) => {
+                    Ok(Self::Unit(unit.as_bytes()[4] - b'0', ssd.into()))
+                }
+                _ => Err(format!("{unit}: needs a path or spdk:BDEV")),
+            },
             Some(("spdk", "")) => Err("spdk: needs the name of a bdev".into()),
             Some(("spdk", name)) => Ok(Self::Spdk(name.into())),
             _ if text.is_empty() => {
@@ -61,6 +73,7 @@ impl fmt::Display for DeviceSpec {
             }
             Self::Malloc(Size(bytes)) => write!(formatter, "malloc:{bytes}"),
             Self::Spdk(name) => write!(formatter, "spdk:{name}"),
+            Self::Unit(unit, ssd) => write!(formatter, "unit{unit}:{ssd}"),
             Self::HddModel(inner) => write!(formatter, "hdd-model:{inner}"),
         }
     }
@@ -78,10 +91,19 @@ mod tests {
             "hdd-model:malloc:4097",
             "hdd-model:disk.img",
             "spdk:Nvme0n1",
+            "unit4:spdk:Nvme0n1",
         ] {
             assert_eq!(text.parse::<DeviceSpec>().unwrap().to_string(), text);
         }
-        for text in ["", "malloc:", "hdd-model:", "hdd-model:hdd-model:x", "spdk:"] {
+        for text in [
+            "",
+            "malloc:",
+            "hdd-model:",
+            "hdd-model:hdd-model:x",
+            "spdk:",
+            "unit1:unit2:x",
+            "unit1:malloc:1GiB",
+        ] {
             assert!(text.parse::<DeviceSpec>().is_err(), "{text}");
         }
     }

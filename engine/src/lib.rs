@@ -24,6 +24,7 @@ mod node_cache;
 mod paged;
 mod pool;
 mod raid;
+pub mod shared_ssd;
 mod spare;
 pub mod stats;
 

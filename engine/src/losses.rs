@@ -1,6 +1,6 @@
 //! The blocks that a lane has found damaged beyond repair, until they are written again or discarded.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -31,9 +31,15 @@ struct Lost {
 pub struct Losses {
     chunks: RefCell<BTreeMap<PoolChunk, Lost>>,
     pub noted: Signal,
+    pool: String,
+    named: Cell<u64>,
 }
 
 impl Losses {
+    pub fn new(pool: &str) -> Self {
+        Self { pool: pool.into(), ..Self::default() }
+    }
+
     pub fn note(&self, chunk: PoolChunk, block: usize) {
         let mut chunks = self.chunks.borrow_mut();
         if chunks.len() < CHUNKS_MAX || chunks.contains_key(&chunk) {
@@ -48,8 +54,18 @@ impl Losses {
 
     /// Says whose a chunk is. Blocks that it has not `written` are no loss.
     pub fn name(&self, chunk: PoolChunk, owner: VolumeChunk, written: BlockSet) {
-        self.chunks.borrow_mut().entry(chunk).and_modify(|lost| lost.owner = Some(owner));
         self.clear(chunk, BlockSet::of(0..CHUNK_BLOCKS).without(written));
+        let is_news =
+            self.chunks.borrow_mut().get_mut(&chunk).is_some_and(|lost| lost.owner.replace(owner).is_none());
+        self.named.set(self.named.get() + u64::from(is_news));
+        if is_news && self.named.get().is_power_of_two() {
+            let pool = &self.pool;
+            tracing::error!(
+                event = "data.lost",
+                pool,
+                "data of the pool {pool} is beyond repair; `tierline status` names it"
+            );
+        }
     }
 
     pub fn clear(&self, chunk: PoolChunk, blocks: BlockSet) {

@@ -9,8 +9,8 @@ use std::sync::OnceLock;
 /// What direct I/O needs of addresses, offsets and lengths.
 pub const ALIGNMENT: usize = 4096;
 
-/// Sizes from 4 KiB to 4 MiB, in powers of two, are recycled.
-const CLASSES: usize = 11;
+/// Sizes from 4 KiB to 16 MiB, in powers of two, are recycled.
+const CLASSES: usize = 13;
 /// What a reactor keeps of each size once a burst is over.
 const SPARE_BYTES_MAX: usize = 32 << 20;
 

@@ -1,5 +1,6 @@
 //! The state directory: the control socket, and the list of pools to open. Everything else is in the pools.
 
+use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::fd::AsRawFd;
@@ -59,6 +60,8 @@ pub struct PoolList {
     pub pools: Vec<Remembered>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node_cache: Option<Remembered>,
+    #[serde(default)]
+    pub shared_ssds: BTreeSet<String>,
 }
 
 /// A state directory that this process alone uses.

@@ -34,7 +34,7 @@ fn pool_volume_and_export_go_through_their_whole_life() {
     let site = Site::exporting(256 * MIB);
     site.host().write(0, &[1; 4096]).unwrap();
     let status = site.run("status");
-    for line in ["tank  online  240.0 MiB", "tank/db  1.0 GiB  1.0 MiB  512     auto     always", NQN] {
+    for line in ["tank  online  232.0 MiB", "tank/db  1.0 GiB  1.0 MiB  512     auto     always", NQN] {
         assert!(status.contains(line), "{status}");
     }
     site.refuses("volume delete tank/db --yes", "delete that export first");
@@ -67,7 +67,7 @@ fn mistakes_get_a_message_that_names_the_cause() {
         ("pool create p --hdd tiny", "a device needs at least 24.0 MiB"),
         ("pool create p --hdd used", "holds a GPT partition table; pass --force to erase it"),
         ("pool create p --hdd used --cache ./used", "is named twice"),
-        ("pool create p --hdd malloc:64M --raid raid9", "expected `none`"),
+        ("pool create p --hdd malloc:64M --raid raid9", "expected one of `none`, `mirror`"),
         ("pool create a/b --hdd malloc:64M", "cannot name a pool"),
         ("pool open used", "belongs to no pool"),
         ("volume create db --size 1G", "write it as POOL/VOLUME"),

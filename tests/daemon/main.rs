@@ -12,6 +12,7 @@ mod hosts;
 mod iscsi;
 mod raid;
 mod restarts;
+mod shared_ssds;
 mod sharing;
 mod sizing;
 #[cfg(feature = "spdk")]

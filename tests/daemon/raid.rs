@@ -67,7 +67,7 @@ fn raid6_with_a_mirrored_cache_loses_two_hdds_and_an_ssd_and_rebuilds_onto_spare
         });
         let repairs = scope.spawn(|| {
             eventually(|| (pool(&site).stats.ssd_write_cached_bytes > 0).then_some(()));
-            // The daemon is told nothing, and finds that its reads fail.
+            // The daemon is told nothing, and finds that they have lost all that they held.
             ["h1", "h4", "s0"].into_iter().for_each(|name| site.sparse(name, 0));
             let is_whole = |pool: &PoolStatus| {
                 pool.spares.len() + pool.cache_spares.len() + pool.jobs.len() == 0 && pool.write_cache
@@ -128,7 +128,8 @@ fn administrator_fails_replaces_and_adds_devices() {
     site.run("spare remove tank d");
     assert!(site.run("device fail tank a").contains("run `tierline device replace tank"));
     site.refuses("device fail tank b", "cannot do without");
-    site.run("device replace tank a a --wait");
+    site.refuses("device replace tank a a", "pass --force");
+    site.run("device replace tank a a --force --wait");
     site.run(&format!("device replace tank {} d --wait", pool(&site).groups[0].devices[1].uuid));
     assert!(
         site.run("pool grow tank --hdd e f g --raid raid5").contains("hdd1 has 3 devices at the level raid5")

@@ -39,7 +39,19 @@ nvme resv-register $disk -n 1 --nrkey 0xa --cptpl 3
 nvme resv-acquire $disk -n 1 --crkey 0xa --rtype 3
 fill $disk
 ride_out reconnections "a kill -9"
+# read_blocks FIRST LAST: reads scattered blocks of a file, past the guest's own cache.
+read_blocks() {
+    for index in $(seq "$1" "$2"); do
+        dd if="$folder/big2" of=/dev/null bs=4k count=1 skip=$((index * 2477 % 6144)) iflag=direct
+    done
+}
+# The first 75 warm the cache. Each later hundred has those, and 25 that are new.
+read_blocks 1 75
+read_blocks 1 100
 ride_out reconnections "a takeover"
+read_blocks 1 75
+read_blocks 101 125
+say "read again after the takeover"
 trim_and_unmount
 nvme disconnect --nqn "$nqn"
 connect "$nvme_port"

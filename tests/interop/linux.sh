@@ -22,6 +22,13 @@ echo the-target-secret >"$work/target.secret"
 
 await_both() { await_guest "nvme: $1" && await_guest "iscsi: $1"; }
 
+# hit_percent SKIPPED: of the NVMe host's reads since the daemon started, but for some first ones that missed.
+hit_percent() {
+    curl -sf "http://$http/metrics" | awk -v skipped="$1" '/^tierline_volume_read_ops_total.*volume="nvme"/ && !/unwritten/ {
+        all += $2; if (!/source="disk"/) hits += $2
+    } END { printf "%.1f", 100 * hits / (all - skipped) }'
+}
+
 # Moves the pool to a second daemon, and then the first one's addresses.
 take_over() {
     local first=$daemon from=("$nvme" "$nvme2" "$iscsi") to index
@@ -52,8 +59,13 @@ kill_daemon
 start_daemon --memory-cache 8MiB
 await_both "rode out a kill -9"
 await_both "is writing, for a takeover"
+before=$(hit_percent 75)
 take_over
 await_both "rode out a takeover"
+await_guest "nvme: read again after the takeover"
+after=$(hit_percent 0)
+echo "  nvme: hit $before% before the takeover, and $after% after"
+holds "$before > 50 && $after >= $before - 2" || fail "the takeover cooled the cache"
 await_both "trimmed"
 (($(counter used_bytes) < used - (80 << 20))) || fail "trimming 96 MiB of files freed too little"
 await_both "reconnected and passed fsck"

@@ -245,3 +245,16 @@ fn of_nodes_that_open_together_at_most_one_writes() {
     });
     assert_eq!(winners.max(), Some(1));
 }
+
+#[test]
+fn blocks_that_only_dram_had_are_hits_after_a_release() {
+    Machine { memory_cache: 16 * MIB, reactors: 2, ..Machine::default() }.run(1, async |running| {
+        let rig = Rig::default();
+        let host = rig.create(&running).await;
+        host.prefill(16, 1).await;
+        let blocks = || scattered(4096).into_iter().take(1500);
+        assert_eq!((host.hits(blocks()).await, host.stats().await.ssd_read_cached_bytes), (0, 0));
+        host.pool.close().await.unwrap();
+        assert_eq!(rig.open(&running).await.unwrap().hits(blocks()).await, 1500);
+    });
+}

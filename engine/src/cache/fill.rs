@@ -18,6 +18,8 @@ use crate::node_cache::{CHAIN_BLOCKS, Candidate, Guest};
 
 /// How long offers to the node cache wait for enough others to make a whole chain.
 const CHAIN_GATHER_TIME: Duration = Duration::from_secs(1);
+/// Hosts that are waiting for a takeover must not wait much longer for its warmth.
+const SPILL_TIME_MAX: Duration = Duration::from_secs(2);
 /// Offers beyond this many, while the SSD is busy with the last lot, are declined.
 const OFFERS_MAX: usize = 512;
 
@@ -123,6 +125,18 @@ impl Cache {
                 None => {}
             }
         }
+    }
+
+    /// Gives the pool's SSDs what only DRAM has, so that the pool is as warm when it is opened again.
+    pub async fn spill(&self) {
+        let spill = async {
+            let mut next = Some(0).filter(|_| self.lane.geometry.has_cache());
+            while let Some(from) = next.filter(|_| !self.has_stopped()) {
+                next = self.memory.offer_early(&self.offers, from);
+                self.await_offer_room(OFFERS_MAX).await;
+            }
+        };
+        time::timeout(SPILL_TIME_MAX, spill).await;
     }
 
     async fn fill_node_cache(&self, guest: &Guest, lot: &Lot, positions: &mut Vec<usize>) {

@@ -87,6 +87,22 @@ impl MemoryCache {
         }
     }
 
+    /// Makes the offers that the frames from `from` on would make to `offers` when evicted, while it has room.
+    /// Returns where to go on.
+    pub(super) fn offer_early(&self, offers: &Rc<Offers>, from: usize) -> Option<usize> {
+        let State { frames, data, .. } = &mut *self.state.borrow_mut();
+        for (place, frame) in frames.iter_mut().enumerate().skip(from) {
+            if !offers.has_room(1) {
+                return Some(place);
+            } else if let Some(frame) = frame
+                && let Some((_, offer)) = frame.onward.take_if(|(ours, _)| Rc::ptr_eq(ours, offers))
+            {
+                offers.push(frame.key.1, offer, &data[block_bytes(place)]);
+            }
+        }
+        None
+    }
+
     pub(super) fn forget(&self, key: Key) {
         let state = &mut *self.state.borrow_mut();
         if let Some(place) = state.places.remove(&key) {

@@ -38,9 +38,13 @@ impl Cache {
     /// Whether a write goes around the SSDs. Parity makes that slow for less than a chunk, so those wait there for
     /// the rest of their stripe.
     pub fn bypasses(&self, hint: Hint, span: Span) -> bool {
-        let has_parity = || self.lane.groups.hdd.iter().any(|group| group.placement.stripes.data_columns > 1);
-        self.limits.get().limit == 0
-            || (self.plan(hint, false).bypass && (span.blocks().len() == CHUNK_BLOCKS || !has_parity()))
+        let is_awkward = span.blocks().len() < CHUNK_BLOCKS && self.lane.groups.hdd_has_parity();
+        self.limits.get().limit == 0 || (self.could_bypass(hint) && !is_awkward)
+    }
+
+    /// Whether it is part of a stream that the SSDs are not to keep.
+    pub fn could_bypass(&self, hint: Hint) -> bool {
+        self.plan(hint, false).bypass
     }
 
     /// The journal room that [`Self::write`] needs, as records and bursts: two steps for each of two

@@ -5,6 +5,7 @@
 //! formatted, and no parity has to be made for empty space.
 
 use std::cell::{RefCell, RefMut};
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use tierline_policies::caching::CachingPolicy;
@@ -15,6 +16,7 @@ use crate::bitmap::Bitmap;
 use crate::format::journal::{Change, SUMS_PER_RECORD};
 use crate::format::layout::table_pages;
 use crate::format::table::{self, CHUNKS_PER_SUMS_PAGE, ChunkSums, Kind, PAYLOAD_BYTES, Page, Sum};
+use crate::journal::Position;
 use crate::lane::Context;
 use crate::paged::{PageId, Paged, Pager};
 use zerocopy::little_endian::U64;
@@ -84,6 +86,8 @@ pub struct Sums {
     /// For each of the lane's shards.
     occupancy: Vec<RefCell<Occupancy>>,
     pub pages: Paged,
+    /// Chunks that were vacated, each with the position at which that is durable.
+    vacated: RefCell<VecDeque<(Position, PoolChunk)>>,
 }
 
 impl Sums {
@@ -92,6 +96,7 @@ impl Sums {
             lane,
             occupancy: occupancy.into_iter().map(RefCell::new).collect(),
             pages: Paged::new(Kind::Sums, pages_wanted),
+            vacated: RefCell::default(),
         }
     }
 
@@ -161,20 +166,32 @@ impl Sums {
     /// It appends up to one record.
     pub fn vacate(&self, pager: &impl Pager, chunk: PoolChunk) {
         if self.is_occupied(chunk) {
-            self.commit(
+            let position = self.commit(
                 pager,
                 chunk.shard,
                 Change::Vacate { row: chunk.row.into(), reserved: Default::default() },
             );
+            self.undurably_vacated().push_back((position, chunk));
         }
     }
 
-    fn commit(&self, pager: &impl Pager, shard: Shard, change: Change) {
+    /// Whether a crash could give a chunk that was vacated its blocks back.
+    pub fn may_be_restored(&self, chunk: PoolChunk) -> bool {
+        self.undurably_vacated().iter().any(|(_, vacated)| *vacated == chunk)
+    }
+
+    fn undurably_vacated(&self) -> RefMut<'_, VecDeque<(Position, PoolChunk)>> {
+        let mut vacated = self.vacated.borrow_mut();
+        while vacated.pop_front_if(|(position, _)| *position <= self.lane.journal.durable()).is_some() {}
+        vacated
+    }
+
+    fn commit(&self, pager: &impl Pager, shard: Shard, change: Change) -> Position {
         self.apply(pager, shard, &change).expect("the lane's own changes are in range");
-        self.lane.journal.append(shard, change);
         if self.pages.needs_checkpoint() {
             self.lane.journal.filling.notify();
         }
+        self.lane.journal.append(shard, change)
     }
 
     /// The page that a record changes, and whether it needs what that held before.

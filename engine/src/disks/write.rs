@@ -9,9 +9,16 @@ use crate::paged::Pager;
 use crate::raid::Lines;
 
 impl Disks {
-    /// Durably writes locked blocks, which count once the journal is synced, and notes which it could not. It syncs
-    /// the journal before it writes, and reorders the blocks.
+    /// Durably writes locked blocks, which count once the journal is synced, and notes which it could not. It
+    /// reorders them.
     pub async fn write(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
+        // A crash must not bring back a cached copy that the write outdates, or the chunk's last owner.
+        if (self.lane.geometry.has_cache()
+            || blocks.iter().any(|transfer| self.sums.may_be_restored(transfer.chunk)))
+            && let Err(error) = self.lane.journal.sync().await
+        {
+            return blocks.iter_mut().for_each(|transfer| transfer.failure = Some(error.into()));
+        }
         self.with_sums(pager, blocks, async |mut blocks| {
             while let Some(first) = blocks.first().map(|first| first.chunk) {
                 let mut lines = Lines::new(self.stripe_of(first).0);

@@ -49,7 +49,12 @@ pub(super) struct OpenVolume {
 impl OpenVolume {
     pub fn new(handle: VolumeHandle, record: Volume, pool: Rc<OpenPool>, common: Arc<Common>) -> Self {
         let size_bytes = Cell::new(record.size_bytes);
-        let attached = Attached { settings: record.settings.into(), record, deleted: Cell::new(false) };
+        let attached = Attached {
+            settings: record.settings.into(),
+            record,
+            deleted: Cell::new(false),
+            backoff: Default::default(),
+        };
         let (recents, changes, releases, stats) = Default::default();
         Self { handle, attached, size_bytes, pool, common, recents, changes, releases, stats }
     }

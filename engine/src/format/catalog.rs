@@ -53,7 +53,7 @@ impl Catalog {
         }
     }
 
-    pub(crate) fn next_cache(&self) -> Option<&GroupRecord> {
+    pub fn next_cache(&self) -> Option<&GroupRecord> {
         self.cache_change.as_ref()?.cache.as_ref()
     }
 

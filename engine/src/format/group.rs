@@ -145,6 +145,12 @@ impl GroupRecord {
         self.worst_failures() > self.raid.tolerance()
     }
 
+    /// A sweep that is under way starts again.
+    pub(crate) fn begin_rebuild(&mut self, seat: usize, successor: Member) {
+        self.members[seat].successor = Some(successor.into());
+        self.sweep = Some(Sweep { next: 0, ..self.sweep.unwrap_or_default() });
+    }
+
     pub fn is_rebuilding(&self) -> bool {
         self.members.iter().any(|member| member.successor.is_some())
     }

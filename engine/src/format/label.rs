@@ -55,12 +55,12 @@ impl Label {
         page
     }
 
-    /// Reads a label without claiming the device. This blocks, so it is not for a reactor.
-    pub fn peek(file: &std::fs::File) -> Option<Self> {
+    /// Reads the label of the device that begins at `start`, without claiming it. This blocks, so it is not for a reactor.
+    pub fn peek(file: &std::fs::File, start: u64) -> Option<Self> {
         let mut page = [0; BLOCK_BYTES];
-        LABEL_OFFSETS
-            .into_iter()
-            .find_map(|offset| file.read_exact_at(&mut page, offset).ok().and_then(|()| Self::decode(&page)))
+        LABEL_OFFSETS.into_iter().find_map(|offset| {
+            file.read_exact_at(&mut page, start + offset).ok().and_then(|()| Self::decode(&page))
+        })
     }
 
     pub(crate) fn decode(page: &[u8]) -> Option<Self> {

@@ -10,6 +10,7 @@ pub(crate) mod lease;
 pub(crate) mod node_cache;
 pub(crate) mod placement;
 pub(crate) mod roster;
+mod shared_ssd;
 pub(crate) mod signature;
 pub(crate) mod table;
 
@@ -18,6 +19,7 @@ pub use geometry::{Geometry, Tuning};
 pub use group::{GroupId, GroupRecord, Member, RaidLevel, Sweep};
 pub use label::{DEVICE_HEAD_BYTES, Label};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
+pub use shared_ssd::{SharedTag, UNITS, unit_range};
 
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
 /// filesystem's often do, look alike, so that a lost write of one would pass.

@@ -18,6 +18,7 @@ use tierline_reactor::sync::{Permit, Semaphore, Signal};
 use tierline_reactor::{Buffer, time, yield_now};
 
 use crate::address::{BLOCK_BYTES, Shard};
+use crate::eras::Eras;
 use crate::format::journal::{COMMIT_PAGES_MAX, Change, RECORDS_PER_PAGE, Record};
 use crate::raid::Group;
 
@@ -63,6 +64,8 @@ pub struct Journal {
     /// Keeps outer reservations from taking so much that their holders wait for each other's inner ones.
     admitted_pages: Semaphore,
     bracket: Cell<Bracket>,
+    expected: Eras,
+    expected_came: Signal,
     failure: Cell<Option<IoError>>,
     stopping: Cell<bool>,
     commit_wanted: Signal,
@@ -87,6 +90,8 @@ impl Journal {
             free_pages: Semaphore::new(0),
             admitted_pages: Semaphore::new(0),
             bracket: Cell::new(Bracket::None),
+            expected: Eras::default(),
+            expected_came: Signal::new(),
             failure: Cell::new(None),
             stopping: Cell::new(false),
             commit_wanted: Signal::new(),
@@ -153,12 +158,23 @@ impl Journal {
     }
 
     /// A crash keeps all the records that `append` appends, or none. That takes two more.
-    pub fn together(&self, append: impl FnOnce()) {
+    /// Says whether there were any.
+    pub fn together(&self, append: impl FnOnce()) -> bool {
         self.bracket.set(Bracket::Wanted);
         append();
-        if let Bracket::Open(shard) = self.bracket.replace(Bracket::None) {
-            self.append(shard, Change::Close { reserved: Default::default() });
-        }
+        let Bracket::Open(shard) = self.bracket.replace(Bracket::None) else { return false };
+        self.append(shard, Change::Close { reserved: Default::default() });
+        true
+    }
+
+    /// Runs a write to the HDDs that is followed by records. A commit on the HDDs waits for it, as it would
+    /// otherwise take the arms away from a stream for each write.
+    pub async fn expecting<T>(&self, write: impl Future<Output = T>) -> T {
+        let visit = self.expected.enter();
+        let result = write.await;
+        drop(visit);
+        self.expected_came.notify();
+        result
     }
 
     pub fn durable(&self) -> Position {
@@ -235,6 +251,10 @@ impl Journal {
         let mut pages = Buffer::recycled(COMMIT_PAGES_MAX * BLOCK_BYTES);
         loop {
             self.commit_wanted.until(|| self.wanted.get() > self.durable.get() || self.stopping.get()).await;
+            if ring.is_on_hdds() {
+                let era = self.expected.era();
+                self.expected_came.until(|| self.expected.have_left(era)).await;
+            }
             // Whatever else is ready now joins this commit.
             yield_now().await;
             if self.stopping.get() || self.check().is_err() {

@@ -11,7 +11,7 @@ use crate::format::journal::{
     COMMIT_PAGES_MAX, Change, JournalId, RECORDS_PER_PAGE, Record, decode_anchors, decode_page,
     encode_anchors, encode_page,
 };
-use crate::format::{Epoch, Geometry};
+use crate::format::{Epoch, Geometry, GroupId};
 use crate::raid::{COPIED_PAGES_MAX, Group, Reach, persist};
 
 pub struct Ring {
@@ -27,6 +27,10 @@ impl Ring {
         let (start, pages) = geometry.ring(lane, epoch.lanes);
         let id = JournalId { nonce: epoch.nonce.into(), lane: lane.into() };
         Self { group, id, anchors: geometry.anchors_page(epoch.number, lane), start, pages }
+    }
+
+    pub fn is_on_hdds(&self) -> bool {
+        self.group.id != GroupId::Cache
     }
 
     pub fn pages(&self) -> u64 {

@@ -5,7 +5,8 @@ use tierline_reactor::device::IoError;
 
 use super::Lane;
 use super::tables::TableWriter;
-use crate::format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Stamp};
+use crate::address::Shard;
+use crate::format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Page, Stamp, Table};
 use crate::paged::{PageId, Paged};
 
 /// Memory that one checkpoint leaves to the next.
@@ -59,42 +60,74 @@ impl Lane {
             epoch: context.epoch as u32,
             checkpoint: self.checkpoints.replace(self.checkpoints.get() + 1),
         };
-        let mut write = async |kind, shard, next: &mut dyn FnMut(u32) -> _| {
-            let table = context.table(kind, shard);
-            // A table must never hold a change that a crash could take from the journal.
-            writer.write(groups.homes(table), table, next, async || context.journal.sync().await).await
-        };
-
         directory_pages.clear();
         directory_pages.extend(context.shards().map(|shard| self.maps.space(shard).directory_pages()));
         for shard in context.shards() {
-            let (space, occupancy) = (|| self.maps.space(shard), || self.cache.disks.sums.occupancy(shard));
-            write(Kind::Slots, shard, &mut |from| self.cache.take_changed_page(shard, from)).await?;
-            write(Kind::Allocation, shard, &mut |from| space().take_changed_allocation(from)).await?;
-            write(Kind::Occupancy, shard, &mut |from| occupancy().take_changed_page(from)).await?;
-            write(Kind::Directory, shard, &mut |from| space().take_changed_directory(from)).await?;
+            for kind in [Kind::Slots, Kind::Allocation, Kind::Occupancy, Kind::Directory] {
+                let mut from = 0;
+                while let Some((page, payload)) = self.take_changed_page(kind, shard, from) {
+                    self.save(writer, context.table(kind, shard), page, &payload).await?;
+                    from = page + 1;
+                }
+            }
             for paged in self.paged() {
                 paged.list_changed(shard, pages);
-                let mut next =
-                    |_| pages.pop().and_then(|page| Some((page, paged.take_changed(PageId(shard, page))?)));
-                write(paged.kind, shard, &mut next).await?;
+                while let Some(page) = pages.pop()
+                    && let Some(payload) = paged.take_changed(PageId(shard, page))
+                {
+                    self.save(writer, context.table(paged.kind, shard), page, &payload).await?;
+                }
             }
         }
+        self.write_batch(writer).await?;
         for group in groups.all() {
             group.flush().await?;
         }
         self.paged().into_iter().for_each(Paged::saved);
 
         // Only now may a header count directory pages that were written for the first time.
+        let mut has_grown = false;
         for (shard, pages) in context.shards().zip(directory_pages.iter().copied()) {
             if std::mem::replace(&mut self.maps.space(shard).directory_pages_saved, pages) != pages {
                 let mut header = [0; PAYLOAD_BYTES];
                 table::entries_mut(&mut header)[0] = MapHeader { directory_pages: pages.into() };
-                write(Kind::MapHeader, shard, &mut |from| (from == 0).then_some((0, header))).await?;
-                groups.hdd[0].flush().await?;
+                self.save(writer, context.table(Kind::MapHeader, shard), 0, &header).await?;
+                has_grown = true;
             }
+        }
+        if has_grown {
+            self.write_batch(writer).await?;
+            groups.hdd[0].flush().await?;
         }
         context.stash.let_settle().await;
         context.journal.release(tail).await
+    }
+
+    /// The first changed page of a table that is wholly in memory, at or after `from`.
+    fn take_changed_page(&self, kind: Kind, shard: Shard, from: u32) -> Option<(u32, Page)> {
+        match kind {
+            Kind::Slots => self.cache.take_changed_page(shard, from),
+            Kind::Allocation => self.maps.space(shard).take_changed_allocation(from),
+            Kind::Occupancy => self.cache.disks.sums.occupancy(shard).take_changed_page(from),
+            Kind::Directory => self.maps.space(shard).take_changed_directory(from),
+            _ => None,
+        }
+    }
+
+    async fn save(
+        &self,
+        writer: &mut TableWriter,
+        table: Table,
+        page: u32,
+        payload: &Page,
+    ) -> Result<(), IoError> {
+        let is_full = writer.add(table, page, payload, self.context.groups.homes(table)(page));
+        if is_full { self.write_batch(writer).await } else { Ok(()) }
+    }
+
+    async fn write_batch(&self, writer: &mut TableWriter) -> Result<(), IoError> {
+        // A table must never hold a change that a crash could take from the journal.
+        self.context.journal.sync().await?;
+        writer.write(self.context.groups.all()).await
     }
 }

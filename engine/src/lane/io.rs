@@ -6,17 +6,18 @@ use std::ops::Range;
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_policies::settings::VolumeSettings;
-use tierline_reactor::{Buffer, time, yield_now};
+use tierline_reactor::yield_now;
 
 use super::Lane;
+use super::gather::Backoff;
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Sectors, Span};
-use crate::cache::{Cache, Hint, Pages, Write};
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Span};
+use crate::cache::{Hint, Pages};
 use crate::format::journal::MapAction;
 use crate::format::{Volume, VolumeId};
 use crate::journal::Room;
 use crate::locks::Access;
-use crate::map::{Mapping, Maps, VolumeChunk};
+use crate::map::{Maps, VolumeChunk};
 use crate::stats::Source;
 
 /// A volume as one reactor knows it.
@@ -25,6 +26,7 @@ pub struct Attached {
     pub record: Volume,
     pub settings: Cell<VolumeSettings>,
     pub deleted: Cell<bool>,
+    pub backoff: Backoff,
 }
 
 impl Attached {
@@ -32,7 +34,7 @@ impl Attached {
         self.settings.get().policy()
     }
 
-    fn hint(&self, arrival: Arrival, kind: Kind) -> Hint {
+    pub(super) fn hint(&self, arrival: Arrival, kind: Kind) -> Hint {
         Hint::new(self.record.id, &self.settings.get(), arrival, kind)
     }
 }
@@ -86,7 +88,13 @@ pub enum Update {
 
 impl Update {
     /// Makes `part` of `new` what is to be written.
-    fn prepare(self, old: &[u8], expected: &[u8], new: &mut [u8], part: Range<usize>) -> Result<(), Failure> {
+    pub(super) fn prepare(
+        self,
+        old: &[u8],
+        expected: &[u8],
+        new: &mut [u8],
+        part: Range<usize>,
+    ) -> Result<(), Failure> {
         let old = &old[part.clone()];
         match self {
             Self::IfEqual => {
@@ -152,7 +160,7 @@ impl Lane {
         Ok(())
     }
 
-    async fn read(
+    pub(super) async fn read(
         &self,
         at: VolumeChunk,
         span: Span,
@@ -177,121 +185,6 @@ impl Lane {
             self.preloads.promote(at, promoted | if source == Source::Disk { resident } else { 0 });
         }
         Ok(source)
-    }
-
-    async fn write(
-        &self,
-        volume: &Attached,
-        at: VolumeChunk,
-        mut span: Span,
-        operation: Operation,
-        mut data: &mut [u8],
-    ) -> Result<(), Failure> {
-        // Hosts update little but their locks.
-        let small = |arrival| volume.hint(arrival, Kind::METADATA);
-        let (hint, durable) = match operation {
-            Operation::Write { arrival, kind, durable, .. } => (volume.hint(arrival, kind), durable),
-            Operation::Update { offset, len, how, durable } => {
-                let mut old = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
-                self.read(at, span, small(Arrival::RandomRead), &mut old).await?;
-                let (expected, lead);
-                ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
-                how.prepare(&old, expected, data, lead..lead + len)?;
-                (small(Arrival::RandomWrite), durable)
-            }
-            _ => (volume.hint(Arrival::RandomWrite, Kind::PARTIAL), true),
-        };
-        let policy = hint.policy;
-        let delay = self.cache.write_delay(at.shard, hint, span);
-        if !delay.is_zero() {
-            time::sleep(delay).await;
-        }
-        let is_zero_fill = matches!(operation, Operation::Zero { .. });
-        if is_zero_fill
-            && !self.maps.get(at, policy).await?.is_some_and(|mapping| mapping.written.contains(span.first))
-        {
-            return Ok(self.context.journal.sync().await?);
-        }
-
-        let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
-        let mapping =
-            self.maps.get_or_allocate(at, volume.record.home_row, policy, || !volume.deleted.get()).await?;
-        // The rest of a block that was never written is zeros, so nothing has to be read or prepared.
-        for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
-            span.sectors(block).fill_rest(&mut data[span.bytes(block)], &[0; BLOCK_BYTES]);
-            span.widen(block, Sectors::ALL);
-        }
-        let pages =
-            if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
-        let write = Write { hint, after_random: mapping.random, pages };
-        let replaces = span.blocks().len() == CHUNK_BLOCKS
-            && span.partial_blocks().next().is_none()
-            && !mapping.written.is_empty();
-        let wish = volume.record.home_row.wrapping_add(at.row);
-        match (replaces && self.cache.bypasses(hint, span))
-            .then(|| self.maps.space(at.shard).claim(wish))
-            .flatten()
-        {
-            Some(row) => {
-                let replaced = self.replace_chunk(at, mapping.chunk, row, &write, data).await;
-                self.maps.space(at.shard).unclaim(row);
-                replaced?;
-            }
-            None => {
-                self.cache.write(mapping.chunk, span, &write, data).await?;
-                self.note_written(at, &mapping, span, hint).await?;
-            }
-        }
-        drop(room);
-        self.preloads.promote(at, pages.promoted);
-        Ok(if durable { self.context.journal.sync().await } else { self.context.journal.check() }?)
-    }
-
-    /// Overwrites a whole chunk in the `claimed` row, which saves stashing it.
-    async fn replace_chunk(
-        &self,
-        at: VolumeChunk,
-        old: PoolChunk,
-        claimed: u32,
-        write: &Write,
-        data: &mut [u8],
-    ) -> Result<(), Failure> {
-        self.cache
-            .write(PoolChunk { row: claimed, ..old }, Span::whole(0..CHUNK_BLOCKS), write, data)
-            .await?;
-        let _guard = self.cache.disks.lock(old, 0..CHUNK_BLOCKS).await;
-        self.maps.get(at, write.hint.policy).await?;
-        self.maps.relocate(at, old.row, claimed);
-        self.give_up(old, 0..CHUNK_BLOCKS, true);
-        Ok(())
-    }
-
-    /// For blocks that the map no longer has. If it has freed their chunk, the caller has that locked on the HDDs.
-    fn give_up(&self, chunk: PoolChunk, blocks: Range<usize>, is_freed: bool) {
-        self.cache.discard(chunk, blocks.clone());
-        self.context.losses.clear(chunk, BlockSet::of(if is_freed { 0..CHUNK_BLOCKS } else { blocks }));
-        if is_freed {
-            self.cache.disks.sums.vacate(&*self.cache, chunk);
-        }
-    }
-
-    /// The map follows the data, so that no crash leaves a block marked written that is not.
-    async fn note_written(
-        &self,
-        at: VolumeChunk,
-        mapping: &Mapping,
-        span: Span,
-        hint: Hint,
-    ) -> Result<(), Failure> {
-        let (blocks, sequential) =
-            (BlockSet::of(span.blocks()), hint.offer.arrival == Arrival::SequentialWrite);
-        self.context.losses.clear(mapping.chunk, blocks);
-        let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
-        if !blocks.without(mapping.written).is_empty() || random != mapping.random {
-            let action = if sequential { MapAction::SequentialWrite } else { MapAction::RandomWrite };
-            self.maps.update(at, span.blocks(), action, hint.policy).await?;
-        }
-        Ok(())
     }
 
     async fn discard(&self, volume: &Attached, bytes: Range<u64>) -> Result<(), Failure> {
@@ -359,7 +252,7 @@ impl Lane {
     }
 
     /// Waits for room, in memory and in the journal, for a change to a map and this much more.
-    async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Room<'_>, Failure> {
+    pub(super) async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Room<'_>, Failure> {
         let journal = &self.context.journal;
         for pages in self.paged() {
             self.context.uncrowded(pages).await;

@@ -2,12 +2,14 @@
 
 mod audit;
 mod checkpoint;
+mod gather;
 mod io;
 mod naming;
 mod preload;
 mod recovery;
 mod sweep;
 pub mod tables;
+mod write;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -120,6 +122,7 @@ pub struct Lane {
     maps: Maps,
     /// Orders host I/O, by volume address.
     locks: RangeLocks,
+    gatherings: gather::Gatherings,
     preloads: Preloads,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
@@ -191,6 +194,9 @@ impl Lane {
     /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache. Says whether
     /// the node cache keeps blocks under `seal`. Without one, the caches are about to be given up.
     pub async fn close(&self, seal: Option<u64>) -> Result<bool, crate::Failure> {
+        if seal.is_some() {
+            self.cache.spill().await;
+        }
         self.context.closing.set(true);
         self.context.became_closing.notify();
         self.cache.wake_tasks();

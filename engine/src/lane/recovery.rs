@@ -65,7 +65,7 @@ impl Opening {
             stash: Stash::new(groups.journal().clone(), journal.clone(), Shard(index as u8), stash),
             groups,
             journal,
-            losses: Losses::default(),
+            losses: Losses::new(&self.catalog.name),
             checkpointed: Signal::new(),
             stats,
             closing: Cell::new(false),
@@ -128,6 +128,7 @@ impl Lane {
             cache,
             maps,
             locks: RangeLocks::new(),
+            gatherings: Default::default(),
             preloads: Preloads::new(),
             workers: Census::default(),
             checkpointer: Census::default(),
@@ -183,7 +184,9 @@ pub async fn recover_slots(
                 .await;
         // The pool can do without a read cache, and is then recovered again.
         loaded.inspect_err(|error| {
-            (!context.geometry.write_cache).then(|| context.groups.ssd.fail_all(error)).unwrap_or(())
+            if !context.geometry.write_cache {
+                context.groups.ssd.fail_all(error);
+            }
         })?;
         tables.push(table);
     }
@@ -266,7 +269,7 @@ async fn load_pages(
         paged.change(cache, id, |_| ());
         Ok(())
     };
-    let needed = futures::stream::iter(pages).filter_map(async |(page, needed)| needed.then_some(page));
+    let needed = futures::stream::iter(pages.into_iter().filter_map(|(page, needed)| needed.then_some(page)));
     // Every load is awaited, also after a failure, since I/O in flight must not be dropped.
     let results: Vec<Result<(), Error>> =
         needed.map(load).buffer_unordered(PAGE_LOADS_IN_FLIGHT).collect().await;

@@ -20,7 +20,7 @@ use crate::paged::PageId;
 use crate::raid::{CELLS_MAX, COPIED_PAGES_MAX, Group, Reach};
 
 /// While hosts use a group, its sweeps together rest this many times as long as they work.
-const REST_PER_WORK: u32 = 4;
+const REST_PER_WORK: u32 = 3;
 const PAUSE_AFTER_ERROR: std::time::Duration = std::time::Duration::from_secs(5);
 const SLOTS_PER_STEP: u32 = 256;
 

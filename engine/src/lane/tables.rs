@@ -1,13 +1,18 @@
 //! Reading and writing the pages of a table. `homes` gives each page's group, and its page in that group's
 //! metadata zone.
 
+use std::rc::Rc;
+
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
 use crate::Error;
 use crate::address::{BLOCK_BYTES, SECTOR_BYTES, block_bytes};
+use crate::format::GroupId;
 use crate::format::table::{Page, Stamp, Table};
 use crate::raid::{COPIED_PAGES_MAX, Group, Reach, persist};
+
+const BATCH_PAGES: usize = 512;
 
 /// Reads the newest of each sector of some pages of one group, and returns how many copies it repaired.
 pub async fn read_pages<'a>(
@@ -67,10 +72,10 @@ pub async fn read_table<'a>(
     Ok(())
 }
 
-/// Writes tables in batches.
+/// Writes pages of any tables in batches, which the disks can sort. Nothing is flushed.
 pub struct TableWriter {
     pub stamp: Stamp,
-    pages: Vec<u32>,
+    homes: Vec<(GroupId, u64)>,
     data: Buffer,
 }
 
@@ -78,47 +83,51 @@ impl TableWriter {
     pub fn new(stamp: Stamp) -> Self {
         Self {
             stamp,
-            pages: Vec::with_capacity(COPIED_PAGES_MAX),
-            data: Buffer::recycled(COPIED_PAGES_MAX * BLOCK_BYTES),
+            homes: Vec::with_capacity(BATCH_PAGES),
+            data: Buffer::recycled(BATCH_PAGES * BLOCK_BYTES),
         }
     }
 
-    /// Writes the pages that `next` gives, in ascending order: it is told the least number it may return.
-    /// `barrier` runs between taking a batch and writing it. Nothing is flushed.
+    /// Says whether the batch is full, and has to be written.
+    #[must_use]
+    pub fn add(&mut self, table: Table, page: u32, payload: &Page, (group, home): (&Group, u64)) -> bool {
+        table.encode(page, self.stamp, payload, &mut self.data[block_bytes(self.homes.len())]);
+        self.homes.push((group.id, home));
+        self.homes.len() == BATCH_PAGES
+    }
+
     pub async fn write<'a>(
         &mut self,
-        homes: impl Fn(u32) -> (&'a Group, u64),
-        table: Table,
-        mut next: impl FnMut(u32) -> Option<(u32, Page)>,
-        barrier: impl AsyncFn() -> Result<(), IoError>,
+        groups: impl IntoIterator<Item = &'a Rc<Group>>,
     ) -> Result<(), IoError> {
-        let mut from = 0;
-        loop {
-            self.pages.clear();
-            while self.pages.len() < COPIED_PAGES_MAX
-                && let Some((page, payload)) = next(from)
-            {
-                table.encode(page, self.stamp, &payload, &mut self.data[block_bytes(self.pages.len())]);
-                self.pages.push(page);
-                from = page + 1;
-            }
-            if self.pages.is_empty() {
-                return Ok(());
-            }
-            barrier().await?;
-            let mut written = 0;
-            for pages in self.pages.chunk_by(|a, b| homes(*a).0.id == homes(*b).0.id) {
-                let (group, places) =
-                    (homes(pages[0]).0, (written..).zip(pages.iter().map(|page| homes(*page).1)));
-                persist(async || {
-                    group
-                        .write_copies(group.placement.metadata, places.clone(), &self.data, Reach::Both)
-                        .await
-                })
-                .await?;
-                written += pages.len();
-            }
-            tierline_reactor::yield_now().await;
+        for group in groups.into_iter().filter(|group| self.homes.iter().any(|(id, _)| *id == group.id)) {
+            let pages = self
+                .homes
+                .iter()
+                .enumerate()
+                .filter_map(|(position, (id, page))| (*id == group.id).then_some((position, *page)));
+            persist(async || {
+                group.write_copies(group.placement.metadata, pages.clone(), &self.data, Reach::Both).await
+            })
+            .await?;
         }
+        self.homes.clear();
+        tierline_reactor::yield_now().await;
+        Ok(())
+    }
+
+    /// Writes pages of a table that lie in one group, given where each is.
+    pub async fn write_all(
+        mut self,
+        group: &Rc<Group>,
+        table: Table,
+        pages: impl Iterator<Item = (u32, u64, Page)>,
+    ) -> Result<(), IoError> {
+        for (page, home, payload) in pages {
+            if self.add(table, page, &payload, (group, home)) {
+                self.write([group]).await?;
+            }
+        }
+        self.write([group]).await
     }
 }

@@ -101,12 +101,9 @@ impl Region {
     pub async fn save(&self) -> Option<SavedRegion> {
         let life = u64::from_le_bytes(random::bytes());
         let saved = self.ring.borrow().summary(life);
-        let next = |page| Some((page, self.ring.borrow().page(page)?));
-        let homes = |page| (&*self.group, self.layout.table_page(page));
-        TableWriter::new(Stamp::default())
-            .write(homes, Layout::table(life), next, async || Ok(()))
-            .await
-            .ok()?;
+        let pages = (0..)
+            .map_while(|page| Some((page, self.layout.table_page(page), self.ring.borrow().page(page)?)));
+        TableWriter::new(Stamp::default()).write_all(&self.group, Layout::table(life), pages).await.ok()?;
         self.group.flush().await.ok().map(|()| saved)
     }
 

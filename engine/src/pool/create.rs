@@ -68,6 +68,18 @@ pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option
         return Err(Error::Invalid(format!("a group has at most {DEVICES_MAX} devices")));
     }
     raid.check_width(devices.len()).map_err(|reason| Error::Invalid(reason.into()))?;
+    for set in devices.chunks(raid.stripe_width(devices.len())) {
+        for (index, device) in set.iter().enumerate() {
+            if let Some(whole) = device.part_of()
+                && let Some(other) = set[..index].iter().find(|other| other.part_of() == Some(whole))
+            {
+                let (first, second) = (other.name(), device.name());
+                return Err(Error::Invalid(format!(
+                    "{first} and {second} are both on {whole}, so {raid} would not protect them"
+                )));
+            }
+        }
+    }
     if smallest.size() < DEVICE_BYTES_MIN {
         let (name, size, least) = (smallest.name(), ByteSize(smallest.size()), ByteSize(DEVICE_BYTES_MIN));
         return Err(Error::Invalid(format!("{name} has {size}; a device needs at least {least}")));
@@ -174,7 +186,7 @@ pub(super) async fn format_table(
         Table { kind, shard, life: catalog.life },
         Stamp { epoch: catalog.epoch.number as u32, checkpoint: 1 },
     );
-    let empty =
-        |page: u32| Some((page.max(pages.start), [0; PAYLOAD_BYTES])).filter(|(page, _)| *page < pages.end);
-    Ok(TableWriter::new(stamp).write(groups.homes(table), table, empty, async || Ok(())).await?)
+    let (homes, Some(first)) = (groups.homes(table), pages.clone().next()) else { return Ok(()) };
+    let empty = pages.map(|page| (page, homes(page).1, [0; PAYLOAD_BYTES]));
+    Ok(TableWriter::new(stamp).write_all(groups.get(homes(first).0.id), table, empty).await?)
 }

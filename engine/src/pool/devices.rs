@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::create::{check_device_count, format_hdd_tables, plan_group};
 use super::{Erasure, Heads, Pool, check_memory};
 use crate::Error;
-use crate::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel, Spare, Sweep};
+use crate::format::{Catalog, DEVICE_HEAD_BYTES, GroupId, GroupRecord, Member, RaidLevel, Spare};
 use crate::raid::Groups;
 
 /// Devices that are to be erased and taken into a pool.
@@ -42,11 +42,14 @@ impl Pool {
 
     /// Each takes the place of the next HDD, or SSD, that fails and is no larger.
     pub async fn add_spares(&mut self, new: NewDevices, for_cache: bool) -> Result<(), Error> {
-        let groups = self
-            .catalog
-            .groups()
-            .filter(|(id, group)| (*id == GroupId::Cache) == for_cache && group.raid != RaidLevel::None);
-        let Some(least) = groups.map(|(_, group)| group.member_bytes).min() else {
+        let groups: Vec<_> = if for_cache {
+            self.catalog.cache.iter().chain(self.catalog.next_cache()).collect()
+        } else {
+            self.catalog.hdd.iter().collect()
+        };
+        let Some(least) =
+            groups.iter().filter(|group| group.raid != RaidLevel::None).map(|group| group.member_bytes).min()
+        else {
             let (name, what) = (&self.catalog.name, if for_cache { "cache" } else { "HDDs" });
             return Err(Error::Conflict(format!(
                 "the pool {name} has no redundant {what} that a spare could be rebuilt from"
@@ -86,13 +89,13 @@ impl Pool {
             return Err(Error::Invalid("name one device to take its place".into()));
         };
         let (successor, _) = plan_member(device, group.member_bytes)?;
-        if let Some(other) = group.members[seat].successor.replace(successor.clone().into()) {
+        if let Some(other) = &group.members[seat].successor {
             return Err(Error::Conflict(format!(
                 "{} is taking its place already; `tierline device fail` stops that",
                 other.name
             )));
         }
-        group.sweep = Some(Sweep { next: 0, ..group.sweep.unwrap_or_default() });
+        group.begin_rebuild(seat, successor.clone());
         self.enlist(vec![successor], new).await?;
         self.rearrange(catalog).await?;
         self.start_sweeps().await
@@ -166,7 +169,7 @@ fn plan_member(device: &Arc<dyn Device>, least_bytes: u64) -> Result<(Member, u6
         }
         _ => {
             let (name, has, needs) =
-                (device.name(), ByteSize(device.size()), least_bytes + crate::format::DEVICE_HEAD_BYTES);
+                (device.name(), ByteSize(device.size()), least_bytes + DEVICE_HEAD_BYTES);
             Err(Error::Invalid(format!(
                 "{name} has {has}, and needs {} ({needs} bytes) to stand in for the others",
                 ByteSize(needs)

@@ -7,7 +7,7 @@ use tierline_reactor::Buffer;
 use tierline_reactor::device::Device;
 
 use super::Heads;
-use super::head::{self, label_of, superblock_of};
+use super::head::{self, label_of, superblock_of, tag_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
 use crate::format::{Catalog, Label, Member, NODE_CACHE_UUID};
@@ -20,7 +20,7 @@ pub struct Erasure {
     pub devices: Vec<Arc<dyn Device>>,
     pub force: bool,
     pub discard_dirty_data: bool,
-    /// The pool that takes them, whose label is no obstacle on a device that it has given up.
+    /// The pool that takes them, which needs nothing of a device that it has given up.
     pub former_pool: Option<Uuid>,
 }
 
@@ -33,7 +33,7 @@ impl Erasure {
         }
         let mut labelled = Vec::new();
         for (device, label) in self.devices.iter().zip(&labels) {
-            if label.is_some_and(|label| Some(label.pool) == self.former_pool) {
+            if self.force && label.is_some_and(|label| Some(label.pool) == self.former_pool) {
                 continue;
             }
             check_unused(&**device, *label, &labels, self).await?;
@@ -65,11 +65,21 @@ async fn check_unused(
     options: &Erasure,
 ) -> Result<(), Error> {
     let name = device.name();
+    if let Some(tag) = tag_of(device).await?.filter(|_| !(options.force && options.discard_dirty_data)) {
+        return Err(Error::Conflict(format!(
+            "{name} is one of the shared SSDs {:?}, which may hold the only copy of some writes; run `tierline shared-ssd \
+             remove`, or pass --force --discard-dirty-data",
+            tag.set
+        )));
+    }
     let found = if label.is_some_and(|label| label.pool == NODE_CACHE_UUID) {
         Some("part of a node's read cache".into())
     } else if let Some(label) = label {
         let catalog = catalog_of(device, label).await?;
-        if let Some(catalog) = catalog.as_ref().filter(|_| !options.discard_dirty_data) {
+        if let Some(catalog) = catalog
+            .as_ref()
+            .filter(|_| !options.discard_dirty_data && Some(label.pool) != options.former_pool)
+        {
             check_not_dirty(name, label, catalog, labels, options).await?;
         }
         Some(catalog.map_or("part of a tierline pool".into(), |catalog| {

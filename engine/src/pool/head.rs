@@ -7,7 +7,7 @@ use tierline_reactor::device::{Device, IoError};
 
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
-use crate::format::{DEVICE_HEAD_BYTES, Label};
+use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag};
 use crate::raid::persist;
 use crate::{Error, Node};
 
@@ -44,12 +44,23 @@ pub async fn erase(device: &dyn Device) -> Result<(), Error> {
 }
 
 pub async fn label_of(device: &dyn Device) -> Result<Option<Label>, Error> {
+    either_label(device, Label::decode).await
+}
+
+pub async fn tag_of(device: &dyn Device) -> Result<Option<SharedTag>, Error> {
+    either_label(device, SharedTag::decode).await
+}
+
+async fn either_label<T>(device: &dyn Device, decode: fn(&[u8]) -> Option<T>) -> Result<Option<T>, Error> {
+    let mut result = Ok(None);
     for offset in LABEL_OFFSETS.into_iter().filter(|_| device.size() >= DEVICE_HEAD_BYTES) {
-        if let Some(label) = Label::decode(&read(device, offset, BLOCK_BYTES).await?) {
-            return Ok(Some(label));
+        match read(device, offset, BLOCK_BYTES).await.map(|page| decode(&page)) {
+            Ok(None) => {}
+            Ok(label) => return Ok(label),
+            Err(error) => result = Err(error),
         }
     }
-    Ok(None)
+    result
 }
 
 /// A device's newer intact superblock.

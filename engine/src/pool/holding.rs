@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use tierline_reactor::device::Device;
+use tierline_reactor::spawn;
 
 use super::{Heads, Pool, check_memory};
 use crate::format::{Catalog, Member};
 use crate::lease::{Keeper, Lease, Survey};
-use crate::raid::Set;
+use crate::raid::{Roster, Set};
 use crate::{Error, Identity, Node};
 
 /// On what terms a pool is opened.
@@ -40,6 +41,7 @@ pub async fn claim(
                         .keepers
                         .borrow_mut()
                         .insert(tag, keeper.on(&heads.roster, heads.sets(catalog.vital_groups())));
+                    spawn(Roster::patrol(Arc::downgrade(&heads.roster)));
                     return Ok((catalog, heads));
                 }
                 // The pool may be able to do without a device that takes no claim.

@@ -241,7 +241,7 @@ pub(crate) fn check_memory(needed: u64, available: Option<u64>) -> Result<(), Er
 }
 
 /// Names go into NQNs, metric labels and command lines, so they are kept plain.
-fn check_name(kind: &str, name: &str) -> Result<(), Error> {
+pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), Error> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.len() <= 63
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())

@@ -8,7 +8,7 @@ use tierline_reactor::time::{self, Instant};
 
 use super::{Phase, Pool, Progress};
 use crate::Error;
-use crate::format::{Catalog, GroupId, GroupRecord, Sweep};
+use crate::format::{Catalog, GroupId, GroupRecord, Member, Sweep};
 use crate::lane::SweepStatus;
 
 /// Progress is saved this often, and at each sixteenth.
@@ -178,8 +178,7 @@ pub(super) fn announce(old: &Catalog, new: &Catalog) {
     let seats =
         old.groups().zip(new.groups()).flat_map(|((_, old), (_, new))| old.members.iter().zip(&new.members));
     for (before, after) in seats {
-        let successor =
-            |member: &crate::format::Member| member.successor.as_ref().map(|successor| successor.uuid);
+        let successor = |member: &Member| member.successor.as_ref().map(|successor| successor.uuid);
         if before.uuid != after.uuid {
             tracing::info!(
                 event = "rebuild.finished",

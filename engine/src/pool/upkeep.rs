@@ -4,7 +4,7 @@ use tierline_reactor::device::Device;
 
 use super::{Pool, sweeps};
 use crate::Error;
-use crate::format::{Catalog, Geometry, GroupId, GroupRecord, Sweep, Tuning};
+use crate::format::{Catalog, Geometry, GroupId, GroupRecord, Member, Spare, Tuning};
 
 impl Catalog {
     /// Drops the failed devices that hold nothing, and what was to be made of them.
@@ -36,22 +36,32 @@ impl Catalog {
         self.cache.as_ref().is_some_and(GroupRecord::is_lost)
     }
 
-    /// Gives each failed member the smallest spare that fits.
-    fn assign_spares(&mut self) {
-        let cache = self.cache.iter_mut().filter(|cache| self.cache_change.is_none() && !cache.is_lost());
-        for (group, for_cache) in
-            self.hdd.iter_mut().map(|group| (group, false)).chain(cache.map(|cache| (cache, true)))
-        {
-            for member in
-                group.members.iter_mut().filter(|member| member.failed && member.successor.is_none())
-            {
-                let fitting = self.spares.iter().enumerate().filter(|(_, spare)| {
-                    spare.for_cache == for_cache && spare.member_bytes >= group.member_bytes
-                });
-                let Some((index, _)) = fitting.min_by_key(|(_, spare)| spare.member_bytes) else { break };
-                member.successor = Some(self.spares.remove(index).member.into());
-                group.sweep = Some(Sweep { next: 0, ..group.sweep.unwrap_or_default() });
-            }
+    /// The group and seat of a failed member, and the smallest spare that fits it.
+    fn next_assignment(&self) -> Option<(GroupId, usize, usize)> {
+        let is_lasting = |(id, group): &(GroupId, &GroupRecord)| {
+            *id != GroupId::Cache || (self.cache_change.is_none() && !group.is_lost())
+        };
+        self.groups().filter(is_lasting).find_map(|(id, group)| {
+            let seat = group.members.iter().position(|member| member.failed && member.successor.is_none())?;
+            let fits = |(_, spare): &(_, &Spare)| {
+                spare.for_cache == (id == GroupId::Cache) && spare.member_bytes >= group.member_bytes
+            };
+            Some((
+                id,
+                seat,
+                self.spares.iter().enumerate().filter(fits).min_by_key(|(_, spare)| spare.member_bytes)?.0,
+            ))
+        })
+    }
+
+    fn plan_jobs(&mut self, now: u64) {
+        while let Some((id, seat, spare)) = self.next_assignment() {
+            let spare = self.spares.remove(spare);
+            self.group_mut(id).expect("it was just found").begin_rebuild(seat, spare.member);
+        }
+        self.scrubs.counted_from.get_or_insert(now);
+        if self.is_scrub_due(now) {
+            self.begin_scrub(now);
         }
     }
 
@@ -69,17 +79,9 @@ impl Pool {
             || catalog.groups().any(|(_, group)| group.sweep.is_some())
             || catalog.is_journal_misplaced()
             || catalog.has_lost_its_cache()
-            || self.tended(catalog.clone(), now) != *catalog
-    }
-
-    fn tended(&self, mut catalog: Catalog, now: u64) -> Catalog {
-        catalog.drop_failed_extras();
-        catalog.assign_spares();
-        catalog.scrubs.counted_from.get_or_insert(now);
-        if catalog.is_scrub_due(now) {
-            catalog.begin_scrub(now);
-        }
-        catalog
+            || catalog.next_assignment().is_some()
+            || catalog.scrubs.counted_from.is_none()
+            || catalog.is_scrub_due(now)
     }
 
     /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
@@ -91,7 +93,7 @@ impl Pool {
         self.heads.mark_failed(&mut catalog);
         catalog.drop_failed_extras();
         self.follow_sweeps(&mut catalog, now).await?;
-        let catalog = self.tended(catalog, now);
+        catalog.plan_jobs(now);
         let (pool, begins_scrub) =
             (self.catalog.name.clone(), catalog.is_scrubbing() && !self.catalog.is_scrubbing());
         if catalog != self.catalog || self.heads.drives().any(|drive| drive.has_device() && drive.is_failed())
@@ -148,8 +150,8 @@ impl Pool {
         let same_devices = |a: &Catalog, b: &Catalog| a.groups().map(seats).eq(b.groups().map(seats));
         if self.heads.release_failed(&self.catalog) || !same_devices(&old, &self.catalog) {
             let (tag, seating) = (self.tag, self.heads.seating(&self.catalog));
-            self.node.on_all(async move |engine| engine.reseat(tag, &seating).await).await?;
-            self.beat_on(self.heads.sets(self.catalog.vital_groups())).await?;
+            let beating = self.beat_on(self.heads.sets(self.catalog.vital_groups())).await;
+            self.node.on_all(async move |engine| engine.reseat(tag, &seating).await).await.and(beating)?;
         }
         self.heads.arrange_for([&self.catalog])?;
         if old.settings_in_force() != self.catalog.settings_in_force() {
@@ -160,6 +162,6 @@ impl Pool {
     }
 }
 
-fn seats((_, group): (GroupId, &GroupRecord)) -> &[crate::format::Member] {
+fn seats((_, group): (GroupId, &GroupRecord)) -> &[Member] {
     &group.members
 }

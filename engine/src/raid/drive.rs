@@ -65,6 +65,10 @@ impl Device for Drive {
         self.device.as_ref().is_some_and(|device| device.is_removed())
     }
 
+    fn part_of(&self) -> Option<&str> {
+        self.device.as_ref()?.part_of()
+    }
+
     fn channel(&self) -> Rc<dyn Channel> {
         match &self.device {
             Some(device) if self.is_dispensable.load(SeqCst) => Rc::new(Impatient::new(device.channel())),

@@ -51,6 +51,10 @@ impl Groups {
         }
     }
 
+    pub fn hdd_has_parity(&self) -> bool {
+        self.hdd.iter().any(|group| group.placement.stripes.data_columns > 1)
+    }
+
     /// The one with the journal and the stash.
     pub fn journal(&self) -> &Rc<Group> {
         self.get(self.layout.journal_group())

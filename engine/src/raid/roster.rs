@@ -6,7 +6,7 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -19,6 +19,7 @@ use crate::lease::Lease;
 use crate::pool::head;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
+const PATROL_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Drives of which the pool can do without `tolerance`.
 #[derive(Clone)]
@@ -159,6 +160,29 @@ impl Roster {
         }
         self.recorded.store(failures, SeqCst);
         Ok(())
+    }
+
+    /// Reads the label of each drive that may fail, now and then, until the pool is closed. That finds those that
+    /// have died while idle, or have been wiped.
+    pub async fn patrol(roster: Weak<Self>) {
+        loop {
+            time::sleep(PATROL_INTERVAL).await;
+            let Some(roster) = roster.upgrade().filter(|roster| !roster.lease.is_lost()) else { return };
+            let is_watched = |drive: &&Arc<Drive>| drive.is_dispensable.load(SeqCst) && !drive.is_failed();
+            let drives: Vec<_> = roster.plan().drives.iter().filter(is_watched).cloned().collect();
+            join_all(drives.iter().map(|drive| roster.inspect(drive))).await;
+        }
+    }
+
+    async fn inspect(&self, drive: &Drive) {
+        let fault = match head::label_of(drive).await {
+            Ok(Some(label)) if label.device == drive.uuid => return,
+            Ok(_) => "its label is gone".into(),
+            Err(error) => error.to_string(),
+        };
+        if !self.lease.is_lost() && self.plan().drives.iter().any(|ours| ours.uuid == drive.uuid) {
+            self.fail(drive, fault);
+        }
     }
 
     /// Counts a block that a drive returned wrong, and logs ever fewer of them.

@@ -121,7 +121,7 @@ impl Stash {
     ) -> Result<(), IoError> {
         let (journal, batch) = (&self.journal, pages.first().map(|page| (*page).into()));
         let group = if let GroupId::Hdd(index) = lines.group.id { index as u16 } else { CACHE };
-        journal.together(|| {
+        let has_fallback = journal.together(|| {
             for ((position, line, column), page) in lines.stashed().zip(pages) {
                 let page = Stashed {
                     batch: pages[0].into(),
@@ -136,12 +136,14 @@ impl Stash {
             }
             note(lines, false);
         });
-        if batch.is_some() || group != CACHE {
+        if has_fallback {
             journal.sync().await?;
         }
-        let written =
-            if batch.is_some() { persist(async || lines.write().await).await } else { lines.write().await };
-        if let Err(error) = written.and(flush_unless_cache(lines.group).await) {
+        let write = async {
+            if batch.is_some() { persist(async || lines.write().await).await } else { lines.write().await }?;
+            flush_unless_cache(lines.group).await
+        };
+        if let Err(error) = journal.expecting(write).await {
             // Only recovery can put the lines right.
             batch.inspect(|_| journal.fail("rewriting a stripe", error));
             return Err(error);

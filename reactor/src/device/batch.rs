@@ -199,6 +199,11 @@ impl Request {
         Some(self.data)
     }
 
+    pub(super) fn moved_by(mut self, bytes: u64) -> Self {
+        self.offset += bytes;
+        self
+    }
+
     /// Drops the first `bytes` of a read or write, which are done.
     pub(crate) fn advance(&mut self, bytes: usize) {
         assert!(bytes <= self.len);

@@ -9,6 +9,7 @@ mod hdd_model;
 mod impatient;
 mod malloc;
 mod meter;
+mod part;
 
 use std::rc::Rc;
 
@@ -18,6 +19,7 @@ pub use hdd_model::HddModel;
 pub use impatient::Impatient;
 pub use malloc::MallocDevice;
 pub use meter::{DeviceStats, Metered};
+pub use part::Part;
 
 pub type IoError = rustix::io::Errno;
 
@@ -38,6 +40,10 @@ pub trait Device: Send + Sync {
     /// Whether the device is known to have gone for good.
     fn is_removed(&self) -> bool {
         false
+    }
+    /// The name of the device that this is a range of.
+    fn part_of(&self) -> Option<&str> {
+        None
     }
     /// Opens the calling reactor's own way to the device.
     fn channel(&self) -> Rc<dyn Channel>;

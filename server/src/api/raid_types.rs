@@ -81,3 +81,51 @@ pub struct ScheduleScrubs {
     /// 0 is never.
     pub interval_days: u32,
 }
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SharedSet {
+    pub name: String,
+    pub devices: Vec<String>,
+    pub spares: Vec<String>,
+    pub units: Vec<UnitStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UnitStatus {
+    pub number: u8,
+    /// Over all SSDs, before redundancy.
+    pub raw_bytes: u64,
+    /// A unit of a pool that is not open here is not free, and has no `pool`.
+    pub is_free: bool,
+    pub pool: Option<String>,
+    pub raid: Option<RaidLevel>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AddSharedSsds {
+    pub devices: Vec<String>,
+    #[serde(default)]
+    pub spare: bool,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AssignUnits {
+    pub pool: String,
+    pub count: u8,
+    pub raid: Option<RaidLevel>,
+    /// With `force`, any unit that no open pool has will do.
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReleaseUnits {
+    pub pool: String,
+    /// Without one, all that the pool has.
+    pub unit: Option<u8>,
+}

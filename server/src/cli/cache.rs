@@ -11,7 +11,7 @@ use super::client::{Client, segment};
 use super::manage::absolute;
 use super::raid::EraseFlags;
 use super::settings::by_name;
-use super::{Printer, jobs, tables};
+use super::{Printer, jobs, raid_tables};
 use crate::api::types::ChangeCacheDevices;
 
 #[derive(Subcommand)]
@@ -77,7 +77,7 @@ impl Command {
                 (true, false) => format!(
                     "The pool {name} has {} of cache.\n{}",
                     ByteSize(pool.stats.ssd_size_bytes),
-                    tables::layout(pool)
+                    raid_tables::layout(pool)
                 ),
             }
         })

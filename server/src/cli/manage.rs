@@ -12,7 +12,7 @@ use tierline_engine::format::{RaidLevel, SyncMode};
 use super::client::{Client, segment};
 use super::raid::{EraseFlags, Grow, Scrub};
 use super::settings::{CacheFlags, VolumeFlags, by_name};
-use super::{Printer, tables};
+use super::{Printer, raid_tables, tables};
 use crate::api::types::{
     ChangeCache, ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus,
     split_volume_name,
@@ -133,7 +133,12 @@ impl PoolCommand {
                     erase: erase.into(),
                 };
                 printer.print(&client.post("pools", &request)?, |pool| {
-                    format!("{}\n{}{}", announce("Created", pool), tables::layout(pool), tables::notes(pool))
+                    format!(
+                        "{}\n{}{}",
+                        announce("Created", pool),
+                        raid_tables::layout(pool),
+                        tables::notes(pool)
+                    )
                 })
             }
             Self::Grow(options) => options.run(client, printer),

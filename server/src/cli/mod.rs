@@ -9,9 +9,11 @@ mod jobs;
 mod manage;
 mod node_cache;
 mod raid;
+mod raid_tables;
 mod secret;
 mod serve;
 mod settings;
+mod shared_ssd;
 mod sizing;
 mod stats;
 mod tables;
@@ -57,6 +59,9 @@ enum Command {
     /// Add and remove a pool's hot spares
     #[command(subcommand)]
     Spare(raid::SpareCommand),
+    /// Share SSDs among the caches of several pools
+    #[command(subcommand)]
+    SharedSsd(shared_ssd::Command),
     /// Create, change, list and delete volumes
     #[command(subcommand)]
     Volume(manage::VolumeCommand),
@@ -125,6 +130,7 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Cache(command) => command.run(&client, printer),
         Command::Device(command) => command.run(&client, printer),
         Command::Spare(command) => command.run(&client, printer),
+        Command::SharedSsd(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::NodeCache(command) => command.run(&client, printer),

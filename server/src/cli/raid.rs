@@ -10,7 +10,7 @@ use tierline_engine::{BLOCK_BYTES, JobKind};
 use super::client::{Client, segment};
 use super::manage::absolute;
 use super::settings::by_name;
-use super::{Printer, jobs, tables};
+use super::{Printer, jobs, raid_tables, tables};
 use crate::api::types::{AddGroup, AddSpares, Erase, NameDevices, PoolStatus, ReplaceDevice, ScheduleScrubs};
 
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ pub enum DeviceCommand {
         pool: String,
         /// Its name or its UUID
         old: DeviceSpec,
-        /// It may be the old one, if that has failed and works again
+        /// With --force it may be the old one, if that has failed and works again
         new: DeviceSpec,
         #[command(flatten)]
         erase: EraseFlags,
@@ -119,13 +119,13 @@ fn names(devices: &[DeviceSpec]) -> Result<Vec<String>> {
 }
 
 fn show(printer: Printer, pool: &PoolStatus) -> Result<()> {
-    printer.print(pool, |pool| tables::devices(std::slice::from_ref(pool)))
+    printer.print(pool, |pool| raid_tables::devices(std::slice::from_ref(pool)))
 }
 
 impl DeviceCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (pool, wait) = match self {
-            Self::List => return printer.print(&client.status()?.pools, |pools| tables::devices(pools)),
+            Self::List => return printer.print(&client.status()?.pools, |pools| raid_tables::devices(pools)),
             Self::Replace { pool, old, new, erase, wait } => {
                 let request = ReplaceDevice {
                     old: names(&[old])?.remove(0),
@@ -171,7 +171,7 @@ impl Grow {
             format!(
                 "The pool {name} now has {} of space.\n{}",
                 ByteSize(pool.stats.size_bytes),
-                tables::layout(pool)
+                raid_tables::layout(pool)
             )
         })
     }

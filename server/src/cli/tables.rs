@@ -6,13 +6,12 @@ use bytesize::ByteSize;
 use indicatif::HumanDuration;
 use serde::Serialize;
 use tierline_engine::JobKind;
-use tierline_engine::format::RaidLevel;
 use tierline_policies::settings::VolumeSettings;
 use tierline_target::Protocol;
 
 use crate::api::types::{
-    Authentication, DeviceStatus, ExportStatus, GroupStatus, HostStatus, Job, NodeCacheStatus, PoolState,
-    PoolStatus, Status, VolumeStatus,
+    Authentication, ExportStatus, HostStatus, Job, NodeCacheStatus, PoolState, PoolStatus, Status,
+    VolumeStatus,
 };
 
 pub fn status(status: &Status) -> String {
@@ -93,43 +92,6 @@ pub fn pools(pools: &[PoolStatus]) -> String {
 pub fn notes(pool: &PoolStatus) -> String {
     let notes = pool.notes.iter().cloned().chain(pool.jobs.iter().map(job));
     notes.map(|note| printable(&format!("{}: {note}", pool.name)) + "\n").collect()
-}
-
-/// A sentence for each group, which says what it survives.
-pub fn layout(pool: &PoolStatus) -> String {
-    let sentence = |GroupStatus { name, raid, tolerance, devices }: &GroupStatus| {
-        let fate = match (tolerance, raid) {
-            (0, RaidLevel::None) if name == "cache" && !pool.write_cache => "losing it loses no data",
-            (0, RaidLevel::None) => "it has no redundancy, so losing a device loses the pool",
-            (0, _) => "it has no redundancy left",
-            (1, _) => "any one may fail",
-            _ => "any two may fail",
-        };
-        let count = devices.iter().filter(|device| device.replaces.is_none()).count();
-        format!(
-            "{name} has {count} device{} at the level {raid}: {fate}.\n",
-            if count == 1 { "" } else { "s" }
-        )
-    };
-    pool.groups.iter().map(sentence).collect()
-}
-
-pub fn devices(pools: &[PoolStatus]) -> String {
-    let mut rows = Vec::new();
-    for pool in pools {
-        let groups = pool.groups.iter().map(|group| (&*group.name, group.raid.name(), &group.devices));
-        for (group, raid, devices) in
-            groups.chain([("hdd", "-", &pool.spares), ("cache", "-", &pool.cache_spares)])
-        {
-            rows.extend(devices.iter().map(|DeviceStatus { name, uuid, state, checksum_errors, .. }| {
-                [&pool.name, group, raid, &word(state), &checksum_errors.to_string(), &uuid.to_string(), name]
-                    .map(String::from)
-                    .into()
-            }));
-        }
-    }
-    table(&["POOL", "GROUP", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"], rows.into_iter(), "pool")
-        + &pools.iter().map(notes).collect::<String>()
 }
 
 pub fn job(job: &Job) -> String {
@@ -228,7 +190,7 @@ pub fn connections(exports: &[ExportStatus]) -> String {
     table(&["EXPORT", "HOST", "ADDRESS"], rows, "connection")
 }
 
-fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str) -> String {
+pub fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str) -> String {
     let heads = heads.iter().map(ToString::to_string).collect();
     let rows: Vec<Vec<String>> =
         [heads].into_iter().chain(rows.map(|row| row.iter().map(|cell| printable(cell)).collect())).collect();

@@ -1,15 +1,15 @@
 //! Opening devices, and finding them by their labels. Whatever blocks runs on a helper thread.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use tierline_config::DeviceSpec;
-use tierline_engine::format::Label;
-use tierline_engine::{Error, read_label};
+use tierline_engine::format::{Label, SharedTag, unit_range};
+use tierline_engine::{Error, read_label, shared_ssd};
 use tierline_reactor::device::{Device, FileDevice, HddModel, MallocDevice};
 
 use super::Manager;
@@ -36,30 +36,52 @@ impl Manager {
             .collect::<Result<Vec<DeviceSpec>, _>>()?;
         let (mut seen, mut devices) = (Vec::new(), Vec::new());
         for spec in specs {
-            let identity = match spec.base() {
-                DeviceSpec::Path(path) if !path.is_absolute() => {
-                    return Err(Error::Invalid(format!("{spec} is not an absolute path")));
-                }
-                DeviceSpec::Path(path) => {
-                    DeviceSpec::Path(path.canonicalize().unwrap_or_else(|_| path.clone()))
-                }
-                base => base.clone(),
-            };
-            if seen.contains(&identity) && !matches!(identity, DeviceSpec::Malloc(_)) {
+            let identity = (identity_of(&spec)?, if let DeviceSpec::Unit(unit, _) = spec { unit } else { 0 });
+            if seen.contains(&identity) && !matches!(identity.0, DeviceSpec::Malloc(_)) {
                 return Err(Error::Invalid(format!("{spec} is named twice")));
             }
             seen.push(identity);
-            let base = match spec.base().clone() {
-                DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await?,
-                base => blocking(move || open(&base)).await?,
-            };
-            devices.push(if matches!(spec, DeviceSpec::HddModel(_)) {
-                Arc::new(HddModel::new(base))
-            } else {
-                base
+            devices.push(match &spec {
+                DeviceSpec::Unit(unit, ssd) => match self.open_shared(&ssd.to_string()).await? {
+                    (ssd, Some(_)) => shared_ssd::unit(&ssd, *unit),
+                    _ => {
+                        return Err(Error::Invalid(format!(
+                            "{ssd} is not a shared SSD; see `tierline shared-ssd list`"
+                        )));
+                    }
+                },
+                DeviceSpec::HddModel(base) => Arc::new(HddModel::new(self.open_base(base).await?)),
+                base => self.open_base(base).await?,
             });
         }
         Ok(devices)
+    }
+
+    async fn open_base(&self, spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
+        match spec.clone() {
+            DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await,
+            spec => blocking(move || open(&spec)).await,
+        }
+    }
+
+    /// Opens an SSD once for all its units, and reads its tag.
+    pub(super) async fn open_shared(
+        &self,
+        name: &str,
+    ) -> Result<(Arc<dyn Device>, Option<SharedTag>), Error> {
+        let spec = match name.parse().map_err(Error::Invalid)? {
+            spec @ (DeviceSpec::Path(_) | DeviceSpec::Spdk(_)) => spec,
+            _ => return Err(Error::Invalid(format!("{name} cannot be shared; name a path or spdk:BDEV"))),
+        };
+        let (identity, mut handles) = (identity_of(&spec)?.to_string(), self.shared_handles.lock().await);
+        let ssd = match handles.get(&identity).and_then(Weak::upgrade) {
+            Some(ssd) => ssd,
+            None => self.open_base(&spec).await?,
+        };
+        handles.retain(|_, handle| handle.strong_count() > 0);
+        handles.insert(identity, Arc::downgrade(&ssd));
+        drop(handles);
+        Ok((ssd.clone(), shared_ssd::read_tag(&self.node, ssd).await?))
     }
 
     /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is. Whether
@@ -69,8 +91,13 @@ impl Manager {
         for member in &pool.devices {
             let spec: DeviceSpec = member.name.parse().map_err(Error::Invalid)?;
             let label = Label { pool: pool.uuid, device: member.uuid };
+            let unit = if let DeviceSpec::Unit(unit, _) = spec { Some(unit) } else { None };
             let found = match spec.base().clone() {
-                DeviceSpec::Path(path) => blocking(move || Ok(find_path(path, label))).await?,
+                DeviceSpec::Path(path) => blocking(move || Ok(find_path(path, unit, label))).await?,
+                base @ DeviceSpec::Spdk(_) if unit.is_some() => self
+                    .open_devices(std::slice::from_ref(&member.name))
+                    .await
+                    .map_or(Vec::new(), |_| vec![base]),
                 DeviceSpec::Spdk(_) => {
                     if bdevs.is_none() {
                         bdevs = Some(self.labelled_bdevs().await?);
@@ -112,6 +139,17 @@ impl Manager {
     }
 }
 
+/// The same for every name of one device.
+fn identity_of(spec: &DeviceSpec) -> Result<DeviceSpec, Error> {
+    match spec.base() {
+        DeviceSpec::Path(path) if !path.is_absolute() => {
+            Err(Error::Invalid(format!("{spec} is not an absolute path")))
+        }
+        DeviceSpec::Path(path) => Ok(DeviceSpec::Path(path.canonicalize().unwrap_or_else(|_| path.clone()))),
+        base => Ok(base.clone()),
+    }
+}
+
 fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
     let failed = |error: std::io::Error| Error::Invalid(format!("cannot open {spec}: {error}"));
     let began = Instant::now();
@@ -127,7 +165,9 @@ fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
                 Ok(device) => break Ok(Arc::new(device)),
             }
         },
-        DeviceSpec::HddModel(_) | DeviceSpec::Spdk(_) => Err(failed(ErrorKind::Unsupported.into())),
+        DeviceSpec::HddModel(_) | DeviceSpec::Spdk(_) | DeviceSpec::Unit(..) => {
+            Err(failed(ErrorKind::Unsupported.into()))
+        }
     }
 }
 
@@ -146,15 +186,17 @@ fn user_of(path: &Path) -> String {
     }
 }
 
-fn label_at(path: &Path) -> Option<Label> {
+fn label_at(path: &Path, unit: Option<u8>) -> Option<Label> {
     // Opening anything else, such as a FIFO or a watchdog, could hang or do harm.
     let kind = path.metadata().ok()?.file_type();
-    Label::peek(&(kind.is_file() || kind.is_block_device()).then(|| File::open(path).ok())??)
+    let mut file = (kind.is_file() || kind.is_block_device()).then(|| File::open(path).ok())??;
+    let size = file.seek(SeekFrom::End(0)).ok()?;
+    Label::peek(&file, unit.map_or(0, |unit| unit_range(size, unit).start))
 }
 
-fn find_path(last: PathBuf, label: Label) -> Vec<DeviceSpec> {
-    let places = if label_at(&last) == Some(label) { vec![last] } else { places_near(&last) };
-    places.into_iter().filter(|path| label_at(path) == Some(label)).map(DeviceSpec::Path).collect()
+fn find_path(last: PathBuf, unit: Option<u8>, label: Label) -> Vec<DeviceSpec> {
+    let places = if label_at(&last, unit) == Some(label) { vec![last] } else { places_near(&last) };
+    places.into_iter().filter(|path| label_at(path, unit) == Some(label)).map(DeviceSpec::Path).collect()
 }
 
 /// Where a device that was at `path` may be now: any block device, or any file in the same folder.

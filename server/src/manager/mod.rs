@@ -12,18 +12,20 @@ mod pool_status;
 mod pools;
 mod publishing;
 mod raid;
+mod shared_ssds;
 mod status;
 mod takeover;
 mod volumes;
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 pub use devices::memory_available;
 use tierline_engine::{Error, Node, NodeCache, Pool};
+use tierline_reactor::device::Device;
 use tierline_target::{Directory, Protocol};
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -57,6 +59,7 @@ struct Pools {
     /// By pool.
     analyses: BTreeMap<String, Arc<Mutex<analysis::Analysis>>>,
     job_errors: BTreeMap<String, String>,
+    shared_ssds: BTreeSet<String>,
 }
 
 impl Pools {
@@ -85,6 +88,7 @@ pub struct Manager {
     /// Held while a pool is added or removed, which can take long. It is false once the daemon is stopping.
     membership: Mutex<bool>,
     pools: Mutex<Pools>,
+    shared_handles: Mutex<BTreeMap<String, Weak<dyn Device>>>,
     /// Only the management thread takes it, and never across an await.
     directory: std::sync::Mutex<Directory>,
     ready: AtomicBool,
@@ -102,6 +106,7 @@ impl Manager {
         let pools = Pools {
             waiting: remembered.pools.into_iter().map(waiting).collect(),
             waiting_node_cache: remembered.node_cache.map(waiting),
+            shared_ssds: remembered.shared_ssds,
             ..Pools::default()
         };
         let listeners = [(Protocol::Nvme, &info.nvme), (Protocol::Iscsi, &info.iscsi)].into_iter();
@@ -116,6 +121,7 @@ impl Manager {
             state_dir,
             membership: Mutex::new(true),
             pools: pools.into(),
+            shared_handles: Mutex::default(),
             directory: directory.into(),
             ready: false.into(),
         }

@@ -9,6 +9,7 @@ use tierline_reactor::device::Device;
 use super::devices::memory_available;
 use super::members::is_volatile;
 use super::pool_status::of_pool;
+use super::shared_ssds::unit_of;
 use super::{Manager, Pools};
 use crate::api::types::{ChangeCache, CreatePool, OpenPool, PoolStatus};
 use crate::state_dir::{PoolList, Remembered};
@@ -77,6 +78,7 @@ impl Manager {
         let mut pools = self.pools.lock().await;
         self.publish_all(&pool).await;
         pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
+        pools.shared_ssds.extend(catalog.members().filter_map(|member| Some(unit_of(member)?.1)));
         pools.open.push(pool);
         self.remember(&pools)?;
         status
@@ -103,6 +105,7 @@ impl Manager {
                 .filter(lasts)
                 .chain(pools.waiting.iter().map(|waiting| waiting.pool.clone()))
                 .collect(),
+            shared_ssds: pools.shared_ssds.clone(),
             node_cache: node_cache.or_else(|| Some(pools.waiting_node_cache.clone()?.pool)),
         };
         self.state_dir.store_pools(&list).map_err(|error| {

@@ -67,7 +67,11 @@ impl Manager {
     /// and a second path to a disk is not locked.
     pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Vec<Arc<dyn Device>>, Error> {
         let devices = self.open_devices(names).await?;
-        for device in &devices {
+        self.check_foreign(&devices).await.map(|()| devices)
+    }
+
+    pub(super) async fn check_foreign(&self, devices: &[Arc<dyn Device>]) -> Result<(), Error> {
+        for device in devices {
             let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
             let has_it = |pool: &&Pool| {
                 pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
@@ -80,6 +84,6 @@ impl Manager {
                 )));
             }
         }
-        Ok(devices)
+        Ok(())
     }
 }

@@ -134,10 +134,12 @@ fn any_one_lost_write_on_a_pool_without_redundancy_gives_no_wrong_data() {
         Machine { leaves: 2, ..Machine::default() }.run(seed, async move |running| {
             let host = writer.create(&running).await;
             let disk = writer.disks().nth(seed as usize / 2 % writer.disks().count()).unwrap();
-            disk.set_faults(Faults { lost: 0.02, silent_max: 1, ..Faults::NONE });
             for (byte, block) in
                 [1, 2].into_iter().flat_map(|byte| (0..12).map(move |index| (byte, index * 30_000)))
             {
+                if (byte, block) == (2, 0) {
+                    disk.set_faults(Faults { lost: 0.03, silent_max: 1, ..Faults::NONE });
+                }
                 host.write(block, 1, byte).await.unwrap();
             }
             disk.set_faults(Faults::NONE);

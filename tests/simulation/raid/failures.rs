@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::format::RaidLevel;
-use tierline_engine::{Error, Pool};
+use tierline_engine::{Error, NewDevices, Pool};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{self, Faults};
 use tierline_reactor::time;
@@ -136,7 +136,13 @@ fn disk_that_returns_stale_is_never_read() {
         );
         assert_eq!(array.hdds[0].counts(), before);
 
-        host.pool.replace_device(host.member("hdd0").uuid, new_devices([&array.hdds[0]])).await.unwrap();
+        host.pool
+            .replace_device(
+                host.member("hdd0").uuid,
+                NewDevices { force: true, ..new_devices([&array.hdds[0]]) },
+            )
+            .await
+            .unwrap();
         host.tend().await;
         host.pool.close().await.unwrap();
         assert_eq!(array.open_without(&running, &["hdd1"]).await.unwrap().read(0).await, Ok(2));

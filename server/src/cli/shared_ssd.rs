@@ -1,0 +1,135 @@
+//! `tierline shared-ssd`.
+
+use anyhow::{Result, ensure};
+use clap::{Subcommand, value_parser};
+use tierline_config::DeviceSpec;
+use tierline_engine::JobKind;
+use tierline_engine::format::RaidLevel;
+
+use super::client::{Client, segment};
+use super::manage::absolute;
+use super::raid::EraseFlags;
+use super::settings::by_name;
+use super::{Printer, jobs, raid_tables};
+use crate::api::types::{AddSharedSsds, AssignUnits, NameDevices, ReleaseUnits, SharedSet};
+
+#[derive(clap::Args)]
+pub struct Ssds {
+    name: String,
+    #[arg(value_name = "DEV", required = true)]
+    devices: Vec<DeviceSpec>,
+    #[command(flatten)]
+    erase: EraseFlags,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Cut SSDs into four equal allocation units, each of which spans them all
+    Create(Ssds),
+    /// Add SSDs to a set, which grows all its units
+    Add {
+        #[command(flatten)]
+        ssds: Ssds,
+        /// As spares, for all units
+        #[arg(long)]
+        spare: bool,
+        /// Show progress until the pools' caches have grown
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Give a pool's cache free units
+    Assign {
+        name: String,
+        pool: String,
+        /// More than one need the level mirror or none
+        #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u8).range(1..=4))]
+        units: u8,
+        /// mirror, raid4, raid5, raid6 or none [default: the cache's, or a safe one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
+        #[command(flatten)]
+        erase: EraseFlags,
+        /// Show progress until it is done
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Write a pool's cache to its HDDs, and free its units
+    Release {
+        name: String,
+        pool: String,
+        /// Only this one
+        #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u8).range(1..=4))]
+        unit: Option<u8>,
+        /// Show progress until it is done
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Take SSDs that no pool uses out of a set
+    Remove {
+        name: String,
+        /// [default: all]
+        #[arg(value_name = "DEV")]
+        devices: Vec<DeviceSpec>,
+    },
+    /// List the sets and their units
+    List,
+}
+
+fn path(set: &str, what: &str) -> String {
+    format!("shared-ssds/{}/{what}", segment(set))
+}
+
+fn list(client: &Client) -> Result<Vec<SharedSet>> {
+    client.get("shared-ssds")
+}
+
+impl Ssds {
+    fn add(self, client: &Client, spare: bool, is_new: bool) -> Result<()> {
+        let Self { name, devices, erase } = self;
+        let exists = list(client)?.iter().any(|set| set.name == name);
+        ensure!(
+            !(exists && is_new),
+            "the shared SSDs {name} exist already; `tierline shared-ssd add` adds to them"
+        );
+        ensure!(
+            exists || is_new,
+            "there are no shared SSDs named {name:?}; `tierline shared-ssd create` makes them"
+        );
+        client.post(
+            &path(&name, "devices"),
+            &AddSharedSsds { devices: absolute(&devices)?, spare, erase: erase.into() },
+        )
+    }
+}
+
+impl Command {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        let waits = matches!(
+            self,
+            Self::Add { wait: true, .. } | Self::Assign { wait: true, .. } | Self::Release { wait: true, .. }
+        );
+        let () = match self {
+            Self::Create(ssds) => ssds.add(client, false, true)?,
+            Self::Add { ssds, spare, .. } => ssds.add(client, spare, false)?,
+            Self::Assign { name, pool, units, raid, erase, .. } => client.post(
+                &path(&name, "assignments"),
+                &AssignUnits { pool, count: units, raid, erase: erase.into() },
+            )?,
+            Self::Release { name, pool, unit, .. } => {
+                client.post(&path(&name, "releases"), &ReleaseUnits { pool, unit })?
+            }
+            Self::Remove { name, devices } => {
+                client.post(&path(&name, "removals"), &NameDevices { devices: absolute(&devices)? })?
+            }
+            Self::List => {}
+        };
+        for pool in list(client)?
+            .iter()
+            .flat_map(|set| &set.units)
+            .filter_map(|unit| unit.pool.as_ref().filter(|_| waits))
+        {
+            jobs::follow(client, pool, &[JobKind::CacheChange], true)?;
+        }
+        printer.print(&list(client)?, |sets| raid_tables::shared_ssds(sets))
+    }
+}
