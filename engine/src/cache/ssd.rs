@@ -190,7 +190,8 @@ impl Cache {
             copies.extend(used);
             if copies.len() > before {
                 let index = self.push_line(&mut lines, shard, first, None);
-                lines.want_all(index, scrubs);
+                // A free slot is worked out unchecked, so all parity has to be made to agree with it.
+                lines.want_all(index, scrubs || self.has_parity());
             }
         }
         lines.load().await;
