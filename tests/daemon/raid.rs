@@ -163,3 +163,16 @@ fn status_names_the_range_that_is_beyond_repair() {
     });
     assert!(host.read(12288, 4096).is_err() && host.read(0, 12288).is_ok());
 }
+
+#[test]
+fn failed_half_of_a_mirror_is_not_opened_when_the_other_is_missing() {
+    let mut site = site_with("a b", 64 * MIB);
+    site.export("--hdd a b");
+    site.run("device fail tank a");
+    site.signal(Signal::KILL);
+    std::fs::remove_file(site.path("b")).unwrap();
+    site.start("");
+    let status = pool(&site);
+    assert!(status.state == PoolState::Unavailable && status.notes[0].ends_with("/b"), "{status:?}");
+    assert!(!std::fs::read_to_string(site.state_dir().join("pools.json")).unwrap().contains("/a\""));
+}

@@ -115,6 +115,14 @@ impl Hardware {
         }
     }
 
+    /// Unplugs the disks that may have missed writes, as nothing could tell that of the last one left.
+    pub fn unplug_the_doubtful(&mut self) {
+        let members = self.catalog.iter().flat_map(Catalog::members);
+        let sound: Vec<_> =
+            members.filter(|member| !self.is_suspect(member)).map(|member| member.name.clone()).collect();
+        self.disks.retain(|disk| sound.iter().any(|name| name == disk.name()));
+    }
+
     /// What a node finds when it boots.
     pub fn present(&mut self) -> Vec<SimDisk> {
         let mut disks = self.disks.clone();

@@ -173,6 +173,7 @@ fn run_seed(seed: u64, harm: Harm, tally: &Rc<RefCell<Tally>>) {
         (0..LIVES_PER_SEED).for_each(|_| world.live_and_crash());
         if harm == Harm::WithinTolerance && world.one_in(4) {
             world.harm.set(Harm::Reckless);
+            world.hardware.borrow_mut().unplug_the_doubtful();
             return (0..LIVES_PER_SEED / 2).for_each(|_| world.live_and_crash());
         }
         world.live_to_the_end();

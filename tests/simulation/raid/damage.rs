@@ -7,10 +7,8 @@ use tierline_engine::{Failure, Loss};
 use tierline_reactor::sim::Faults;
 use tierline_reactor::{Payload, time};
 
-use super::{Array, LEVELS, MIRROR, NO_CACHE, byte_of};
+use super::{Array, LEVELS, MIRROR, NO_CACHE, ONE_DISK, byte_of};
 use crate::rig::{MIB, Machine, scattered, settle};
-
-const ONE_DISK: (RaidLevel, usize) = (RaidLevel::None, 1);
 
 #[test]
 fn scrub_repairs_all_that_a_disk_holds_and_then_finds_nothing() {

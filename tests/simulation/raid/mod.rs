@@ -3,6 +3,7 @@
 mod damage;
 mod failures;
 mod jobs;
+mod orderings;
 mod speed;
 
 use futures::future::join_all;
@@ -17,6 +18,7 @@ use crate::rig::{Host, MIB, Running, devices, hdd, ssd};
 const LEVELS: [(RaidLevel, usize); 4] =
     [(RaidLevel::Mirror, 2), (RaidLevel::Raid4, 3), (RaidLevel::Raid5, 4), (RaidLevel::Raid6, 6)];
 const NO_CACHE: (RaidLevel, usize) = (RaidLevel::None, 0);
+const ONE_DISK: (RaidLevel, usize) = (RaidLevel::None, 1);
 const MIRROR: (RaidLevel, usize) = (RaidLevel::Mirror, 2);
 
 /// A pool's disks, with a level and a width for each group.

@@ -1,0 +1,207 @@
+//! Orderings whose windows are too narrow for chance. Each test holds back the write that opens one.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tierline_engine::format::{DEVICE_HEAD_BYTES, Tuning};
+use tierline_engine::{Pool, PoolOptions};
+use tierline_reactor::device::{Channel, Device, Operation, Request};
+use tierline_reactor::sim::SimDisk;
+use tierline_reactor::{Payload, spawn, time};
+
+use super::{Array, MIRROR, NO_CACHE, ONE_DISK, create, new_devices};
+use crate::intercepted::intercepted;
+use crate::rig::{MIB, Machine, devices, hdd, ssd, task};
+
+const SECOND: Duration = Duration::from_secs(1);
+const TINY_JOURNAL: Tuning = Tuning { shards: Some(1), journal_pages: Some(64), slots_max: None };
+
+/// A disk that, once the flag is set, takes three seconds over each write that `select` picks.
+fn slow(disk: &SimDisk, select: fn(&Request) -> bool) -> (Arc<dyn Device>, Arc<AtomicBool>) {
+    let flag = Arc::new(AtomicBool::new(false));
+    let is_on = flag.clone();
+    let submit = move |disk: &SimDisk, request: Request| {
+        if !(is_on.load(Relaxed) && request.operation() == Operation::Write && select(&request)) {
+            return disk.submit(request);
+        }
+        let disk = disk.clone();
+        spawn(async move {
+            time::sleep(3 * SECOND).await;
+            disk.submit(request);
+        });
+    };
+    (intercepted(disk, submit), flag)
+}
+
+fn is_small(request: &Request) -> bool {
+    request.offset() >= DEVICE_HEAD_BYTES && request.size() <= 8192
+}
+
+#[test]
+fn checkpoint_does_not_give_up_a_fallback_whose_write_is_still_out() {
+    let array = Array::new(ONE_DISK, ONE_DISK, 1);
+    let writer = array.clone();
+    Machine::default().run(1, async move |running| {
+        let (disk, flag) = slow(&writer.hdds[0], |request| request.size() >= 64 << 10);
+        let host =
+            create(&running, PoolOptions { hdd: vec![disk], tuning: TINY_JOURNAL, ..writer.options() }).await;
+        host.fill(1).await;
+        flag.store(true, Relaxed);
+        let others = async {
+            time::sleep(SECOND / 10).await;
+            for index in 0..200 {
+                host.write(1000 + index * 3, 1, 9).await.unwrap();
+            }
+        };
+        time::timeout(SECOND, async { futures::join!(host.write(0, 128, 250), others) }).await;
+    });
+    array.cut_power();
+    Machine::default().run(2, async move |running| {
+        assert_eq!(array.open_without(&running, &[]).await.unwrap().read(0).await, Ok(250))
+    });
+}
+
+#[test]
+fn freed_chunk_is_not_written_while_a_crash_could_give_it_back() {
+    let array = Array::new(ONE_DISK, NO_CACHE, 1);
+    let writer = array.clone();
+    Machine::default().run(1, async move |running| {
+        let (disk, flag) = slow(&writer.hdds[0], is_small);
+        let host = create(&running, PoolOptions { hdd: vec![disk], ..writer.options() }).await;
+        host.fill(1).await;
+        flag.store(true, Relaxed);
+        let rewrite = async {
+            time::sleep(SECOND / 10).await;
+            host.write(0, 256, 250).await
+        };
+        time::timeout(SECOND, async { futures::join!(host.engine.discard(host.volume, 0, MIB), rewrite) })
+            .await;
+    });
+    array.cut_power();
+    Machine::default().run(2, async move |running| {
+        assert_eq!(array.open_without(&running, &[]).await.unwrap().changed(1).await, [0; 0])
+    });
+}
+
+#[test]
+fn commit_that_recovery_found_on_one_ssd_survives_a_second_crash_and_that_ssd() {
+    let array = Array::new(MIRROR, MIRROR, 1);
+    let (first, second) = (array.clone(), array.clone());
+    Machine::default().run(1, async move |running| {
+        // The journal is at the start of the group.
+        let (disk, flag) = slow(&first.ssds[1], |request| {
+            is_small(request) && request.offset() < DEVICE_HEAD_BYTES + MIB / 4
+        });
+        let cache = [devices([&first.ssds[0]]), vec![disk]].concat();
+        let host = create(&running, PoolOptions { cache, tuning: TINY_JOURNAL, ..first.options() }).await;
+        host.write(0, 1, 1).await.unwrap();
+        flag.store(true, Relaxed);
+        assert_eq!(time::timeout(SECOND / 2, host.write(0, 1, 2)).await, None);
+    });
+    Machine::default().run(2, async move |running| {
+        let is_superblock = |request: &Request| [64 << 10, 4 * MIB + (64 << 10)].contains(&request.offset());
+        let disks = second
+            .disks()
+            .map(|disk| slow(disk, is_superblock))
+            .inspect(|(_, flag)| flag.store(true, Relaxed));
+        assert!(
+            time::timeout(SECOND, Pool::open(&running.node, disks.map(|(disk, _)| disk).collect(), None))
+                .await
+                .is_none()
+        );
+    });
+    array.cut_power();
+    Machine::default().run(3, async move |running| {
+        assert_eq!(array.open_without(&running, &["ssd0"]).await.unwrap().read(0).await, Ok(2))
+    });
+}
+
+#[test]
+fn successor_has_the_journal_when_it_takes_its_place() {
+    let (mut array, new) = (Array::new(MIRROR, NO_CACHE, 1), hdd("new", 256 * MIB, 9));
+    let (writer, successor) = (array.clone(), new.clone());
+    Machine::default().run(1, async move |running| {
+        let mut host = writer.create(&running).await;
+        host.fill(2).await;
+        host.pool.replace_device(host.member("hdd0").uuid, new_devices([&successor])).await.unwrap();
+        host.tend().await;
+    });
+    array.hdds[0] = new;
+    array.cut_power();
+    Machine::default().run(2, async move |running| {
+        assert_eq!(array.open_without(&running, &["hdd1"]).await.unwrap().changed(2).await, [0; 0])
+    });
+}
+
+#[test]
+fn sweep_waits_for_writes_that_began_before_its_successor_came() {
+    Machine::default().run(1, async |running| {
+        let array = Array::new(ONE_DISK, ONE_DISK, 1);
+        let (disk, flag) = slow(&array.ssds[0], is_small);
+        let mut host = create(&running, PoolOptions { cache: vec![disk], ..array.options() }).await;
+        let (engine, volume) = (host.engine.clone(), host.volume);
+        flag.store(true, Relaxed);
+        let write =
+            task(async move { engine.write(volume, &mut Payload::copy_of(0, &[7; 4096]), false).await });
+        time::sleep(SECOND / 1000).await;
+        flag.store(false, Relaxed);
+        host.pool
+            .replace_device(host.member("ssd0").uuid, new_devices([&ssd("new", 32 * MIB, 9)]))
+            .await
+            .unwrap();
+        host.tend().await;
+        assert_eq!((write.await, host.read(0).await), (Ok(()), Ok(7)));
+    });
+}
+
+#[test]
+fn fallback_of_which_the_journal_has_only_a_part_is_not_restored() {
+    let array = Array::new(ONE_DISK, ONE_DISK, 1);
+    let writer = array.clone();
+    Machine::default().run(1, async move |running| {
+        let (disk, flag) = slow(&writer.hdds[0], |request| request.size() >= 64 << 10);
+        let host = create(&running, PoolOptions { hdd: vec![disk], ..writer.options() }).await;
+        host.fill(1).await;
+        flag.store(true, Relaxed);
+        assert_eq!(time::timeout(SECOND, host.write(0, 200, 250)).await, None);
+    });
+    // This is the second page of a commit, as if the power had gone before it.
+    assert_eq!(array.ssds[0].corrupt(|_, page| &page[4..8] == b"tljp" && page[28] == 1), 2);
+    Machine::default().run(2, async move |running| {
+        assert_eq!(array.open_without(&running, &[]).await.unwrap().changed(1).await, [0; 0])
+    });
+}
+
+#[test]
+fn stash_page_is_not_used_again_while_a_crash_could_need_it() {
+    Machine::default().run(1, async |running| {
+        let array = Array::new(ONE_DISK, ONE_DISK, 1);
+        let (disk, flag) = slow(&array.ssds[0], is_small);
+        let options = PoolOptions {
+            cache: vec![disk],
+            tuning: Tuning { journal_pages: Some(256), ..TINY_JOURNAL },
+            ..array.options()
+        };
+        let host = create(&running, options).await;
+        host.fill(3).await;
+        let overwrite = |chunk: u64| host.write(chunk * 256, 128, 250 + chunk as u8);
+        // Two fill the stash. Once they are on the HDD, the commit that settles them is held back, and a third comes.
+        let (writes, before) = (|| array.hdds[0].counts().writes, array.hdds[0].counts().writes);
+        let hold = async {
+            while writes() == before {
+                time::sleep(Duration::from_micros(10)).await;
+            }
+            flag.store(true, Relaxed);
+        };
+        time::timeout(SECOND, async { futures::join!(join_all([0, 1, 2].map(overwrite)), hold) }).await;
+        let mut stashed = 0;
+        array.ssds[0].corrupt(|_, page| {
+            stashed += usize::from(page == [250; 4096] || page == [251; 4096]);
+            false
+        });
+        assert_eq!(stashed, 256);
+    });
+}
