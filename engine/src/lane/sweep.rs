@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use tierline_reactor::device::IoError;
 use tierline_reactor::{Buffer, time, yield_now};
@@ -19,9 +20,12 @@ use crate::format::{GroupId, Sweep};
 use crate::paged::PageId;
 use crate::raid::{CELLS_MAX, COPIED_PAGES_MAX, Group, Reach};
 
-/// While hosts use a group, its sweeps together rest this many times as long as they work.
-const REST_PER_WORK: u32 = 3;
-const PAUSE_AFTER_ERROR: std::time::Duration = std::time::Duration::from_secs(5);
+/// While hosts use a group, its sweeps together take one part in this many of its time.
+const TIME_SHARE: u32 = 8;
+/// Of a slow HDD. They bound what a step is charged, as under load it mostly waits for its turn.
+const SEEK_TIME: Duration = Duration::from_millis(12);
+const BLOCK_TIME: Duration = Duration::from_micros(25);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 const SLOTS_PER_STEP: u32 = 256;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -116,6 +120,14 @@ impl Sweeper<'_> {
 
     /// Repeats `work` until it succeeds, and rests after it. It returns the blocks that it repaired.
     async fn step(&self, work: impl AsyncFn() -> Result<u64, IoError>) -> Option<()> {
+        self.step_costing(Duration::MAX, work).await
+    }
+
+    async fn step_costing(
+        &self,
+        cost_max: Duration,
+        work: impl AsyncFn() -> Result<u64, IoError>,
+    ) -> Option<()> {
         let context = &self.lane.context;
         loop {
             if self.lane.cache.has_stopped() || Rc::strong_count(&self.status) == 1 {
@@ -129,9 +141,10 @@ impl Sweeper<'_> {
             let rest = match result {
                 Err(_) => PAUSE_AFTER_ERROR,
                 Ok(_) if self.group.is_in_demand.take() => {
-                    (time::now() - began) * ((REST_PER_WORK + 1) * context.lanes - 1)
+                    let took = time::now() - began;
+                    (took.min(cost_max) * TIME_SHARE * context.lanes).saturating_sub(took)
                 }
-                Ok(_) => std::time::Duration::ZERO,
+                Ok(_) => Duration::ZERO,
             };
             time::timeout(rest, context.became_closing.until(|| context.closing.get())).await;
             yield_now().await;
@@ -159,6 +172,9 @@ impl Sweeper<'_> {
         });
 
         let stripes = self.group.placement.stripes;
+        // Between a lane's chunks lie the other lanes', which pass under the head or are skipped with a short seek.
+        let column_time = BLOCK_TIME * stripes.depth as u32;
+        let chunk_time = (column_time * context.lanes).min(column_time + SEEK_TIME / 2);
         let (per_step, mut from) =
             (CELLS_MAX / (stripes.columns * stripes.depth), self.status.get().next.max(rows.start));
         while from < rows.end {
@@ -179,7 +195,7 @@ impl Sweeper<'_> {
             let bytes = (chunks.len() * CHUNK_BYTES) as u64;
             chunks.retain(|chunk| self.scrubs || disks.is_inherited(*chunk));
             for chunks in chunks.chunks(per_step) {
-                self.step(async || {
+                self.step_costing(SEEK_TIME + chunk_time * chunks.len() as u32, async || {
                     disks.mend(cache, chunks, self.scrubs, |chunk, block| self.note_lost(chunk, block)).await
                 })
                 .await?;
