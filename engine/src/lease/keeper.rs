@@ -155,7 +155,7 @@ impl Witness {
         self.channel.write(BEAT_OFFSET, page).await?;
         self.channel.read(CLAIM_OFFSET, page).await?;
         match Page::decode(page) {
-            Page::Marked(claim) if claim.author == self.claim.author => self.panel.confirm(self.seat, began),
+            Page::Marked(claim) if claim == self.claim => self.panel.confirm(self.seat, began),
             Page::Marked(_) => lease.lose(),
             // It cannot hide another node's claim, as we have not been silent for long enough.
             _ if lease.is_valid() => self.panel.confirm(self.seat, began),
