@@ -94,6 +94,8 @@ impl Engine {
             for group in lane.context().groups.all() {
                 group.let_writes_end().await;
             }
+            // A chunk is occupied only once its first write is flushed, and a sweep would pass it by until then.
+            lane.context().stash.let_settle().await;
         }
     }
 

@@ -157,7 +157,7 @@ impl Stash {
         Ok(())
     }
 
-    /// Waits until the fallbacks that the journal has now are settled.
+    /// Waits until the lines that are being written now have their records.
     pub async fn let_settle(&self) {
         let era = self.unsettled.era();
         self.changed.until(|| self.unsettled.have_left(era)).await;
