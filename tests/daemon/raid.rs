@@ -11,6 +11,8 @@ use tierline_perf::host::Host;
 use crate::harness::{MIB, Site, eventually};
 
 const BLOCKS: usize = 8192;
+/// The most that the SPDK runtime takes.
+const REQUEST_BYTES: usize = 128 << 10;
 
 fn site_with(names: &str, size: u64) -> Site {
     let site = Site::started();
@@ -27,19 +29,23 @@ fn file_names(pool: &PoolStatus, state: DeviceState) -> Vec<&str> {
     devices.filter_map(|device| device.name.rsplit('/').next()).collect()
 }
 
-/// Writes each block with its byte, a MiB at a time.
+/// Writes each block with its byte.
 fn fill(host: &mut Host, bytes: &[u8]) {
-    for (chunk, bytes) in (0..).zip(bytes.chunks(256)) {
-        host.write(chunk * MIB, &bytes.iter().flat_map(|byte| [*byte; 4096]).collect::<Vec<_>>()).unwrap();
+    for (index, bytes) in (0..).zip(bytes.chunks(REQUEST_BYTES / 4096)) {
+        host.write(
+            index * REQUEST_BYTES as u64,
+            &bytes.iter().flat_map(|byte| [*byte; 4096]).collect::<Vec<_>>(),
+        )
+        .unwrap();
     }
 }
 
 fn verify(host: &mut Host, bytes: &[u8]) {
-    for (chunk, bytes) in (0..).zip(bytes.chunks(256)) {
-        let data = host.read(chunk * MIB, MIB as usize).unwrap();
+    for (index, bytes) in (0..).zip(bytes.chunks(REQUEST_BYTES / 4096)) {
+        let data = host.read(index * REQUEST_BYTES as u64, REQUEST_BYTES).unwrap();
         assert!(
             data.bytes().chunks(4096).zip(bytes).all(|(block, byte)| block == [*byte; 4096]),
-            "MiB {chunk}"
+            "request {index}"
         );
     }
 }
