@@ -48,7 +48,7 @@ struct Plan {
 pub struct Roster {
     pub pool: String,
     pub lease: Arc<Lease>,
-    /// Taken only when a drive fails or the catalog changes.
+    /// Reactors take it when a device errs, and for each patrol, but never for I/O that succeeds.
     plan: Mutex<Plan>,
     failures: AtomicU64,
     recorded: AtomicU64,
