@@ -1,4 +1,4 @@
-//! The decisions of the caches, and of who may use a volume. Nothing here does I/O or reads a clock.
+//! The decisions of the caches and the tiers, and of who may use a volume. Nothing here does I/O or reads a clock.
 #![forbid(unsafe_code)]
 
 pub mod access;
@@ -12,6 +12,7 @@ pub mod shares;
 pub mod sizing;
 pub mod stream;
 pub mod throttle;
+pub mod tiering;
 
 pub use eviction::Algorithm;
 
