@@ -15,7 +15,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run build-tests test lint sim fuzz interop replay hits predictions perf raid memory
+.PHONY: help build run build-tests test lint sim fuzz interop replay hits predictions perf raid tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -75,6 +75,9 @@ perf: build ## Compare with SPDK's targets, and with an analysis running, over R
 
 raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))
+
+tiers: ## Measure snapshots, tiering and relocation on modelled HDDs, in virtual time
+	$(CARGO) test --locked -p tierline-engine --test simulation -- --nocapture snapshots::speed tiering::speed tiering::week
 
 memory: build ## Measure RAM for each cached block, and CPU when idle
 	$(call each_runtime,perf/footprint.sh $(TIERLINE))

@@ -150,6 +150,8 @@ pub fn block_bytes(position: usize) -> Range<usize> {
 pub struct BlockSet(pub [u64; CHUNK_BLOCKS / 64]);
 
 impl BlockSet {
+    pub const ALL: Self = Self([u64::MAX; _]);
+
     pub fn of(blocks: Range<usize>) -> Self {
         let below = |end: usize, word: usize| match end.saturating_sub(word * 64) {
             bits @ ..64 => (1 << bits) - 1,
@@ -180,6 +182,22 @@ impl BlockSet {
 
     pub fn union(self, other: Self) -> Self {
         Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    pub fn common(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & other.0[word]))
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
+        (0..CHUNK_BLOCKS).filter(move |block| self.contains(*block))
+    }
+
+    /// Its blocks, in runs.
+    pub fn runs(self) -> impl Iterator<Item = Range<usize>> {
+        let starts = self.iter().filter(move |block| *block == 0 || !self.contains(block - 1));
+        starts.map(move |first| {
+            first..(first..CHUNK_BLOCKS).find(|end| !self.contains(*end)).unwrap_or(CHUNK_BLOCKS)
+        })
     }
 
     pub fn without(self, other: Self) -> Self {

@@ -10,13 +10,21 @@ pub struct Eras {
 }
 
 /// An operation in flight.
-pub struct Visit<'a>(&'a Cell<u32>);
+pub struct Visit<'a>(&'a Eras, u64);
 
 impl Eras {
     pub fn enter(&self) -> Visit<'_> {
-        let visits = &self.visits[self.era.get() as usize % 2];
-        visits.set(visits.get() + 1);
-        Visit(visits)
+        Visit(self, self.begin())
+    }
+
+    /// For an operation that cannot borrow this. It gives the result to [`Self::end`].
+    pub fn begin(&self) -> u64 {
+        self.visits[self.era.get() as usize % 2].update(|visits| visits + 1);
+        self.era.get()
+    }
+
+    pub fn end(&self, era: u64) {
+        self.visits[era as usize % 2].update(|visits| visits - 1);
     }
 
     pub fn era(&self) -> u64 {
@@ -34,6 +42,6 @@ impl Eras {
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        self.0.set(self.0.get() - 1);
+        self.0.end(self.1);
     }
 }

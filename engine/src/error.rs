@@ -12,6 +12,8 @@ pub enum Failure {
     Checksum,
     #[error("the range is not whole sectors inside the volume")]
     Range,
+    #[error("a snapshot cannot be changed")]
+    ReadOnly,
     #[error("the volume is gone")]
     Gone,
     #[error("the data differs from what was expected, at byte {0}")]

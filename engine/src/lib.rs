@@ -24,6 +24,7 @@ mod node_cache;
 mod paged;
 mod pool;
 mod raid;
+mod row_set;
 pub mod shared_ssd;
 mod spare;
 pub mod stats;
@@ -36,6 +37,6 @@ pub use losses::Loss;
 pub use node::{EngineSeed, Node};
 pub use node_cache::NodeCache;
 pub use pool::{
-    Admission, CacheOptions, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress, Tap,
-    VolumeOptions, read_label,
+    Admission, CacheOptions, Control, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress,
+    Tap, TieringStatus, VolumeOptions, read_label,
 };

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tierline_reactor::sync::Signal;
 
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk};
-use crate::format::Catalog;
+use crate::format::{Catalog, VolumeId};
 use crate::map::VolumeChunk;
 
 /// For each lane. A pool that has lost more is restored whole.
@@ -54,7 +54,7 @@ impl Losses {
 
     /// Says whose a chunk is. Blocks that it has not `written` are no loss.
     pub fn name(&self, chunk: PoolChunk, owner: VolumeChunk, written: BlockSet) {
-        self.clear(chunk, BlockSet::of(0..CHUNK_BLOCKS).without(written));
+        self.clear(chunk, BlockSet::ALL.without(written));
         let is_news =
             self.chunks.borrow_mut().get_mut(&chunk).is_some_and(|lost| lost.owner.replace(owner).is_none());
         self.named.set(self.named.get() + u64::from(is_news));
@@ -95,16 +95,20 @@ impl Losses {
             .sum()
     }
 
-    pub fn list(&self) -> Vec<(VolumeChunk, BlockSet)> {
-        self.chunks.borrow().values().filter_map(|lost| Some((lost.owner?, lost.blocks))).collect()
+    pub fn list(&self) -> Vec<(PoolChunk, VolumeChunk, BlockSet)> {
+        self.chunks
+            .borrow()
+            .iter()
+            .filter_map(|(chunk, lost)| Some((*chunk, lost.owner?, lost.blocks)))
+            .collect()
     }
 }
 
 /// Turns what the lanes list into ranges, in order.
-pub fn ranges(catalog: &Catalog, lost: impl Iterator<Item = (VolumeChunk, BlockSet)>) -> Vec<Loss> {
+pub fn ranges(catalog: &Catalog, lost: impl Iterator<Item = (VolumeId, VolumeChunk, BlockSet)>) -> Vec<Loss> {
     let mut ranges = Vec::new();
-    for (at, blocks) in lost {
-        let Some(volume) = catalog.volume(at.volume) else { continue };
+    for (id, at, blocks) in lost {
+        let Some(volume) = &catalog.unit(id) else { continue };
         let (start, bytes) = (at.offset(volume, catalog.geometry.shards), BLOCK_BYTES as u64);
         let lost: Vec<_> =
             (0..CHUNK_BLOCKS as u64).filter(|block| blocks.contains(*block as usize)).collect();

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::channel::oneshot;
+use jiff::tz::TimeZone;
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
@@ -23,6 +24,8 @@ type Job = Option<Box<dyn FnOnce(Rc<Engine>) + Send>>;
 #[derive(Clone)]
 pub struct Node {
     pub identity: Identity,
+    /// Of the pools' relocation windows.
+    pub time_zone: TimeZone,
     jobs: Arc<[Mailbox<Job>]>,
     next_tag: Arc<AtomicU32>,
 }
@@ -70,7 +73,7 @@ impl Node {
                 leaves_wanted,
             })
             .collect();
-        (Self { identity, jobs, next_tag: Arc::default() }, seeds)
+        (Self { identity, time_zone: TimeZone::UTC, jobs, next_tag: Arc::default() }, seeds)
     }
 
     pub fn reactors(&self) -> usize {

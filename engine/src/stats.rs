@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use tierline_policies::tiering::{Direction, Tier};
 pub use tierline_reactor::device::DeviceStats;
 pub use tierline_reactor::histogram::Histogram;
 
@@ -56,6 +57,12 @@ summable! {
     PoolStats {
         size_bytes: u64,
         used_bytes: u64,
+        reserved_bytes: u64,
+        retained_bytes: u64,
+        freeing_bytes: u64,
+        tier_size_bytes: ByTier,
+        tier_used_bytes: ByTier,
+        relocated: ByDirection,
         ssd_size_bytes: u64,
         ssd_read_cached_bytes: u64,
         ssd_write_cached_bytes: u64,
@@ -84,6 +91,7 @@ summable! {
 summable! {
     VolumeStats {
         used_bytes: u64,
+        tier_bytes: ByTier,
         read_bytes: u64,
         reads_unwritten: u64,
         reads_from_memory: u64,
@@ -96,6 +104,54 @@ summable! {
         throttled_ops: u64,
         read_latency: Histogram,
         write_latency: Histogram,
+    }
+}
+
+summable! {
+    ByTier {
+        flash: u64,
+        performance: u64,
+        capacity: u64,
+    }
+}
+
+impl ByTier {
+    pub fn get(&self, tier: Tier) -> u64 {
+        [self.flash, self.performance, self.capacity][tier as usize]
+    }
+
+    pub(crate) fn of(&mut self, tier: Tier) -> &mut u64 {
+        match tier {
+            Tier::Flash => &mut self.flash,
+            Tier::Performance => &mut self.performance,
+            Tier::Capacity => &mut self.capacity,
+        }
+    }
+}
+
+summable! {
+    ByDirection {
+        up_bytes: u64,
+        down_bytes: u64,
+        within_bytes: u64,
+    }
+}
+
+impl ByDirection {
+    pub fn named(&self) -> [(&'static str, u64); 3] {
+        [("up", self.up_bytes), ("down", self.down_bytes), ("within", self.within_bytes)]
+    }
+
+    pub fn total(&self) -> u64 {
+        self.up_bytes + self.down_bytes + self.within_bytes
+    }
+
+    pub(crate) fn toward(&mut self, direction: Direction) -> &mut u64 {
+        match direction {
+            Direction::Up => &mut self.up_bytes,
+            Direction::Down => &mut self.down_bytes,
+            Direction::Within => &mut self.within_bytes,
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use crate::caching::CachingPolicy;
 use crate::dirty::{DIRTY_PERCENT_DEFAULT, DIRTY_PERCENTS};
 use crate::node_cache::Priority;
 use crate::shares::{Claim, Retention};
+use crate::tiering::TieringPolicy;
 
 /// Pinned volumes and minimum shares together take at most this much of a cache.
 pub const RESERVED_PERCENT_MAX: u8 = 75;
@@ -26,6 +27,9 @@ pub struct VolumeSettings {
     pub iops_limit: u64,
     /// In bytes a second. 0 is no limit.
     pub bandwidth_limit: u64,
+    pub tiering_policy: TieringPolicy,
+    /// The pool keeps room for writing all of it.
+    pub reserve_space: bool,
 }
 
 impl Default for VolumeSettings {
@@ -39,6 +43,8 @@ impl Default for VolumeSettings {
             node_cache: Priority::Normal,
             iops_limit: 0,
             bandwidth_limit: 0,
+            tiering_policy: TieringPolicy::default(),
+            reserve_space: false,
         }
     }
 }

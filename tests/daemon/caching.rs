@@ -28,6 +28,7 @@ fn settings_change_under_a_connected_host_and_outlast_a_crash() {
             { "cache_algorithm": "promotion", "dirty_share_percent": 40 },
             {
                 "caching_policy": "all_read-random_write", "retention": "high", "pinned": false, "node_cache": "keep",
+                "tiering_policy": "start-high-then-auto", "reserve_space": false,
                 "min_share_percent": 10, "max_share_percent": 50, "iops_limit": 5000, "bandwidth_limit": 200 * MIB,
             },
         ])

@@ -15,6 +15,8 @@ mod restarts;
 mod shared_ssds;
 mod sharing;
 mod sizing;
+mod snapshots;
 #[cfg(feature = "spdk")]
 mod spdk;
 mod takeover;
+mod tiering;

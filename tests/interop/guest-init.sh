@@ -58,6 +58,17 @@ check() {
     say "reconnected and passed fsck"
 }
 
+# check_clone DISK: it is of a snapshot that was taken while big1 was being written.
+check_clone() {
+    mount -t ext4 "$1" "$folder"
+    for copy in 1 2 3; do cmp /tmp/data "$folder/big$copy"; done
+    md5sum -c "/tmp/$protocol.sums" >/dev/null
+    head -c 100000 /tmp/data >"$folder/new"
+    umount "$folder"
+    /usr/bin/e2fsck -fn "$1"
+    say "mounted the clone, which passed fsck"
+}
+
 for protocol in nvme iscsi; do
     folder=/mnt/$protocol
     (

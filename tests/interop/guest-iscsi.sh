@@ -67,5 +67,6 @@ echo 1 >/sys/block/sda/device/rescan
 [ "$(cat /sys/block/sda/size)" = 4194304 ]
 dd if=/tmp/data of=$disk bs=4k count=1 seek=524287 oflag=direct
 until [ -b /dev/sdb ]; do iscsiadm -m session --rescan >/dev/null; done
-node -I default --logout
 say "saw the volume grow, and another arrive"
+check_clone /dev/sdb
+node -I default --logout

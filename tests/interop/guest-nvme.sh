@@ -77,6 +77,7 @@ say "kept its reservation, and fenced a second host"
 until [ "$(cat /sys/block/nvme0n1/size)" = 4194304 ] && [ -b /dev/nvme0n2 ]; do sleep 0.1; done
 dd if=/tmp/data of=$disk bs=4k count=1 seek=524287 oflag=direct
 say "saw the volume grow, and another arrive"
+check_clone /dev/nvme0n2
 
 # Longer than the keep-alive timeout, which must not cause another reconnect.
 sleep 7

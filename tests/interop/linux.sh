@@ -10,12 +10,13 @@ lacking=$(guest_lacks)
 
 start_daemon --memory-cache 8MiB
 tierline pool create tank --hdd "$(sparse hdd 8G)" --cache "$(sparse ssd 256M)" >/dev/null
-uuid=$(tierline volume create tank/nvme --size 1GiB --json | field uuid)
-for volume in iscsi nvme-more iscsi-more private; do tierline volume create tank/$volume --size 1GiB >/dev/null; done
+tierline pool create old --hdd "$(sparse old-hdd 2G)" --cache "$(sparse old-ssd 64M)" >/dev/null
+uuid=$(tierline volume create old/nvme --size 1GiB --json | field uuid)
+for volume in old/iscsi tank/private; do tierline volume create $volume --size 1GiB >/dev/null; done
 echo the-target-secret >"$work/target.secret"
 {
-    tierline export create tank/nvme --nqn "$nqn" --host nqn.2026-12.io.tierline:{guest,second}
-    tierline export create tank/iscsi --iqn "$iqn" --host iqn.2026-12.io.tierline:{guest,second} \
+    tierline export create old/nvme --nqn "$nqn" --host nqn.2026-12.io.tierline:{guest,second}
+    tierline export create old/iscsi --iqn "$iqn" --host iqn.2026-12.io.tierline:{guest,second} \
         --secret-file - --target-secret-file "$work/target.secret" <<<the-host-secret
     tierline export create tank/private --host {nqn,iqn}.2026-12.io.tierline:other
 } >/dev/null
@@ -27,6 +28,10 @@ hit_percent() {
     curl -sf "http://$http/metrics" | awk -v skipped="$1" '/^tierline_volume_read_ops_total.*volume="nvme"/ && !/unwritten/ {
         all += $2; if (!/source="disk"/) hits += $2
     } END { printf "%.1f", 100 * hits / (all - skipped) }'
+}
+
+used_bytes() {
+    curl -sf "http://$http/metrics" | awk '/^tierline_volume_used_bytes.*volume="(nvme|iscsi)"/ { all += $2 } END { print all }'
 }
 
 # Moves the pool to a second daemon, and then the first one's addresses.
@@ -54,7 +59,12 @@ start_guest "nqn=$nqn" "iqn=$iqn" "nvme_port=${nvme#*:}" "nvme_port2=${nvme2#*:}
 await_both "discovered its own export"
 await_guest "iscsi: logged in with mutual CHAP and digests"
 await_both "is writing, for a kill -9"
-used=$(counter used_bytes)
+tierline volume move old/nvme old/iscsi --to tank --wait >/dev/null
+tierline pool destroy old --yes >/dev/null
+tierline snapshot create tank/{nvme,iscsi}@busy >/dev/null
+for protocol in nvme iscsi; do tierline volume clone tank/$protocol@busy tank/$protocol-more >/dev/null; done
+echo "  both volumes were moved to another pool, and then cloned, under that load"
+used=$(used_bytes)
 kill_daemon
 start_daemon --memory-cache 8MiB
 await_both "rode out a kill -9"
@@ -67,7 +77,7 @@ after=$(hit_percent 0)
 echo "  nvme: hit $before% before the takeover, and $after% after"
 holds "$before > 50 && $after >= $before - 2" || fail "the takeover cooled the cache"
 await_both "trimmed"
-(($(counter used_bytes) < used - (80 << 20))) || fail "trimming 96 MiB of files freed too little"
+(($(used_bytes) < used - (80 << 20))) || fail "trimming 96 MiB of files freed too little"
 await_both "reconnected and passed fsck"
 await_both "kept its reservation, and fenced a second host"
 for protocol in nvme iscsi; do
@@ -75,6 +85,7 @@ for protocol in nvme iscsi; do
     tierline export add-volume tank/$protocol tank/$protocol-more >/dev/null
 done
 await_both "saw the volume grow, and another arrive"
+await_both "mounted the clone, which passed fsck"
 await_guest "nvme: survived a reset, and the loss of one of two paths"
 wait "$guest"
 stop_daemon

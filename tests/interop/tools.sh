@@ -34,6 +34,8 @@ if needs spdk_nvme_perf nvme; then
 fi
 
 if needs promtool curl; then
+    tierline pool grow tank --tier flash --hdd "$(sparse flash 256M)" >/dev/null
+    tierline snapshot create tank/vol@now >/dev/null
     curl --silent --show-error --fail --noproxy '*' "http://$http/metrics" >"$work/metrics"
     grep -q '^tierline_hybrid_aggr_read_ops_total{aggr="tank"}' "$work/metrics" || fail "/metrics lacks the pool"
     promtool check metrics <"$work/metrics"

@@ -33,6 +33,7 @@ impl Candidate {
 }
 
 /// One volume. Only sectors in its areas are followed, and only they are written.
+#[derive(Clone)]
 pub struct Model {
     sectors: BTreeMap<u64, Vec<Candidate>>,
     now: Tick,
@@ -61,12 +62,30 @@ impl Model {
         let now = self.tick();
         for candidate in self.sectors.range_mut(sectors).flat_map(|(_, candidates)| candidates) {
             if candidate.began == began {
-                (candidate.ended, candidate.failed) = (now, !succeeded);
+                (candidate.ended, candidate.failed) = (now, candidate.failed || !succeeded);
             } else if succeeded && candidate.ended < began {
                 candidate.superseded = candidate.superseded.min(now);
                 candidate.gone_for_good |= durable;
             }
         }
+    }
+
+    /// What a snapshot may hold that was begun at `began`, and has been taken by now.
+    pub fn frozen(&self, began: Tick) -> Self {
+        let freeze = |candidates: &[Candidate]| {
+            let possible = candidates.iter().filter(|candidate| candidate.superseded > began);
+            possible.map(|it| Candidate { failed: it.failed, ..Candidate::settled(it.stamp) }).collect()
+        };
+        Self { sectors: self.sectors.iter().map(|(sector, it)| (*sector, freeze(it))).collect(), now: 0 }
+    }
+
+    /// A rollback is a write of every sector.
+    pub fn begin_rollback(&mut self, snapshot: &Self) -> Tick {
+        let began = self.tick();
+        for (candidates, old) in self.sectors.values_mut().zip(snapshot.sectors.values()) {
+            candidates.extend(old.iter().map(|it| Candidate { began, ended: NEVER, ..*it }));
+        }
+        began
     }
 
     /// A flush that began at `began` has succeeded.

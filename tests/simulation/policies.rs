@@ -184,6 +184,7 @@ impl Io {
         let misses = expected_volume.reads_from_disk + if self == ReadAhead { 2048 } else { 0 };
         let counts = [0, misses, u64::from(!self.is_write()), expected_volume.write_ops];
         assert_eq!(timed.map(|latency| std::mem::take(latency).count()), counts, "{case}");
+        (pool.tier_size_bytes, pool.tier_used_bytes, volume.tier_bytes) = Default::default();
         let PoolStats { size_bytes, used_bytes, ssd_size_bytes, ref devices, .. } = pool;
         assert_eq!(
             pool,

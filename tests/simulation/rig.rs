@@ -12,7 +12,7 @@ use tierline_engine::{
 };
 use tierline_policies::Algorithm;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
-use tierline_reactor::device::Device;
+use tierline_reactor::device::{Device, HddModel};
 use tierline_reactor::sim::{self, SimDisk};
 use tierline_reactor::{Doorbell, Payload, spawn};
 
@@ -24,6 +24,11 @@ pub fn hdd(name: &str, size: u64, seed: u64) -> SimDisk {
 
 pub fn ssd(name: &str, size: u64, seed: u64) -> SimDisk {
     SimDisk::new(name, size, Duration::from_micros(60), seed)
+}
+
+/// With the seeks and the rotation of a 7,200 rpm disk.
+pub fn modelled(name: &str, size: u64) -> Arc<dyn Device> {
+    Arc::new(HddModel::new(Arc::new(SimDisk::new(name, size, Duration::ZERO, 1))))
 }
 
 pub fn devices<'a>(disks: impl IntoIterator<Item = &'a SimDisk>) -> Vec<Arc<dyn Device>> {
@@ -212,12 +217,32 @@ impl Host {
         (self.pool.catalog().scrubs.repaired, self.pool.catalog().scrubs.unrepairable)
     }
 
-    /// Goes on with another volume, which is created if need be.
+    /// Goes on with a snapshot or another volume, which is created if need be.
     pub async fn turn_to(&mut self, name: &str) {
-        if self.pool.volume(name).is_err() {
+        if self.pool.id_of(name).is_err() {
             self.pool.create_volume(VolumeOptions::new(name, 4096 * MIB)).await.unwrap();
         }
-        self.volume = self.pool.handle(self.pool.volume(name).unwrap().id);
+        self.volume = self.pool.handle(self.pool.id_of(name).unwrap());
+    }
+
+    /// Takes a snapshot of the volume.
+    pub async fn snapshot(&mut self, name: &str) {
+        let name = format!("{}@{name}", self.pool.catalog().volume(self.volume.id()).unwrap().name);
+        self.pool.create_snapshots(&[name], 0).await.unwrap();
+    }
+
+    /// The mean time that `each` takes for these blocks, one at a time.
+    pub async fn mean_latency(
+        &self,
+        blocks: impl IntoIterator<Item = u64>,
+        each: impl AsyncFn(&Self, u64),
+    ) -> Duration {
+        let (began, mut count) = (tierline_reactor::time::now(), 0);
+        for block in blocks {
+            each(self, block).await;
+            count += 1;
+        }
+        (tierline_reactor::time::now() - began) / count
     }
 
     pub async fn configure(&mut self, change: impl FnOnce(&mut VolumeSettings)) -> Result<(), Error> {

@@ -6,6 +6,7 @@ use tierline_policies::caching::CachingPolicy;
 use tierline_policies::node_cache::{Modes, Priority};
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::shares::Retention;
+use tierline_policies::tiering::TieringPolicy;
 
 fn one_of<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
@@ -21,6 +22,8 @@ pub fn of_cache(rng: &mut Rng) -> CacheSettings {
 pub fn of_volume(rng: &mut Rng) -> VolumeSettings {
     let any_policy = CachingPolicy::every().nth(rng.usize(..14)).unwrap();
     VolumeSettings {
+        tiering_policy: TieringPolicy::ALL[rng.usize(..4)],
+        reserve_space: false,
         caching_policy: one_of(rng, &[CachingPolicy::AUTO, any_policy]),
         retention: one_of(rng, &[Retention::Low, Retention::Normal, Retention::High]),
         pinned: false,

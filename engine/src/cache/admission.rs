@@ -8,11 +8,12 @@ use tierline_policies::dirty::DirtyLimits;
 use tierline_policies::eviction::{Evictor, Kind};
 use tierline_policies::node_cache::Priority;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_policies::tiering::Tier;
 
 use super::Cache;
 use super::fill::Offer;
-use crate::format::VolumeId;
 use crate::format::node_cache::Seal;
+use crate::format::{FamilyId, VolumeId};
 use crate::node_cache::{Guest, Region};
 
 /// What the cache is told with each read and write.
@@ -65,15 +66,23 @@ impl Cache {
 
     /// Returns `None` for a deleted volume.
     pub fn settings_of(&self, volume: VolumeId) -> Option<VolumeSettings> {
-        self.volumes.borrow().get(&volume).copied()
+        self.volumes.borrow().get(&volume).map(|(_, settings)| *settings)
     }
 
-    pub fn configure_volume(&self, volume: VolumeId, settings: Option<VolumeSettings>) {
+    /// Whose share a row counts toward once `reader` has a block of it cached. A clone takes nothing from a pinned volume.
+    pub(super) fn next_owner(&self, owner: VolumeId, reader: VolumeId) -> VolumeId {
+        let volumes = self.volumes.borrow();
+        let both = volumes.get(&owner).filter(|_| owner != reader).zip(volumes.get(&reader));
+        if both.is_some_and(|(owner, reader)| owner.0 == reader.0 && owner.1.pinned) { owner } else { reader }
+    }
+
+    pub fn configure_volume(&self, volume: VolumeId, settings: Option<(FamilyId, VolumeSettings)>) {
         match settings {
             Some(settings) => self.volumes.borrow_mut().insert(volume, settings),
             None => self.volumes.borrow_mut().remove(&volume),
         };
-        let claim = settings.unwrap_or_default().claim(self.lane.geometry.slots);
+        let claim =
+            settings.map(|(_, settings)| settings).unwrap_or_default().claim(self.lane.geometry.slots);
         self.slots.iter().for_each(|slots| slots.borrow_mut().tenants.set_claim(volume.0, claim));
         self.needs_tending.set(true);
         self.reconfigured.notify();
@@ -96,7 +105,8 @@ impl Cache {
     /// Has a pool without SSDs use this node cache, or none.
     pub fn use_node_cache(&self, region: Option<&Rc<Region>>, seal: Option<Seal>) {
         if region.is_none() || self.guest().is_none() {
-            let region = region.filter(|_| !self.lane.geometry.has_cache());
+            let has_flash = self.lane.groups.layout.bands.iter().any(|band| band.tier == Tier::Flash);
+            let region = region.filter(|_| !self.lane.geometry.has_cache() && !has_flash);
             self.guest.replace(region.and_then(|region| region.admit(seal)).map(Rc::new));
         }
     }

@@ -11,7 +11,7 @@ use tierline_reactor::{time, yield_now};
 use super::Cache;
 use super::slot_table::{Entry, Flags};
 use super::slots::Slots;
-use crate::address::{CacheSlot, PoolChunk, Shard, ShardBlock};
+use crate::address::{BlockSet, CacheSlot, PoolChunk, Shard, ShardBlock};
 
 /// Also how long a pool has to be idle for `promotion` to clean its pages.
 const TEND_INTERVAL: Duration = Duration::from_secs(5);
@@ -113,6 +113,17 @@ impl Cache {
             }
         }
         self.lane.journal.sync().await.is_ok() && self.slots(shard).available() >= count
+    }
+
+    /// Gives up the copies of blocks that only snapshots have from now on, if the journal has room to say so.
+    pub fn let_go(&self, chunk: PoolChunk, blocks: BlockSet) {
+        let Some(_room) = self.lane.journal.try_reserve(blocks.count() as usize, 1) else { return };
+        blocks.runs().for_each(|run| self.forget(chunk, run));
+        self.scan(chunk.shard, |_, _, scan| {
+            for block in blocks.iter() {
+                scan.find(chunk.block(block).0).inspect(|(slot, _)| scan.evict(*slot));
+            }
+        });
     }
 
     /// Sends the coldest dirty blocks to destage if more than `wanted` stay, and says whether that is still so.

@@ -204,9 +204,10 @@ impl Cache {
         let mut slots = self.slots(shard);
         let heat =
             || self.evictor.borrow_mut().enter(self.lane.place_of(shard), copy.entry.block.0, offer.kind);
+        let volume = self.next_owner(slots.owner(copy.entry.block), offer.volume);
         match slots.find(copy.entry.block) {
-            None if is_current && slots.tenants.has_room(offer.volume.0, 1) => {
-                slots.insert(copy.slot, Entry { heat: heat(), ..copy.entry }, offer.volume);
+            None if is_current && slots.tenants.has_room(volume.0, 1) => {
+                slots.insert(copy.slot, Entry { heat: heat(), ..copy.entry }, volume);
                 self.lane.stats.borrow_mut().read_cache_inserts += 1;
             }
             // The offer has the dirty sectors and the rest, so reads need the HDD no more.
@@ -214,7 +215,7 @@ impl Cache {
                 if is_current && old.valid() != Sectors::ALL && !old.flags.has(Flags::DESTAGING) =>
             {
                 let whole = Entry { crc: copy.entry.crc, dirty: Sectors::ALL, heat: heat(), ..old };
-                slots.insert(copy.slot, whole.with(Flags::KEEP, true), offer.volume);
+                slots.insert(copy.slot, whole.with(Flags::KEEP, true), volume);
             }
             _ => slots.release(copy.slot),
         }

@@ -111,6 +111,15 @@ impl MemoryCache {
         }
     }
 
+    /// Nothing is kept under `new`.
+    pub(super) fn rekey(&self, old: Key, new: Key) {
+        let state = &mut *self.state.borrow_mut();
+        if let Some(place) = state.places.remove(&old) {
+            state.frames[place].iter_mut().for_each(|frame| frame.key = new);
+            state.places.insert(new, place);
+        }
+    }
+
     pub(super) fn forget_pool(&self, tag: u32) {
         let keys: Vec<Key> = self.state.borrow().places.keys().copied().filter(|key| key.0 == tag).collect();
         keys.into_iter().for_each(|key| self.forget(key));

@@ -19,6 +19,7 @@ mod read;
 mod slot_table;
 mod slots;
 mod ssd;
+mod transplant;
 mod trim;
 mod write;
 
@@ -35,6 +36,7 @@ use tierline_policies::dirty::DirtyLimits;
 use tierline_policies::eviction::Evictor;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_reactor::sync::Signal;
+pub use transplant::Transplant;
 pub use write::Write;
 
 use self::fill::Offers;
@@ -44,8 +46,8 @@ use crate::address::{BLOCK_BYTES, PoolChunk, Sectors, Shard};
 use crate::bitmap::Bitmap;
 use crate::disks::Disks;
 use crate::eras::Eras;
-use crate::format::VolumeId;
 use crate::format::table::Page;
+use crate::format::{FamilyId, VolumeId};
 use crate::lane::Context;
 use crate::locks::RangeLocks;
 use crate::node_cache::Guest;
@@ -62,7 +64,7 @@ pub struct Cache {
     readers: Rc<Eras>,
     evictor: RefCell<Evictor>,
     limits: Cell<DirtyLimits>,
-    volumes: RefCell<FxHashMap<VolumeId, VolumeSettings>>,
+    volumes: RefCell<FxHashMap<VolumeId, (FamilyId, VolumeSettings)>>,
     needs_tending: Cell<bool>,
     reconfigured: Signal,
     /// Whether no host has used a device lately.

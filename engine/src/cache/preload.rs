@@ -2,6 +2,7 @@
 
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::{Kind, PageVisit};
+use tierline_policies::tiering::Tier;
 use tierline_reactor::Buffer;
 
 use super::fill::Offer;
@@ -23,7 +24,10 @@ impl Cache {
     pub fn visit_pages(&self, chunk: PoolChunk, span: Span, hint: Hint) -> Pages {
         let mut pages = Pages::default();
         self.is_idle.set(false);
-        if self.goes_by_page(hint) && hint.policy.promotes(hint.offer.arrival) {
+        if self.goes_by_page(hint)
+            && hint.policy.promotes(hint.offer.arrival)
+            && self.lane.groups.layout.tier_of(chunk) != Tier::Flash
+        {
             for page in span.pages() {
                 let key = chunk.block(page_blocks(page).start).0;
                 match self.scan(chunk.shard, |evictor, place, scan| evictor.visit_page(place, scan, key)) {

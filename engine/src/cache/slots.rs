@@ -136,7 +136,7 @@ impl Slots {
         self.table.set_heat(slot, heat);
     }
 
-    /// Counts a row's blocks toward another volume. A write that failed may have left some of the last one's.
+    /// Counts a row's blocks toward another volume: a clone, or the next to have it after a write that failed.
     fn hand_over(&mut self, row: u32, from: VolumeId, to: VolumeId) {
         for block in (0..CHUNK_BLOCKS).filter(|_| from != VolumeId::NONE) {
             if let Some((_, entry)) = self.find(ShardBlock::new(row, block)) {
@@ -164,6 +164,13 @@ impl Slots {
         };
         let position = self.journal.append(self.shard, change);
         self.retire(old?, position)
+    }
+
+    /// Has a slot hold another block, which has none.
+    pub fn rekey(&mut self, slot: CacheSlot, entry: Entry, block: ShardBlock) {
+        self.index.remove(entry.block.0, |slot| self.table.block_of(slot));
+        self.set(slot, None);
+        self.insert(slot, Entry { block, ..entry }, self.owner(entry.block));
     }
 
     pub fn remove(&mut self, slot: CacheSlot) {

@@ -242,7 +242,7 @@ impl Cache {
     }
 
     /// Drops the copies in DRAM and in the node cache, and those on their way to an SSD.
-    fn forget(&self, chunk: PoolChunk, blocks: Range<usize>) {
+    pub(super) fn forget(&self, chunk: PoolChunk, blocks: Range<usize>) {
         let guest = self.guest.borrow();
         for key in blocks.map(|block| self.key(chunk, block)) {
             self.memory.forget(key);

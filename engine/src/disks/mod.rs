@@ -13,7 +13,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
 
-pub use sums::{Occupancy, Sums};
+pub use sums::Sums;
 use tierline_policies::caching::CachingPolicy;
 
 use crate::Failure;
@@ -24,6 +24,7 @@ use crate::lane::Context;
 use crate::locks::{Access, RangeGuard, RangeLocks};
 use crate::paged::Pager;
 use crate::raid::{Group, Lines};
+use crate::row_set::RowSet;
 use crate::spare::Spares;
 
 /// A block on its way to or from a buffer.
@@ -52,7 +53,7 @@ pub struct Disks {
 }
 
 impl Disks {
-    pub fn new(lane: Rc<Context>, occupancy: Vec<Occupancy>, pages_wanted: usize) -> Self {
+    pub fn new(lane: Rc<Context>, occupancy: Vec<RowSet>, pages_wanted: usize) -> Self {
         let sums = Sums::new(lane.clone(), occupancy, pages_wanted);
         Self {
             lane,
@@ -90,6 +91,18 @@ impl Disks {
         self.locks
             .lock(self.key(chunk), if has_parity { 0..CHUNK_BLOCKS } else { blocks }, Access::Exclusive)
             .await
+    }
+
+    /// Takes whole chunks in disk order, as a sweep does.
+    pub async fn lock_chunks(&self, mut chunks: [Option<PoolChunk>; 2]) -> [Option<RangeGuard<'_>>; 2] {
+        chunks.sort_by_key(|chunk| chunk.map(|chunk| self.key(chunk)));
+        let mut guards = [None, None];
+        for (guard, chunk) in guards.iter_mut().zip(chunks) {
+            if let Some(chunk) = chunk {
+                *guard = Some(self.lock(chunk, 0..CHUNK_BLOCKS).await);
+            }
+        }
+        guards
     }
 
     pub fn try_lock(&self, chunk: PoolChunk) -> Option<RangeGuard<'_>> {

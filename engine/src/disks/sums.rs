@@ -12,66 +12,14 @@ use tierline_policies::caching::CachingPolicy;
 
 use crate::Failure;
 use crate::address::{CHUNK_BLOCKS, PoolChunk, Shard};
-use crate::bitmap::Bitmap;
 use crate::format::journal::{Change, SUMS_PER_RECORD};
-use crate::format::layout::table_pages;
-use crate::format::table::{self, CHUNKS_PER_SUMS_PAGE, ChunkSums, Kind, PAYLOAD_BYTES, Page, Sum};
+use crate::format::table::{self, CHUNKS_PER_SUMS_PAGE, ChunkSums, Kind, Sum};
 use crate::journal::Position;
 use crate::lane::Context;
 use crate::paged::{PageId, Paged, Pager};
-use zerocopy::little_endian::U64;
+use crate::row_set::RowSet;
 
-const WORDS_PER_PAGE: usize = PAYLOAD_BYTES / 8;
 const CHUNKS_PER_PAGE: u32 = CHUNKS_PER_SUMS_PAGE as u32;
-
-/// The occupied rows of one shard.
-pub struct Occupancy {
-    pub rows: Bitmap,
-    size: usize,
-    changed_pages: Bitmap,
-}
-
-impl Occupancy {
-    pub fn empty(rows: u32) -> Self {
-        Self {
-            size: rows as usize,
-            rows: Bitmap::empty(rows as usize),
-            changed_pages: Bitmap::empty(table_pages(Kind::Occupancy, rows) as usize),
-        }
-    }
-
-    /// Returns `None` if a row beyond the last is marked.
-    pub fn load_page(&mut self, page: u32, payload: &Page) -> Option<()> {
-        let words = page as usize * WORDS_PER_PAGE..self.rows.words().len();
-        words
-            .zip(table::entries::<U64>(payload))
-            .for_each(|(word, bits)| self.rows.set_word(word, bits.get()));
-        self.rows.next(self.size).is_none().then_some(())
-    }
-
-    pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
-        let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
-        let words = &self.rows.words()[page * WORDS_PER_PAGE..];
-        table::entries_mut::<U64>(&mut payload)
-            .iter_mut()
-            .zip(words)
-            .for_each(|(stored, word)| stored.set(*word));
-        Some((page as u32, payload))
-    }
-
-    fn set(&mut self, row: u32, is_occupied: bool) {
-        if is_occupied {
-            self.rows.insert(row as usize)
-        } else {
-            self.rows.remove(row as usize)
-        }
-        self.changed_pages.insert(row as usize / 64 / WORDS_PER_PAGE);
-    }
-
-    pub fn defines(&self, page: u32) -> bool {
-        (page * CHUNKS_PER_PAGE..).take(CHUNKS_PER_SUMS_PAGE).any(|row| self.rows.contains(row as usize))
-    }
-}
 
 pub fn page_of(chunk: PoolChunk) -> PageId {
     PageId(chunk.shard, chunk.row / CHUNKS_PER_PAGE)
@@ -83,15 +31,15 @@ fn entry_of(chunk: PoolChunk) -> usize {
 
 pub struct Sums {
     lane: Rc<Context>,
-    /// For each of the lane's shards.
-    occupancy: Vec<RefCell<Occupancy>>,
+    /// The occupied rows of each of the lane's shards.
+    occupancy: Vec<RefCell<RowSet>>,
     pub pages: Paged,
     /// Chunks that were vacated, each with the position at which that is durable.
     vacated: RefCell<VecDeque<(Position, PoolChunk)>>,
 }
 
 impl Sums {
-    pub fn new(lane: Rc<Context>, occupancy: Vec<Occupancy>, pages_wanted: usize) -> Self {
+    pub fn new(lane: Rc<Context>, occupancy: Vec<RowSet>, pages_wanted: usize) -> Self {
         Self {
             lane,
             occupancy: occupancy.into_iter().map(RefCell::new).collect(),
@@ -100,8 +48,14 @@ impl Sums {
         }
     }
 
-    pub fn occupancy(&self, shard: Shard) -> RefMut<'_, Occupancy> {
+    pub fn occupancy(&self, shard: Shard) -> RefMut<'_, RowSet> {
         self.occupancy[self.lane.place_of(shard)].borrow_mut()
+    }
+
+    pub fn is_defined(&self, PageId(shard, page): PageId) -> bool {
+        (page * CHUNKS_PER_PAGE..)
+            .take(CHUNKS_PER_SUMS_PAGE)
+            .any(|row| self.is_occupied(PoolChunk { shard, row }))
     }
 
     pub fn is_occupied(&self, chunk: PoolChunk) -> bool {
@@ -117,7 +71,7 @@ impl Sums {
     ) -> Result<(), Failure> {
         let id = page_of(chunk);
         while !self.pages.pin(id) {
-            if self.pages.is_loading(id) || self.occupancy(id.0).defines(id.1) {
+            if self.pages.is_loading(id) || self.is_defined(id) {
                 self.pages.load(pager, id, policy).await?;
             } else {
                 self.pages.insert(pager, id, &[0; _]);
@@ -147,7 +101,7 @@ impl Sums {
         {
             let ((chunk, first, _), row) = (run[0], run[0].0.row.into());
             if !self.is_occupied(chunk) {
-                let is_alone = (!self.occupancy(chunk.shard).defines(page_of(chunk).1)).into();
+                let is_alone = (!self.is_defined(page_of(chunk))).into();
                 self.commit(
                     pager,
                     chunk.shard,

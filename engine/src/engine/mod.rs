@@ -1,5 +1,7 @@
 //! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
 
+mod copy;
+mod gate;
 mod open_pool;
 mod pools;
 mod router;
@@ -9,6 +11,9 @@ mod volume;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
+pub(crate) use copy::Backlog;
+pub(crate) use gate::Hold;
+pub(crate) use pools::Attachment;
 pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
 use rustc_hash::FxHashMap;
 use tierline_policies::caching::Arrival;
@@ -19,6 +24,7 @@ use tierline_reactor::sync::Workers;
 use tierline_reactor::{Buffer, Payload};
 pub(crate) use volume::Common;
 
+use self::gate::{Effect, Ticket};
 use self::open_pool::OpenPool;
 use self::router::Router;
 use self::volume::OpenVolume;
@@ -75,6 +81,8 @@ pub struct Engine {
     leaves_wanted: usize,
     pools: RefCell<FxHashMap<u32, Rc<OpenPool>>>,
     volumes: RefCell<FxHashMap<VolumeHandle, Rc<OpenVolume>>>,
+    /// Where the volumes are that have moved. Hosts go on using their old handles.
+    forwards: RefCell<FxHashMap<VolumeHandle, VolumeHandle>>,
     /// By pool, and only on the first reactor.
     pub(crate) keepers: RefCell<FxHashMap<u32, Keeper>>,
     router: Router,
@@ -108,6 +116,7 @@ impl Engine {
                 leaves_wanted,
                 pools: RefCell::default(),
                 volumes: RefCell::default(),
+                forwards: RefCell::default(),
                 keepers: RefCell::default(),
                 router: Router::new(peers, engine.clone()),
                 read_aheads: Workers::new(read_ahead),
@@ -118,16 +127,14 @@ impl Engine {
     /// Fills `into` from its offset in the volume.
     pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
         let (offset, len) = (into.offset(), into.bytes().len() as u64);
-        let volume = self.volume_for(volume, offset, len)?;
+        let Ticket { volume, times, .. } = &self.admit(volume, Effect::Read, offset, len).await?;
         let (pattern, kind) =
             (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
-        let times = volume.throttle(len).await;
-        self.read_ahead(&volume, stream::read_ahead(pattern, offset, len));
+        self.read_ahead(volume, stream::read_ahead(pattern, offset, len));
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
-        let source = self
-            .by_chunk(&volume, into, |offset, len| Operation::Read { offset, len, arrival, kind })
-            .await?;
-        volume.count_read(times, len, arrival, source);
+        let source =
+            self.by_chunk(volume, into, |offset, len| Operation::Read { offset, len, arrival, kind }).await?;
+        volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
     }
@@ -135,25 +142,23 @@ impl Engine {
     /// Writes `data` at its offset. It is durable on return if the volume always syncs, or with `force`.
     pub async fn write(&self, volume: VolumeHandle, data: &mut Payload, force: bool) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
-        let volume = self.volume_for(volume, offset, len)?;
+        let Ticket { volume, times: (came, _), .. } = &self.admit(volume, Effect::Write, offset, len).await?;
         let (pattern, kind) =
             (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
         let arrival =
             if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
-        let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
-        let (came, _) = volume.throttle(len).await;
-        self.by_chunk(&volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable })
+        let durable = volume.syncs(force);
+        self.by_chunk(volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable })
             .await?;
-        volume.count_write(came, offset, len);
-        volume.sample(came, (offset, len), (arrival, kind), false);
+        volume.count_write(*came, offset, len);
+        volume.sample(*came, (offset, len), (arrival, kind), false);
         Ok(())
     }
 
-    /// Durably makes a range read as zeros, and frees its space. It needs no free space itself.
+    /// Durably makes a range read as zeros, and frees its space. It needs no free space itself, but for part of a block
+    /// that a snapshot has.
     pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
-        let volume = self.volume_for(volume, offset, len)?;
-        let _change = volume.changes.enter();
-        volume.throttle(0).await;
+        let Ticket { volume, .. } = &self.admit(volume, Effect::Discard, offset, len).await?;
         let (block, end) = (BLOCK_BYTES as u64, offset + len);
         let first_whole = offset.next_multiple_of(block).min(end);
         let whole = first_whole..(end / block * block).max(first_whole);
@@ -161,13 +166,17 @@ impl Engine {
             let operation = Operation::Zero { offset: part.start, len: (part.end - part.start) as usize };
             self.call(
                 volume.owner_of(part.start),
-                &volume,
+                volume,
                 operation,
                 &mut Buffer::zeroed(BLOCK_BYTES),
                 0..BLOCK_BYTES,
             )
             .await?;
         }
+        self.discard_blocks(volume, whole).await
+    }
+
+    async fn discard_blocks(&self, volume: &OpenVolume, whole: std::ops::Range<u64>) -> Result<(), Failure> {
         if whole.is_empty() {
             return Ok(());
         }
@@ -177,7 +186,7 @@ impl Engine {
         for owner in &volume.pool.owners {
             if chunks.clone().any(|chunk| volume.owner_of(chunk * CHUNK_BYTES as u64) == *owner) {
                 let operation = Operation::Discard { offset: whole.start, end: whole.end };
-                self.call(*owner, &volume, operation, &mut Buffer::default(), 0..0).await?;
+                self.call(*owner, volume, operation, &mut Buffer::default(), 0..0).await?;
             }
         }
         Ok(())
@@ -185,24 +194,26 @@ impl Engine {
 
     /// Makes every completed write durable.
     pub async fn flush(&self, volume: VolumeHandle) -> Result<(), Failure> {
-        let volume = self.volume_for(volume, 0, 0)?;
-        if volume.attached.record.sync == SyncMode::OnFlush {
-            for owner in &volume.pool.owners {
-                self.call(*owner, &volume, Operation::Flush, &mut Buffer::default(), 0..0).await?;
-            }
+        let Ticket { volume, .. } = &self.admit(volume, Effect::Query, 0, 0).await?;
+        if volume.attached.record.sync == SyncMode::OnFlush { self.flush_lanes(volume).await } else { Ok(()) }
+    }
+
+    async fn flush_lanes(&self, volume: &OpenVolume) -> Result<(), Failure> {
+        for owner in &volume.pool.owners {
+            self.call(*owner, volume, Operation::Flush, &mut Buffer::default(), 0..0).await?;
         }
         Ok(())
     }
 
     /// The extent that starts at `offset`. A long one is reported in parts.
     pub async fn extent(&self, volume: VolumeHandle, offset: u64) -> Result<Extent, Failure> {
-        let volume = self.volume_for(volume, offset, SECTOR_BYTES as u64)?;
+        let Ticket { volume, .. } = &self.admit(volume, Effect::Query, offset, SECTOR_BYTES as u64).await?;
         let limit = volume.size_bytes.get().min(offset + EXTENT_CHUNKS_MAX * CHUNK_BYTES as u64);
         let (mut end, mut is_written) = (offset - offset % BLOCK_BYTES as u64, None);
         let mut marks = Buffer::recycled(CHUNK_BLOCKS);
         while end < limit {
             let operation = Operation::Survey { offset: end };
-            self.call(volume.owner_of(end), &volume, operation, &mut marks, 0..CHUNK_BLOCKS).await?;
+            self.call(volume.owner_of(end), volume, operation, &mut marks, 0..CHUNK_BLOCKS).await?;
             let rest = &marks[end as usize % CHUNK_BYTES / BLOCK_BYTES..];
             let wanted = *is_written.get_or_insert(rest[0] != 0);
             let alike = rest.iter().take_while(|mark| (**mark != 0) == wanted).count();
@@ -212,16 +223,6 @@ impl Engine {
             }
         }
         Ok(Extent { end: end.min(volume.size_bytes.get()), is_written: is_written == Some(true) })
-    }
-
-    fn volume_for(&self, handle: VolumeHandle, offset: u64, len: u64) -> Result<Rc<OpenVolume>, Failure> {
-        let volume = self.volumes.borrow().get(&handle).cloned().ok_or(Failure::Gone)?;
-        let fits = offset.checked_add(len).is_some_and(|end| end <= volume.size_bytes.get());
-        if fits && (offset | len).is_multiple_of(SECTOR_BYTES as u64) {
-            Ok(volume)
-        } else {
-            Err(Failure::Range)
-        }
     }
 
     /// Carries out a read or write, a chunk at a time. Returns the slowest source.

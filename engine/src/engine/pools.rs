@@ -8,13 +8,22 @@ use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::sizing::Sampler;
 
 use super::open_pool::State;
-use super::{Common, Engine, OpenPool, OpenVolume, VolumeHandle};
-use crate::format::{Catalog, Volume, VolumeId};
+use super::{Common, Engine, Hold, OpenPool, OpenVolume, VolumeHandle};
+use crate::format::{Catalog, Lineage, Volume, VolumeId};
 use crate::lane::{Lane, Opening};
 use crate::node_cache::Region;
 use crate::raid::Seating;
 use crate::stats::{PoolStats, VolumeStats};
 use crate::{BLOCK_BYTES, Error, Failure};
+
+/// What each reactor is told of a volume or a snapshot.
+#[derive(Clone)]
+pub struct Attachment {
+    pub record: Volume,
+    pub lineage: Lineage,
+    pub is_snapshot: bool,
+    pub common: Arc<Common>,
+}
 
 impl Engine {
     /// Recovers this reactor's lane of a pool, if `owners` gives it one.
@@ -55,7 +64,7 @@ impl Engine {
         pool.set_state(State::Serving);
         self.start(tag, catalog, None);
         if let Some(lane) = self.lane(tag) {
-            catalog.volumes.iter().for_each(|volume| lane.configure_volume(volume.id, Some(volume.settings)));
+            self.volumes_of(tag).iter().for_each(|volume| lane.configure_volume(&volume.attached));
         }
     }
 
@@ -103,59 +112,77 @@ impl Engine {
         self.pools.borrow().get(&pool)?.sampler.replace(sampler)
     }
 
-    pub(crate) fn attach(&self, pool: u32, record: Volume, common: Arc<Common>) {
-        let handle = VolumeHandle { pool, volume: record.id };
-        self.lane(pool).inspect(|lane| lane.configure_volume(record.id, Some(record.settings)));
-        if let Some(pool) = self.pools.borrow().get(&pool).cloned() {
-            self.volumes.borrow_mut().insert(handle, Rc::new(OpenVolume::new(handle, record, pool, common)));
-        }
+    fn volumes_of(&self, pool: u32) -> Vec<Rc<OpenVolume>> {
+        self.volumes.borrow().values().filter(|volume| volume.handle.pool == pool).cloned().collect()
+    }
+
+    pub(crate) fn attach(&self, tag: u32, attachment: Attachment) {
+        let Some(pool) = self.pools.borrow().get(&tag).cloned() else { return };
+        let handle = VolumeHandle { pool: tag, volume: attachment.record.id };
+        let volume = Rc::new(OpenVolume::new(handle, attachment, pool));
+        self.lane(tag).inspect(|lane| lane.configure_volume(&volume.attached));
+        self.volumes.borrow_mut().insert(handle, volume);
     }
 
     pub(crate) fn change_volume(&self, handle: VolumeHandle, size_bytes: u64, settings: VolumeSettings) {
-        self.lane(handle.pool).inspect(|lane| lane.configure_volume(handle.volume, Some(settings)));
-        if let Some(volume) = self.volumes.borrow().get(&handle) {
+        if let Ok(volume) = self.open_volume(handle) {
             volume.size_bytes.set(size_bytes);
             volume.configure(settings);
+            self.lane(handle.pool).inspect(|lane| lane.configure_volume(&volume.attached));
         }
     }
 
-    pub(crate) fn delete(&self, handle: VolumeHandle) {
+    pub(crate) fn set_lineage(&self, handle: VolumeHandle, lineage: Lineage) {
+        self.open_volume(handle).inspect(|volume| volume.attached.set_lineage(Some(lineage))).ok();
+    }
+
+    /// Returns once no request that is held back from now on is in flight from this reactor.
+    pub(crate) async fn hold(&self, volumes: &[VolumeHandle], hold: Hold) {
+        let volumes: Vec<_> = volumes.iter().filter_map(|handle| self.open_volume(*handle).ok()).collect();
+        volumes.iter().for_each(|volume| volume.gate.set(hold));
+        for volume in volumes {
+            volume.gate.drain().await;
+        }
+    }
+
+    /// Forgets a volume or a snapshot. Its requests go to its `successor` from now on, or fail.
+    pub(crate) fn detach(&self, handle: VolumeHandle, successor: Option<VolumeHandle>) {
+        let forwards = &mut *self.forwards.borrow_mut();
+        let callers: Vec<_> = forwards.extract_if(|_, to| *to == handle).map(|(from, _)| from).collect();
+        forwards.extend(callers.into_iter().chain([handle]).filter_map(|from| Some((from, successor?))));
         if let Some(volume) = self.volumes.borrow_mut().remove(&handle) {
-            volume.attached.deleted.set(true);
-            volume.release_throttled();
+            volume.attached.set_lineage(None);
+            volume.detach();
         }
-        if let Some(lane) = self.lane(handle.pool) {
-            lane.configure_volume(handle.volume, None);
-            lane.reclaim_in_background(handle.volume);
-        }
+        self.lane(handle.pool).inspect(|lane| lane.forget_volume(handle.volume));
     }
 
     /// Forgets a pool, and returns its lane here.
     pub(crate) fn remove(&self, pool: u32) -> Option<Rc<Lane>> {
-        for (_, volume) in self.volumes.borrow_mut().extract_if(|handle, _| handle.pool == pool) {
-            volume.release_throttled();
-        }
+        self.volumes
+            .borrow_mut()
+            .extract_if(|handle, _| handle.pool == pool)
+            .for_each(|(_, volume)| volume.detach());
+        self.forwards.borrow_mut().retain(|_, to| to.pool != pool);
         self.pools.borrow_mut().remove(&pool)?.serving_lane()
     }
 
-    pub(crate) fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
+    pub(crate) async fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
         let mut stats =
             self.pools.borrow().get(&pool).map(|pool| pool.stats.borrow().clone()).unwrap_or_default();
-        let mut volumes: BTreeMap<_, _> = (self.volumes.borrow().values())
-            .filter(|volume| volume.handle.pool == pool)
+        let mut volumes: BTreeMap<_, _> = self
+            .volumes_of(pool)
+            .iter()
             .map(|volume| (volume.handle.volume, volume.stats.borrow().clone()))
             .collect();
         stats.failed_lanes += u64::from(self.pools.borrow().get(&pool).is_some_and(|pool| pool.is_down()));
         if let Some(lane) = self.lane(pool) {
-            lane.add_gauges(&mut stats);
             lane.cache.count_blocks(|volume, blocks| {
                 volumes
                     .entry(volume)
                     .and_modify(|volume| volume.cached_bytes += u64::from(blocks) * BLOCK_BYTES as u64);
             });
-            for (volume, bytes) in lane.volumes() {
-                volumes.entry(volume).and_modify(|volume| volume.used_bytes += bytes);
-            }
+            lane.add_usage(&mut stats, &mut volumes).await;
         }
         (stats, volumes)
     }

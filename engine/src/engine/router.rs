@@ -112,7 +112,7 @@ impl Engine {
     }
 
     async fn answer(&self, Call { caller, ticket, volume, operation, mut buffer, part }: Call) {
-        let result = match self.volume_for(volume, 0, 0) {
+        let result = match self.open_volume(volume) {
             Ok(volume) => volume.pool.execute(&volume.attached, operation, &mut buffer[part]).await,
             Err(failure) => Err(failure),
         };

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tierline_reactor::{Buffer, Payload, time};
 
+use super::gate::{Effect, Ticket};
 use super::{Engine, VolumeHandle};
 use crate::Failure;
 use crate::address::BLOCK_BYTES;
@@ -23,18 +24,17 @@ impl Engine {
         force: bool,
     ) -> Result<(), Failure> {
         let (len, lead) = (data.len(), offset as usize % BLOCK_BYTES);
-        let volume = self.volume_for(volume, offset, len as u64)?;
+        let Ticket { volume, times: (came, _), .. } =
+            &self.admit(volume, Effect::Write, offset, len as u64).await?;
         if len == 0 || len != expected.len() || lead + len > BLOCK_BYTES {
             return Err(Failure::Range);
         }
-        let _change = volume.changes.enter();
-        let (came, _) = volume.throttle(len as u64).await;
         let mut blocks = Buffer::recycled(2 * BLOCK_BYTES);
         blocks[lead..][..len].copy_from_slice(data);
         blocks[BLOCK_BYTES + lead..][..len].copy_from_slice(expected);
         let operation = Operation::Update { offset, len, how: Update::IfEqual, durable: volume.syncs(force) };
-        self.call(volume.owner_of(offset), &volume, operation, &mut blocks, 0..2 * BLOCK_BYTES).await?;
-        volume.count_write(came, offset, len as u64);
+        self.call(volume.owner_of(offset), volume, operation, &mut blocks, 0..2 * BLOCK_BYTES).await?;
+        volume.count_write(*came, offset, len as u64);
         Ok(())
     }
 
@@ -46,23 +46,22 @@ impl Engine {
         force: bool,
     ) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
-        let volume = self.volume_for(volume, offset, len)?;
-        let (_change, durable) = (volume.changes.enter(), volume.syncs(force));
-        let (came, _) = volume.throttle(len).await;
-        self.by_chunk(&volume, data, |offset, len| Operation::Update {
+        let Ticket { volume, times: (came, _), .. } = &self.admit(volume, Effect::Write, offset, len).await?;
+        let durable = volume.syncs(force);
+        self.by_chunk(volume, data, |offset, len| Operation::Update {
             offset,
             len,
             how: Update::Or,
             durable,
         })
         .await?;
-        volume.count_write(came, offset, len);
+        volume.count_write(*came, offset, len);
         Ok(())
     }
 
     /// Waits for the changes that have been begun from this reactor, but not for later ones.
     pub(crate) async fn settle(&self, volumes: &[VolumeHandle]) {
-        let open = volumes.iter().filter_map(|volume| self.volume_for(*volume, 0, 0).ok());
+        let open = volumes.iter().filter_map(|volume| self.follow(*volume).ok());
         let open = open.inspect(|volume| volume.release_throttled());
         for (era, volume) in open.map(|volume| (volume.changes.era(), volume)).collect::<Vec<_>>() {
             while !volume.changes.have_left(era) {

@@ -13,10 +13,11 @@ use tierline_policies::stream::StreamDetector;
 use tierline_policies::throttle::Throttle;
 use tierline_reactor::time::{self, Instant};
 
-use super::{OpenPool, VolumeHandle};
+use super::gate::Gate;
+use super::{Attachment, Backlog, Hold, OpenPool, VolumeHandle};
 use crate::address::BLOCK_BYTES;
 use crate::eras::Eras;
-use crate::format::{SyncMode, Volume};
+use crate::format::SyncMode;
 use crate::lane::Attached;
 use crate::map::VolumeChunk;
 use crate::stats::{Source, VolumeStats};
@@ -35,7 +36,13 @@ pub struct Common {
 
 pub(super) struct OpenVolume {
     pub handle: VolumeHandle,
-    pub attached: Attached,
+    pub attached: Rc<Attached>,
+    pub is_snapshot: bool,
+    /// It has been deleted, or has moved.
+    pub is_detached: Cell<bool>,
+    pub gate: Gate,
+    /// While it is being copied, the changes that have ended on this reactor.
+    pub backlog: RefCell<Option<Backlog>>,
     pub size_bytes: Cell<u64>,
     pub pool: Rc<OpenPool>,
     pub common: Arc<Common>,
@@ -47,16 +54,32 @@ pub(super) struct OpenVolume {
 }
 
 impl OpenVolume {
-    pub fn new(handle: VolumeHandle, record: Volume, pool: Rc<OpenPool>, common: Arc<Common>) -> Self {
-        let size_bytes = Cell::new(record.size_bytes);
-        let attached = Attached {
-            settings: record.settings.into(),
-            record,
-            deleted: Cell::new(false),
-            backoff: Default::default(),
-        };
-        let (recents, changes, releases, stats) = Default::default();
-        Self { handle, attached, size_bytes, pool, common, recents, changes, releases, stats }
+    pub fn new(handle: VolumeHandle, attachment: Attachment, pool: Rc<OpenPool>) -> Self {
+        let Attachment { record, lineage, is_snapshot, common } = attachment;
+        let (size_bytes, attached) = (Cell::new(record.size_bytes), Rc::new(Attached::new(record, lineage)));
+        let (is_detached, gate, backlog, recents, changes, releases, stats) = Default::default();
+        Self {
+            handle,
+            attached,
+            is_snapshot,
+            is_detached,
+            gate,
+            backlog,
+            size_bytes,
+            pool,
+            common,
+            recents,
+            changes,
+            releases,
+            stats,
+        }
+    }
+
+    /// Lets go of the requests that wait, which then look for the volume again.
+    pub fn detach(&self) {
+        self.is_detached.set(true);
+        self.gate.set(Hold::Nothing);
+        self.release_throttled();
     }
 
     pub fn syncs(&self, force: bool) -> bool {

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use tierline_policies::access::Host;
-use tierline_policies::reservation::Reservations;
-use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_policies::settings::CacheSettings;
+use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
-use super::{Geometry, GroupId, GroupRecord, Member, RaidLevel};
+use super::{Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, Volume, VolumeId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -22,6 +22,9 @@ pub struct Catalog {
     pub cache_change: Option<CacheChange>,
     pub spares: Vec<Spare>,
     pub scrubs: Scrubs,
+    pub tiering: Tiering,
+    /// How full the pool is when it begins to warn.
+    pub space_warning_percent: u8,
     #[serde(flatten)]
     pub cache_settings: CacheSettings,
     pub epoch: Epoch,
@@ -31,6 +34,10 @@ pub struct Catalog {
     pub seal: Option<u64>,
     pub next_volume: VolumeId,
     pub volumes: Vec<Volume>,
+    pub snapshots: Vec<Snapshot>,
+    pub next_layer: LayerId,
+    /// In the order of their ids.
+    pub layers: Vec<Layer>,
     pub exports: Vec<Export>,
 }
 
@@ -101,6 +108,33 @@ impl Catalog {
         self.volumes.iter().find(|volume| volume.id == id)
     }
 
+    pub fn snapshot(&self, id: VolumeId) -> Option<&Snapshot> {
+        self.snapshots.iter().find(|snapshot| snapshot.id == id)
+    }
+
+    pub fn snapshots_of(&self, volume: VolumeId) -> impl Iterator<Item = &Snapshot> {
+        self.snapshots.iter().filter(move |snapshot| snapshot.volume == volume)
+    }
+
+    /// A volume, or a snapshot as one.
+    pub fn unit(&self, id: VolumeId) -> Option<Volume> {
+        let of_snapshot = || self.snapshot(id).and_then(|it| Some(it.as_volume(self.volume(it.volume)?)));
+        self.volume(id).cloned().or_else(of_snapshot)
+    }
+
+    pub(crate) fn edit_volumes(&mut self, ids: &[VolumeId], edit: impl FnMut(&mut Volume)) {
+        self.volumes.iter_mut().filter(|volume| ids.contains(&volume.id)).for_each(edit);
+    }
+
+    pub(crate) fn new_volume_id(&mut self) -> VolumeId {
+        let next = VolumeId(self.next_volume.0 + 1);
+        std::mem::replace(&mut self.next_volume, next)
+    }
+
+    pub fn has_tier(&self, tier: Tier) -> bool {
+        self.hdd.iter().any(|group| group.tier == tier)
+    }
+
     pub fn export_of(&self, volume: VolumeId) -> Option<&Export> {
         self.exports.iter().find(|export| export.volumes.contains(&Some(volume)))
     }
@@ -130,6 +164,8 @@ pub struct Spare {
     /// What it has after its head.
     pub member_bytes: u64,
     pub for_cache: bool,
+    /// Of the groups that it is for, unless that is the cache.
+    pub tier: Tier,
 }
 
 /// Times are in seconds since 1970.
@@ -151,42 +187,11 @@ impl Default for Scrubs {
     }
 }
 
-/// Never used twice in a pool, and never 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct VolumeId(pub u32);
-
-impl VolumeId {
-    /// Stands for the pool itself, as the owner of metadata.
-    pub(crate) const NONE: Self = Self(0);
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Volume {
-    pub id: VolumeId,
-    pub name: String,
-    /// The volume's identity for life. Its other identifiers derive from this.
-    pub uuid: Uuid,
-    pub size_bytes: u64,
-    pub sector_bytes: u32,
-    #[serde(flatten)]
-    pub settings: VolumeSettings,
-    pub sync: SyncMode,
-    /// Decides which shard maps each chunk.
-    pub salt: u32,
-    /// Where the volume's chunks go if there is room, so that they lie in order on the HDDs.
-    pub home_row: u32,
-    #[serde(default, skip_serializing_if = "Reservations::is_empty")]
-    pub reservations: Reservations,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SyncMode {
-    /// Every acknowledged write is durable.
-    #[default]
-    Always,
-    /// Writes are durable after a flush, or with FUA.
-    OnFlush,
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tiering {
+    pub schedule: Schedule,
+    pub rate: Rate,
+    pub relocation: Relocation,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

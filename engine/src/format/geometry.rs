@@ -18,6 +18,9 @@ const ROWS_MAX: u32 = (1 << 24) - 1;
 pub(super) const SLOTS_MAX: u32 = (1 << 28) - 1;
 /// Enough for the largest reservations.
 const JOURNAL_PAGES_MIN: u32 = 64;
+/// The directory names a group in a byte.
+const HDD_GROUPS_MAX: usize = 128;
+const SLICE_CHUNKS: u32 = 256;
 const STASH_PAGES_MAX: u32 = 4096;
 /// For each lane there can be: two pages, for each of two alternating epochs.
 const ANCHOR_PAGES_PER_SHARD: u64 = 4;
@@ -109,6 +112,8 @@ impl Geometry {
             return Err("the journal's size is out of range");
         } else if self.rows > ROWS_MAX || self.slots > SLOTS_MAX {
             return Err(TOO_LARGE);
+        } else if hdd.len() > HDD_GROUPS_MAX {
+            return Err("a pool has at most 128 RAID groups");
         } else if hdd.is_empty()
             || (self.rows.into(), self.data_rows.into()) != (metadata_rows + data_rows, data_rows)
         {
@@ -135,6 +140,20 @@ impl Geometry {
         u64::from(self.data_rows) * u64::from(self.shards) * CHUNK
     }
 
+    /// How many rows of a volume make a slice. A leaf has whole slices.
+    pub fn slice_rows(&self) -> u32 {
+        (SLICE_CHUNKS / self.shards).min(16)
+    }
+
+    pub fn slice_bytes(&self) -> u64 {
+        u64::from(self.slice_rows() * self.shards) * CHUNK
+    }
+
+    /// How many rows a volume of this size has.
+    pub(crate) fn rows_of(&self, bytes: u64) -> u32 {
+        bytes.div_ceil(u64::from(self.shards) * CHUNK) as u32
+    }
+
     pub fn cache_blocks(&self) -> u64 {
         u64::from(self.slots) * u64::from(self.shards)
     }
@@ -142,7 +161,7 @@ impl Geometry {
     /// The RAM that the pool needs once its cache and its volumes are full.
     pub fn memory_bytes(&self) -> u64 {
         let for_owners = if self.has_cache() { 4 } else { 0 };
-        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (6 + 4 * for_owners) / 4
+        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (5 + for_owners)
     }
 
     pub(crate) fn all_shards(&self) -> impl Iterator<Item = Shard> + use<> {
@@ -211,7 +230,7 @@ mod tests {
         let (mut hdd, cache) =
             (group(RaidLevel::Raid6, 18, (500 << 40) / 16), group(RaidLevel::Mirror, 4, 8 << 40));
         let geometry = Geometry::plan(&mut hdd, Some(&cache), Tuning::default()).unwrap();
-        assert!(geometry.memory_bytes() < 67 << 30);
+        assert!(geometry.memory_bytes() < 69 << 30);
         assert!(geometry.capacity_bytes() > (500 << 40) / 1000 * 985);
         assert!(geometry.cache_blocks() * BLOCK > (16 << 40) / 1000 * 994);
     }

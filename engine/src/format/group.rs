@@ -1,6 +1,7 @@
 //! RAID groups, as the catalog describes them.
 
 use serde::{Deserialize, Serialize};
+use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
 /// A row of a parity group has to fit the smallest stash.
@@ -92,6 +93,8 @@ impl std::fmt::Display for GroupId {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupRecord {
     pub raid: RaidLevel,
+    /// Of an HDD group.
+    pub tier: Tier,
     /// How much of each member the group uses, after the device's head.
     pub member_bytes: u64,
     pub members: Vec<Member>,

@@ -47,12 +47,13 @@ pub enum Change {
         slot: U32,
         reserved: [u8; 26],
     } = 3,
-    /// `leaf` is empty, and maps this part of this volume.
+    /// `leaf` is empty, and maps this part of this layer.
     NewLeaf {
         leaf: U32,
-        volume: U32,
+        family: U32,
+        layer: U32,
         number: U32,
-        reserved: [u8; 18],
+        reserved: [u8; 14],
     } = 4,
     Map {
         update: MapUpdate,
@@ -91,6 +92,15 @@ pub enum Change {
         batch: U32,
         reserved: [u8; 26],
     } = 12,
+    /// One word of each of an entry's bitmaps.
+    Bits {
+        leaf: U32,
+        entry: u8,
+        word: u8,
+        written: U64,
+        marked: U64,
+        reserved: [u8; 8],
+    } = 13,
 }
 
 /// A page of the stash, which recovery writes to its cell unless its batch has settled.
@@ -120,15 +130,15 @@ pub struct MapUpdate {
     pub action: MapAction,
 }
 
-/// All but `Release` also say that the entry has the chunk at `row`, and that the row is in use.
+/// All but `Release` also say that the entry is in use with this `row`, which is in use too unless it is none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(u8)]
 pub enum MapAction {
     SequentialWrite = 1,
     RandomWrite = 2,
-    /// The blocks are unwritten. A new chunk starts with this for all of them.
+    /// The blocks are neither written nor marked. An entry starts with this for none of them.
     Discard = 3,
-    /// The entry has no chunk, and the row is free.
+    /// The entry is empty, and the row is free.
     Release = 4,
 }
 

@@ -9,8 +9,10 @@
 
 use std::ops::Range;
 
+use tierline_policies::tiering::Tier;
+
 use super::placement::{Line, Placement, Stripes};
-use super::table::{CHUNKS_PER_SUMS_PAGE, ENTRIES_PER_PAGE, Kind, PAYLOAD_BYTES};
+use super::table::{CHUNKS_PER_SUMS_PAGE, Kind, LEAVES_PER_PAGE, PAYLOAD_BYTES};
 use super::{Catalog, Geometry, GroupId, GroupRecord};
 use crate::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock};
 
@@ -18,13 +20,13 @@ use crate::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock};
 pub const HDD_TABLES: [Kind; 6] =
     [Kind::MapHeader, Kind::Allocation, Kind::Occupancy, Kind::Directory, Kind::Leaf, Kind::Sums];
 
-/// How many pages a table has in a shard of this many rows. There is room for a leaf for each row, so maps
-/// never run out before data space does.
+/// How many pages a table has in a shard of this many rows. There is room for a leaf for each row, so only
+/// leaves that hold no data can make maps run out before data space does.
 pub fn table_pages(kind: Kind, rows: u32) -> u32 {
     match kind {
         Kind::MapHeader => rows.min(1),
         Kind::Allocation | Kind::Occupancy => rows.div_ceil(PAYLOAD_BYTES as u32 * 8),
-        Kind::Directory => rows.div_ceil(ENTRIES_PER_PAGE as u32),
+        Kind::Directory => rows.div_ceil(LEAVES_PER_PAGE as u32),
         Kind::Leaf => rows,
         Kind::Sums => rows.div_ceil(CHUNKS_PER_SUMS_PAGE as u32),
         Kind::Slots | Kind::NodeCache => 0,
@@ -39,6 +41,7 @@ pub struct Band {
     pub data_rows: Range<u32>,
     tables_start: u64,
     pub placement: Placement,
+    pub tier: Tier,
 }
 
 impl Band {
@@ -48,8 +51,13 @@ impl Band {
             (0, pages) => (geometry.journal_end(pages), geometry.stash_pages(pages)),
             _ => (0, 0),
         };
-        let mut band =
-            Self { rows: first_row..data_rows.end, data_rows, tables_start, placement: Placement::default() };
+        let mut band = Self {
+            rows: first_row..data_rows.end,
+            data_rows,
+            tables_start,
+            placement: Placement::default(),
+            tier: group.tier,
+        };
         let metadata_pages = tables_start + u64::from(geometry.shards) * u64::from(band.table_pages());
         band.placement = Placement::new(group, metadata_pages, stash_pages.into(), false);
         band
@@ -163,6 +171,10 @@ impl Layout {
     pub fn block_of(&self, kind: Kind, page: u32) -> ShardBlock {
         let band = &self.bands[self.band_with_page(kind, page)];
         ShardBlock(ShardBlock::new(band.rows.start, 0).0 + band.index_of(kind, page))
+    }
+
+    pub fn tier_of(&self, chunk: PoolChunk) -> Tier {
+        self.bands[self.stripe_of(chunk).0].tier
     }
 
     pub fn is_data_row(&self, row: u32) -> bool {

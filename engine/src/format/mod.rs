@@ -5,6 +5,7 @@ mod geometry;
 mod group;
 pub(crate) mod journal;
 pub(crate) mod label;
+mod layers;
 pub(crate) mod layout;
 pub(crate) mod lease;
 pub(crate) mod node_cache;
@@ -13,13 +14,17 @@ pub(crate) mod roster;
 mod shared_ssd;
 pub(crate) mod signature;
 pub(crate) mod table;
+mod volume;
 
-pub use catalog::{CacheChange, Catalog, Epoch, Export, Scrubs, Spare, SyncMode, Volume, VolumeId};
+pub use catalog::{CacheChange, Catalog, Epoch, Export, Scrubs, Spare, Tiering};
 pub use geometry::{Geometry, Tuning};
 pub use group::{GroupId, GroupRecord, Member, RaidLevel, Sweep};
 pub use label::{DEVICE_HEAD_BYTES, Label};
+pub use layers::{FamilyId, Layer, LayerId};
+pub(crate) use layers::{Lineage, Merge, Tree};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 pub use shared_ssd::{SharedTag, UNITS, unit_range};
+pub use volume::{Moving, Snapshot, SyncMode, Volume, VolumeId};
 
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
 /// filesystem's often do, look alike, so that a lost write of one would pass.

@@ -11,9 +11,13 @@ use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, SECTOR_BYTES, Shard};
 
 const SECTOR_PAYLOAD_BYTES: usize = SECTOR_BYTES - size_of::<SectorHeader>();
 pub const PAYLOAD_BYTES: usize = SECTOR_PAYLOAD_BYTES * (BLOCK_BYTES / SECTOR_BYTES);
-/// Of a slot table or the directory.
-pub const ENTRIES_PER_PAGE: usize = PAYLOAD_BYTES / 16;
+/// Of a slot table.
+pub const ENTRIES_PER_PAGE: usize = PAYLOAD_BYTES / size_of::<SlotEntry>();
+pub const LEAVES_PER_PAGE: usize = PAYLOAD_BYTES / size_of::<DirectoryEntry>();
 pub const LEAF_ENTRIES: usize = 48;
+pub const LEAF_SLICES_MAX: usize = 12;
+/// The row of a leaf's entry that only hides blocks.
+pub const NO_ROW: u32 = u32::MAX;
 pub const CHUNKS_PER_SUMS_PAGE: usize = 3;
 
 /// A page without its sector headers.
@@ -137,24 +141,29 @@ pub struct MapHeader {
     pub directory_pages: U32,
 }
 
-/// Which part of which volume a leaf maps.
-#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+/// Which part of which layer a leaf maps.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct DirectoryEntry {
-    pub volume: U32,
+    pub family: U32,
+    pub layer: U32,
     pub number: U32,
-    /// A bit for each of the leaf's entries that has a chunk. The leaf is free if there is none.
+    /// A bit for each of the leaf's entries that is in use. The leaf is free if there is none.
     pub mapped: U64,
+    /// For each entry, one more than the number of the HDD group that has its chunk, or 0.
+    pub groups: [u8; LEAF_ENTRIES],
+    /// Of each of its slices. They are hints, which the journal does not know.
+    pub temperatures: [U32; LEAF_SLICES_MAX],
+    pub reserved: [u8; 8],
 }
 
-/// Where one chunk of a volume is.
+/// What a layer has of one chunk of a volume.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct LeafEntry {
-    /// The other blocks read as zeros, whatever the pool holds there.
     pub written: [U64; 4],
-    /// Blocks whose last write was random.
-    pub random: [U64; 4],
+    /// For a written block, that its last write was random. For another, that it is zeros whatever lies below.
+    pub marked: [U64; 4],
     pub row: U32,
     pub reserved: [u8; 12],
 }
@@ -188,7 +197,7 @@ impl Sum {
 pub type ChunkSums = [Sum; CHUNK_BLOCKS];
 
 const _: () = assert!(size_of::<ChunkSums>() * CHUNKS_PER_SUMS_PAGE <= PAYLOAD_BYTES);
-const _: () = assert!(size_of::<SlotEntry>() == 16 && size_of::<DirectoryEntry>() == 16);
+const _: () = assert!(size_of::<SlotEntry>() == 16 && size_of::<DirectoryEntry>() == 124);
 const _: () = assert!(size_of::<LeafEntry>() * LEAF_ENTRIES <= PAYLOAD_BYTES);
 
 #[cfg(test)]

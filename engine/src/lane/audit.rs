@@ -1,15 +1,14 @@
 //! Comparing a shard's volume maps with its allocation table.
 
-use std::collections::hash_map::Entry;
-
 use rustc_hash::FxHashMap;
 
-use super::Lane;
+use super::ledger::Payer;
 use super::tables::read_page;
+use super::{Lane, Ledger};
 use crate::address::{CHUNK_BYTES, Shard};
-use crate::format::Catalog;
-use crate::format::table::{self, Kind, LeafEntry, Page};
-use crate::map::VolumeChunk;
+use crate::format::table::{self, Kind, Page};
+use crate::format::{Catalog, Volume};
+use crate::map::{LayerChunk, Mapping};
 use crate::paged::PageId;
 use crate::pool::Findings;
 
@@ -17,7 +16,7 @@ impl Lane {
     /// The lane has been loaded, and not started.
     pub async fn audit(&self, catalog: &Catalog, findings: &mut Findings) {
         for shard in self.context.shards() {
-            self.audit_shard(shard, catalog, findings).await;
+            self.audit_shard(shard, catalog, &Ledger::of(catalog), findings).await;
         }
         let mut stats = Default::default();
         self.add_gauges(&mut stats);
@@ -25,43 +24,45 @@ impl Lane {
         findings.dirty_bytes += stats.ssd_write_cached_bytes;
     }
 
-    async fn audit_shard(&self, shard: Shard, catalog: &Catalog, findings: &mut Findings) {
-        let describe = |at: VolumeChunk| match catalog.volume(at.volume) {
-            Some(volume) => {
-                format!("{} at {} MiB", volume.name, at.offset(volume, catalog.geometry.shards) >> 20)
-            }
-            None => "a deleted volume".into(),
+    async fn audit_shard(&self, shard: Shard, catalog: &Catalog, ledger: &Ledger, findings: &mut Findings) {
+        let describe = |LayerChunk { at, layer }| {
+            let unit = ledger.accounts.get(&layer).and_then(|account| match account.payer {
+                Payer::Snapshot(snapshot) => catalog.unit(snapshot),
+                _ => catalog.unit(account.keeper?),
+            });
+            let place = |unit: Volume| {
+                format!("{} at {} MiB", unit.name, at.offset(&unit, catalog.geometry.shards) >> 20)
+            };
+            unit.map_or("a deleted volume or snapshot".into(), place)
         };
-        let (mut owners, mut unreadable) = (FxHashMap::default(), 0);
-        let leaves = self.maps.space(shard).leaves_in_use();
-        for (leaf, entry) in leaves {
-            let chunks = VolumeChunk::of_leaf(shard, entry);
+        let (mut owners, mut unreadable, mut from) = (FxHashMap::default(), 0, 0);
+        while let Some((leaf, entry)) = { self.maps.directory(shard).next_leaf(from) } {
+            from = leaf + 1;
             let page = self.leaf_as_recovered(PageId(shard, leaf)).await;
-            for (index, at) in chunks {
+            for (index, chunk) in LayerChunk::of_leaf(shard, entry) {
+                let mut report = |problem: &str| findings.add(|| format!("{}: {problem}", describe(chunk)));
                 let Some(page) = &page else {
-                    findings.add(|| format!("{}: its map is unreadable", describe(at)));
+                    report("its map is unreadable");
                     unreadable += 1;
                     continue;
                 };
-                let row = table::entries::<LeafEntry>(page)[index].row.get();
-                if !self.maps.space(shard).is_in_use(row) {
-                    findings.add(|| format!("{}: its space is not allocated", describe(at)));
-                    continue;
-                }
-                match owners.entry(row) {
-                    Entry::Vacant(vacant) => _ = vacant.insert(at),
-                    Entry::Occupied(other) => {
-                        findings.add(|| {
-                            format!("{}: it shares space with {}", describe(at), describe(*other.get()))
-                        });
-                    }
-                }
-                if catalog.volume(at.volume).is_none() {
+                let (mapping, space) =
+                    (Mapping::of(shard, &table::entries(page)[index]), self.maps.space(shard));
+                let row = mapping.chunk.map(|chunk| chunk.row);
+                if row.map_or(!mapping.written.is_empty(), |row| !space.rows.is_in_use(row)) {
+                    report("its space is not allocated");
+                } else if let Some(other) = row.and_then(|row| owners.insert(row, chunk)) {
+                    report(&format!("it shares space with {}", describe(other)));
+                } else if row.and_then(|row| space.rows.group_of(row)) != space.directory.group_of(chunk) {
+                    report("the directory has it in another group");
+                } else if row.is_some() && ledger.is_deleted(chunk.layer) {
                     findings.freeing_bytes += CHUNK_BYTES as u64;
+                } else if chunk.layer >= catalog.next_layer {
+                    report("the catalog is older than its map");
                 }
             }
         }
-        let leaked = self.maps.space(shard).used_chunks().saturating_sub(owners.len() as u64 + unreadable);
+        let leaked = self.maps.space(shard).rows.used().saturating_sub(owners.len() as u64 + unreadable);
         if leaked > 0 {
             findings.add(|| format!("shard {}: {leaked} MiB is allocated to no volume", shard.0));
         }

@@ -48,6 +48,15 @@ impl Lane {
         }
     }
 
+    /// One that is wanted for more than room in the journal.
+    pub(super) async fn checkpoint_now(&self) -> Result<(), IoError> {
+        let journal = &self.context.journal;
+        journal.sync().await?;
+        let checkpoint = self.checkpoint(&mut Scratch::new()).await;
+        self.context.checkpointed.notify();
+        checkpoint.inspect_err(|error| journal.fail("a checkpoint", *error))
+    }
+
     pub(super) fn paged(&self) -> [&Paged; 2] {
         [&self.maps.leaves, &self.cache.disks.sums.pages]
     }
@@ -61,7 +70,7 @@ impl Lane {
             checkpoint: self.checkpoints.replace(self.checkpoints.get() + 1),
         };
         directory_pages.clear();
-        directory_pages.extend(context.shards().map(|shard| self.maps.space(shard).directory_pages()));
+        directory_pages.extend(context.shards().map(|shard| self.maps.directory(shard).pages()));
         for shard in context.shards() {
             for kind in [Kind::Slots, Kind::Allocation, Kind::Occupancy, Kind::Directory] {
                 let mut from = 0;
@@ -88,7 +97,7 @@ impl Lane {
         // Only now may a header count directory pages that were written for the first time.
         let mut has_grown = false;
         for (shard, pages) in context.shards().zip(directory_pages.iter().copied()) {
-            if std::mem::replace(&mut self.maps.space(shard).directory_pages_saved, pages) != pages {
+            if std::mem::replace(&mut self.maps.directory(shard).pages_saved, pages) != pages {
                 let mut header = [0; PAYLOAD_BYTES];
                 table::entries_mut(&mut header)[0] = MapHeader { directory_pages: pages.into() };
                 self.save(writer, context.table(Kind::MapHeader, shard), 0, &header).await?;
@@ -107,9 +116,9 @@ impl Lane {
     fn take_changed_page(&self, kind: Kind, shard: Shard, from: u32) -> Option<(u32, Page)> {
         match kind {
             Kind::Slots => self.cache.take_changed_page(shard, from),
-            Kind::Allocation => self.maps.space(shard).take_changed_allocation(from),
-            Kind::Occupancy => self.cache.disks.sums.occupancy(shard).take_changed_page(from),
-            Kind::Directory => self.maps.space(shard).take_changed_directory(from),
+            Kind::Allocation => self.maps.space(shard).rows.take_changed_page(from),
+            Kind::Occupancy => self.cache.disks.sums.occupancy(shard).take_changed_page(from, |_, rows| rows),
+            Kind::Directory => self.maps.directory(shard).take_changed_page(from),
             _ => None,
         }
     }

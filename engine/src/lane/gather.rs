@@ -11,6 +11,7 @@ use tierline_reactor::{Buffer, time};
 
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Span};
+use crate::map::LayerChunk;
 
 /// How long a leader waits for one more write, besides what the last one took: a host sends the next when that
 /// is answered.
@@ -42,7 +43,7 @@ impl Backoff {
 }
 
 struct Gathering {
-    chunk: u64,
+    chunk: LayerChunk,
     blocks: BlockSet,
     data: Buffer,
     members: usize,
@@ -58,10 +59,10 @@ pub struct Gatherings {
 }
 
 impl Gatherings {
-    /// Has whole blocks of the chunk that `chunk` names given to `write`, with their neighbours if it can.
+    /// Has whole blocks of a chunk given to `write`, with their neighbours if it can.
     pub async fn write(
         &self,
-        chunk: u64,
+        chunk: LayerChunk,
         span: Span,
         data: &mut [u8],
         backoff: &Backoff,

@@ -1,43 +1,21 @@
 //! Host I/O on the reactor that owns it: lock the blocks, look them up in the map, and go to the cache.
 
-use std::cell::Cell;
 use std::ops::Range;
 
-use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
-use tierline_policies::settings::VolumeSettings;
-use tierline_reactor::yield_now;
+use tierline_policies::tiering::Temperature;
+use tierline_reactor::time;
 
-use super::Lane;
-use super::gather::Backoff;
+use super::{Attached, Lane};
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Span};
+use crate::address::{BlockSet, Span};
 use crate::cache::{Hint, Pages};
-use crate::format::journal::MapAction;
-use crate::format::{Volume, VolumeId};
+use crate::format::Volume;
 use crate::journal::Room;
-use crate::locks::Access;
-use crate::map::{Maps, VolumeChunk};
+use crate::locks::{Access, RangeGuard};
+use crate::map::{Descent, LayerChunk, Maps, VolumeChunk};
 use crate::stats::Source;
-
-/// A volume as one reactor knows it.
-pub struct Attached {
-    /// Its size and settings are as of when the volume was attached.
-    pub record: Volume,
-    pub settings: Cell<VolumeSettings>,
-    pub deleted: Cell<bool>,
-    pub backoff: Backoff,
-}
-
-impl Attached {
-    pub fn policy(&self) -> CachingPolicy {
-        self.settings.get().policy()
-    }
-
-    pub(super) fn hint(&self, arrival: Arrival, kind: Kind) -> Hint {
-        Hint::new(self.record.id, &self.settings.get(), arrival, kind)
-    }
-}
 
 /// A read or write lies within one chunk, and comes with a buffer of the blocks it touches.
 #[derive(Clone, Copy, Debug)]
@@ -65,6 +43,10 @@ pub enum Operation {
     /// Sets a byte of the buffer for each block of the chunk: 1 if it is written, and 0 if not.
     Survey {
         offset: u64,
+    },
+    /// Lowers the buffer's four bytes to the first row from `row` on in which the lane may have data.
+    Seek {
+        row: u32,
     },
     /// A write of zeros to part of one block, which leaves an unwritten block unwritten.
     Zero {
@@ -121,23 +103,25 @@ impl Lane {
             return Err(Failure::Gone);
         }
         self.workers.enter();
+        self.last_request.set(Some(time::recent()));
         let done = |()| Source::Unwritten;
         let result = match operation {
             Operation::Read { offset, len, arrival, kind } => {
                 // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
-                let _guard = self.locks.lock(at.lock_key(), span.blocks(), access).await;
-                self.read(at, span, volume.hint(arrival, kind), data).await
+                let _guard = self.lock(volume, at, span.blocks(), access).await;
+                self.read(volume, at, span, volume.hint(arrival, kind), data).await
             }
             Operation::Write { offset, len, .. }
             | Operation::Update { offset, len, .. }
             | Operation::Zero { offset, len } => {
                 let (at, span) = self.place(&volume.record, offset, len);
-                let _guard = self.locks.lock(at.lock_key(), span.blocks(), Access::Exclusive).await;
+                let _guard = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
                 self.write(volume, at, span, operation, data).await.map(done)
             }
             Operation::Survey { offset } => self.survey(volume, offset, data).await.map(done),
+            Operation::Seek { row } => self.seek(volume, row, data).map(done),
             Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
@@ -151,104 +135,81 @@ impl Lane {
         (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len))
     }
 
+    pub(super) fn lock(
+        &self,
+        volume: &Attached,
+        at: VolumeChunk,
+        blocks: Range<usize>,
+        access: Access,
+    ) -> impl Future<Output = RangeGuard<'_>> {
+        self.locks.lock(at.lock_key(), VolumeChunk::lock_range(volume.record.id, blocks), access)
+    }
+
+    /// Keeps every volume of the family away from a chunk.
+    pub(super) async fn lock_family(&self, at: VolumeChunk) -> RangeGuard<'_> {
+        self.locks.lock(at.lock_key(), VolumeChunk::OF_ALL, Access::Exclusive).await
+    }
+
     async fn survey(&self, volume: &Attached, offset: u64, marks: &mut [u8]) -> Result<(), Failure> {
         let at = VolumeChunk::at(&volume.record, self.context.geometry.shards, offset);
-        let written = self.maps.get(at, volume.policy()).await?.map(|mapping| mapping.written);
+        let _guard = self.lock(volume, at, 0..1, Access::Shared).await;
+        let layers = &volume.lineage()?.layers;
+        let written =
+            self.maps.written(Descent { at, layers, wanted: BlockSet::ALL }, volume.policy()).await?;
         for (block, mark) in marks.iter_mut().enumerate() {
-            *mark = written.is_some_and(|written| written.contains(block)).into();
+            *mark = written.contains(block).into();
         }
+        Ok(())
+    }
+
+    fn seek(&self, volume: &Attached, from: u32, least: &mut [u8]) -> Result<(), Failure> {
+        let (lineage, least) = (volume.lineage()?, least.first_chunk_mut().ok_or(Failure::Range)?);
+        let rows =
+            self.context.shards().filter_map(|shard| self.maps.next_mapped(shard, &lineage.layers, from));
+        *least = rows.map(|at| at.row).fold(u32::from_le_bytes(*least), u32::min).to_le_bytes();
         Ok(())
     }
 
     pub(super) async fn read(
         &self,
+        volume: &Attached,
         at: VolumeChunk,
         span: Span,
         hint: Hint,
         into: &mut [u8],
     ) -> Result<Source, Failure> {
-        let mapping = self.maps.get(at, hint.policy).await?;
-        let written = mapping.map_or_else(BlockSet::default, |mapping| mapping.written);
-        let mut unwritten = 0;
-        for block in span.blocks().filter(|block| !written.contains(*block)) {
-            into[span.bytes(block)].fill(0);
-            unwritten += 1;
-        }
-        let Some(mapping) = mapping.filter(|_| unwritten < span.blocks().len()) else {
-            return Ok(Source::Unwritten);
-        };
-        let source = self.cache.read(mapping.chunk, span, written, hint, into).await;
-        let source = source.inspect_err(|_| self.context.losses.name(mapping.chunk, at, written))?;
-        if source > Source::Memory {
-            // A page that has lost some of its blocks is made whole again.
-            let Pages { resident, promoted } = self.cache.visit_pages(mapping.chunk, span, hint);
-            self.preloads.promote(at, promoted | if source == Source::Disk { resident } else { 0 });
-        }
-        Ok(source)
-    }
-
-    async fn discard(&self, volume: &Attached, bytes: Range<u64>) -> Result<(), Failure> {
-        let (policy, volume, shards) = (volume.policy(), &volume.record, self.context.geometry.shards);
-        let row_of = |offset| VolumeChunk::at(volume, shards, offset).row;
-        let blocks_of = |at: VolumeChunk| {
-            let start = at.offset(volume, shards);
-            let block =
-                |offset: u64| offset.saturating_sub(start).min(CHUNK_BYTES as u64) as usize / BLOCK_BYTES;
-            block(bytes.start)..block(bytes.end)
-        };
-        self.unmap(volume.id, row_of(bytes.start)..row_of(bytes.end - 1) + 1, policy, blocks_of).await
-    }
-
-    /// Frees all the space of a deleted volume.
-    pub async fn reclaim(&self, volume: VolumeId) -> Result<(), Failure> {
-        self.unmap(volume, 0..u32::MAX, CachingPolicy::NONE, |_| 0..CHUNK_BLOCKS).await
-    }
-
-    /// Visits only chunks that have space, so its cost does not depend on the size of the range.
-    async fn unmap(
-        &self,
-        volume: VolumeId,
-        rows: Range<u32>,
-        policy: CachingPolicy,
-        blocks_of: impl Fn(VolumeChunk) -> Range<usize>,
-    ) -> Result<(), Failure> {
-        for shard in self.context.shards() {
-            let mut from = rows.start;
-            while let Some(row) =
-                { self.maps.space(shard).next_mapped(volume, from) }.filter(|row| *row < rows.end)
-            {
-                if self.context.closing.get() {
-                    return Err(Failure::Gone);
-                }
-                let at = VolumeChunk { volume, shard, row };
-                self.unmap_chunk(at, blocks_of(at), policy).await?;
-                from = row + 1;
-                yield_now().await;
+        let (lineage, mut unread) = (volume.lineage()?, BlockSet::of(span.blocks()));
+        let (mut descent, mut slowest) =
+            (Descent { at, layers: &lineage.layers, wanted: unread }, Source::Unwritten);
+        while let Some(found) = self.maps.descend(&mut descent, hint.policy).await? {
+            let source = self.cache.read(found.chunk, span, found.blocks, hint, into).await;
+            let source = source.inspect_err(|_| self.context.losses.name(found.chunk, at, found.written))?;
+            if source > Source::Memory {
+                // A page that has lost some of its blocks is made whole again.
+                let Pages { resident, promoted } = self.cache.visit_pages(found.chunk, span, hint);
+                let pages = promoted | if source == Source::Disk { resident } else { 0 };
+                self.preloads.promote(volume.record.id, at, pages);
             }
+            if source == Source::Disk {
+                self.heat(at.in_layer(found.layer));
+            }
+            (unread, slowest) = (unread.without(found.blocks), slowest.max(source));
         }
-        Ok(self.context.journal.sync().await?)
+        span.blocks()
+            .filter(|block| unread.contains(*block))
+            .for_each(|block| into[span.bytes(block)].fill(0));
+        Ok(slowest)
     }
 
-    async fn unmap_chunk(
-        &self,
-        at: VolumeChunk,
-        blocks: Range<usize>,
-        policy: CachingPolicy,
-    ) -> Result<(), Failure> {
-        if blocks.is_empty() {
-            return Ok(());
+    /// Counts an I/O that no cache absorbed.
+    pub(super) fn heat(&self, chunk: LayerChunk) {
+        if self.context.has_tiers() {
+            self.maps.directory(chunk.at.shard).heat(
+                chunk,
+                self.context.geometry.slice_rows(),
+                Temperature::after_io,
+            );
         }
-        // The whole chunk, as it may be freed.
-        let _guard = self.locks.lock(at.lock_key(), 0..CHUNK_BLOCKS, Access::Exclusive).await;
-        let _room = self.reserve((blocks.len(), 0)).await?;
-        let Some(old) = self.maps.get(at, policy).await? else { return Ok(()) };
-        let frees = old.written.without(BlockSet::of(blocks.clone())).is_empty();
-        let _disk_guard =
-            if frees { Some(self.cache.disks.lock(old.chunk, 0..CHUNK_BLOCKS).await) } else { None };
-        // The map goes first: without its cached copy a block would read as older data.
-        self.maps.update(at, blocks.clone(), MapAction::Discard, policy).await?;
-        self.give_up(old.chunk, blocks, frees);
-        Ok(())
     }
 
     /// Waits for room, in memory and in the journal, for a change to a map and this much more.

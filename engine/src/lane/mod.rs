@@ -1,28 +1,39 @@
 //! A lane: the shards of one pool that one reactor owns, with their journal.
 
+mod attached;
 mod audit;
 mod checkpoint;
+mod discard;
 mod gather;
 mod io;
+mod ledger;
 mod naming;
 mod preload;
+mod reclaim;
 mod recovery;
+mod relocation;
 mod sweep;
 pub mod tables;
+mod usage;
 mod write;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
-pub use io::{Attached, Operation, Update};
+pub use attached::Attached;
+pub use io::{Operation, Update};
+pub use ledger::Ledger;
 pub use recovery::{Opening, recover_slots};
+pub use relocation::{Part, RelocationStatus, Step};
 pub use sweep::SweepStatus;
 use tierline_reactor::spawn;
 use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::time::Instant;
 
 use self::preload::{PROMOTERS, Preloads};
-use crate::address::{CHUNK_BYTES, Shard};
+use crate::address::Shard;
 use crate::cache::Cache;
 use crate::format::node_cache::Seal;
 use crate::format::table::{Kind, Table};
@@ -72,6 +83,11 @@ impl Context {
 
     fn owns(&self, shard: Shard) -> bool {
         u32::from(shard.0) % self.lanes == self.index
+    }
+
+    /// Whether data has more than one place to be.
+    fn has_tiers(&self) -> bool {
+        self.groups.hdd.len() > 1
     }
 
     pub fn table(&self, kind: Kind, shard: Shard) -> Table {
@@ -124,6 +140,10 @@ pub struct Lane {
     locks: RangeLocks,
     gatherings: gather::Gatherings,
     preloads: Preloads,
+    volumes: RefCell<BTreeMap<VolumeId, Rc<Attached>>>,
+    reclaimer: reclaim::Reclaimer,
+    relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,
+    last_request: Cell<Option<Instant>>,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
     /// The checkpointer, which must outlast the workers, who may wait for it.
@@ -156,30 +176,13 @@ impl Lane {
             self.spawn(|lane| &lane.workers, async |lane| lane.cache.destage_continually().await);
             self.spawn(|lane| &lane.workers, async |lane| lane.cache.trim_continually().await);
         }
-        // A crash may have come between deleting a volume and freeing its space.
-        let deleted: Vec<_> =
-            self.volumes().filter(|(volume, _)| catalog.volume(*volume).is_none()).collect();
-        for (volume, _) in deleted {
-            self.reclaim_in_background(volume);
-        }
+        self.follow(Arc::new(Ledger::of(catalog)));
+        self.spawn(|lane| &lane.workers, async |lane| lane.reclaim_continually().await);
     }
 
     /// `seal` is the pool's as it was opened, if the lane has changed nothing since.
     pub fn use_node_cache(&self, region: Option<&Rc<Region>>, seal: Option<u64>) {
         self.cache.use_node_cache(region, seal.map(|seal| self.context.seal(seal)));
-    }
-
-    pub fn reclaim_in_background(self: &Rc<Self>, volume: VolumeId) {
-        self.spawn(
-            |lane| &lane.workers,
-            async move |lane| {
-                if let Err(failure) = lane.reclaim(volume).await {
-                    tracing::warn!(
-                        "freeing a deleted volume's space stopped ({failure}); it goes on at the next start"
-                    );
-                }
-            },
-        );
     }
 
     fn spawn(self: &Rc<Self>, census: fn(&Self) -> &Census, task: impl AsyncFnOnce(&Self) + 'static) {
@@ -202,7 +205,9 @@ impl Lane {
         self.cache.wake_tasks();
         self.preloads.added.notify();
         self.context.losses.noted.notify();
+        self.reclaimer.woken.notify();
         self.workers.empty().await;
+        self.save_temperatures(|temperature| temperature).await;
         self.checkpointer_stopping.set(true);
         self.context.journal.filling.notify();
         self.checkpointer.empty().await;
@@ -223,30 +228,5 @@ impl Lane {
 
     pub fn context(&self) -> &Context {
         &self.context
-    }
-
-    /// The bytes that each volume has in each shard.
-    pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, u64)> {
-        self.context.shards().flat_map(|shard| {
-            let space = self.maps.space(shard);
-            space
-                .chunks_by_volume()
-                .iter()
-                .map(|(volume, chunks)| (*volume, chunks * CHUNK_BYTES as u64))
-                .collect::<Vec<_>>()
-        })
-    }
-
-    pub fn add_gauges(&self, stats: &mut PoolStats) {
-        let context = &self.context;
-        self.cache.add_gauges(stats);
-        for shard in context.shards() {
-            stats.size_bytes += u64::from(context.geometry.data_rows) * CHUNK_BYTES as u64;
-            stats.used_bytes += self.maps.space(shard).used_chunks() * CHUNK_BYTES as u64;
-        }
-        stats.device_errors += context.groups.all().map(|group| group.errors()).sum::<u64>();
-        stats.devices = context.groups.all().flat_map(|group| group.stats()).collect();
-        stats.blocks_lost += context.losses.blocks();
-        stats.failed_lanes += u64::from(context.journal.check().is_err());
     }
 }

@@ -17,17 +17,18 @@ use super::tables::read_table;
 use super::{Census, Context, Lane};
 use crate::address::Shard;
 use crate::cache::{Cache, MemoryCache, SlotTable};
-use crate::disks::{Disks, Occupancy, Sums};
-use crate::format::journal::{Change, Stashed};
+use crate::disks::{Disks, Sums};
+use crate::format::journal::{Change, MapUpdate, Stashed};
 use crate::format::layout::table_pages;
 use crate::format::table::{self, Kind, MapHeader, Page};
 use crate::format::{Catalog, Epoch};
 use crate::journal::Journal;
 use crate::locks::RangeLocks;
 use crate::losses::Losses;
-use crate::map::{Maps, Space};
+use crate::map::{Directory, Maps, Rows, Space};
 use crate::paged::{PageId, Paged};
 use crate::raid::{Groups, Seating, Stash};
+use crate::row_set::RowSet;
 use crate::stats::PoolStats;
 use crate::{Error, Failure};
 
@@ -120,7 +121,7 @@ impl Lane {
             .iter()
             .try_for_each(apply)
             .ok_or_else(|| Error::Damaged("the journal has an impossible record".into()))?;
-        let indexed = context.shards().try_for_each(|shard| maps.space(shard).build_index());
+        let indexed = context.shards().try_for_each(|shard| maps.directory(shard).build_index());
         indexed.ok_or_else(|| Error::Damaged("two leaves map the same part of a volume".into()))?;
 
         Ok(Self {
@@ -130,6 +131,10 @@ impl Lane {
             locks: RangeLocks::new(),
             gatherings: Default::default(),
             preloads: Preloads::new(),
+            volumes: RefCell::default(),
+            reclaimer: Default::default(),
+            relocation: RefCell::default(),
+            last_request: Cell::new(None),
             workers: Census::default(),
             checkpointer: Census::default(),
             checkpointer_stopping: Cell::new(false),
@@ -157,8 +162,8 @@ impl Changes {
             Change::Stashed { page, .. } => return self.stashed.push(*page),
             Change::Settled { batch, .. } => return self.stashed.retain(|page| page.batch != *batch),
             Change::NewLeaf { leaf, .. } => _ = self.leaves.entry(PageId(shard, leaf.get())).or_insert(false),
-            Change::Map { update, .. } => {
-                _ = self.leaves.entry(PageId(shard, update.leaf.get())).or_insert(true)
+            Change::Map { update: MapUpdate { leaf, .. }, .. } | Change::Bits { leaf, .. } => {
+                _ = self.leaves.entry(PageId(shard, leaf.get())).or_insert(true)
             }
             _ => {
                 _ = Sums::page_changed_by(shard, change)
@@ -227,25 +232,29 @@ async fn load_table(
     read_table(context.groups.homes(table), table, pages, load).await
 }
 
-async fn load_shard(context: &Context, shard: Shard) -> Result<(Space, Occupancy), Error> {
+async fn load_shard(context: &Context, shard: Shard) -> Result<(Space, RowSet), Error> {
     let (rows, mut directory_pages) = (context.geometry.rows, 0);
     load_table(context, Kind::MapHeader, shard, 1, |_, payload| {
         directory_pages = table::entries::<MapHeader>(payload)[0].directory_pages.get();
         (directory_pages <= table_pages(Kind::Directory, rows)).then_some(())
     })
     .await?;
-    let (mut space, mut occupancy) =
-        (Space::unloaded(&context.groups.layout, directory_pages), Occupancy::empty(rows));
-    let pages = table_pages(Kind::Allocation, rows);
-    load_table(context, Kind::Allocation, shard, pages, |page, payload| space.load_allocation(page, payload))
+    let (layout, pages) = (&context.groups.layout, table_pages(Kind::Allocation, rows));
+    let (mut free, mut occupancy, mut directory) =
+        (Rows::unloaded(layout), RowSet::empty(rows), Directory::unloaded(layout, directory_pages));
+    load_table(context, Kind::Allocation, shard, pages, |page, payload| free.load_page(page, payload))
         .await?;
-    load_table(context, Kind::Occupancy, shard, pages, |page, payload| occupancy.load_page(page, payload))
-        .await?;
-    load_table(context, Kind::Directory, shard, directory_pages, |page, payload| {
-        space.load_directory(page, payload)
+    free.count();
+    load_table(context, Kind::Occupancy, shard, pages, |page, payload| {
+        occupancy.load_page(page, payload, |_, rows| Some(rows))?;
+        occupancy.rows.next(rows as usize).is_none().then_some(())
     })
     .await?;
-    Ok((space, occupancy))
+    load_table(context, Kind::Directory, shard, directory_pages, |page, payload| {
+        directory.load_page(page, payload)
+    })
+    .await?;
+    Ok((Space::new(free, directory), occupancy))
 }
 
 async fn load_pages(

@@ -11,7 +11,6 @@ use tierline_reactor::device::IoError;
 use tierline_reactor::{Buffer, time, yield_now};
 
 use super::Lane;
-use super::checkpoint::Scratch;
 use super::tables::read_pages;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard};
 use crate::format::layout::HDD_TABLES;
@@ -100,14 +99,7 @@ impl Sweeper<'_> {
                 }
             }
         }
-        self.step(async || {
-            let journal = &self.lane.context.journal;
-            journal.sync().await?;
-            let checkpoint = self.lane.checkpoint(&mut Scratch::new()).await;
-            self.lane.context.checkpointed.notify();
-            checkpoint.inspect_err(|error| journal.fail("a checkpoint", *error)).map(|()| 0)
-        })
-        .await?;
+        self.step(async || self.lane.checkpoint_now().await.map(|()| 0)).await?;
         self.report(|status| status.is_finished = true);
         Some(())
     }
@@ -238,11 +230,11 @@ impl Sweeper<'_> {
 
     /// Whether the devices must have a page. The last checkpoint writes those that they need not have yet.
     fn is_stored(&self, kind: Kind, id: PageId) -> bool {
-        let (space, sums) = (self.lane.maps.space(id.0), &self.lane.cache.disks.sums);
+        let (directory, sums) = (self.lane.maps.directory(id.0), &self.lane.cache.disks.sums);
         match kind {
-            Kind::Directory => id.1 < space.directory_pages_saved,
-            Kind::Leaf => space.has_leaf(id.1) && !self.lane.maps.leaves.is_unsaved(id),
-            Kind::Sums => sums.occupancy(id.0).defines(id.1) && !sums.pages.is_unsaved(id),
+            Kind::Directory => id.1 < directory.pages_saved,
+            Kind::Leaf => directory.has_leaf(id.1) && !self.lane.maps.leaves.is_unsaved(id),
+            Kind::Sums => sums.is_defined(id) && !sums.pages.is_unsaved(id),
             _ => true,
         }
     }

@@ -1,7 +1,5 @@
 //! A host's write, once its blocks are locked.
 
-use std::ops::Range;
-
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_reactor::{Buffer, time};
@@ -10,8 +8,7 @@ use super::{Attached, Lane, Operation};
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk, Sectors, Span};
 use crate::cache::{Cache, Hint, Pages, Write};
-use crate::format::journal::MapAction;
-use crate::map::{Mapping, VolumeChunk};
+use crate::map::{Descent, LayerChunk, Mapping, VolumeChunk};
 
 impl Lane {
     pub(super) async fn write(
@@ -28,7 +25,7 @@ impl Lane {
             Operation::Write { arrival, kind, durable, .. } => (volume.hint(arrival, kind), durable),
             Operation::Update { offset, len, how, durable } => {
                 let mut old = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
-                self.read(at, span, small(Arrival::RandomRead), &mut old).await?;
+                self.read(volume, at, span, small(Arrival::RandomRead), &mut old).await?;
                 let (expected, lead);
                 ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
                 how.prepare(&old, expected, data, lead..lead + len)?;
@@ -37,21 +34,21 @@ impl Lane {
             _ => (volume.hint(Arrival::RandomWrite, Kind::PARTIAL), true),
         };
         let (journal, is_zero_fill) = (&self.context.journal, matches!(operation, Operation::Zero { .. }));
-        let written = async || {
-            Ok::<_, Failure>(
-                self.maps
-                    .get(at, hint.policy)
-                    .await?
-                    .map_or_else(BlockSet::default, |mapping| mapping.written),
-            )
+        let lineage = volume.lineage()?;
+        let first = BlockSet::of(span.first..span.first + 1);
+        let is_written_in = async |layers| {
+            self.maps
+                .written(Descent { at, layers, wanted: first }, hint.policy)
+                .await
+                .map(|found| found == first)
         };
-        if is_zero_fill && !written().await?.contains(span.first) {
+        if is_zero_fill && !is_written_in(&lineage.layers).await? {
             return Ok(journal.sync().await?);
         }
         let gathers = self.cache.could_bypass(hint)
             && span.blocks().len() < CHUNK_BLOCKS
             && span.partial_blocks().next().is_none()
-            && (self.context.groups.hdd_has_parity() || written().await?.contains(span.first));
+            && (self.context.groups.hdd_has_parity() || is_written_in(&lineage.layers[..1]).await?);
         if gathers {
             let store = async |span, data: &mut [u8]| {
                 let began = time::now();
@@ -59,7 +56,7 @@ impl Lane {
                     .await
                     .inspect(|()| volume.backoff.last_write.set(time::now() - began))
             };
-            self.gatherings.write(at.lock_key(), span, data, &volume.backoff, store).await?;
+            self.gatherings.write(at.in_layer(lineage.top()), span, data, &volume.backoff, store).await?;
         } else {
             self.store(volume, at, span, (hint, is_zero_fill), data).await?;
         }
@@ -79,82 +76,86 @@ impl Lane {
             time::sleep(delay).await;
         }
         let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
-        let mapping =
-            self.maps.get_or_allocate(at, volume.record.home_row, policy, || !volume.deleted.get()).await?;
-        // The rest of a block that was never written is zeros, so nothing has to be read or prepared.
+        let lineage = volume.lineage()?;
+        let (chunk, may_allocate) = (at.in_layer(lineage.top()), || volume.lineage().is_ok());
+        let (space, mapping) = self.maps.get_or_allocate(chunk, volume.wish(), policy, may_allocate).await?;
+        // A layer has whole blocks. The rest of one that was never written is zeros, so nothing has to be read.
         for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
-            span.sectors(block).fill_rest(&mut data[span.bytes(block)], &[0; BLOCK_BYTES]);
+            let (mut old, whole) = (Buffer::recycled(BLOCK_BYTES), Span::whole(block..block + 1));
+            self.read(volume, at, whole, volume.hint(Arrival::SequentialRead, Kind::PARTIAL), &mut old)
+                .await?;
+            span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old);
             span.widen(block, Sectors::ALL);
         }
-        let pages =
-            if is_zero_fill { Pages::default() } else { self.cache.visit_pages(mapping.chunk, span, hint) };
+        if self.context.has_tiers() && !self.cache.covers(space, span.first) {
+            self.heat(chunk);
+        }
+        let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(space, span, hint) };
         let write = Write { hint, after_random: mapping.random, pages };
         let replaces = span.blocks().len() == CHUNK_BLOCKS
             && span.partial_blocks().next().is_none()
             && !mapping.written.is_empty();
-        let wish = volume.record.home_row.wrapping_add(at.row);
+        let (group, wish) =
+            (self.context.groups.layout.stripe_of(space).0, volume.record.home_row.wrapping_add(at.row));
         match (replaces && self.cache.bypasses(hint, span))
-            .then(|| self.maps.space(at.shard).claim(wish))
+            .then(|| self.maps.space(at.shard).claim(group, wish))
             .flatten()
         {
             Some(row) => {
-                let replaced = self.replace_chunk(at, mapping.chunk, row, &write, data).await;
-                self.maps.space(at.shard).unclaim(row);
+                let replaced =
+                    self.replace_chunk(chunk, &mapping, PoolChunk { row, ..space }, &write, data).await;
+                self.maps.space(at.shard).rows.unclaim(row);
                 replaced?;
             }
             None => {
-                self.cache.write(mapping.chunk, span, &write, data).await?;
-                self.note_written(at, &mapping, span, hint).await?;
+                self.cache.write(space, span, &write, data).await?;
+                self.note_written((chunk, space), &mapping, span, hint).await?;
             }
         }
         drop(room);
-        self.preloads.promote(at, pages.promoted);
+        let covered = BlockSet::of(span.blocks()).without(mapping.covered());
+        if hint.is_pinned {
+            // Its blocks do not age, so their leaves are worth reading. A failure only leaves them cached.
+            let _ =
+                self.maps.written(Descent { at, layers: lineage.own_below(), wanted: covered }, policy).await;
+        }
+        self.leave_to_snapshots(&lineage, at, covered);
+        self.preloads.promote(volume.record.id, at, pages.promoted);
         Ok(())
     }
 
-    /// Overwrites a whole chunk in the `claimed` row, which saves stashing it.
+    /// Overwrites a whole chunk in `claimed` space, which saves stashing it.
     async fn replace_chunk(
         &self,
-        at: VolumeChunk,
-        old: PoolChunk,
-        claimed: u32,
+        chunk: LayerChunk,
+        old: &Mapping,
+        claimed: PoolChunk,
         write: &Write,
         data: &mut [u8],
     ) -> Result<(), Failure> {
-        self.cache
-            .write(PoolChunk { row: claimed, ..old }, Span::whole(0..CHUNK_BLOCKS), write, data)
-            .await?;
-        let _guard = self.cache.disks.lock(old, 0..CHUNK_BLOCKS).await;
-        self.maps.get(at, write.hint.policy).await?;
-        self.maps.relocate(at, old.row, claimed);
-        self.give_up(old, 0..CHUNK_BLOCKS, true);
+        self.cache.write(claimed, Span::whole(0..CHUNK_BLOCKS), write, data).await?;
+        let _guards = self.cache.disks.lock_chunks([old.chunk, None]).await;
+        self.maps.load(&[chunk], write.hint.policy).await?;
+        let new = Mapping { chunk: Some(claimed), written: BlockSet::ALL, ..Mapping::default() };
+        self.context.journal.together(|| self.maps.replace(chunk, old, &new));
+        old.chunk.inspect(|space| self.give_up(*space, 0..CHUNK_BLOCKS, true));
         Ok(())
-    }
-
-    /// For blocks that the map no longer has. If it has freed their chunk, the caller has that locked on the HDDs.
-    pub(super) fn give_up(&self, chunk: PoolChunk, blocks: Range<usize>, is_freed: bool) {
-        self.cache.discard(chunk, blocks.clone());
-        self.context.losses.clear(chunk, BlockSet::of(if is_freed { 0..CHUNK_BLOCKS } else { blocks }));
-        if is_freed {
-            self.cache.disks.sums.vacate(&*self.cache, chunk);
-        }
     }
 
     /// The map follows the data, so that no crash leaves a block marked written that is not.
     async fn note_written(
         &self,
-        at: VolumeChunk,
+        (chunk, space): (LayerChunk, PoolChunk),
         mapping: &Mapping,
         span: Span,
         hint: Hint,
     ) -> Result<(), Failure> {
         let (blocks, sequential) =
             (BlockSet::of(span.blocks()), hint.offer.arrival == Arrival::SequentialWrite);
-        self.context.losses.clear(mapping.chunk, blocks);
+        self.context.losses.clear(space, blocks);
         let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
         if !blocks.without(mapping.written).is_empty() || random != mapping.random {
-            let action = if sequential { MapAction::SequentialWrite } else { MapAction::RandomWrite };
-            self.maps.update(at, span.blocks(), action, hint.policy).await?;
+            self.maps.note_written((chunk, space), span.blocks(), !sequential, hint.policy).await?;
         }
         Ok(())
     }

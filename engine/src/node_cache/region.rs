@@ -146,6 +146,14 @@ impl Guest {
         }
     }
 
+    pub fn rekey(&self, old: PoolBlock, new: PoolBlock) {
+        let Some(slot) = self.find(old) else { return };
+        let ring = &mut *self.region.ring.borrow_mut();
+        if let Some(entry) = ring.remove(slot) {
+            ring.insert(slot, Entry::new(Entry::key_of(self.number, new), entry.crc.get()));
+        }
+    }
+
     /// Reads what it has of the `wanted` blocks of a span, whose chunk starts at `first`. Returns the others.
     pub async fn read(
         &self,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tierline_policies::settings::CacheSettings;
+use tierline_policies::tiering::Tier;
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 use uuid::Uuid;
@@ -13,8 +14,8 @@ use super::{Erasure, Heads, Pool, check_memory, check_name};
 use crate::address::{CHUNK_BYTES, Shard};
 use crate::format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
 use crate::format::{
-    Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupId, GroupRecord, Member, RaidLevel, Scrubs, Tuning,
-    VolumeId,
+    Catalog, DEVICE_HEAD_BYTES, Epoch, Geometry, GroupId, GroupRecord, LayerId, Member, RaidLevel, Scrubs,
+    Tiering, Tuning, VolumeId,
 };
 use crate::journal::Ring;
 use crate::lane::tables::TableWriter;
@@ -22,6 +23,7 @@ use crate::raid::Groups;
 use crate::{Error, Identity, Node};
 
 const DEVICE_BYTES_MIN: u64 = 24 << 20;
+const SPACE_WARNING_PERCENT: u8 = 80;
 const DEVICES_MAX: usize = 256;
 
 #[derive(Clone, Default)]
@@ -30,6 +32,7 @@ pub struct PoolOptions {
     pub hdd: Vec<Arc<dyn Device>>,
     /// Without a level, a group gets a safe one.
     pub raid: Option<RaidLevel>,
+    pub tier: Tier,
     pub cache: Vec<Arc<dyn Device>>,
     pub cache_raid: Option<RaidLevel>,
     pub cache_settings: CacheSettings,
@@ -114,6 +117,7 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
     let mut hdd =
         plan_group(&options.hdd, options.raid.unwrap_or(RaidLevel::safe_for(options.hdd.len(), false)))?
             .ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
+    hdd.tier = options.tier;
     let cache = plan_group(
         &options.cache,
         options.cache_raid.unwrap_or(RaidLevel::safe_for(options.cache.len(), true)),
@@ -129,12 +133,17 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
         cache,
         spares: Vec::new(),
         scrubs: Scrubs::default(),
+        tiering: Tiering::default(),
+        space_warning_percent: SPACE_WARNING_PERCENT,
         cache_change: None,
         cache_settings: options.cache_settings,
         seal: None,
         epoch: Epoch { number: 0, nonce: u64::from_le_bytes(random::bytes()), lanes: 1 },
         next_volume: VolumeId(1),
         volumes: Vec::new(),
+        snapshots: Vec::new(),
+        next_layer: LayerId(1),
+        layers: Vec::new(),
         exports: Vec::new(),
     };
     catalog.geometry.write_cache = catalog.trusts(catalog.cache.as_ref());

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytesize::ByteSize;
+use tierline_policies::tiering::{Relocation, State, Tier};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
@@ -40,23 +41,32 @@ impl Pool {
         Ok(())
     }
 
-    /// Each takes the place of the next HDD, or SSD, that fails and is no larger.
-    pub async fn add_spares(&mut self, new: NewDevices, for_cache: bool) -> Result<(), Error> {
+    /// Each takes the place of the next device of that tier, or else of the cache, that fails and is no larger.
+    pub async fn add_spares(&mut self, new: NewDevices, tier: Option<Tier>) -> Result<(), Error> {
+        let (for_cache, tier) = (tier.is_none(), tier.unwrap_or_default());
         let groups: Vec<_> = if for_cache {
             self.catalog.cache.iter().chain(self.catalog.next_cache()).collect()
         } else {
-            self.catalog.hdd.iter().collect()
+            self.catalog.hdd.iter().filter(|group| group.tier == tier).collect()
         };
         let Some(least) =
             groups.iter().filter(|group| group.raid != RaidLevel::None).map(|group| group.member_bytes).min()
         else {
-            let (name, what) = (&self.catalog.name, if for_cache { "cache" } else { "HDDs" });
+            let (name, what) = (
+                &self.catalog.name,
+                if for_cache { "cache".into() } else { format!("{} tier", tier.name()) },
+            );
             return Err(Error::Conflict(format!(
                 "the pool {name} has no redundant {what} that a spare could be rebuilt from"
             )));
         };
         let spare = |device| {
-            plan_member(device, least).map(|(member, member_bytes)| Spare { member, member_bytes, for_cache })
+            plan_member(device, least).map(|(member, member_bytes)| Spare {
+                member,
+                member_bytes,
+                for_cache,
+                tier,
+            })
         };
         let spares = new.devices.iter().map(spare).collect::<Result<Vec<_>, _>>()?;
         self.enlist(spares.iter().map(|spare| spare.member.clone()).collect(), new).await?;
@@ -118,17 +128,23 @@ impl Pool {
         self.rearrange(catalog).await
     }
 
-    /// Adds HDDs as a RAID group of their own. Hosts wait while the pool's tables are loaded again.
+    /// Adds devices as a RAID group of their own, and begins to even out its tier. Hosts wait while the pool's tables
+    /// are loaded again.
     pub async fn add_group(
         &mut self,
         new: NewDevices,
         raid: Option<RaidLevel>,
+        tier: Tier,
         memory_available: Option<u64>,
     ) -> Result<(), Error> {
         self.check_sound().await?;
         let (old, name) = (&self.catalog, &self.catalog.name);
-        let like_the_last =
-            old.hdd.last().map(|group| group.raid).filter(|raid| raid.check_width(new.devices.len()).is_ok());
+        let like_the_last = old
+            .hdd
+            .iter()
+            .rfind(|group| group.tier == tier)
+            .map(|group| group.raid)
+            .filter(|raid| raid.check_width(new.devices.len()).is_ok());
         let raid = raid.or(like_the_last).unwrap_or(RaidLevel::safe_for(new.devices.len(), false));
         if old.is_redundant() && raid == RaidLevel::None {
             return Err(Error::Conflict(format!(
@@ -137,7 +153,11 @@ impl Pool {
         }
         let mut group =
             plan_group(&new.devices, raid)?.ok_or_else(|| Error::Invalid("name the group's HDDs".into()))?;
+        group.tier = tier;
         let mut catalog = Catalog { geometry: old.geometry.with_group(&mut group), ..old.clone() };
+        if old.has_tier(tier) && !matches!(old.tiering.relocation.state, State::Active | State::Paused) {
+            catalog.tiering.relocation = Relocation::rebalancing();
+        }
         if let Some(change) = &mut catalog.cache_change {
             (change.geometry.rows, change.geometry.data_rows) =
                 (catalog.geometry.rows, catalog.geometry.data_rows);
@@ -155,7 +175,7 @@ impl Pool {
             format_hdd_tables(&Groups::open(&planned, &seating), &planned, planned.hdd.len() - 1).await
         };
         match self.node.on(0, format).await.flatten() {
-            Ok(()) => self.switch(catalog).await,
+            Ok(()) => self.switch(catalog).await.map(|()| self.tiers = Default::default()),
             Err(error) => self.rearrange(self.catalog.clone()).await.and(Err(error)),
         }
     }

@@ -11,6 +11,8 @@ use crate::lease::{Keeper, Lease, Survey};
 use crate::raid::{Roster, Set};
 use crate::{Error, Identity, Node};
 
+const CLAIMS_MAX: u32 = 3;
+
 /// On what terms a pool is opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Admission {
@@ -30,10 +32,16 @@ pub async fn claim(
 ) -> Result<(Catalog, Heads), Error> {
     let own = node.identity;
     let claim = node.on(0, async move |engine| {
-        let mut fault = None;
+        let (mut fault, mut tries) = (None, 1..CLAIMS_MAX);
         loop {
             match claim_with(&devices, own, admission).await {
-                Ok((catalog, heads, keeper)) => {
+                Ok(None) if tries.next().is_some() => {}
+                Ok(None) => {
+                    return Err(Error::Conflict(
+                        "the pool's devices changed while it was being opened; try again".into(),
+                    ));
+                }
+                Ok(Some((catalog, heads, keeper))) => {
                     heads.absent.iter().for_each(|member| {
                         heads.roster.note_absence(&member.name, "it is missing, unreadable or stale")
                     });
@@ -59,11 +67,13 @@ pub async fn claim(
     claim.await?
 }
 
+/// Returns `None` if the catalog is another once the devices are claimed. A device that fails just then may have
+/// been the only one with the newest.
 async fn claim_with(
     devices: &[Arc<dyn Device>],
     own: Identity,
     admission: Admission,
-) -> Result<(Catalog, Heads, Keeper), Error> {
+) -> Result<Option<(Catalog, Heads, Keeper)>, Error> {
     // Nothing is written to devices that cannot be opened anyway.
     let (catalog, heads) = glance(devices, &own, admission.allows_absence).await?;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
@@ -82,16 +92,14 @@ async fn claim_with(
     let is_same = |(new, _): &(Catalog, _)| {
         new.members().all(|member| member.failed || is_claimed(member)) && new.geometry == catalog.geometry
     };
-    let changed =
-        || Error::Conflict("the pool's devices changed while it was being opened; try again".into());
     let claimed = devices.iter().filter(|device| members.iter().any(|member| member.name() == device.name()));
     let loaded =
         Heads::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence).await;
-    match loaded.and_then(|loaded| Some(loaded).filter(is_same).ok_or_else(changed)) {
-        Ok((catalog, heads)) => Ok((catalog, heads, keeper)),
-        Err(error) => {
+    match loaded.map(|loaded| Some(loaded).filter(is_same)) {
+        Ok(Some((catalog, heads))) => Ok(Some((catalog, heads, keeper))),
+        other => {
             keeper.release(members).await;
-            Err(error)
+            other.map(|_| None)
         }
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tierline_reactor::time::{self, Instant};
 
 use super::Pool;
-use crate::format::GroupId;
+use crate::format::{GroupId, Moving, Volume};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -14,21 +14,23 @@ pub enum JobKind {
     CacheChange,
     Rebuild,
     Scrub,
+    VolumeMove,
 }
 
 impl JobKind {
     pub fn name(self) -> &'static str {
-        ["cache-change", "rebuild", "scrub"][self as usize]
+        ["cache-change", "rebuild", "scrub", "volume-move"][self as usize]
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Phase {
     Draining,
     Formatting,
     Copying,
     Verifying,
+    CatchingUp,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +58,7 @@ impl Progress {
 #[derive(Clone, Debug)]
 pub struct Job {
     pub kind: JobKind,
-    pub group: GroupId,
+    pub group: Option<GroupId>,
     pub progress: Progress,
     /// Why its last step failed, if that ran on a reactor. It is tried again.
     pub error: Option<String>,
@@ -66,7 +68,7 @@ impl Pool {
     pub fn jobs(&self) -> Vec<Job> {
         let change = self.progress().map(|progress| Job {
             kind: JobKind::CacheChange,
-            group: GroupId::Cache,
+            group: Some(GroupId::Cache),
             progress,
             error: None,
         });
@@ -83,11 +85,19 @@ impl Pool {
                     .unwrap_or_else(|| Progress::new(phase, 0, 0));
                 Job {
                     kind,
-                    group,
+                    group: Some(group),
                     progress: Progress { phase, ..progress },
                     error: running.and_then(|running| Some(running.error?.to_string())),
                 }
             });
-        change.into_iter().chain(sweeps).collect()
+        let is_leaving = |volume: &Volume| matches!(volume.moving, Some(Moving::To(_) | Moving::GoneTo(_)));
+        let progress =
+            self.mover.as_ref().map_or(Progress::new(Phase::Copying, 0, 0), |mover| mover.progress);
+        let moving = Job { kind: JobKind::VolumeMove, group: None, progress, error: None };
+        change
+            .into_iter()
+            .chain(sweeps)
+            .chain(self.catalog.volumes.iter().any(is_leaving).then_some(moving))
+            .collect()
     }
 }

@@ -10,14 +10,19 @@ pub(crate) mod head;
 mod heads;
 mod holding;
 mod jobs;
+mod layers;
+mod moves;
 mod settings;
+mod snapshots;
 mod sweeps;
 mod switch;
 mod tap;
+mod tiering;
 mod upkeep;
 mod volumes;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 
 pub use cache_change::CacheOptions;
@@ -31,14 +36,15 @@ pub(crate) use heads::Heads;
 pub use holding::Admission;
 pub use jobs::{Job, JobKind, Phase, Progress};
 pub use tap::Tap;
+pub use tiering::{Control, TieringStatus};
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
 use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
-use crate::lane::Opening;
+use crate::lane::{Lane, Opening};
 use crate::stats::{PoolStats, VolumeStats};
-use crate::{Error, Loss, Node, VolumeHandle};
+use crate::{Error, Failure, Loss, Node, VolumeHandle};
 
 pub struct Pool {
     node: Node,
@@ -48,6 +54,12 @@ pub struct Pool {
     /// Of a change of the cache.
     progress: Option<Progress>,
     sweeps: BTreeMap<GroupId, sweeps::Running>,
+    tiers: tiering::Tiers,
+    mover: Option<moves::Mover>,
+    is_merging: bool,
+    merge_failure: Option<Failure>,
+    /// How many of its marks of fullness it has warned of.
+    space_level: usize,
 }
 
 impl Pool {
@@ -74,15 +86,30 @@ impl Pool {
         let tag = node.next_tag();
         let (catalog, heads) = holding::claim(node, tag, devices, admission).await?;
         let seal = catalog.seal;
-        let mut pool =
-            Self { node: node.clone(), tag, catalog, heads, progress: None, sweeps: BTreeMap::new() };
+        let (progress, sweeps, tiers, mover, is_merging, merge_failure, space_level) = Default::default();
+        let mut pool = Self {
+            node: node.clone(),
+            tag,
+            catalog,
+            heads,
+            progress,
+            sweeps,
+            tiers,
+            mover,
+            is_merging,
+            merge_failure,
+            space_level,
+        };
         if let Err(error) = pool.recover_what_is_left().await {
             node.on_all(async move |engine| _ = engine.remove(tag)).await?;
             return pool.release().await.and(Err(error));
         }
         let catalog = Arc::new(pool.catalog.clone());
         node.on_all(async move |engine| engine.start(tag, &catalog, seal)).await?;
-        pool.attach(&pool.catalog.volumes).await?;
+        let volumes = pool.catalog.volumes.iter().map(|volume| volume.id);
+        let units: Vec<_> =
+            volumes.chain(pool.catalog.snapshots.iter().map(|snapshot| snapshot.id)).collect();
+        pool.apply_layers(&units, &[]).await?;
         Ok(pool)
     }
 
@@ -92,12 +119,7 @@ impl Pool {
             self.catalog.drop_failed_extras();
             if self.catalog.has_lost_its_cache() {
                 self.catalog = self.catalog.without_cache();
-                let pool = &self.catalog.name;
-                tracing::warn!(
-                    event = "cache.lost",
-                    pool,
-                    "the pool {pool} has lost its read cache, and no data"
-                );
+                self.announce_lost_cache();
             }
             let recovered = self.recover(u64::from_le_bytes(random::bytes())).await;
             self.heads.mark_failed(&mut self.catalog);
@@ -120,6 +142,7 @@ impl Pool {
         let next_epoch = Epoch { number: last.number.wrapping_add(1), nonce, lanes: lanes as u32 };
         let seating = self.heads.seating(&self.catalog);
         self.sweeps.clear();
+        self.tiers.forget_run();
         let opening = Opening { tag: self.tag, catalog: Arc::new(self.catalog.clone()), next_epoch, seating };
         let recovered = self.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
         recovered.into_iter().collect::<Result<(), _>>()?;
@@ -147,6 +170,16 @@ impl Pool {
         result
     }
 
+    /// Runs `job` on every lane that is serving.
+    async fn on_lanes<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(Rc<Lane>) -> T + Clone + Send + 'static,
+    ) -> Result<Vec<T>, Error> {
+        let tag = self.tag;
+        let results = self.node.on_all(async move |engine| Some(job(engine.lane(tag)?).await)).await?;
+        Ok(results.into_iter().flatten().collect())
+    }
+
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
@@ -168,12 +201,8 @@ impl Pool {
 
     /// What reads and scrubs have found to be beyond repair since the pool was opened.
     pub async fn losses(&self) -> Result<Vec<Loss>, Error> {
-        let tag = self.tag;
-        let lists = self
-            .node
-            .on_all(async move |engine| engine.lane(tag).map(|lane| lane.context().losses.list()))
-            .await?;
-        Ok(crate::losses::ranges(&self.catalog, lists.into_iter().flatten().flatten()))
+        let lists = self.on_lanes(async |lane| lane.losses().await).await?;
+        Ok(crate::losses::ranges(&self.catalog, lists.into_iter().flatten()))
     }
 
     pub fn handle(&self, volume: VolumeId) -> VolumeHandle {
@@ -186,7 +215,7 @@ impl Pool {
     ) -> impl Future<Output = Result<(PoolStats, BTreeMap<VolumeId, VolumeStats>), Error>> + Send + use<>
     {
         let tag = self.tag;
-        let parts = self.node.on_all(async move |engine| engine.stats(tag));
+        let parts = self.node.on_all(async move |engine| engine.stats(tag).await);
         let roster = self.heads.roster.clone();
         async move {
             let damage = PoolStats {
@@ -215,7 +244,7 @@ impl Pool {
     async fn stop(&mut self) -> Result<(), Error> {
         let tag = self.tag;
         let seal = self.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
-        let close = async move |engine: std::rc::Rc<crate::Engine>| match engine.remove(tag) {
+        let close = async move |engine: Rc<crate::Engine>| match engine.remove(tag) {
             Some(lane) => lane.close(Some(seal)).await,
             None => Ok(false),
         };

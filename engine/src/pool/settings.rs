@@ -28,25 +28,22 @@ impl Pool {
         size_bytes: u64,
         settings: VolumeSettings,
     ) -> Result<Volume, Error> {
-        let (old, size_bytes) = (self.volume(name)?, super::volumes::checked_size(size_bytes)?);
+        let (old, size_bytes) = (self.settled_volume(name)?, super::volumes::checked_size(size_bytes)?);
         if size_bytes < old.size_bytes {
             return Err(Error::Invalid(format!(
                 "a volume can only grow, and {name} has {}",
                 ByteSize(old.size_bytes)
             )));
         }
-        let (new, handle) = (Volume { size_bytes, settings, ..old.clone() }, self.handle(old.id));
+        let (new, mut catalog) = (Volume { size_bytes, settings, ..old.clone() }, self.catalog.clone());
         self.check_settings(&new)?;
-        self.change(|catalog| {
-            catalog
-                .volumes
-                .iter_mut()
-                .filter(|volume| volume.id == new.id)
-                .for_each(|volume| *volume = new.clone());
-        })
-        .await?;
-        self.node.on_all(async move |engine| engine.change_volume(handle, size_bytes, settings)).await?;
-        Ok(new)
+        catalog.edit_volumes(&[new.id], |volume| *volume = new.clone());
+        let reserves_otherwise = catalog.reservations() != self.catalog.reservations();
+        self.store_layers(catalog).await?;
+        if reserves_otherwise {
+            self.apply_layers(&[], &[]).await?;
+        }
+        self.apply_settings(&new).await.map(|()| new)
     }
 
     /// For a volume that is about to be added or replaced.

@@ -115,11 +115,7 @@ impl Pool {
     }
 
     async fn tell_lanes(&self, group: GroupId, sweep: Option<Sweep>) -> Result<(), Error> {
-        let tag = self.tag;
-        self.node
-            .on_all(async move |engine| _ = engine.lane(tag).map(|lane| lane.sweep(group, sweep)))
-            .await
-            .map(drop)
+        self.on_lanes(async move |lane| lane.sweep(group, sweep)).await.map(drop)
     }
 
     /// Notes in `catalog` how far the sweeps are, when that is worth saving, and what those that have finished achieved.

@@ -1,4 +1,4 @@
-//! What a pool does about its failed devices without being asked.
+//! What a pool does without being asked, above all about its failed devices.
 
 use tierline_reactor::device::Device;
 
@@ -44,7 +44,12 @@ impl Catalog {
         self.groups().filter(is_lasting).find_map(|(id, group)| {
             let seat = group.members.iter().position(|member| member.failed && member.successor.is_none())?;
             let fits = |(_, spare): &(_, &Spare)| {
-                spare.for_cache == (id == GroupId::Cache) && spare.member_bytes >= group.member_bytes
+                let is_its_kind = if id == GroupId::Cache {
+                    spare.for_cache
+                } else {
+                    !spare.for_cache && spare.tier == group.tier
+                };
+                is_its_kind && spare.member_bytes >= group.member_bytes
             };
             Some((
                 id,
@@ -82,6 +87,8 @@ impl Pool {
             || catalog.next_assignment().is_some()
             || catalog.scrubs.counted_from.is_none()
             || catalog.is_scrub_due(now)
+            || self.is_merging
+            || self.tiers_need_tending(now)
     }
 
     /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
@@ -104,18 +111,21 @@ impl Pool {
             tracing::info!(event = "scrub.started", pool, "began the regular scrub of the pool {pool}");
         }
         self.tend_cache().await?;
-        self.start_sweeps().await
+        self.start_sweeps().await?;
+        self.finish_merges().await?;
+        self.tend_tiers(now).await
+    }
+
+    pub(super) fn announce_lost_cache(&self) {
+        let pool = &self.catalog.name;
+        tracing::warn!(event = "cache.lost", pool, "the pool {pool} has lost its read cache, and no data");
     }
 
     async fn tend_cache(&mut self) -> Result<(), Error> {
         let (pool, Geometry { write_cache, .. }) = (self.catalog.name.clone(), self.catalog.geometry);
         if self.catalog.has_lost_its_cache() {
             self.switch(self.catalog.without_cache()).await?;
-            tracing::warn!(
-                event = "cache.lost",
-                pool,
-                "the pool {pool} has lost its read cache, and no data"
-            );
+            self.announce_lost_cache();
         } else if self.catalog.is_journal_misplaced() && self.check_sound().await? == 0 {
             let geometry = Geometry { write_cache: !write_cache, ..self.catalog.geometry };
             self.switch(Catalog { geometry, ..self.catalog.clone() }).await?;

@@ -1,7 +1,5 @@
 //! Volumes, their reservations, and exports.
 
-use std::sync::Arc;
-
 use bytesize::ByteSize;
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
@@ -10,9 +8,8 @@ use tierline_reactor::random;
 use super::create::new_uuid;
 use super::{Pool, check_name};
 use crate::Error;
-use crate::address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-use crate::engine::Common;
-use crate::format::{Export, SyncMode, Volume, VolumeId};
+use crate::address::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::format::{Catalog, Export, FamilyId, Moving, SyncMode, Volume, VolumeId};
 
 const VOLUME_BYTES_MAX: u64 = 1 << 50;
 const VOLUMES_MAX: usize = 4096;
@@ -58,94 +55,149 @@ impl Pool {
         })
     }
 
+    /// The same, unless it is being moved.
+    pub(super) fn settled_volume(&self, name: &str) -> Result<&Volume, Error> {
+        Some(self.volume(name)?).filter(|volume| volume.moving.is_none()).ok_or_else(|| being_moved(name))
+    }
+
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        let VolumeOptions { name, size_bytes, sector_bytes, settings, sync } = options;
-        let (catalog, geometry) = (&self.catalog, self.catalog.geometry);
-        check_name("volume", &name)?;
+        let mut catalog = self.catalog.clone();
+        let volume = self.plan_volume(&mut catalog, options)?;
+        self.add_volume(catalog, volume).await
+    }
+
+    pub(super) fn plan_volume(&self, catalog: &mut Catalog, options: VolumeOptions) -> Result<Volume, Error> {
+        let (VolumeOptions { name, size_bytes, sector_bytes, settings, sync }, geometry) =
+            (options, catalog.geometry);
+        self.check_new_volume(&name)?;
         let size_bytes = checked_size(size_bytes)?;
         if ![SECTOR_BYTES, BLOCK_BYTES].contains(&(sector_bytes as usize)) {
             return Err(Error::Invalid("a volume's sectors have 512 or 4096 bytes".into()));
         }
-        if self.volume(&name).is_ok() {
-            return Err(Error::Conflict(format!("the volume {}/{name} exists already", catalog.name)));
-        }
-        if catalog.volumes.len() >= VOLUMES_MAX || catalog.next_volume.0 == u32::MAX {
-            return Err(Error::Conflict(format!("a pool has at most {VOLUMES_MAX} volumes")));
-        }
-
-        let row_bytes = u64::from(geometry.shards) * CHUNK_BYTES as u64;
-        let after = |last: &Volume| {
-            (u64::from(last.home_row) + last.size_bytes.div_ceil(row_bytes)) % u64::from(geometry.data_rows)
-        };
-        let volume = Volume {
-            id: catalog.next_volume,
+        let last = catalog.volumes.iter().max_by_key(|volume| volume.family);
+        let home_row = last.map_or(0, |last| last.home_row.wrapping_add(geometry.rows_of(last.size_bytes)));
+        let layer = catalog.add_layer(None);
+        Ok(Volume {
+            id: catalog.new_volume_id(),
             name,
             uuid: new_uuid(),
             size_bytes,
             sector_bytes,
             settings,
             sync,
+            layer,
+            family: FamilyId(layer.0),
             salt: u32::from_le_bytes(random::bytes()),
-            home_row: catalog.volumes.last().map_or(0, after) as u32,
+            home_row: home_row % geometry.data_rows,
             reservations: Reservations::default(),
-        };
-        self.check_settings(&volume)?;
-        self.change(|catalog| {
-            catalog.next_volume.0 += 1;
-            catalog.volumes.push(volume.clone());
+            moving: None,
         })
-        .await?;
-        self.attach(std::slice::from_ref(&volume)).await?;
-        Ok(volume)
     }
 
-    pub(super) async fn attach(&self, volumes: &[Volume]) -> Result<(), Error> {
-        let tag = self.tag;
-        let volumes: Vec<_> =
-            volumes.iter().map(|volume| (volume.clone(), Arc::<Common>::default())).collect();
-        let attach = async move |engine: std::rc::Rc<crate::Engine>| {
-            volumes.into_iter().for_each(|(volume, common)| engine.attach(tag, volume, common));
-        };
-        self.node.on_all(attach).await.map(drop)
+    pub(super) fn check_new_volume(&self, name: &str) -> Result<(), Error> {
+        check_name("volume", name)?;
+        if self.volume(name).is_ok() {
+            return Err(Error::Conflict(format!("the volume {}/{name} exists already", self.catalog.name)));
+        } else if self.catalog.volumes.len() >= VOLUMES_MAX {
+            return Err(Error::Conflict(format!("a pool has at most {VOLUMES_MAX} volumes")));
+        }
+        self.check_ids(1)
+    }
+
+    /// For this many more volumes or snapshots, and layers.
+    pub(super) fn check_ids(&self, count: usize) -> Result<(), Error> {
+        if self.catalog.next_volume.0.max(self.catalog.next_layer.0).checked_add(count as u32).is_none() {
+            return Err(Error::Conflict(
+                "the pool has had all the volumes and snapshots that it can number".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// `catalog` has given the volume its id and its layer.
+    pub(super) async fn add_volume(&mut self, mut catalog: Catalog, volume: Volume) -> Result<Volume, Error> {
+        self.check_settings(&volume)?;
+        catalog.volumes.push(volume.clone());
+        self.store_layers(catalog).await?;
+        self.apply_layers(&[volume.id], &[]).await.map(|()| volume)
     }
 
     pub async fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<Volume, Error> {
         self.change_volume(name, size_bytes, self.volume(name)?.settings).await
     }
 
-    /// The volume's space is freed in the background.
+    pub(super) fn check_unexported(&self, id: VolumeId) -> Result<(), Error> {
+        let Some((export, unit)) = self.catalog.export_of(id).zip(self.catalog.unit(id)) else {
+            return Ok(());
+        };
+        Err(Error::Conflict(format!(
+            "{} is exported as {}; delete that export first, or remove the volume from it",
+            unit.name,
+            export.name()
+        )))
+    }
+
+    /// Its snapshots go with it, and its clones stay as they are. Its space is freed in the background.
     pub async fn delete_volume(&mut self, id: VolumeId) -> Result<(), Error> {
-        if let Some(export) = self.catalog.export_of(id) {
-            return Err(Error::Conflict(format!(
-                "the volume is exported as {}; delete that export first, or remove the volume from it",
-                export.name()
-            )));
+        let mut catalog = self.catalog.clone();
+        if let Some(volume) = catalog.volume(id).filter(|volume| matches!(volume.moving, Some(Moving::To(_))))
+        {
+            return Err(being_moved(&volume.name));
         }
-        self.change(|catalog| catalog.volumes.retain(|volume| volume.id != id)).await?;
-        let handle = self.handle(id);
-        self.node.on_all(async move |engine| engine.delete(handle)).await.map(drop)
+        let snapshots = catalog.snapshots.extract_if(.., |snapshot| snapshot.volume == id);
+        let gone: Vec<_> = snapshots.map(|snapshot| snapshot.id).chain([id]).collect();
+        gone.iter().try_for_each(|id| self.check_unexported(*id))?;
+        catalog.volumes.retain(|volume| volume.id != id);
+        self.store_layers(catalog).await?;
+        self.apply_layers(&[], &gone).await
     }
 
     pub async fn store_reservations(&mut self, id: VolumeId, new: &Reservations) -> Result<(), Error> {
-        self.change(|catalog| {
-            let volume = catalog.volumes.iter_mut().filter(|volume| volume.id == id);
-            volume.for_each(|volume| volume.reservations = new.clone());
-        })
-        .await
+        self.change(|catalog| catalog.set_reservations(id, new)).await
     }
 
     /// Replaces the export with this serial number, adds it, or with `None` removes it. Its names are the
     /// protocols' to check. A volume that leaves an export loses its reservations.
     pub async fn store_export(&mut self, serial: &str, new: Option<Export>) -> Result<(), Error> {
+        new.iter().try_for_each(|export| self.check_export(export))?;
         self.change(|catalog| {
             let place = catalog.exports.iter().position(|export| export.serial == serial);
             let place = place.map_or(catalog.exports.len()..catalog.exports.len(), |place| place..place + 1);
             let kept = new.as_ref().map(|export| export.volumes.clone()).unwrap_or_default();
             let old: Vec<_> = catalog.exports.splice(place, new).flat_map(|export| export.volumes).collect();
-            let has_left = |id| old.contains(&Some(id)) && !kept.contains(&Some(id));
-            let left = catalog.volumes.iter_mut().filter(|volume| has_left(volume.id));
-            left.for_each(|volume| volume.reservations = Reservations::default());
+            for id in old.into_iter().filter(|id| !kept.contains(id)).flatten() {
+                catalog.set_reservations(id, &Reservations::default());
+            }
         })
         .await
     }
+
+    fn check_export(&self, export: &Export) -> Result<(), Error> {
+        let ids = || export.volumes.iter().flatten().copied();
+        if let Some(snapshot) = ids().find_map(|id| self.catalog.snapshot(id)).filter(|_| !export.read_only) {
+            return Err(Error::Conflict(format!(
+                "the snapshot {} can only be in an export that is read-only; clone it to write to it",
+                snapshot.name
+            )));
+        }
+        let is_moving = |id| self.catalog.volume(id).is_some_and(|volume| volume.moving.is_some());
+        let mut volumes = ids().filter_map(|id| self.catalog.volume(id));
+        // An export moves with its volumes.
+        let astray = volumes.find(|it| !it.is_here() || (it.moving.is_some() && !ids().all(is_moving)));
+        astray.map_or(Ok(()), |volume| Err(being_moved(&volume.name)))
+    }
+}
+
+impl Catalog {
+    fn set_reservations(&mut self, id: VolumeId, new: &Reservations) {
+        self.edit_volumes(&[id], |volume| volume.reservations = new.clone());
+        self.snapshots
+            .iter_mut()
+            .filter(|it| it.id == id)
+            .for_each(|snapshot| snapshot.reservations = new.clone());
+    }
+}
+
+pub(super) fn being_moved(volume: &str) -> Error {
+    Error::Conflict(format!("the volume {volume} is being moved; wait for that, or cancel the move"))
 }

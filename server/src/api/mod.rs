@@ -2,6 +2,8 @@
 
 mod raid;
 mod raid_types;
+mod snapshots;
+mod tiering;
 pub mod types;
 
 use std::sync::Arc;
@@ -17,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
 use self::types::{
-    ChangeCache, ChangeCacheDevices, ChangeExport, ChangeNodeCache, ChangeVolume, CreateExport,
+    ChangeCacheDevices, ChangeExport, ChangeNodeCache, ChangePool, ChangeVolume, CreateExport,
     CreateNodeCache, CreatePool, CreateVolume, NameDevices, OpenPool, Problem, StartAnalysis,
 };
 use crate::manager::Manager;
@@ -27,6 +29,22 @@ const BODY_BYTES_MAX: usize = 1 << 20;
 
 type Shared = State<Arc<Manager>>;
 type Body<T> = Result<Json<T>, JsonRejection>;
+
+/// A handler that gives a method of the manager the name in the path and, if it has a type, the body.
+macro_rules! call {
+    ($method:ident) => {
+        async |State(manager): Shared, Path(name): Path<String>| {
+            change(async move { manager.$method(&name).await }).await
+        }
+    };
+    ($method:ident, $body:ty) => {
+        async |State(manager): Shared, Path(name): Path<String>, body: Body<$body>| {
+            let Json(request) = body?;
+            change(async move { manager.$method(&name, request).await }).await
+        }
+    };
+}
+use call;
 
 pub(crate) fn public_routes(manager: Arc<Manager>) -> Router {
     Router::new().route("/readyz", get(ready)).route("/metrics", get(scrape)).with_state(manager)
@@ -52,6 +70,8 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         .route("/exports", post(create_export))
         .route("/exports/{name}", delete(delete_export).patch(change_export))
         .merge(raid::routes())
+        .merge(snapshots::routes())
+        .merge(tiering::routes())
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX));
     public_routes(manager.clone()).nest("/api/v1", api.with_state(manager))
 }
@@ -139,6 +159,12 @@ struct Force {
     force: bool,
 }
 
+#[derive(Deserialize)]
+struct WithSnapshots {
+    #[serde(default)]
+    snapshots: bool,
+}
+
 async fn destroy_pool(
     State(manager): Shared,
     Path(pool): Path<String>,
@@ -150,10 +176,10 @@ async fn destroy_pool(
 async fn change_pool(
     State(manager): Shared,
     Path(pool): Path<String>,
-    body: Body<ChangeCache>,
+    body: Body<ChangePool>,
 ) -> Result<Response, Refusal> {
     let Json(request) = body?;
-    change(async move { manager.change_cache(&pool, request).await }).await
+    change(async move { manager.change_pool(&pool, request).await }).await
 }
 
 async fn change_cache_devices(
@@ -221,8 +247,9 @@ async fn change_volume(
 async fn delete_volume(
     State(manager): Shared,
     Path((pool, volume)): Path<(String, String)>,
+    Query(query): Query<WithSnapshots>,
 ) -> Result<Response, Refusal> {
-    change(async move { manager.delete_volume(&pool, &volume).await }).await
+    change(async move { manager.delete_volume(&pool, &volume, query.snapshots).await }).await
 }
 
 async fn create_export(State(manager): Shared, body: Body<CreateExport>) -> Result<Response, Refusal> {

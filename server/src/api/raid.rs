@@ -9,23 +9,8 @@ use axum::{Json, Router};
 use super::types::{
     AddGroup, AddSharedSsds, AddSpares, AssignUnits, NameDevices, ReleaseUnits, ReplaceDevice, ScheduleScrubs,
 };
-use super::{Body, Shared, change};
+use super::{Body, Shared, call, change};
 use crate::manager::Manager;
-
-/// A handler that gives a method of the manager the name in the path and, if it has a type, the body.
-macro_rules! call {
-    ($method:ident) => {
-        async |State(manager): Shared, Path(name): Path<String>| {
-            change(async move { manager.$method(&name).await }).await
-        }
-    };
-    ($method:ident, $body:ty) => {
-        async |State(manager): Shared, Path(name): Path<String>, body: Body<$body>| {
-            let Json(request) = body?;
-            change(async move { manager.$method(&name, request).await }).await
-        }
-    };
-}
 
 pub fn routes() -> Router<Arc<Manager>> {
     Router::new()

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::RaidLevel;
+use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -9,6 +10,8 @@ pub struct GroupStatus {
     /// `hdd0`, `hdd1` and so on, or `cache`.
     pub name: String,
     pub raid: RaidLevel,
+    /// The cache is in none.
+    pub tier: Option<Tier>,
     /// How many more of its devices may fail, whichever they are.
     pub tolerance: usize,
     pub devices: Vec<DeviceStatus>,
@@ -52,6 +55,8 @@ pub struct NameDevices {
 pub struct AddGroup {
     pub hdd: Vec<String>,
     pub raid: Option<RaidLevel>,
+    /// Without one, the pool's lowest.
+    pub tier: Option<Tier>,
     #[serde(flatten)]
     pub erase: Erase,
 }
@@ -62,6 +67,8 @@ pub struct AddSpares {
     pub devices: Vec<String>,
     #[serde(default)]
     pub for_cache: bool,
+    /// Without one, the pool's lowest.
+    pub tier: Option<Tier>,
     #[serde(flatten)]
     pub erase: Erase,
 }

@@ -13,10 +13,13 @@ use tierline_policies::node_cache::{Modes, Priority};
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::shares::Retention;
+use tierline_policies::tiering::{Tier, TieringPolicy};
 use tierline_target::Protocol;
 use uuid::Uuid;
 
 pub use super::raid_types::*;
+pub use super::snapshots::*;
+pub use super::tiering::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -46,6 +49,7 @@ pub struct Status {
     pub ready: bool,
     pub pools: Vec<PoolStatus>,
     pub volumes: Vec<VolumeStatus>,
+    pub snapshots: Vec<SnapshotStatus>,
     pub exports: Vec<ExportStatus>,
     pub node_cache: Option<NodeCacheStatus>,
     /// In the order of the cores.
@@ -109,6 +113,10 @@ pub struct PoolStatus {
     pub jobs: Vec<Job>,
     pub scrubs: Scrubs,
     pub losses: Vec<Loss>,
+    pub tiering: TieringStatus,
+    pub space_warning_percent: u8,
+    /// Whether it is still freeing the space of what was deleted.
+    pub freeing: bool,
     pub stats: PoolStats,
 }
 
@@ -116,6 +124,7 @@ pub struct PoolStatus {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Job {
     pub kind: JobKind,
+    /// Empty if it is not about one.
     pub group: String,
     pub phase: Phase,
     pub done_bytes: u64,
@@ -147,6 +156,11 @@ pub struct VolumeStatus {
     pub settings: VolumeSettings,
     pub sync: SyncMode,
     pub reservations: Reservations,
+    /// What its snapshots hold, beyond the `used_bytes` of its `stats`.
+    pub snapshot_bytes: u64,
+    /// The pool that it is being moved to, or from.
+    pub moving_to: Option<String>,
+    pub moving_from: Option<String>,
     pub stats: VolumeStats,
 }
 
@@ -200,6 +214,7 @@ pub struct CreatePool {
     pub name: String,
     pub hdd: Vec<String>,
     pub raid: Option<RaidLevel>,
+    pub tier: Tier,
     pub cache: Vec<String>,
     pub cache_raid: Option<RaidLevel>,
     #[serde(flatten)]
@@ -261,6 +276,14 @@ pub struct ChangeVolume {
     pub settings: ChangeSettings,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ChangePool {
+    pub space_warning_percent: Option<u8>,
+    #[serde(flatten)]
+    pub cache_settings: ChangeCache,
+}
+
 /// Makes a type with the fields of another, in which what is left out stays as it is.
 macro_rules! changes {
     ($($name:ident for $whole:ident { $($field:ident: $type:ty,)* })*) => {$(
@@ -286,6 +309,8 @@ changes! {
         node_cache: Priority,
         iops_limit: u64,
         bandwidth_limit: u64,
+        tiering_policy: TieringPolicy,
+        reserve_space: bool,
     }
     ChangeCache for CacheSettings {
         cache_algorithm: Algorithm,

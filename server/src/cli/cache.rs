@@ -8,7 +8,7 @@ use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
 use super::client::{Client, segment};
-use super::manage::absolute;
+use super::pools::absolute;
 use super::raid::EraseFlags;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables};

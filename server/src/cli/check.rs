@@ -6,7 +6,7 @@ use tierline_config::DeviceSpec;
 use tierline_engine::Findings;
 
 use super::client::Client;
-use super::manage::absolute;
+use super::pools::absolute;
 use super::{Printer, tables};
 use crate::api::types::NameDevices;
 

@@ -77,3 +77,7 @@ impl Client {
 pub fn segment(name: &str) -> impl std::fmt::Display {
     utf8_percent_encode(name, NON_ALPHANUMERIC)
 }
+
+pub fn pool_path(pool: &str, what: &str) -> String {
+    format!("pools/{}/{what}", segment(pool))
+}

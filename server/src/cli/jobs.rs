@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tierline_engine::JobKind;
 
@@ -18,23 +19,42 @@ pub fn find(client: &Client, name: &str) -> Result<PoolStatus> {
         .with_context(|| format!("the pool {name} is not open"))
 }
 
-/// Returns the pool's status, at once unless it `waits` for the jobs of these kinds.
-pub fn follow(client: &Client, name: &str, kinds: &[JobKind], waits: bool) -> Result<PoolStatus> {
+/// Shows progress for as long as `progress` finds any, as what is done, of how much, and words for that.
+pub fn watch(
+    client: &Client,
+    name: &str,
+    mut progress: impl FnMut(&PoolStatus) -> Result<Option<(u64, u64, String)>>,
+) -> Result<PoolStatus> {
     let style = ProgressStyle::with_template("{bar:20} {wide_msg}")?;
     let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
     loop {
         let pool = find(client, name)?;
-        let Some(job) = pool.jobs.iter().find(|job| waits && kinds.contains(&job.kind)) else {
-            return Ok(pool);
-        };
-        if let Some(error) = &job.error {
-            bail!("{error}; the daemon keeps trying, and `tierline status` shows how far it is");
-        } else if pool.state == PoolState::Failed {
-            bail!("the pool {name} has failed; see `tierline status`");
-        }
-        bar.set_length(job.total_bytes);
-        bar.set_position(job.done_bytes);
-        bar.set_message(tables::job(job));
+        let Some((done, total, words)) = progress(&pool)? else { return Ok(pool) };
+        ensure!(pool.state != PoolState::Failed, "the pool {name} has failed; see `tierline status`");
+        bar.set_length(total);
+        bar.set_position(done);
+        bar.set_message(words);
         std::thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// Returns the pool's status, at once unless it `waits` for the jobs of these kinds.
+pub fn follow(client: &Client, name: &str, kinds: &[JobKind], waits: bool) -> Result<PoolStatus> {
+    watch(client, name, |pool| {
+        let job = pool.jobs.iter().find(|job| waits && kinds.contains(&job.kind));
+        if let Some(error) = job.and_then(|job| job.error.as_ref()) {
+            bail!("{error}; the daemon keeps trying, and `tierline status` shows how far it is");
+        }
+        Ok(job.map(|job| (job.done_bytes, job.total_bytes, tables::job(job))))
+    })
+}
+
+pub fn await_freeing(client: &Client, name: &str, waits: bool) -> Result<()> {
+    let mut most = 0;
+    let progress = |pool: &PoolStatus| {
+        let left = pool.stats.freeing_bytes;
+        most = left.max(most);
+        Ok((waits && pool.freeing).then(|| (most - left, most, format!("freeing {}", ByteSize(left)))))
+    };
+    watch(client, name, progress).map(drop)
 }

@@ -6,8 +6,8 @@ mod client;
 mod events;
 mod exports;
 mod jobs;
-mod manage;
 mod node_cache;
+mod pools;
 mod raid;
 mod raid_tables;
 mod secret;
@@ -15,8 +15,12 @@ mod serve;
 mod settings;
 mod shared_ssd;
 mod sizing;
+mod snapshots;
+mod space_tables;
 mod stats;
 mod tables;
+mod tiering;
+mod volumes;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -49,7 +53,7 @@ enum Command {
     Serve(serve::Options),
     /// Create, open, change, grow, scrub, list, release and destroy pools
     #[command(subcommand)]
-    Pool(manage::PoolCommand),
+    Pool(pools::PoolCommand),
     /// Add SSDs to a pool, or remove them, while it serves
     #[command(subcommand)]
     Cache(cache::Command),
@@ -62,9 +66,15 @@ enum Command {
     /// Share SSDs among the caches of several pools
     #[command(subcommand)]
     SharedSsd(shared_ssd::Command),
-    /// Create, change, list and delete volumes
+    /// Create, clone, change, move, list and delete volumes
     #[command(subcommand)]
-    Volume(manage::VolumeCommand),
+    Volume(volumes::VolumeCommand),
+    /// Take, list, delete and roll back to snapshots
+    #[command(subcommand)]
+    Snapshot(snapshots::Command),
+    /// Show and control how data moves between a pool's tiers
+    #[command(subcommand)]
+    Tiering(tiering::Command),
     /// Offer volumes to hosts
     #[command(subcommand)]
     Export(exports::Command),
@@ -132,6 +142,8 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Spare(command) => command.run(&client, printer),
         Command::SharedSsd(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
+        Command::Snapshot(command) => command.run(&client, printer),
+        Command::Tiering(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::NodeCache(command) => command.run(&client, printer),
         Command::Analyze(command) => command.run(&client, printer),

@@ -5,7 +5,7 @@ use serde_json::json;
 use tierline_config::DeviceSpec;
 
 use super::client::Client;
-use super::manage::absolute;
+use super::pools::absolute;
 use super::settings::ModeFlags;
 use super::{Printer, tables};
 use crate::api::types::{ChangeNodeCache, CreateNodeCache};

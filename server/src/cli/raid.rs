@@ -6,9 +6,10 @@ use clap::Subcommand;
 use tierline_config::DeviceSpec;
 use tierline_engine::format::RaidLevel;
 use tierline_engine::{BLOCK_BYTES, JobKind};
+use tierline_policies::tiering::Tier;
 
-use super::client::{Client, segment};
-use super::manage::absolute;
+use super::client::{Client, pool_path as path};
+use super::pools::absolute;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables, tables};
 use crate::api::types::{AddGroup, AddSpares, Erase, NameDevices, PoolStatus, ReplaceDevice, ScheduleScrubs};
@@ -68,6 +69,9 @@ pub enum SpareCommand {
         /// They are SSDs, for the cache
         #[arg(long)]
         cache: bool,
+        /// The tier that they are for [default: the pool's lowest]
+        #[arg(long, value_name = "TIER", value_parser = by_name::<Tier>, conflicts_with = "cache")]
+        tier: Option<Tier>,
         #[command(flatten)]
         erase: EraseFlags,
     },
@@ -84,9 +88,12 @@ pub struct Grow {
     name: String,
     #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
     hdd: Vec<DeviceSpec>,
-    /// mirror, raid4, raid5, raid6 or none [default: as the last group]
+    /// mirror, raid4, raid5, raid6 or none [default: as the tier's last group, or a safe one]
     #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
     raid: Option<RaidLevel>,
+    /// flash, performance or capacity [default: the pool's lowest]
+    #[arg(long, value_name = "TIER", value_parser = by_name::<Tier>)]
+    tier: Option<Tier>,
     #[command(flatten)]
     erase: EraseFlags,
 }
@@ -103,10 +110,6 @@ pub struct Scrub {
     /// Do not scrub now, but this often; 0 is never [new pools: 30]
     #[arg(long, value_name = "DAYS", group = "how")]
     every: Option<u32>,
-}
-
-fn path(pool: &str, what: &str) -> String {
-    format!("pools/{}/{what}", segment(pool))
 }
 
 /// A UUID parses as a relative path, and must stay as it is.
@@ -147,9 +150,9 @@ impl DeviceCommand {
 impl SpareCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let pool = match self {
-            Self::Add { pool, devices, cache, erase } => {
+            Self::Add { pool, devices, cache, tier, erase } => {
                 let request =
-                    AddSpares { devices: absolute(&devices)?, for_cache: cache, erase: erase.into() };
+                    AddSpares { devices: absolute(&devices)?, for_cache: cache, tier, erase: erase.into() };
                 client.post::<()>(&path(&pool, "spares"), &request).map(|()| pool)?
             }
             Self::Remove { pool, devices } => client
@@ -162,10 +165,10 @@ impl SpareCommand {
 
 impl Grow {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let Self { name, hdd, raid, erase } = self;
+        let Self { name, hdd, raid, tier, erase } = self;
         client.post::<()>(
             &path(&name, "groups"),
-            &AddGroup { hdd: absolute(&hdd)?, raid, erase: erase.into() },
+            &AddGroup { hdd: absolute(&hdd)?, raid, tier, erase: erase.into() },
         )?;
         printer.print(&jobs::find(client, &name)?, |pool| {
             format!(

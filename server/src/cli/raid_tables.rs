@@ -2,13 +2,14 @@
 
 use bytesize::ByteSize;
 use tierline_engine::format::RaidLevel;
+use tierline_policies::tiering::Tier;
 
 use super::tables::{notes, printable, table, word};
 use crate::api::types::{DeviceStatus, GroupStatus, PoolStatus, SharedSet};
 
 /// A sentence for each group, which says what it survives.
 pub fn layout(pool: &PoolStatus) -> String {
-    let sentence = |GroupStatus { name, raid, tolerance, devices }: &GroupStatus| {
+    let sentence = |GroupStatus { name, raid, tolerance, devices, .. }: &GroupStatus| {
         let fate = match (tolerance, raid) {
             (0, RaidLevel::None) if name == "cache" && !pool.write_cache => "losing it loses no data",
             (0, RaidLevel::None) => "it has no redundancy, so losing a device loses the pool",
@@ -28,18 +29,29 @@ pub fn layout(pool: &PoolStatus) -> String {
 pub fn devices(pools: &[PoolStatus]) -> String {
     let mut rows = Vec::new();
     for pool in pools {
-        let groups = pool.groups.iter().map(|group| (&*group.name, group.raid.name(), &group.devices));
-        for (group, raid, devices) in
-            groups.chain([("hdd", "-", &pool.spares), ("cache", "-", &pool.cache_spares)])
+        let groups = pool.groups.iter().map(|group| {
+            (&*group.name, group.tier.map_or("-", Tier::name), group.raid.name(), &group.devices)
+        });
+        for (group, tier, raid, devices) in
+            groups.chain([("hdd", "-", "-", &pool.spares), ("cache", "-", "-", &pool.cache_spares)])
         {
             rows.extend(devices.iter().map(|DeviceStatus { name, uuid, state, checksum_errors, .. }| {
-                [&pool.name, group, raid, &word(state), &checksum_errors.to_string(), &uuid.to_string(), name]
-                    .map(String::from)
-                    .into()
+                [
+                    &pool.name,
+                    group,
+                    tier,
+                    raid,
+                    &word(state),
+                    &checksum_errors.to_string(),
+                    &uuid.to_string(),
+                    name,
+                ]
+                .map(String::from)
+                .into()
             }));
         }
     }
-    table(&["POOL", "GROUP", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"], rows.into_iter(), "pool")
+    table(&["POOL", "GROUP", "TIER", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"], rows.into_iter(), "pool")
         + &pools.iter().map(notes).collect::<String>()
 }
 

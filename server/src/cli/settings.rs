@@ -6,6 +6,7 @@ use tierline_policies::Algorithm;
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::node_cache::Priority;
 use tierline_policies::shares::Retention;
+use tierline_policies::tiering::TieringPolicy;
 
 use crate::api::types::{ChangeCache, ChangeNodeCache, ChangeSettings};
 
@@ -39,6 +40,12 @@ pub struct VolumeFlags {
     /// Data a second, such as 200MiB, or none
     #[arg(long, value_name = "SIZE", value_parser = bandwidth)]
     bandwidth_limit: Option<u64>,
+    /// start-high-then-auto, auto, highest or lowest [new volumes: start-high-then-auto]
+    #[arg(long, value_name = "POLICY", value_parser = by_name::<TieringPolicy>)]
+    tiering_policy: Option<TieringPolicy>,
+    /// Keep room in the pool for writing all of it [new volumes: off]
+    #[arg(long, value_name = "on|off", value_parser = switch, num_args = 0..=1, default_missing_value = "on")]
+    reserve_space: Option<bool>,
 }
 
 impl From<VolumeFlags> for ChangeSettings {
@@ -52,6 +59,8 @@ impl From<VolumeFlags> for ChangeSettings {
             node_cache: flags.node_cache,
             iops_limit: flags.iops_limit,
             bandwidth_limit: flags.bandwidth_limit,
+            tiering_policy: flags.tiering_policy,
+            reserve_space: flags.reserve_space,
         }
     }
 }

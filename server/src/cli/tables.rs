@@ -104,6 +104,7 @@ pub fn job(job: &Job) -> String {
         JobKind::CacheChange => format!("{} the cache", word(&job.phase)),
         JobKind::Rebuild => format!("rebuilding {}", job.group),
         JobKind::Scrub => format!("scrubbing {}", job.group),
+        JobKind::VolumeMove => format!("moving volumes, and {}", word(&job.phase).replace('-', " ")),
     };
     format!("{what}: {} of {}{outlook}", ByteSize(job.done_bytes), ByteSize(job.total_bytes))
 }
@@ -114,6 +115,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             format!("{}/{}", volume.pool, volume.name),
             ByteSize(volume.size_bytes).to_string(),
             ByteSize(volume.stats.used_bytes).to_string(),
+            ByteSize(volume.snapshot_bytes).to_string(),
             volume.sector_bytes.to_string(),
             volume.settings.caching_policy.to_string(),
             word(&volume.sync),
@@ -121,8 +123,14 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             settings(&volume.settings),
         ]
     });
-    table(&["VOLUME", "SIZE", "USED", "SECTOR", "CACHING", "SYNC", "CACHED", "SETTINGS"], rows, "volume")
-        + &volumes.iter().filter_map(reservation).collect::<String>()
+    table(
+        &["VOLUME", "SIZE", "USED", "SNAPSHOTS", "SECTOR", "CACHING", "SYNC", "CACHED", "SETTINGS"],
+        rows,
+        "volume",
+    ) + &volumes
+        .iter()
+        .flat_map(|volume| reservation(volume).into_iter().chain(movement(volume)))
+        .collect::<String>()
 }
 
 /// Those that are not the defaults.
@@ -142,8 +150,20 @@ fn settings(settings: &VolumeSettings) -> String {
         (settings.node_cache != usual.node_cache, word(&settings.node_cache)),
         (settings.iops_limit > 0, format!("{} IOPS", settings.iops_limit)),
         (settings.bandwidth_limit > 0, format!("{}/s", ByteSize(settings.bandwidth_limit))),
+        (
+            settings.tiering_policy != usual.tiering_policy,
+            format!("tiering {}", settings.tiering_policy.name()),
+        ),
+        (settings.reserve_space, "space reserved".into()),
     ];
     all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect::<Vec<String>>().join(", ")
+}
+
+fn movement(volume: &VolumeStatus) -> Option<String> {
+    let to = volume.moving_to.as_ref().map(|pool| format!("being moved to {pool}"));
+    let words =
+        to.or_else(|| Some(format!("a copy that is being made from {}", volume.moving_from.as_ref()?)))?;
+    Some(printable(&format!("{}/{}: {words}", volume.pool, volume.name)) + "\n")
 }
 
 fn reservation(volume: &VolumeStatus) -> Option<String> {

@@ -72,7 +72,9 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         };
 
         let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
-        let (node, seeds) = Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
+        let (mut node, seeds) =
+            Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
+        node.time_zone = jiff::tz::TimeZone::system();
         let plan = Plan {
             settings: &settings,
             state_dir: &state_dir,
@@ -90,6 +92,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         tasks.spawn(hosts::serve(manager.clone(), listeners, doorbells));
         tasks.spawn(manager.clone().watch_leases());
         tasks.spawn(manager.clone().run_jobs());
+        tasks.spawn(manager.clone().run_moves());
+        tasks.spawn(manager.clone().watch_space());
         tasks.spawn(manager.clone().follow_reservations());
         let served = run(manager, tasks, demo, stop).await;
         node.stop();

@@ -24,6 +24,7 @@ pub fn fault_of(failure: Failure, damage: Fault) -> Fault {
         Failure::Range => Fault::Range,
         Failure::Device(_) | Failure::Checksum => damage,
         Failure::Miscompare(offset) => Fault::Miscompare(offset),
+        Failure::ReadOnly => Fault::ReadOnly,
         Failure::Gone => Fault::Gone,
     }
 }

@@ -8,6 +8,7 @@ use tierline_engine::Pool;
 use super::{Manager, Pools};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+const SPACE_INTERVAL: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
 impl Manager {
@@ -34,6 +35,22 @@ impl Manager {
     pub async fn run_jobs(self: Arc<Self>) {
         let is_due = |pools: &Pools| pools.open.iter().any(super::jobs::has_work);
         self.repeat(WATCH_INTERVAL, is_due, |manager| async move { manager.advance_jobs().await }).await;
+    }
+
+    pub async fn run_moves(self: Arc<Self>) {
+        let is_due = |pools: &Pools| pools.next_moves().next().is_some();
+        self.repeat(WATCH_INTERVAL, is_due, |manager| async move { manager.advance_moves().await }).await;
+    }
+
+    pub async fn watch_space(self: Arc<Self>) {
+        let step = |manager: Arc<Self>| async move {
+            for pool in &mut manager.pools.lock().await.open {
+                // A reactor that cannot be reached is asked again.
+                let _ = pool.watch_space().await;
+            }
+            SPACE_INTERVAL
+        };
+        self.repeat(SPACE_INTERVAL, |pools| !pools.open.is_empty(), step).await;
     }
 
     /// `step` returns how long to wait before the next.

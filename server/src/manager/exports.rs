@@ -23,14 +23,15 @@ impl Manager {
         let first = volumes.first().ok_or_else(|| Error::Invalid("an export needs a volume".into()))?;
         let (pool_name, volume_name) = split_volume_name(first).map_err(Error::Invalid)?;
         let mut pools = self.pools.lock().await;
-        pools.get(pool_name)?.volume(volume_name)?;
+        pools.get(pool_name)?.id_of(volume_name)?;
+        let read_only = read_only || volumes.iter().all(|name| name.contains('@'));
         if hosts.is_empty() && !any_host {
             return Err(Error::Invalid(
                 "an export admits either named hosts (--host) or all (--any-host)".into(),
             ));
         }
         if nqn.is_none() && iqn.is_none() {
-            let name = format!("{NAMING_AUTHORITY}:{pool_name}:{volume_name}");
+            let name = format!("{NAMING_AUTHORITY}:{pool_name}:{}", volume_name.replace('@', ":"));
             (nqn, iqn) = (Some(format!("nqn.{name}")), Some(format!("iqn.{}", name.replace('_', "-"))));
         }
         if nqn.as_deref() == Some(DISCOVERY_NQN) {
@@ -132,7 +133,7 @@ fn volume_id(pool: &Pool, name: &str) -> Result<VolumeId, Error> {
             pool.catalog().name
         )));
     }
-    Ok(pool.volume(volume)?.id)
+    pool.id_of(volume)
 }
 
 fn changed(pools: &mut Pools, pool: &str, mut export: Export, change: ChangeExport) -> Result<Export, Error> {

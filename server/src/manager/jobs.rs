@@ -8,7 +8,7 @@ use super::Manager;
 use crate::state_dir::Remembered;
 
 const STEP_INTERVAL: Duration = Duration::from_millis(200);
-const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
+pub const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 
 /// In seconds since 1970.
 pub fn now() -> u64 {

@@ -7,14 +7,17 @@ mod devices;
 mod exports;
 mod jobs;
 mod members;
+mod moves;
 mod node_cache;
 mod pool_status;
 mod pools;
 mod publishing;
 mod raid;
 mod shared_ssds;
+mod snapshots;
 mod status;
 mod takeover;
+mod tiering;
 mod volumes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -59,6 +62,7 @@ struct Pools {
     /// By pool.
     analyses: BTreeMap<String, Arc<Mutex<analysis::Analysis>>>,
     job_errors: BTreeMap<String, String>,
+    move_errors: BTreeMap<String, String>,
     shared_ssds: BTreeSet<String>,
 }
 
@@ -76,6 +80,7 @@ impl Pools {
         self.waiting.retain(|waiting| waiting.pool.name != name);
         self.analyses.remove(name);
         self.job_errors.remove(name);
+        self.move_errors.remove(name);
         self.open.extract_if(.., |pool| pool.catalog().name == name).next()
     }
 }

@@ -1,7 +1,7 @@
 //! What the node reports of a pool.
 
 use bytesize::ByteSize;
-use tierline_engine::format::{Catalog, GroupRecord, Member, RaidLevel};
+use tierline_engine::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel};
 use tierline_engine::stats::PoolStats;
 use tierline_engine::{Error, Loss, Pool};
 
@@ -33,6 +33,7 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
     let groups = catalog.groups().map(|(id, group)| GroupStatus {
         name: id.to_string(),
         raid: group.raid,
+        tier: (id != GroupId::Cache).then_some(group.tier),
         tolerance: group.tolerance_left(),
         devices: group.members.iter().flat_map(seat).collect(),
     });
@@ -42,7 +43,7 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
     };
     let jobs = pool.jobs().into_iter().map(|job| Job {
         kind: job.kind,
-        group: job.group.to_string(),
+        group: job.group.map(|group| group.to_string()).unwrap_or_default(),
         phase: job.progress.phase,
         done_bytes: job.progress.done_bytes,
         total_bytes: job.progress.total_bytes,
@@ -77,11 +78,18 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
         jobs: jobs.collect(),
         scrubs: catalog.scrubs,
         losses,
+        tiering: super::tiering::status(pool),
+        space_warning_percent: catalog.space_warning_percent,
+        freeing: pool.is_merging() || stats.freeing_bytes > 0,
         stats,
     })
 }
 
 fn health_notes(pool: &Pool, stats: &PoolStats, removed: &[String]) -> Vec<String> {
+    let is_nearly_full = stats.size_bytes > 0 && stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20;
+    let stuck = pool
+        .freeing_failure()
+        .map(|failure| format!("some space of deleted snapshots cannot be freed yet: {failure}"));
     let notes = [
         (!removed.is_empty(), format!("these devices were removed: {}", removed.join(", "))),
         (
@@ -90,9 +98,13 @@ fn health_notes(pool: &Pool, stats: &PoolStats, removed: &[String]) -> Vec<Strin
                 .into(),
         ),
         (pool.is_fenced(), "its lease cannot be renewed, and it does no I/O until its devices answer".into()),
+        (is_nearly_full, "the pool is full or nearly so, and writes to new space may fail".into()),
         (
-            stats.size_bytes > 0 && stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20,
-            "the pool is full or nearly so, and writes to new space may fail".into(),
+            pool.is_filling() && !is_nearly_full,
+            format!(
+                "the pool is over {}% full, with its reserved space",
+                pool.catalog().space_warning_percent
+            ),
         ),
         (
             stats.device_errors > 0,
@@ -110,7 +122,7 @@ fn health_notes(pool: &Pool, stats: &PoolStats, removed: &[String]) -> Vec<Strin
             "a device is in memory, so the pool is lost when the daemon stops".into(),
         ),
     ];
-    notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
+    notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).chain(stuck).collect()
 }
 
 fn redundancy_notes(catalog: &Catalog) -> impl Iterator<Item = String> {

@@ -11,7 +11,7 @@ use super::members::is_volatile;
 use super::pool_status::of_pool;
 use super::shared_ssds::unit_of;
 use super::{Manager, Pools};
-use crate::api::types::{ChangeCache, CreatePool, OpenPool, PoolStatus};
+use crate::api::types::{ChangePool, CreatePool, OpenPool, PoolStatus};
 use crate::state_dir::{PoolList, Remembered};
 
 /// How long a pool waits for devices that it could do without. One that comes later has to be rebuilt.
@@ -30,6 +30,7 @@ impl Manager {
             cache: hdd.split_off(request.hdd.len()),
             hdd,
             raid: request.raid,
+            tier: request.tier,
             cache_raid: request.cache_raid,
             cache_settings: request.cache_settings.applied_to(Default::default()),
             force: request.erase.force,
@@ -84,12 +85,21 @@ impl Manager {
         status
     }
 
-    pub async fn change_cache(&self, name: &str, request: ChangeCache) -> Result<PoolStatus, Error> {
+    pub async fn change_pool(&self, name: &str, request: ChangePool) -> Result<PoolStatus, Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
-        let settings = request.applied_to(pool.catalog().cache_settings);
+        let settings = request.cache_settings.applied_to(pool.catalog().cache_settings);
+        settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        if let Some(percent) = request.space_warning_percent {
+            pool.set_space_warning(percent).await?;
+        }
         pool.configure_cache(settings).await?;
-        tracing::info!(event = "pool.changed", pool = name, "changed the pool {name} to {settings:?}");
+        let percent = pool.catalog().space_warning_percent;
+        tracing::info!(
+            event = "pool.changed",
+            pool = name,
+            "changed the pool {name} to {settings:?}, warning at {percent}% full"
+        );
         summary(pool).await
     }
 

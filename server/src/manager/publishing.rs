@@ -3,28 +3,34 @@
 use std::sync::{Arc, MutexGuard, PoisonError};
 
 use tierline_engine::format::{Export, SyncMode, Volume};
-use tierline_engine::{Error, Pool, VolumeHandle};
+use tierline_engine::{Error, Pool};
 use tierline_target::{Alert, Description, Directory, Fault, Unit, UnitDescription, UnitState, Usage};
 
 use super::Manager;
 
 fn describe(pool: &Pool, export: &Export) -> Description {
     let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
-    let unit = |volume: &Volume| UnitDescription {
+    let unit = |volume: Volume| UnitDescription {
         key: pool.handle(volume.id).into(),
         uuid: volume.uuid.into_bytes(),
         size_bytes: volume.size_bytes,
         sector_bytes: volume.sector_bytes,
         volatile: volume.sync == SyncMode::OnFlush,
-        reservations: volume.reservations.clone(),
+        reservations: volume.reservations,
     };
-    let units = volumes.into_iter().map(|id| pool.catalog().volume(id?).map(unit)).collect();
+    let units = volumes.into_iter().map(|id| pool.catalog().unit(id?).map(unit)).collect();
     Description { serial, nqn, iqn, read_only, hosts, any_host, units }
 }
 
-fn volume_of<'a>(pool: &'a Pool, unit: &Unit) -> Option<&'a Volume> {
-    let handle = VolumeHandle::from(unit.key);
-    pool.catalog().volume(handle.id()).filter(|volume| pool.handle(volume.id) == handle)
+/// A unit keeps its key when its volume moves, so this goes by its export.
+fn volume_of(pool: &Pool, unit: &Unit) -> Option<Volume> {
+    let export = pool.catalog().exports.iter().find(|export| export.serial == unit.export)?;
+    let volume = pool.catalog().unit((*export.volumes.get(usize::from(unit.number))?)?)?;
+    (volume.is_here() && volume.uuid.into_bytes() == unit.uuid).then_some(volume)
+}
+
+fn is_here(pool: &Pool, export: &Export) -> bool {
+    export.volumes.iter().flatten().filter_map(|id| pool.catalog().volume(*id)).all(Volume::is_here)
 }
 
 impl Manager {
@@ -45,6 +51,9 @@ impl Manager {
 
     /// Adds an export, or brings it up to date.
     pub(super) async fn publish(&self, pool: &Pool, export: &Export) -> Result<(), Error> {
+        if !is_here(pool, export) {
+            return Ok(());
+        }
         self.check_names_are_free(export)?;
         let units = self.directory().publish(describe(pool, export)).units();
         let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) else { return Ok(()) };
@@ -82,7 +91,7 @@ impl Manager {
     }
 
     pub(super) async fn withdraw_all(&self, pool: &Pool) {
-        for export in &pool.catalog().exports {
+        for export in pool.catalog().exports.iter().filter(|export| is_here(pool, export)) {
             self.withdraw(export).await;
         }
     }
@@ -94,19 +103,18 @@ impl Manager {
         change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T,
     ) -> Result<T, Fault> {
         let mut pools = self.pools.lock().await;
-        let pool = pools.open.iter_mut().find(|pool| volume_of(pool, unit).is_some()).ok_or(Fault::Gone)?;
         if unit.is_removed() {
             return Err(Fault::Removed);
         }
+        let found = pools.open.iter_mut().find_map(|pool| Some((volume_of(pool, unit)?.id, pool)));
+        let (id, pool) = found.ok_or(Fault::Gone)?;
         let (mut state, mut alerts) = (UnitState::clone(&unit.state()), Vec::new());
         let result = change(&mut state, &mut alerts);
         if state.reservations != unit.state().reservations {
-            pool.store_reservations(VolumeHandle::from(unit.key).id(), &state.reservations).await.map_err(
-                |error| {
-                    tracing::error!("the pool {} cannot store a reservation: {error}", pool.catalog().name);
-                    Fault::Unwritable
-                },
-            )?;
+            pool.store_reservations(id, &state.reservations).await.map_err(|error| {
+                tracing::error!("the pool {} cannot store a reservation: {error}", pool.catalog().name);
+                Fault::Unwritable
+            })?;
         }
         self.directory().publish_state(unit, state, &alerts);
         drop(pools);

@@ -1,11 +1,16 @@
 //! A pool's RAID groups, spares and scrubs, as the API changes them.
 
 use tierline_engine::{Error, NewDevices, Pool};
+use tierline_policies::tiering::Tier;
 
 use super::jobs::now;
 use super::members::{check_durable, pick};
 use super::{Manager, memory_available};
 use crate::api::types::{AddGroup, AddSpares, Erase, NameDevices, ReplaceDevice, ScheduleScrubs};
+
+fn tier_or_lowest(pool: &Pool, tier: Option<Tier>) -> Tier {
+    tier.or(pool.catalog().hdd.iter().map(|group| group.tier).max()).unwrap_or_default()
+}
 
 impl Manager {
     /// Opens devices that are to join a pool.
@@ -34,8 +39,10 @@ impl Manager {
     pub async fn add_group(&self, name: &str, request: AddGroup) -> Result<(), Error> {
         let _membership = self.change_membership().await?;
         let new = self.open_new_devices(name, &request.hdd, request.erase).await?;
-        self.change_members(name, async |pool| pool.add_group(new, request.raid, memory_available()).await)
-            .await?;
+        self.change_members(name, async |pool| {
+            pool.add_group(new, request.raid, tier_or_lowest(pool, request.tier), memory_available()).await
+        })
+        .await?;
         tracing::info!(event = "pool.grown", pool = name, "added a RAID group to the pool {name}");
         Ok(())
     }
@@ -43,7 +50,10 @@ impl Manager {
     pub async fn add_spares(&self, name: &str, request: AddSpares) -> Result<(), Error> {
         let _membership = self.change_membership().await?;
         let new = self.open_new_devices(name, &request.devices, request.erase).await?;
-        self.change_members(name, async |pool| pool.add_spares(new, request.for_cache).await).await?;
+        self.change_members(name, async |pool| {
+            pool.add_spares(new, (!request.for_cache).then(|| tier_or_lowest(pool, request.tier))).await
+        })
+        .await?;
         tracing::info!(
             event = "spare.added",
             pool = name,

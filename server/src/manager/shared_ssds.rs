@@ -190,7 +190,7 @@ impl Manager {
         self.change_members(pool, async |pool| {
             let cache = pool.catalog().next_cache().or(pool.catalog().cache.as_ref());
             let needs_spares = !spares.is_empty() && cache.is_some_and(|cache| cache.raid != RaidLevel::None);
-            if needs_spares { pool.add_spares(new, true).await } else { Ok(()) }
+            if needs_spares { pool.add_spares(new, None).await } else { Ok(()) }
         })
         .await
     }

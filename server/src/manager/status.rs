@@ -1,34 +1,42 @@
 //! What the node reports of itself.
 
-use tierline_engine::Error;
-use tierline_engine::format::{Catalog, Export, Volume};
-use tierline_engine::stats::VolumeStats;
+use std::collections::BTreeMap;
 
+use tierline_engine::format::{Catalog, Export, Snapshot, Volume};
+use tierline_engine::stats::VolumeStats;
+use tierline_engine::{Error, JobKind};
 use tierline_policies::access::Host;
 
 use super::Manager;
 use super::pool_status::of_pool;
 use crate::api::types::{
-    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus, Status,
-    VolumeStatus,
+    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus,
+    SnapshotStatus, Status, VolumeStatus,
 };
 
 impl Manager {
     pub async fn status(&self) -> Result<Status, Error> {
         let mut status = self.status_without_hosts().await?;
         for export in &mut status.exports {
-            let sessions = self.directory().sessions(&export.serial).into_iter();
-            export.connected.extend(sessions.map(|session| ConnectedHost {
+            export.connected = self.connected(&export.serial, export.nqn.as_deref()).await;
+        }
+        Ok(status)
+    }
+
+    pub(super) async fn connected(&self, serial: &str, nqn: Option<&str>) -> Vec<ConnectedHost> {
+        let sessions = self.directory().sessions(serial).into_iter();
+        let mut hosts: Vec<_> = sessions
+            .map(|session| ConnectedHost {
                 host: session.host.clone(),
                 protocol: session.protocol,
                 address: Some(session.peer),
-            }));
-            if let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) {
-                // One that is not published, or was deleted just now, has no hosts.
-                export.connected.extend(target.connected(nqn).await.unwrap_or_default());
-            }
+            })
+            .collect();
+        if let Some((target, nqn)) = self.runtime.target().zip(nqn) {
+            // One that is not published, or was deleted just now, has no hosts.
+            hosts.extend(target.connected(nqn).await.unwrap_or_default());
         }
-        Ok(status)
+        hosts
     }
 
     /// Asking SPDK who is connected takes milliseconds for each export, which a scrape need not spend.
@@ -39,6 +47,7 @@ impl Manager {
             ready: self.is_ready(),
             pools: Vec::new(),
             volumes: Vec::new(),
+            snapshots: Vec::new(),
             exports: Vec::new(),
             node_cache: pools.node_cache_status().await?,
             reactor_busy_seconds: self
@@ -52,6 +61,8 @@ impl Manager {
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
             let mut summary = of_pool(pool, stats, pools.job_errors.get(&catalog.name)).await?;
+            let moves = summary.jobs.iter_mut().filter(|job| job.kind == JobKind::VolumeMove);
+            moves.for_each(|job| job.error = pools.move_error(pool));
             let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));
             summary.notes.extend(
                 unpublished.map(|export| {
@@ -59,8 +70,22 @@ impl Manager {
                 }),
             );
             status.pools.push(summary);
+            let mut snapshot_bytes = BTreeMap::<_, u64>::new();
+            for snapshot in &catalog.snapshots {
+                let used_bytes = volumes.get(&snapshot.id).map_or(0, |stats| stats.used_bytes);
+                *snapshot_bytes.entry(snapshot.volume).or_default() += used_bytes;
+                status.snapshots.push(of_snapshot(catalog, snapshot, used_bytes));
+            }
             status.volumes.extend(catalog.volumes.iter().map(|volume| {
-                of_volume(&catalog.name, volume, volumes.remove(&volume.id).unwrap_or_default())
+                let ((moving_to, moving_from), stats) =
+                    (pools.ends_of_move(volume), volumes.remove(&volume.id));
+                let snapshot_bytes = snapshot_bytes.remove(&volume.id).unwrap_or(0);
+                VolumeStatus {
+                    snapshot_bytes,
+                    moving_to,
+                    moving_from,
+                    ..of_volume(&catalog.name, volume, stats.unwrap_or_default())
+                }
             }));
             status.exports.extend(catalog.exports.iter().map(|export| of_export(catalog, export)));
         }
@@ -87,14 +112,23 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         settings,
         sync,
         reservations,
+        snapshot_bytes: 0,
+        moving_to: None,
+        moving_from: None,
         stats,
     }
+}
+
+pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, used_bytes: u64) -> SnapshotStatus {
+    let Snapshot { volume, name, uuid, size_bytes, created, .. } = snapshot.clone();
+    let volume = catalog.volume(volume).map(|volume| volume.name.clone()).unwrap_or_default();
+    SnapshotStatus { pool: catalog.name.clone(), volume, name, uuid, size_bytes, created, used_bytes }
 }
 
 pub fn of_export(catalog: &Catalog, export: &Export) -> ExportStatus {
     let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
     let volume = |(lun, id): (u32, Option<_>)| {
-        let volume = format!("{}/{}", catalog.name, catalog.volume(id?)?.name);
+        let volume = format!("{}/{}", catalog.name, catalog.unit(id?)?.name);
         Some(ExportedVolume { volume, lun, namespace: lun + 1 })
     };
     let host = |Host { name, secret, target_secret }| {

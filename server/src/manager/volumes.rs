@@ -47,10 +47,22 @@ impl Manager {
         Ok(status::of_volume(pool_name, &volume, stats.unwrap_or_default()))
     }
 
-    pub async fn delete_volume(&self, pool_name: &str, name: &str) -> Result<(), Error> {
+    pub async fn delete_volume(
+        &self,
+        pool_name: &str,
+        name: &str,
+        with_snapshots: bool,
+    ) -> Result<(), Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
-        pool.delete_volume(pool.volume(name)?.id).await?;
+        let id = pool.volume(name)?.id;
+        if let Some(snapshot) = pool.catalog().snapshots_of(id).next().filter(|_| !with_snapshots) {
+            return Err(Error::Conflict(format!(
+                "{name} has snapshots, such as {}; delete them first, or pass --snapshots",
+                snapshot.name
+            )));
+        }
+        pool.delete_volume(id).await?;
         tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");
         Ok(())
     }

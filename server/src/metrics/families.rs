@@ -50,6 +50,17 @@ impl Families {
         }
     }
 
+    /// Adds one family of plain numbers.
+    pub fn add_numbers<'a>(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        numbers: impl Iterator<Item = (Labels<'a>, u64)>,
+    ) {
+        let (labels, numbers): (Vec<_>, Vec<u64>) = numbers.unzip();
+        self.add("", &[(name, help, |number: &u64| (*number).into())], labels.into_iter().zip(&numbers));
+    }
+
     pub fn encode(&self) -> prometheus::Result<String> {
         TextEncoder::new().encode_to_string(&self.0)
     }

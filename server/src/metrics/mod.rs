@@ -1,6 +1,7 @@
 //! The node's status as Prometheus metrics. docs/metrics.md lists them.
 
 mod families;
+mod space;
 
 use tierline_engine::BLOCK_BYTES;
 use tierline_engine::stats::{ChainStats, ClassStats, DeviceStats, NodeCacheStats, PoolStats};
@@ -50,7 +51,12 @@ const HYBRID_AGGR: &[Definition<PoolStats>] = &[
 
 const POOL: &[Definition<PoolStats>] = &[
     ("size_bytes", "Space that volumes can fill.", |pool| pool.size_bytes.into()),
-    ("used_bytes", "Space that volumes hold.", |pool| pool.used_bytes.into()),
+    ("used_bytes", "Space that is in use.", |pool| pool.used_bytes.into()),
+    ("reserved_bytes", "Free space that is promised to volumes.", |pool| pool.reserved_bytes.into()),
+    ("retained_bytes", "Space of deleted snapshots that clones still need.", |pool| {
+        pool.retained_bytes.into()
+    }),
+    ("freeing_bytes", "Space of what was deleted that is being freed.", |pool| pool.freeing_bytes.into()),
     ("device_errors_total", "Device requests that failed.", |pool| pool.device_errors.into()),
     ("checksum_errors_total", "Blocks read that failed their checksum.", |pool| pool.checksum_errors.into()),
     ("repaired_blocks_total", "Blocks rewritten from their redundancy.", |pool| pool.blocks_repaired.into()),
@@ -94,6 +100,7 @@ const ONLINE: &[Definition<PoolState>] = &[("online", "Whether it is open and ha
 const VOLUME: &[Definition<VolumeStatus>] = &[
     ("size_bytes", "Size that hosts see.", |volume| volume.size_bytes.into()),
     ("used_bytes", "Pool space that the volume holds.", |volume| volume.stats.used_bytes.into()),
+    ("snapshot_bytes", "Pool space that its snapshots hold besides.", |volume| volume.snapshot_bytes.into()),
     ("cached_bytes", "Its part of the pool's SSD cache.", |volume| volume.stats.cached_bytes.into()),
     ("read_bytes_total", "Data read by hosts.", |volume| volume.stats.read_bytes.into()),
     ("write_ops_total", "Host writes.", |volume| volume.stats.write_ops.into()),
@@ -186,6 +193,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     });
     families.add("volume_", VOLUME, volumes());
     families.add("volume_", VOLUME_READS, reads);
+    space::add(&mut families, status);
 
     let mut devices = Vec::new();
     for (_, pool) in open() {

@@ -127,7 +127,8 @@ impl Entry {
         for (number, (slot, wanted)) in slots.iter_mut().zip(wanted).enumerate() {
             match (&*slot, wanted) {
                 (None, None) => {}
-                (Some(unit), Some(wanted)) if unit.key == wanted.key => {
+                // A volume that has moved to another pool has a new key, and still answers to its old one.
+                (Some(unit), Some(wanted)) if unit.uuid == wanted.uuid => {
                     if unit.size_bytes.fetch_max(wanted.size_bytes, SeqCst) < wanted.size_bytes {
                         news.push((number, Attention::Grown));
                     }

@@ -66,7 +66,7 @@ pub struct Unit {
     /// Its LUN, and one less than its namespace identifier.
     pub number: usize,
     /// The serial number of its export.
-    pub(crate) export: String,
+    pub export: String,
     /// It only grows.
     pub(crate) size_bytes: AtomicU64,
     pub(crate) removed: AtomicBool,

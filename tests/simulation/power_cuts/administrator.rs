@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use tierline_engine::format::{GroupId, Member, RaidLevel};
-use tierline_engine::{CacheOptions, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
+use tierline_engine::{CacheOptions, Control, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
+use tierline_policies::tiering::{Rate, Tier};
 use tierline_reactor::{Payload, time};
 
 use super::hardware::Harm;
@@ -29,6 +30,10 @@ impl World {
             (3, None) => {
                 self.open_node_cache(running).await;
                 *node_cache = self.node_cache.take();
+            }
+            (4 | 5, _) if pool.catalog().hdd.len() > 1 => {
+                let start = Control::Start { rate: rng.choice(Rate::ALL), seconds: None };
+                pool.control_relocation(start, self.now()).await?;
             }
             _ => return Ok(()),
         }
@@ -69,7 +74,12 @@ impl World {
             .any(|(_, group)| group.members.iter().any(|other| other.uuid == member.uuid));
         match rng.u8(..if is_redundant { 60 } else { 240 }) {
             0..4 if pool.catalog().spares.len() < 2 => {
-                pool.add_spares(self.new_devices(is_ssd, 1), is_ssd).await?
+                let tier = pool
+                    .catalog()
+                    .groups()
+                    .find(|(id, _)| id == group && !is_ssd)
+                    .map(|(_, group)| group.tier);
+                pool.add_spares(self.new_devices(is_ssd, 1), tier).await?
             }
             4..6 if is_there => pool.replace_device(member.uuid, self.new_devices(is_ssd, 1)).await?,
             6 if is_there && self.hardware.borrow().is_suspect(member) => {
@@ -80,7 +90,8 @@ impl World {
             11 if pool.catalog().hdd.len() < 3 && rng.bool() => {
                 let (raid, width) =
                     if is_redundant { any_group(&mut rng, true) } else { (RaidLevel::None, 1) };
-                pool.add_group(self.new_devices(false, width), Some(raid), None).await?;
+                pool.add_group(self.new_devices(false, width), Some(raid), Tier::ALL[rng.usize(..3)], None)
+                    .await?;
             }
             _ if pool.progress().is_some() && rng.u8(..20) == 0 => pool.cancel_cache_change().await?,
             _ if pool.progress().is_some() => pool.advance().await?,

@@ -13,14 +13,20 @@ use crate::model::contents;
 
 impl World {
     pub(super) async fn read_everything(&self, engine: &Engine, pool: &Pool) {
-        let areas = self
-            .volumes
-            .iter()
-            .zip(self.handles(pool))
-            .flat_map(|(volume, handle)| volume.areas.iter().map(move |area| (volume, handle, area)));
-        join_all(areas.map(|(volume, handle, area)| {
-            self.read(engine, volume, handle, area.start - 9..area.end + 9, true)
-        }))
+        let relatives = self.relatives();
+        let volumes = self.volumes.iter().chain(relatives.iter().map(|relative| &relative.volume));
+        join_all(volumes.map(|it| self.read_areas(engine, it, pool.handle(pool.id_of(&it.name).unwrap()))))
+            .await;
+    }
+
+    /// For a snapshot, or a volume that nothing has written to since the restart.
+    pub(super) async fn read_areas(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle) {
+        join_all(
+            volume
+                .areas
+                .iter()
+                .map(|area| self.read(engine, volume, handle, area.start - 9..area.end + 9, true)),
+        )
         .await;
     }
 
@@ -127,7 +133,7 @@ impl World {
         let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
         let result =
             engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
-        assert_ne!(result, Err(Failure::NoSpace));
+        assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots());
         volume.model.borrow_mut().end_write(sectors, began, self.note(result), true);
     }
 

@@ -9,12 +9,14 @@ use futures::future::{Either, join_all, select};
 use tierline_engine::format::Catalog;
 use tierline_engine::stats::PoolStats;
 use tierline_engine::{Admission, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
+use tierline_policies::tiering::State;
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{spawn, time};
 
 use super::World;
 use super::hardware::Harm;
+use crate::model::Model;
 use crate::rig::{MIB, Machine, Running, devices, task};
 
 const FOREVER: Duration = Duration::from_secs(3600);
@@ -52,6 +54,7 @@ impl World {
             match Pool::open_with(&running.node, labelled(&running, members).await, admission).await {
                 Ok(pool) => {
                     world.observe(&pool);
+                    world.count_relatives(&pool);
                     world.opened.set(true);
                     main(world, running, pool).await;
                 }
@@ -105,6 +108,7 @@ impl World {
 
     pub(super) fn observe(&self, pool: &Pool) {
         self.is_changing.set(false);
+        self.is_merging.set(pool.is_merging());
         self.hardware.borrow_mut().observe(pool.catalog(), &mut self.tally.borrow_mut());
     }
 
@@ -150,9 +154,14 @@ impl World {
             let is_sweeping = |catalog: &Catalog| catalog.groups().any(|(_, group)| group.sweep.is_some());
             tally.cuts_during_sweeps +=
                 u64::from(self.hardware.borrow().catalog.as_ref().is_some_and(is_sweeping));
+            let hardware = self.hardware.borrow();
+            let is_relocating = |catalog: &Catalog| catalog.tiering.relocation.state == State::Active;
+            tally.cuts_during_relocation += u64::from(hardware.catalog.as_ref().is_some_and(is_relocating));
+            tally.cuts_during_merges += u64::from(self.is_merging.get());
             tally.cuts_during_recovery += u64::from(!self.opened.get());
         }
-        self.volumes.iter().for_each(|volume| volume.model.borrow_mut().crash());
+        self.end_snapshots(true);
+        self.each_model(Model::crash);
         if self.one_in(4) && !is_reckless {
             self.check();
             tally.checks += 1;
@@ -161,6 +170,12 @@ impl World {
             self.holder.set(1 - self.holder.get());
             tally.takeovers += 1;
         }
+    }
+
+    fn each_model(&self, work: fn(&mut Model)) {
+        let relatives = self.family.relatives.borrow();
+        let volumes = self.volumes.iter().chain(relatives.iter().map(|relative| &relative.volume));
+        volumes.for_each(|volume| work(&mut volume.model.borrow_mut()));
     }
 
     /// Whatever a crash leaves must pass, and stay as it is.
@@ -181,11 +196,11 @@ impl World {
             .live(Faults::NONE, FOREVER, async |world, running, pool| world.work(running, pool, 30).await);
         assert!(finished, "I/O hangs");
         self.crash(SimDisk::cut_power);
-        for model in self.volumes.iter().map(|volume| &volume.model) {
-            let now = model.borrow_mut().tick();
-            model.borrow_mut().flushed(now);
-            model.borrow_mut().crash();
-        }
+        self.each_model(|model| {
+            let now = model.tick();
+            model.flushed(now);
+            model.crash();
+        });
         let finished = self.live(Faults::NONE, FOREVER, async |world, _, mut pool| {
             world.scrub_to_the_end(&mut pool).await;
             assert_eq!(world.scrub_to_the_end(&mut pool).await, 0, "a scrub has left damage behind");
@@ -240,13 +255,21 @@ impl World {
             if let Err(error) = self.change_a_setting(&running, &mut pool, &mut node_cache).await {
                 assert!(self.faulty.get(), "{error}");
             }
+            if self.takes_snapshots
+                && let Err(error) = self.change_the_family(&running.engines[0], &mut pool).await
+            {
+                assert!(self.faulty.get(), "{error}");
+            }
             match self.change_the_devices(&mut pool).await {
                 // A pinned volume or another job may be in the way.
                 Ok(()) | Err(Error::Conflict(_)) => {}
                 Err(error) => assert!(self.faulty.get(), "{error}"),
             }
             self.observe(&pool);
-            let (stats, mut tally) = (pool.stats().await.unwrap().0, self.tally.borrow_mut());
+            let ((stats, volumes), mut tally) = (pool.stats().await.unwrap(), self.tally.borrow_mut());
+            let held: u64 = volumes.values().map(|volume| volume.used_bytes).sum();
+            assert_eq!(held + stats.retained_bytes + stats.freeing_bytes, stats.used_bytes);
+            tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
                 stats.checksum_errors == 0 || stats.failed_lanes > 0 || !self.hardware.borrow().is_unharmed
             );

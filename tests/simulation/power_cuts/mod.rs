@@ -4,9 +4,11 @@
 //! the power goes. `SIM_RUNS` sets how many runs to reach, and `SIM_SEED` replays one seed.
 
 mod administrator;
+mod family;
 mod hardware;
 mod hosts;
 mod lives;
+mod moves;
 mod tally;
 
 use std::cell::{Cell, RefCell};
@@ -16,7 +18,8 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use tierline_engine::format::{RaidLevel, SyncMode, Tuning};
-use tierline_engine::{NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
+use tierline_engine::{NewDevices, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
+use tierline_policies::tiering::Tier;
 use tierline_reactor::sim::SimDisk;
 
 use self::hardware::{Hardware, Harm};
@@ -47,11 +50,14 @@ struct World {
     node_cache_disk: SimDisk,
     node_cache: RefCell<Option<NodeCache>>,
     volumes: Vec<Volume>,
+    family: family::Family,
+    takes_snapshots: bool,
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
     opened: Cell<bool>,
     /// Whether the pool may have other sets than the hardware has seen.
     is_changing: Cell<bool>,
+    is_merging: Cell<bool>,
     /// The number of the machine that opens the pool next.
     holder: Cell<u8>,
     tally: Rc<RefCell<Tally>>,
@@ -120,9 +126,18 @@ impl World {
             .collect();
         let node_cache_disk = cache_disk("node-cache", 24 * MIB, rng.u64(..));
         let node_cache = devices([&node_cache_disk]);
+        let second_group = (rng.u8(..3) == 0).then(|| {
+            let (raid, width) = if raid == RaidLevel::None { (raid, 1) } else { any_group(&mut rng, true) };
+            let new =
+                NewDevices { devices: devices(&hardware.plug_in(false, width)), ..NewDevices::default() };
+            (new, raid, Tier::ALL[rng.usize(..3)])
+        });
         let catalog = Machine::default().run(rng.u64(..), async |running| {
             NodeCache::create(&running.node, node_cache, false, None).await.unwrap();
             let mut pool = Pool::create(&running.node, options).await.unwrap();
+            if let Some((new, raid, tier)) = second_group {
+                pool.add_group(new, Some(raid), tier, None).await.unwrap();
+            }
             for volume in wanted {
                 pool.create_volume(volume).await.unwrap();
             }
@@ -131,6 +146,8 @@ impl World {
         hardware.catalog = Some(catalog);
         hardware.disks.iter().for_each(SimDisk::cut_power);
         Rc::new(Self {
+            takes_snapshots: rng.u8(..3) > 0,
+            family: Default::default(),
             rng: rng.into(),
             hardware: hardware.into(),
             harm: harm.into(),
@@ -142,6 +159,7 @@ impl World {
             faulty: false.into(),
             opened: false.into(),
             is_changing: false.into(),
+            is_merging: false.into(),
             holder: Cell::new(0),
             tally,
         })
@@ -167,8 +185,12 @@ fn any_group(rng: &mut Rng, is_redundant: bool) -> (RaidLevel, usize) {
     (raid, width)
 }
 
+fn replayable(seed: u64, run: impl FnOnce()) {
+    assert!(catch_unwind(AssertUnwindSafe(run)).is_ok(), "replay this with `make sim SIM_SEED={seed}`");
+}
+
 fn run_seed(seed: u64, harm: Harm, tally: &Rc<RefCell<Tally>>) {
-    let outcome = catch_unwind(AssertUnwindSafe(|| {
+    replayable(seed, || {
         let world = World::create(seed, harm, tally.clone());
         (0..LIVES_PER_SEED).for_each(|_| world.live_and_crash());
         if harm == Harm::WithinTolerance && world.one_in(4) {
@@ -177,8 +199,7 @@ fn run_seed(seed: u64, harm: Harm, tally: &Rc<RefCell<Tally>>) {
             return (0..LIVES_PER_SEED / 2).for_each(|_| world.live_and_crash());
         }
         world.live_to_the_end();
-    }));
-    assert!(outcome.is_ok(), "replay this with `make sim SIM_SEED={seed}`");
+    });
 }
 
 /// Returns `None` if one seed was replayed.
@@ -221,7 +242,7 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.node_cache_hits,
         tally.node_cache_warm_starts,
     ];
-    assert!(!reached.contains(&0), "the simulation has stopped reaching some paths: {tally:#?}");
+    tally.assert_reached(&reached);
 }
 
 #[test]
@@ -235,7 +256,12 @@ fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
         tally.writes_misdirected,
         tally.blocks_repaired,
         tally.rebuilds[0][1..].iter().copied().min().unwrap(),
-        tally.rebuilds[1][1..].iter().copied().min().unwrap(),
+        // A cache is rebuilt too rarely for a short run to see that at each level.
+        if tally.runs < 2000 {
+            tally.rebuilds[1].iter().sum()
+        } else {
+            *tally.rebuilds[1][1..].iter().min().unwrap()
+        },
         tally.cuts_during_sweeps,
         tally.scrubs,
         tally.groups_added,
@@ -245,7 +271,7 @@ fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
         tally.takeovers,
         tally.failed_for_faults,
     ];
-    assert!(!reached.contains(&0), "the simulation has stopped reaching some paths: {tally:#?}");
+    tally.assert_reached(&reached);
 }
 
 #[test]

@@ -25,6 +25,14 @@ pub struct Tally {
     pub node_cache_hits: u64,
     pub node_cache_warm_starts: u64,
 
+    pub snapshots: u64,
+    pub clones: u64,
+    pub rollbacks: u64,
+    pub deletions: u64,
+    pub cuts_during_merges: u64,
+    pub relocated_bytes: u64,
+    pub cuts_during_relocation: u64,
+
     pub devices_lost: u64,
     pub stale_returns: u64,
     pub pages_rotted: u64,
@@ -39,4 +47,24 @@ pub struct Tally {
     pub journal_moves: u64,
     /// These are not among the `runs`.
     pub runs_beyond_tolerance: u64,
+}
+
+impl Tally {
+    /// These, and what every kind of run has.
+    pub fn assert_reached(&self, counts: &[u64]) {
+        let Self { snapshots, clones, rollbacks, deletions, cuts_during_merges, .. } = *self;
+        let common = [
+            snapshots,
+            clones,
+            rollbacks,
+            deletions,
+            cuts_during_merges,
+            self.relocated_bytes,
+            self.cuts_during_relocation,
+        ];
+        assert!(
+            ![counts, &common].concat().contains(&0),
+            "the simulation has stopped reaching some paths: {self:#?}"
+        );
+    }
 }

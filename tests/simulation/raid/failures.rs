@@ -225,7 +225,7 @@ fn degraded_cache_is_drained_and_takes_no_writes_until_it_is_repaired() {
             assert_eq!(host.stats().await.ssd_write_cached_bytes, 0);
 
             if is_repaired {
-                host.pool.add_spares(new_devices([&ssd("spare", 32 * MIB, 9)]), true).await.unwrap();
+                host.pool.add_spares(new_devices([&ssd("spare", 32 * MIB, 9)]), None).await.unwrap();
                 host.tend().await;
                 make_dirty(&host, 300, 7).await;
                 assert_eq!(host.stats().await.ssd_write_cached_bytes, 300 * 4096);

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tierline_engine::format::RaidLevel;
 use tierline_engine::{Failure, JobKind, Pool, PoolOptions, read_label};
+use tierline_policies::tiering::Tier;
 use tierline_reactor::time;
 
 use super::{Array, LEVELS, MIRROR, NO_CACHE, new_devices};
@@ -39,9 +40,10 @@ fn spare_takes_over_and_is_given_only_what_is_allocated() {
         Machine { reactors: 2, ..Machine::default() }.run(1, async move |running| {
             let mut array = Array::new(level, NO_CACHE, 1);
             let (mut host, spare) = (array.create(&running).await, hdd("spare", 256 * MIB, 9));
-            let small = host.pool.add_spares(new_devices([&hdd("small", 255 * MIB, 9)]), false).await;
+            let small =
+                host.pool.add_spares(new_devices([&hdd("small", 255 * MIB, 9)]), Some(Tier::Capacity)).await;
             assert!(small.unwrap_err().to_string().contains("small has 255.0 MiB, and needs 256.0 MiB"));
-            host.pool.add_spares(new_devices([&spare]), false).await.unwrap();
+            host.pool.add_spares(new_devices([&spare]), Some(Tier::Capacity)).await.unwrap();
             host.fill(40).await;
             host.engine.discard(host.volume, 12 * MIB, 28 * MIB).await.unwrap();
 
@@ -122,9 +124,10 @@ fn full_pool_grows_by_a_group_of_another_level_and_keeps_its_dirty_cache() {
         }
 
         let more: Vec<_> = (2..6).map(|index| hdd(&format!("hdd{index}"), 48 * MIB, index)).collect();
-        let refusal = host.pool.add_group(new_devices(&more[..1]), None, None).await.unwrap_err();
+        let refusal =
+            host.pool.add_group(new_devices(&more[..1]), None, Tier::Capacity, None).await.unwrap_err();
         assert!(refusal.to_string().contains("without redundancy"), "{refusal}");
-        host.pool.add_group(new_devices(&more), Some(RaidLevel::Raid6), None).await.unwrap();
+        host.pool.add_group(new_devices(&more), Some(RaidLevel::Raid6), Tier::Capacity, None).await.unwrap();
         assert_eq!((host.stats().await.ssd_write_cached_bytes, host.read(5).await), (4096, Ok(250)));
         let grown = host.stats().await.size_bytes / MIB;
         assert!(grown >= capacity + 76, "{capacity}, {grown}");

@@ -1,26 +1,20 @@
 //! What RAID costs on modelled HDDs, in virtual time, so that the machine's own speed plays no part.
 
 use std::cell::Cell;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::NewDevices;
 use tierline_engine::PoolOptions;
 use tierline_engine::format::{RaidLevel, Tuning};
-use tierline_reactor::device::{Device, HddModel};
-use tierline_reactor::sim::SimDisk;
+use tierline_reactor::device::Device;
 use tierline_reactor::{Payload, time};
 
 use super::{Array, MIRROR, NO_CACHE, create};
-use crate::rig::{Host, MIB, Machine, Running, ssd};
+use crate::rig::{Host, MIB, Machine, Running, modelled, ssd};
 
 /// A track of the model's each revolution.
 const DISK_BYTES_PER_SECOND: f64 = (1536 << 10) as f64 * 120.0;
-
-fn modelled(name: &str) -> Arc<dyn Device> {
-    Arc::new(HddModel::new(Arc::new(SimDisk::new(name, 4 << 40, Duration::ZERO, 1))))
-}
 
 async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     let mut array = Array::new((RaidLevel::Raid6, 0), cache, 1);
@@ -29,7 +23,7 @@ async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     create(
         running,
         PoolOptions {
-            hdd: (0..6).map(|index| modelled(&format!("hdd{index}"))).collect(),
+            hdd: (0..6).map(|index| modelled(&format!("hdd{index}"), 4 << 40)).collect(),
             tuning,
             ..array.options()
         },
@@ -97,7 +91,7 @@ fn reads_keep_seven_tenths_of_their_degraded_rate_during_a_rebuild() {
             stream(&host, 512, MIB, 32).await;
             host.pool.fail_device(host.member("hdd-model:hdd0").uuid).await.unwrap();
             let degraded = read_rate(&host, 512, depth, 5).await;
-            let new = NewDevices { devices: vec![modelled("new")], ..NewDevices::default() };
+            let new = NewDevices { devices: vec![modelled("new", 4 << 40)], ..NewDevices::default() };
             host.pool.replace_device(host.member("hdd-model:hdd0").uuid, new).await.unwrap();
             let rebuilding = read_rate(&host, 512, depth, 5).await;
             host.pool.tend(0).await.unwrap();

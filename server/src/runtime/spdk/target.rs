@@ -1,6 +1,6 @@
 //! SPDK's NVMe-oF target: a subsystem for each export, and a bdev for each of its volumes.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -27,6 +27,8 @@ const UNSTORED_CHANGES_MAX: usize = 4096;
 type Change = (Arc<Unit>, Reservations);
 
 struct Namespace {
+    /// Its bdev's.
+    name: String,
     unit: Arc<Unit>,
     bdev: VolumeBdev,
     size_bytes: u64,
@@ -145,13 +147,20 @@ impl SpdkTarget {
             let keeper =
                 Box::new(UnitKeeper { unit: unit.clone(), read_only, changes: self.changes.clone() });
             let Unit { key, uuid, sector_bytes, volatile, .. } = *unit;
-            let description =
-                VolumeDescription { name, key, uuid, size_bytes, sector_bytes, volatile, keeper };
+            let description = VolumeDescription {
+                name: name.clone(),
+                key,
+                uuid,
+                size_bytes,
+                sector_bytes,
+                volatile,
+                keeper,
+            };
             let bdev = self.spdk.register_volume(description).await.map_err(failed)?;
             if let Err(error) = self.rpc.call("nvmf_subsystem_add_ns", parameters).await {
                 return bdev.unregister().await.map_err(failed).and(Err(error));
             }
-            subsystem.namespaces.insert(unit.number, Namespace { unit, bdev, size_bytes });
+            subsystem.namespaces.insert(unit.number, Namespace { name, unit, bdev, size_bytes });
         }
         Ok(())
     }
@@ -163,12 +172,22 @@ impl Target for SpdkTarget {
         &self,
         nqn: &str,
         export: &Export,
-        units: Vec<(String, Arc<Unit>)>,
+        mut units: Vec<(String, Arc<Unit>)>,
     ) -> Result<(), Error> {
         let State { subsystems, placeholders } = &mut *self.state.lock().await;
         if !subsystems.contains_key(nqn) {
             let parameters = json!({ "nqn": nqn, "serial_number": export.serial, "model_number": "tierline", "max_namespaces": UNITS_MAX });
             self.rpc.call("nvmf_create_subsystem", parameters).await?;
+        }
+        // The bdev of a volume that has moved keeps its name, which another volume may have by now.
+        let taken: HashSet<_> = subsystems
+            .values()
+            .flat_map(|it| it.namespaces.values())
+            .filter(|it| !it.unit.is_removed())
+            .map(|it| &it.name)
+            .collect();
+        for (name, unit) in units.iter_mut().filter(|(name, _)| taken.contains(name)) {
+            *name = format!("{name}#{}", unit.key);
         }
         let subsystem = subsystems.entry(nqn.into()).or_default();
         self.set_hosts(nqn, subsystem, export).await?;

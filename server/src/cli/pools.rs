@@ -1,22 +1,20 @@
-//! `tierline pool` and `tierline volume`.
+//! `tierline pool`.
 
 use std::io::IsTerminal;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::json;
-use tierline_config::{DeviceSpec, Size};
-use tierline_engine::format::{RaidLevel, SyncMode};
+use tierline_config::DeviceSpec;
+use tierline_engine::format::RaidLevel;
+use tierline_policies::tiering::Tier;
 
 use super::client::{Client, segment};
 use super::raid::{EraseFlags, Grow, Scrub};
-use super::settings::{CacheFlags, VolumeFlags, by_name};
-use super::{Printer, raid_tables, tables};
-use crate::api::types::{
-    ChangeCache, ChangeVolume, CreatePool, CreateVolume, OpenPool, PoolStatus, VolumeStatus,
-    split_volume_name,
-};
+use super::settings::{CacheFlags, by_name, percent};
+use super::{Printer, raid_tables, space_tables, tables};
+use crate::api::types::{ChangePool, CreatePool, OpenPool, PoolStatus};
 
 #[derive(Subcommand)]
 pub enum PoolCommand {
@@ -28,6 +26,9 @@ pub enum PoolCommand {
         /// How the HDDs are combined: mirror, raid4, raid5, raid6 or none [default: a safe one]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
         raid: Option<RaidLevel>,
+        /// Their tier: flash, performance or capacity. `pool grow` adds others
+        #[arg(long, value_name = "TIER", value_parser = by_name::<Tier>, default_value = "capacity")]
+        tier: Tier,
         /// SSDs for the cache and the journal
         #[arg(long, value_name = "DEV", num_args = 1..)]
         cache: Vec<DeviceSpec>,
@@ -47,21 +48,26 @@ pub enum PoolCommand {
         #[arg(long)]
         degraded: bool,
     },
-    /// Add HDDs to a pool, as a RAID group of their own
+    /// Add devices to a tier of a pool, as a RAID group of their own
     Grow(Grow),
     /// Verify every block and its redundancy, and repair what is wrong
     Scrub(Scrub),
     /// Close a pool and forget it, so that another node can open it
     Release { name: String },
-    /// Change a pool's SSD cache while it serves
-    #[command(mut_group("settings", |group| group.required(true)))]
+    /// Change a pool's settings while it serves
+    #[command(mut_group("settings", |group| group.required(true).arg("space_warning")))]
     Set {
         name: String,
+        /// How full it is when it begins to warn [new pools: 80]
+        #[arg(long, value_name = "PERCENT", value_parser = percent)]
+        space_warning: Option<u8>,
         #[command(flatten)]
         settings: CacheFlags,
     },
     /// List pools
     List,
+    /// Show what takes each pool's space
+    Space,
     /// Erase a pool's labels
     Destroy {
         name: String,
@@ -74,59 +80,16 @@ pub enum PoolCommand {
     },
 }
 
-#[derive(Subcommand)]
-pub enum VolumeCommand {
-    /// Create a thin volume
-    Create {
-        #[arg(value_name = "POOL/VOLUME")]
-        name: String,
-        #[arg(long)]
-        size: Size,
-        /// 512 or 4KiB
-        #[arg(long, value_name = "SIZE", default_value = "512")]
-        sector_size: Size,
-        #[command(flatten)]
-        settings: VolumeFlags,
-        /// When writes are durable: always (once acknowledged) or on-flush
-        #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
-        sync: SyncMode,
-    },
-    /// Change how a volume is cached and limited while it serves
-    #[command(mut_group("settings", |group| group.required(true)))]
-    Set {
-        #[arg(value_name = "POOL/VOLUME")]
-        name: String,
-        #[command(flatten)]
-        settings: VolumeFlags,
-    },
-    /// Grow a volume, and tell its hosts
-    Resize {
-        #[arg(value_name = "POOL/VOLUME")]
-        name: String,
-        #[arg(long)]
-        size: Size,
-    },
-    /// List volumes
-    List,
-    /// Delete a volume and its data
-    Delete {
-        #[arg(value_name = "POOL/VOLUME")]
-        name: String,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
-    },
-}
-
 impl PoolCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, hdd, raid, cache, cache_raid, settings, erase } => {
+            Self::Create { name, hdd, raid, tier, cache, cache_raid, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
                 let request = CreatePool {
                     name,
                     hdd,
                     raid,
+                    tier,
                     cache,
                     cache_raid,
                     cache_settings: settings.into(),
@@ -153,12 +116,17 @@ impl PoolCommand {
                     format!("Released the pool {name}. Any node can now open it with `tierline pool open`.")
                 })
             }
-            Self::Set { name, settings } => {
-                let pool =
-                    client.patch(&format!("pools/{}", segment(&name)), &ChangeCache::from(settings))?;
+            Self::Set { name, space_warning, settings } => {
+                let pool = client.patch(
+                    &format!("pools/{}", segment(&name)),
+                    &ChangePool { space_warning_percent: space_warning, cache_settings: settings.into() },
+                )?;
                 printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
             }
             Self::List => printer.print(&client.status()?.pools, |pools| tables::pools(pools)),
+            Self::Space => {
+                printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
+            }
             Self::Destroy { name, force, yes } => {
                 confirm(&format!("Destroy the pool {name:?} and all its data"), yes)?;
                 client.delete::<()>(&format!("pools/{}?force={force}", segment(&name)))?;
@@ -166,55 +134,6 @@ impl PoolCommand {
             }
         }
     }
-}
-
-impl VolumeCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        match self {
-            Self::Create { name, size, sector_size, settings, sync } => {
-                let (pool, volume) = split_volume_name(&name).map_err(|error| anyhow!(error))?;
-                let sector_bytes = Some(sector_size.0.try_into().unwrap_or(0));
-                let request = CreateVolume {
-                    name: volume.into(),
-                    size_bytes: size.0,
-                    sector_bytes,
-                    settings: settings.into(),
-                    sync,
-                };
-                let created: VolumeStatus =
-                    client.post(&format!("pools/{}/volumes", segment(pool)), &request)?;
-                printer.print(&created, |volume| {
-                    format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
-                })
-            }
-            Self::Set { name, settings } => {
-                let volume = client.patch(
-                    &volume_path(&name)?,
-                    &ChangeVolume { size_bytes: None, settings: settings.into() },
-                )?;
-                printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
-            }
-            Self::Resize { name, size } => {
-                let request = ChangeVolume { size_bytes: Some(size.0), ..ChangeVolume::default() };
-                client.patch::<VolumeStatus>(&volume_path(&name)?, &request)?;
-                printer.print(&json!({ "resized": name }), |_| {
-                    format!("The volume {name} now has {}.", ByteSize(size.0))
-                })
-            }
-            Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
-            Self::Delete { name, yes } => {
-                let path = volume_path(&name)?;
-                confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
-                client.delete::<()>(&path)?;
-                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
-            }
-        }
-    }
-}
-
-fn volume_path(name: &str) -> Result<String> {
-    let (pool, volume) = split_volume_name(name).map_err(|error| anyhow!(error))?;
-    Ok(format!("pools/{}/volumes/{}", segment(pool), segment(volume)))
 }
 
 fn announce(verb: &str, pool: &PoolStatus) -> String {
@@ -239,7 +158,7 @@ pub(super) fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
     devices.iter().map(absolute).collect()
 }
 
-fn confirm(question: &str, confirmed: bool) -> Result<()> {
+pub(super) fn confirm(question: &str, confirmed: bool) -> Result<()> {
     if !confirmed {
         ensure!(std::io::stdin().is_terminal(), "{question}? Pass --yes to confirm");
         eprint!("{question}? [y/N] ");

@@ -1,0 +1,136 @@
+//! How a host's request gets to its volume: past its limits, and past management, which may hold requests back for a
+//! moment to give the volume another layer or another pool.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::rc::Rc;
+
+use tierline_reactor::device::IoError;
+use tierline_reactor::sync::Signal;
+use tierline_reactor::time::{self, Instant};
+
+use super::{Engine, OpenVolume, VolumeHandle};
+use crate::Failure;
+use crate::address::SECTOR_BYTES;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    /// It moves no data, and no limit applies.
+    Query,
+    Read,
+    Write,
+    Discard,
+}
+
+impl Effect {
+    fn is_change(self) -> bool {
+        matches!(self, Self::Write | Self::Discard)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Hold {
+    #[default]
+    Nothing,
+    Changes,
+    Everything,
+    /// The devices may say that its data is elsewhere, so it fails all I/O until the pool is opened again.
+    ForGood,
+}
+
+#[derive(Default)]
+pub(super) struct Gate {
+    hold: Cell<Hold>,
+    /// The requests that have passed: others, and changes.
+    inside: [Cell<u32>; 2],
+    changed: Signal,
+}
+
+impl Gate {
+    fn holds(&self, is_change: bool) -> bool {
+        self.hold.get() == Hold::Everything || (is_change && self.hold.get() == Hold::Changes)
+    }
+
+    pub fn set(&self, hold: Hold) {
+        self.hold.update(|old| if old == Hold::ForGood { old } else { hold });
+        self.changed.notify();
+    }
+
+    /// Waits until no request of the kinds that it holds back is inside.
+    pub async fn drain(&self) {
+        let is_clear = |is_change| !self.holds(is_change) || self.inside[usize::from(is_change)].get() == 0;
+        self.changed.until(|| is_clear(false) && is_clear(true)).await;
+    }
+}
+
+/// A request in flight.
+pub(super) struct Ticket {
+    pub volume: Rc<OpenVolume>,
+    /// When it came, and when its limits let it start.
+    pub times: (Instant, Instant),
+    effect: Effect,
+    bytes: Range<u64>,
+    era: Option<u64>,
+    is_inside: bool,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let (volume, is_change) = (&self.volume, self.effect.is_change());
+        self.era.inspect(|era| volume.changes.end(*era));
+        if self.is_inside {
+            if is_change && let Some(backlog) = &mut *volume.backlog.borrow_mut() {
+                backlog.note(self.bytes.clone());
+            }
+            volume.gate.inside[usize::from(is_change)].update(|count| count - 1);
+            volume.gate.changed.notify();
+        }
+    }
+}
+
+impl Engine {
+    /// The volume that hosts know by a handle, wherever it has moved since.
+    pub(super) fn follow(&self, handle: VolumeHandle) -> Result<Rc<OpenVolume>, Failure> {
+        self.open_volume(handle)
+            .or_else(|gone| self.open_volume(*self.forwards.borrow().get(&handle).ok_or(gone)?))
+    }
+
+    pub(super) fn open_volume(&self, handle: VolumeHandle) -> Result<Rc<OpenVolume>, Failure> {
+        self.volumes.borrow().get(&handle).cloned().ok_or(Failure::Gone)
+    }
+
+    pub(super) async fn admit(
+        &self,
+        handle: VolumeHandle,
+        effect: Effect,
+        offset: u64,
+        len: u64,
+    ) -> Result<Ticket, Failure> {
+        loop {
+            let (volume, is_change, now) = (self.follow(handle)?, effect.is_change(), time::recent());
+            let end = offset.checked_add(len).filter(|end| *end <= volume.size_bytes.get());
+            let end =
+                end.filter(|_| (offset | len).is_multiple_of(SECTOR_BYTES as u64)).ok_or(Failure::Range)?;
+            if is_change && volume.is_snapshot {
+                return Err(Failure::ReadOnly);
+            }
+            let era = is_change.then(|| volume.changes.begin());
+            let mut ticket =
+                Ticket { volume, times: (now, now), effect, bytes: offset..end, era, is_inside: false };
+            if effect != Effect::Query {
+                ticket.times = ticket.volume.throttle(if effect == Effect::Discard { 0 } else { len }).await;
+            }
+            let gate = &ticket.volume.gate;
+            if gate.holds(is_change) {
+                gate.changed.until(|| !gate.holds(is_change)).await;
+            }
+            if gate.hold.get() == Hold::ForGood {
+                return Err(IoError::IO.into());
+            } else if !ticket.volume.is_detached.get() {
+                gate.inside[usize::from(is_change)].update(|count| count + 1);
+                ticket.is_inside = true;
+                return Ok(ticket);
+            }
+        }
+    }
+}

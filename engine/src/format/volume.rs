@@ -1,0 +1,93 @@
+//! Volumes and their snapshots, as the catalog describes them.
+
+use serde::{Deserialize, Serialize};
+use tierline_policies::reservation::Reservations;
+use tierline_policies::settings::VolumeSettings;
+use uuid::Uuid;
+
+use super::{FamilyId, LayerId};
+
+/// Of a volume or a snapshot. Never used twice in a pool, and never 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+impl VolumeId {
+    /// Stands for the pool itself, as the owner of metadata.
+    pub(crate) const NONE: Self = Self(0);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    pub id: VolumeId,
+    pub name: String,
+    /// The volume's identity for life. Its other identifiers derive from this.
+    pub uuid: Uuid,
+    pub size_bytes: u64,
+    pub sector_bytes: u32,
+    #[serde(flatten)]
+    pub settings: VolumeSettings,
+    pub sync: SyncMode,
+    /// The one that takes its writes.
+    pub layer: LayerId,
+    pub family: FamilyId,
+    /// Decides which shard maps each chunk. A family has only one.
+    pub salt: u32,
+    /// Where the volume's chunks go if there is room, so that they lie in order on the HDDs.
+    pub home_row: u32,
+    #[serde(default, skip_serializing_if = "Reservations::is_empty")]
+    pub reservations: Reservations,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moving: Option<Moving>,
+}
+
+impl Volume {
+    /// Whether hosts get it from this pool.
+    pub fn is_here(&self) -> bool {
+        matches!(self.moving, None | Some(Moving::To(_)))
+    }
+}
+
+/// A volume's part in a move, and the UUID of the other pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Moving {
+    To(Uuid),
+    /// A copy, which counts only once the original has gone.
+    From(Uuid),
+    GoneTo(Uuid),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub id: VolumeId,
+    pub volume: VolumeId,
+    pub name: String,
+    pub uuid: Uuid,
+    pub layer: LayerId,
+    pub size_bytes: u64,
+    /// In seconds since 1970.
+    pub created: u64,
+    #[serde(default, skip_serializing_if = "Reservations::is_empty")]
+    pub reservations: Reservations,
+}
+
+impl Snapshot {
+    /// As hosts see it. It is cached and limited as its `volume` is, and has nothing set aside.
+    pub fn as_volume(&self, volume: &Volume) -> Volume {
+        let Self { id, uuid, layer, size_bytes, reservations, .. } = self.clone();
+        let settings =
+            VolumeSettings { pinned: false, min_share_percent: 0, reserve_space: false, ..volume.settings };
+        let (name, sync) = (format!("{}@{}", volume.name, self.name), SyncMode::Always);
+        Volume { id, name, uuid, size_bytes, settings, sync, layer, reservations, ..volume.clone() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SyncMode {
+    /// Every acknowledged write is durable.
+    #[default]
+    Always,
+    /// Writes are durable after a flush, or with FUA.
+    OnFlush,
+}

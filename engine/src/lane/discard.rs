@@ -1,0 +1,94 @@
+//! Discards, and letting go of what a map no longer has.
+
+use std::ops::Range;
+
+use tierline_reactor::yield_now;
+
+use super::{Attached, Lane};
+use crate::Failure;
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk};
+use crate::format::Lineage;
+use crate::locks::Access;
+use crate::map::{Descent, Mapping, VolumeChunk};
+
+impl Lane {
+    /// Visits only chunks that have an entry, so its cost does not depend on the size of the range.
+    pub(super) async fn discard(&self, volume: &Attached, bytes: Range<u64>) -> Result<(), Failure> {
+        let (lineage, shards) = (volume.lineage()?, self.context.geometry.shards);
+        let row_of = |offset| VolumeChunk::at(&volume.record, shards, offset).row;
+        for shard in self.context.shards() {
+            let mut from = row_of(bytes.start);
+            while let Some(at) = self.maps.next_mapped(shard, &lineage.layers, from)
+                && at.row <= row_of(bytes.end - 1)
+            {
+                if self.context.closing.get() {
+                    return Err(Failure::Gone);
+                }
+                let start = at.offset(&volume.record, shards);
+                let block =
+                    |offset: u64| offset.saturating_sub(start).min(CHUNK_BYTES as u64) as usize / BLOCK_BYTES;
+                self.discard_blocks(volume, at, block(bytes.start)..block(bytes.end)).await?;
+                from = at.row + 1;
+                yield_now().await;
+            }
+        }
+        Ok(self.context.journal.sync().await?)
+    }
+
+    async fn discard_blocks(
+        &self,
+        volume: &Attached,
+        at: VolumeChunk,
+        blocks: Range<usize>,
+    ) -> Result<(), Failure> {
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        // The whole chunk, as it may be freed.
+        let _guard = self.lock(volume, at, 0..CHUNK_BLOCKS, Access::Exclusive).await;
+        let _room = self.reserve((blocks.len(), 0)).await?;
+        let (lineage, policy, wanted) = (volume.lineage()?, volume.policy(), BlockSet::of(blocks.clone()));
+        let chunk = at.in_layer(lineage.top());
+        let old = self.maps.get(chunk, policy).await?;
+        let below = self.maps.written(Descent { at, layers: lineage.below(), wanted }, policy).await?;
+        let written = old.written.without(wanted);
+        let new = Mapping {
+            chunk: old.chunk.filter(|_| !written.is_empty()),
+            written,
+            random: old.random.common(written),
+            hidden: old.hidden.union(below),
+        };
+        if new == old {
+            return Ok(());
+        }
+        let _disk_guards =
+            self.cache.disks.lock_chunks([old.chunk.filter(|_| new.chunk.is_none()), None]).await;
+        self.maps.load(&[chunk], policy).await?;
+        if !self.maps.has_leaf_for(chunk) {
+            return Err(Failure::NoSpace);
+        }
+        // The map goes first: without its cached copy a block would read as older data.
+        self.context.journal.together(|| self.maps.replace(chunk, &old, &new));
+        old.chunk.inspect(|space| self.give_up(*space, blocks, new.chunk.is_none()));
+        self.leave_to_snapshots(&lineage, at, below.without(old.covered()));
+        Ok(())
+    }
+
+    /// For blocks that the map no longer has. If it has freed their chunk, the caller has that locked on the HDDs.
+    pub(super) fn give_up(&self, chunk: PoolChunk, blocks: Range<usize>, is_freed: bool) {
+        self.cache.discard(chunk, blocks.clone());
+        self.context.losses.clear(chunk, if is_freed { BlockSet::ALL } else { BlockSet::of(blocks) });
+        if is_freed {
+            self.cache.disks.sums.vacate(&*self.cache, chunk);
+        }
+    }
+
+    /// Has the cache drop what lies under blocks that the top layer has just covered. Blocks whose leaves are not in
+    /// memory have not been used lately, and are left to age.
+    pub(super) fn leave_to_snapshots(&self, lineage: &Lineage, at: VolumeChunk, wanted: BlockSet) {
+        let mut descent = Descent { at, layers: lineage.own_below(), wanted };
+        while let Some(found) = self.maps.descend_in_memory(&mut descent) {
+            self.cache.let_go(found.chunk, found.blocks);
+        }
+    }
+}

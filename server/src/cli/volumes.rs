@@ -1,0 +1,181 @@
+//! `tierline volume`.
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::Subcommand;
+use serde_json::json;
+use tierline_config::Size;
+use tierline_engine::JobKind;
+use tierline_engine::format::SyncMode;
+
+use super::client::{Client, pool_path, segment};
+use super::pools::confirm;
+use super::settings::{VolumeFlags, by_name};
+use super::{Printer, jobs, tables};
+use crate::api::types::{
+    ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, VolumeStatus, split_volume_name,
+};
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create a thin volume
+    Create {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[arg(long)]
+        size: Size,
+        /// 512 or 4KiB
+        #[arg(long, value_name = "SIZE", default_value = "512")]
+        sector_size: Size,
+        #[command(flatten)]
+        settings: VolumeFlags,
+        /// When writes are durable: always (once acknowledged) or on-flush
+        #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
+        sync: SyncMode,
+    },
+    /// Make a writable volume of a snapshot, which shares its space and its cached blocks
+    Clone {
+        #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
+        snapshot: String,
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[command(flatten)]
+        settings: VolumeFlags,
+    },
+    /// Move volumes and their exports to another pool, while hosts use them
+    Move {
+        /// All the volumes of an export move together
+        #[arg(value_name = "POOL/VOLUME", required = true)]
+        names: Vec<String>,
+        #[arg(long, value_name = "POOL", required_unless_present = "cancel")]
+        to: Option<String>,
+        /// Show progress until it is done
+        #[arg(long)]
+        wait: bool,
+        /// Leave them where they are, with any that are moving with them
+        #[arg(long, conflicts_with_all = ["to", "wait"])]
+        cancel: bool,
+    },
+    /// Change how a volume is cached, tiered and limited while it serves
+    #[command(mut_group("settings", |group| group.required(true)))]
+    Set {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[command(flatten)]
+        settings: VolumeFlags,
+    },
+    /// Grow a volume, and tell its hosts
+    Resize {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        #[arg(long)]
+        size: Size,
+    },
+    /// List volumes
+    List,
+    /// Delete a volume and its data
+    Delete {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+        /// Its snapshots too. Their clones stay
+        #[arg(long)]
+        snapshots: bool,
+        /// Show progress until its space is free
+        #[arg(long)]
+        wait: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+impl VolumeCommand {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        match self {
+            Self::Create { name, size, sector_size, settings, sync } => {
+                let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
+                let sector_bytes = Some(sector_size.0.try_into().unwrap_or(0));
+                let request = CreateVolume {
+                    name: volume.into(),
+                    size_bytes: size.0,
+                    sector_bytes,
+                    settings: settings.into(),
+                    sync,
+                };
+                let created: VolumeStatus =
+                    client.post(&format!("pools/{}/volumes", segment(pool)), &request)?;
+                printer.print(&created, |volume| {
+                    format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
+                })
+            }
+            Self::Clone { snapshot, name, settings } => {
+                let names = [snapshot, name];
+                let (pool, parts) = in_one_pool(&names, "a clone and its snapshot")?;
+                let request = CloneVolume {
+                    snapshot: parts[0].clone(),
+                    name: parts[1].clone(),
+                    settings: settings.into(),
+                };
+                let clone: VolumeStatus = client.post(&pool_path(pool, "clones"), &request)?;
+                printer.print(&clone, |_| format!("Cloned {} as the volume {}.", names[0], names[1]))
+            }
+            Self::Move { names, to: Some(to), wait, .. } => move_volumes(client, printer, &names, to, wait),
+            Self::Move { names, .. } => {
+                let (pool, _) = in_one_pool(&names, "volumes that move together")?;
+                client.delete::<()>(&pool_path(pool, "move"))?;
+                printer.print(&json!({ "cancelled": names }), |_| {
+                    format!("The volumes stay in the pool {pool}.")
+                })
+            }
+            Self::Set { name, settings } => {
+                let volume = client.patch(
+                    &volume_path(&name)?,
+                    &ChangeVolume { size_bytes: None, settings: settings.into() },
+                )?;
+                printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
+            }
+            Self::Resize { name, size } => {
+                let request = ChangeVolume { size_bytes: Some(size.0), ..ChangeVolume::default() };
+                client.patch::<VolumeStatus>(&volume_path(&name)?, &request)?;
+                printer.print(&json!({ "resized": name }), |_| {
+                    format!("The volume {name} now has {}.", ByteSize(size.0))
+                })
+            }
+            Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
+            Self::Delete { name, snapshots, wait, yes } => {
+                let path = volume_path(&name)?;
+                confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
+                client.delete::<()>(&format!("{path}?snapshots={snapshots}"))?;
+                jobs::await_freeing(client, name.split('/').next().unwrap_or_default(), wait)?;
+                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
+            }
+        }
+    }
+}
+
+fn volume_path(name: &str) -> Result<String> {
+    let (pool, volume) = split_volume_name(name).map_err(anyhow::Error::msg)?;
+    Ok(format!("pools/{}/volumes/{}", segment(pool), segment(volume)))
+}
+
+fn move_volumes(client: &Client, printer: Printer, names: &[String], to: String, waits: bool) -> Result<()> {
+    let (pool, volumes) = in_one_pool(names, "volumes that move together")?;
+    client.post::<()>(&pool_path(pool, "move"), &MoveVolumes { volumes: volumes.clone(), to: to.clone() })?;
+    jobs::follow(client, pool, &[JobKind::VolumeMove], waits)?;
+    let mut copies = client.status()?.volumes;
+    copies.retain(|copy| copy.pool == to && volumes.contains(&copy.name));
+    let is_done = !copies.is_empty() && copies.iter().all(|copy| copy.moving_from.is_none());
+    ensure!(is_done || !waits, "the move was cancelled");
+    printer.print(&copies, |_| match names.join(", ") {
+        names if is_done => format!("Moved {names} to the pool {to}."),
+        names => format!("Moving {names} to the pool {to}; `tierline status` shows how far it is."),
+    })
+}
+
+/// Splits names, of which there is at least one, into their pool and the rest of each.
+pub(super) fn in_one_pool<'a>(names: &'a [String], what: &str) -> Result<(&'a str, Vec<String>)> {
+    let parts = names.iter().map(|name| split_volume_name(name)).collect::<Result<Vec<_>, _>>();
+    let parts = parts.map_err(anyhow::Error::msg)?;
+    ensure!(parts.iter().all(|(pool, _)| *pool == parts[0].0), "{what} must be in one pool");
+    Ok((parts[0].0, parts.into_iter().map(|(_, name)| name.into()).collect()))
+}

@@ -1,0 +1,112 @@
+//! Snapshots, clones, space and moves, through the command line.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::process::Signal;
+use tierline_perf::host::{Host, Target};
+
+use crate::harness::{MIB, Site};
+
+fn connect(site: &Site, name: &str) -> Host {
+    Host::connect(&Target::new(site.target().address, &format!("nqn.2026-12.io.tierline:{name}"))).unwrap()
+}
+
+fn first_byte(host: &mut Host) -> u8 {
+    host.read(0, 4096).unwrap().bytes()[0]
+}
+
+#[test]
+fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
+    let mut site = Site::exporting(256 * MIB);
+    site.run("volume create tank/log --size 16MiB --reserve-space");
+    let mut host = site.host();
+    host.write(0, &[1; 8192]).unwrap();
+    assert_eq!(
+        site.run("snapshot create tank/db@monday tank/log@monday"),
+        "Took tank/db@monday, tank/log@monday.\n"
+    );
+    host.write(0, &[2; 4096]).unwrap();
+    site.run("volume clone tank/db@monday tank/test --tiering-policy lowest");
+    site.refuses("export add-volume tank/db tank/db@monday", "read-only");
+    site.refuses("snapshot rollback tank/db@monday --yes", "is connected");
+    site.refuses("snapshot create tank/db@a other/db@a", "must be in one pool");
+    site.refuses("volume delete tank/db --yes", "pass --snapshots");
+    site.run("export create tank/db@monday --any-host");
+    site.run("export create tank/test --any-host");
+
+    site.signal(Signal::KILL);
+    site.start("");
+    let (mut snapshot, mut clone) = (connect(&site, "tank:db:monday"), connect(&site, "tank:test"));
+    clone.write(0, &[3; 512]).unwrap();
+    assert!(snapshot.write(0, &[4; 4096]).is_err());
+    assert_eq!([&mut snapshot, &mut site.host(), &mut clone].map(first_byte), [1, 2, 3]);
+    let listed = site.run("snapshot list tank/db");
+    assert!(
+        listed.lines().count() == 2 && listed.contains("tank/db@monday") && listed.ends_with("1.0 MiB\n"),
+        "{listed}"
+    );
+    let space: Vec<serde_json::Value> = serde_json::from_str(&site.run("pool space --json")).unwrap();
+    let parts = ["volume", "snapshot", "reserved", "free", "size"]
+        .map(|part| space[0][format!("{part}_bytes")].as_u64().unwrap() / MIB);
+    assert_eq!(parts, [2, 1, 16, parts[4] - 19, parts[4]]);
+    let used = r#"tierline_snapshot_used_bytes{aggr="tank",volume="db",snapshot="monday"} 1048576"#;
+    assert!(site.documented_metrics().contains(used));
+
+    site.run("snapshot rollback tank/db@monday --yes --force");
+    assert_eq!(first_byte(&mut site.host()), 1);
+    site.refuses("snapshot delete tank/db@monday --yes", "is exported");
+    site.run("export delete tank/db@monday");
+    site.run("export delete tank/db");
+    site.run("volume delete tank/db --snapshots --yes --wait");
+    assert_eq!(clone.read(0, 8192).unwrap().bytes(), [&[3; 512][..], &[1; 7680]].concat());
+    assert_eq!(site.status().pools[0].stats.used_bytes, MIB);
+
+    site.run("pool set tank --space-warning 5");
+    site.logs("event=\"pool.filling\"", 1);
+}
+
+#[test]
+fn volume_moves_with_its_export_under_a_host_that_notices_nothing() {
+    let mut site = Site::exporting(256 * MIB);
+    site.sparse("other", 256 * MIB);
+    site.run("pool create fast --hdd other");
+    site.run("volume create tank/log --size 16MiB");
+    site.run("export add-volume tank/db tank/log");
+    site.refuses("volume move tank/db --to fast", "shares its export with log");
+    site.refuses("volume move tank/db --to tank", "already");
+    let (mut host, mut latest, stop, uuid) =
+        (site.host(), [0; 512], AtomicBool::new(false), site.status().volumes[0].uuid);
+    let offset = |index: usize| index as u64 * 13 * 4096;
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for index in (0..512).cycle().take_while(|_| !stop.load(Relaxed)) {
+                assert!(host.read(offset(index), 4096).unwrap().bytes() == [latest[index]; 4096]);
+                latest[index] = latest[index] % 200 + 1;
+                host.write(offset(index), &[latest[index]; 4096]).unwrap();
+            }
+        });
+        let moves = scope.spawn(|| {
+            for (from, to) in [("tank", "fast"), ("fast", "tank"), ("tank", "fast")] {
+                assert!(
+                    site.run(&format!("volume move {from}/db {from}/log --to {to} --wait"))
+                        .starts_with("Moved")
+                );
+            }
+            site.run("volume create tank/db --size 1GiB");
+            site.run("export create tank/db --any-host --nqn nqn.2026-12.io.tierline:new");
+            site.run("pool destroy tank --force --yes");
+            site.run("volume resize fast/db --size 2GiB");
+        });
+        let moved = moves.join();
+        stop.store(true, Relaxed);
+        moved.unwrap();
+    });
+
+    site.signal(Signal::KILL);
+    site.start("");
+    let (mut host, status) = (site.host(), site.status());
+    assert!((0..512).all(|index| host.read(offset(index), 4096).unwrap().bytes() == [latest[index]; 4096]));
+    assert_eq!((status.volumes[0].uuid, &*status.exports[0].volumes[1].volume), (uuid, "fast/log"));
+}

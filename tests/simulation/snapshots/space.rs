@@ -1,0 +1,108 @@
+//! Whose the space is, and who is sure of it.
+
+use tierline_engine::{Failure, VolumeOptions};
+
+use crate::rig::{Host, MIB, Machine, Rig, hdd, settle};
+
+/// In MiB: each volume and snapshot in the order they were made, and then what is retained.
+async fn account(host: &mut Host) -> Vec<u64> {
+    host.tend().await;
+    settle().await;
+    let (pool, volumes) = host.pool.stats().await.unwrap();
+    let parts: Vec<_> =
+        volumes.values().map(|volume| volume.used_bytes).chain([pool.retained_bytes]).collect();
+    assert_eq!(parts.iter().sum::<u64>(), pool.used_bytes);
+    parts.into_iter().map(|bytes| bytes / MIB).collect()
+}
+
+#[test]
+fn space_adds_up_and_comes_back_in_any_order_of_deletion() {
+    Machine { reactors: 2, ..Machine::default() }.run(1, async |running| {
+        let mut host = Rig::default().create(&running).await;
+        host.prefill(10, 1).await;
+        host.snapshot("a").await;
+        assert_eq!(account(&mut host).await, [10, 0, 0]);
+        host.write(0, 3 * 256 + 1, 2).await.unwrap();
+        host.engine.discard(host.volume, 8 * MIB, 2 * MIB).await.unwrap();
+        assert_eq!(account(&mut host).await, [8, 6, 0]);
+
+        host.pool.clone_volume("db@a", "test", |settings| settings).await.unwrap();
+        host.turn_to("test").await;
+        host.write(5 * 256, 1, 3).await.unwrap();
+        assert_eq!(account(&mut host).await, [8, 6, 1, 0]);
+        host.pool.delete_snapshot("db@a").await.unwrap();
+        assert_eq!(account(&mut host).await, [8, 1, 6]);
+        host.pool.delete_volume(host.pool.id_of("db").unwrap()).await.unwrap();
+        assert_eq!(account(&mut host).await, [10, 0]);
+        assert_eq!(host.pool.catalog().layers.len(), 1);
+        for (block, byte) in [(0, 1), (5 * 256, 3), (5 * 256 + 1, 1), (9 * 256, 1)] {
+            assert_eq!(host.read(block).await, Ok(byte));
+        }
+    });
+}
+
+/// Returns how many more chunks the volume got.
+async fn fill(host: &Host) -> u64 {
+    let before = host.stats().await.used_bytes;
+    for chunk in 0..200 {
+        assert!(matches!(host.write(chunk * 256, 1, 1).await, Ok(()) | Err(Failure::NoSpace)));
+    }
+    (host.stats().await.used_bytes - before) / MIB
+}
+
+#[test]
+fn reserved_volume_can_be_written_in_full_whatever_thin_ones_do() {
+    let rig = Rig { hdd: hdd("hdd", 128 * MIB, 1), ..Rig::with_cache_blocks(0) };
+    Machine::default().run(1, async move |running| {
+        let mut thick = VolumeOptions::new("thick", 40 * MIB);
+        thick.settings.reserve_space = true;
+        let mut host = rig.create_with(&running, thick.clone()).await;
+        let (size, huge) = (
+            host.stats().await.size_bytes / MIB,
+            VolumeOptions { name: "huge".into(), size_bytes: 80 * MIB, ..thick },
+        );
+        assert!(host.pool.create_volume(huge).await.unwrap_err().to_string().contains("lacks"));
+        host.prefill(30, 1).await;
+        host.snapshot("a").await;
+        host.pool.close().await.unwrap();
+
+        let mut host = rig.open(&running).await.unwrap();
+        assert_eq!(host.stats().await.reserved_bytes, 40 * MIB);
+        host.turn_to("thin").await;
+        assert_eq!(fill(&host).await, size - 70);
+        host.turn_to("thick").await;
+        host.prefill(40, 2).await;
+        assert!(
+            host.pool
+                .create_snapshots(&["thick@b".into()], 0)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("lacks")
+        );
+        assert!(host.pool.grow_volume("thick", 44 * MIB).await.is_err());
+
+        // A full pool can still be emptied.
+        host.pool.delete_snapshot("thick@a").await.unwrap();
+        host.tend().await;
+        host.turn_to("thin").await;
+        assert_eq!(fill(&host).await, 30);
+    });
+}
+
+#[test]
+fn thin_pool_warns_once_before_it_fills_and_once_more_when_it_nearly_has() {
+    let rig = Rig { hdd: hdd("hdd", 128 * MIB, 1), ..Rig::with_cache_blocks(0) };
+    Machine::default().run(1, async move |running| {
+        let mut host = rig.create(&running).await;
+        for _ in 0..2 {
+            let (mut warnings, mut block) = (Vec::new(), 0);
+            while host.write(block, 1, 1).await.is_ok() {
+                warnings.extend(host.pool.watch_space().await.unwrap());
+                block += 256;
+            }
+            assert!(matches!(warnings[..], [80 | 81, 95 | 96]), "{warnings:?}");
+            host.engine.discard(host.volume, 0, 4096 * MIB).await.unwrap();
+        }
+    });
+}
