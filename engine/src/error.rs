@@ -14,6 +14,9 @@ pub enum Failure {
     Range,
     #[error("a snapshot cannot be changed")]
     ReadOnly,
+    /// Hosts never see this.
+    #[error("it has given way to management, and has to be done again")]
+    Interrupted,
     #[error("the volume is gone")]
     Gone,
     #[error("the data differs from what was expected, at byte {0}")]

@@ -34,7 +34,9 @@ fn pool_volume_and_export_go_through_their_whole_life() {
     let site = Site::exporting(256 * MIB);
     site.host().write(0, &[1; 4096]).unwrap();
     let status = site.run("status");
-    for line in ["tank  online  232.0 MiB", "tank/db  1.0 GiB  1.0 MiB  0 B        512     auto     always", NQN] {
+    for line in
+        ["tank  online  232.0 MiB", "tank/db  1.0 GiB  1.0 MiB  0 B        512     auto     always", NQN]
+    {
         assert!(status.contains(line), "{status}");
     }
     site.refuses("volume delete tank/db --yes", "delete that export first");

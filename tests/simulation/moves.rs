@@ -77,6 +77,37 @@ fn move_to_a_slower_pool_catches_up_with_hosts_and_keeps_identity_and_policies()
 }
 
 #[test]
+fn snapshots_move_too_and_take_no_more_space_than_they_did() {
+    Machine { reactors: 2, ..Machine::default() }.run(1, async |running| {
+        let (mut host, mut target) =
+            (Rig::default().create(&running).await, second_pool(&running, 1024 * MIB).await);
+        host.prefill(20, 1).await;
+        host.snapshot("a").await;
+        host.write(300, 1, 2).await.unwrap();
+        host.engine.discard(host.volume, 5 * MIB, 2 * MIB).await.unwrap();
+        host.snapshot("b").await;
+        host.write(301, 1, 3).await.unwrap();
+        host.snapshot("c").await;
+        host.write(302, 1, 4).await.unwrap();
+        let (before, used) = (host.pool.catalog().snapshots.clone(), host.stats().await.used_bytes);
+        let handles =
+            Vec::from_iter(before.iter().map(|snapshot| host.pool.handle(snapshot.id)).chain([host.volume]));
+
+        host.pool.move_volumes(&["db".into()], &mut target).await.unwrap();
+        finish(&mut host, &mut target).await;
+        settle().await;
+        for (handle, bytes) in
+            handles.into_iter().zip([[1, 1, 1, 1], [2, 1, 1, 0], [2, 3, 1, 0], [2, 3, 4, 0]])
+        {
+            host.volume = handle;
+            assert_eq!(join_all([300, 301, 302, 6 * 256].map(|block| host.read(block))).await, bytes.map(Ok));
+        }
+        assert!(target.catalog().snapshots.iter().map(|it| it.uuid).eq(before.iter().map(|it| it.uuid)));
+        assert_eq!((host.stats().await.used_bytes, target.stats().await.unwrap().0.used_bytes), (0, used));
+    });
+}
+
+#[test]
 fn largest_volume_moves_in_the_time_of_its_data() {
     Machine::default().run(1, async |running| {
         let mut host = Rig::default().create_with(&running, VolumeOptions::new("db", 1 << 50)).await;
@@ -103,13 +134,14 @@ fn move_that_cannot_be_made_is_refused_and_a_cancelled_one_leaves_nothing() {
         assert!(refusal(&mut host).await.contains("does not have 48.0 MiB free"));
         host.engine.discard(host.volume, 8 * MIB, 40 * MIB).await.unwrap();
         host.snapshot("a").await;
-        assert!(refusal(&mut host).await.contains("has snapshots"));
-        host.pool.delete_snapshot("db@a").await.unwrap();
 
         host.pool.move_volumes(&["db".into()], &mut target).await.unwrap();
         host.pool.advance_move(&mut target).await.unwrap();
         assert!(host.pool.create_snapshots(&["db@b".into()], 0).await.is_err());
         assert!(host.pool.delete_volume(host.volume.id()).await.is_err());
+        assert!(
+            host.pool.delete_snapshot("db@a").await.is_err() && host.pool.roll_back("db@a").await.is_err()
+        );
         host.pool.cancel_move().await.unwrap();
         finish(&mut host, &mut target).await;
         settle().await;

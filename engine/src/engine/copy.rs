@@ -9,82 +9,20 @@ use tierline_policies::eviction::Kind;
 use tierline_reactor::time::{self, Instant};
 use tierline_reactor::{Buffer, Payload};
 
-use super::{Engine, OpenVolume, VolumeHandle};
+use super::{Backlog, Base, Engine, OpenVolume, VolumeHandle};
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES};
+use crate::format::LayerId;
 use crate::lane::Operation;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const CHUNK: u64 = CHUNK_BYTES as u64;
-/// A longer change is noted as a range.
-const CHANGE_CHUNKS_MAX: u64 = 64;
-/// More become one, which covers them all.
-const RANGES_MAX: usize = 4096;
 /// A round copies at least a row, and otherwise at most this many runs of blocks, or chunks' worth.
 const ROUND_RUNS: usize = 64;
 const ROUND_CHUNKS: u64 = 8;
 /// A chunk with more changes is copied whole.
 const CHUNK_RUNS_MAX: usize = 8;
 const CHUNKS_IN_FLIGHT: usize = 32;
-
-/// What a copy may lack.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Backlog {
-    /// Of chunks, most of which may be empty.
-    ranges: Vec<Range<u64>>,
-    /// Whether the copy has nothing in the last of those.
-    is_cleared: bool,
-    /// By chunk.
-    blocks: BTreeMap<u64, BlockSet>,
-}
-
-impl Backlog {
-    pub fn everything(size_bytes: u64) -> Self {
-        Self { ranges: std::iter::once(0..size_bytes.div_ceil(CHUNK)).collect(), ..Self::default() }
-    }
-
-    pub fn note(&mut self, bytes: Range<u64>) {
-        let chunks = bytes.start / CHUNK..bytes.end.div_ceil(CHUNK);
-        if chunks.end - chunks.start > CHANGE_CHUNKS_MAX {
-            return self.add_range(chunks);
-        }
-        for chunk in chunks {
-            let within = |offset: u64| offset.saturating_sub(chunk * CHUNK).min(CHUNK) as usize;
-            self.add_blocks(
-                chunk,
-                BlockSet::of(within(bytes.start) / BLOCK_BYTES..within(bytes.end).div_ceil(BLOCK_BYTES)),
-            );
-        }
-    }
-
-    fn add_range(&mut self, mut chunks: Range<u64>) {
-        if self.ranges.len() == RANGES_MAX {
-            chunks = self.ranges.drain(..).fold(chunks, |a, b| a.start.min(b.start)..a.end.max(b.end));
-        }
-        self.ranges.push(chunks);
-        self.is_cleared = false;
-    }
-
-    fn add_blocks(&mut self, chunk: u64, blocks: BlockSet) {
-        let noted = self.blocks.entry(chunk).or_default();
-        *noted = noted.union(blocks);
-    }
-
-    pub fn add(&mut self, other: Self) {
-        other.ranges.into_iter().for_each(|chunks| self.add_range(chunks));
-        other.blocks.into_iter().for_each(|(chunk, blocks)| self.add_blocks(chunk, blocks));
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.ranges.is_empty() && self.blocks.is_empty()
-    }
-
-    /// With all of its ranges, empty or not.
-    pub fn bytes(&self) -> u64 {
-        let ranges: u64 = self.ranges.iter().map(|chunks| (chunks.end - chunks.start) * CHUNK).sum();
-        ranges + self.blocks.values().map(|blocks| blocks.count() * BLOCK).sum::<u64>()
-    }
-}
 
 impl Engine {
     /// Returns the changes that have ended on this reactor since the last call, and goes on noting them or not.
@@ -103,6 +41,9 @@ impl Engine {
         while !backlog.is_empty() {
             if deadline.is_some_and(|deadline| time::now() >= deadline) {
                 return Ok(());
+            } else if let Some((chunks, base)) = &mut backlog.differences {
+                chunks.start = self.copy_differences(&from, &to, chunks.clone(), *base).await?;
+                backlog.differences.take_if(|(chunks, _)| chunks.is_empty());
             } else if backlog.ranges.is_empty() {
                 self.copy_changes(&from, &to, &mut backlog.blocks).await?;
             } else {
@@ -120,28 +61,73 @@ impl Engine {
         to: &OpenVolume,
         backlog: &mut Backlog,
     ) -> Result<(), Failure> {
-        let (Some(range), shards) = (backlog.ranges.last_mut(), u64::from(from.pool.shards)) else {
-            return Ok(());
-        };
+        let Some(range) = backlog.ranges.last_mut() else { return Ok(()) };
         if !backlog.is_cleared {
             self.discard_blocks(to, range.start * CHUNK..to.size_bytes.get().min(range.end * CHUNK)).await?;
             backlog.is_cleared = true;
         }
-        let mut row = Buffer::recycled(4);
-        row.fill(u8::MAX);
-        for owner in &from.pool.owners {
-            self.call(*owner, from, Operation::Seek { row: (range.start / shards) as u32 }, &mut row, 0..4)
-                .await?;
-        }
-        let first = range.start.max(u64::from(u32::from_le_bytes([row[0], row[1], row[2], row[3]])) * shards);
-        let end = range.end.min((first + ROUND_CHUNKS).next_multiple_of(shards));
-        self.copy_chunks(from, to, (first..end).map(|chunk| (chunk, BlockSet::ALL)), true).await?;
-        range.start = end;
+        let round = self.next_round(&[from], None, range.clone()).await?;
+        self.copy_chunks(from, to, round.clone().map(|chunk| (chunk, BlockSet::ALL)), true).await?;
+        range.start = round.end;
         if range.is_empty() {
             backlog.ranges.pop();
             backlog.is_cleared = false;
         }
         Ok(())
+    }
+
+    /// A round of it. Returns where that ended.
+    async fn copy_differences(
+        &self,
+        from: &OpenVolume,
+        to: &OpenVolume,
+        chunks: Range<u64>,
+        base: Base,
+    ) -> Result<u64, Failure> {
+        let (both, above) = ([from, &*self.open_volume(base.snapshot)?], base.common);
+        let (round, mut differences) = (self.next_round(&both, above, chunks).await?, Vec::new());
+        for (chunk, offset) in round.clone().map(|chunk| (chunk, chunk * CHUNK)) {
+            let mut blocks = BlockSet::default();
+            for volume in both {
+                blocks = blocks.union(self.ask(volume, offset, Operation::Changes { offset, above }).await?);
+            }
+            differences.extend((!blocks.is_empty()).then_some((chunk, blocks)));
+        }
+        self.copy_chunks(from, to, differences.into_iter(), false).await.map(|()| round.end)
+    }
+
+    /// The first of `chunks` in which the volumes' layers above that one may have anything.
+    async fn next_round(
+        &self,
+        volumes: &[&OpenVolume],
+        above: Option<LayerId>,
+        chunks: Range<u64>,
+    ) -> Result<Range<u64>, Failure> {
+        let (shards, mut row) = (u64::from(volumes[0].pool.shards), Buffer::recycled(4));
+        row.fill(u8::MAX);
+        for volume in volumes {
+            for owner in &volume.pool.owners {
+                self.call(
+                    *owner,
+                    volume,
+                    Operation::Seek { row: (chunks.start / shards) as u32, above },
+                    &mut row,
+                    0..4,
+                )
+                .await?;
+            }
+        }
+        let first =
+            chunks.start.max(u64::from(u32::from_le_bytes([row[0], row[1], row[2], row[3]])) * shards);
+        Ok(first.min(chunks.end)..chunks.end.min((first + ROUND_CHUNKS).next_multiple_of(shards)))
+    }
+
+    /// The blocks of a chunk that an operation marks.
+    async fn ask(&self, volume: &OpenVolume, offset: u64, question: Operation) -> Result<BlockSet, Failure> {
+        let (mut marks, mut blocks) = (Buffer::recycled(CHUNK_BLOCKS), BlockSet::default());
+        self.call(volume.owner_of(offset), volume, question, &mut marks, 0..CHUNK_BLOCKS).await?;
+        (0..CHUNK_BLOCKS).filter(|block| marks[*block] != 0).for_each(|block| blocks.insert(block));
+        Ok(blocks)
     }
 
     async fn copy_changes(
@@ -172,17 +158,8 @@ impl Engine {
     ) -> Result<(), Failure> {
         let copy = async |(chunk, wanted): (u64, BlockSet)| {
             let wanted = if wanted.runs().count() > CHUNK_RUNS_MAX { BlockSet::ALL } else { wanted };
-            let (start, mut marks, mut written) =
-                (chunk * CHUNK, Buffer::recycled(CHUNK_BLOCKS), BlockSet::default());
-            self.call(
-                from.owner_of(start),
-                from,
-                Operation::Survey { offset: start },
-                &mut marks,
-                0..CHUNK_BLOCKS,
-            )
-            .await?;
-            wanted.iter().filter(|block| marks[*block] != 0).for_each(|block| written.insert(block));
+            let start = chunk * CHUNK;
+            let written = self.ask(from, start, Operation::Survey { offset: start }).await?.common(wanted);
             let bytes = |run: Range<usize>| start + run.start as u64 * BLOCK..start + run.end as u64 * BLOCK;
             for run in wanted.without(written).runs().filter(|_| !is_cleared) {
                 self.discard_blocks(to, bytes(run)).await?;

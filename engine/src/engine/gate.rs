@@ -72,19 +72,41 @@ pub(super) struct Ticket {
     bytes: Range<u64>,
     era: Option<u64>,
     is_inside: bool,
+    /// The same request's, before it had to start again. A fence that waits for that must wait for this.
+    _earlier: Option<Box<Ticket>>,
 }
 
-impl Drop for Ticket {
-    fn drop(&mut self) {
+impl Ticket {
+    fn leave(&mut self) {
         let (volume, is_change) = (&self.volume, self.effect.is_change());
-        self.era.inspect(|era| volume.changes.end(*era));
-        if self.is_inside {
+        if std::mem::take(&mut self.is_inside) {
             if is_change && let Some(backlog) = &mut *volume.backlog.borrow_mut() {
                 backlog.note(self.bytes.clone());
             }
             volume.gate.inside[usize::from(is_change)].update(|count| count - 1);
             volume.gate.changed.notify();
         }
+    }
+
+    /// Says whether the volume is still there.
+    async fn enter(&mut self) -> Result<bool, Failure> {
+        let (gate, is_change) = (&self.volume.gate, self.effect.is_change());
+        if gate.holds(is_change) {
+            gate.changed.until(|| !gate.holds(is_change)).await;
+        }
+        if gate.hold.get() == Hold::ForGood {
+            return Err(IoError::IO.into());
+        }
+        self.is_inside = !self.volume.is_detached.get();
+        gate.inside[usize::from(is_change)].update(|count| count + u32::from(self.is_inside));
+        Ok(self.is_inside)
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.era.inspect(|era| self.volume.changes.end(*era));
+        self.leave();
     }
 }
 
@@ -99,38 +121,53 @@ impl Engine {
         self.volumes.borrow().get(&handle).cloned().ok_or(Failure::Gone)
     }
 
-    pub(super) async fn admit(
+    pub(super) fn admit(
         &self,
+        handle: VolumeHandle,
+        effect: Effect,
+        offset: u64,
+        len: u64,
+    ) -> impl Future<Output = Result<Ticket, Failure>> {
+        self.admit_after(None, handle, effect, offset, len)
+    }
+
+    /// Has a request that was interrupted wait at the gate.
+    pub(super) async fn readmit(&self, handle: VolumeHandle, mut ticket: Ticket) -> Result<Ticket, Failure> {
+        ticket.leave();
+        tierline_reactor::yield_now().await;
+        if ticket.enter().await? {
+            return Ok(ticket);
+        }
+        let (effect, Range { start, end }) = (ticket.effect, ticket.bytes.clone());
+        self.admit_after(Some(ticket.into()), handle, effect, start, end - start).await
+    }
+
+    async fn admit_after(
+        &self,
+        mut earlier: Option<Box<Ticket>>,
         handle: VolumeHandle,
         effect: Effect,
         offset: u64,
         len: u64,
     ) -> Result<Ticket, Failure> {
         loop {
-            let (volume, is_change, now) = (self.follow(handle)?, effect.is_change(), time::recent());
+            let (volume, now) = (self.follow(handle)?, time::recent());
             let end = offset.checked_add(len).filter(|end| *end <= volume.size_bytes.get());
             let end =
                 end.filter(|_| (offset | len).is_multiple_of(SECTOR_BYTES as u64)).ok_or(Failure::Range)?;
-            if is_change && volume.is_snapshot {
+            if effect.is_change() && volume.is_snapshot {
                 return Err(Failure::ReadOnly);
             }
-            let era = is_change.then(|| volume.changes.begin());
+            let (era, bytes) = (effect.is_change().then(|| volume.changes.begin()), offset..end);
             let mut ticket =
-                Ticket { volume, times: (now, now), effect, bytes: offset..end, era, is_inside: false };
+                Ticket { volume, times: (now, now), effect, bytes, era, is_inside: false, _earlier: earlier };
             if effect != Effect::Query {
                 ticket.times = ticket.volume.throttle(if effect == Effect::Discard { 0 } else { len }).await;
             }
-            let gate = &ticket.volume.gate;
-            if gate.holds(is_change) {
-                gate.changed.until(|| !gate.holds(is_change)).await;
-            }
-            if gate.hold.get() == Hold::ForGood {
-                return Err(IoError::IO.into());
-            } else if !ticket.volume.is_detached.get() {
-                gate.inside[usize::from(is_change)].update(|count| count + 1);
-                ticket.is_inside = true;
+            if ticket.enter().await? {
                 return Ok(ticket);
             }
+            earlier = Some(ticket.into());
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
 
+mod backlog;
 mod copy;
 mod gate;
 mod open_pool;
@@ -11,7 +12,7 @@ mod volume;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-pub(crate) use copy::Backlog;
+pub(crate) use backlog::{Backlog, Base};
 pub(crate) use gate::Hold;
 pub(crate) use pools::Attachment;
 pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
@@ -158,7 +159,16 @@ impl Engine {
     /// Durably makes a range read as zeros, and frees its space. It needs no free space itself, but for part of a block
     /// that a snapshot has.
     pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
-        let Ticket { volume, .. } = &self.admit(volume, Effect::Discard, offset, len).await?;
+        let mut ticket = self.admit(volume, Effect::Discard, offset, len).await?;
+        loop {
+            match self.discard_bytes(&ticket.volume, offset, len).await {
+                Err(Failure::Interrupted) => ticket = self.readmit(volume, ticket).await?,
+                result => return result,
+            }
+        }
+    }
+
+    async fn discard_bytes(&self, volume: &OpenVolume, offset: u64, len: u64) -> Result<(), Failure> {
         let (block, end) = (BLOCK_BYTES as u64, offset + len);
         let first_whole = offset.next_multiple_of(block).min(end);
         let whole = first_whole..(end / block * block).max(first_whole);

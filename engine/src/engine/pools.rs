@@ -139,7 +139,10 @@ impl Engine {
     /// Returns once no request that is held back from now on is in flight from this reactor.
     pub(crate) async fn hold(&self, volumes: &[VolumeHandle], hold: Hold) {
         let volumes: Vec<_> = volumes.iter().filter_map(|handle| self.open_volume(*handle).ok()).collect();
-        volumes.iter().for_each(|volume| volume.gate.set(hold));
+        for volume in &volumes {
+            volume.attached.is_awaited.set(matches!(hold, Hold::Changes | Hold::Everything));
+            volume.gate.set(hold);
+        }
         for volume in volumes {
             volume.gate.drain().await;
         }

@@ -44,7 +44,11 @@ impl Lineage {
 
     /// Those of them that no other volume reads.
     pub fn own_below(&self) -> &[LayerId] {
-        &self.below()[..self.below().partition_point(|layer| Some(*layer) > self.shared_from)]
+        self.above(self.shared_from).get(1..).unwrap_or_default()
+    }
+
+    pub fn above(&self, floor: Option<LayerId>) -> &[LayerId] {
+        &self.layers[..self.layers.partition_point(|layer| Some(*layer) > floor)]
     }
 }
 

@@ -19,13 +19,21 @@ pub struct Attached {
     pub settings: Cell<VolumeSettings>,
     /// `None` once it is deleted.
     lineage: RefCell<Option<Rc<Lineage>>>,
+    /// Management is waiting for its changes to end.
+    pub is_awaited: Cell<bool>,
     pub(super) backoff: Backoff,
 }
 
 impl Attached {
     pub fn new(record: Volume, lineage: Lineage) -> Self {
         let lineage = Some(Rc::new(lineage)).into();
-        Self { settings: record.settings.into(), record, lineage, backoff: Backoff::default() }
+        Self {
+            settings: record.settings.into(),
+            record,
+            lineage,
+            is_awaited: false.into(),
+            backoff: Backoff::default(),
+        }
     }
 
     /// Its layers stay as they are for whoever has a range lock, and asks after taking that.

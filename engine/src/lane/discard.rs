@@ -23,6 +23,8 @@ impl Lane {
             {
                 if self.context.closing.get() {
                     return Err(Failure::Gone);
+                } else if volume.is_awaited.get() {
+                    return Err(Failure::Interrupted);
                 }
                 let start = at.offset(&volume.record, shards);
                 let block =

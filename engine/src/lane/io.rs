@@ -11,7 +11,7 @@ use super::{Attached, Lane};
 use crate::Failure;
 use crate::address::{BlockSet, Span};
 use crate::cache::{Hint, Pages};
-use crate::format::Volume;
+use crate::format::{LayerId, Volume};
 use crate::journal::Room;
 use crate::locks::{Access, RangeGuard};
 use crate::map::{Descent, LayerChunk, Maps, VolumeChunk};
@@ -44,9 +44,15 @@ pub enum Operation {
     Survey {
         offset: u64,
     },
-    /// Lowers the buffer's four bytes to the first row from `row` on in which the lane may have data.
+    /// The same for the blocks that were written or discarded in the layers above that one.
+    Changes {
+        offset: u64,
+        above: Option<LayerId>,
+    },
+    /// Lowers the buffer's four bytes to the first row from `row` on for which those layers have an entry in the lane.
     Seek {
         row: u32,
+        above: Option<LayerId>,
     },
     /// A write of zeros to part of one block, which leaves an unwritten block unwritten.
     Zero {
@@ -120,8 +126,10 @@ impl Lane {
                 let _guard = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
                 self.write(volume, at, span, operation, data).await.map(done)
             }
-            Operation::Survey { offset } => self.survey(volume, offset, data).await.map(done),
-            Operation::Seek { row } => self.seek(volume, row, data).map(done),
+            Operation::Survey { offset } | Operation::Changes { offset, .. } => {
+                self.survey(volume, offset, operation, data).await.map(done)
+            }
+            Operation::Seek { row, above } => self.seek(volume, row, above, data).map(done),
             Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
@@ -150,22 +158,40 @@ impl Lane {
         self.locks.lock(at.lock_key(), VolumeChunk::OF_ALL, Access::Exclusive).await
     }
 
-    async fn survey(&self, volume: &Attached, offset: u64, marks: &mut [u8]) -> Result<(), Failure> {
+    async fn survey(
+        &self,
+        volume: &Attached,
+        offset: u64,
+        question: Operation,
+        marks: &mut [u8],
+    ) -> Result<(), Failure> {
         let at = VolumeChunk::at(&volume.record, self.context.geometry.shards, offset);
         let _guard = self.lock(volume, at, 0..1, Access::Shared).await;
-        let layers = &volume.lineage()?.layers;
-        let written =
-            self.maps.written(Descent { at, layers, wanted: BlockSet::ALL }, volume.policy()).await?;
-        for (block, mark) in marks.iter_mut().enumerate() {
-            *mark = written.contains(block).into();
-        }
+        let (lineage, policy) = (volume.lineage()?, volume.policy());
+        let mut descent = Descent { at, layers: &lineage.layers, wanted: BlockSet::ALL };
+        let blocks = if let Operation::Changes { above, .. } = question {
+            descent.layers = lineage.above(above);
+            while self.maps.descend(&mut descent, policy).await?.is_some() {}
+            BlockSet::ALL.without(descent.wanted)
+        } else {
+            self.maps.written(descent, policy).await?
+        };
+        marks.iter_mut().enumerate().for_each(|(block, mark)| *mark = blocks.contains(block).into());
         Ok(())
     }
 
-    fn seek(&self, volume: &Attached, from: u32, least: &mut [u8]) -> Result<(), Failure> {
+    fn seek(
+        &self,
+        volume: &Attached,
+        from: u32,
+        above: Option<LayerId>,
+        least: &mut [u8],
+    ) -> Result<(), Failure> {
         let (lineage, least) = (volume.lineage()?, least.first_chunk_mut().ok_or(Failure::Range)?);
-        let rows =
-            self.context.shards().filter_map(|shard| self.maps.next_mapped(shard, &lineage.layers, from));
+        let rows = self
+            .context
+            .shards()
+            .filter_map(|shard| self.maps.next_mapped(shard, lineage.above(above), from));
         *least = rows.map(|at| at.row).fold(u32::from_le_bytes(*least), u32::min).to_le_bytes();
         Ok(())
     }

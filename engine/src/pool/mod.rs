@@ -11,6 +11,7 @@ mod heads;
 mod holding;
 mod jobs;
 mod layers;
+mod mover;
 mod moves;
 mod settings;
 mod snapshots;
@@ -55,7 +56,7 @@ pub struct Pool {
     progress: Option<Progress>,
     sweeps: BTreeMap<GroupId, sweeps::Running>,
     tiers: tiering::Tiers,
-    mover: Option<moves::Mover>,
+    mover: Option<mover::Mover>,
     is_merging: bool,
     merge_failure: Option<Failure>,
     /// How many of its marks of fullness it has warned of.

@@ -47,7 +47,13 @@ impl Pool {
 
     /// Takes all of them at one moment, or none. Each is named `VOLUME@SNAPSHOT`, and `now` is in seconds since 1970.
     pub async fn create_snapshots(&mut self, names: &[String], now: u64) -> Result<Vec<Snapshot>, Error> {
-        let (mut covered, snapshots) = (self.catalog.clone(), self.plan_snapshots(names, now)?);
+        let snapshots = self.plan_snapshots(names, now)?;
+        self.take_snapshots(&snapshots).await.map(|()| snapshots)
+    }
+
+    /// They have the next ids, and the layers that their volumes write to.
+    pub(super) async fn take_snapshots(&mut self, snapshots: &[Snapshot]) -> Result<(), Error> {
+        let mut covered = self.catalog.clone();
         snapshots.iter().for_each(|snapshot| covered.cover(snapshot.volume, snapshot.layer));
         let volumes: Vec<_> = snapshots.iter().map(|snapshot| snapshot.volume).collect();
         // An empty layer changes nothing, so hosts need not wait for the catalog. After a crash it is merged away.
@@ -69,15 +75,26 @@ impl Pool {
             .await
         };
         let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
-        named.and(self.apply_layers(&ids, &[]).await).map(|()| snapshots)
+        named.and(self.apply_layers(&ids, &[]).await)
+    }
+
+    /// For this many more.
+    pub(super) fn check_snapshot_count(&self, count: usize) -> Result<(), Error> {
+        if self.catalog.snapshots.len() + count > SNAPSHOTS_MAX {
+            return Err(Error::Conflict(format!("a pool has at most {SNAPSHOTS_MAX} snapshots")));
+        }
+        self.check_ids(count)
+    }
+
+    /// A snapshot whose volume is not being moved.
+    fn settled_snapshot(&self, name: &str) -> Result<&Snapshot, Error> {
+        self.snapshot(name)
+            .and_then(|it| self.settled_volume(name.split('@').next().unwrap_or(name)).map(|_| it))
     }
 
     fn plan_snapshots(&self, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
         let (catalog, tree, mut snapshots) = (&self.catalog, Tree::of(&self.catalog), Vec::<Snapshot>::new());
-        if catalog.snapshots.len() + names.len() > SNAPSHOTS_MAX {
-            return Err(Error::Conflict(format!("a pool has at most {SNAPSHOTS_MAX} snapshots")));
-        }
-        self.check_ids(names.len())?;
+        self.check_snapshot_count(names.len())?;
         for (id, full_name) in (catalog.next_volume.0..).map(VolumeId).zip(names) {
             match self.snapshot(full_name) {
                 Ok(_) => return Err(Error::Conflict(format!("{}/{full_name} exists already", catalog.name))),
@@ -106,7 +123,7 @@ impl Pool {
 
     /// Its clones stay as they are. Its space is freed in the background, which [`Self::tend`] finishes.
     pub async fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        let (id, mut catalog) = (self.snapshot(name)?.id, self.catalog.clone());
+        let (id, mut catalog) = (self.settled_snapshot(name)?.id, self.catalog.clone());
         self.check_unexported(id)?;
         catalog.snapshots.retain(|snapshot| snapshot.id != id);
         self.store_layers(catalog).await?;
@@ -121,7 +138,7 @@ impl Pool {
         name: &str,
         settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
     ) -> Result<Volume, Error> {
-        let (snapshot, mut catalog) = (self.snapshot(snapshot)?, self.catalog.clone());
+        let (snapshot, mut catalog) = (self.settled_snapshot(snapshot)?, self.catalog.clone());
         let origin = self.catalog.volume(snapshot.volume).ok_or(crate::Failure::Gone)?;
         self.check_new_volume(name)?;
         let clone = Volume {
@@ -140,8 +157,11 @@ impl Pool {
     /// Gives up what was written to a volume since its last snapshot, and makes it as this one is. It keeps its size,
     /// and all its snapshots.
     pub async fn roll_back(&mut self, snapshot: &str) -> Result<(), Error> {
-        let (Snapshot { volume, layer, .. }, mut catalog) =
-            (self.snapshot(snapshot)?.clone(), self.catalog.clone());
+        self.roll_back_to(&self.settled_snapshot(snapshot)?.clone()).await
+    }
+
+    pub(super) async fn roll_back_to(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
+        let (Snapshot { volume, layer, .. }, mut catalog) = (snapshot.clone(), self.catalog.clone());
         self.check_ids(1)?;
         catalog.cover(volume, layer);
         let rolled_back = async {

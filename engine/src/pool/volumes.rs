@@ -180,8 +180,8 @@ impl Pool {
                 snapshot.name
             )));
         }
-        let is_moving = |id| self.catalog.volume(id).is_some_and(|volume| volume.moving.is_some());
-        let mut volumes = ids().filter_map(|id| self.catalog.volume(id));
+        let is_moving = |id| self.catalog.unit(id).is_some_and(|volume| volume.moving.is_some());
+        let mut volumes = ids().filter_map(|id| self.catalog.unit(id));
         // An export moves with its volumes.
         let astray = volumes.find(|it| !it.is_here() || (it.moving.is_some() && !ids().all(is_moving)));
         astray.map_or(Ok(()), |volume| Err(being_moved(&volume.name)))
@@ -189,7 +189,7 @@ impl Pool {
 }
 
 impl Catalog {
-    fn set_reservations(&mut self, id: VolumeId, new: &Reservations) {
+    pub(super) fn set_reservations(&mut self, id: VolumeId, new: &Reservations) {
         self.edit_volumes(&[id], |volume| volume.reservations = new.clone());
         self.snapshots
             .iter_mut()

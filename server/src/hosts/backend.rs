@@ -22,7 +22,7 @@ pub fn fault_of(failure: Failure, damage: Fault) -> Fault {
     match failure {
         Failure::NoSpace => Fault::NoSpace,
         Failure::Range => Fault::Range,
-        Failure::Device(_) | Failure::Checksum => damage,
+        Failure::Device(_) | Failure::Checksum | Failure::Interrupted => damage,
         Failure::Miscompare(offset) => Fault::Miscompare(offset),
         Failure::ReadOnly => Fault::ReadOnly,
         Failure::Gone => Fault::Gone,

@@ -25,12 +25,12 @@ fn describe(pool: &Pool, export: &Export) -> Description {
 /// A unit keeps its key when its volume moves, so this goes by its export.
 fn volume_of(pool: &Pool, unit: &Unit) -> Option<Volume> {
     let export = pool.catalog().exports.iter().find(|export| export.serial == unit.export)?;
-    let volume = pool.catalog().unit((*export.volumes.get(usize::from(unit.number))?)?)?;
+    let volume = pool.catalog().unit((*export.volumes.get(unit.number)?)?)?;
     (volume.is_here() && volume.uuid.into_bytes() == unit.uuid).then_some(volume)
 }
 
 fn is_here(pool: &Pool, export: &Export) -> bool {
-    export.volumes.iter().flatten().filter_map(|id| pool.catalog().volume(*id)).all(Volume::is_here)
+    export.volumes.iter().flatten().filter_map(|id| pool.catalog().unit(*id)).all(|unit| unit.is_here())
 }
 
 impl Manager {

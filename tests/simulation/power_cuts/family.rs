@@ -69,7 +69,12 @@ impl World {
         format!("{start}{}", self.family.names.replace(self.family.names.get() + 1))
     }
 
-    pub(super) async fn change_the_family(&self, engine: &Engine, pool: &mut Pool) -> Result<(), Error> {
+    pub(super) async fn change_the_family(
+        &self,
+        engine: &Engine,
+        pool: &mut Pool,
+        clones: bool,
+    ) -> Result<(), Error> {
         let (relatives, has_room) = (self.relatives(), self.family.relatives.borrow().len() < RELATIVES_MAX);
         let Some(relative) = relatives.get(self.pick(0..relatives.len() as u64 + 1) as usize) else {
             return if has_room { self.take_snapshots(pool, None).await } else { Ok(()) };
@@ -81,7 +86,7 @@ impl World {
             (is_snapshot, 2..4) if has_room => {
                 self.take_snapshots(pool, Some(name).filter(|_| !is_snapshot)).await?
             }
-            (true, 4 | 5) if has_room => {
+            (true, 4 | 5) if has_room && clones => {
                 let clone = copy(volume, &self.new_name("clone"), 0, true);
                 self.family.relatives.borrow_mut().push(clone.clone());
                 pool.clone_volume(name, &clone.volume.name, |settings| settings).await?;

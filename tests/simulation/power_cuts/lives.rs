@@ -172,7 +172,7 @@ impl World {
         }
     }
 
-    fn each_model(&self, work: fn(&mut Model)) {
+    pub(super) fn each_model(&self, work: fn(&mut Model)) {
         let relatives = self.family.relatives.borrow();
         let volumes = self.volumes.iter().chain(relatives.iter().map(|relative| &relative.volume));
         volumes.for_each(|volume| work(&mut volume.model.borrow_mut()));
@@ -256,7 +256,7 @@ impl World {
                 assert!(self.faulty.get(), "{error}");
             }
             if self.takes_snapshots
-                && let Err(error) = self.change_the_family(&running.engines[0], &mut pool).await
+                && let Err(error) = self.change_the_family(&running.engines[0], &mut pool, true).await
             {
                 assert!(self.faulty.get(), "{error}");
             }

@@ -15,6 +15,7 @@ use tierline_reactor::time;
 use super::hardware::Harm;
 use super::tally::Tally;
 use super::{VOLUME_BYTES, World, setting};
+use crate::model::Model;
 use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
 
 const LIVES_PER_SEED: usize = 10;
@@ -118,6 +119,7 @@ impl Site {
 
     async fn work(self: Rc<Self>, running: Running, mut pools: [Pool; 2], moves: Range<u64>) -> [Pool; 2] {
         let (world, home) = (&self.world, self.home(&pools));
+        world.count_relatives(&pools[home]);
         world.read_everything(&running.engines[0], &pools[home]).await;
         let is_over = Rc::new(Cell::new(false));
         let host = |host: u64| {
@@ -135,6 +137,9 @@ impl Site {
         for _ in moves {
             let (is_first, [first, second]) = (self.home(&pools) == 0, &mut pools);
             let (source, target) = if is_first { (first, second) } else { (second, first) };
+            while source.catalog().volumes[0].moving.is_none() && !world.one_in(3) {
+                world.change_the_family(&running.engines[0], source, false).await.unwrap();
+            }
             let begun = source.move_volumes(&["volume0".into(), "volume1".into()], target).await;
             assert!(matches!(begun, Ok(()) | Err(Error::Conflict(_))), "{begun:?}");
             if begun.is_ok() && world.one_in(8) {
@@ -162,7 +167,8 @@ impl Site {
             select(pin!(site.work(running, pools, 0..u64::MAX)), pin!(deadline)).await;
         });
         self.disks.iter().flatten().for_each(SimDisk::cut_power);
-        world.volumes.iter().for_each(|volume| volume.model.borrow_mut().crash());
+        world.end_snapshots(true);
+        world.each_model(Model::crash);
     }
 
     /// The pool that the volumes have left must end up empty.
@@ -171,6 +177,7 @@ impl Site {
             let pools = self.clone().work(running.clone(), self.open(&running).await, 0..2).await;
             time::sleep(Duration::from_secs(20)).await;
             let left = 1 - self.home(&pools);
+            self.world.read_everything(&running.engines[0], &pools[1 - left]).await;
             for (index, pool) in pools.into_iter().enumerate() {
                 pool.close().await.unwrap();
                 let findings = Pool::check(&running.node, devices(&self.disks[index])).await.unwrap();

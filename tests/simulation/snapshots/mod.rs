@@ -76,6 +76,24 @@ fn snapshots_taken_together_never_have_a_write_without_those_acknowledged_before
 }
 
 #[test]
+fn snapshot_does_not_keep_writes_waiting_for_a_long_discard() {
+    Machine { reactors: 2, leaves: 2, ..Machine::default() }.run(1, async |running| {
+        let mut host =
+            Rig::with_cache_blocks(0).create_with(&running, VolumeOptions::new("db", 1 << 40)).await;
+        // Each has a leaf of its own, which the discard has to read.
+        for gibibyte in 0..400 {
+            host.write(gibibyte << 18, 1, 1).await.unwrap();
+        }
+        let (engine, volume) = (host.engine.clone(), host.volume);
+        let discard = task(async move { engine.discard(volume, 0, 1 << 40).await });
+        host.snapshot("now").await;
+        assert_eq!((discard.await, host.read(399 << 18).await), (Ok(()), Ok(0)));
+        host.turn_to("db@now").await;
+        assert_eq!(host.read(399 << 18).await, Ok(1));
+    });
+}
+
+#[test]
 fn rollback_keeps_later_snapshots_and_nothing_changes_a_snapshot() {
     Machine::default().run(1, async |running| {
         let mut host = Rig::default().create(&running).await;
