@@ -7,6 +7,7 @@ use tierline_reactor::{Buffer, time};
 
 use crate::rig::{MIB, Machine, Rig, Running, devices};
 
+const SLOTS: u8 = 1;
 const ALLOCATION: u8 = 3;
 const DIRECTORY: u8 = 4;
 const LEAVES: u8 = 5;
@@ -93,4 +94,16 @@ fn what_only_the_journal_knows_is_counted() {
         findings,
         Findings { pool: "tank".into(), used_bytes: 2 * MIB, dirty_bytes: 8192, ..Findings::default() }
     );
+}
+
+#[test]
+fn damaged_table_of_a_read_cache_is_no_problem_as_the_pool_opens_without_it() {
+    Machine::default().run(1, async |running| {
+        let (rig, other) = (Rig::default(), crate::rig::hdd("other", 1024 * MIB, 3));
+        let options = tierline_engine::PoolOptions { hdd: devices([&rig.hdd, &other]), ..rig.options() };
+        Pool::create(&running.node, options).await.unwrap().close().await.unwrap();
+        assert!(rig.ssd.corrupt(|_, page| is_of(SLOTS, page)) > 0);
+        let findings = Pool::check(&running.node, devices([&rig.hdd, &other, &rig.ssd])).await.unwrap();
+        assert_eq!((findings.problems, findings.missing), (Vec::new(), vec!["ssd".to_string()]));
+    });
 }

@@ -9,6 +9,7 @@ use tierline_reactor::device::Device;
 use super::holding::glance;
 use super::{Heads, Pool};
 use crate::cache::MemoryCache;
+use crate::format::Catalog;
 use crate::lane::{Lane, Opening};
 use crate::lease::{Lease, Survey};
 use crate::{Error, Identity, Node};
@@ -51,23 +52,31 @@ async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<Findings
     let members = glance(&devices, own, true).await?.1.devices();
     let survey = Survey::take(&members).await?;
     survey.await_vacancy(own).await?;
-    let (catalog, heads) = Heads::load(devices, Lease::none(), true).await?;
-    let catalog = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog };
+    let (mut catalog, heads) = Heads::load(devices, Lease::none(), true).await?;
+    let mut findings = audit(&catalog, &heads).await;
+    // As recovery would, this has given up a read cache whose table is damaged.
+    heads.mark_failed(&mut catalog);
+    if catalog.has_lost_its_cache() && findings.problem_count > 0 {
+        findings = audit(&catalog, &heads).await;
+    }
+    // What was read means nothing if a node has opened the pool meanwhile.
+    survey.check_silent().await.map(|()| findings)
+}
 
-    let seating = heads.seating(&catalog);
+async fn audit(catalog: &Catalog, heads: &Heads) -> Findings {
     let mut findings = Findings {
         pool: catalog.name.clone(),
         missing: catalog.members().filter(|member| member.failed).map(|member| member.name.clone()).collect(),
         ..Findings::default()
     };
-    let opening = Opening::for_reading(catalog, seating);
-    for shard in 0..opening.catalog.geometry.shards {
+    let catalog = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog.clone() };
+    let opening = Opening::for_reading(catalog.clone(), heads.seating(&catalog));
+    for shard in 0..catalog.geometry.shards {
         let context = opening.context(shard, Default::default());
         match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {
-            Ok(lane) => lane.audit(&opening.catalog, &mut findings).await,
+            Ok(lane) => lane.audit(&catalog, &mut findings).await,
             Err(error) => findings.add(|| format!("shard {shard} cannot be opened: {error}")),
         }
     }
-    // What was read means nothing if a node has opened the pool meanwhile.
-    survey.check_silent().await.map(|()| findings)
+    findings
 }

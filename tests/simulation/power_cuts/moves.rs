@@ -4,17 +4,22 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::{join_all, select};
-use tierline_engine::format::{Export, Moving};
+use tierline_engine::format::{DEVICE_HEAD_BYTES, Export, Moving};
 use tierline_engine::{Admission, Error, Pool, PoolOptions, VolumeOptions};
+use tierline_reactor::device::{Channel, Device, Operation};
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::time;
 
 use super::hardware::Harm;
 use super::tally::Tally;
 use super::{VOLUME_BYTES, World, setting};
+use crate::intercepted::intercepted;
 use crate::model::Model;
 use crate::rig::{MIB, Machine, Running, devices, hdd, ssd, task};
 
@@ -29,6 +34,7 @@ struct Site {
     disks: [Vec<SimDisk>; 2],
     stages: Rc<RefCell<Stages>>,
     moves: Cell<u64>,
+    catalog_writes: Arc<AtomicU64>,
 }
 
 impl Site {
@@ -72,13 +78,28 @@ impl Site {
             };
             pool.store_export("1", Some(export)).await.unwrap();
         });
-        Rc::new(Self { world, disks, stages, moves: Cell::new(0) })
+        Rc::new(Self { world, disks, stages, moves: Cell::new(0), catalog_writes: Arc::default() })
+    }
+
+    fn watched(&self, disk: &SimDisk) -> Arc<dyn Device> {
+        let count = self.catalog_writes.clone();
+        intercepted(disk, move |disk, request| {
+            let is_catalog = (64 << 10..DEVICE_HEAD_BYTES).contains(&request.offset());
+            count.fetch_add(u64::from(is_catalog && request.operation() == Operation::Write), Relaxed);
+            disk.submit(request);
+        })
     }
 
     async fn open(&self, running: &Running) -> [Pool; 2] {
         let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
         let open = async |index: usize| {
-            Pool::open_with(&running.node, devices(&self.disks[index]), admission).await.unwrap()
+            Pool::open_with(
+                &running.node,
+                self.disks[index].iter().map(|disk| self.watched(disk)).collect(),
+                admission,
+            )
+            .await
+            .unwrap()
         };
         let mut pools = [open(0).await, open(1).await];
         let has = |how: fn(Option<Moving>) -> bool| {
@@ -159,10 +180,15 @@ impl Site {
         let limit = Duration::from_micros(world.pick(0..2_000_000));
         machine.run(world.pick(0..u64::MAX), async move |running| {
             let pools = site.open(&running).await;
+            // Most cuts come while a catalog is written, since that is where a move's stages meet.
+            let (writes, last) = (site.catalog_writes.clone(), site.world.pick(0..40));
             let deadline = async {
                 time::sleep(limit / 2).await;
                 victim.inspect(|disk| disk.set_faults(Faults::DEAD));
-                time::sleep(limit / 2).await;
+                let (began, last) = (time::now(), writes.load(Relaxed) + last);
+                while writes.load(Relaxed) < last && time::now() - began < 2 * limit {
+                    time::sleep(Duration::from_micros(500)).await;
+                }
             };
             select(pin!(site.work(running, pools, 0..u64::MAX)), pin!(deadline)).await;
         });

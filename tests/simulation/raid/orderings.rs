@@ -1,40 +1,20 @@
 //! Orderings whose windows are too narrow for chance. Each test holds back the write that opens one.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::format::{DEVICE_HEAD_BYTES, Tuning};
 use tierline_engine::{Pool, PoolOptions};
-use tierline_reactor::device::{Channel, Device, Operation, Request};
-use tierline_reactor::sim::SimDisk;
-use tierline_reactor::{Payload, spawn, time};
+use tierline_reactor::device::Request;
+use tierline_reactor::{Payload, time};
 
 use super::{Array, MIRROR, NO_CACHE, ONE_DISK, create, new_devices};
-use crate::intercepted::intercepted;
+use crate::intercepted::slow;
 use crate::rig::{MIB, Machine, devices, hdd, ssd, task};
 
 const SECOND: Duration = Duration::from_secs(1);
 const TINY_JOURNAL: Tuning = Tuning { shards: Some(1), journal_pages: Some(64), slots_max: None };
-
-/// A disk that, once the flag is set, takes three seconds over each write that `select` picks.
-fn slow(disk: &SimDisk, select: fn(&Request) -> bool) -> (Arc<dyn Device>, Arc<AtomicBool>) {
-    let flag = Arc::new(AtomicBool::new(false));
-    let is_on = flag.clone();
-    let submit = move |disk: &SimDisk, request: Request| {
-        if !(is_on.load(Relaxed) && request.operation() == Operation::Write && select(&request)) {
-            return disk.submit(request);
-        }
-        let disk = disk.clone();
-        spawn(async move {
-            time::sleep(3 * SECOND).await;
-            disk.submit(request);
-        });
-    };
-    (intercepted(disk, submit), flag)
-}
 
 fn is_small(request: &Request) -> bool {
     request.offset() >= DEVICE_HEAD_BYTES && request.size() <= 8192
