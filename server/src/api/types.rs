@@ -117,6 +117,8 @@ pub struct PoolStatus {
     pub space_warning_percent: u8,
     /// Whether it is still freeing the space of what was deleted.
     pub freeing: bool,
+    /// Why some of that cannot be freed. It is tried again.
+    pub freeing_error: Option<String>,
     pub stats: PoolStats,
 }
 

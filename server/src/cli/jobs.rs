@@ -52,6 +52,9 @@ pub fn follow(client: &Client, name: &str, kinds: &[JobKind], waits: bool) -> Re
 pub fn await_freeing(client: &Client, name: &str, waits: bool) -> Result<()> {
     let mut most = 0;
     let progress = |pool: &PoolStatus| {
+        if let Some(error) = pool.freeing_error.as_ref().filter(|_| waits) {
+            bail!("it is deleted, but some space cannot be freed yet: {error}; see `tierline status`");
+        }
         let left = pool.stats.freeing_bytes;
         most = left.max(most);
         Ok((waits && pool.freeing).then(|| (most - left, most, format!("freeing {}", ByteSize(left)))))

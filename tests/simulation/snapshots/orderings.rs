@@ -1,4 +1,4 @@
-//! Orderings whose windows are too narrow for chance. The disks are fast, so a catalog overtakes a lazy commit.
+//! Orderings whose windows are too narrow for chance.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use tierline_reactor::{Payload, time};
 use crate::intercepted::slow;
 use crate::rig::{Host, MIB, Machine, Rig, devices, settle, ssd, task};
 
+/// On it, a catalog overtakes a lazy commit of the journal.
 fn fast_rig(seed: u64) -> Rig {
     Rig { hdd: ssd("fast", 256 * MIB, seed), ..Rig::with_cache_blocks(0) }
 }
@@ -17,11 +18,11 @@ fn fast_rig(seed: u64) -> Rig {
 #[test]
 fn write_in_flight_does_not_change_a_snapshot_after_it_is_taken() {
     Machine::default().run(1, async |running| {
-        let rig = fast_rig(1);
+        let rig = Rig::default();
         let (disk, flag) =
-            slow(&rig.hdd, |request| request.offset() >= DEVICE_HEAD_BYTES && request.size() == 20 << 12);
+            slow(&rig.ssd, |request| request.offset() >= DEVICE_HEAD_BYTES && request.size() == 20 << 12);
         let mut pool =
-            Pool::create(&running.node, PoolOptions { hdd: vec![disk], ..rig.options() }).await.unwrap();
+            Pool::create(&running.node, PoolOptions { cache: vec![disk], ..rig.options() }).await.unwrap();
         pool.create_volume(VolumeOptions::new("db", 64 * MIB)).await.unwrap();
         let mut host = Host::new(&running, pool);
         flag.store(true, Relaxed);
