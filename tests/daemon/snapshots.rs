@@ -50,6 +50,7 @@ fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
     let parts = ["volume", "snapshot", "reserved", "free", "size"]
         .map(|part| space[0][format!("{part}_bytes")].as_u64().unwrap() / MIB);
     assert_eq!(parts, [2, 1, 16, parts[4] - 19, parts[4]]);
+    assert!(site.run("volume set tank/db --retention high --json").contains(r#""snapshot_bytes":1048576"#));
     let used = r#"tierline_snapshot_used_bytes{aggr="tank",volume="db",snapshot="monday"} 1048576"#;
     assert!(site.documented_metrics().contains(used));
 

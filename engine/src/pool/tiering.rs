@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::{self, Group, Piece, Rate, Relocation, Schedule, State, TieringPolicy};
@@ -210,12 +209,7 @@ impl Pool {
         }
         if new.state != old.state && new.state != State::Failed {
             let (pool, state) = (&self.catalog.name, new.state.name().replace('-', " "));
-            let left = ByteSize(bytes_of(&self.tiers.steps[self.tiers.steps_done..]).total());
-            tracing::info!(
-                event = "relocation.changed",
-                pool,
-                "relocation in the pool {pool} is {state}, with {left} to move"
-            );
+            tracing::info!(event = "relocation.changed", pool, "relocation in the pool {pool} is {state}");
         }
         Ok(())
     }

@@ -43,8 +43,13 @@ impl Manager {
         {
             self.publish(pool, export).await?;
         }
-        let stats = pool.stats().await?.1.remove(&volume.id);
-        Ok(status::of_volume(pool_name, &volume, stats.unwrap_or_default()))
+        let (_, mut stats) = pool.stats().await?;
+        let snapshots = pool.catalog().snapshots_of(volume.id).filter_map(|snapshot| stats.get(&snapshot.id));
+        let snapshot_bytes = snapshots.map(|stats| stats.used_bytes).sum();
+        Ok(VolumeStatus {
+            snapshot_bytes,
+            ..status::of_volume(pool_name, &volume, stats.remove(&volume.id).unwrap_or_default())
+        })
     }
 
     pub async fn delete_volume(
