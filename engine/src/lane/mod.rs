@@ -41,7 +41,7 @@ use crate::format::{Catalog, Geometry, GroupId, VolumeId};
 use crate::journal::{Journal, Ring};
 use crate::locks::RangeLocks;
 use crate::losses::Losses;
-use crate::map::Maps;
+use crate::map::{Fills, Maps};
 use crate::node_cache::Region;
 use crate::paged::Paged;
 use crate::raid::{Groups, Stash};
@@ -61,6 +61,7 @@ pub struct Context {
     pub journal: Rc<Journal>,
     pub stash: Stash,
     pub losses: Losses,
+    pub fills: Fills,
     checkpointed: Signal,
     pub stats: Rc<RefCell<PoolStats>>,
     pub closing: Cell<bool>,

@@ -44,7 +44,7 @@ impl Lane {
 
     /// Returns the most rows that a shard lacks.
     pub fn reserve_space(&self, reservations: &[(LayerId, u32)]) -> u64 {
-        self.context.shards().map(|shard| self.maps.space(shard).reserve(reservations)).max().unwrap_or(0)
+        self.context.shards().map(|shard| self.maps.reserve(shard, reservations)).max().unwrap_or(0)
     }
 
     pub fn merged(&self) -> (Vec<LayerId>, Option<Failure>) {

@@ -25,7 +25,7 @@ use crate::format::{Catalog, Epoch};
 use crate::journal::Journal;
 use crate::locks::RangeLocks;
 use crate::losses::Losses;
-use crate::map::{Directory, Maps, Rows, Space};
+use crate::map::{Directory, Fills, Maps, Rows, Space};
 use crate::paged::{PageId, Paged};
 use crate::raid::{Groups, Seating, Stash};
 use crate::row_set::RowSet;
@@ -43,13 +43,20 @@ pub struct Opening {
     pub catalog: std::sync::Arc<Catalog>,
     pub next_epoch: Epoch,
     pub seating: Seating,
+    pub fills: Fills,
 }
 
 impl Opening {
     /// For looking into a closed pool. Each shard is a lane of its own, so that one at a time is in memory.
     pub fn for_reading(catalog: Catalog, seating: Seating) -> Self {
         let next_epoch = Epoch { lanes: catalog.geometry.shards, ..catalog.epoch };
-        Self { tag: 0, catalog: catalog.into(), next_epoch, seating }
+        Self {
+            tag: 0,
+            fills: Fills::new(catalog.geometry.shards),
+            catalog: catalog.into(),
+            next_epoch,
+            seating,
+        }
     }
 
     pub fn context(&self, index: u32, stats: Rc<RefCell<PoolStats>>) -> Rc<Context> {
@@ -67,6 +74,7 @@ impl Opening {
             groups,
             journal,
             losses: Losses::new(&self.catalog.name),
+            fills: self.fills.clone(),
             checkpointed: Signal::new(),
             stats,
             closing: Cell::new(false),

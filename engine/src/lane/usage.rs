@@ -105,11 +105,4 @@ impl Lane {
         stats.blocks_lost += context.losses.blocks();
         stats.failed_lanes += u64::from(context.journal.check().is_err());
     }
-
-    /// How much of its fullest shard is in use or reserved.
-    pub fn fill_percent(&self) -> u8 {
-        let spaces = self.context.shards().map(|shard| self.maps.space(shard));
-        let taken = spaces.map(|space| space.rows.used() + space.promised()).max().unwrap_or(0);
-        (100 * taken / u64::from(self.context.geometry.data_rows)).min(100) as u8
-    }
 }

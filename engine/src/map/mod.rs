@@ -20,7 +20,7 @@ use zerocopy::little_endian::U64;
 pub use self::chunk::{LayerChunk, VolumeChunk};
 pub use self::directory::{Directory, Spread};
 pub use self::rows::Rows;
-pub use self::space::{Space, Wish};
+pub use self::space::{Fills, Space, Wish};
 use crate::Failure;
 use crate::address::{BlockSet, PoolChunk, Shard};
 use crate::cache::Cache;
@@ -94,6 +94,17 @@ impl Maps {
 
     pub fn directory(&self, shard: Shard) -> RefMut<'_, Directory> {
         RefMut::map(self.space(shard), |space| &mut space.directory)
+    }
+
+    /// See [`Space::reserve`].
+    pub fn reserve(&self, shard: Shard, reservations: &[(LayerId, u32)]) -> u64 {
+        let lacking = self.space(shard).reserve(reservations);
+        self.note_fill(shard);
+        lacking
+    }
+
+    fn note_fill(&self, shard: Shard) {
+        self.lane.fills.note(shard, &self.space(shard), self.lane.geometry.data_rows);
     }
 
     /// The highest of `layers` that has an entry for a chunk, as its place among them. With `Err` of a leaf, that has

@@ -119,6 +119,7 @@ impl Maps {
         let before = self.directory(shard).entry(leaf).groups[chunk.at.entry()];
         edit(leaf);
         self.space(shard).reindex(leaf, chunk, before);
+        self.note_fill(shard);
     }
 
     fn commit_update(

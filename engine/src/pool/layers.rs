@@ -148,14 +148,14 @@ impl Pool {
     }
 
     /// Returns how full the pool is, in percent, if that has just become worth an event.
-    pub async fn watch_space(&mut self) -> Result<Option<u8>, Error> {
-        let fill = self.on_lanes(async |lane| lane.fill_percent()).await?.into_iter().max().unwrap_or(0);
+    pub fn watch_space(&mut self) -> Option<u8> {
+        let fill = self.fills.fullest();
         let marks = [self.catalog.space_warning_percent, CRITICAL_PERCENT];
         let level = |fill: u8| marks.iter().filter(|mark| fill >= **mark).count();
         let (before, pool) = (self.space_level, &self.catalog.name);
         self.space_level = before.min(level(fill + WARNING_MARGIN)).max(level(fill));
         if self.space_level <= before {
-            return Ok(None);
+            return None;
         }
         let advice = "writes to new space fail once it is full; delete snapshots, or add a RAID group";
         if self.space_level < marks.len() {
@@ -163,7 +163,7 @@ impl Pool {
         } else {
             tracing::error!(event = "pool.filling", pool, "the pool {pool} is {fill}% full, and {advice}");
         }
-        Ok(Some(fill))
+        Some(fill)
     }
 
     /// As of the last [`Self::watch_space`].

@@ -44,6 +44,7 @@ pub use volumes::VolumeOptions;
 
 use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
 use crate::lane::{Lane, Opening};
+use crate::map::Fills;
 use crate::stats::{PoolStats, VolumeStats};
 use crate::{Error, Failure, Loss, Node, VolumeHandle};
 
@@ -59,6 +60,7 @@ pub struct Pool {
     mover: Option<mover::Mover>,
     is_merging: bool,
     merge_failure: Option<Failure>,
+    fills: Fills,
     /// How many of its marks of fullness it has warned of.
     space_level: usize,
 }
@@ -90,6 +92,7 @@ impl Pool {
         let (progress, sweeps, tiers, mover, is_merging, merge_failure, space_level) = Default::default();
         let mut pool = Self {
             node: node.clone(),
+            fills: Fills::new(catalog.geometry.shards),
             tag,
             catalog,
             heads,
@@ -144,7 +147,13 @@ impl Pool {
         let seating = self.heads.seating(&self.catalog);
         self.sweeps.clear();
         self.tiers.forget_run();
-        let opening = Opening { tag: self.tag, catalog: Arc::new(self.catalog.clone()), next_epoch, seating };
+        let opening = Opening {
+            tag: self.tag,
+            catalog: Arc::new(self.catalog.clone()),
+            next_epoch,
+            seating,
+            fills: self.fills.clone(),
+        };
         let recovered = self.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
         recovered.into_iter().collect::<Result<(), _>>()?;
         self.store(Catalog { epoch: next_epoch, seal: None, ..self.catalog.clone() }).await

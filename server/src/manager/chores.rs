@@ -8,7 +8,6 @@ use tierline_engine::Pool;
 use super::{Manager, Pools};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
-const SPACE_INTERVAL: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
 impl Manager {
@@ -43,14 +42,10 @@ impl Manager {
     }
 
     pub async fn watch_space(self: Arc<Self>) {
-        let step = |manager: Arc<Self>| async move {
-            for pool in &mut manager.pools.lock().await.open {
-                // A reactor that cannot be reached is asked again.
-                let _ = pool.watch_space().await;
-            }
-            SPACE_INTERVAL
-        };
-        self.repeat(SPACE_INTERVAL, |pools| !pools.open.is_empty(), step).await;
+        loop {
+            tokio::time::sleep(WATCH_INTERVAL).await;
+            self.pools.lock().await.open.iter_mut().for_each(|pool| _ = pool.watch_space());
+        }
     }
 
     /// `step` returns how long to wait before the next.

@@ -98,7 +98,7 @@ fn thin_pool_warns_once_before_it_fills_and_once_more_when_it_nearly_has() {
         for _ in 0..2 {
             let (mut warnings, mut block) = (Vec::new(), 0);
             while host.write(block, 1, 1).await.is_ok() {
-                warnings.extend(host.pool.watch_space().await.unwrap());
+                warnings.extend(host.pool.watch_space());
                 block += 256;
             }
             assert!(matches!(warnings[..], [80 | 81, 95 | 96]), "{warnings:?}");
