@@ -79,7 +79,7 @@ impl Lane {
         let lineage = volume.lineage()?;
         let (chunk, may_allocate) = (at.in_layer(lineage.top()), || volume.lineage().is_ok());
         let (space, mapping) = self.maps.get_or_allocate(chunk, volume.wish(), policy, may_allocate).await?;
-        // A layer has whole blocks. The rest of one that was never written is zeros, so nothing has to be read.
+        // A layer has whole blocks. The rest of a new one is read from the layers below, and is zeros without any.
         for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
             let (mut old, whole) = (Buffer::recycled(BLOCK_BYTES), Span::whole(block..block + 1));
             self.read(volume, at, whole, volume.hint(Arrival::SequentialRead, Kind::PARTIAL), &mut old)
