@@ -31,6 +31,8 @@ fill() {
 
 # ride_out COUNTER EVENT: writes until the counter shows an outage. Every write must succeed.
 ride_out() {
+    # Linux's NVMe/TCP host may send from the writer's own context, which then gets SIGPIPE from a closed socket.
+    trap '' PIPE
     outages=$($1)
     say "is writing, for $2"
     while [ "$($1)" = "$outages" ]; do dd if=/tmp/data of="$folder/big1" bs=64k count=64 conv=notrunc,fsync; done
