@@ -3,7 +3,8 @@ TIERLINE := $(or $(CARGO_TARGET_DIR),target)/release/tierline
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
 TRACES ?= ../shared/traces
 SIM_RUNS ?= 20000
-FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs
+SIM_HISTORIES ?= 10000
+FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames
 FUZZ_SECONDS ?= 600
 
 # The SPDK runtime is built and tested wherever SPDK is installed. `make SPDK=` leaves it out.
@@ -15,7 +16,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run build-tests test lint sim fuzz interop replay hits predictions perf raid tiers memory
+.PHONY: help build run build-tests test lint sim histories fuzz interop replay hits predictions perf raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -46,6 +47,9 @@ lint: ## Check formatting and warnings; needs shellcheck
 sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or replay one SIM_SEED
 	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture
 
+histories: ## Check SIM_HISTORIES histories of remote caches for linearizability, from SIM_SEED on
+	SIM_HISTORIES=$(SIM_HISTORIES) $(CARGO) test --locked -p tierline-engine --test simulation histories_are_linearizable -- --nocapture
+
 fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
 	for target in $(FUZZ_TARGETS); do \
 	    $(CARGO) fuzz run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target -- \
@@ -75,6 +79,10 @@ perf: build ## Compare with SPDK's targets, and with an analysis running, over R
 
 raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))
+
+remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
+	$(CARGO) build --release --locked -p tierline-perf --example distance
+	$(call each_runtime,perf/remote.sh $(TIERLINE) $(dir $(TIERLINE))examples/distance)
 
 tiers: ## Measure snapshots, tiering and relocation on modelled HDDs, in virtual time
 	$(CARGO) test --locked -p tierline-engine --test simulation -- --nocapture snapshots::speed tiering::speed tiering::week

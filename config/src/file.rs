@@ -8,7 +8,7 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::{Address, Cores, LogLevel, Runtime, Size, SpdkSettings};
+use crate::{Address, Cores, LogLevel, Runtime, Size, Span, SpdkSettings};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -27,6 +27,10 @@ pub struct Settings {
     #[serde(deserialize_with = "one_or_many")]
     pub iscsi: Vec<Address>,
     pub http: Option<Address>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub peer: Vec<Address>,
+    pub peer_disconnect_after: Option<Span>,
+    pub peer_give_up_after: Option<Span>,
     pub log: Option<LogLevel>,
     pub spdk: Option<SpdkSettings>,
 }
@@ -84,6 +88,9 @@ impl Settings {
             iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },
             spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
+            peer: if self.peer.is_empty() { fallback.peer } else { self.peer },
+            peer_disconnect_after: self.peer_disconnect_after.or(fallback.peer_disconnect_after),
+            peer_give_up_after: self.peer_give_up_after.or(fallback.peer_give_up_after),
             log: self.log.or(fallback.log),
         }
     }

@@ -9,4 +9,4 @@ mod values;
 pub use device::DeviceSpec;
 pub use file::{ConfigError, Settings};
 pub use spdk::{Attachment, NvmeController, PciAddress, SpdkSettings, Transport};
-pub use values::{Address, Cores, LogLevel, Runtime, Size};
+pub use values::{Address, Cores, LogLevel, Runtime, Size, Span};

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::str::FromStr;
+use std::time::Duration;
 
 use crate::PciAddress;
 
@@ -22,6 +23,7 @@ macro_rules! deserialize_from_text {
 
 deserialize_from_text! {
     Size: "a size such as \"4GiB\"",
+    Span: "a time such as \"90s\"",
     Cores: "cores such as \"0-3\"",
     Address: "an address such as \"127.0.0.1:4420\"",
     Runtime: "\"uring\" or \"spdk\"",
@@ -45,6 +47,20 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
 
     fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
         self.visit_str(&number.to_string())
+    }
+}
+
+/// A length of time. A number alone is seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.trim().to_ascii_lowercase();
+        let span = lower.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(&lower));
+        span.map(Self).map_err(|_| format!("{text:?} is not a time; write it as 90s, 2min or 1h"))
     }
 }
 

@@ -146,7 +146,7 @@ pub fn block_bytes(position: usize) -> Range<usize> {
 }
 
 /// Some of a chunk's blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct BlockSet(pub [u64; CHUNK_BLOCKS / 64]);
 
 impl BlockSet {

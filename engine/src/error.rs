@@ -12,8 +12,10 @@ pub enum Failure {
     Checksum,
     #[error("the range is not whole sectors inside the volume")]
     Range,
-    #[error("a snapshot cannot be changed")]
+    #[error("it is read-only")]
     ReadOnly,
+    #[error("the origin cannot be reached")]
+    Disconnected,
     /// Hosts never see this.
     #[error("it has given way to management, and has to be done again")]
     Interrupted,

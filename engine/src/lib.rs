@@ -30,7 +30,7 @@ mod spare;
 pub mod stats;
 
 pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-pub use engine::{Engine, Extent, VolumeHandle};
+pub use engine::{Engine, Extent, VolumeHandle, remote};
 pub use error::{Error, Failure};
 pub use format::lease::Identity;
 pub use losses::Loss;
@@ -38,5 +38,5 @@ pub use node::{EngineSeed, Node};
 pub use node_cache::NodeCache;
 pub use pool::{
     Admission, CacheOptions, Control, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress,
-    Tap, TieringStatus, VolumeOptions, read_label,
+    Tap, TieringStatus, VolumeOptions, check_name, read_label,
 };

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures::channel::oneshot;
 use jiff::tz::TimeZone;
+use tierline_policies::remote::Patience;
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
@@ -26,6 +27,7 @@ pub struct Node {
     pub identity: Identity,
     /// Of the pools' relocation windows.
     pub time_zone: TimeZone,
+    pub patience: Patience,
     jobs: Arc<[Mailbox<Job>]>,
     next_tag: Arc<AtomicU32>,
 }
@@ -58,7 +60,8 @@ impl Node {
         doorbells: &[Doorbell],
         memory_cache_bytes: u64,
     ) -> (Self, Vec<EngineSeed>) {
-        let capacity = CALLS_IN_FLIGHT_MAX as usize * doorbells.len();
+        // For every reactor's calls to lanes and to homes, its own standing for the replies to them.
+        let capacity = 2 * CALLS_IN_FLIGHT_MAX as usize * doorbells.len();
         let peers: Vec<_> = doorbells.iter().map(|doorbell| Mailbox::new(doorbell, capacity)).collect();
         let jobs: Arc<[_]> =
             doorbells.iter().map(|doorbell| Mailbox::new(doorbell, JOBS_QUEUED_MAX)).collect();
@@ -73,7 +76,16 @@ impl Node {
                 leaves_wanted,
             })
             .collect();
-        (Self { identity, time_zone: TimeZone::UTC, jobs, next_tag: Arc::default() }, seeds)
+        (
+            Self {
+                identity,
+                time_zone: TimeZone::UTC,
+                patience: Patience::default(),
+                jobs,
+                next_tag: Arc::default(),
+            },
+            seeds,
+        )
     }
 
     pub fn reactors(&self) -> usize {

@@ -19,6 +19,8 @@ pub enum Source {
     Ssd,
     NodeCache,
     Disk,
+    /// From a lane, it means that a remote cache lacks some of the blocks.
+    Origin,
 }
 
 /// By each device's place in its group, with the HDDs first.
@@ -93,17 +95,43 @@ summable! {
         used_bytes: u64,
         tier_bytes: ByTier,
         read_bytes: u64,
+        /// Only of a remote cache.
+        blocks_requested: u64,
         reads_unwritten: u64,
         reads_from_memory: u64,
         reads_from_ssd: u64,
         reads_from_node_cache: u64,
         reads_from_disk: u64,
+        reads_from_origin: u64,
         write_ops: u64,
         write_bytes: u64,
         cached_bytes: u64,
         throttled_ops: u64,
         read_latency: Histogram,
         write_latency: Histogram,
+    }
+}
+
+impl VolumeStats {
+    pub fn reads_by_source(&self) -> [(&'static str, &u64); 6] {
+        [
+            ("unwritten", &self.reads_unwritten),
+            ("dram", &self.reads_from_memory),
+            ("pool_cache", &self.reads_from_ssd),
+            ("node_cache", &self.reads_from_node_cache),
+            ("disk", &self.reads_from_disk),
+            ("origin", &self.reads_from_origin),
+        ]
+    }
+}
+
+summable! {
+    RemoteCacheStats {
+        blocks_retrieved: u64,
+        retrieve_latency: Histogram,
+        forwarded_writes: u64,
+        invalidations: u64,
+        evictions: u64,
     }
 }
 

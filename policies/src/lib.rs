@@ -6,6 +6,7 @@ pub mod caching;
 pub mod dirty;
 pub mod eviction;
 pub mod node_cache;
+pub mod remote;
 pub mod reservation;
 pub mod settings;
 pub mod shares;

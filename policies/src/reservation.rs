@@ -106,14 +106,14 @@ pub enum Refusal {
 }
 
 /// What another registrant has to be told.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Notice {
     RegistrationPreempted,
     Released,
     Cleared,
 }
 
-type Notices = Vec<(String, Notice)>;
+pub type Notices = Vec<(String, Notice)>;
 
 impl Reservations {
     pub fn is_empty(&self) -> bool {

@@ -43,7 +43,7 @@ fn wake(task: *const ()) {
 
 /// Starts a task on this reactor. It allocates, so work per I/O goes to [`crate::sync::Workers`] instead.
 pub fn spawn(future: impl Future<Output = ()> + 'static) {
-    let task = Task { future: Some(Box::pin(future)), queued: true };
+    let task = Task { future: Some(crate::sim::process::adopt(Box::pin(future))), queued: true };
     EXECUTOR.with_borrow_mut(|executor| {
         let id = executor.tasks.insert(task);
         executor.ready.reserve(executor.tasks.len());

@@ -95,7 +95,8 @@ pub async fn sleep_until(deadline: Instant) {
             return Poll::Ready(());
         }
         if !std::mem::replace(&mut queued, true) {
-            TIMERS.with_borrow_mut(|timers| timers.push(Timer(Reverse(deadline), context.waker().clone())));
+            let due = Reverse(crate::sim::process::true_time(deadline));
+            TIMERS.with_borrow_mut(|timers| timers.push(Timer(due, context.waker().clone())));
         }
         Poll::Pending
     })

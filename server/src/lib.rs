@@ -8,5 +8,6 @@ mod events;
 mod hosts;
 mod manager;
 mod metrics;
+mod peers;
 pub mod runtime;
 mod state_dir;

@@ -1,10 +1,10 @@
-//! The state directory: the control socket, and the list of pools to open. Everything else is in the pools.
+//! The state directory: the control socket, the list of pools to open, and the node's peers. Everything else is in the pools.
 
 use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -124,13 +124,17 @@ impl StateDir {
         list.with_context(advice)
     }
 
-    /// Replaces the list durably, and all at once.
     pub fn store_pools(&self, list: &PoolList) -> std::io::Result<()> {
-        let draft = self.path.join("pools.json.new");
-        let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(list)?)?;
+        self.store(POOLS, list)
+    }
+
+    /// Replaces a file durably, and all at once. Only its owner may read it.
+    pub fn store(&self, name: &str, contents: &impl Serialize) -> std::io::Result<()> {
+        let draft = self.path.join(format!("{name}.new"));
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(contents)?)?;
         file.sync_all()?;
-        std::fs::rename(draft, self.path.join(POOLS))?;
+        std::fs::rename(draft, self.path.join(name))?;
         self.folder.sync_all()
     }
 }

@@ -157,7 +157,8 @@ impl Site {
         for name in
             metrics.lines().filter_map(|line| line.strip_prefix("# TYPE tierline_")?.split(' ').next())
         {
-            let prefixes = ["hybrid_aggr_", "ext_cache_obj_", "readio_", "writeio_"];
+            let prefixes =
+                ["hybrid_aggr_", "remote_cache_", "origin_", "ext_cache_obj_", "readio_", "writeio_"];
             let rest = prefixes.iter().fold(name, |name, prefix| name.trim_start_matches(prefix));
             assert!(documented.contains(&format!("`{rest}`")), "{name} is not in docs/metrics.md");
         }

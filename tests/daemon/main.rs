@@ -11,6 +11,7 @@ mod harness;
 mod hosts;
 mod iscsi;
 mod raid;
+mod remote;
 mod restarts;
 mod shared_ssds;
 mod sharing;

@@ -13,6 +13,7 @@ mod policies;
 mod pools;
 mod power_cuts;
 mod raid;
+mod remote;
 mod rig;
 mod settings;
 mod sharing;

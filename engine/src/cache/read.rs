@@ -146,6 +146,12 @@ impl Cache {
         Ok(())
     }
 
+    /// For whole blocks that have just been written, and that a stream is about to read.
+    pub fn keep_for_stream(&self, chunk: PoolChunk, span: Span, data: &[u8]) {
+        span.blocks()
+            .for_each(|block| self.memory.insert(self.key(chunk, block), &data[span.bytes(block)], None));
+    }
+
     fn remember(&self, key: Key, data: &[u8], arrival: Arrival, onward: Onward<'_>) {
         match arrival {
             Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, onward),

@@ -123,7 +123,12 @@ impl Engine {
     }
 
     /// The blocks of a chunk that an operation marks.
-    async fn ask(&self, volume: &OpenVolume, offset: u64, question: Operation) -> Result<BlockSet, Failure> {
+    pub(super) async fn ask(
+        &self,
+        volume: &OpenVolume,
+        offset: u64,
+        question: Operation,
+    ) -> Result<BlockSet, Failure> {
         let (mut marks, mut blocks) = (Buffer::recycled(CHUNK_BLOCKS), BlockSet::default());
         self.call(volume.owner_of(offset), volume, question, &mut marks, 0..CHUNK_BLOCKS).await?;
         (0..CHUNK_BLOCKS).filter(|block| marks[*block] != 0).for_each(|block| blocks.insert(block));

@@ -77,7 +77,15 @@ pub(super) struct Ticket {
 }
 
 impl Ticket {
-    fn leave(&mut self) {
+    /// For a change that has been admitted before, and has left to wait for other nodes.
+    pub async fn reenter(volume: &Rc<OpenVolume>, bytes: Range<u64>) -> Result<Self, Failure> {
+        let (volume, (times, era, is_inside, _earlier)) = (volume.clone(), Default::default());
+        let mut ticket = Self { volume, times, effect: Effect::Write, bytes, era, is_inside, _earlier };
+        if ticket.enter().await? { Ok(ticket) } else { Err(Failure::Gone) }
+    }
+
+    /// Management no longer waits for it, but a fence does.
+    pub fn leave(&mut self) {
         let (volume, is_change) = (&self.volume, self.effect.is_change());
         if std::mem::take(&mut self.is_inside) {
             if is_change && let Some(backlog) = &mut *volume.backlog.borrow_mut() {

@@ -1,10 +1,12 @@
 //! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
 
 mod backlog;
+mod change;
 mod copy;
 mod gate;
 mod open_pool;
 mod pools;
+pub mod remote;
 mod router;
 mod shared;
 mod volume;
@@ -25,8 +27,10 @@ use tierline_reactor::sync::Workers;
 use tierline_reactor::{Buffer, Payload};
 pub(crate) use volume::Common;
 
+use self::change::{Change, How};
 use self::gate::{Effect, Ticket};
 use self::open_pool::OpenPool;
+use self::remote::Order;
 use self::router::Router;
 use self::volume::OpenVolume;
 use crate::Failure;
@@ -53,6 +57,11 @@ pub struct VolumeHandle {
 impl VolumeHandle {
     pub fn id(self) -> VolumeId {
         self.volume
+    }
+
+    /// The reactor that deals with other nodes for the volume.
+    pub(crate) fn home(self, reactors: usize) -> usize {
+        (self.pool as usize + self.volume.0 as usize) % reactors
     }
 }
 
@@ -133,8 +142,15 @@ impl Engine {
             (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
         self.read_ahead(volume, stream::read_ahead(pattern, offset, len));
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
-        let source =
-            self.by_chunk(volume, into, |offset, len| Operation::Read { offset, len, arrival, kind }).await?;
+        let source = match &volume.common.signs {
+            None => {
+                self.by_chunk(volume, into, |offset, len| Operation::Read { offset, len, arrival, kind })
+                    .await?
+            }
+            Some(signs) => {
+                self.read_through(volume, signs, into, (pattern, times.1), (arrival, kind)).await?
+            }
+        };
         volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
@@ -143,14 +159,27 @@ impl Engine {
     /// Writes `data` at its offset. It is durable on return if the volume always syncs, or with `force`.
     pub async fn write(&self, volume: VolumeHandle, data: &mut Payload, force: bool) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
-        let Ticket { volume, times: (came, _), .. } = &self.admit(volume, Effect::Write, offset, len).await?;
+        let mut ticket = self.admit(volume, Effect::Write, offset, len).await?;
+        let goes_home = ticket.goes_home();
+        let Ticket { volume, times: (came, _), .. } = &ticket;
         let (pattern, kind) =
             (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
         let arrival =
             if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let durable = volume.syncs(force);
-        self.by_chunk(volume, data, |offset, len| Operation::Write { offset, len, arrival, kind, durable })
+        if goes_home {
+            let order = Order::Change(Change { how: How::Write, offset, len, arrival, kind, durable });
+            self.call_home(volume, order, &mut data.pages).await?;
+        } else {
+            self.by_chunk(volume, data, |offset, len| Operation::Write {
+                offset,
+                len,
+                arrival,
+                kind,
+                durable,
+            })
             .await?;
+        }
         volume.count_write(*came, offset, len);
         volume.sample(*came, (offset, len), (arrival, kind), false);
         Ok(())
@@ -161,45 +190,14 @@ impl Engine {
     pub async fn discard(&self, volume: VolumeHandle, offset: u64, len: u64) -> Result<(), Failure> {
         let mut ticket = self.admit(volume, Effect::Discard, offset, len).await?;
         loop {
-            match self.discard_bytes(&ticket.volume, offset, len).await {
+            match self
+                .change(&mut ticket, Change::of(How::Discard, offset, len, true), &mut Buffer::default())
+                .await
+            {
                 Err(Failure::Interrupted) => ticket = self.readmit(volume, ticket).await?,
                 result => return result,
             }
         }
-    }
-
-    async fn discard_bytes(&self, volume: &OpenVolume, offset: u64, len: u64) -> Result<(), Failure> {
-        let (block, end) = (BLOCK_BYTES as u64, offset + len);
-        let first_whole = offset.next_multiple_of(block).min(end);
-        let whole = first_whole..(end / block * block).max(first_whole);
-        for part in [offset..whole.start, whole.end..end].into_iter().filter(|part| !part.is_empty()) {
-            let operation = Operation::Zero { offset: part.start, len: (part.end - part.start) as usize };
-            self.call(
-                volume.owner_of(part.start),
-                volume,
-                operation,
-                &mut Buffer::zeroed(BLOCK_BYTES),
-                0..BLOCK_BYTES,
-            )
-            .await?;
-        }
-        self.discard_blocks(volume, whole).await
-    }
-
-    async fn discard_blocks(&self, volume: &OpenVolume, whole: std::ops::Range<u64>) -> Result<(), Failure> {
-        if whole.is_empty() {
-            return Ok(());
-        }
-        // Any two rows' worth of chunks include a whole row, and so one of every shard.
-        let chunks = (whole.start / CHUNK_BYTES as u64..whole.end.div_ceil(CHUNK_BYTES as u64))
-            .take(2 * volume.pool.shards as usize);
-        for owner in &volume.pool.owners {
-            if chunks.clone().any(|chunk| volume.owner_of(chunk * CHUNK_BYTES as u64) == *owner) {
-                let operation = Operation::Discard { offset: whole.start, end: whole.end };
-                self.call(*owner, volume, operation, &mut Buffer::default(), 0..0).await?;
-            }
-        }
-        Ok(())
     }
 
     /// Makes every completed write durable.
@@ -218,6 +216,9 @@ impl Engine {
     /// The extent that starts at `offset`. A long one is reported in parts.
     pub async fn extent(&self, volume: VolumeHandle, offset: u64) -> Result<Extent, Failure> {
         let Ticket { volume, .. } = &self.admit(volume, Effect::Query, offset, SECTOR_BYTES as u64).await?;
+        if volume.common.signs.is_some() {
+            return self.extent_at_origin(volume, offset).await;
+        }
         let limit = volume.size_bytes.get().min(offset + EXTENT_CHUNKS_MAX * CHUNK_BYTES as u64);
         let (mut end, mut is_written) = (offset - offset % BLOCK_BYTES as u64, None);
         let mut marks = Buffer::recycled(CHUNK_BLOCKS);
@@ -236,25 +237,30 @@ impl Engine {
     }
 
     /// Carries out a read or write, a chunk at a time. Returns the slowest source.
-    async fn by_chunk(
+    fn by_chunk(
         &self,
         volume: &OpenVolume,
         payload: &mut Payload,
         operation: impl Fn(u64, usize) -> Operation,
+    ) -> impl Future<Output = Result<Source, Failure>> {
+        let bytes = payload.offset()..payload.offset() + payload.bytes().len() as u64;
+        self.by_chunk_of(volume, bytes, &mut payload.pages, operation)
+    }
+
+    async fn by_chunk_of(
+        &self,
+        volume: &OpenVolume,
+        bytes: std::ops::Range<u64>,
+        buffer: &mut Buffer,
+        operation: impl Fn(u64, usize) -> Operation,
     ) -> Result<Source, Failure> {
-        let (mut offset, end) = (payload.offset(), payload.offset() + payload.bytes().len() as u64);
+        let (mut offset, end) = (bytes.start, bytes.end);
         let (mut start, mut slowest) = (0, Source::Unwritten);
         while offset < end {
             let len = (end.min((offset + 1).next_multiple_of(CHUNK_BYTES as u64)) - offset) as usize;
             let pages = start..start + (offset as usize % BLOCK_BYTES + len).next_multiple_of(BLOCK_BYTES);
             let source = self
-                .call(
-                    volume.owner_of(offset),
-                    volume,
-                    operation(offset, len),
-                    &mut payload.pages,
-                    pages.clone(),
-                )
+                .call(volume.owner_of(offset), volume, operation(offset, len), buffer, pages.clone())
                 .await?;
             (offset, start, slowest) = (offset + len as u64, pages.end, slowest.max(source));
         }

@@ -112,7 +112,7 @@ impl Engine {
         self.pools.borrow().get(&pool)?.sampler.replace(sampler)
     }
 
-    fn volumes_of(&self, pool: u32) -> Vec<Rc<OpenVolume>> {
+    pub(super) fn volumes_of(&self, pool: u32) -> Vec<Rc<OpenVolume>> {
         self.volumes.borrow().values().filter(|volume| volume.handle.pool == pool).cloned().collect()
     }
 

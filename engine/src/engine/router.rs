@@ -2,6 +2,7 @@
 //!
 //! A reactor has a bounded number of calls in flight, and each mailbox has room for all that can be
 //! addressed to it. So a send never fails, and overload waits at the caller, and from there at the host.
+//! Calls to a volume's home may wait for another node, and make calls themselves, so they have a bound of their own.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -14,6 +15,7 @@ use tierline_reactor::Buffer;
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::sync::{Semaphore, Workers};
 
+use super::remote::Order;
 use super::{Engine, OpenVolume, VolumeHandle};
 use crate::Failure;
 use crate::lane::Operation;
@@ -21,11 +23,11 @@ use crate::stats::Source;
 
 pub const CALLS_IN_FLIGHT_MAX: u32 = 1024;
 
-pub struct Call {
+pub struct Call<What> {
     caller: usize,
     ticket: usize,
     volume: VolumeHandle,
-    operation: Operation,
+    what: What,
     buffer: Buffer,
     part: Range<usize>,
 }
@@ -37,7 +39,8 @@ pub struct Reply {
 }
 
 pub enum Message {
-    Call(Call),
+    Lane(Call<Operation>),
+    Home(Call<Order>),
     Reply(Reply),
 }
 
@@ -52,11 +55,20 @@ pub struct Router {
     peers: Vec<Mailbox<Message>>,
     credit: Semaphore,
     outstanding: RefCell<Slab<Outstanding>>,
-    callees: Workers<Call>,
+    callees: Workers<Call<Operation>>,
+    home_credit: Semaphore,
+    home_callees: Workers<Call<Order>>,
 }
 
 impl Router {
     pub fn new(peers: Vec<Mailbox<Message>>, engine: Weak<Engine>) -> Self {
+        let home = engine.clone();
+        let answer_at_home = async move |mut call: Call<Order>| {
+            if let Some(engine) = home.upgrade() {
+                let result = engine.perform(call.volume, call.what, &mut call.buffer).await;
+                engine.router.reply(call, result);
+            }
+        };
         let answer = async move |call| {
             if let Some(engine) = engine.upgrade() {
                 engine.answer(call).await;
@@ -67,11 +79,37 @@ impl Router {
             credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
             outstanding: RefCell::new(Slab::with_capacity(CALLS_IN_FLIGHT_MAX as usize)),
             callees: Workers::new(answer),
+            home_credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
+            home_callees: Workers::new(answer_at_home),
         }
     }
 
     fn send(&self, to: usize, message: Message) {
         assert!(self.peers[to].send(message).is_ok(), "a mailbox has room for every call in flight");
+    }
+
+    fn reply<What>(&self, Call { caller, ticket, buffer, .. }: Call<What>, result: Result<Source, Failure>) {
+        self.send(caller, Message::Reply(Reply { ticket, result, buffer }));
+    }
+
+    /// Sends what `message` makes of a ticket and the buffer, and waits for the reply.
+    async fn exchange(
+        &self,
+        to: usize,
+        buffer: &mut Buffer,
+        message: impl FnOnce(usize, Buffer) -> Message,
+    ) -> Result<Source, Failure> {
+        let ticket = self.outstanding.borrow_mut().insert(Outstanding::default());
+        self.send(to, message(ticket, std::mem::take(buffer)));
+        let reply = poll_fn(|context| {
+            let outstanding = &mut self.outstanding.borrow_mut()[ticket];
+            outstanding.waiter = Some(context.waker().clone());
+            outstanding.reply.take().map_or(Poll::Pending, Poll::Ready)
+        });
+        let reply = reply.await;
+        self.outstanding.borrow_mut().remove(ticket);
+        *buffer = reply.buffer;
+        reply.result
     }
 }
 
@@ -81,49 +119,46 @@ impl Engine {
         &self,
         owner: usize,
         volume: &OpenVolume,
-        operation: Operation,
+        what: Operation,
         buffer: &mut Buffer,
         part: Range<usize>,
     ) -> Result<Source, Failure> {
         if owner == self.reactor {
-            return volume.pool.execute(&volume.attached, operation, &mut buffer[part]).await;
+            return volume.pool.execute(&volume.attached, what, &mut buffer[part]).await;
         }
-        let router = &self.router;
-        let _credit = router.credit.acquire(1).await;
-        let ticket = router.outstanding.borrow_mut().insert(Outstanding::default());
-        let call = Call {
-            caller: self.reactor,
-            ticket,
-            volume: volume.handle,
-            operation,
-            buffer: std::mem::take(buffer),
-            part,
-        };
-        router.send(owner, Message::Call(call));
-        let reply = poll_fn(|context| {
-            let outstanding = &mut router.outstanding.borrow_mut()[ticket];
-            outstanding.waiter = Some(context.waker().clone());
-            outstanding.reply.take().map_or(Poll::Pending, Poll::Ready)
-        });
-        let reply = reply.await;
-        router.outstanding.borrow_mut().remove(ticket);
-        *buffer = reply.buffer;
-        reply.result
+        let (_credit, caller, volume) = (self.router.credit.acquire(1).await, self.reactor, volume.handle);
+        let call = |ticket, buffer| Message::Lane(Call { caller, ticket, volume, what, buffer, part });
+        self.router.exchange(owner, buffer, call).await
     }
 
-    async fn answer(&self, Call { caller, ticket, volume, operation, mut buffer, part }: Call) {
-        let result = match self.open_volume(volume) {
-            Ok(volume) => volume.pool.execute(&volume.attached, operation, &mut buffer[part]).await,
+    /// It goes by the mailbox even from there, which keeps the work out of the futures of hosts' I/O.
+    pub(super) async fn call_home(
+        &self,
+        volume: &OpenVolume,
+        what: Order,
+        buffer: &mut Buffer,
+    ) -> Result<Source, Failure> {
+        let _credits = (volume.part.credit.acquire(1).await, self.router.home_credit.acquire(1).await);
+        let (caller, volume) = (self.reactor, volume.handle);
+        let call = |ticket, buffer| Message::Home(Call { caller, ticket, volume, what, buffer, part: 0..0 });
+        self.router.exchange(volume.home(self.router.peers.len()), buffer, call).await
+    }
+
+    async fn answer(&self, mut call: Call<Operation>) {
+        let data = &mut call.buffer[call.part.clone()];
+        let result = match self.open_volume(call.volume) {
+            Ok(volume) => volume.pool.execute(&volume.attached, call.what, data).await,
             Err(failure) => Err(failure),
         };
-        self.router.send(caller, Message::Reply(Reply { ticket, result, buffer }));
+        self.router.reply(call, result);
     }
 
     /// The task that empties this reactor's mailbox.
     pub(crate) async fn receive_continually(self: Rc<Self>) {
         loop {
             match self.router.peers[self.reactor].receive().await {
-                Message::Call(call) => self.router.callees.push(call),
+                Message::Lane(call) => self.router.callees.push(call),
+                Message::Home(call) => self.router.home_callees.push(call),
                 Message::Reply(reply) => {
                     let outstanding = &mut self.router.outstanding.borrow_mut()[reply.ticket];
                     outstanding.reply = Some(reply);

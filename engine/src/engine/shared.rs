@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use tierline_reactor::{Buffer, Payload, time};
+use tierline_reactor::{Payload, time};
 
-use super::gate::{Effect, Ticket};
+use super::change::{Change, How, comparison};
+use super::gate::Effect;
 use super::{Engine, VolumeHandle};
 use crate::Failure;
-use crate::address::BLOCK_BYTES;
-use crate::lane::{Operation, Update};
 
 const SETTLE_INTERVAL: Duration = Duration::from_micros(200);
 
@@ -23,18 +22,11 @@ impl Engine {
         data: &[u8],
         force: bool,
     ) -> Result<(), Failure> {
-        let (len, lead) = (data.len(), offset as usize % BLOCK_BYTES);
-        let Ticket { volume, times: (came, _), .. } =
-            &self.admit(volume, Effect::Write, offset, len as u64).await?;
-        if len == 0 || len != expected.len() || lead + len > BLOCK_BYTES {
-            return Err(Failure::Range);
-        }
-        let mut blocks = Buffer::recycled(2 * BLOCK_BYTES);
-        blocks[lead..][..len].copy_from_slice(data);
-        blocks[BLOCK_BYTES + lead..][..len].copy_from_slice(expected);
-        let operation = Operation::Update { offset, len, how: Update::IfEqual, durable: volume.syncs(force) };
-        self.call(volume.owner_of(offset), volume, operation, &mut blocks, 0..2 * BLOCK_BYTES).await?;
-        volume.count_write(*came, offset, len as u64);
+        let len = data.len() as u64;
+        let mut ticket = self.admit(volume, Effect::Write, offset, len).await?;
+        let change = Change::of(How::CompareAndWrite, offset, len, ticket.volume.syncs(force));
+        self.change(&mut ticket, change, &mut comparison(offset, data, expected)?).await?;
+        ticket.volume.count_write(ticket.times.0, offset, len);
         Ok(())
     }
 
@@ -46,16 +38,10 @@ impl Engine {
         force: bool,
     ) -> Result<(), Failure> {
         let (offset, len) = (data.offset(), data.bytes().len() as u64);
-        let Ticket { volume, times: (came, _), .. } = &self.admit(volume, Effect::Write, offset, len).await?;
-        let durable = volume.syncs(force);
-        self.by_chunk(volume, data, |offset, len| Operation::Update {
-            offset,
-            len,
-            how: Update::Or,
-            durable,
-        })
-        .await?;
-        volume.count_write(*came, offset, len);
+        let mut ticket = self.admit(volume, Effect::Write, offset, len).await?;
+        let change = Change::of(How::SetBits, offset, len, ticket.volume.syncs(force));
+        self.change(&mut ticket, change, &mut data.pages).await?;
+        ticket.volume.count_write(ticket.times.0, offset, len);
         Ok(())
     }
 

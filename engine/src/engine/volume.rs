@@ -14,10 +14,11 @@ use tierline_policies::throttle::Throttle;
 use tierline_reactor::time::{self, Instant};
 
 use super::gate::Gate;
+use super::remote::{Part, Signs};
 use super::{Attachment, Backlog, Hold, OpenPool, VolumeHandle};
 use crate::address::BLOCK_BYTES;
 use crate::eras::Eras;
-use crate::format::SyncMode;
+use crate::format::{SyncMode, Volume};
 use crate::lane::Attached;
 use crate::map::VolumeChunk;
 use crate::stats::{Source, VolumeStats};
@@ -32,6 +33,14 @@ pub struct Common {
     pub writes: StreamDetector,
     operations: Throttle,
     bytes: Throttle,
+    /// Of a remote cache.
+    pub signs: Option<Signs>,
+}
+
+impl Common {
+    pub fn of(volume: &Volume) -> Self {
+        Self { signs: volume.origin.as_ref().map(|_| Signs::new(volume.size_bytes)), ..Self::default() }
+    }
 }
 
 pub(super) struct OpenVolume {
@@ -46,6 +55,7 @@ pub(super) struct OpenVolume {
     pub size_bytes: Cell<u64>,
     pub pool: Rc<OpenPool>,
     pub common: Arc<Common>,
+    pub part: Part,
     pub recents: Recents,
     /// The writes and discards that this reactor has begun.
     pub changes: Eras,
@@ -67,6 +77,7 @@ impl OpenVolume {
             backlog,
             size_bytes,
             pool,
+            part: Part::new(common.signs.is_some()),
             common,
             recents,
             changes,
@@ -80,6 +91,7 @@ impl OpenVolume {
         self.is_detached.set(true);
         self.gate.set(Hold::Nothing);
         self.release_throttled();
+        self.part.stop();
     }
 
     pub fn syncs(&self, force: bool) -> bool {
@@ -151,6 +163,7 @@ impl OpenVolume {
                 pool.read_hit_latency.record(now - began);
             }
             Source::NodeCache => stats.reads_from_node_cache += 1,
+            Source::Origin => stats.reads_from_origin += 1,
             Source::Disk => {
                 stats.reads_from_disk += 1;
                 pool.read_miss_latency.record(now - began);

@@ -6,7 +6,9 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
-use super::{Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, Volume, VolumeId};
+use super::{
+    Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, Subscriber, Volume, VolumeId,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -114,6 +116,12 @@ impl Catalog {
 
     pub fn snapshots_of(&self, volume: VolumeId) -> impl Iterator<Item = &Snapshot> {
         self.snapshots.iter().filter(move |snapshot| snapshot.volume == volume)
+    }
+
+    /// The remote caches of a volume, each with the volume of its notes.
+    pub fn subscribers(&self, volume: VolumeId) -> impl Iterator<Item = (VolumeId, &Subscriber)> {
+        let all = self.volumes.iter().filter_map(|notes| Some((notes.id, notes.subscriber.as_ref()?)));
+        all.filter(move |(_, subscriber)| subscriber.volume == volume)
     }
 
     /// A volume, or a snapshot as one.

@@ -1,6 +1,7 @@
 //! Volumes and their snapshots, as the catalog describes them.
 
 use serde::{Deserialize, Serialize};
+use tierline_policies::remote::RemoteSettings;
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 use uuid::Uuid;
@@ -38,9 +39,48 @@ pub struct Volume {
     pub reservations: Reservations,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving: Option<Moving>,
+    /// It is a remote cache.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
+    /// It is the pool's own, and holds the notes of what a remote cache has missed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subscriber: Option<Subscriber>,
+}
+
+/// What a remote cache is a cache of.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// This node's name for the other.
+    pub peer: String,
+    /// As `pool/volume` there, when the cache was created.
+    pub name: String,
+    pub uuid: Uuid,
+    pub is_snapshot: bool,
+    pub read_only: bool,
+    #[serde(flatten)]
+    pub settings: RemoteSettings,
+}
+
+/// A remote cache of a volume of this pool.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subscriber {
+    pub volume: VolumeId,
+    pub peer: String,
+    /// The peer's public key.
+    pub key: String,
+    /// As `pool/volume` there.
+    pub name: String,
+    pub uuid: Uuid,
+    /// The longest that any node has promised to wait for it.
+    pub promise_millis: u64,
 }
 
 impl Volume {
+    /// Whether its size and its reservations are another node's to decide.
+    pub fn follows_origin(&self) -> bool {
+        self.origin.as_ref().is_some_and(|origin| !origin.is_snapshot)
+    }
+
     /// Whether hosts get it from this pool.
     pub fn is_here(&self) -> bool {
         matches!(self.moving, None | Some(Moving::To(_)))

@@ -29,7 +29,7 @@ impl Lane {
                 let start = at.offset(&volume.record, shards);
                 let block =
                     |offset: u64| offset.saturating_sub(start).min(CHUNK_BYTES as u64) as usize / BLOCK_BYTES;
-                self.discard_blocks(volume, at, block(bytes.start)..block(bytes.end)).await?;
+                self.discard_blocks(volume, at, block(bytes.start)..block(bytes.end), false).await?;
                 from = at.row + 1;
                 yield_now().await;
             }
@@ -37,11 +37,13 @@ impl Lane {
         Ok(self.context.journal.sync().await?)
     }
 
-    async fn discard_blocks(
+    /// A remote cache then lacks the blocks or, if they are `hollow`, has them as zeros.
+    pub(super) async fn discard_blocks(
         &self,
         volume: &Attached,
         at: VolumeChunk,
         blocks: Range<usize>,
+        hollow: bool,
     ) -> Result<(), Failure> {
         if blocks.is_empty() {
             return Ok(());
@@ -58,7 +60,7 @@ impl Lane {
             chunk: old.chunk.filter(|_| !written.is_empty()),
             written,
             random: old.random.common(written),
-            hidden: old.hidden.union(below),
+            hidden: old.hidden.without(wanted).union(if hollow { wanted } else { below }),
         };
         if new == old {
             return Ok(());

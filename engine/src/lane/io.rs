@@ -64,6 +64,11 @@ pub enum Operation {
         offset: u64,
         end: u64,
     },
+    /// Has a remote cache remember that its origin has nothing in these whole blocks of a chunk.
+    Hollow {
+        offset: u64,
+        len: usize,
+    },
     Flush,
 }
 
@@ -131,6 +136,10 @@ impl Lane {
             }
             Operation::Seek { row, above } => self.seek(volume, row, above, data).map(done),
             Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
+            Operation::Hollow { offset, len } => {
+                let (at, span) = self.place(&volume.record, offset, len);
+                self.discard_blocks(volume, at, span.blocks(), true).await.map(done)
+            }
             Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
         };
         // Had another node taken the pool, a read could be stale and a write unseen.
@@ -224,7 +233,11 @@ impl Lane {
         span.blocks()
             .filter(|block| unread.contains(*block))
             .for_each(|block| into[span.bytes(block)].fill(0));
-        Ok(slowest)
+        Ok(if volume.record.origin.is_some() && !descent.wanted.is_empty() {
+            Source::Origin
+        } else {
+            slowest
+        })
     }
 
     /// Counts an I/O that no cache absorbed.

@@ -10,7 +10,7 @@ use tierline_reactor::yield_now;
 use super::ledger::{Account, Payer};
 use super::{Lane, Ledger};
 use crate::address::{CHUNK_BYTES, Shard};
-use crate::format::{FamilyId, LayerId, VolumeId};
+use crate::format::{FamilyId, LayerId, Volume, VolumeId};
 use crate::map::Spread;
 use crate::stats::{PoolStats, VolumeStats};
 
@@ -87,6 +87,24 @@ impl Lane {
             from = from.and_then(|first| (0..STACKS_PER_TURN).try_fold(first, |from, _| count_stack(from)));
             yield_now().await;
         }
+    }
+
+    /// The volume's chunks for which its top layer has an entry here, and whether each has space.
+    pub async fn mapped_chunks(&self, volume: &Volume) -> Vec<(u64, bool)> {
+        let mut chunks = Vec::new();
+        for shard in self.context.shards() {
+            let mut from = 0;
+            while let Some(at) = self.maps.next_mapped(shard, &[volume.layer], from) {
+                let has_space = self.maps.directory(shard).group_of(at.in_layer(volume.layer)).is_some();
+                chunks
+                    .push((at.offset(volume, self.context.geometry.shards) / CHUNK_BYTES as u64, has_space));
+                from = at.row + 1;
+                if chunks.len().is_multiple_of(4096) {
+                    yield_now().await;
+                }
+            }
+        }
+        chunks
     }
 
     pub fn add_gauges(&self, stats: &mut PoolStats) {

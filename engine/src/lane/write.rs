@@ -110,6 +110,10 @@ impl Lane {
             None => {
                 self.cache.write(space, span, &write, data).await?;
                 self.note_written((chunk, space), &mapping, span, hint).await?;
+                // A remote cache's read-ahead, which would otherwise have to come back from the HDDs.
+                if hint.offer.kind == Kind::UNASKED && volume.record.origin.is_some() {
+                    self.cache.keep_for_stream(space, span, data);
+                }
             }
         }
         drop(room);

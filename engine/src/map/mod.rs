@@ -36,7 +36,7 @@ pub struct Mapping {
     pub written: BlockSet,
     /// Those of them whose last write was random.
     pub random: BlockSet,
-    /// Discarded, where a layer below has data.
+    /// Discarded, where a layer below has data. In a remote cache, unallocated at the origin.
     pub hidden: BlockSet,
 }
 

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use super::Pool;
 use crate::address::CHUNK_BYTES;
-use crate::engine::{Attachment, Hold};
+use crate::engine::{Attachment, Common, Hold};
 use crate::format::{Catalog, LayerId, Moving, Tree, VolumeId};
 use crate::lane::Ledger;
 use crate::{Error, VolumeHandle};
@@ -93,7 +93,7 @@ impl Pool {
             .map(|record| Attachment {
                 lineage: tree.lineage(record.layer),
                 is_snapshot: self.catalog.volume(record.id).is_none(),
-                common: Arc::default(),
+                common: Arc::new(Common::of(&record)),
                 record,
             })
             .collect();

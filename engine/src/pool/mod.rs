@@ -13,8 +13,10 @@ mod jobs;
 mod layers;
 mod mover;
 mod moves;
+mod remote_caches;
 mod settings;
 mod snapshots;
+mod subscribers;
 mod sweeps;
 mod switch;
 mod tap;
@@ -114,6 +116,10 @@ impl Pool {
         let units: Vec<_> =
             volumes.chain(pool.catalog.snapshots.iter().map(|snapshot| snapshot.id)).collect();
         pool.apply_layers(&units, &[]).await?;
+        for volume in &pool.catalog.volumes {
+            pool.start_cache(volume).await?;
+            pool.start_subscriber(volume).await?;
+        }
         Ok(pool)
     }
 
@@ -252,6 +258,7 @@ impl Pool {
     }
 
     async fn stop(&mut self) -> Result<(), Error> {
+        self.hang_up().await?;
         let tag = self.tag;
         let seal = self.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
         let close = async move |engine: Rc<crate::Engine>| match engine.remove(tag) {
@@ -280,7 +287,7 @@ pub(crate) fn check_memory(needed: u64, available: Option<u64>) -> Result<(), Er
 }
 
 /// Names go into NQNs, metric labels and command lines, so they are kept plain.
-pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), Error> {
+pub fn check_name(kind: &str, name: &str) -> Result<(), Error> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.len() <= 63
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())

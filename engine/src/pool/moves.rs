@@ -70,6 +70,10 @@ impl Pool {
                 "the last move from {pool} is being cleared away; try again"
             )));
         }
+        for volume in volumes {
+            self.check_not_a_cache(*volume, "move")?;
+            self.check_no_subscribers(*volume, "moved")?;
+        }
         for export in &catalog.exports {
             let first = |moves: bool| {
                 catalog.unit(*export.volumes.iter().flatten().find(|id| units.contains(id) == moves)?)

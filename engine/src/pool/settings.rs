@@ -28,6 +28,24 @@ impl Pool {
         size_bytes: u64,
         settings: VolumeSettings,
     ) -> Result<Volume, Error> {
+        let old = self.volume(name)?;
+        let (id, grows) = (old.id, size_bytes != old.size_bytes);
+        if grows {
+            self.check_not_a_cache(id, "resize")?;
+        }
+        let changed = self.store_volume(name, size_bytes, settings).await?;
+        if grows {
+            drop(self.announce(id, Vec::new()));
+        }
+        Ok(changed)
+    }
+
+    pub(super) async fn store_volume(
+        &mut self,
+        name: &str,
+        size_bytes: u64,
+        settings: VolumeSettings,
+    ) -> Result<Volume, Error> {
         let (old, size_bytes) = (self.settled_volume(name)?, super::volumes::checked_size(size_bytes)?);
         if size_bytes < old.size_bytes {
             return Err(Error::Invalid(format!(
@@ -49,6 +67,11 @@ impl Pool {
     /// For a volume that is about to be added or replaced.
     pub(super) fn check_settings(&self, new: &Volume) -> Result<(), Error> {
         new.settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        if new.origin.is_some() && new.settings.reserve_space {
+            return Err(Error::Invalid(
+                "a remote cache reserves no space; it evicts when its pool is full".into(),
+            ));
+        }
         let volumes = self.catalog.volumes.iter().filter(|volume| volume.id != new.id).chain([new]);
         let change = self.catalog.cache_change.as_ref();
         self.check_reservations(volumes, change.map_or(&self.catalog.geometry, |change| &change.geometry))

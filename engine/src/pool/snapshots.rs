@@ -105,6 +105,7 @@ impl Pool {
             let Volume { id: volume, name: volume_name, layer, size_bytes, .. } =
                 self.settled_volume(volume)?.clone();
             check_name("snapshot", name)?;
+            self.check_not_a_cache(volume, "take a snapshot of")?;
             if snapshots.iter().any(|other| other.volume == volume) {
                 return Err(Error::Invalid(format!("{volume_name} is named twice")));
             } else if catalog.snapshots_of(volume).count() >= SNAPSHOTS_PER_VOLUME_MAX
@@ -163,6 +164,7 @@ impl Pool {
     pub(super) async fn roll_back_to(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
         let (Snapshot { volume, layer, .. }, mut catalog) = (snapshot.clone(), self.catalog.clone());
         self.check_ids(1)?;
+        self.check_no_subscribers(volume, "rolled back")?;
         catalog.cover(volume, layer);
         let rolled_back = async {
             self.hold(&[volume], Hold::Everything).await?;

@@ -46,7 +46,8 @@ pub(super) fn checked_size(bytes: u64) -> Result<u64, Error> {
 
 impl Pool {
     pub fn volume(&self, name: &str) -> Result<&Volume, Error> {
-        let volume = self.catalog.volumes.iter().find(|volume| volume.name == name);
+        let volume =
+            self.catalog.volumes.iter().find(|volume| volume.name == name && volume.subscriber.is_none());
         volume.ok_or_else(|| {
             Error::NotFound(format!(
                 "the pool {} has no volume {name:?}; see `tierline volume list`",
@@ -91,6 +92,8 @@ impl Pool {
             home_row: home_row % geometry.data_rows,
             reservations: Reservations::default(),
             moving: None,
+            origin: None,
+            subscriber: None,
         })
     }
 
@@ -144,6 +147,7 @@ impl Pool {
         {
             return Err(being_moved(&volume.name));
         }
+        self.check_no_subscribers(id, "deleted")?;
         let snapshots = catalog.snapshots.extract_if(.., |snapshot| snapshot.volume == id);
         let gone: Vec<_> = snapshots.map(|snapshot| snapshot.id).chain([id]).collect();
         gone.iter().try_for_each(|id| self.check_unexported(*id))?;
@@ -157,7 +161,7 @@ impl Pool {
     }
 
     /// Replaces the export with this serial number, adds it, or with `None` removes it. Its names are the
-    /// protocols' to check. A volume that leaves an export loses its reservations.
+    /// protocols' to check. A volume that leaves an export loses its reservations, unless other nodes share them.
     pub async fn store_export(&mut self, serial: &str, new: Option<Export>) -> Result<(), Error> {
         new.iter().try_for_each(|export| self.check_export(export))?;
         self.change(|catalog| {
@@ -166,7 +170,9 @@ impl Pool {
             let kept = new.as_ref().map(|export| export.volumes.clone()).unwrap_or_default();
             let old: Vec<_> = catalog.exports.splice(place, new).flat_map(|export| export.volumes).collect();
             for id in old.into_iter().filter(|id| !kept.contains(id)).flatten() {
-                catalog.set_reservations(id, &Reservations::default());
+                if !catalog.shares_reservations(id) {
+                    catalog.set_reservations(id, &Reservations::default());
+                }
             }
         })
         .await
@@ -180,6 +186,15 @@ impl Pool {
                 snapshot.name
             )));
         }
+        let is_read_only = |volume: &&Volume| volume.origin.as_ref().is_some_and(|origin| origin.read_only);
+        if let Some(cache) =
+            ids().filter_map(|id| self.catalog.volume(id)).find(is_read_only).filter(|_| !export.read_only)
+        {
+            return Err(Error::Conflict(format!(
+                "{} can only be in an export that is read-only, as its origin lets it only read",
+                cache.name
+            )));
+        }
         let is_moving = |id| self.catalog.unit(id).is_some_and(|volume| volume.moving.is_some());
         let mut volumes = ids().filter_map(|id| self.catalog.unit(id));
         // An export moves with its volumes.
@@ -189,6 +204,10 @@ impl Pool {
 }
 
 impl Catalog {
+    fn shares_reservations(&self, id: VolumeId) -> bool {
+        self.volume(id).is_some_and(Volume::follows_origin) || self.subscribers(id).next().is_some()
+    }
+
     pub(super) fn set_reservations(&mut self, id: VolumeId, new: &Reservations) {
         self.edit_volumes(&[id], |volume| volume.reservations = new.clone());
         self.snapshots

@@ -3,8 +3,10 @@
 //! Several reactors are simulated as tasks of one executor, which runs them in a shuffled order.
 
 mod disk;
+pub(crate) mod process;
 
 pub use disk::{DiskCounts, Faults, SimDisk};
+pub use process::Process;
 
 use std::time::Duration;
 
@@ -56,6 +58,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
+        process::forget_running();
         executor::drop_tasks();
         crate::doorbell::LISTENERS.with(crate::sync::Signal::notify);
         time::drop_timers();

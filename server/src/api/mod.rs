@@ -1,5 +1,6 @@
 //! The HTTP routes. Those that show or change the configuration are only on the control socket.
 
+mod peers;
 mod raid;
 mod raid_types;
 mod snapshots;
@@ -69,6 +70,7 @@ pub(crate) fn control_routes(manager: Arc<Manager>) -> Router {
         .route("/pools/{pool}/volumes/{volume}", delete(delete_volume).patch(change_volume))
         .route("/exports", post(create_export))
         .route("/exports/{name}", delete(delete_export).patch(change_export))
+        .merge(peers::routes())
         .merge(raid::routes())
         .merge(snapshots::routes())
         .merge(tiering::routes())

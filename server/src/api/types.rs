@@ -10,6 +10,7 @@ use tierline_policies::Algorithm;
 use tierline_policies::access::Host;
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::node_cache::{Modes, Priority};
+use tierline_policies::remote::{OnDisconnect, RemoteSettings};
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::shares::Retention;
@@ -17,6 +18,7 @@ use tierline_policies::tiering::{Tier, TieringPolicy};
 use tierline_target::Protocol;
 use uuid::Uuid;
 
+pub use super::peers::*;
 pub use super::raid_types::*;
 pub use super::snapshots::*;
 pub use super::tiering::*;
@@ -52,6 +54,8 @@ pub struct Status {
     pub snapshots: Vec<SnapshotStatus>,
     pub exports: Vec<ExportStatus>,
     pub node_cache: Option<NodeCacheStatus>,
+    #[serde(flatten)]
+    pub links: Links,
     /// In the order of the cores.
     pub reactor_busy_seconds: Vec<f64>,
 }
@@ -76,6 +80,7 @@ pub struct NodeInfo {
     pub nvme_rdma: Vec<SocketAddr>,
     pub iscsi: Vec<SocketAddr>,
     pub http: SocketAddr,
+    pub peer: Vec<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -163,6 +168,8 @@ pub struct VolumeStatus {
     /// The pool that it is being moved to, or from.
     pub moving_to: Option<String>,
     pub moving_from: Option<String>,
+    /// Of a remote cache, as `peer:pool/volume`.
+    pub origin: Option<String>,
     pub stats: VolumeStats,
 }
 
@@ -243,6 +250,9 @@ pub struct CreateVolume {
     #[serde(flatten)]
     pub settings: ChangeSettings,
     pub sync: SyncMode,
+    /// As `peer:pool/volume`, for a remote cache, which gets its size and sectors from there.
+    pub origin: Option<String>,
+    pub remote_cache: ChangeRemote,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -274,6 +284,8 @@ pub struct ChangeExport {
 #[serde(deny_unknown_fields)]
 pub struct ChangeVolume {
     pub size_bytes: Option<u64>,
+    #[serde(default)]
+    pub remote_cache: ChangeRemote,
     #[serde(flatten)]
     pub settings: ChangeSettings,
 }
@@ -289,7 +301,7 @@ pub struct ChangePool {
 /// Makes a type with the fields of another, in which what is left out stays as it is.
 macro_rules! changes {
     ($($name:ident for $whole:ident { $($field:ident: $type:ty,)* })*) => {$(
-        #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct $name { $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)* }
 
@@ -313,6 +325,11 @@ changes! {
         bandwidth_limit: u64,
         tiering_policy: TieringPolicy,
         reserve_space: bool,
+    }
+    ChangeRemote for RemoteSettings {
+        on_disconnect: OnDisconnect,
+        cache_bytes: u64,
+        cache_bytes_max: u64,
     }
     ChangeCache for CacheSettings {
         cache_algorithm: Algorithm,

@@ -1,5 +1,6 @@
-//! Waiting for a pool's jobs.
+//! Waiting for jobs.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -25,12 +26,23 @@ pub fn watch(
     name: &str,
     mut progress: impl FnMut(&PoolStatus) -> Result<Option<(u64, u64, String)>>,
 ) -> Result<PoolStatus> {
+    show(|| {
+        let pool = find(client, name)?;
+        let Some(progress) = progress(&pool)? else { return Ok(ControlFlow::Break(pool)) };
+        ensure!(pool.state != PoolState::Failed, "the pool {name} has failed; see `tierline status`");
+        Ok(ControlFlow::Continue(progress))
+    })
+}
+
+/// The same for any job, until `poll` has its outcome.
+pub fn show<T>(mut poll: impl FnMut() -> Result<ControlFlow<T, (u64, u64, String)>>) -> Result<T> {
     let style = ProgressStyle::with_template("{bar:20} {wide_msg}")?;
     let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
     loop {
-        let pool = find(client, name)?;
-        let Some((done, total, words)) = progress(&pool)? else { return Ok(pool) };
-        ensure!(pool.state != PoolState::Failed, "the pool {name} has failed; see `tierline status`");
+        let (done, total, words) = match poll()? {
+            ControlFlow::Break(outcome) => return Ok(outcome),
+            ControlFlow::Continue(progress) => progress,
+        };
         bar.set_length(total);
         bar.set_position(done);
         bar.set_message(words);

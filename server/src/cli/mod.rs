@@ -7,9 +7,11 @@ mod events;
 mod exports;
 mod jobs;
 mod node_cache;
+mod peers;
 mod pools;
 mod raid;
 mod raid_tables;
+mod remote_caches;
 mod secret;
 mod serve;
 mod settings;
@@ -66,7 +68,7 @@ enum Command {
     /// Share SSDs among the caches of several pools
     #[command(subcommand)]
     SharedSsd(shared_ssd::Command),
-    /// Create, clone, change, move, list and delete volumes
+    /// Create, clone, change, move, list and delete volumes and remote caches
     #[command(subcommand)]
     Volume(volumes::VolumeCommand),
     /// Take, list, delete and roll back to snapshots
@@ -78,6 +80,9 @@ enum Command {
     /// Offer volumes to hosts
     #[command(subcommand)]
     Export(exports::Command),
+    /// Pair with other nodes, so that one can cache the other's volumes
+    #[command(subcommand)]
+    Peer(peers::Command),
     /// Manage the read cache for pools without SSDs
     #[command(subcommand)]
     NodeCache(node_cache::Command),
@@ -145,6 +150,7 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Snapshot(command) => command.run(&client, printer),
         Command::Tiering(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
+        Command::Peer(command) => command.run(&client, printer),
         Command::NodeCache(command) => command.run(&client, printer),
         Command::Analyze(command) => command.run(&client, printer),
         Command::Simulate(options) => options.run(printer),

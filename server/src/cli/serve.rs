@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tierline_config::{Address, Cores, LogLevel, Runtime, Settings, Size};
+use tierline_config::{Address, Cores, LogLevel, Runtime, Settings, Size, Span};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
@@ -33,6 +33,15 @@ pub struct Options {
     /// Serve /metrics and /readyz [default: 127.0.0.1:9420]
     #[arg(long, value_name = "ADDR")]
     http: Option<Address>,
+    /// Listen for other nodes that cache this one's volumes; may be repeated
+    #[arg(long, value_name = "ADDR")]
+    peer: Vec<Address>,
+    /// A remote cache here is disconnected after this much silence [default: 60s]
+    #[arg(long, value_name = "TIME")]
+    peer_disconnect_after: Option<Span>,
+    /// Writes here stop waiting for a silent remote cache after this [default: 120s]
+    #[arg(long, value_name = "TIME")]
+    peer_give_up_after: Option<Span>,
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     log: Option<LogLevel>,
@@ -42,11 +51,23 @@ pub struct Options {
 }
 
 pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
-    let Options { config, runtime, cores, memory_cache, nvme, nvme_rdma, iscsi, http, log, demo } = options;
-    let file = config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
-    let settings =
-        Settings { state_dir, runtime, cores, memory_cache, nvme, nvme_rdma, iscsi, http, log, spdk: None }
-            .or(file);
+    let file = options.config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
+    let flags = Settings {
+        state_dir,
+        runtime: options.runtime,
+        cores: options.cores,
+        memory_cache: options.memory_cache,
+        nvme: options.nvme,
+        nvme_rdma: options.nvme_rdma,
+        iscsi: options.iscsi,
+        http: options.http,
+        peer: options.peer,
+        peer_disconnect_after: options.peer_disconnect_after,
+        peer_give_up_after: options.peer_give_up_after,
+        log: options.log,
+        spdk: None,
+    };
+    let settings = flags.or(file);
     let level = match settings.log.unwrap_or_default() {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
@@ -61,7 +82,7 @@ pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
         report(panic);
         std::process::abort();
     }));
-    crate::daemon::serve(settings, demo, async {
+    crate::daemon::serve(settings, options.demo, async {
         match (signal(SignalKind::terminate()), signal(SignalKind::interrupt())) {
             (Ok(mut terminate), Ok(mut interrupt)) => {
                 _ = futures::future::select(Box::pin(terminate.recv()), Box::pin(interrupt.recv())).await

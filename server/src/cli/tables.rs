@@ -22,6 +22,7 @@ pub fn status(status: &Status) -> String {
         ("NVMe/RDMA", &node.nvme_rdma),
         ("iSCSI", &node.iscsi),
         ("HTTP", &[node.http]),
+        ("peers", &node.peer),
     ]
     .map(|(protocol, addresses)| {
         addresses.iter().map(|address| format!("{protocol} on {address}")).collect::<Vec<_>>()
@@ -36,7 +37,12 @@ pub fn status(status: &Status) -> String {
         list(listeners.concat()),
     );
     let parts = [head, pools(&status.pools)].into_iter().chain(status.node_cache.iter().map(node_cache));
-    parts.chain([volumes(&status.volumes), exports(&status.exports)]).collect::<Vec<_>>().join("\n")
+    let links = super::remote_caches::tables(&status.links);
+    parts
+        .chain([volumes(&status.volumes), exports(&status.exports)])
+        .chain(links)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 pub fn node_cache(cache: &NodeCacheStatus) -> String {

@@ -10,6 +10,7 @@ use tierline_engine::format::SyncMode;
 
 use super::client::{Client, pool_path, segment};
 use super::pools::confirm;
+use super::remote_caches::{Prepopulate, RemoteFlags};
 use super::settings::{VolumeFlags, by_name};
 use super::{Printer, jobs, tables};
 use crate::api::types::{
@@ -18,21 +19,28 @@ use crate::api::types::{
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
-    /// Create a thin volume
+    /// Create a thin volume, or a cache of another node's
     Create {
         #[arg(value_name = "POOL/VOLUME")]
         name: String,
-        #[arg(long)]
-        size: Size,
-        /// 512 or 4KiB
-        #[arg(long, value_name = "SIZE", default_value = "512")]
-        sector_size: Size,
+        #[arg(long, required_unless_present = "origin")]
+        size: Option<Size>,
+        /// 512 or 4KiB [default: 512]
+        #[arg(long, value_name = "SIZE")]
+        sector_size: Option<Size>,
         #[command(flatten)]
         settings: VolumeFlags,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
+        /// Make it a remote cache of a peer's volume or snapshot
+        #[arg(long, value_name = "PEER:POOL/VOLUME", conflicts_with_all = ["size", "sector_size"])]
+        origin: Option<String>,
+        #[command(flatten)]
+        remote: RemoteFlags,
     },
+    /// Fetch a remote cache's data before hosts read it
+    Prepopulate(Prepopulate),
     /// Make a writable volume of a snapshot, which shares its space and its cached blocks
     Clone {
         #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
@@ -63,6 +71,8 @@ pub enum VolumeCommand {
         name: String,
         #[command(flatten)]
         settings: VolumeFlags,
+        #[command(flatten)]
+        remote: RemoteFlags,
     },
     /// Grow a volume, and tell its hosts
     Resize {
@@ -92,22 +102,30 @@ pub enum VolumeCommand {
 impl VolumeCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, size, sector_size, settings, sync } => {
+            Self::Create { name, size, sector_size, settings, sync, origin, remote } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
-                let sector_bytes = Some(sector_size.0.try_into().unwrap_or(0));
+                let sector_bytes = sector_size.map(|size| size.0.try_into().unwrap_or(0));
                 let request = CreateVolume {
                     name: volume.into(),
-                    size_bytes: size.0,
+                    size_bytes: size.map_or(0, |size| size.0),
                     sector_bytes,
                     settings: settings.into(),
                     sync,
+                    origin,
+                    remote_cache: remote.into(),
                 };
                 let created: VolumeStatus =
                     client.post(&format!("pools/{}/volumes", segment(pool)), &request)?;
                 printer.print(&created, |volume| {
-                    format!("Created the volume {name}, of {}.", ByteSize(volume.size_bytes))
+                    let of = volume
+                        .origin
+                        .as_ref()
+                        .map(|origin| format!(", as a cache of {origin}"))
+                        .unwrap_or_default();
+                    format!("Created the volume {name}, of {}{of}.", ByteSize(volume.size_bytes))
                 })
             }
+            Self::Prepopulate(options) => options.run(client, printer),
             Self::Clone { snapshot, name, settings } => {
                 let names = [snapshot, name];
                 let (pool, parts) = in_one_pool(&names, "a clone and its snapshot")?;
@@ -127,10 +145,14 @@ impl VolumeCommand {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings } => {
+            Self::Set { name, settings, remote } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
-                    &ChangeVolume { size_bytes: None, settings: settings.into() },
+                    &ChangeVolume {
+                        size_bytes: None,
+                        remote_cache: remote.into(),
+                        settings: settings.into(),
+                    },
                 )?;
                 printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
             }
@@ -153,7 +175,7 @@ impl VolumeCommand {
     }
 }
 
-fn volume_path(name: &str) -> Result<String> {
+pub(super) fn volume_path(name: &str) -> Result<String> {
     let (pool, volume) = split_volume_name(name).map_err(anyhow::Error::msg)?;
     Ok(format!("pools/{}/volumes/{}", segment(pool), segment(volume)))
 }

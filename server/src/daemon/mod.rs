@@ -7,12 +7,14 @@ pub(crate) mod log;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tierline_config::Settings;
+use tierline_config::{Settings, Span};
 use tierline_engine::Node;
+use tierline_policies::remote::Patience;
 use tierline_reactor::{Doorbell, uring};
 use tierline_target::Protocol;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
@@ -20,6 +22,7 @@ use tokio::task::JoinSet;
 
 use crate::api::types::NodeInfo;
 use crate::manager::{Manager, memory_available};
+use crate::peers::Peers;
 use crate::runtime::{self, Plan, Started};
 use crate::state_dir::{self, StateDir};
 use crate::{api, hosts};
@@ -41,7 +44,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
 
     let management = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (cores, memory_cache_bytes) = (choose_cores(&settings)?, choose_memory_cache(&settings, demo)?);
-    let addresses = choose_addresses(&settings)?;
+    let (addresses, patience) = (choose_addresses(&settings)?, choose_patience(&settings)?);
+    let peers = Peers::load(&state_dir)?;
     let is_private =
         addresses.iter().all(|(_, address)| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
     ensure!(!demo || is_private, "the demo admits any host, so it listens only on loopback");
@@ -56,6 +60,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
                 listen(address, if protocol == Protocol::Nvme { "--nvme" } else { "--iscsi" })?,
             ));
         }
+        let for_peers =
+            settings.peer.iter().map(|address| listen(address.0, "--peer")).collect::<Result<Vec<_>>>()?;
         let bound = |wanted| {
             let listeners = listeners.iter().filter(|(protocol, _)| *protocol == wanted);
             listeners.map(|(_, listener)| listener.local_addr()).collect::<Result<_, _>>()
@@ -69,12 +75,13 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             iscsi: bound(Protocol::Iscsi)?,
             nvme_rdma: settings.nvme_rdma.iter().map(|address| address.0).collect(),
             http: http.local_addr()?,
+            peer: for_peers.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
         };
 
         let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
         let (mut node, seeds) =
             Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
-        node.time_zone = jiff::tz::TimeZone::system();
+        (node.time_zone, node.patience) = (jiff::tz::TimeZone::system(), patience);
         let plan = Plan {
             settings: &settings,
             state_dir: &state_dir,
@@ -85,7 +92,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             listeners,
         };
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
-        let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, info));
+        let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, peers, info));
         let mut tasks = JoinSet::new();
         tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
         tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
@@ -95,6 +102,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         tasks.spawn(manager.clone().run_moves());
         tasks.spawn(manager.clone().watch_space());
         tasks.spawn(manager.clone().follow_reservations());
+        tasks.spawn(manager.clone().dial_origins());
+        for_peers.into_iter().for_each(|listener| _ = tasks.spawn(manager.clone().serve_peers(listener)));
         let served = run(manager, tasks, demo, stop).await;
         node.stop();
         served.and(join())
@@ -147,6 +156,26 @@ fn choose_addresses(settings: &Settings) -> Result<Vec<(Protocol, SocketAddr)>> 
     }
     let nvme = settings.nvme.iter().map(|address| (Protocol::Nvme, address.0));
     Ok(nvme.chain(settings.iscsi.iter().map(|address| (Protocol::Iscsi, address.0))).collect())
+}
+
+fn choose_patience(settings: &Settings) -> Result<Patience> {
+    let choose = |span: Option<Span>, default, flag| {
+        let time = span.map_or(default, |span| span.0);
+        ensure!(
+            (Duration::from_secs(2)..=Duration::from_secs(3600)).contains(&time),
+            "{flag} is from 2s to 1h"
+        );
+        Ok(time)
+    };
+    let Patience { disconnect_after, give_up_after } = Patience::default();
+    Ok(Patience {
+        disconnect_after: choose(
+            settings.peer_disconnect_after,
+            disconnect_after,
+            "--peer-disconnect-after",
+        )?,
+        give_up_after: choose(settings.peer_give_up_after, give_up_after, "--peer-give-up-after")?,
+    })
 }
 
 fn choose_cores(settings: &Settings) -> Result<Vec<usize>> {

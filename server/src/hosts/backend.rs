@@ -25,6 +25,7 @@ pub fn fault_of(failure: Failure, damage: Fault) -> Fault {
         Failure::Device(_) | Failure::Checksum | Failure::Interrupted => damage,
         Failure::Miscompare(offset) => Fault::Miscompare(offset),
         Failure::ReadOnly => Fault::ReadOnly,
+        Failure::Disconnected => Fault::Disconnected,
         Failure::Gone => Fault::Gone,
     }
 }
@@ -104,7 +105,7 @@ impl Backend for Storage {
     async fn change<T: Send + 'static>(
         &self,
         unit: &Arc<Unit>,
-        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T + Send + 'static,
+        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T + Clone + Send + 'static,
     ) -> Result<T, Fault> {
         let unit = unit.clone();
         self.on_management(async move |manager| manager.change_unit(&unit, change).await).await

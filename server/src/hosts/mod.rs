@@ -1,7 +1,7 @@
 //! Hosts' connections to our own targets. Management accepts each one, and it then lives on one reactor.
 
 mod backend;
-mod limits;
+pub mod limits;
 mod link;
 
 use std::net::{SocketAddr, TcpStream};
@@ -61,7 +61,7 @@ pub async fn serve(manager: Arc<Manager>, listeners: Vec<(Protocol, TcpListener)
     }
 }
 
-async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         let accepted = listener.accept().await.and_then(|(stream, peer)| {
             sockopt::set_socket_keepalive(&stream, true)?;

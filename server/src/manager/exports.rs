@@ -23,8 +23,13 @@ impl Manager {
         let first = volumes.first().ok_or_else(|| Error::Invalid("an export needs a volume".into()))?;
         let (pool_name, volume_name) = split_volume_name(first).map_err(Error::Invalid)?;
         let mut pools = self.pools.lock().await;
-        pools.get(pool_name)?.id_of(volume_name)?;
-        let read_only = read_only || volumes.iter().all(|name| name.contains('@'));
+        let pool = pools.get(pool_name)?;
+        pool.id_of(volume_name)?;
+        let only_reads = |name: &String| {
+            let cache = split_volume_name(name).ok().and_then(|(_, name)| pool.remote_cache(name).ok());
+            name.contains('@') || cache.is_some_and(|(_, origin)| origin.read_only)
+        };
+        let read_only = read_only || volumes.iter().all(only_reads);
         if hosts.is_empty() && !any_host {
             return Err(Error::Invalid(
                 "an export admits either named hosts (--host) or all (--any-host)".into(),

@@ -9,13 +9,17 @@ mod jobs;
 mod members;
 mod moves;
 mod node_cache;
+mod peers;
 mod pool_status;
 mod pools;
 mod publishing;
 mod raid;
+mod remote_caches;
+mod reservations;
 mod shared_ssds;
 mod snapshots;
 mod status;
+mod subscribers;
 mod takeover;
 mod tiering;
 mod volumes;
@@ -27,12 +31,15 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 pub use devices::memory_available;
+use tierline_engine::format::Volume;
 use tierline_engine::{Error, Node, NodeCache, Pool};
 use tierline_reactor::device::Device;
 use tierline_target::{Directory, Protocol};
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, Notify};
+use uuid::Uuid;
 
-use crate::api::types::NodeInfo;
+use crate::api::types::{NodeInfo, RemoteCacheHolder};
+use crate::peers::Peers;
 use crate::runtime::Runtime;
 use crate::state_dir::{PoolList, Remembered, StateDir};
 
@@ -64,6 +71,10 @@ struct Pools {
     job_errors: BTreeMap<String, String>,
     move_errors: BTreeMap<String, String>,
     shared_ssds: BTreeSet<String>,
+    /// The remote caches that a task keeps linked, each with why its last attempt failed.
+    dialled: BTreeMap<Uuid, Option<String>>,
+    /// By the cache's UUID. The catalogs have only the caches of volumes.
+    snapshot_caches: BTreeMap<Uuid, Weak<RemoteCacheHolder>>,
 }
 
 impl Pools {
@@ -73,6 +84,16 @@ impl Pools {
         }
         let pool = self.open.iter_mut().find(|pool| pool.catalog().name == name);
         pool.ok_or_else(|| Error::NotFound(format!("there is no pool {name:?}; see `tierline pool list`")))
+    }
+
+    /// A volume or a snapshot that hosts can get from an open pool.
+    fn find(&mut self, uuid: Uuid) -> Option<(&mut Pool, Volume)> {
+        self.open.iter_mut().find_map(|pool| {
+            let (volumes, snapshots) = (pool.catalog().volumes.iter(), pool.catalog().snapshots.iter());
+            let mut units = volumes.map(|it| (it.id, it.uuid)).chain(snapshots.map(|it| (it.id, it.uuid)));
+            let unit = pool.catalog().unit(units.find(|(_, own)| *own == uuid)?.0).filter(Volume::is_here)?;
+            Some((pool, unit))
+        })
     }
 
     /// Forgets a pool, and returns it if it was open.
@@ -96,6 +117,9 @@ pub struct Manager {
     shared_handles: Mutex<BTreeMap<String, Weak<dyn Device>>>,
     /// Only the management thread takes it, and never across an await.
     directory: std::sync::Mutex<Directory>,
+    peers: Peers,
+    /// There may be a remote cache that nothing keeps linked.
+    has_new_caches: Notify,
     ready: AtomicBool,
 }
 
@@ -105,6 +129,7 @@ impl Manager {
         runtime: Box<dyn Runtime>,
         state_dir: StateDir,
         remembered: PoolList,
+        peers: Peers,
         info: NodeInfo,
     ) -> Self {
         let waiting = |pool| Waiting::new(pool, "it is being opened");
@@ -128,6 +153,8 @@ impl Manager {
             pools: pools.into(),
             shared_handles: Mutex::default(),
             directory: directory.into(),
+            peers,
+            has_new_caches: Notify::new(),
             ready: false.into(),
         }
     }
@@ -158,6 +185,7 @@ impl Manager {
             self.withdraw_all(pool).await;
         }
         let closed = futures::future::join_all(open.into_iter().map(Pool::close)).await;
+        self.peers.let_links_end().await;
         let mut pools = self.pools.lock().await;
         pools.analyses.clear();
         if let Some(cache) = pools.node_cache.take()

@@ -81,6 +81,7 @@ impl Manager {
         pools.waiting.retain(|waiting| waiting.pool.uuid != catalog.uuid);
         pools.shared_ssds.extend(catalog.members().filter_map(|member| Some(unit_of(member)?.1)));
         pools.open.push(pool);
+        self.has_new_caches.notify_one();
         self.remember(&pools)?;
         status
     }

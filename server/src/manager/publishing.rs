@@ -1,12 +1,16 @@
-//! Keeps the targets in step with the exports that the pools store, and the pools with what hosts reserve.
+//! Keeps the targets in step with the exports that the pools store.
 
 use std::sync::{Arc, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use tierline_engine::format::{Export, SyncMode, Volume};
 use tierline_engine::{Error, Pool};
-use tierline_target::{Alert, Description, Directory, Fault, Unit, UnitDescription, UnitState, Usage};
+use tierline_target::{Description, Directory, Unit, UnitDescription, Usage};
 
 use super::Manager;
+
+/// For I/O that waits for another node, when its pool closes.
+const GRACE: Duration = Duration::from_secs(2);
 
 fn describe(pool: &Pool, export: &Export) -> Description {
     let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
@@ -16,6 +20,7 @@ fn describe(pool: &Pool, export: &Export) -> Description {
         size_bytes: volume.size_bytes,
         sector_bytes: volume.sector_bytes,
         volatile: volume.sync == SyncMode::OnFlush,
+        follows_origin: volume.follows_origin(),
         reservations: volume.reservations,
     };
     let units = volumes.into_iter().map(|id| pool.catalog().unit(id?).map(unit)).collect();
@@ -23,7 +28,7 @@ fn describe(pool: &Pool, export: &Export) -> Description {
 }
 
 /// A unit keeps its key when its volume moves, so this goes by its export.
-fn volume_of(pool: &Pool, unit: &Unit) -> Option<Volume> {
+pub(super) fn volume_of(pool: &Pool, unit: &Unit) -> Option<Volume> {
     let export = pool.catalog().exports.iter().find(|export| export.serial == unit.export)?;
     let volume = pool.catalog().unit((*export.volumes.get(unit.number)?)?)?;
     (volume.is_here() && volume.uuid.into_bytes() == unit.uuid).then_some(volume)
@@ -90,47 +95,17 @@ impl Manager {
         }
     }
 
+    /// For a pool that is about to close.
     pub(super) async fn withdraw_all(&self, pool: &Pool) {
-        for export in pool.catalog().exports.iter().filter(|export| is_here(pool, export)) {
-            self.withdraw(export).await;
-        }
-    }
-
-    /// See [`tierline_target::Backend::change`].
-    pub async fn change_unit<T>(
-        &self,
-        unit: &Arc<Unit>,
-        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T,
-    ) -> Result<T, Fault> {
-        let mut pools = self.pools.lock().await;
-        if unit.is_removed() {
-            return Err(Fault::Removed);
-        }
-        let found = pools.open.iter_mut().find_map(|pool| Some((volume_of(pool, unit)?.id, pool)));
-        let (id, pool) = found.ok_or(Fault::Gone)?;
-        let (mut state, mut alerts) = (UnitState::clone(&unit.state()), Vec::new());
-        let result = change(&mut state, &mut alerts);
-        if state.reservations != unit.state().reservations {
-            pool.store_reservations(id, &state.reservations).await.map_err(|error| {
-                tracing::error!("the pool {} cannot store a reservation: {error}", pool.catalog().name);
-                Fault::Unwritable
-            })?;
-        }
-        self.directory().publish_state(unit, state, &alerts);
-        drop(pools);
-        self.settle(std::slice::from_ref(unit)).await.map_err(|_| Fault::Gone).map(|()| result)
-    }
-
-    /// Stores what the hosts of the runtime's own target reserve, until it is dropped.
-    pub async fn follow_reservations(self: Arc<Self>) {
-        while let Some(target) = self.runtime.target() {
-            let (unit, reservations) = target.changed_reservations().await;
-            // As a task of its own, a change is finished even if this one is stopped. A failure is logged.
-            let manager = self.clone();
-            let _ = tokio::spawn(async move {
-                manager.change_unit(&unit, |state, _| state.reservations = reservations).await
-            })
-            .await;
+        let mut withdrawn = std::pin::pin!(async {
+            for export in pool.catalog().exports.iter().filter(|export| is_here(pool, export)) {
+                self.withdraw(export).await;
+            }
+        });
+        // SPDK lets go of an export only once its I/O has ended.
+        if tokio::time::timeout(GRACE, &mut withdrawn).await.is_err() {
+            let _ = pool.hang_up().await;
+            withdrawn.await;
         }
     }
 
@@ -144,10 +119,7 @@ impl Manager {
         {
             let (_, volumes) = pool.stats().await?;
             for stats in units.iter().filter_map(|unit| volumes.get(&volume_of(pool, unit)?.id)) {
-                usage.reads += stats.reads_unwritten
-                    + stats.reads_from_memory
-                    + stats.reads_from_ssd
-                    + stats.reads_from_disk;
+                usage.reads += stats.reads_by_source().into_iter().map(|(_, reads)| reads).sum::<u64>();
                 usage.read_bytes += stats.read_bytes;
                 usage.writes += stats.write_ops;
                 usage.write_bytes += stats.write_bytes;

@@ -49,6 +49,7 @@ impl Manager {
             volumes: Vec::new(),
             snapshots: Vec::new(),
             exports: Vec::new(),
+            links: self.links(&pools).await,
             node_cache: pools.node_cache_status().await?,
             reactor_busy_seconds: self
                 .node
@@ -76,17 +77,19 @@ impl Manager {
                 *snapshot_bytes.entry(snapshot.volume).or_default() += used_bytes;
                 status.snapshots.push(of_snapshot(catalog, snapshot, used_bytes));
             }
-            status.volumes.extend(catalog.volumes.iter().map(|volume| {
-                let ((moving_to, moving_from), stats) =
-                    (pools.ends_of_move(volume), volumes.remove(&volume.id));
-                let snapshot_bytes = snapshot_bytes.remove(&volume.id).unwrap_or(0);
-                VolumeStatus {
-                    snapshot_bytes,
-                    moving_to,
-                    moving_from,
-                    ..of_volume(&catalog.name, volume, stats.unwrap_or_default())
-                }
-            }));
+            status.volumes.extend(catalog.volumes.iter().filter(|volume| volume.subscriber.is_none()).map(
+                |volume| {
+                    let ((moving_to, moving_from), stats) =
+                        (pools.ends_of_move(volume), volumes.remove(&volume.id));
+                    let snapshot_bytes = snapshot_bytes.remove(&volume.id).unwrap_or(0);
+                    VolumeStatus {
+                        snapshot_bytes,
+                        moving_to,
+                        moving_from,
+                        ..of_volume(&catalog.name, volume, stats.unwrap_or_default())
+                    }
+                },
+            ));
             status.exports.extend(catalog.exports.iter().map(|export| of_export(catalog, export)));
         }
         status.pools.extend(pools.waiting.iter().map(|waiting| PoolStatus {
@@ -115,6 +118,7 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         snapshot_bytes: 0,
         moving_to: None,
         moving_from: None,
+        origin: volume.origin.as_ref().map(|origin| format!("{}:{}", origin.peer, origin.name)),
         stats,
     }
 }

@@ -1,5 +1,6 @@
 //! Creating, changing and deleting volumes.
 
+use tierline_engine::format::Volume;
 use tierline_engine::{Error, VolumeOptions};
 
 use super::{Manager, status};
@@ -14,7 +15,24 @@ impl Manager {
             sync: request.sync,
             ..defaults
         };
-        let volume = self.pools.lock().await.get(pool)?.create_volume(options).await?;
+        let volume = match &request.origin {
+            Some(_)
+                if request.size_bytes != 0
+                    || request.sector_bytes.is_some()
+                    || request.sync != defaults.sync =>
+            {
+                return Err(Error::Invalid(
+                    "a remote cache has its origin's size and sectors, and always syncs".into(),
+                ));
+            }
+            Some(origin) => self.create_remote_cache(pool, options, origin, request.remote_cache).await?,
+            None if request.remote_cache != Default::default() => {
+                return Err(Error::Invalid(
+                    "only a remote cache has those settings; name its --origin".into(),
+                ));
+            }
+            None => self.pools.lock().await.get(pool)?.create_volume(options).await?,
+        };
         tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
         Ok(status::of_volume(pool, &volume, Default::default()))
     }
@@ -30,6 +48,11 @@ impl Manager {
         let old = pool.volume(name)?;
         let (size_bytes, settings) =
             (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
+        if request.remote_cache != Default::default() {
+            let remote = request.remote_cache.applied_to(pool.remote_cache(name)?.1.settings);
+            settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+            pool.configure_remote_cache(name, remote).await?;
+        }
         let volume = pool.change_volume(name, size_bytes, settings).await?;
         tracing::info!(
             event = "volume.changed",
@@ -60,7 +83,7 @@ impl Manager {
     ) -> Result<(), Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
-        let id = pool.volume(name)?.id;
+        let Volume { id, uuid, origin, .. } = pool.volume(name)?.clone();
         if let Some(snapshot) = pool.catalog().snapshots_of(id).next().filter(|_| !with_snapshots) {
             return Err(Error::Conflict(format!(
                 "{name} has snapshots, such as {}; delete them first, or pass --snapshots",
@@ -69,6 +92,10 @@ impl Manager {
         }
         pool.delete_volume(id).await?;
         tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");
+        drop(pools);
+        if let Some(origin) = origin.filter(|origin| !origin.is_snapshot) {
+            self.leave_origin(pool_name, &origin, uuid).await;
+        }
         Ok(())
     }
 }

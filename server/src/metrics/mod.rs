@@ -1,6 +1,7 @@
 //! The node's status as Prometheus metrics. docs/metrics.md lists them.
 
 mod families;
+mod remote;
 mod space;
 
 use tierline_engine::BLOCK_BYTES;
@@ -182,18 +183,12 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
         status.volumes.iter().map(|volume| (vec![("aggr", &*volume.pool), ("volume", &*volume.name)], volume))
     };
     let reads = volumes().flat_map(|(labels, VolumeStatus { stats, .. })| {
-        [
-            ("unwritten", &stats.reads_unwritten),
-            ("dram", &stats.reads_from_memory),
-            ("pool_cache", &stats.reads_from_ssd),
-            ("node_cache", &stats.reads_from_node_cache),
-            ("disk", &stats.reads_from_disk),
-        ]
-        .map(|(source, count)| ([&labels[..], &[("source", source)]].concat(), count))
+        stats.reads_by_source().map(|(source, count)| ([&labels[..], &[("source", source)]].concat(), count))
     });
     families.add("volume_", VOLUME, volumes());
     families.add("volume_", VOLUME_READS, reads);
     space::add(&mut families, status);
+    remote::add(&mut families, status);
 
     let mut devices = Vec::new();
     for (_, pool) in open() {

@@ -18,6 +18,8 @@ pub enum Fault {
     Miscompare(u32),
     Reserved,
     ReadOnly,
+    /// A remote cache cannot reach its origin. The host may try again.
+    Disconnected,
     /// The volume has left the export.
     Removed,
     /// The session has ended, or the daemon is stopping. The host gets no answer, and so tries again later.
@@ -60,11 +62,11 @@ pub trait Backend {
         errand: impl FnOnce(&mut Directory) -> T + Send + 'static,
     ) -> Result<T, Fault>;
     /// Changes a unit's state, one change at a time: stores its reservations, has the [`Directory`] publish
-    /// it, and settles the unit.
+    /// it, and settles the unit. If another node decides, it may be tried more than once.
     async fn change<T: Send + 'static>(
         &self,
         unit: &Arc<Unit>,
-        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T + Send + 'static,
+        change: impl FnOnce(&mut UnitState, &mut Vec<Alert>) -> T + Clone + Send + 'static,
     ) -> Result<T, Fault>;
     /// Waits for the changes of data that have begun on any reactor.
     async fn settle(&self, units: Vec<Arc<Unit>>) -> Result<(), Fault>;

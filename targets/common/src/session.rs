@@ -94,6 +94,19 @@ pub enum Audience {
 #[derive(Debug)]
 pub struct Alert(pub Audience, pub Attention);
 
+impl Alert {
+    pub fn of_notice((port, notice): (String, Notice)) -> Self {
+        Self(Audience::Port(port), notice.into())
+    }
+
+    /// The inverse of [`Self::of_notice`].
+    pub fn notice(&self) -> Option<(String, Notice)> {
+        let Self(Audience::Port(port), attention) = self else { return None };
+        let mut notices = [Notice::RegistrationPreempted, Notice::Released, Notice::Cleared].into_iter();
+        Some((port.clone(), notices.find(|notice| Attention::from(*notice) == *attention)?))
+    }
+}
+
 #[derive(Debug, Default)]
 struct News {
     attentions: AtomicU16,

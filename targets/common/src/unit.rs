@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use arc_swap::ArcSwap;
 use tierline_policies::reservation::{Action, Refusal, Reservations};
 
-use crate::{Alert, Audience, Session};
+use crate::{Alert, Session};
 
 #[derive(Clone, Debug, Default)]
 pub struct UnitDescription {
@@ -19,6 +19,8 @@ pub struct UnitDescription {
     pub sector_bytes: u32,
     /// Whether a write needs a flush to be durable.
     pub volatile: bool,
+    /// Whether another node decides its reservations.
+    pub follows_origin: bool,
     pub reservations: Reservations,
 }
 
@@ -28,6 +30,8 @@ pub struct UnitState {
     pub reservations: Reservations,
     /// Counts changes of the registrations since the volume was published.
     pub generation: u32,
+    /// Hosts of another node have had a hand in the reservations, since there were none.
+    pub is_from_afar: bool,
     /// By SCSI's RESERVE(6), which lasts as long as the session.
     pub reserved_by: Weak<Session>,
     pub write_protected: bool,
@@ -51,7 +55,7 @@ impl UnitState {
             return Err(Refusal::Conflict);
         }
         let notices = self.reservations.apply(port, key, action)?;
-        alerts.extend(notices.into_iter().map(|(port, notice)| Alert(Audience::Port(port), notice.into())));
+        alerts.extend(notices.into_iter().map(Alert::of_notice));
         self.generation = self.generation.wrapping_add(action.is_counted().into());
         Ok(())
     }
@@ -63,6 +67,7 @@ pub struct Unit {
     pub uuid: [u8; 16],
     pub sector_bytes: u32,
     pub volatile: bool,
+    pub follows_origin: bool,
     /// Its LUN, and one less than its namespace identifier.
     pub number: usize,
     /// The serial number of its export.
@@ -75,12 +80,14 @@ pub struct Unit {
 
 impl Unit {
     pub(crate) fn new(export: &str, number: usize, description: UnitDescription) -> Self {
-        let UnitDescription { key, uuid, size_bytes, sector_bytes, volatile, reservations } = description;
+        let UnitDescription { key, uuid, size_bytes, sector_bytes, volatile, follows_origin, reservations } =
+            description;
         Self {
             key,
             uuid,
             sector_bytes,
             volatile,
+            follows_origin,
             number,
             export: export.into(),
             size_bytes: size_bytes.into(),

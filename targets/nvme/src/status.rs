@@ -40,6 +40,7 @@ statuses! {
     TRANSIENT_TRANSPORT_ERROR = 0x022,
     LBA_OUT_OF_RANGE = 0x080,
     CAPACITY_EXCEEDED = 0x081,
+    NAMESPACE_NOT_READY = 0x082,
     RESERVATION_CONFLICT = 0x083,
     EVENT_LIMIT_EXCEEDED = 0x105,
     INVALID_LOG_PAGE = 0x109,
@@ -65,6 +66,7 @@ impl From<Fault> for Status {
             Fault::Miscompare(_) => Self::COMPARE_FAILURE,
             Fault::Reserved => Self::RESERVATION_CONFLICT,
             Fault::ReadOnly => Self::WRITE_PROTECTED,
+            Fault::Disconnected => Self::NAMESPACE_NOT_READY,
             Fault::Removed => Self::INVALID_NAMESPACE,
             Fault::Gone => Self::ABORTED,
         }

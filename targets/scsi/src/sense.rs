@@ -44,6 +44,7 @@ senses! {
     SPACE_ALLOCATION_FAILED = 0x7 / 0x2707,
     COPY_ABORTED = 0xa / 0x0000,
     COPY_TARGET_UNREACHABLE = 0xa / 0x0804,
+    COMMUNICATION_FAILURE = 0xb / 0x0800,
     DATA_LOST_IN_TRANSIT = 0xb / 0x4705,
 }
 
@@ -130,6 +131,7 @@ impl From<Fault> for Failure {
             Fault::Range => Sense::LBA_OUT_OF_RANGE,
             Fault::Miscompare(offset) => Sense { information: Some(offset), ..Sense::new(0xe, 0x1d00) },
             Fault::ReadOnly => Sense::WRITE_PROTECTED,
+            Fault::Disconnected => Sense::COMMUNICATION_FAILURE,
             Fault::Removed => Sense::UNIT_NOT_SUPPORTED,
             Fault::Reserved => return Self::Conflict,
             Fault::Gone => return Self::Gone,

@@ -1,6 +1,6 @@
 //! What SPDK's NVMe-oF target asks of a volume's bdev.
 //!
-//! SPDK enforces the reservations of its own hosts. Those of iSCSI hosts are enforced here.
+//! SPDK enforces the reservations of its own hosts. Those of iSCSI hosts, and of other nodes' hosts, are enforced here.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tierline_nvme::Status;
 use tierline_policies::reservation::Reservations;
 use tierline_reactor::sync::Workers;
 use tierline_spdk::{HostIo, HostOperation, Keeper};
-use tierline_target::{Fault, Unit};
+use tierline_target::{Fault, Unit, UnitState};
 use tokio::sync::mpsc;
 
 use crate::hosts::fault_of;
@@ -21,8 +21,13 @@ pub struct UnitKeeper {
     pub changes: mpsc::Sender<(Arc<Unit>, Reservations)>,
 }
 
-fn is_of_iscsi(reservations: &Reservations) -> bool {
-    reservations.registrants.iter().any(|registrant| registrant.port.contains(",i,"))
+impl UnitKeeper {
+    /// Whether the reservations are any but SPDK's own.
+    fn are_foreign(&self, state: &UnitState) -> bool {
+        let is_of_iscsi =
+            state.reservations.registrants.iter().any(|registrant| registrant.port.contains(",i,"));
+        is_of_iscsi || self.unit.follows_origin || state.is_from_afar
+    }
 }
 
 impl Keeper for UnitKeeper {
@@ -32,7 +37,7 @@ impl Keeper for UnitKeeper {
             if *operation == HostOperation::Read { Reservations::may_read } else { Reservations::may_write };
         let is_change = !matches!(operation, HostOperation::Read | HostOperation::Flush);
         if state.reserver().is_some()
-            || !is_allowed(&state.reservations, stranger) && is_of_iscsi(&state.reservations)
+            || !is_allowed(&state.reservations, stranger) && self.are_foreign(&state)
         {
             Some(Status::from(Fault::Reserved).0)
         } else {
@@ -41,11 +46,12 @@ impl Keeper for UnitKeeper {
     }
 
     fn load_reservations(&self) -> Reservations {
-        Some(self.unit.state().reservations.clone()).filter(|stored| !is_of_iscsi(stored)).unwrap_or_default()
+        let state = self.unit.state();
+        if self.are_foreign(&state) { Reservations::default() } else { state.reservations.clone() }
     }
 
     fn store_reservations(&self, reservations: Reservations) -> bool {
-        !is_of_iscsi(&self.unit.state().reservations)
+        !self.are_foreign(&self.unit.state())
             && self.changes.try_send((self.unit.clone(), reservations)).is_ok()
     }
 }

@@ -1,0 +1,220 @@
+//! A remote cache at its home.
+//!
+//! It is a thin volume, whose map says what it holds: a block that is written has the origin's data, one that is hidden
+//! is unallocated there, and any other is missing.
+//!
+//! Invariants:
+//! - Whoever asks the origin for blocks, or to change them, has them locked until the reply is stored.
+//! - A recall waits for the replies that came before it to be stored, and for nothing that needs the origin.
+//! - A chunk is a resident from before anything is stored in it until after it is durably dropped.
+
+mod ahead;
+mod io;
+mod session;
+mod space;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
+
+pub use ahead::{Prepopulation, PrepopulationState};
+use serde::{Deserialize, Serialize};
+use tierline_policies::remote::{
+    Due, LinkState, Pace, Patience, References, RemoteSettings, Residents, Tenure,
+};
+use tierline_policies::reservation::Reservations;
+use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::{spawn, time};
+
+use self::session::Flight;
+use super::wire::{Message, WINDOW};
+use super::{Outbox, TICK, clock};
+use crate::Failure;
+use crate::engine::{Engine, OpenVolume, VolumeHandle};
+use crate::format::Origin;
+use crate::locks::RangeLocks;
+use crate::stats::RemoteCacheStats;
+
+/// What every reactor needs of a cache, to serve what it holds.
+pub struct Signs {
+    /// In nanoseconds.
+    serves_until: AtomicU64,
+    references: References,
+}
+
+impl Signs {
+    pub fn new(size_bytes: u64) -> Self {
+        Self { serves_until: AtomicU64::new(0), references: References::new(size_bytes) }
+    }
+
+    /// Ask before reading. What the cache holds from then on has been current at some moment since.
+    fn serves(&self, now: time::Instant) -> bool {
+        now.0 < self.serves_until.load(Acquire)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub state: LinkState,
+    pub round_trip_seconds: Option<f64>,
+    /// With what it has grown by.
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    /// The one that is running, or else the last.
+    pub prepopulation: Option<Prepopulation>,
+    pub stats: RemoteCacheStats,
+}
+
+#[derive(Default)]
+struct State {
+    /// With its number.
+    session: Option<(u64, Outbox)>,
+    last_number: u64,
+    flights: BTreeMap<u64, Flight>,
+    /// In the recalls that are being carried out.
+    recalled_ranges: usize,
+    /// The origin's, as last heard.
+    reservations: Reservations,
+    /// They have changed behind its back, and a change that waits may be a fenced host's.
+    is_fencing: bool,
+    residents: Residents,
+    pace: Pace,
+    /// Being fetched unasked.
+    ahead_bytes: u64,
+    prepopulation: Option<Rc<Cell<Prepopulation>>>,
+    stats: RemoteCacheStats,
+    logged: LinkState,
+}
+
+pub struct Cache {
+    engine: Rc<Engine>,
+    volume: Rc<OpenVolume>,
+    pool: String,
+    origin: Origin,
+    tenure: RefCell<Tenure>,
+    state: RefCell<State>,
+    locks: RangeLocks,
+    window: Semaphore,
+    /// Notified at every tick too.
+    changed: Signal,
+    is_stopped: Cell<bool>,
+}
+
+impl Cache {
+    /// `chunks` are those that its map has, and whether each has space.
+    pub fn start(
+        engine: Rc<Engine>,
+        handle: VolumeHandle,
+        pool: String,
+        patience: Patience,
+        chunks: Vec<(u64, bool)>,
+    ) -> Result<(), Failure> {
+        let volume = engine.open_volume(handle)?;
+        let origin = volume.attached.record.origin.clone().ok_or(Failure::Gone)?;
+        let mut state =
+            State { reservations: volume.attached.record.reservations.clone(), ..State::default() };
+        chunks.into_iter().for_each(|(chunk, has_data)| state.residents.insert(chunk, has_data));
+        let tenure = Tenure::new(
+            origin.settings.on_disconnect,
+            origin.is_snapshot,
+            patience.disconnect_after,
+            clock(),
+        );
+        let cache = Rc::new(Self {
+            engine,
+            volume,
+            pool,
+            origin,
+            tenure: tenure.into(),
+            state: state.into(),
+            locks: RangeLocks::new(),
+            window: Semaphore::new(WINDOW),
+            changed: Signal::new(),
+            is_stopped: false.into(),
+        });
+        cache.volume.part.cache.replace(Rc::downgrade(&cache));
+        cache.clone().configure(cache.origin.settings);
+        spawn(cache.tick_continually());
+        Ok(())
+    }
+
+    pub fn configure(self: Rc<Self>, settings: RemoteSettings) {
+        self.state.borrow_mut().residents.configure(settings);
+        self.update_tenure(|tenure| tenure.on_disconnect = settings.on_disconnect);
+        spawn(async move { _ = self.evict_until(|residents| !residents.is_overfull()).await });
+    }
+
+    pub fn stop(&self) {
+        self.is_stopped.set(true);
+        self.release();
+    }
+
+    fn signs(&self) -> &Signs {
+        self.volume.common.signs.as_ref().expect("a volume with an origin has signs")
+    }
+
+    /// Changes the tenure, and shows every reactor the outcome.
+    fn update_tenure<T>(&self, change: impl FnOnce(&mut Tenure) -> T) -> T {
+        let result = change(&mut self.tenure.borrow_mut());
+        let until =
+            if self.is_stopped.get() { Duration::ZERO } else { self.tenure.borrow().serves_until(clock()) };
+        let (sign, until) = (&self.signs().serves_until, until.as_nanos().try_into().unwrap_or(u64::MAX));
+        if sign.load(Acquire) != until {
+            sign.store(until, Release);
+        }
+        self.changed.notify();
+        result
+    }
+
+    fn link_state(&self) -> LinkState {
+        self.tenure.borrow().state(clock())
+    }
+
+    async fn tick_continually(self: Rc<Self>) {
+        while !self.is_stopped.get() {
+            match self.update_tenure(|tenure| tenure.tick(clock())) {
+                Some(Due::Beat) => self.send(Message::Beat(clock())),
+                Some(Due::Redial) => self.end_session(),
+                None => {}
+            }
+            self.log_link_state();
+            time::sleep(TICK).await;
+        }
+    }
+
+    fn log_link_state(&self) {
+        let (state, pool, volume) = (self.link_state(), &self.pool, &self.volume.attached.record.name);
+        if state == LinkState::Connecting
+            || std::mem::replace(&mut self.state.borrow_mut().logged, state) == state
+        {
+            return;
+        }
+        let Origin { peer, name, .. } = &self.origin;
+        if state == LinkState::Connected {
+            tracing::info!(event = "remote.connected", pool, "{pool}/{volume} is connected to {peer}:{name}");
+        } else {
+            let reads =
+                if self.signs().serves(time::now()) { "serves only what it holds" } else { "fails all I/O" };
+            tracing::error!(
+                event = "remote.disconnected",
+                pool,
+                "{pool}/{volume} has lost {peer}:{name}, and {reads}"
+            );
+        }
+    }
+
+    pub fn status(&self) -> CacheStatus {
+        let state = self.state.borrow();
+        CacheStatus {
+            state: self.link_state(),
+            round_trip_seconds: state.pace.round_trip().map(|time| time.as_secs_f64()),
+            size_bytes: state.residents.size_bytes(),
+            used_bytes: state.residents.used_bytes(),
+            prepopulation: state.prepopulation.as_deref().map(Cell::get),
+            stats: state.stats.clone(),
+        }
+    }
+}

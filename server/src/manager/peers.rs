@@ -1,0 +1,145 @@
+//! Pairing with other nodes, and parting from them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tierline_engine::remote::wire::{Answer, Greeting};
+use tierline_engine::{Error, check_name};
+
+use super::jobs::now;
+use super::{Manager, Pools};
+use crate::api::types::{GrantStatus, Invitation, Invite, Join, Links, PeerStatus, split_volume_name};
+use crate::peers::{Grant, OriginNode, Token};
+
+const INVITATION_SECONDS_DEFAULT: u64 = 3600;
+const INVITATION_SECONDS_MAX: u64 = 30 * 24 * 3600;
+const ADDRESSES_MAX: usize = 16;
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+fn check_addresses(addresses: &[String]) -> Result<(), Error> {
+    let is_sound = |address: &&String| {
+        let has_port = address
+            .rsplit_once(':')
+            .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+        has_port && address.len() < 300 && address.bytes().all(|byte| byte.is_ascii_graphic())
+    };
+    match addresses.iter().find(|address| !is_sound(address)) {
+        Some(_) => Err(Error::Invalid("write an address as HOST:PORT".into())),
+        None if addresses.len() > ADDRESSES_MAX => {
+            Err(Error::Invalid(format!("a peer has at most {ADDRESSES_MAX} addresses")))
+        }
+        None => Ok(()),
+    }
+}
+
+impl Manager {
+    pub async fn invite(&self, request: Invite) -> Result<Invitation, Error> {
+        let Invite { volumes, read_only, name, mut addresses, expires_in_seconds } = request;
+        let seconds = expires_in_seconds.unwrap_or(INVITATION_SECONDS_DEFAULT);
+        if self.info.peer.is_empty() {
+            return Err(Error::Conflict(
+                "this node does not listen for peers; start it with `--peer ADDR`".into(),
+            ));
+        } else if volumes.is_empty() || !(1..=INVITATION_SECONDS_MAX).contains(&seconds) {
+            return Err(Error::Invalid(
+                "an invitation names a volume, and lasts from 1 second to 30 days".into(),
+            ));
+        } else if addresses.is_empty() {
+            let reachable = |at: &SocketAddr| {
+                if at.ip().is_unspecified() {
+                    format!("{}:{}", host_name(), at.port())
+                } else {
+                    at.to_string()
+                }
+            };
+            addresses = self.info.peer.iter().map(reachable).collect();
+        }
+        check_addresses(&addresses)?;
+        let (mut pools, mut grants) = (self.pools.lock().await, Vec::<Grant>::new());
+        for name in volumes {
+            let (pool, own_name) = split_volume_name(&name).map_err(Error::Invalid)?;
+            let pool = pools.get(pool)?;
+            let volume = pool.catalog().unit(pool.id_of(own_name)?).filter(|volume| volume.origin.is_none());
+            let volume = volume.ok_or_else(|| {
+                Error::Conflict(format!("{name} is a remote cache itself; invite at its origin"))
+            })?;
+            grants.retain(|grant| grant.uuid != volume.uuid);
+            grants.push(Grant { uuid: volume.uuid, read_only: read_only || name.contains('@'), name });
+        }
+        let (names, now) = (Vec::from_iter(grants.iter().map(|grant| &*grant.name)).join(", "), now());
+        let secret = self.peers.change(&self.state_dir, |book| book.invite(name, grants, now, seconds))?;
+        tracing::info!(event = "peer.invited", "invited a node to cache {names}");
+        Ok(Invitation {
+            token: Token { key: self.peers.key(), secret, addresses }.encode(),
+            expires: now + seconds,
+        })
+    }
+
+    pub async fn join(&self, Join { name, token, addresses }: Join) -> Result<PeerStatus, Error> {
+        let damaged = || {
+            Error::Invalid(
+                "that is not a token, or not all of one; copy it again from `tierline peer invite`".into(),
+            )
+        };
+        let token = Token::decode(token.reveal()).ok_or_else(damaged)?;
+        check_name("peer", &name)?;
+        let addresses = if addresses.is_empty() { token.addresses } else { addresses };
+        check_addresses(&addresses)?;
+        if self.peers.book().origins.get(&name).is_some_and(|old| old.key != token.key) {
+            return Err(Error::Conflict(format!(
+                "{name} is another node; choose another name, or remove that peer first"
+            )));
+        }
+        // The origin must not come to know a key that a restart would lose.
+        self.peers.change(&self.state_dir, |_| Ok(()))?;
+        let mut origin = OriginNode { key: token.key, addresses, volumes: Vec::new() };
+        let greeting = Greeting::Join { secret: token.secret, name: host_name() };
+        let (Answer::Joined(volumes), _) = self.peers.ask_node(&name, &origin, &greeting).await? else {
+            return Err(Error::Conflict(format!("{name} gives an answer that is not understood")));
+        };
+        origin.volumes = volumes;
+        self.peers.change(&self.state_dir, |book| Ok(book.origins.insert(name.clone(), origin.clone())))?;
+        tracing::info!(event = "peer.joined", "paired with {name}, whose volumes this node may cache");
+        Ok(of_origin(&name, &origin))
+    }
+
+    /// Its links end at once. Its caches of this node's volumes are forgotten as their leases run out.
+    pub async fn remove_peer(self: Arc<Self>, name: String, volume: Option<String>) -> Result<(), Error> {
+        let is_meant =
+            |peer: &str, of: &str| peer == name && volume.as_ref().is_none_or(|volume| volume == of);
+        let caches = self.pools.lock().await.subscribers(|of, cache| is_meant(&cache.peer, of));
+        if !self.peers.change(&self.state_dir, |book| Ok(book.remove(&name, volume.as_deref())))?
+            && caches.is_empty()
+        {
+            let what = volume.map(|volume| format!(" that may cache {volume:?}")).unwrap_or_default();
+            return Err(Error::NotFound(format!(
+                "there is no peer {name:?}{what}; see `tierline peer status`"
+            )));
+        }
+        let what = volume.map(|volume| format!("{volume} from ")).unwrap_or_default();
+        tracing::info!(event = "peer.removed", "removed {what}the peer {name}");
+        self.forget_subscribers(caches).await;
+        Ok(())
+    }
+
+    pub(super) async fn links(&self, pools: &Pools) -> Links {
+        let (remote_caches, cached_elsewhere) = (pools.remote_caches().await, pools.holders().await);
+        let book = self.peers.book();
+        let mut peers: Vec<_> = book.origins.iter().map(|(name, origin)| of_origin(name, origin)).collect();
+        peers.extend(book.guests.iter().map(|(name, guest)| {
+            let grant =
+                |grant: &Grant| GrantStatus { volume: grant.name.clone(), read_only: grant.read_only };
+            let may_cache = guest.grants.iter().map(grant).collect();
+            PeerStatus { name: name.clone(), key: guest.key.into(), may_cache, ..PeerStatus::default() }
+        }));
+        Links { peers, remote_caches, cached_elsewhere }
+    }
+}
+
+fn of_origin(name: &str, origin: &OriginNode) -> PeerStatus {
+    let OriginNode { key, addresses, volumes } = origin.clone();
+    PeerStatus { name: name.into(), key: key.into(), addresses, offers: volumes, may_cache: Vec::new() }
+}
