@@ -22,15 +22,23 @@ struct Session {
     id: SessionId,
     heard: Duration,
     has_caught_up: bool,
-    /// When each recall that holds up a change was sent. Their numbers rise with time.
+    /// By number, since when each recall has held up its change.
     urgent: BTreeMap<u64, Duration>,
     /// One of those that catch the cache up.
     patient: Option<u64>,
 }
 
 /// A change's wait for one cache.
-#[derive(Default)]
-pub struct Recall(Option<(SessionId, u64)>);
+pub struct Recall {
+    since: Duration,
+    sent: Option<(SessionId, u64)>,
+}
+
+impl Recall {
+    pub fn new(now: Duration) -> Self {
+        Self { since: now, sent: None }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -119,14 +127,14 @@ impl Grant {
     }
 
     pub fn advance(&mut self, recall: &mut Recall, now: Duration) -> Step {
-        match (&mut self.session, recall.0) {
+        match (&mut self.session, recall.sent) {
             (Some(session), Some((id, number))) if id == session.id => {
                 if session.urgent.contains_key(&number) { Step::Wait } else { Step::Answered }
             }
             (Some(session), _) => {
                 self.last_number += 1;
-                session.urgent.insert(self.last_number, now);
-                recall.0 = Some((session.id, self.last_number));
+                session.urgent.insert(self.last_number, recall.since);
+                recall.sent = Some((session.id, self.last_number));
                 Step::Send(self.last_number)
             }
             (None, _) if now < self.promised_until => Step::Wait,
@@ -172,8 +180,8 @@ impl Grant {
     }
 
     fn is_overdue(&self, now: Duration) -> bool {
-        let oldest = self.session.as_ref().and_then(|session| session.urgent.first_key_value());
-        oldest.is_some_and(|(_, sent)| now >= *sent + self.give_up_after / 12)
+        let oldest = self.session.as_ref().and_then(|session| session.urgent.values().min());
+        oldest.is_some_and(|since| now >= *since + self.give_up_after / 12)
     }
 
     /// Ends a session that is silent, or that holds up a change without a lease.
@@ -207,21 +215,28 @@ mod tests {
     }
 
     #[test]
-    fn cache_that_beats_but_never_answers_holds_up_a_change_only_for_a_while() {
-        let ((mut grant, session), mut recall) = (leased(), Recall::default());
-        assert!(matches!(grant.advance(&mut recall, at(0)), Step::Send(_)));
-        let missed = (1..1000).find(|now| {
-            grant.hear(session, at(*now));
-            grant.renew(at(*now));
-            grant.tick(at(*now));
-            grant.advance(&mut recall, at(*now)) == Step::Missed
-        });
-        assert_eq!(missed, Some(129));
+    fn cache_that_beats_but_never_answers_holds_up_a_change_only_for_a_while_even_if_it_reconnects() {
+        for reconnects in [false, true] {
+            let ((mut grant, mut session), mut recall) = (leased(), Recall::new(at(0)));
+            assert!(matches!(grant.advance(&mut recall, at(0)), Step::Send(_)));
+            let missed = (1..1000).map(at).find(|now| {
+                if reconnects {
+                    session = grant.open(*now);
+                    grant.advance(&mut recall, *now);
+                    grant.catch_up(session);
+                }
+                grant.hear(session, *now);
+                grant.renew(*now);
+                grant.tick(*now);
+                grant.advance(&mut recall, *now) == Step::Missed
+            });
+            assert_eq!(missed, Some(at(129)));
+        }
     }
 
     #[test]
     fn recall_is_sent_again_in_a_new_session_and_the_old_one_cannot_answer_it() {
-        let ((mut grant, old), mut recall) = (leased(), Recall::default());
+        let ((mut grant, old), mut recall) = (leased(), Recall::new(at(0)));
         grant.advance(&mut recall, at(1));
         grant.close(old);
         assert_eq!(grant.advance(&mut recall, at(119)), Step::Wait);

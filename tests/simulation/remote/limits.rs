@@ -156,3 +156,16 @@ fn cache_in_a_full_pool_or_on_a_failing_disk_still_reads_right() {
         assert_eq!(cache.read(0, 1).await, Err(Failure::Disconnected));
     });
 }
+
+#[test]
+fn origin_that_cannot_reach_its_devices_grants_no_lease_as_another_node_may_take_its_pool() {
+    sim::run(5, async |doorbell| {
+        let origin = filled_origin(&doorbell, 4).await;
+        let cache = far_cache(&doorbell, &origin, "db", None).await;
+        cache.read(0, 1).await.unwrap();
+        [&origin.rig.hdd, &origin.rig.ssd].iter().for_each(|disk| disk.set_faults(Faults::DEAD));
+        // A takeover waits 10 s, and then keeps the promise.
+        time::sleep(Duration::from_secs(10) + PATIENCE.disconnect_after).await;
+        assert_eq!(cache.read(0, 1).await, Err(Failure::Disconnected));
+    });
+}

@@ -12,6 +12,7 @@ use tierline_engine::format::SyncMode;
 use tierline_engine::remote::PrepopulationState;
 use tierline_engine::{Extent, Failure, VolumeOptions};
 use tierline_policies::remote::{LinkState, OnDisconnect};
+use tierline_policies::reservation::{Action, Reservations};
 use tierline_reactor::{Doorbell, Payload, sim, time};
 
 use self::world::{PATIENCE, Plan, Site};
@@ -302,5 +303,32 @@ fn origin_keeps_a_cache_until_its_lease_is_over_and_a_forgotten_cache_starts_emp
             (cache.read(0, 2).await, cache.status().await.stats.blocks_retrieved),
             (Ok(vec![9, 1]), 4)
         );
+    });
+}
+
+#[test]
+fn write_that_waits_out_a_break_fails_only_if_the_reservations_have_changed_meanwhile() {
+    sim::run(9, async |doorbell| {
+        let origin = filled_origin(&doorbell, 4).await;
+        let cache = far_cache(&doorbell, &origin, "db", None).await;
+        for (byte, outcome) in [(8, Ok(())), (9, Err(Failure::Disconnected))] {
+            cache.cut(true);
+            time::sleep(PATIENCE.disconnect_after / 2 + 3 * ONE_WAY).await;
+            let mend = async {
+                let reserve = async |pool: &mut tierline_engine::Pool| {
+                    let (id, mut new) = (pool.id_of("db").unwrap(), Reservations::default());
+                    new.apply("host", None, Action::Register { new: 1 }).unwrap();
+                    pool.store_reservations(id, &new).await.unwrap();
+                    drop(pool.announce(id, Vec::new()));
+                };
+                if outcome.is_err() {
+                    origin.life().manage(reserve).await;
+                }
+                cache.cut(false);
+            };
+            assert_eq!(futures::join!(cache.write(0, 1, byte), mend).0, outcome);
+            assert_eq!(origin.read(0, 1).await, Ok(vec![8]));
+            time::sleep(Duration::from_secs(1)).await;
+        }
     });
 }

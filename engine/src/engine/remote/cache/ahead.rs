@@ -147,6 +147,10 @@ impl Cache {
     }
 
     async fn prepopulate_chunk(&self, job: &Cell<Prepopulation>, chunk: u64, blocks: Range<usize>) {
+        // If it is held already, it must not be the next to be evicted.
+        if !self.held(chunk).await.is_empty() {
+            self.signs().references.set(chunk);
+        }
         let is_over = || job.get().state != PrepopulationState::Running || self.is_stopped.get();
         loop {
             match self.fetch_ahead(chunk, blocks.clone(), Cause::Sequential).await {

@@ -252,7 +252,7 @@ impl Hub {
 
     /// Waits until the cache has answered, or has missed it.
     async fn tell(&self, holder: &Holder, message: impl Fn(u64) -> Message) -> Result<Step, Failure> {
-        let (mut recall, mut step) = (Recall::default(), Step::Wait);
+        let (mut recall, mut step) = (Recall::new(clock()), Step::Wait);
         let is_over = || {
             step = holder.grant.borrow_mut().advance(&mut recall, clock());
             if let (Step::Send(number), Some(session)) = (step, &*holder.session.borrow()) {

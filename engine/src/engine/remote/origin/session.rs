@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use tierline_policies::remote::SessionId;
-use tierline_reactor::spawn;
+use tierline_reactor::{Buffer, spawn};
 
 use super::super::wire::{Message, WINDOW};
 use super::super::{BLOCK, Outbox, clock};
@@ -13,6 +13,7 @@ use super::notes::Notes;
 use super::{Holder, Hub};
 use crate::Failure;
 use crate::format::{Subscriber, VolumeId};
+use crate::lane::Operation;
 
 /// Of several parts of the notes, so that few round trips are needed.
 const RECALL_RANGES: usize = 4096;
@@ -23,6 +24,7 @@ pub struct Session {
     pub read_only: bool,
     has_holdings: Cell<bool>,
     last_beat: Cell<Option<Duration>>,
+    is_answering: Cell<bool>,
 }
 
 impl Session {
@@ -45,8 +47,9 @@ impl Hub {
         if !holder.is_welcome.get() {
             return Err(Failure::Gone);
         }
-        let (id, (has_holdings, last_beat)) = (holder.grant.borrow_mut().open(clock()), Default::default());
-        let session = Rc::new(Session { id, outbox, read_only, has_holdings, last_beat });
+        let (id, (has_holdings, last_beat, is_answering)) =
+            (holder.grant.borrow_mut().open(clock()), Default::default());
+        let session = Rc::new(Session { id, outbox, read_only, has_holdings, last_beat, is_answering });
         holder.session.replace(Some(session)).inspect(|old| old.end(&holder));
         self.changed.notify();
         Ok((holder.number, id))
@@ -73,7 +76,12 @@ impl Hub {
             }
             Message::Beat(beat) => {
                 session.last_beat.set(Some(beat));
-                answer_beat(&holder, &session);
+                if !session.is_answering.replace(true) {
+                    spawn(async move {
+                        self.answer_beat(&holder, &session).await;
+                        session.is_answering.set(false);
+                    });
+                }
             }
             Message::Request(number, request) if holder.grant.borrow().has_caught_up() => {
                 // Those of its earlier sessions count too, or reconnecting would get around the limit.
@@ -112,7 +120,23 @@ impl Hub {
             return session.end(&holder);
         }
         holder.grant.borrow_mut().catch_up(session.id);
-        answer_beat(&holder, &session);
+        self.answer_beat(&holder, &session).await;
+    }
+
+    async fn answer_beat(&self, holder: &Holder, session: &Session) {
+        let Some(beat) = session.last_beat.get() else { return };
+        // A lane answers only while this node holds the pool. One that takes it over keeps the promise from then on.
+        let (volume, probe) = (&*self.volume, Operation::Seek { row: u32::MAX, above: None });
+        let holds_pool =
+            self.engine.call(volume.owner_of(0), volume, probe, &mut Buffer::zeroed(4), 0..4).await.is_ok();
+        let mut grant = holder.grant.borrow_mut();
+        if holds_pool && grant.is_open(session.id) {
+            session.outbox.send(Message::Lease {
+                beat,
+                length: grant.lease(),
+                is_granted: grant.renew(clock()),
+            });
+        }
     }
 
     async fn recall_missed(&self, holder: &Holder, session: &Session, notes: &Notes) -> Result<(), Failure> {
@@ -150,12 +174,5 @@ impl Hub {
             "the remote cache {name} on {peer} is connected, and {state}"
         );
         Ok(())
-    }
-}
-
-fn answer_beat(holder: &Holder, session: &Session) {
-    let mut grant = holder.grant.borrow_mut();
-    if let Some(beat) = session.last_beat.get().filter(|_| grant.is_open(session.id)) {
-        session.outbox.send(Message::Lease { beat, length: grant.lease(), is_granted: grant.renew(clock()) });
     }
 }
