@@ -147,7 +147,9 @@ fn cache_in_a_full_pool_or_on_a_failing_disk_still_reads_right() {
         assert!(scan(&cache, 100).await.0 == expected);
 
         // One that cannot drop a block loses its lease before the write goes on.
-        cache.rig.hdd.set_faults(Faults::NONE);
+        let cache = Plan { rig: Rig::with_cache_blocks(0), ..Plan::new(&doorbell) }
+            .cache(&origin, "db", |_| {})
+            .await;
         cache.read(0, 1).await.unwrap();
         time::sleep(Duration::from_secs(1)).await;
         cache.rig.hdd.set_faults(Faults { write: 1.0, ..Faults::NONE });

@@ -2,6 +2,7 @@
 
 mod histories;
 mod limits;
+mod orderings;
 mod register;
 mod world;
 
