@@ -1,5 +1,7 @@
 //! The io_uring runtime: a pinned thread that polls while there is work and sleeps when there is none.
 
+mod driver;
+mod fallback;
 mod ring;
 mod socket;
 
@@ -8,7 +10,8 @@ use std::marker::PhantomData;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-pub(crate) use ring::{Target, TargetRef, submit};
+pub use driver::check;
+pub(crate) use driver::{Target, TargetRef, submit};
 pub use socket::Socket;
 
 use crate::{Doorbell, executor, time};
@@ -62,7 +65,7 @@ pub struct Reactor {
 
 impl Reactor {
     pub fn install(doorbell: &Doorbell) -> io::Result<Self> {
-        ring::install(doorbell)?;
+        driver::install(doorbell)?;
         Ok(Self {
             doorbell: doorbell.clone(),
             worked_at: time::now(),
@@ -95,13 +98,13 @@ impl Reactor {
             self.worked_at = now;
         }
         if now - self.worked_at > linger && self.doorbell.doze() {
-            ring::wait(
+            driver::wait(
                 time::next_deadline().map(|deadline| deadline - now).into_iter().chain(sleep_max).min(),
             );
             self.turned_at = time::now();
             time::fire_timers(self.turned_at);
         } else {
-            ring::poll();
+            driver::poll();
             time::fire_timers(now);
             std::hint::spin_loop();
         }
@@ -112,9 +115,9 @@ impl Reactor {
 
 impl Drop for Reactor {
     fn drop(&mut self) {
-        ring::drain();
+        driver::drain();
         executor::drop_tasks();
         time::drop_timers();
-        ring::uninstall();
+        driver::uninstall();
     }
 }

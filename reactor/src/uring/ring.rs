@@ -1,11 +1,8 @@
 //! This reactor's io_uring, which carries device I/O and tells when sockets are ready.
 
-use std::cell::RefCell;
-use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
@@ -14,6 +11,7 @@ use rustix::event::PollFlags;
 use rustix::fs::FallocateFlags;
 use slab::Slab;
 
+use super::driver::{Target, TargetRef};
 use super::socket::Readiness;
 use crate::Doorbell;
 use crate::device::{IoError, Operation, Request};
@@ -24,108 +22,72 @@ const IGNORED: u64 = u64::MAX;
 /// `BLOCK_URING_CMD_DISCARD` in linux/blkdev.h, since Linux 6.12.
 const BLOCK_DISCARD: u32 = 0x1200;
 
-pub(crate) struct Target {
-    pub file: File,
-    pub is_block_device: bool,
-}
-
-/// Keeps a file open during a request, with a count that no other core touches.
-pub(crate) type TargetRef = Rc<Arc<Target>>;
-
 enum Pending {
     Device { target: TargetRef, request: Request, retried: bool },
     Socket(RawFd, Rc<Readiness>),
     Doorbell(Doorbell),
 }
 
-struct Ring {
+pub struct Ring {
     uring: IoUring,
     pending: Slab<Pending>,
 }
 
-thread_local! {
-    static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
-}
-
-fn with_ring<T>(work: impl FnOnce(&mut Ring) -> T) -> T {
-    RING.with_borrow_mut(|ring| work(ring.as_mut().expect("files and sockets need an io_uring reactor")))
-}
-
-pub(super) fn install(doorbell: &Doorbell) -> io::Result<()> {
-    // Since Linux 5.19 completions can wait for our next poll instead of interrupting the core.
-    let uring = (IoUring::builder().setup_coop_taskrun().setup_taskrun_flag().build(ENTRIES))
-        .or_else(|_| IoUring::new(ENTRIES))
-        .map_err(|error| {
-            let advice = "it needs Linux 5.13 or later, the sysctl kernel.io_uring_disabled at 0 and, in a \
-                          container, a seccomp profile that allows it";
-            io::Error::new(error.kind(), format!("io_uring is not available ({error}); {advice}"))
-        })?;
-    let mut ring = Ring { uring, pending: Slab::with_capacity(ENTRIES as usize) };
-    ring.start(Pending::Doorbell(doorbell.clone()));
-    RING.set(Some(ring));
-    Ok(())
-}
-
-pub(super) fn uninstall() {
-    RING.take();
-}
-
-pub(crate) fn submit(target: TargetRef, request: Request) {
-    with_ring(|ring| ring.start(Pending::Device { target, request, retried: false }));
-}
-
-/// Reports each change of the socket's readiness until [`unwatch`].
-pub(super) fn watch(socket: RawFd, readiness: Rc<Readiness>) {
-    with_ring(|ring| ring.start(Pending::Socket(socket, readiness)));
-}
-
-pub(super) fn unwatch(readiness: &Readiness) {
-    if let Some(tag) = readiness.tag.take() {
-        with_ring(|ring| {
-            ring.push(&opcode::AsyncCancel::new(tag).build().user_data(IGNORED));
-            // The watch may itself still be queued, and must reach the kernel while its socket is open.
-            ring.enter(|uring| uring.submit());
-        });
+impl Ring {
+    pub fn new(doorbell: &Doorbell) -> io::Result<Self> {
+        // Since Linux 5.19 completions can wait for our next poll instead of interrupting the core.
+        let uring = (IoUring::builder().setup_coop_taskrun().setup_taskrun_flag().build(ENTRIES))
+            .or_else(|_| IoUring::new(ENTRIES))?;
+        // This came in Linux 5.13, as did the watches that last.
+        if !uring.params().is_feature_resource_tagging() {
+            return Err(io::Error::other("Linux is older than 5.13"));
+        }
+        let mut ring = Self { uring, pending: Slab::with_capacity(ENTRIES as usize) };
+        ring.start(Pending::Doorbell(doorbell.clone()));
+        Ok(ring)
     }
-}
 
-/// Submits what is queued and reaps what is done, with a system call only if either needs one.
-pub(super) fn poll() {
-    with_ring(|ring| {
-        let queue = ring.uring.submission();
+    pub fn submit(&mut self, target: TargetRef, request: Request) {
+        self.start(Pending::Device { target, request, retried: false });
+    }
+
+    pub fn watch(&mut self, socket: RawFd, readiness: Rc<Readiness>) {
+        self.start(Pending::Socket(socket, readiness));
+    }
+
+    pub fn unwatch(&mut self, tag: u64) {
+        self.push(&opcode::AsyncCancel::new(tag).build().user_data(IGNORED));
+        // The watch may itself still be queued, and must reach the kernel while its socket is open.
+        self.enter(|uring| uring.submit());
+    }
+
+    /// It makes a system call only if there is something to submit, or to run.
+    pub fn poll(&mut self) {
+        let queue = self.uring.submission();
         let (queued, kernel_has_work) = (queue.len() as u32, queue.taskrun() || queue.cq_overflow());
         drop(queue);
         if queued > 0 || kernel_has_work {
             let flags = io_uring::EnterFlags::GETEVENTS.bits();
             // SAFETY: no argument is passed, and the queued entries were vouched for in `push`.
-            ring.enter(|uring| unsafe { uring.submitter().enter::<()>(queued, 0, flags, None) });
+            self.enter(|uring| unsafe { uring.submitter().enter::<()>(queued, 0, flags, None) });
         }
-        ring.reap();
-    });
-}
+        self.reap();
+    }
 
-/// Sleeps until a completion, or for at most `limit`.
-pub(super) fn wait(limit: Option<Duration>) {
-    with_ring(|ring| {
+    pub fn wait(&mut self, limit: Option<Duration>) {
         match limit.map(Timespec::from) {
             Some(limit) => {
-                ring.enter(|uring| uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&limit)))
+                self.enter(|uring| uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&limit)))
             }
-            None => ring.enter(|uring| uring.submit_and_wait(1)),
+            None => self.enter(|uring| uring.submit_and_wait(1)),
         }
-        ring.reap();
-    });
-}
-
-/// Waits until the kernel holds no memory of ours.
-pub(super) fn drain() {
-    while with_ring(|ring| ring.pending.iter().any(|(_, pending)| matches!(pending, Pending::Device { .. })))
-    {
-        wait(None);
+        self.reap();
     }
-}
 
-impl Ring {
+    pub fn has_requests(&self) -> bool {
+        self.pending.iter().any(|(_, pending)| matches!(pending, Pending::Device { .. }))
+    }
+
     fn enter(&mut self, call: impl FnOnce(&IoUring) -> io::Result<usize>) {
         const PASSING: [IoError; 5] =
             [IoError::INTR, IoError::TIME, IoError::BUSY, IoError::AGAIN, IoError::NOMEM];

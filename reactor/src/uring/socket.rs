@@ -1,15 +1,14 @@
-//! TCP sockets on a reactor. The ring says when one is ready, and plain non-blocking calls move the data,
+//! TCP sockets on a reactor. The driver says when one is ready, and plain non-blocking calls move the data,
 //! so no memory stays with the kernel and every wait can be dropped.
 
 use std::cell::Cell;
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{Shutdown, TcpStream};
-use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
 use rustix::event::PollFlags;
 
-use super::ring;
+use super::driver;
 use crate::sync::Signal;
 
 #[derive(Default)]
@@ -20,7 +19,7 @@ struct Direction {
 
 #[derive(Default)]
 pub(super) struct Readiness {
-    /// The watch in the ring, while one is wanted.
+    /// The driver's watch, while one is wanted.
     pub tag: Cell<Option<u64>>,
     receive: Direction,
     send: Direction,
@@ -50,7 +49,7 @@ impl Socket {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         let readiness = Rc::new(Readiness::default());
-        ring::watch(stream.as_raw_fd(), readiness.clone());
+        driver::watch(&stream, readiness.clone())?;
         Ok(Self { stream, readiness })
     }
 
@@ -103,6 +102,6 @@ impl Drop for Socket {
     fn drop(&mut self) {
         // The ring's own reference would otherwise delay the peer's notice.
         let _ = self.stream.shutdown(Shutdown::Both);
-        ring::unwatch(&self.readiness);
+        driver::unwatch(&self.readiness);
     }
 }
