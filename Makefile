@@ -1,5 +1,8 @@
 CARGO ?= cargo
-TIERLINE := $(or $(CARGO_TARGET_DIR),target)/release/tierline
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+TIERLINE := $(TARGET)/release/tierline
+DEMO := target/demo
+PACKAGES := $(TARGET)
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
 TRACES ?= ../shared/traces
 SIM_RUNS ?= 20000
@@ -16,7 +19,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run build-tests test lint sim histories fuzz interop replay hits predictions perf raid remote tiers memory
+.PHONY: help build run package management build-tests test lint sim histories fuzz interop replay hits predictions perf raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -25,7 +28,12 @@ build: ## Build the optimised binary
 	$(CARGO) build --release $(FLAGS) -p tierline
 
 run: build ## Serve a demo volume on loopback
-	@$(TIERLINE) serve --demo --state-dir target/demo $(ARGS)
+	@$(TIERLINE) serve --demo --state-dir $(DEMO) $(ARGS)
+
+# SPDK is in no Debian package, so ours does without that runtime.
+package: FLAGS := --locked
+package: build ## Build a Debian package; needs dpkg-dev
+	@config/debian/build.sh $(TIERLINE) $(PACKAGES)
 
 build-tests:
 	$(CARGO) test --workspace $(FLAGS) --no-run
@@ -36,13 +44,19 @@ test: ## Run every test that needs only Rust and a C compiler
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon --test allocations)
 	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon)
 
-lint: ## Check formatting and warnings; needs shellcheck
+node_modules: package-lock.json
+	npm ci --ignore-scripts --no-audit --no-fund
+
+lint: node_modules ## Check formatting, types and warnings; needs shellcheck and npm
 	$(NOTE_SKIP)
 	$(CARGO) fmt --all --check
 	$(CARGO) check --workspace $(FLAGS)
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
 	$(if $(SPDK),$(CARGO) clippy --workspace --all-targets $(FLAGS) -- --deny warnings)
-	shellcheck --external-sources .ci/run $$(git ls-files '*.sh')
+	shellcheck --external-sources .ci/run $$(git ls-files '*.sh' 'config/debian/p*')
+	npm run --silent lint
+	@copies=$$(mktemp -d); server/dashboard/vendor/update.sh $$copies; \
+	    diff --exclude '*.sh' --exclude '*.ts' --brief $$copies server/dashboard/vendor; status=$$?; rm -r $$copies; exit $$status
 
 sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or replay one SIM_SEED
 	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture
@@ -56,11 +70,16 @@ fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
 	        -dict=tests/fuzz/words.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
 	done
 
-interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img, SPDK's host and promtool
+interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img and SPDK's host
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/interop/linux.sh $(TIERLINE))
 	$(call each_runtime,tests/interop/tools.sh $(TIERLINE))
 	$(call each_runtime,tests/interop/libiscsi.sh $(TIERLINE))
+
+management: build node_modules ## Test the quick start and the package, Prometheus, and the dashboard in Chromium
+	tests/interop/package.sh $(TIERLINE)
+	tests/interop/prometheus.sh $(TIERLINE)
+	tests/interop/browser.sh $(TIERLINE)
 
 replay: build ## Replay the real TRACES with every read verified, and watch a cache warm up
 	$(NOTE_SKIP)
@@ -82,7 +101,7 @@ raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
 	$(CARGO) build --release --locked -p tierline-perf --example distance
-	$(call each_runtime,perf/remote.sh $(TIERLINE) $(dir $(TIERLINE))examples/distance)
+	$(call each_runtime,perf/remote.sh $(TIERLINE) $(TARGET)/release/examples/distance)
 
 tiers: ## Measure snapshots, tiering and relocation on modelled HDDs, in virtual time
 	$(CARGO) test --locked -p tierline-engine --test simulation -- --nocapture snapshots::speed tiering::speed tiering::week

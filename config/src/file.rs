@@ -27,6 +27,8 @@ pub struct Settings {
     #[serde(deserialize_with = "one_or_many")]
     pub iscsi: Vec<Address>,
     pub http: Option<Address>,
+    pub http_certificate: Option<PathBuf>,
+    pub http_key: Option<PathBuf>,
     #[serde(deserialize_with = "one_or_many")]
     pub peer: Vec<Address>,
     pub peer_disconnect_after: Option<Span>,
@@ -69,7 +71,8 @@ impl Settings {
         let mut settings: Self = toml::from_str(&text)
             .map_err(|cause| error(cause.span().and_then(|span| line_at(span.start)), cause.message()))?;
         let json_config = settings.spdk.as_mut().and_then(|spdk| spdk.json_config.as_mut());
-        for relative in settings.state_dir.iter_mut().chain(json_config) {
+        let paths = [&mut settings.state_dir, &mut settings.http_certificate, &mut settings.http_key];
+        for relative in paths.into_iter().flatten().chain(json_config) {
             *relative = path.parent().unwrap_or(path).join(&relative);
         }
         Ok(settings)
@@ -88,6 +91,8 @@ impl Settings {
             iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },
             spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
+            http_certificate: self.http_certificate.or(fallback.http_certificate),
+            http_key: self.http_key.or(fallback.http_key),
             peer: if self.peer.is_empty() { fallback.peer } else { self.peer },
             peer_disconnect_after: self.peer_disconnect_after.or(fallback.peer_disconnect_after),
             peer_give_up_after: self.peer_give_up_after.or(fallback.peer_give_up_after),

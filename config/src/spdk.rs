@@ -17,6 +17,13 @@ pub struct SpdkSettings {
     pub nvme: Vec<NvmeController>,
 }
 
+impl SpdkSettings {
+    /// What SPDK takes, on this many cores.
+    pub fn memory_bytes(&self, cores: usize) -> u64 {
+        self.memory.map_or((1 << 30) + (256 << 20) * cores as u64, |size| size.0)
+    }
+}
+
 /// A controller for SPDK's driver. Its namespaces become the bdevs `NAMEn1`, `NAMEn2` and so on.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "ControllerTable")]

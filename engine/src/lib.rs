@@ -38,5 +38,5 @@ pub use node::{EngineSeed, Node};
 pub use node_cache::NodeCache;
 pub use pool::{
     Admission, CacheOptions, Control, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress,
-    Tap, TieringStatus, VolumeOptions, check_name, read_label,
+    Tap, TieringStatus, VolumeOptions, check_name, read_label, survey,
 };

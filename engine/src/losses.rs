@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_reactor::sync::Signal;
 
@@ -14,7 +15,7 @@ use crate::map::VolumeChunk;
 const CHUNKS_MAX: usize = 1024;
 
 /// A range of a volume that cannot be read.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Loss {
     pub volume: String,
     pub offset: u64,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::{Direction, Tier};
 pub use tierline_reactor::device::DeviceStats;
@@ -24,7 +25,7 @@ pub enum Source {
 }
 
 /// By each device's place in its group, with the HDDs first.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Devices(pub Vec<DeviceStats>);
 
 impl FromIterator<DeviceStats> for Devices {
@@ -43,7 +44,7 @@ impl std::ops::AddAssign<&Self> for Devices {
 macro_rules! summable {
     ($(#[$about:meta])* $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* }) => {
         $(#[$about])*
-        #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
         pub struct $name { $($(#[$doc])* pub $field: $type,)* }
 
         impl std::ops::AddAssign<&Self> for $name {

@@ -1,9 +1,10 @@
 //! Who may use an export.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Text that is never to be printed.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Secret(String);
 
 impl Secret {
@@ -22,7 +23,7 @@ impl std::fmt::Debug for Secret {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Host {
     /// An NQN, or an iSCSI name in lower case.

@@ -83,6 +83,8 @@ const NAMES: [(ReadPolicy, &str, &str); 7] = [
     (ReadPolicy::All, "all", "all-random_write"),
 ];
 
+crate::schema_of_names!(CachingPolicy, Self::every());
+
 impl CachingPolicy {
     pub const NONE: Self = Self { read: ReadPolicy::None, caches_overwrites: false };
     pub const AUTO: Self = Self { read: ReadPolicy::RandomRead, caches_overwrites: true };

@@ -19,6 +19,22 @@ pub use eviction::Algorithm;
 
 const BLOCK_BYTES: u64 = 4096;
 
+/// Describes a type to the API as one of these names.
+macro_rules! schema_of_names {
+    ($type:ident, $names:expr) => {
+        impl schemars::JsonSchema for $type {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({ "type": "string", "enum": Vec::from_iter($names.map(|it| it.to_string())) })
+            }
+        }
+    };
+}
+use schema_of_names;
+
 /// Spreads a number over all 64 bits. This is SplitMix64's output function.
 fn hash(value: u64) -> u64 {
     let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);

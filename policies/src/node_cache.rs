@@ -1,11 +1,12 @@
 //! Which blocks the node's read cache admits.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Arrival;
 
 /// The node's settings, named as ONTAP's `flexscale` options are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Modes {
     /// Without this, the cache neither takes nor serves anything.
@@ -22,7 +23,7 @@ impl Default for Modes {
 }
 
 /// A volume's setting.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Priority {
     #[default]

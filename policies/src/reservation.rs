@@ -1,12 +1,14 @@
 //! Persistent reservations, by which the hosts of a cluster fence each other. The rules of SCSI (SPC-4 5.13)
 //! and NVMe (NVMe 8.8) agree, so a volume has one set for both.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const REGISTRANTS_MAX: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
+#[schemars(rename = "ReservationKind")]
 pub enum Kind {
     WriteExclusive,
     ExclusiveAccess,
@@ -43,14 +45,14 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Registrant {
     /// An iSCSI initiator port, as `NAME,i,0xISID`, or an NVMe host identifier, as a UUID.
     pub port: String,
     pub key: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Reservation {
     pub kind: Kind,
     /// `None` for the kinds that every registrant holds.
@@ -63,7 +65,7 @@ impl Reservation {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Reservations {
     pub registrants: Vec<Registrant>,
     pub held: Option<Reservation>,

@@ -1,5 +1,6 @@
 //! What an administrator may change of a volume, and of a pool's cache, while they serve.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Algorithm;
@@ -13,7 +14,7 @@ use crate::tiering::TieringPolicy;
 pub const RESERVED_PERCENT_MAX: u8 = 75;
 const BANDWIDTH_LIMIT_MIN: u64 = 64 << 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct VolumeSettings {
     pub caching_policy: CachingPolicy,
@@ -85,7 +86,7 @@ impl VolumeSettings {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct CacheSettings {
     pub cache_algorithm: Algorithm,

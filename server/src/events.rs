@@ -1,13 +1,16 @@
 //! The event log: the newest of the daemon's log records that have an `event` field.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::SystemTime;
 
 use crossbeam_queue::ArrayQueue;
+use serde::Serialize;
+use serde_json::Value;
 use tracing::field::{Field, Visit};
-use tracing::{Level, Subscriber};
+use tracing::{Instrument, Level, Span, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
 use crate::api::types::{Event, Severity};
@@ -48,6 +51,30 @@ pub fn after(number: u64) -> Vec<Event> {
     LOG.after(number)
 }
 
+tokio::task_local! {
+    /// Whose request the task carries out, and whether that has had an event.
+    static CAUSE: (Option<String>, Cell<bool>);
+}
+
+/// Has the events of `work` name a token, and says whether there were any.
+pub async fn attribute<T>(by: Option<String>, work: impl Future<Output = T>) -> (T, bool) {
+    let span = by.as_ref().map_or_else(Span::none, |token| tracing::info_span!("api", token));
+    let work = async { (work.await, CAUSE.with(|(_, has_event)| has_event.get())) };
+    CAUSE.scope((by, Cell::new(false)), work.instrument(span)).await
+}
+
+/// The fields that a request sets, as words for an event.
+pub fn settings_in(request: &impl Serialize) -> String {
+    fn words((key, value): (String, Value)) -> Vec<String> {
+        match value {
+            Value::Null => Vec::new(),
+            Value::Object(fields) => fields.into_iter().flat_map(words).collect(),
+            value => vec![format!("{key} {}", value.to_string().trim_matches('"'))],
+        }
+    }
+    words((String::new(), serde_json::to_value(request).unwrap_or_default())).join(", ")
+}
+
 pub struct Recorder;
 
 impl<S: Subscriber> Layer<S> for Recorder {
@@ -62,7 +89,11 @@ impl<S: Subscriber> Layer<S> for Recorder {
         };
         let time =
             humantime::format_rfc3339_millis(SystemTime::now().max(SystemTime::UNIX_EPOCH)).to_string();
-        let mut event = Event { time, severity, ..Event::default() };
+        let by = CAUSE.try_with(|(by, has_event)| {
+            has_event.set(true);
+            by.clone()
+        });
+        let mut event = Event { time, severity, by: by.ok().flatten(), ..Event::default() };
         record.record(&mut event);
         LOG.fresh.force_push(event);
     }

@@ -103,8 +103,7 @@ impl StateDir {
         session.copy_from_slice(
             &[&boot.as_bytes()[..], &folder.dev().to_le_bytes(), &folder.ino().to_le_bytes()].concat(),
         );
-        let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
-        Ok(Identity::new(node.unwrap_or_else(random), session, &name))
+        Ok(Identity::new(node.unwrap_or_else(random), session, &crate::machine::host_name()))
     }
 
     pub fn load_pools(&self) -> Result<PoolList> {

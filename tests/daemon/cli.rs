@@ -35,7 +35,7 @@ fn pool_volume_and_export_go_through_their_whole_life() {
     site.host().write(0, &[1; 4096]).unwrap();
     let status = site.run("status");
     for line in
-        ["tank  online  232.0 MiB", "tank/db  1.0 GiB  1.0 MiB  0 B        512     auto     always", NQN]
+        ["tank  online  232.0 MiB", "tank/db  1.0 GiB  1.0 MiB        0 B     512  auto     always", NQN]
     {
         assert!(status.contains(line), "{status}");
     }
@@ -156,9 +156,9 @@ fn metrics_and_stats_count_what_hosts_did() {
 }
 
 #[test]
-fn management_is_for_the_daemon_s_user_and_not_on_the_network() {
+fn management_is_for_the_daemon_s_user_and_on_the_network_needs_a_token() {
     let site = Site::started();
-    assert!(get(site.status().node.http, "/api/v1/status").starts_with("HTTP/1.1 404"));
+    assert!(get(site.status().node.http, "/api/v1/status").starts_with("HTTP/1.1 401"));
     let mode = |path: std::path::PathBuf| path.metadata().unwrap().permissions().mode() & 0o777;
     let state = site.state_dir();
     assert_eq!((mode(state.join("control.sock")), mode(state)), (0o600, 0o700));

@@ -2,6 +2,7 @@
 //!
 //! `RUNTIME` picks the daemon's runtime, and `CORES` how many cores it uses.
 
+mod api;
 mod authentication;
 mod cache_change;
 mod caching;
@@ -13,6 +14,7 @@ mod iscsi;
 mod raid;
 mod remote;
 mod restarts;
+mod setup;
 mod shared_ssds;
 mod sharing;
 mod sizing;

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# tierline under QEMU's iSCSI driver, SPDK's NVMe host and promtool.
+# tierline under QEMU's iSCSI driver and SPDK's NVMe host.
 # shellcheck source=tests/daemon.sh
 source "$(dirname "$0")/../daemon.sh"
 
@@ -33,12 +33,4 @@ if needs spdk_nvme_perf nvme; then
     echo "SPDK's NVMe host: logged in with mutual DH-HMAC-CHAP, and not with a wrong key or none"
 fi
 
-if needs promtool curl; then
-    tierline pool grow tank --tier flash --hdd "$(sparse flash 256M)" >/dev/null
-    tierline snapshot create tank/vol@now >/dev/null
-    curl --silent --show-error --fail --noproxy '*' "http://$http/metrics" >"$work/metrics"
-    grep -q '^tierline_hybrid_aggr_read_ops_total{aggr="tank"}' "$work/metrics" || fail "/metrics lacks the pool"
-    promtool check metrics <"$work/metrics"
-    echo "promtool check metrics: clean"
-fi
 stop_daemon

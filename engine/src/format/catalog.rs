@@ -1,5 +1,6 @@
 //! The description of a pool that every one of its devices carries.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::access::Host;
 use tierline_policies::settings::CacheSettings;
@@ -177,7 +178,7 @@ pub struct Spare {
 }
 
 /// Times are in seconds since 1970.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Scrubs {
     /// 0 for never.
     pub interval_days: u32,

@@ -1,5 +1,6 @@
 //! RAID groups, as the catalog describes them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::Tier;
 use uuid::Uuid;
@@ -7,7 +8,7 @@ use uuid::Uuid;
 /// A row of a parity group has to fit the smallest stash.
 pub(super) const PARITY_WIDTH_MAX: usize = 32;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum RaidLevel {
     /// Striped, without redundancy.

@@ -1,5 +1,6 @@
 //! Volumes and their snapshots, as the catalog describes them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::remote::RemoteSettings;
 use tierline_policies::reservation::Reservations;
@@ -122,7 +123,7 @@ impl Snapshot {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum SyncMode {
     /// Every acknowledged write is durable.

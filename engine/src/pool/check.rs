@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_reactor::device::Device;
 
@@ -16,7 +17,7 @@ use crate::{Error, Identity, Node};
 
 const PROBLEMS_LISTED_MAX: usize = 100;
 
-#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Findings {
     pub pool: String,
     /// Devices that have failed or were not given, and that the pool can do without.

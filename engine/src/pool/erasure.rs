@@ -10,10 +10,10 @@ use super::Heads;
 use super::head::{self, label_of, superblock_of, tag_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
-use crate::format::{Catalog, Label, Member, NODE_CACHE_UUID};
+use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID};
 use crate::lane::{Opening, recover_slots};
 use crate::lease::Survey;
-use crate::{Error, Identity};
+use crate::{Error, Identity, NewDevices, Node};
 use uuid::Uuid;
 
 pub struct Erasure {
@@ -25,18 +25,19 @@ pub struct Erasure {
 }
 
 impl Erasure {
-    /// Changes no device unless it may have them all.
-    pub async fn erase(&self, own: &Identity) -> Result<(), Error> {
+    /// Makes sure that it may have them all, and says what each holds.
+    async fn vet(&self, own: &Identity) -> Result<Vec<Option<String>>, Error> {
         let mut labels = Vec::new();
         for device in &self.devices {
             labels.push(label_of(&**device).await?);
         }
-        let mut labelled = Vec::new();
+        let (mut labelled, mut contents) = (Vec::new(), Vec::new());
         for (device, label) in self.devices.iter().zip(&labels) {
             if self.force && label.is_some_and(|label| Some(label.pool) == self.former_pool) {
+                contents.push(None);
                 continue;
             }
-            check_unused(&**device, *label, &labels, self).await?;
+            contents.push(check_unused(&**device, *label, &labels, self).await?);
             labelled.extend(label.map(|_| device.clone()));
         }
         let survey = Survey::take(&labelled).await?;
@@ -44,6 +45,12 @@ impl Erasure {
         for device in survey.claimed_devices(own).filter(|_| !self.discard_dirty_data) {
             check_whole(&**device, &labels).await?;
         }
+        Ok(contents)
+    }
+
+    /// Changes no device unless it may have them all.
+    pub async fn erase(&self, own: &Identity) -> Result<(), Error> {
+        self.vet(own).await?;
         let zeros = Buffer::zeroed(EDGE_BYTES);
         for device in &self.devices {
             head::erase(&**device).await?;
@@ -53,26 +60,38 @@ impl Erasure {
     }
 }
 
+/// Fails where taking the devices would for what is on them, and otherwise says what each holds. It writes nothing.
+pub async fn survey(node: &Node, new: NewDevices) -> Result<Vec<Option<String>>, Error> {
+    let (NewDevices { devices, force, discard_dirty_data }, own) = (new, node.identity);
+    if let Some(small) = devices.iter().find(|device| device.size() < DEVICE_HEAD_BYTES) {
+        return Err(Error::Invalid(format!("{} is too small for a pool", small.name())));
+    }
+    let erasure = Erasure { devices, force, discard_dirty_data, former_pool: None };
+    node.on(0, async move |_| erasure.vet(&own).await).await?
+}
+
 fn end_offset(device: &dyn Device) -> u64 {
     device.size() / BLOCK_BYTES as u64 * BLOCK_BYTES as u64 - EDGE_BYTES as u64
 }
 
-/// `labels` has one entry for each of the devices in `options`.
+/// Says what it holds. `labels` has one entry for each of the devices in `options`.
 async fn check_unused(
     device: &dyn Device,
     label: Option<Label>,
     labels: &[Option<Label>],
     options: &Erasure,
-) -> Result<(), Error> {
-    let name = device.name();
-    if let Some(tag) = tag_of(device).await?.filter(|_| !(options.force && options.discard_dirty_data)) {
+) -> Result<Option<String>, Error> {
+    let (name, tag) = (device.name(), tag_of(device).await?);
+    if let Some(tag) = tag.as_ref().filter(|_| !(options.force && options.discard_dirty_data)) {
         return Err(Error::Conflict(format!(
             "{name} is one of the shared SSDs {:?}, which may hold the only copy of some writes; run `tierline shared-ssd \
              remove`, or pass --force --discard-dirty-data",
             tag.set
         )));
     }
-    let found = if label.is_some_and(|label| label.pool == NODE_CACHE_UUID) {
+    let found = if let Some(tag) = tag {
+        Some(format!("part of the shared SSDs {:?}", tag.set))
+    } else if label.is_some_and(|label| label.pool == NODE_CACHE_UUID) {
         Some("part of a node's read cache".into())
     } else if let Some(label) = label {
         let catalog = catalog_of(device, label).await?;
@@ -92,9 +111,11 @@ async fn check_unused(
         );
         signature::identify(&start, &end).map(String::from)
     };
-    match found.filter(|_| !options.force) {
-        Some(found) => Err(Error::Conflict(format!("{name} holds {found}; pass --force to erase it"))),
-        None => Ok(()),
+    match found {
+        Some(found) if !options.force => {
+            Err(Error::Conflict(format!("{name} holds {found}; pass --force to erase it")))
+        }
+        found => Ok(found),
     }
 }
 

@@ -34,6 +34,7 @@ pub use create::PoolOptions;
 pub(crate) use create::plan_group;
 pub use devices::NewDevices;
 pub(crate) use erasure::Erasure;
+pub use erasure::survey;
 pub use head::read_label;
 pub(crate) use heads::Heads;
 pub use holding::Admission;

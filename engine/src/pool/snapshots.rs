@@ -122,10 +122,14 @@ impl Pool {
         Ok(snapshots)
     }
 
+    pub fn check_snapshot_deletion(&self, name: &str) -> Result<(), Error> {
+        self.check_unexported(self.settled_snapshot(name)?.id)
+    }
+
     /// Its clones stay as they are. Its space is freed in the background, which [`Self::tend`] finishes.
     pub async fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        let (id, mut catalog) = (self.settled_snapshot(name)?.id, self.catalog.clone());
-        self.check_unexported(id)?;
+        self.check_snapshot_deletion(name)?;
+        let (id, mut catalog) = (self.snapshot(name)?.id, self.catalog.clone());
         catalog.snapshots.retain(|snapshot| snapshot.id != id);
         self.store_layers(catalog).await?;
         self.apply_layers(&[], &[id]).await
@@ -155,16 +159,20 @@ impl Pool {
         self.add_volume(catalog, clone).await
     }
 
+    pub fn check_rollback(&self, snapshot: &str) -> Result<(), Error> {
+        self.check_no_subscribers(self.settled_snapshot(snapshot)?.volume, "rolled back")
+    }
+
     /// Gives up what was written to a volume since its last snapshot, and makes it as this one is. It keeps its size,
     /// and all its snapshots.
     pub async fn roll_back(&mut self, snapshot: &str) -> Result<(), Error> {
-        self.roll_back_to(&self.settled_snapshot(snapshot)?.clone()).await
+        self.check_rollback(snapshot)?;
+        self.roll_back_to(&self.snapshot(snapshot)?.clone()).await
     }
 
     pub(super) async fn roll_back_to(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
         let (Snapshot { volume, layer, .. }, mut catalog) = (snapshot.clone(), self.catalog.clone());
         self.check_ids(1)?;
-        self.check_no_subscribers(volume, "rolled back")?;
         catalog.cover(volume, layer);
         let rolled_back = async {
             self.hold(&[volume], Hold::Everything).await?;

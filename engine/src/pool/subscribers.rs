@@ -114,7 +114,7 @@ impl Pool {
         let mut catalog = self.catalog.clone();
         catalog.volumes.retain(|volume| volume.id != notes);
         self.store_layers(catalog).await?;
-        self.at_home(id, async move |engine, handle| Ok(engine.hub(handle)?.remove(notes).await)).await?;
+        self.at_home(id, async move |engine, handle| engine.hub(handle)?.remove(notes).await).await?;
         let (handle, is_shared) = (self.handle(id), self.catalog.subscribers(id).next().is_some());
         self.node.on_all(async move |engine| engine.share(handle, is_shared)).await?;
         self.apply_layers(&[], &[notes]).await.map(|()| true)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::{self, Group, Piece, Rate, Relocation, Schedule, State, TieringPolicy};
 
@@ -52,7 +53,7 @@ pub struct TieringStatus {
 }
 
 /// What an administrator may do about relocation.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "action", rename_all = "lowercase", deny_unknown_fields)]
 pub enum Control {
     /// It ends when it is done, or after this many seconds.

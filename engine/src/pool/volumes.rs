@@ -140,17 +140,19 @@ impl Pool {
         )))
     }
 
-    /// Its snapshots go with it, and its clones stay as they are. Its space is freed in the background.
-    pub async fn delete_volume(&mut self, id: VolumeId) -> Result<(), Error> {
-        let mut catalog = self.catalog.clone();
-        if let Some(volume) = catalog.volume(id).filter(|volume| matches!(volume.moving, Some(Moving::To(_))))
-        {
+    pub fn check_volume_deletion(&self, id: VolumeId) -> Result<(), Error> {
+        if let Some(volume) = self.catalog.volume(id).filter(|it| matches!(it.moving, Some(Moving::To(_)))) {
             return Err(being_moved(&volume.name));
         }
         self.check_no_subscribers(id, "deleted")?;
-        let snapshots = catalog.snapshots.extract_if(.., |snapshot| snapshot.volume == id);
-        let gone: Vec<_> = snapshots.map(|snapshot| snapshot.id).chain([id]).collect();
-        gone.iter().try_for_each(|id| self.check_unexported(*id))?;
+        self.catalog.with_snapshots(&[id]).into_iter().try_for_each(|id| self.check_unexported(id))
+    }
+
+    /// Its snapshots go with it, and its clones stay as they are. Its space is freed in the background.
+    pub async fn delete_volume(&mut self, id: VolumeId) -> Result<(), Error> {
+        self.check_volume_deletion(id)?;
+        let (mut catalog, gone) = (self.catalog.clone(), self.catalog.with_snapshots(&[id]));
+        catalog.snapshots.retain(|snapshot| snapshot.volume != id);
         catalog.volumes.retain(|volume| volume.id != id);
         self.store_layers(catalog).await?;
         self.apply_layers(&[], &gone).await

@@ -32,6 +32,8 @@ impl Algorithm {
     pub const ALL: [Self; 3] = [Self::Adaptive, Self::Promotion, Self::Temperature];
 }
 
+crate::schema_of_names!(Algorithm, Self::ALL.iter());
+
 impl From<Algorithm> for &str {
     fn from(algorithm: Algorithm) -> Self {
         ["adaptive", "promotion", "temperature"][algorithm as usize]

@@ -14,6 +14,7 @@ pub use grant::{Grant, Recall, SessionId, Step};
 pub use pace::Pace;
 pub use ranges::Ranges;
 pub use residents::{References, Residents};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use tenure::{Due, Tenure};
 
@@ -35,14 +36,14 @@ impl Default for Patience {
 }
 
 /// What a disconnected cache does with reads of what it holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum OnDisconnect {
     Serve,
     Refuse,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum LinkState {
     Connected,
@@ -61,7 +62,7 @@ impl LinkState {
 }
 
 /// What an administrator may change of a remote cache while it serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RemoteSettings {
     pub on_disconnect: OnDisconnect,
     /// The pool space that it may take.

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Subject, Traffic};
@@ -96,7 +97,7 @@ impl Week {
 }
 
 /// What a cache of one size would do.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Point {
     pub cache_bytes: u64,
     /// Of host reads, those that the SSD serves. When only eviction is modelled, of the accesses to blocks.
@@ -109,7 +110,7 @@ pub struct Point {
     pub filled: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Report {
     pub algorithm: String,
     pub eviction_only: bool,

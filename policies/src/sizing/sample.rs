@@ -1,5 +1,6 @@
 //! Counts all traffic, and picks the pages that the models see.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::BLOCK_BYTES;
@@ -67,7 +68,7 @@ fn lot(page: u64) -> f64 {
 }
 
 /// Exact counts, of what was sampled and what was not.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
     pub read_ops: u64,
     pub read_bytes: u64,

@@ -9,10 +9,11 @@ pub use placement::{Room, first_place};
 pub use plan::{Direction, Group, Move, Piece, Scope, plan};
 pub use relocation::{Rate, Relocation, State};
 pub use schedule::{Day, Schedule, TimeOfDay};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The fastest is the least.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
     Flash,
@@ -29,7 +30,7 @@ impl Tier {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum TieringPolicy {
     #[default]

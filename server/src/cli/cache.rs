@@ -7,9 +7,9 @@ use tierline_config::DeviceSpec;
 use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
+use super::caution::EraseFlags;
 use super::client::{Client, segment};
 use super::pools::absolute;
-use super::raid::EraseFlags;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables};
 use crate::api::types::ChangeCacheDevices;
@@ -51,11 +51,11 @@ impl Command {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let none = ChangeCacheDevices::default();
         let (name, request, wait) = match self {
-            Self::Add { pool, devices, raid, erase, wait } => (
-                pool,
-                Some(ChangeCacheDevices { add: absolute(&devices)?, raid, erase: erase.into(), ..none }),
-                wait,
-            ),
+            Self::Add { pool, devices, raid, erase, wait } => {
+                let add = absolute(&devices)?;
+                let erase = erase.approve(client, printer, &add)?;
+                (pool, Some(ChangeCacheDevices { add, raid, erase, ..none }), wait)
+            }
             Self::Remove { pool, devices, raid, wait } => {
                 let (remove, remove_all) = (absolute(&devices)?, devices.is_empty());
                 (pool, Some(ChangeCacheDevices { remove, remove_all, raid, ..none }), wait)

@@ -8,7 +8,7 @@ use tierline_engine::Findings;
 use super::client::Client;
 use super::pools::absolute;
 use super::{Printer, tables};
-use crate::api::types::NameDevices;
+use crate::api::types::CheckPool;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,7 +19,7 @@ pub struct Options {
 
 impl Options {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let findings = client.post("pool-checks", &NameDevices { devices: absolute(&self.devices)? })?;
+        let findings = client.post("pool-checks", &CheckPool { devices: absolute(&self.devices)? })?;
         printer.print(&findings, describe)?;
         ensure!(findings.problem_count == 0, "the pool {} is damaged", findings.pool);
         Ok(())

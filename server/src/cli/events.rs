@@ -45,6 +45,7 @@ impl Options {
     }
 }
 
-fn line(Event { time, severity, name, message, .. }: &Event) -> String {
-    format!("{time}  {:7}  {name:22}  {}\n", tables::word(severity), tables::printable(message))
+fn line(Event { time, severity, name, message, by, .. }: &Event) -> String {
+    let by = by.as_ref().map(|token| format!(" (by {token})")).unwrap_or_default();
+    format!("{time}  {:7}  {name:22}  {}{by}\n", tables::word(severity), tables::printable(message))
 }

@@ -1,11 +1,15 @@
-//! The command line. Every command but `serve`, `simulate` and `bench` is a request to the daemon.
+//! The command line. Most commands are requests to the daemon.
 
 mod cache;
+mod caution;
 mod check;
 mod client;
+mod doctor;
 mod events;
+mod examples;
 mod exports;
 mod jobs;
+mod manual;
 mod node_cache;
 mod peers;
 mod pools;
@@ -22,6 +26,7 @@ mod space_tables;
 mod stats;
 mod tables;
 mod tiering;
+mod tokens;
 mod volumes;
 
 use std::io::Write;
@@ -29,7 +34,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde::Serialize;
 
 use self::client::Client;
@@ -93,6 +98,13 @@ enum Command {
     Simulate(sizing::Simulate),
     /// Show the node's pools, volumes and exports
     Status,
+    /// Print a link that opens the dashboard, signed in
+    Dashboard(tokens::Dashboard),
+    /// Create, list and delete tokens for the API and the dashboard
+    #[command(subcommand)]
+    Token(tokens::Command),
+    /// Check the kernel, limits, hugepages and devices, and say how to mend them
+    Doctor(doctor::Options),
     /// Show what has happened since the daemon started
     Events(events::Options),
     /// Verify a closed pool's metadata, without changing it
@@ -102,6 +114,9 @@ enum Command {
     Stats(stats::Command),
     /// Load or replay a trace against any NVMe/TCP target, and verify what is read
     Bench(tierline_perf::Options),
+    /// Generate completions, man pages or the OpenAPI document
+    #[command(subcommand)]
+    Generate(manual::Command),
 }
 
 /// Prints a command's result as text or as JSON.
@@ -117,9 +132,14 @@ impl Printer {
     }
 }
 
+fn command() -> clap::Command {
+    examples::add_to(Arguments::command(), "")
+}
+
 pub fn main() -> ExitCode {
-    match run(Arguments::parse()) {
+    match run(Arguments::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit())) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<caution::Rehearsed>() => ExitCode::SUCCESS,
         // Whoever read our output, such as `head`, has seen enough.
         Err(error)
             if error.chain().count() == 1
@@ -155,6 +175,10 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Analyze(command) => command.run(&client, printer),
         Command::Simulate(options) => options.run(printer),
         Command::Status => printer.print(&client.status()?, tables::status),
+        Command::Dashboard(options) => options.run(&client, printer),
+        Command::Token(command) => command.run(&client, printer),
+        Command::Doctor(options) => options.run(state_dir, printer),
+        Command::Generate(command) => command.run(),
         Command::Events(options) => options.run(&client, printer),
         Command::Check(options) => options.run(&client, printer),
         Command::Stats(command) => command.run(&client, printer),

@@ -4,11 +4,12 @@ use anyhow::Result;
 use serde_json::json;
 use tierline_config::DeviceSpec;
 
+use super::caution::Caution;
 use super::client::Client;
 use super::pools::absolute;
 use super::settings::ModeFlags;
 use super::{Printer, tables};
-use crate::api::types::{ChangeNodeCache, CreateNodeCache};
+use crate::api::types::{ChangeNodeCache, CreateNodeCache, Erase};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,6 +22,8 @@ pub enum Command {
         /// Erase a filesystem, a partition table or a pool
         #[arg(long)]
         force: bool,
+        #[command(flatten)]
+        caution: Caution,
     },
     /// Change what it admits
     #[command(mut_group("settings", |group| group.required(true)))]
@@ -34,10 +37,16 @@ pub enum Command {
 impl Command {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let status = match self {
-            Self::Add { devices, modes, force } => client.post(
-                "node-cache",
-                &CreateNodeCache { devices: absolute(&devices)?, modes: modes.into(), force },
-            )?,
+            Self::Add { devices, modes, force, caution } => {
+                let devices = absolute(&devices)?;
+                caution.approve_erasing(
+                    client,
+                    printer,
+                    &devices,
+                    Erase { force, discard_dirty_data: false },
+                )?;
+                client.post("node-cache", &CreateNodeCache { devices, modes: modes.into(), force })?
+            }
             Self::Set(modes) => client.patch("node-cache", &ChangeNodeCache::from(modes))?,
             Self::Show => client.status()?.node_cache,
             Self::Remove => {

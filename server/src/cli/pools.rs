@@ -1,8 +1,6 @@
 //! `tierline pool`.
 
-use std::io::IsTerminal;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::json;
@@ -10,8 +8,9 @@ use tierline_config::DeviceSpec;
 use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
 
+use super::caution::{Caution, EraseFlags, losses};
 use super::client::{Client, segment};
-use super::raid::{EraseFlags, Grow, Scrub};
+use super::raid::{Grow, Scrub};
 use super::settings::{CacheFlags, by_name, percent};
 use super::{Printer, raid_tables, space_tables, tables};
 use crate::api::types::{ChangePool, CreatePool, OpenPool, PoolStatus};
@@ -74,9 +73,8 @@ pub enum PoolCommand {
         /// Even if it has volumes. A pool that is not open is only forgotten
         #[arg(long)]
         force: bool,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
+        #[command(flatten)]
+        caution: Caution,
     },
 }
 
@@ -85,6 +83,7 @@ impl PoolCommand {
         match self {
             Self::Create { name, hdd, raid, tier, cache, cache_raid, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
+                let erase = erase.approve(client, printer, &[&hdd[..], &cache].concat())?;
                 let request = CreatePool {
                     name,
                     hdd,
@@ -93,7 +92,7 @@ impl PoolCommand {
                     cache,
                     cache_raid,
                     cache_settings: settings.into(),
-                    erase: erase.into(),
+                    erase,
                 };
                 printer.print(&client.post("pools", &request)?, |pool| {
                     format!(
@@ -127,9 +126,17 @@ impl PoolCommand {
             Self::Space => {
                 printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
             }
-            Self::Destroy { name, force, yes } => {
-                confirm(&format!("Destroy the pool {name:?} and all its data"), yes)?;
-                client.delete::<()>(&format!("pools/{}?force={force}", segment(&name)))?;
+            Self::Destroy { name, force, caution } => {
+                let delete = |dry_run| {
+                    client.delete::<()>(&format!("pools/{}?force={force}&dry_run={dry_run}", segment(&name)))
+                };
+                caution.approve(printer, delete, || {
+                    Ok([
+                        vec![format!("destroy the pool {name}")],
+                        losses(&client.status()?, |it| it.starts_with(&format!("{name}/"))),
+                    ]
+                    .concat())
+                })?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Destroyed the pool {name}."))
             }
         }
@@ -156,15 +163,4 @@ pub(super) fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
             .to_string())
     };
     devices.iter().map(absolute).collect()
-}
-
-pub(super) fn confirm(question: &str, confirmed: bool) -> Result<()> {
-    if !confirmed {
-        ensure!(std::io::stdin().is_terminal(), "{question}? Pass --yes to confirm");
-        eprint!("{question}? [y/N] ");
-        let mut answer = String::new();
-        std::io::stdin().read_line(&mut answer)?;
-        ensure!(["y", "yes"].contains(&&*answer.trim().to_ascii_lowercase()), "nothing was changed");
-    }
-    Ok(())
 }

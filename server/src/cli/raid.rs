@@ -8,27 +8,12 @@ use tierline_engine::format::RaidLevel;
 use tierline_engine::{BLOCK_BYTES, JobKind};
 use tierline_policies::tiering::Tier;
 
+use super::caution::EraseFlags;
 use super::client::{Client, pool_path as path};
 use super::pools::absolute;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables, tables};
-use crate::api::types::{AddGroup, AddSpares, Erase, NameDevices, PoolStatus, ReplaceDevice, ScheduleScrubs};
-
-#[derive(clap::Args)]
-pub struct EraseFlags {
-    /// Erase a filesystem, a partition table or another pool
-    #[arg(long)]
-    force: bool,
-    /// Erase even another pool's cache that holds the only copy of some writes
-    #[arg(long, requires = "force")]
-    discard_dirty_data: bool,
-}
-
-impl From<EraseFlags> for Erase {
-    fn from(EraseFlags { force, discard_dirty_data }: EraseFlags) -> Self {
-        Self { force, discard_dirty_data }
-    }
-}
+use crate::api::types::{AddGroup, AddSpares, NameDevices, PoolStatus, ReplaceDevice, ScheduleScrubs};
 
 #[derive(Subcommand)]
 pub enum DeviceCommand {
@@ -130,11 +115,9 @@ impl DeviceCommand {
         let (pool, wait) = match self {
             Self::List => return printer.print(&client.status()?.pools, |pools| raid_tables::devices(pools)),
             Self::Replace { pool, old, new, erase, wait } => {
-                let request = ReplaceDevice {
-                    old: names(&[old])?.remove(0),
-                    new: absolute(&[new])?.remove(0),
-                    erase: erase.into(),
-                };
+                let (old, new) = (names(&[old])?.remove(0), absolute(&[new])?);
+                let request =
+                    ReplaceDevice { old, erase: erase.approve(client, printer, &new)?, new: new.concat() };
                 client.post::<()>(&path(&pool, "replacements"), &request)?;
                 (pool, wait)
             }
@@ -151,8 +134,13 @@ impl SpareCommand {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let pool = match self {
             Self::Add { pool, devices, cache, tier, erase } => {
-                let request =
-                    AddSpares { devices: absolute(&devices)?, for_cache: cache, tier, erase: erase.into() };
+                let devices = absolute(&devices)?;
+                let request = AddSpares {
+                    erase: erase.approve(client, printer, &devices)?,
+                    devices,
+                    for_cache: cache,
+                    tier,
+                };
                 client.post::<()>(&path(&pool, "spares"), &request).map(|()| pool)?
             }
             Self::Remove { pool, devices } => client
@@ -166,9 +154,10 @@ impl SpareCommand {
 impl Grow {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let Self { name, hdd, raid, tier, erase } = self;
+        let hdd = absolute(&hdd)?;
         client.post::<()>(
             &path(&name, "groups"),
-            &AddGroup { hdd: absolute(&hdd)?, raid, tier, erase: erase.into() },
+            &AddGroup { erase: erase.approve(client, printer, &hdd)?, hdd, raid, tier },
         )?;
         printer.print(&jobs::find(client, &name)?, |pool| {
             format!(

@@ -30,9 +30,15 @@ pub struct Options {
     /// Listen for iSCSI; may be repeated [default, if no listener is named: 127.0.0.1:3260]
     #[arg(long, value_name = "ADDR")]
     iscsi: Vec<Address>,
-    /// Serve /metrics and /readyz [default: 127.0.0.1:9420]
+    /// Serve the dashboard, the API, /metrics and /readyz [default: 127.0.0.1:9420]
     #[arg(long, value_name = "ADDR")]
     http: Option<Address>,
+    /// Speak only HTTPS there, with the certificates in this PEM file
+    #[arg(long, value_name = "FILE")]
+    http_certificate: Option<PathBuf>,
+    /// Their private key, as PEM
+    #[arg(long, value_name = "FILE")]
+    http_key: Option<PathBuf>,
     /// Listen for other nodes that cache this one's volumes; may be repeated
     #[arg(long, value_name = "ADDR")]
     peer: Vec<Address>,
@@ -61,6 +67,8 @@ pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
         nvme_rdma: options.nvme_rdma,
         iscsi: options.iscsi,
         http: options.http,
+        http_certificate: options.http_certificate,
+        http_key: options.http_key,
         peer: options.peer,
         peer_disconnect_after: options.peer_disconnect_after,
         peer_give_up_after: options.peer_give_up_after,

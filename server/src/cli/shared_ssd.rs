@@ -6,9 +6,9 @@ use tierline_config::DeviceSpec;
 use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
+use super::caution::EraseFlags;
 use super::client::{Client, segment};
 use super::pools::absolute;
-use super::raid::EraseFlags;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables};
 use crate::api::types::{AddSharedSsds, AssignUnits, NameDevices, ReleaseUnits, SharedSet};
@@ -84,7 +84,7 @@ fn list(client: &Client) -> Result<Vec<SharedSet>> {
 }
 
 impl Ssds {
-    fn add(self, client: &Client, spare: bool, is_new: bool) -> Result<()> {
+    fn add(self, client: &Client, printer: Printer, spare: bool, is_new: bool) -> Result<()> {
         let Self { name, devices, erase } = self;
         let exists = list(client)?.iter().any(|set| set.name == name);
         ensure!(
@@ -95,9 +95,10 @@ impl Ssds {
             exists || is_new,
             "there are no shared SSDs named {name:?}; `tierline shared-ssd create` makes them"
         );
+        let devices = absolute(&devices)?;
         client.post(
             &path(&name, "devices"),
-            &AddSharedSsds { devices: absolute(&devices)?, spare, erase: erase.into() },
+            &AddSharedSsds { erase: erase.approve(client, printer, &devices)?, devices, spare },
         )
     }
 }
@@ -109,12 +110,20 @@ impl Command {
             Self::Add { wait: true, .. } | Self::Assign { wait: true, .. } | Self::Release { wait: true, .. }
         );
         let () = match self {
-            Self::Create(ssds) => ssds.add(client, false, true)?,
-            Self::Add { ssds, spare, .. } => ssds.add(client, spare, false)?,
-            Self::Assign { name, pool, units, raid, erase, .. } => client.post(
-                &path(&name, "assignments"),
-                &AssignUnits { pool, count: units, raid, erase: erase.into() },
-            )?,
+            Self::Create(ssds) => ssds.add(client, printer, false, true)?,
+            Self::Add { ssds, spare, .. } => ssds.add(client, printer, spare, false)?,
+            Self::Assign { name, pool, units, raid, erase, .. } => {
+                let set = list(client)?.into_iter().find(|set| set.name == name);
+                let effects =
+                    set.iter().flat_map(|set| &set.units).filter(|unit| !unit.is_free && unit.pool.is_none());
+                let effects =
+                    effects.map(|unit| format!("perhaps erase unit {}, which another pool has", unit.number));
+                let effects = [format!("give {pool} {units} of the units of {name}")]
+                    .into_iter()
+                    .chain(effects.filter(|_| erase.force));
+                let erase = erase.approve_effects(printer, effects.collect())?;
+                client.post(&path(&name, "assignments"), &AssignUnits { pool, count: units, raid, erase })?
+            }
             Self::Release { name, pool, unit, .. } => {
                 client.post(&path(&name, "releases"), &ReleaseUnits { pool, unit })?
             }

@@ -4,8 +4,8 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::json;
 
+use super::caution::{Caution, losses};
 use super::client::{Client, pool_path, segment};
-use super::pools::confirm;
 use super::volumes::in_one_pool;
 use super::{Printer, jobs, space_tables};
 use crate::api::types::{CreateSnapshots, RollBack, SnapshotStatus, split_volume_name};
@@ -29,9 +29,8 @@ pub enum Command {
         /// Even if hosts are connected
         #[arg(long)]
         force: bool,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
+        #[command(flatten)]
+        caution: Caution,
     },
     /// Delete a snapshot. Its clones stay
     Delete {
@@ -40,9 +39,8 @@ pub enum Command {
         /// Show progress until its space is free
         #[arg(long)]
         wait: bool,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
+        #[command(flatten)]
+        caution: Caution,
     },
 }
 
@@ -62,24 +60,25 @@ impl Command {
                 });
                 printer.print(&snapshots, |snapshots| space_tables::snapshots(snapshots))
             }
-            Self::Rollback { name, force, yes } => {
+            Self::Rollback { name, force, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
-                confirm(
-                    &format!(
-                        "Roll back to {name:?}, and lose what was written since the volume's last snapshot"
-                    ),
-                    yes,
-                )?;
-                client.post::<()>(
-                    &pool_path(pool, "rollbacks"),
-                    &RollBack { snapshot: snapshot.into(), force },
-                )?;
+                let roll_back = |dry_run| {
+                    client.post(
+                        &pool_path(pool, "rollbacks"),
+                        &RollBack { snapshot: snapshot.into(), force, dry_run },
+                    )
+                };
+                let effect = format!(
+                    "roll back to {name}, and lose what was written since the volume's last snapshot"
+                );
+                caution.approve(printer, roll_back, || Ok(vec![effect]))?;
                 printer.print(&json!({ "rolled_back": name }), |_| format!("Rolled back to {name}."))
             }
-            Self::Delete { name, wait, yes } => {
+            Self::Delete { name, wait, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
-                confirm(&format!("Delete the snapshot {name:?}"), yes)?;
-                client.delete::<()>(&pool_path(pool, &format!("snapshots/{}", segment(snapshot))))?;
+                let path = pool_path(pool, &format!("snapshots/{}", segment(snapshot)));
+                let delete = |dry_run| client.delete(&format!("{path}?dry_run={dry_run}"));
+                caution.approve(printer, delete, || Ok(losses(&client.status()?, |it| it == name)))?;
                 jobs::await_freeing(client, pool, wait)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the snapshot {name}."))
             }

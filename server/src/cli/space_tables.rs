@@ -17,7 +17,7 @@ fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
-fn local_time(seconds: u64) -> String {
+pub fn local_time(seconds: u64) -> String {
     let time = Timestamp::from_second(seconds as i64).unwrap_or_default();
     time.to_zoned_datetime(TimeZone::system()).strftime("%F %H:%M %Z").to_string()
 }

@@ -21,7 +21,7 @@ pub fn status(status: &Status) -> String {
         ("NVMe/TCP", &node.nvme[..]),
         ("NVMe/RDMA", &node.nvme_rdma),
         ("iSCSI", &node.iscsi),
-        ("HTTP", &[node.http]),
+        (if node.http_tls { "HTTPS" } else { "HTTP" }, &[node.http]),
         ("peers", &node.peer),
     ]
     .map(|(protocol, addresses)| {
@@ -35,7 +35,7 @@ pub fn status(status: &Status) -> String {
         list(node.cores.iter().map(ToString::to_string).collect()),
         ByteSize(node.memory_cache_bytes),
         list(listeners.concat()),
-    );
+    ) + &node.warnings.iter().map(|warning| format!("warning: {warning}\n")).collect::<String>();
     let parts = [head, pools(&status.pools)].into_iter().chain(status.node_cache.iter().map(node_cache));
     let links = super::remote_caches::tables(&status.links);
     parts
@@ -221,13 +221,27 @@ pub fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str
     let rows: Vec<Vec<String>> =
         [heads].into_iter().chain(rows.map(|row| row.iter().map(|cell| printable(cell)).collect())).collect();
     if rows.len() == 1 {
-        return format!("No {noun}s. `tierline {noun} create` makes one.\n");
+        let verb = if noun == "peer" { "invite` or `join" } else { "create" };
+        return format!("No {noun}s. `tierline {noun} {verb}` makes one.\n");
     }
     let widths: Vec<_> = (0..rows[0].len())
         .map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0))
         .collect();
+    let is_figure = |cell: &String| {
+        cell.starts_with(|first: char| first.is_ascii_digit()) && !cell.contains([':', '/', '-'])
+    };
+    // The first column has names.
+    let has_figures = |column: usize| {
+        let mut cells =
+            rows[1..].iter().map(|row| &row[column]).filter(|cell| !["", "-"].contains(&&***cell));
+        column > 0 && cells.next().is_some_and(is_figure) && cells.all(is_figure)
+    };
+    let columns: Vec<_> = widths.into_iter().zip((0..).map(has_figures)).collect();
     let line = |row: &Vec<String>| {
-        row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+        let pad = |(cell, &(width, is_right)): (&String, _)| {
+            if is_right { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") }
+        };
+        row.iter().zip(&columns).map(pad).collect::<String>()
     };
     rows.iter().map(|row| format!("{}\n", line(row).trim_end())).collect()
 }

@@ -8,8 +8,8 @@ use tierline_config::Size;
 use tierline_engine::JobKind;
 use tierline_engine::format::SyncMode;
 
+use super::caution::{Caution, losses};
 use super::client::{Client, pool_path, segment};
-use super::pools::confirm;
 use super::remote_caches::{Prepopulate, RemoteFlags};
 use super::settings::{VolumeFlags, by_name};
 use super::{Printer, jobs, tables};
@@ -93,9 +93,8 @@ pub enum VolumeCommand {
         /// Show progress until its space is free
         #[arg(long)]
         wait: bool,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
+        #[command(flatten)]
+        caution: Caution,
     },
 }
 
@@ -164,10 +163,13 @@ impl VolumeCommand {
                 })
             }
             Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
-            Self::Delete { name, snapshots, wait, yes } => {
+            Self::Delete { name, snapshots, wait, caution } => {
                 let path = volume_path(&name)?;
-                confirm(&format!("Delete the volume {name:?} and its data"), yes)?;
-                client.delete::<()>(&format!("{path}?snapshots={snapshots}"))?;
+                let delete =
+                    |dry_run| client.delete::<()>(&format!("{path}?snapshots={snapshots}&dry_run={dry_run}"));
+                caution.approve(printer, delete, || {
+                    Ok(losses(&client.status()?, |it| it.split('@').next() == Some(&name)))
+                })?;
                 jobs::await_freeing(client, name.split('/').next().unwrap_or_default(), wait)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
             }

@@ -81,7 +81,8 @@ Serving a 40 GiB demo volume. Its devices are sparse files in {folder},
 and its HDD is a model of a 7,200 rpm disk, so the speeds are not those of real hardware.
 
 {usage}Watch it:    {program} --state-dir {folder} stats show -p hybrid_aggr -i 2
-             curl http://{http}/metrics
+Dashboard:   {program} --state-dir {folder} dashboard
+             (this prints a link to http://{http} that signs you in)
 
 Ctrl-C stops it, and its data stays for the next run."
     );

@@ -1,5 +1,7 @@
 //! `tierline serve`: starts the reactors and the listeners, and stops them in order.
 
+mod certificate;
+pub(crate) mod choices;
 mod demo;
 mod http;
 pub(crate) mod log;
@@ -7,31 +9,26 @@ pub(crate) mod log;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tierline_config::{Settings, Span};
+use sd_notify::NotifyState;
+use tierline_config::Settings;
 use tierline_engine::Node;
-use tierline_policies::remote::Patience;
 use tierline_reactor::{Doorbell, uring};
 use tierline_target::Protocol;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tokio::task::JoinSet;
 
+use self::certificate::Certificate;
 use crate::api::types::NodeInfo;
-use crate::manager::{Manager, memory_available};
+use crate::manager::Manager;
 use crate::peers::Peers;
 use crate::runtime::{self, Plan, Started};
 use crate::state_dir::{self, StateDir};
-use crate::{api, hosts};
-
-const DEFAULT_NVME: &str = "127.0.0.1:4420";
-const DEFAULT_ISCSI: &str = "127.0.0.1:3260";
-const DEFAULT_HTTP: &str = "127.0.0.1:9420";
-const DEFAULT_CORES_MAX: usize = 4;
-const DEFAULT_MEMORY_CACHE: u64 = 256 << 20;
+use crate::tokens::Tokens;
+use crate::{api, hosts, machine};
 
 /// Serves until `stop` completes, then closes every pool. The calling thread does the management.
 pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> Result<()> {
@@ -43,15 +40,16 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
     let management = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (cores, memory_cache_bytes) = (choose_cores(&settings)?, choose_memory_cache(&settings, demo)?);
-    let (addresses, patience) = (choose_addresses(&settings)?, choose_patience(&settings)?);
-    let peers = Peers::load(&state_dir)?;
+    let (cores, memory_cache_bytes) = (choices::cores(&settings)?, choices::memory_cache(&settings, demo)?);
+    let (addresses, patience) = (choices::addresses(&settings)?, choices::patience(&settings)?);
+    let (peers, tokens) = (Peers::load(&state_dir)?, Arc::new(Tokens::load(&state_dir)?));
+    let certificate = Certificate::load(&settings)?;
     let is_private =
         addresses.iter().all(|(_, address)| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
     ensure!(!demo || is_private, "the demo admits any host, so it listens only on loopback");
 
     management.block_on(async {
-        let http = listen(settings.http.map_or(DEFAULT_HTTP.parse()?, |address| address.0), "--http")?;
+        let http = listen(choices::http(&settings)?, "--http")?;
         let (control, remembered) = (listen_for_control(&state_dir)?, state_dir.load_pools()?);
         let mut listeners = Vec::new();
         for (protocol, address) in addresses {
@@ -69,6 +67,9 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         let info = NodeInfo {
             version: env!("CARGO_PKG_VERSION").into(),
             runtime: settings.runtime.unwrap_or_default().to_string(),
+            host_name: machine::host_name(),
+            warnings: warnings(http.local_addr()?, certificate.is_some()),
+            http_tls: certificate.is_some(),
             cores: cores.clone(),
             memory_cache_bytes,
             nvme: bound(Protocol::Nvme)?,
@@ -94,8 +95,8 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
         let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, peers, info));
         let mut tasks = JoinSet::new();
-        tasks.spawn(http::serve(http, api::public_routes(manager.clone())));
-        tasks.spawn(http::serve(control, api::control_routes(manager.clone())));
+        tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));
+        tasks.spawn(http::serve(control, api::control_routes(&manager, &tokens), None));
         tasks.spawn(hosts::serve(manager.clone(), listeners, doorbells));
         tasks.spawn(manager.clone().watch_leases());
         tasks.spawn(manager.clone().run_jobs());
@@ -124,6 +125,8 @@ async fn run(
         ByteSize(*memory_cache_bytes)
     );
 
+    manager.info.warnings.iter().for_each(|warning| tracing::warn!(event = "node.warning", "{warning}"));
+
     // A signal waits for a pool that is half open, and so does not leave one.
     let mut stop = std::pin::pin!(futures::future::maybe_done(stop));
     let _ = futures::poll!(stop.as_mut());
@@ -137,11 +140,13 @@ async fn run(
     let started = started.await;
     if started.is_ok() {
         manager.set_ready();
+        tell_supervisor(NotifyState::Ready);
         tasks.spawn(manager.clone().open_late_pools());
         stop.await;
     }
 
     tracing::info!(event = "node.stopping", "stopping");
+    tell_supervisor(NotifyState::Stopping);
     tasks.shutdown().await;
     let closed = manager.close().await;
     let _ = std::fs::remove_file(manager.state_dir.socket_path());
@@ -149,59 +154,23 @@ async fn run(
         .and(closed.context("a pool did not close cleanly; it recovers from its journal at the next start"))
 }
 
-/// Naming any listener turns the default ones off.
-fn choose_addresses(settings: &Settings) -> Result<Vec<(Protocol, SocketAddr)>> {
-    if [&settings.nvme, &settings.nvme_rdma, &settings.iscsi].iter().all(|addresses| addresses.is_empty()) {
-        return Ok(vec![(Protocol::Nvme, DEFAULT_NVME.parse()?), (Protocol::Iscsi, DEFAULT_ISCSI.parse()?)]);
+fn warnings(http: SocketAddr, has_tls: bool) -> Vec<String> {
+    let slow = uring::check().err().map(|error| {
+        format!("io_uring is not available ({error}), so I/O takes a slower path; `tierline doctor` says how to mend that")
+    });
+    let exposed = (!http.ip().is_loopback() && !has_tls).then(|| {
+        format!(
+            "HTTP on {http} is not encrypted, so tokens can be overheard; set http_certificate and http_key"
+        )
+    });
+    slow.into_iter().chain(exposed).collect()
+}
+
+/// It does nothing unless systemd has asked for it.
+fn tell_supervisor(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
     }
-    let nvme = settings.nvme.iter().map(|address| (Protocol::Nvme, address.0));
-    Ok(nvme.chain(settings.iscsi.iter().map(|address| (Protocol::Iscsi, address.0))).collect())
-}
-
-fn choose_patience(settings: &Settings) -> Result<Patience> {
-    let choose = |span: Option<Span>, default, flag| {
-        let time = span.map_or(default, |span| span.0);
-        ensure!(
-            (Duration::from_secs(2)..=Duration::from_secs(3600)).contains(&time),
-            "{flag} is from 2s to 1h"
-        );
-        Ok(time)
-    };
-    let Patience { disconnect_after, give_up_after } = Patience::default();
-    Ok(Patience {
-        disconnect_after: choose(
-            settings.peer_disconnect_after,
-            disconnect_after,
-            "--peer-disconnect-after",
-        )?,
-        give_up_after: choose(settings.peer_give_up_after, give_up_after, "--peer-give-up-after")?,
-    })
-}
-
-fn choose_cores(settings: &Settings) -> Result<Vec<usize>> {
-    let available = uring::available_cores();
-    let cores = settings
-        .cores
-        .as_ref()
-        .map_or_else(|| available.iter().copied().take(DEFAULT_CORES_MAX).collect(), |cores| cores.0.clone());
-    ensure!(
-        !cores.is_empty() && cores.iter().all(|core| available.contains(core)),
-        "cannot run on cores {cores:?}; this process may use {available:?}"
-    );
-    Ok(cores)
-}
-
-fn choose_memory_cache(settings: &Settings, demo: bool) -> Result<u64> {
-    let available = memory_available().unwrap_or(u64::MAX);
-    let default = if demo { demo::MEMORY_CACHE_BYTES } else { DEFAULT_MEMORY_CACHE };
-    let bytes = settings.memory_cache.map_or(default.min(available / 4), |size| size.0);
-    ensure!(
-        bytes <= available,
-        "the DRAM cache needs {} and {} is available; lower --memory-cache",
-        ByteSize(bytes),
-        ByteSize(available)
-    );
-    Ok(bytes)
 }
 
 fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {

@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
 use super::Manager;
+use crate::api::types::StartAnalysis;
 
 // These three bound the memory of an analysis, together with the number of sizes.
 const MODEL_SLOTS_MAX: u32 = 16_384;
@@ -91,7 +92,8 @@ fn rated(mut sizes: Vec<u64>) -> impl Iterator<Item = (u64, f64)> {
 }
 
 impl Manager {
-    pub async fn start_analysis(&self, name: &str, sizes: Vec<u64>) -> Result<Report, Error> {
+    pub async fn start_analysis(&self, name: &str, request: StartAnalysis) -> Result<Report, Error> {
+        let sizes = request.cache_bytes;
         check_sizes(&sizes).map_err(|reason| Error::Invalid(reason.into()))?;
         if sizes.iter().any(|bytes| *bytes < CACHE_BYTES_MIN) {
             return Err(Error::Invalid("a live analysis takes cache sizes from 4 MiB up".into()));

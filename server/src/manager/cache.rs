@@ -2,9 +2,10 @@
 
 use tierline_engine::{CacheOptions, Error, NewDevices};
 
+use super::Manager;
 use super::members::pick;
-use super::{Manager, memory_available};
 use crate::api::types::ChangeCacheDevices;
+use crate::machine::memory_available;
 
 impl Manager {
     pub async fn change_cache_devices(&self, name: &str, request: ChangeCacheDevices) -> Result<(), Error> {

@@ -210,16 +210,3 @@ fn places_near(path: &Path) -> Vec<PathBuf> {
     };
     places.into_iter().collect()
 }
-
-/// The RAM that the machine, and this process's control group, still have.
-pub fn memory_available() -> Option<u64> {
-    let read = |path: &str| std::fs::read_to_string(path).ok();
-    let machine = read("/proc/meminfo")?.lines().find_map(|line| {
-        line.strip_prefix("MemAvailable:")?.split_whitespace().next()?.parse::<u64>().ok()
-    })? * 1024;
-    let group = read("/proc/self/cgroup").and_then(|groups| {
-        let group = groups.lines().find_map(|line| line.strip_prefix("0::"))?;
-        read(&format!("/sys/fs/cgroup{group}/memory.max"))?.trim().parse().ok()
-    });
-    Some(machine.min(group.unwrap_or(u64::MAX)))
-}

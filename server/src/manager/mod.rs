@@ -30,7 +30,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-pub use devices::memory_available;
+pub use jobs::now;
 use tierline_engine::format::Volume;
 use tierline_engine::{Error, Node, NodeCache, Pool};
 use tierline_reactor::device::Device;

@@ -2,9 +2,9 @@
 
 use tierline_engine::{Error, NodeCache};
 
-use super::devices::memory_available;
 use super::{Manager, Pools};
 use crate::api::types::{ChangeNodeCache, CreateNodeCache, NodeCacheStatus, PoolState};
+use crate::machine::memory_available;
 
 fn absent() -> Error {
     Error::NotFound("the node has no read cache; `tierline node-cache add` makes one".into())

@@ -9,15 +9,12 @@ use tierline_engine::{Error, check_name};
 use super::jobs::now;
 use super::{Manager, Pools};
 use crate::api::types::{GrantStatus, Invitation, Invite, Join, Links, PeerStatus, split_volume_name};
+use crate::machine::host_name;
 use crate::peers::{Grant, OriginNode, Token};
 
 const INVITATION_SECONDS_DEFAULT: u64 = 3600;
 const INVITATION_SECONDS_MAX: u64 = 30 * 24 * 3600;
 const ADDRESSES_MAX: usize = 16;
-
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
 
 fn check_addresses(addresses: &[String]) -> Result<(), Error> {
     let is_sound = |address: &&String| {

@@ -80,6 +80,7 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
         losses,
         tiering: super::tiering::status(pool),
         space_warning_percent: catalog.space_warning_percent,
+        analyzing: false,
         freeing: pool.is_merging() || stats.freeing_bytes > 0,
         freeing_error: pool.freeing_failure().map(|failure| failure.to_string()),
         stats,

@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use tierline_engine::{Admission, Error, Pool, PoolOptions};
 use tierline_reactor::device::Device;
 
-use super::devices::memory_available;
 use super::members::is_volatile;
 use super::pool_status::of_pool;
 use super::shared_ssds::unit_of;
 use super::{Manager, Pools};
-use crate::api::types::{ChangePool, CreatePool, OpenPool, PoolStatus};
+use crate::api::types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
+use crate::events::settings_in;
+use crate::machine::memory_available;
 use crate::state_dir::{PoolList, Remembered};
 
 /// How long a pool waits for devices that it could do without. One that comes later has to be rebuilt.
@@ -95,11 +96,11 @@ impl Manager {
             pool.set_space_warning(percent).await?;
         }
         pool.configure_cache(settings).await?;
-        let percent = pool.catalog().space_warning_percent;
         tracing::info!(
             event = "pool.changed",
             pool = name,
-            "changed the pool {name} to {settings:?}, warning at {percent}% full"
+            "changed the pool {name}: {}",
+            settings_in(&request)
         );
         summary(pool).await
     }
@@ -185,7 +186,11 @@ impl Manager {
     }
 
     /// Erases an open pool's labels. One that is not open is only forgotten.
-    pub async fn destroy_pool(&self, name: &str, force: bool) -> Result<(), Error> {
+    pub async fn destroy_pool(
+        &self,
+        name: &str,
+        DestroyPool { force, dry_run }: DestroyPool,
+    ) -> Result<(), Error> {
         let _membership = self.change_membership().await?;
         let mut pools = self.pools.lock().await;
         let obstacle = match pools.get(name) {
@@ -198,6 +203,8 @@ impl Manager {
         };
         if let Some(obstacle) = obstacle.filter(|_| !force) {
             return Err(Error::Conflict(obstacle));
+        } else if dry_run {
+            return Ok(());
         }
         let pool = pools.take(name);
         let remembered = self.remember(&pools);

@@ -1,12 +1,15 @@
 //! A pool's RAID groups, spares and scrubs, as the API changes them.
 
-use tierline_engine::{Error, NewDevices, Pool};
+use tierline_engine::{Error, NewDevices, Pool, survey};
 use tierline_policies::tiering::Tier;
 
+use super::Manager;
 use super::jobs::now;
 use super::members::{check_durable, pick};
-use super::{Manager, memory_available};
-use crate::api::types::{AddGroup, AddSpares, Erase, NameDevices, ReplaceDevice, ScheduleScrubs};
+use crate::api::types::{
+    AddGroup, AddSpares, Erase, NameDevices, ReplaceDevice, ScheduleScrubs, SurveyDevices, SurveyedDevice,
+};
+use crate::machine::memory_available;
 
 fn tier_or_lowest(pool: &Pool, tier: Option<Tier>) -> Tier {
     tier.or(pool.catalog().hdd.iter().map(|group| group.tier).max()).unwrap_or_default()
@@ -23,6 +26,17 @@ impl Manager {
         let devices = self.open_foreign_devices(names).await?;
         check_durable(self.pools.lock().await.get(pool)?.catalog(), names)?;
         Ok(NewDevices { devices, force: erase.force, discard_dirty_data: erase.discard_dirty_data })
+    }
+
+    pub async fn survey_devices(&self, request: SurveyDevices) -> Result<Vec<SurveyedDevice>, Error> {
+        let (devices, Erase { force, discard_dirty_data }) =
+            (self.open_foreign_devices(&request.devices).await?, request.erase);
+        let contents =
+            survey(&self.node, NewDevices { devices: devices.clone(), force, discard_dirty_data }).await?;
+        let found = request.devices.into_iter().zip(devices).zip(contents);
+        Ok(found
+            .map(|((name, device), holds)| SurveyedDevice { name, size_bytes: device.size(), holds })
+            .collect())
     }
 
     /// The list of devices is saved also after an error, which may have come late.

@@ -4,7 +4,9 @@ use tierline_engine::Error;
 
 use super::jobs::now;
 use super::{Manager, status};
-use crate::api::types::{CloneVolume, CreateSnapshots, RollBack, SnapshotStatus, VolumeStatus};
+use crate::api::types::{
+    CloneVolume, CreateSnapshots, DeleteSnapshot, RollBack, SnapshotStatus, VolumeStatus,
+};
 
 impl Manager {
     pub async fn create_snapshots(
@@ -27,8 +29,17 @@ impl Manager {
         Ok(snapshots.iter().map(|snapshot| status::of_snapshot(pool.catalog(), snapshot, 0)).collect())
     }
 
-    pub async fn delete_snapshot(&self, pool: &str, name: &str) -> Result<(), Error> {
-        self.pools.lock().await.get(pool)?.delete_snapshot(name).await?;
+    pub async fn delete_snapshot(
+        &self,
+        pool: &str,
+        name: &str,
+        request: DeleteSnapshot,
+    ) -> Result<(), Error> {
+        let mut pools = self.pools.lock().await;
+        if request.dry_run {
+            return pools.get(pool)?.check_snapshot_deletion(name);
+        }
+        pools.get(pool)?.delete_snapshot(name).await?;
         tracing::info!(event = "snapshot.deleted", pool, "deleted the snapshot {pool}/{name}");
         Ok(())
     }
@@ -44,7 +55,11 @@ impl Manager {
         Ok(status::of_volume(pool, &clone, Default::default()))
     }
 
-    pub async fn roll_back(&self, name: &str, RollBack { snapshot, force }: RollBack) -> Result<(), Error> {
+    pub async fn roll_back(
+        &self,
+        name: &str,
+        RollBack { snapshot, force, dry_run }: RollBack,
+    ) -> Result<(), Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         if let Some(export) = pool.catalog().export_of(pool.snapshot(&snapshot)?.volume).filter(|_| !force)
@@ -55,6 +70,8 @@ impl Manager {
                  pass --force",
                 connected.host
             )));
+        } else if dry_run {
+            return pool.check_rollback(&snapshot);
         }
         pool.roll_back(&snapshot).await?;
         tracing::info!(

@@ -62,6 +62,7 @@ impl Manager {
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
             let mut summary = of_pool(pool, stats, pools.job_errors.get(&catalog.name)).await?;
+            summary.analyzing = pools.analyses.contains_key(&catalog.name);
             let moves = summary.jobs.iter_mut().filter(|job| job.kind == JobKind::VolumeMove);
             moves.for_each(|job| job.error = pools.move_error(pool));
             let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));

@@ -7,6 +7,7 @@ use tierline_reactor::device::Device;
 
 use super::members::has_volatile_device;
 use super::{Manager, Waiting};
+use crate::api::types::CheckPool;
 use crate::state_dir::Remembered;
 
 impl Manager {
@@ -57,9 +58,9 @@ impl Manager {
         pool.close().await
     }
 
-    pub async fn check_pool(&self, names: Vec<String>) -> Result<Findings, Error> {
+    pub async fn check_pool(&self, request: CheckPool) -> Result<Findings, Error> {
         let _membership = self.change_membership().await?;
-        let devices = self.open_foreign_devices(&names).await?;
+        let devices = self.open_foreign_devices(&request.devices).await?;
         Pool::check(&self.node, devices).await
     }
 

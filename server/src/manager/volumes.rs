@@ -4,7 +4,8 @@ use tierline_engine::format::Volume;
 use tierline_engine::{Error, VolumeOptions};
 
 use super::{Manager, status};
-use crate::api::types::{ChangeVolume, CreateVolume, VolumeStatus};
+use crate::api::types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
+use crate::events::settings_in;
 
 impl Manager {
     pub async fn create_volume(&self, pool: &str, request: CreateVolume) -> Result<VolumeStatus, Error> {
@@ -57,8 +58,8 @@ impl Manager {
         tracing::info!(
             event = "volume.changed",
             pool = pool_name,
-            "changed the volume {pool_name}/{name} to {} bytes and {settings:?}",
-            volume.size_bytes
+            "changed the volume {pool_name}/{name}: {}",
+            settings_in(&request)
         );
         let export = pool.catalog().export_of(volume.id);
         if let Some(export) =
@@ -79,7 +80,7 @@ impl Manager {
         &self,
         pool_name: &str,
         name: &str,
-        with_snapshots: bool,
+        DeleteVolume { snapshots: with_snapshots, dry_run }: DeleteVolume,
     ) -> Result<(), Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
@@ -89,6 +90,8 @@ impl Manager {
                 "{name} has snapshots, such as {}; delete them first, or pass --snapshots",
                 snapshot.name
             )));
+        } else if dry_run {
+            return pool.check_volume_deletion(id);
         }
         pool.delete_volume(id).await?;
         tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");

@@ -13,7 +13,7 @@ pub use book::{Book, Grant, OriginNode};
 pub use connection::Connection;
 use tierline_engine::Error;
 use tierline_engine::remote::wire::{Answer, Greeting};
-pub use tls::Key;
+pub use tls::{Key, provider};
 pub use token::Token;
 use tokio::net::TcpStream;
 use tokio::sync::watch;

@@ -53,7 +53,7 @@ impl Key {
     deprecated,
     reason = "it lacks post-quantum key exchange, but the provider that has that takes minutes to build"
 )]
-fn provider() -> CryptoProvider {
+pub fn provider() -> CryptoProvider {
     ring::default_provider()
 }
 

@@ -10,13 +10,12 @@ use serde_json::{Value, json};
 use tierline_config::{Attachment, NvmeController, SpdkSettings, Transport};
 use tierline_spdk::AppOptions;
 
-const MEMORY_BYTES: u64 = 1 << 30;
-const MEMORY_BYTES_PER_CORE: u64 = 256 << 20;
+use crate::machine::free_hugepage_bytes;
+
 const JSON_BYTES_MAX: u64 = 16 << 20;
 
 pub fn app_options(settings: &SpdkSettings, cores: &[usize], rpc_socket: PathBuf) -> Result<AppOptions> {
-    let memory_bytes =
-        settings.memory.map_or(MEMORY_BYTES + MEMORY_BYTES_PER_CORE * cores.len() as u64, |size| size.0);
+    let memory_bytes = settings.memory_bytes(cores.len());
     ensure!(memory_bytes >= 512 << 20, "`memory` in [spdk] must be at least 512MiB");
     let hugepages =
         settings.hugepages.unwrap_or_else(|| free_hugepage_bytes().is_some_and(|free| free >= memory_bytes));
@@ -74,16 +73,6 @@ fn with_safe_options(mut subsystems: Vec<Value>) -> Vec<Value> {
     // Options are applied before any bdev is made, and in order.
     subsystems.push(ours);
     subsystems
-}
-
-fn free_hugepage_bytes() -> Option<u64> {
-    let memory = std::fs::read_to_string("/proc/meminfo").ok()?;
-    let value = |name: &str| {
-        memory
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
-    };
-    Some(value("HugePages_Free:")? * value("Hugepagesize:")? * 1024)
 }
 
 pub fn transport_name(transport: Transport) -> &'static str {

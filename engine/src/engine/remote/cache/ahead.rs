@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytesize::ByteSize;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::remote::LinkState;
 use tierline_reactor::spawn;
@@ -19,7 +20,7 @@ use crate::locks::Access;
 /// For all streams together.
 const AHEAD_BYTES_MAX: u64 = 48 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum PrepopulationState {
     /// It waits while the origin cannot be reached.
@@ -32,7 +33,7 @@ pub enum PrepopulationState {
     Cancelled,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Prepopulation {
     pub state: PrepopulationState,
     pub done_bytes: u64,

@@ -21,6 +21,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 pub use ahead::{Prepopulation, PrepopulationState};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::remote::{
     Due, LinkState, Pace, Patience, References, RemoteSettings, Residents, Tenure,
@@ -56,7 +57,7 @@ impl Signs {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct CacheStatus {
     pub state: LinkState,
     pub round_trip_seconds: Option<f64>,

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 pub use notes::NOTES_BYTES;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::remote::{Grant, LinkState, Patience, Recall, SessionId, Step};
 use tierline_reactor::sync::Signal;
@@ -30,7 +31,7 @@ use crate::engine::{Engine, OpenVolume, VolumeHandle};
 use crate::format::{Subscriber, VolumeId};
 use crate::locks::{Access, RangeLocks};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct SubscriberStatus {
     pub state: LinkState,
     pub delegated_ranges: u64,
@@ -178,12 +179,13 @@ impl Hub {
     }
 
     /// Returns once its notes are no longer in use.
-    pub async fn remove(&self, notes: VolumeId) {
-        let Ok(holder) = self.holder_of(notes) else { return };
+    pub async fn remove(&self, notes: VolumeId) -> Result<(), Failure> {
+        let Ok(holder) = self.holder_of(notes) else { return Ok(()) };
         self.holders.borrow_mut().retain(|other| other.number != holder.number);
         if let Some(notes) = &holder.notes {
             notes.retire().await;
         }
+        Ok(())
     }
 
     pub fn status(&self, notes: VolumeId) -> Result<SubscriberStatus, Failure> {

@@ -1,7 +1,14 @@
 //! The bodies of the API's requests and responses, which are also what `--json` prints.
 
+mod peers;
+mod raid;
+mod snapshots;
+mod tiering;
+mod tokens;
+
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::{RaidLevel, Scrubs, SyncMode};
 use tierline_engine::stats::{NodeCacheStats, PoolStats, VolumeStats};
@@ -18,12 +25,13 @@ use tierline_policies::tiering::{Tier, TieringPolicy};
 use tierline_target::Protocol;
 use uuid::Uuid;
 
-pub use super::peers::*;
-pub use super::raid_types::*;
-pub use super::snapshots::*;
-pub use super::tiering::*;
+pub use self::peers::*;
+pub use self::raid::*;
+pub use self::snapshots::*;
+pub use self::tiering::*;
+pub use self::tokens::*;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
     #[default]
@@ -32,7 +40,7 @@ pub enum Severity {
     Error,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
     /// It counts from 1 at each start of the daemon.
     pub number: u64,
@@ -42,9 +50,36 @@ pub struct Event {
     pub name: String,
     pub pool: Option<String>,
     pub message: String,
+    /// The name of the token whose request caused it.
+    pub by: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct ListEvents {
+    /// Only those with a higher number.
+    pub after: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct DestroyPool {
+    /// Even if it has volumes. A pool that is not open is only forgotten.
+    pub force: bool,
+    /// Only say whether it would be refused.
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct DeleteVolume {
+    /// Its snapshots too.
+    pub snapshots: bool,
+    /// Only say whether it would be refused.
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     #[serde(flatten)]
     pub node: NodeInfo,
@@ -60,7 +95,7 @@ pub struct Status {
     pub reactor_busy_seconds: Vec<f64>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct NodeCacheStatus {
     pub state: PoolState,
     pub notes: Vec<String>,
@@ -70,20 +105,25 @@ pub struct NodeCacheStatus {
     pub stats: NodeCacheStats,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeInfo {
     pub version: String,
+    pub host_name: String,
     pub runtime: String,
+    /// What an administrator should know.
+    pub warnings: Vec<String>,
     pub cores: Vec<usize>,
     pub memory_cache_bytes: u64,
     pub nvme: Vec<SocketAddr>,
     pub nvme_rdma: Vec<SocketAddr>,
     pub iscsi: Vec<SocketAddr>,
     pub http: SocketAddr,
+    /// Whether that speaks HTTPS.
+    pub http_tls: bool,
     pub peer: Vec<SocketAddr>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum PoolState {
     #[default]
@@ -96,7 +136,7 @@ pub enum PoolState {
     Unavailable,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct PoolStatus {
     pub name: String,
     pub uuid: Uuid,
@@ -120,6 +160,8 @@ pub struct PoolStatus {
     pub losses: Vec<Loss>,
     pub tiering: TieringStatus,
     pub space_warning_percent: u8,
+    /// Whether its traffic is being analysed, to size a cache.
+    pub analyzing: bool,
     /// Whether it is still freeing the space of what was deleted.
     pub freeing: bool,
     /// Why some of that cannot be freed. It is tried again.
@@ -128,7 +170,7 @@ pub struct PoolStatus {
 }
 
 /// The counts and the estimate are of its phase.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Job {
     pub kind: JobKind,
     /// Empty if it is not about one.
@@ -141,7 +183,7 @@ pub struct Job {
     pub error: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct ChangeCacheDevices {
     pub add: Vec<String>,
@@ -152,7 +194,7 @@ pub struct ChangeCacheDevices {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct VolumeStatus {
     pub pool: String,
     pub name: String,
@@ -173,7 +215,7 @@ pub struct VolumeStatus {
     pub stats: VolumeStats,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ExportStatus {
     pub nqn: Option<String>,
     pub iqn: Option<String>,
@@ -186,7 +228,7 @@ pub struct ExportStatus {
     pub connected: Vec<ConnectedHost>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ExportedVolume {
     /// As `pool/volume`.
     pub volume: String,
@@ -194,13 +236,13 @@ pub struct ExportedVolume {
     pub namespace: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HostStatus {
     pub name: String,
     pub authentication: Authentication,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Authentication {
     None,
@@ -209,7 +251,7 @@ pub enum Authentication {
     Mutual,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ConnectedHost {
     pub host: String,
     pub protocol: Protocol,
@@ -217,7 +259,7 @@ pub struct ConnectedHost {
     pub address: Option<SocketAddr>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct CreatePool {
     pub name: String,
@@ -232,7 +274,7 @@ pub struct CreatePool {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OpenPool {
     pub devices: Vec<String>,
@@ -241,7 +283,7 @@ pub struct OpenPool {
     pub degraded: bool,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct CreateVolume {
     pub name: String,
@@ -255,7 +297,7 @@ pub struct CreateVolume {
     pub remote_cache: ChangeRemote,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct CreateExport {
     /// As `pool/volume`, all of one pool.
@@ -269,7 +311,7 @@ pub struct CreateExport {
 }
 
 /// It is made whole or not at all.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct ChangeExport {
     /// A host that is named already gets the new secrets.
@@ -280,7 +322,7 @@ pub struct ChangeExport {
     pub remove_volumes: Vec<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ChangeVolume {
     pub size_bytes: Option<u64>,
@@ -290,7 +332,7 @@ pub struct ChangeVolume {
     pub settings: ChangeSettings,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ChangePool {
     pub space_warning_percent: Option<u8>,
@@ -301,7 +343,7 @@ pub struct ChangePool {
 /// Makes a type with the fields of another, in which what is left out stays as it is.
 macro_rules! changes {
     ($($name:ident for $whole:ident { $($field:ident: $type:ty,)* })*) => {$(
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
         pub struct $name { $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)* }
 
@@ -343,7 +385,7 @@ changes! {
     }
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct CreateNodeCache {
     pub devices: Vec<String>,
@@ -352,7 +394,7 @@ pub struct CreateNodeCache {
     pub force: bool,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct StartAnalysis {
     /// With none, a range that suits the pool.
@@ -360,7 +402,7 @@ pub struct StartAnalysis {
 }
 
 /// The body of every response that is an error.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     pub error: String,
 }

@@ -1,20 +1,13 @@
-//! The routes and bodies for peers and remote caches.
+//! The bodies for peers and remote caches.
 
-use std::sync::Arc;
-
-use axum::extract::{Path, Query, State};
-use axum::routing::{delete, post};
-use axum::{Json, Router};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_engine::remote::{CacheStatus, SubscriberStatus};
 use tierline_policies::access::Secret;
 use tierline_policies::remote::RemoteSettings;
 use uuid::Uuid;
 
-use super::{Body, Shared, change};
-use crate::manager::Manager;
-
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Links {
     /// A node that is both an origin and a cache to this one is listed for each.
     pub peers: Vec<PeerStatus>,
@@ -23,7 +16,7 @@ pub struct Links {
     pub cached_elsewhere: Vec<RemoteCacheHolder>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct PeerStatus {
     pub name: String,
     pub key: String,
@@ -34,13 +27,13 @@ pub struct PeerStatus {
     pub may_cache: Vec<GrantStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GrantStatus {
     pub volume: String,
     pub read_only: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RemoteCacheStatus {
     pub pool: String,
     pub volume: String,
@@ -55,7 +48,7 @@ pub struct RemoteCacheStatus {
     pub status: CacheStatus,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RemoteCacheHolder {
     pub pool: String,
     /// Or a snapshot, for which nothing is counted.
@@ -68,7 +61,7 @@ pub struct RemoteCacheHolder {
     pub status: SubscriberStatus,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Invite {
     /// As `pool/volume` or `pool/volume@snapshot`.
@@ -81,14 +74,14 @@ pub struct Invite {
     pub expires_in_seconds: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Invitation {
     pub token: String,
     /// In seconds since 1970.
     pub expires: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Join {
     pub name: String,
@@ -99,42 +92,16 @@ pub struct Join {
 }
 
 /// In bytes. Without a length it goes to the end.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Prepopulate {
     pub offset: u64,
     pub length: Option<u64>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct OnlyVolume {
-    volume: Option<String>,
-}
-
-pub(super) fn routes() -> Router<Arc<Manager>> {
-    type Volume = Path<(String, String)>;
-    let invite = async |State(manager): Shared, body: Body<Invite>| {
-        let Json(request) = body?;
-        change(async move { manager.invite(request).await }).await
-    };
-    let join = async |State(manager): Shared, body: Body<Join>| {
-        let Json(request) = body?;
-        change(async move { manager.join(request).await }).await
-    };
-    let remove = async |State(manager): Shared, Path(name): Path<String>, Query(only): Query<OnlyVolume>| {
-        change(manager.remove_peer(name, only.volume)).await
-    };
-    let prepopulate = async |State(manager): Shared, Path((pool, name)): Volume, body: Body<Prepopulate>| {
-        let Json(request) = body?;
-        change(async move { manager.prepopulate(&pool, &name, Some(request)).await }).await
-    };
-    let cancel = async |State(manager): Shared, Path((pool, name)): Volume| {
-        change(async move { manager.prepopulate(&pool, &name, None).await }).await
-    };
-    Router::new()
-        .route("/invitations", post(invite))
-        .route("/peers", post(join))
-        .route("/peers/{name}", delete(remove))
-        .route("/pools/{pool}/volumes/{volume}/prepopulation", post(prepopulate).delete(cancel))
+pub struct RemovePeer {
+    /// Only take this one away from it, as `pool/volume`.
+    pub volume: Option<String>,
 }

@@ -1,20 +1,12 @@
-//! The routes and bodies for tiering.
+//! The bodies for tiering.
 
-use std::sync::Arc;
-
-use axum::extract::{Path, State};
-use axum::routing::{patch, post};
-use axum::{Json, Router};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tierline_engine::Control;
 use tierline_engine::stats::ByDirection;
 use tierline_policies::tiering::{self, Day, Rate, Schedule, TimeOfDay};
 
-use super::{Body, Shared, call, change};
-use crate::manager::Manager;
-
 /// Times are in seconds since 1970.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct TieringStatus {
     pub state: tiering::State,
     /// Of the run if there is one, and else the pool's.
@@ -29,17 +21,11 @@ pub struct TieringStatus {
     pub seconds_left: u64,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct ChangeTiering {
     pub days: Option<Vec<Day>>,
     pub start: Option<TimeOfDay>,
     pub end: Option<TimeOfDay>,
     pub rate: Option<Rate>,
-}
-
-pub(super) fn routes() -> Router<Arc<Manager>> {
-    Router::new()
-        .route("/pools/{pool}/tiering", patch(call!(change_tiering, ChangeTiering)))
-        .route("/pools/{pool}/relocation", post(call!(control_relocation, Control)))
 }

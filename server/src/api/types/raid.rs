@@ -1,11 +1,12 @@
 //! The bodies that are about a pool's devices.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GroupStatus {
     /// `hdd0`, `hdd1` and so on, or `cache`.
     pub name: String,
@@ -17,7 +18,7 @@ pub struct GroupStatus {
     pub devices: Vec<DeviceStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DeviceStatus {
     pub name: String,
     pub uuid: Uuid,
@@ -27,7 +28,7 @@ pub struct DeviceStatus {
     pub checksum_errors: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum DeviceState {
     Online,
@@ -37,20 +38,20 @@ pub enum DeviceState {
 }
 
 /// What may be in the way on a new device.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Erase {
     pub force: bool,
     pub discard_dirty_data: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NameDevices {
     pub devices: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AddGroup {
     pub hdd: Vec<String>,
@@ -61,7 +62,7 @@ pub struct AddGroup {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AddSpares {
     pub devices: Vec<String>,
@@ -73,7 +74,7 @@ pub struct AddSpares {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReplaceDevice {
     pub old: String,
@@ -82,14 +83,14 @@ pub struct ReplaceDevice {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ScheduleScrubs {
     /// 0 is never.
     pub interval_days: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SharedSet {
     pub name: String,
     pub devices: Vec<String>,
@@ -97,7 +98,7 @@ pub struct SharedSet {
     pub units: Vec<UnitStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct UnitStatus {
     pub number: u8,
     /// Over all SSDs, before redundancy.
@@ -108,7 +109,7 @@ pub struct UnitStatus {
     pub raid: Option<RaidLevel>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AddSharedSsds {
     pub devices: Vec<String>,
@@ -118,7 +119,7 @@ pub struct AddSharedSsds {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AssignUnits {
     pub pool: String,
@@ -129,10 +130,33 @@ pub struct AssignUnits {
     pub erase: Erase,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReleaseUnits {
     pub pool: String,
     /// Without one, all that the pool has.
     pub unit: Option<u8>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SurveyDevices {
+    pub devices: Vec<String>,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SurveyedDevice {
+    pub name: String,
+    pub size_bytes: u64,
+    /// What formatting it would erase, if anything is recognised.
+    pub holds: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CheckPool {
+    /// All of a closed pool's, in any order.
+    pub devices: Vec<String>,
 }

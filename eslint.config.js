@@ -1,0 +1,14 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+export default [
+  { ignores: ["target/", "server/dashboard/vendor/"] },
+  js.configs.recommended,
+  {
+    files: ["server/dashboard/**"],
+    languageOptions: { globals: { ...globals.browser, uPlot: "readonly" } },
+    // Text from users and hosts must stay text.
+    rules: { "no-restricted-syntax": ["error", "Identifier[name=/innerHTML|outerHTML|insertAdjacentHTML/i]"] },
+  },
+  { files: ["tests/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+];

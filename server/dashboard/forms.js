@@ -1,0 +1,317 @@
+// The everyday changes.
+
+/** @import { Field } from "./dialog.js" */
+/** @import { DeviceStatus, ExportStatus, PoolStatus, SnapshotStatus, Status, VolumeStatus } from "./openapi.js" */
+import { call, path } from "./api.js";
+import { ask } from "./dialog.js";
+import { bytes, parseSize } from "./format.js";
+
+const SAFE = "a safe one";
+const LEVELS = [SAFE, "mirror", "raid5", "raid6", "raid4", "none"];
+const HOSTS = "Their NQNs and IQNs, one on each line.";
+
+/** @param {string} text */
+const list = (text) =>
+  text
+    .split("\n")
+    .map((line) => line.trim())
+    .filter(Boolean);
+
+/** @param {string} text @param {string} secret */
+const hosts = (text, secret) => list(text).map((name) => ({ name, ...(secret && { secret }) }));
+
+/** @type {Field} */
+const SECRET = {
+  label: "Secret",
+  kind: "password",
+  isOptional: true,
+  hint: "A CHAP secret or DH-HMAC-CHAP key that they must prove, if any.",
+};
+
+/** @param {string} value @returns {Promise<Field>} */
+async function cachingPolicy(value) {
+  const description = await call("GET", "/openapi.json").catch(() => null);
+  return { label: "Caching policy", value, choices: description?.components.schemas.CachingPolicy.enum ?? [value] };
+}
+
+/** @param {VolumeStatus} volume */
+const volumePath = (volume) => path`/pools/${volume.pool}/volumes/${volume.name}`;
+
+/** @param {ExportStatus} it */
+export const exportName = (it) => it.nqn ?? it.iqn ?? it.serial;
+
+export const createPool = () =>
+  ask(
+    {
+      title: "New pool",
+      text: "The devices are formatted. One that holds anything is refused.",
+      verb: "Create",
+      fields: {
+        name: { label: "Name" },
+        hdd: {
+          label: "HDDs",
+          kind: "list",
+          hint: "Their paths, one on each line. The command tierline doctor lists them.",
+        },
+        raid: { label: "RAID level of the HDDs", choices: LEVELS },
+        cache: { label: "SSDs for the cache", kind: "list", isOptional: true },
+      },
+    },
+    ({ name, hdd, raid, cache }) =>
+      call("POST", "/pools", { name, hdd: list(hdd), cache: list(cache), raid: raid === SAFE ? null : raid }),
+  );
+
+/** @param {PoolStatus} pool */
+export const scrub = ({ name }) =>
+  ask(
+    {
+      title: `Scrub ${name}`,
+      text: "Every block is verified, and repaired if need be. Hosts go on working.",
+      verb: "Scrub",
+    },
+    () => call("POST", path`/pools/${name}/scrub`),
+  );
+
+/** @param {PoolStatus} pool */
+export const addSpare = ({ name }) =>
+  ask(
+    {
+      title: `Add a spare to ${name}`,
+      verb: "Add",
+      fields: { device: { label: "Device" }, cache: { label: "It is an SSD, for the cache", kind: "checkbox" } },
+    },
+    ({ device, cache }) => call("POST", path`/pools/${name}/spares`, { devices: [device], for_cache: Boolean(cache) }),
+  );
+
+/** @param {PoolStatus} pool @param {DeviceStatus} old */
+export const replaceDevice = (pool, old) =>
+  ask(
+    {
+      title: `Replace ${old.name}`,
+      verb: "Replace",
+      fields: { device: { label: "New device", hint: "Its path. It must be empty." } },
+    },
+    ({ device }) => call("POST", path`/pools/${pool.name}/replacements`, { old: old.uuid, new: device }),
+  );
+
+/** @param {Status} status @returns {Field} */
+const poolChoice = ({ pools }) => ({
+  label: "Pool",
+  choices: pools.filter((it) => it.state !== "unavailable").map((it) => it.name),
+});
+
+/** @param {Status} status */
+export const createVolume = async (status) =>
+  ask(
+    {
+      title: "New volume",
+      verb: "Create",
+      fields: {
+        name: { label: "Name" },
+        size: { label: "Size", hint: "Such as 100 GiB. It takes space only as it is written." },
+        pool: poolChoice(status),
+        policy: await cachingPolicy("auto"),
+      },
+    },
+    async ({ pool, name, size, policy }) =>
+      call("POST", path`/pools/${pool}/volumes`, { name, size_bytes: parseSize(size), caching_policy: policy }),
+  );
+
+/** @param {VolumeStatus} volume */
+export const changeVolume = async (volume) =>
+  ask(
+    {
+      title: `Change ${volume.pool}/${volume.name}`,
+      verb: "Save",
+      fields: {
+        size: { label: "New size", isOptional: true, hint: `It has ${bytes(volume.size_bytes)}, and can only grow.` },
+        policy: await cachingPolicy(volume.caching_policy),
+        tiering: {
+          label: "Tiering policy",
+          value: volume.tiering_policy,
+          choices: ["start-high-then-auto", "auto", "highest", "lowest"],
+        },
+        iops: { label: "IOPS limit", value: String(volume.iops_limit), hint: "0 is no limit." },
+      },
+    },
+    async ({ size, policy, tiering, iops }) => {
+      if (!/^\d+$/.test(iops)) throw new Error("write the limit in digits alone");
+      const change = {
+        size_bytes: size ? parseSize(size) : null,
+        caching_policy: policy,
+        tiering_policy: tiering,
+        iops_limit: Number(iops),
+      };
+      return call("PATCH", volumePath(volume), change);
+    },
+  );
+
+/** @param {VolumeStatus} volume */
+export const deleteVolume = (volume) =>
+  ask(
+    {
+      title: `Delete ${volume.pool}/${volume.name}`,
+      text: `Its ${bytes(volume.stats.used_bytes)} of data cannot be brought back.`,
+      verb: "Delete",
+      destroys: true,
+      fields: { name: { label: `Type ${volume.name} to confirm` } },
+    },
+    async ({ name }) => {
+      if (name !== volume.name) throw new Error("that is not its name");
+      return call("DELETE", volumePath(volume));
+    },
+  );
+
+/** @param {VolumeStatus} volume */
+export const takeSnapshot = ({ pool, name: volume }) =>
+  ask({ title: `Snapshot of ${pool}/${volume}`, verb: "Take", fields: { name: { label: "Name" } } }, ({ name }) =>
+    call("POST", path`/pools/${pool}/snapshots`, { names: [`${volume}@${name}`] }),
+  );
+
+/** @param {SnapshotStatus} it */
+export const snapshotName = (it) => `${it.volume}@${it.name}`;
+
+/** @param {SnapshotStatus} it */
+export const clone = (it) =>
+  ask(
+    { title: `Clone ${snapshotName(it)}`, verb: "Clone", fields: { name: { label: "Name of the new volume" } } },
+    ({ name }) => call("POST", path`/pools/${it.pool}/clones`, { snapshot: snapshotName(it), name }),
+  );
+
+/** @param {SnapshotStatus} it */
+export const rollBack = (it) =>
+  ask(
+    {
+      title: `Roll back to ${snapshotName(it)}`,
+      text: "What was written since the volume's last snapshot is lost.",
+      verb: "Roll back",
+      destroys: true,
+    },
+    () => call("POST", path`/pools/${it.pool}/rollbacks`, { snapshot: snapshotName(it) }),
+  );
+
+/** @param {SnapshotStatus} it */
+export const deleteSnapshot = (it) =>
+  ask(
+    {
+      title: `Delete ${snapshotName(it)}`,
+      text: "It cannot be brought back. Its clones stay.",
+      verb: "Delete",
+      destroys: true,
+    },
+    () => call("DELETE", path`/pools/${it.pool}/snapshots/${snapshotName(it)}`),
+  );
+
+/** @param {VolumeStatus} volume */
+export const createExport = ({ pool, name }) =>
+  ask(
+    {
+      title: `Export ${pool}/${name}`,
+      verb: "Export",
+      fields: {
+        names: { label: "Hosts", kind: "list", isOptional: true, hint: HOSTS },
+        secret: SECRET,
+        any: { label: "Admit any host instead", kind: "checkbox" },
+        readOnly: { label: "Read-only", kind: "checkbox" },
+      },
+    },
+    async ({ names, secret, any, readOnly }) => {
+      if (any ? names || secret : !names)
+        throw new Error("either name the hosts, or admit any host and give no secret");
+      const body = {
+        volumes: [`${pool}/${name}`],
+        hosts: hosts(names, secret),
+        any_host: Boolean(any),
+        read_only: Boolean(readOnly),
+      };
+      return call("POST", "/exports", body);
+    },
+  );
+
+/** @param {ExportStatus} it */
+export const addHosts = (it) =>
+  ask(
+    {
+      title: "Admit hosts",
+      text: it.any_host
+        ? "The export admits any host now. From then on it admits only these, and cuts the others off."
+        : undefined,
+      verb: "Admit",
+      fields: { names: { label: "Hosts", kind: "list", hint: HOSTS }, secret: SECRET },
+    },
+    ({ names, secret }) =>
+      call("PATCH", path`/exports/${exportName(it)}`, { add_hosts: hosts(names, secret), any_host: false }),
+  );
+
+/** @param {ExportStatus} it */
+export const removeHost = (it) =>
+  ask(
+    {
+      title: "Remove a host",
+      text: "It is cut off at once.",
+      verb: "Remove",
+      destroys: true,
+      fields: { host: { label: "Host", choices: it.hosts.map(({ name }) => name) } },
+    },
+    ({ host }) => call("PATCH", path`/exports/${exportName(it)}`, { remove_hosts: [host] }),
+  );
+
+/** @param {ExportStatus} it */
+export const deleteExport = (it) =>
+  ask(
+    {
+      title: `Delete ${exportName(it)}`,
+      text: "Its hosts are cut off at once. The volumes stay.",
+      verb: "Delete",
+      destroys: true,
+    },
+    () => call("DELETE", path`/exports/${exportName(it)}`),
+  );
+
+/** @param {Status} status */
+export const createRemoteCache = (status) =>
+  ask(
+    {
+      title: "New remote cache",
+      verb: "Create",
+      fields: {
+        name: { label: "Name" },
+        origin: {
+          label: "Origin",
+          choices: status.peers.flatMap((peer) => peer.offers.map((volume) => `${peer.name}:${volume}`)),
+        },
+        pool: poolChoice(status),
+        size: { label: "Space to take", isOptional: true, hint: "A tenth of the origin, unless you say." },
+      },
+    },
+    async ({ pool, name, origin, size }) =>
+      call("POST", path`/pools/${pool}/volumes`, {
+        name,
+        origin,
+        remote_cache: { cache_bytes: size ? parseSize(size) : null },
+      }),
+  );
+
+/** @param {string} pool @param {string} volume */
+export const prepopulate = (pool, volume) =>
+  ask(
+    {
+      title: `Prepopulate ${pool}/${volume}`,
+      text: "It fetches as much of its origin as it has room for.",
+      verb: "Start",
+    },
+    () => call("POST", path`/pools/${pool}/volumes/${volume}/prepopulation`),
+  );
+
+/** @param {PoolStatus} pool */
+export const toggleAnalysis = ({ name, analyzing }) =>
+  ask(
+    analyzing
+      ? { title: `Stop analysing ${name}`, text: "The curve is forgotten.", verb: "Stop" }
+      : {
+          title: `Analyse ${name}`,
+          text: "Its traffic is sampled until you stop this, or the daemon stops.",
+          verb: "Start",
+        },
+    () => call(analyzing ? "DELETE" : "POST", path`/pools/${name}/analysis`),
+  );

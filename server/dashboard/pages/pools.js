@@ -1,0 +1,86 @@
+// Each pool, with its tiers and devices.
+
+/** @import { PoolStatus } from "../openapi.js" */
+/** @import { View } from "../parts.js" */
+import { bytes, moment, percent } from "../format.js";
+import { addSpare, createPool, replaceDevice, scrub } from "../forms.js";
+import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
+import { h } from "../vendor/preact.js";
+
+const TIERS = /** @type {const} */ (["flash", "performance", "capacity"]);
+
+/** @param {View} view @param {PoolStatus} pool */
+function details(view, pool) {
+  const { stats, scrubs } = pool;
+  const devices = [
+    ...pool.groups.flatMap(({ name, raid, tier, devices }) =>
+      devices.map((it) => ({ ...it, place: [name, raid, tier].filter(Boolean).join(" · ") })),
+    ),
+    ...pool.spares.map((it) => ({ ...it, place: "for the HDDs" })),
+    ...pool.cache_spares.map((it) => ({ ...it, place: "for the cache" })),
+  ];
+  const tiers = TIERS.filter((tier) => stats.tier_size_bytes[tier] > 0);
+  return [
+    figures({
+      Size: bytes(stats.size_bytes),
+      Used: bytes(stats.used_bytes),
+      "SSD cache": pool.cache.length ? bytes(stats.ssd_size_bytes) : "none",
+      Dirty: bytes(stats.ssd_write_cached_bytes),
+      "Failures it survives": Math.min(
+        ...pool.groups.filter((it) => it.tier || pool.write_cache).map((it) => it.tolerance),
+      ),
+    }),
+    h(
+      "div",
+      { class: "columns" },
+      tiers.map((tier) =>
+        h("div", null, `${tier}: `, fill(stats.tier_used_bytes[tier], stats.tier_size_bytes[tier], tier)),
+      ),
+    ),
+    table(
+      devices,
+      (device) => device.uuid,
+      {
+        Device: (device) => [device.name, device.replaces && note(`replaces ${device.replaces}`)],
+        Group: (device) => device.place,
+        State: (device) => badge(device.state),
+        "Checksum errors": (device) => device.checksum_errors,
+        "": (device) =>
+          buttons(view, device.name, {
+            Replace: ["online", "failed"].includes(device.state) && (() => replaceDevice(pool, device)),
+          }),
+      },
+      "",
+    ),
+    note(scrubs.last_finished ? `Last scrubbed ${moment(scrubs.last_finished)}.` : "Not scrubbed yet."),
+  ];
+}
+
+/** @param {View} view */
+export function pools(view) {
+  const { pools, node_cache: cache } = view.status;
+  /** @param {PoolStatus} pool */
+  const poolCard = (pool) =>
+    card(
+      [pool.name, " ", badge(pool.state)],
+      pool.state !== "unavailable" &&
+        buttons(view, pool.name, { Scrub: () => scrub(pool), "Add spare": () => addSpare(pool) }),
+      // Those of a pool that is unwell are at the top of the page.
+      pool.state === "online" && pool.notes.map((text) => note(prose(text))),
+      pool.state !== "unavailable" && details(view, pool),
+    );
+  return [
+    heading("Pools", buttons(view, "", { "New pool": createPool })),
+    pools.length ? pools.map(poolCard) : note("There is no pool yet."),
+    cache &&
+      card(
+        ["The node's read cache ", badge(cache.state)],
+        null,
+        figures({
+          Size: bytes(cache.stats.size_bytes),
+          Used: percent((100 * 4096 * cache.stats.blocks_used) / (cache.stats.size_bytes || 1)),
+        }),
+        note(cache.devices.join(", ")),
+      ),
+  ];
+}

@@ -1,0 +1,68 @@
+// Volumes and their snapshots.
+
+/** @import { SnapshotStatus, VolumeStatus } from "../openapi.js" */
+/** @import { View } from "../parts.js" */
+import { bytes, count, moment } from "../format.js";
+import * as forms from "../forms.js";
+import { samples } from "../history.js";
+import { buttons, card, fill, heading, note, spread, table } from "../parts.js";
+
+/** @param {VolumeStatus} it */
+const nameOf = (it) => `${it.pool}/${it.name}`;
+
+/** @param {SnapshotStatus} it */
+const nameOfSnapshot = (it) => `${it.pool}/${forms.snapshotName(it)}`;
+
+/** @param {View} view */
+export function volumes(view) {
+  const { status } = view;
+  const exported = new Set(status.exports.flatMap((it) => it.volumes.map(({ volume }) => volume)));
+  const volumes = table(
+    status.volumes,
+    nameOf,
+    {
+      Volume: (it) => [
+        nameOf(it),
+        it.origin && note(`a cache of ${it.origin}`),
+        it.moving_to && note(`moving to ${it.moving_to}`),
+        !exported.has(nameOf(it)) && note("not exported"),
+      ],
+      Space: (it) => fill(it.stats.used_bytes, it.size_bytes),
+      Tiers: (it) => spread(it.stats.tier_bytes),
+      Cached: (it) => [bytes(it.stats.cached_bytes), note(it.pinned ? "pinned" : it.caching_policy)],
+      IOPS: (it) => count(samples.at(-1)?.operations.get(it.uuid)),
+      "": (it) =>
+        buttons(view, nameOf(it), {
+          Export: !exported.has(nameOf(it)) && (() => forms.createExport(it)),
+          Snapshot: !it.origin && (() => forms.takeSnapshot(it)),
+          Change: () => forms.changeVolume(it),
+          Delete: () => forms.deleteVolume(it),
+        }),
+    },
+    status.pools.length ? "There is no volume yet." : "Create a pool first.",
+  );
+  const snapshots = table(
+    status.snapshots,
+    nameOfSnapshot,
+    {
+      Snapshot: nameOfSnapshot,
+      Taken: (it) => moment(it.created),
+      Holds: (it) => bytes(it.used_bytes),
+      "": (it) =>
+        buttons(view, nameOfSnapshot(it), {
+          Clone: () => forms.clone(it),
+          "Roll back": () => forms.rollBack(it),
+          Delete: () => forms.deleteSnapshot(it),
+        }),
+    },
+    "There is no snapshot.",
+  );
+  return [
+    heading(
+      "Volumes",
+      buttons(view, "", { "New volume": status.pools.length > 0 && (() => forms.createVolume(status)) }),
+    ),
+    card("Thin volumes", null, volumes),
+    card("Snapshots", null, snapshots),
+  ];
+}
