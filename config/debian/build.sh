@@ -36,7 +36,7 @@ Version: $version
 Architecture: $architecture
 Maintainer: ${MAINTAINER:-$(id -un) <$(id -un)@localhost>}
 Installed-Size: $(du -sk "$root" | cut -f1)
-Depends: ${libraries#shlibs:Depends=}, init-system-helpers
+Depends: ${libraries#shlibs:Depends=}
 Suggests: prometheus
 Section: admin
 Priority: optional

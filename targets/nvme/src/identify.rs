@@ -225,7 +225,8 @@ impl DiscoveryRecord {
 
 /// A record for each export at each portal.
 pub(crate) fn discovery_log(listing: &Listing) -> Vec<u8> {
-    const NO_SECURE_CHANNEL_AND_FLOW_CONTROL_OPTIONAL: u8 = 0b110;
+    /// Told that a secure channel is "not required", Debian 12's `nvme connect-all` asks for TLS. So that is left unsaid.
+    const FLOW_CONTROL_OPTIONAL: u8 = 0b100;
     let header = DiscoveryHeader {
         generation: listing.generation.into(),
         records: ((listing.names.len() * listing.portals.len()) as u64).into(),
@@ -240,7 +241,7 @@ pub(crate) fn discovery_log(listing: &Listing) -> Vec<u8> {
             transport: DiscoveryRecord::TCP,
             address_family: if ip.is_ipv4() { 1 } else { 2 },
             kind: DiscoveryRecord::NVM_SUBSYSTEM,
-            requirements: NO_SECURE_CHANNEL_AND_FLOW_CONTROL_OPTIONAL,
+            requirements: FLOW_CONTROL_OPTIONAL,
             port: portal.id.into(),
             controller: ANY_CONTROLLER.into(),
             admin_queue_max: QUEUE_ENTRIES_MAX.into(),

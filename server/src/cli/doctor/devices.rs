@@ -33,10 +33,10 @@ pub fn check(named: &[PathBuf], status: Option<&Status>) -> Vec<Finding> {
             (Some(pool), _) => Finding::ok(&subject, format!("{found}, in the pool {}", pool.name)),
             (None, None) => Finding::ok(&subject, found),
             (None, Some(fault)) if named.is_empty() => {
-                Finding::ok(&subject, format!("{found}, but {}", fault.what))
+                Finding::ok(&subject, format!("{found}; {}", fault.what))
             }
             (None, Some(Fault { what, remedy, is_fatal })) => {
-                let finding = Finding::ok(&subject, format!("{found}, but {what}"));
+                let finding = Finding::ok(&subject, format!("{found}; {what}"));
                 if is_fatal { finding.problem(remedy) } else { finding.warning(remedy) }
             }
         }
@@ -78,10 +78,7 @@ fn fatal(what: impl Into<String>, remedy: &'static str) -> Option<Fault> {
 fn examine(path: &Path) -> (String, Option<Fault>) {
     let (found, size, fault) = match path.metadata() {
         Err(error) => {
-            return (
-                "a name".into(),
-                fatal(format!("it cannot be found ({error})"), "check it against `lsblk`"),
-            );
+            return ("no device".into(), fatal(error.to_string(), "check it against `lsblk`"));
         }
         Ok(metadata) if metadata.file_type().is_block_device() => examine_disk(Path::new(&format!(
             "/sys/dev/block/{}:{}",
@@ -101,8 +98,8 @@ fn examine(path: &Path) -> (String, Option<Fault>) {
         }
         Ok(_) => {
             return (
-                "a name".into(),
-                fatal("of neither a block device nor a file", "name a disk, or a partition"),
+                "no device".into(),
+                fatal("it is neither a block device nor a file", "name a disk, or a partition"),
             );
         }
     };

@@ -85,11 +85,12 @@ fn of_daemon(status: &Status) -> Vec<Finding> {
         format!("{} is running, on {}", status.node.version, status.node.runtime),
     )];
     let warned = |warning: &String| {
-        let (found, remedy) = warning
-            .rsplit_once("; ")
-            .filter(|_| !warning.contains("io_uring"))
-            .unwrap_or((warning.split(';').next().unwrap_or(warning), system::IO_URING_REMEDY));
-        Finding::ok("daemon", found).warning(remedy)
+        let (found, advice) = warning.rsplit_once("; ").unwrap_or((warning, ""));
+        Finding::ok("daemon", found).warning(if found.contains("io_uring") {
+            system::IO_URING_REMEDY
+        } else {
+            advice
+        })
     };
     findings.extend(status.node.warnings.iter().map(warned));
     findings.extend(status.pools.iter().map(|pool| {
@@ -97,6 +98,7 @@ fn of_daemon(status: &Status) -> Vec<Finding> {
         let finding = Finding::ok(&format!("pool {}", pool.name), Vec::from_iter(words).join("; "));
         match pool.state {
             PoolState::Online => finding,
+            PoolState::Unavailable if !status.ready => finding,
             PoolState::Degraded => finding.warning(
                 "find the failed device in `tierline device list`, and run `tierline device replace`",
             ),
