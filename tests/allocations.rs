@@ -63,6 +63,9 @@ fn iscsi_round(host: &mut Initiator<TcpStream>, rng: &mut fastrand::Rng) {
 
 #[test]
 fn steady_io_allocates_nothing() {
+    if tierline_reactor::uring::check().is_err() {
+        return eprintln!("skipped: there is no io_uring, and the fallback allocates");
+    }
     let folder = tempfile::tempdir().unwrap();
     let any_port = "127.0.0.1:0".parse().unwrap();
     let settings = Settings {

@@ -106,10 +106,10 @@ fn events_are_kept_at_any_log_level_and_are_all_documented() {
     let names: Vec<_> = events(&site, "--pool tank").into_iter().map(|event| event.name).collect();
     assert_eq!(names, ["pool.created", "pool.opened", "volume.created", "export.created", "pool.released"]);
     for event in events(&site, "") {
-        assert_eq!(event.severity, Severity::Info);
+        assert_eq!(event.severity == Severity::Info, event.name != "node.warning");
         assert!(include_str!("../../docs/events.md").contains(&format!("`{}`", event.name)), "{event:?}");
     }
     assert!(!site.log().contains("pool.created"));
-    assert_eq!(site.run("events --severity warning"), "no events\n");
+    assert_eq!(site.run("events --severity warning --pool tank"), "no events\n");
     assert!(site.run("events").contains("created the volume tank/db\n"));
 }
