@@ -189,7 +189,10 @@ impl BlockSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
-        (0..CHUNK_BLOCKS).filter(move |block| self.contains(*block))
+        (0..self.0.len()).flat_map(move |word| {
+            let rest = std::iter::successors(Some(self.0[word]), |bits| Some(bits & bits.wrapping_sub(1)));
+            rest.take_while(|bits| *bits != 0).map(move |bits| word * 64 + bits.trailing_zeros() as usize)
+        })
     }
 
     /// Its blocks, in runs.
@@ -225,6 +228,7 @@ mod tests {
     fn block_set_of_a_range_holds_exactly_that_range() {
         for range in [0..0, 0..1, 63..65, 64..128, 5..256, 0..256] {
             let set = BlockSet::of(range.clone());
+            assert!(set.iter().eq(range.clone()));
             assert!((0..256).all(|block| set.contains(block) == range.contains(&block)));
         }
     }

@@ -49,6 +49,14 @@ struct Table {
     holders: Slab<Holder>,
 }
 
+impl Table {
+    fn conflicts(&self, claim: &Claim) -> u32 {
+        let chain =
+            std::iter::successors(self.buckets[claim.bucket()], |holder| self.holders[*holder].earlier);
+        chain.filter(|holder| self.holders[*holder].claim.conflicts_with(claim)).count() as u32
+    }
+}
+
 pub struct RangeLocks(RefCell<Table>);
 
 #[must_use]
@@ -83,12 +91,16 @@ impl RangeLocks {
         is_free.then_some(guard)
     }
 
+    /// Whether anyone has any of the blocks, or waits for them.
+    pub fn is_claimed(&self, chunk: u64, blocks: Range<usize>) -> bool {
+        let table = self.0.borrow();
+        !table.holders.is_empty() && table.conflicts(&Claim { chunk, blocks, access: Access::Exclusive }) > 0
+    }
+
     fn enqueue(&self, claim: Claim) -> RangeGuard<'_> {
-        let Table { buckets, holders } = &mut *self.0.borrow_mut();
-        let bucket = &mut buckets[claim.bucket()];
-        let chain = std::iter::successors(*bucket, |holder| holders[*holder].earlier);
-        let blockers = chain.filter(|holder| holders[*holder].claim.conflicts_with(&claim)).count() as u32;
-        let holder = holders.insert(Holder { claim, blockers, waker: None, earlier: *bucket });
+        let table = &mut *self.0.borrow_mut();
+        let (blockers, bucket) = (table.conflicts(&claim), &mut table.buckets[claim.bucket()]);
+        let holder = table.holders.insert(Holder { claim, blockers, waker: None, earlier: *bucket });
         *bucket = Some(holder);
         RangeGuard { locks: self, holder }
     }

@@ -165,6 +165,19 @@ impl std::fmt::Debug for Buffer {
     }
 }
 
+/// Has the processor start to fetch what is about to be read.
+#[inline]
+pub fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is a hint, which every such processor has.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+            std::ptr::from_ref(value).cast(),
+        );
+    }
+    let _ = value;
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 mod buffer;
+mod checksum;
 pub mod device;
 mod doorbell;
 mod executor;
@@ -17,7 +18,8 @@ pub mod sync;
 pub mod time;
 pub mod uring;
 
-pub use buffer::{ALIGNMENT, Buffer, DmaAllocator};
+pub use buffer::{ALIGNMENT, Buffer, DmaAllocator, prefetch};
+pub use checksum::block_checksum;
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
 pub use payload::Payload;

@@ -191,7 +191,8 @@ fn semaphore_serves_a_large_request_before_later_small_ones() {
 #[test]
 fn workers_run_every_job_at_once() {
     sim::run(1, |_| async {
-        let workers = Workers::new(async |millis| time::sleep(Duration::from_millis(millis)).await);
+        let workers =
+            Workers::new(async |millis| time::sleep(Duration::from_millis(*millis)).await, |_, ()| {});
         for _ in 0..3 {
             (1..=50).for_each(|millis| workers.push(millis));
             time::sleep(Duration::from_millis(51)).await;

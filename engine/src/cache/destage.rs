@@ -9,7 +9,7 @@ use super::Cache;
 use super::read::Copy;
 use super::slot_table::Flags;
 use crate::Failure;
-use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, block_bytes};
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, Shard, ShardBlock, block_bytes};
 use crate::disks::Transfer;
 use crate::locks::RangeGuard;
 
@@ -26,9 +26,9 @@ struct Batch<'a> {
 }
 
 impl Cache {
-    pub(super) fn note_due(&self, chunk: PoolChunk) {
-        let mut due = self.due_chunks.borrow_mut();
-        due.insert(chunk.row as usize * self.slots.len() + self.lane.place_of(chunk.shard));
+    pub(super) fn note_due(&self, shard: Shard, block: ShardBlock) {
+        let mut due = self.due.borrow_mut();
+        due.insert(block.row() as usize * self.slots.len() + self.lane.place_of(shard), block.within_chunk());
         if due.count() == 1 || due.count() >= GATHER_CHUNKS {
             self.became_due.notify();
         }
@@ -36,7 +36,7 @@ impl Cache {
 
     /// The task that destages.
     pub async fn destage_continually(&self) {
-        let (due, stopped) = (|| self.due_chunks.borrow().count(), || self.has_stopped());
+        let (due, stopped) = (|| self.due.borrow().count(), || self.has_stopped());
         let mut batch = Batch {
             copies: Vec::with_capacity(BATCH_BLOCKS),
             guards: Vec::with_capacity(BATCH_BLOCKS),
@@ -75,7 +75,7 @@ impl Cache {
             && batch.runs
                 < BATCH_RUNS_PER_DISK * self.lane.groups.hdd.iter().map(|group| group.width()).sum::<usize>()
         {
-            let due = self.due_chunks.borrow().next(next)?;
+            let due = self.due.borrow().next(next)?;
             let chunk = PoolChunk {
                 shard: self.lane.shard_at(due % self.slots.len()),
                 row: (due / self.slots.len()) as u32,
@@ -88,15 +88,14 @@ impl Cache {
                 None => break,
             };
             batch.guards.push(guard);
-            self.due_chunks.borrow_mut().remove(due);
             next = due + 1;
 
-            let (mut slots, mut in_run) = (self.slots(chunk.shard), false);
-            for block in 0..CHUNK_BLOCKS {
+            let (blocks, mut slots, mut run_end) =
+                (self.due.borrow_mut().take(due), self.slots(chunk.shard), None);
+            for block in blocks.iter() {
                 let found = slots.find(chunk.block(block)).filter(|(_, entry)| entry.flags.has(Flags::DUE));
-                batch.runs += usize::from(found.is_some() && !in_run);
-                in_run = found.is_some();
                 if let Some((slot, entry)) = found {
+                    batch.runs += usize::from(run_end.replace(block + 1) != Some(block));
                     slots.hint(slot, entry.with(Flags::DESTAGING, true));
                     batch.copies.push(Copy {
                         shard: chunk.shard,
@@ -168,7 +167,7 @@ impl Cache {
             slots.hint(copy.slot, entry.with(Flags::DUE, false));
         } else if !written {
             slots.hint(copy.slot, entry);
-            self.note_due(copy.chunk());
+            self.note_due(copy.shard, entry.block);
         } else {
             let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL;
             if keeps {

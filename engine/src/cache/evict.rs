@@ -27,7 +27,7 @@ pub(super) struct Scan<'a> {
 impl Scan<'_> {
     fn make_due(&mut self, slot: CacheSlot, entry: Entry) {
         self.slots.hint(slot, entry.with(Flags::DUE, true));
-        self.cache.note_due(PoolChunk { shard: self.shard, row: entry.block.row() });
+        self.cache.note_due(self.shard, entry.block);
     }
 }
 

@@ -74,6 +74,18 @@ impl Index {
         CacheSlot(self.buckets[bucket].0[way] & self.slot_mask)
     }
 
+    pub fn prefetch(&self, block: u64) {
+        self.hash(block)
+            .buckets
+            .into_iter()
+            .for_each(|bucket| tierline_reactor::prefetch(&self.buckets[bucket]));
+    }
+
+    /// The slot that is all but sure to be the block's, if it has any.
+    pub fn guess(&self, block: u64) -> Option<CacheSlot> {
+        self.find(block, |_| block)
+    }
+
     pub fn find(&self, block: u64, block_of: impl Fn(CacheSlot) -> u64) -> Option<CacheSlot> {
         self.position(block, block_of).map(|(bucket, way)| self.slot_at(bucket, way))
     }

@@ -9,6 +9,7 @@
 
 mod admission;
 mod destage;
+mod due;
 mod evict;
 mod fill;
 mod index;
@@ -39,11 +40,11 @@ use tierline_reactor::sync::Signal;
 pub use transplant::Transplant;
 pub use write::Write;
 
+use self::due::Due;
 use self::fill::Offers;
 use self::read::Copy;
 use self::slots::Slots;
 use crate::address::{BLOCK_BYTES, PoolChunk, Sectors, Shard};
-use crate::bitmap::Bitmap;
 use crate::disks::Disks;
 use crate::eras::Eras;
 use crate::format::table::Page;
@@ -74,8 +75,7 @@ pub struct Cache {
     pub disks: Disks,
     /// Of the lines of a cache with parity, by shard.
     line_locks: RangeLocks,
-    /// The lane's chunks that may have a block due for destage, in disk order.
-    due_chunks: RefCell<Bitmap>,
+    due: RefCell<Due>,
     /// Whether to destage without waiting for a batch to gather.
     destage_urgent: Cell<bool>,
     became_due: Signal,
@@ -110,7 +110,7 @@ impl Cache {
             guest: RefCell::default(),
             disks,
             line_locks: RangeLocks::new(),
-            due_chunks: RefCell::new(Bitmap::empty(geometry.rows as usize * slots.len())),
+            due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
             copies: Spares::default(),
@@ -118,10 +118,7 @@ impl Cache {
             lane,
         };
         for shard in cache.lane.shards() {
-            cache
-                .slots(shard)
-                .due_blocks()
-                .for_each(|block| cache.note_due(PoolChunk { shard, row: block.row() }));
+            cache.slots(shard).due_blocks().for_each(|block| cache.note_due(shard, block));
         }
         Some(cache)
     }

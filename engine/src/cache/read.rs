@@ -53,6 +53,7 @@ impl Cache {
         into: &mut [u8],
         from_disk: impl AsyncFnOnce(BlockSet, &[Copy], &mut [u8]) -> Result<(), Failure>,
     ) -> Result<Source, Failure> {
+        self.slots(chunk.shard).prefetch(chunk, span);
         let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
         let is_demand = arrival == Arrival::RandomRead || arrival.is_metadata() || onward.is_some();
         let (mut source, mut copies, mut misses) = (Source::Memory, self.copies.take(), BlockSet::default());

@@ -154,6 +154,10 @@ impl SlotTable {
         self.entries.len() as u32
     }
 
+    pub(super) fn prefetch(&self, slot: CacheSlot) {
+        tierline_reactor::prefetch(&self.entries[slot.0 as usize]);
+    }
+
     pub(super) fn block_of(&self, slot: CacheSlot) -> u64 {
         self.entries[slot.0 as usize].block.into()
     }

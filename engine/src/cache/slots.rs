@@ -8,7 +8,7 @@ use tierline_policies::shares::Tenants;
 
 use super::index::Index;
 use super::slot_table::{Entry, Flags, SlotTable};
-use crate::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
+use crate::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock, Span};
 use crate::bitmap::Bitmap;
 use crate::eras::Eras;
 use crate::format::VolumeId;
@@ -121,6 +121,15 @@ impl Slots {
     pub fn find(&self, block: ShardBlock) -> Option<(CacheSlot, Entry)> {
         let slot = self.index.find(block.0, |slot| self.table.block_of(slot))?;
         Some((slot, self.table.get(slot)?))
+    }
+
+    /// A lookup waits for memory twice, for its bucket and for its entry. After this, those of a span wait together.
+    pub fn prefetch(&self, chunk: PoolChunk, span: Span) {
+        let blocks = span.blocks().map(|block| chunk.block(block).0);
+        blocks.clone().for_each(|block| self.index.prefetch(block));
+        if blocks.len() > 1 {
+            blocks.filter_map(|block| self.index.guess(block)).for_each(|slot| self.table.prefetch(slot));
+        }
     }
 
     pub fn due_blocks(&self) -> impl Iterator<Item = ShardBlock> {

@@ -41,19 +41,18 @@ impl Cache {
 
     /// Has every cached copy go by its new address. The caller keeps its records together with those of the map.
     pub fn rekey(&self, Transplant { from, to, blocks }: Transplant) {
-        let (guest, mut slots, mut any_due) = (self.guest.borrow(), self.slots(from.shard), false);
+        let (guest, mut slots) = (self.guest.borrow(), self.slots(from.shard));
         for block in blocks.iter() {
             let (old, new) = (self.key(from, block), self.key(to, block));
             self.memory.rekey(old, new);
             self.offers.withdraw(old.1);
             guest.iter().for_each(|guest| guest.rekey(old.1, new.1));
             if let Some((slot, entry)) = slots.find(from.block(block)) {
-                any_due |= entry.flags.has(Flags::DUE);
+                if entry.flags.has(Flags::DUE) {
+                    self.note_due(to.shard, to.block(block));
+                }
                 slots.rekey(slot, entry, to.block(block));
             }
-        }
-        if any_due {
-            self.note_due(to);
         }
     }
 }

@@ -71,6 +71,7 @@ impl Cache {
         write: &Write,
         data: &mut [u8],
     ) -> Result<(), Failure> {
+        self.slots(chunk.shard).prefetch(chunk, span);
         for block in span.partial_blocks() {
             let cached =
                 self.fill_from_cache(chunk, block, span.sectors(block), &mut data[span.bytes(block)]).await?;
@@ -160,6 +161,7 @@ impl Cache {
                 .with(Flags::TRANSIT, !stays)
                 .with(Flags::KEEP, keep);
             let (position, dirty) = (block - span.first, span.sectors(block));
+            let crc = block_crc(&data[block_bytes(position)]);
             let (block, kind) = (
                 chunk.block(block),
                 if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL },
@@ -170,7 +172,7 @@ impl Cache {
                 new += 1;
                 self.evictor.borrow_mut().enter(self.lane.place_of(shard), block.0, kind)
             };
-            let entry = Entry { block, crc: block_crc(&data[block_bytes(position)]), dirty, flags, heat };
+            let entry = Entry { block, crc, dirty, flags, heat };
             copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
         if !self.make_room(shard, copies.len(), new).await
@@ -184,11 +186,10 @@ impl Cache {
         }
 
         let (mut slots, mut stats) = (self.slots(chunk.shard), self.lane.stats.borrow_mut());
-        let mut any_due = false;
         for copy in copies.iter() {
             let old = slots.insert(copy.slot, copy.entry, volume);
             if copy.entry.flags.has(Flags::TRANSIT) {
-                any_due = true;
+                self.note_due(shard, copy.entry.block);
                 continue;
             }
             stats.write_blks_replaced += 1;
@@ -199,9 +200,6 @@ impl Cache {
             }
         }
         drop((slots, stats));
-        if any_due {
-            self.note_due(chunk);
-        }
         self.relieve_dirty(shard, copies.len(), limits.destage_above);
         true
     }

@@ -169,7 +169,7 @@ impl Engine {
             let (era, bytes) = (effect.is_change().then(|| volume.changes.begin()), offset..end);
             let mut ticket =
                 Ticket { volume, times: (now, now), effect, bytes, era, is_inside: false, _earlier: earlier };
-            if effect != Effect::Query {
+            if effect != Effect::Query && ticket.volume.has_limits() {
                 ticket.times = ticket.volume.throttle(if effect == Effect::Discard { 0 } else { len }).await;
             }
             if ticket.enter().await? {

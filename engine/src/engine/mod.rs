@@ -108,7 +108,7 @@ impl Engine {
     ) -> Rc<Self> {
         Rc::new_cyclic(|engine: &Weak<Self>| {
             let reader = engine.clone();
-            let read_ahead = async move |(volume, offset, len): (Rc<OpenVolume>, u64, usize)| {
+            let read_ahead = async move |(volume, offset, len): &mut (Rc<OpenVolume>, u64, usize)| {
                 let Some(engine) = reader.upgrade() else { return };
                 let operation = |offset, len| Operation::Read {
                     offset,
@@ -117,7 +117,7 @@ impl Engine {
                     kind: Kind::UNASKED,
                 };
                 // The host meets any failure again when it reads for itself.
-                let _ = engine.by_chunk(&volume, &mut Payload::recycled(offset, len), operation).await;
+                let _ = engine.by_chunk(volume, &mut Payload::recycled(*offset, *len), operation).await;
             };
             Self {
                 reactor,
@@ -129,7 +129,7 @@ impl Engine {
                 forwards: RefCell::default(),
                 keepers: RefCell::default(),
                 router: Router::new(peers, engine.clone()),
-                read_aheads: Workers::new(read_ahead),
+                read_aheads: Workers::new(read_ahead, |_, ()| {}),
             }
         })
     }

@@ -62,34 +62,26 @@ pub struct Router {
 
 impl Router {
     pub fn new(peers: Vec<Mailbox<Message>>, engine: Weak<Engine>) -> Self {
-        let home = engine.clone();
-        let answer_at_home = async move |mut call: Call<Order>| {
-            if let Some(engine) = home.upgrade() {
-                let result = engine.perform(call.volume, call.what, &mut call.buffer).await;
-                engine.router.reply(call, result);
-            }
+        let (lanes, home) = (engine.clone(), engine.clone());
+        let answer = async move |call: &mut Call<Operation>| {
+            let volume = lanes.upgrade().ok_or(Failure::Gone)?.open_volume(call.volume)?;
+            volume.pool.execute(&volume.attached, call.what, &mut call.buffer[call.part.clone()]).await
         };
-        let answer = async move |call| {
-            if let Some(engine) = engine.upgrade() {
-                engine.answer(call).await;
-            }
+        let answer_at_home = async move |call: &mut Call<Order>| {
+            home.upgrade().ok_or(Failure::Gone)?.perform(call.volume, call.what, &mut call.buffer).await
         };
         Self {
             peers,
             credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
             outstanding: RefCell::new(Slab::with_capacity(CALLS_IN_FLIGHT_MAX as usize)),
-            callees: Workers::new(answer),
+            callees: Workers::new(answer, replier(engine.clone())),
             home_credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
-            home_callees: Workers::new(answer_at_home),
+            home_callees: Workers::new(answer_at_home, replier(engine)),
         }
     }
 
     fn send(&self, to: usize, message: Message) {
         assert!(self.peers[to].send(message).is_ok(), "a mailbox has room for every call in flight");
-    }
-
-    fn reply<What>(&self, Call { caller, ticket, buffer, .. }: Call<What>, result: Result<Source, Failure>) {
-        self.send(caller, Message::Reply(Reply { ticket, result, buffer }));
     }
 
     /// Sends what `message` makes of a ticket and the buffer, and waits for the reply.
@@ -110,6 +102,14 @@ impl Router {
         self.outstanding.borrow_mut().remove(ticket);
         *buffer = reply.buffer;
         reply.result
+    }
+}
+
+fn replier<What>(engine: Weak<Engine>) -> impl Fn(Call<What>, Result<Source, Failure>) {
+    move |Call { caller, ticket, buffer, .. }, result| {
+        if let Some(engine) = engine.upgrade() {
+            engine.router.send(caller, Message::Reply(Reply { ticket, result, buffer }));
+        }
     }
 }
 
@@ -142,15 +142,6 @@ impl Engine {
         let (caller, volume) = (self.reactor, volume.handle);
         let call = |ticket, buffer| Message::Home(Call { caller, ticket, volume, what, buffer, part: 0..0 });
         self.router.exchange(volume.home(self.router.peers.len()), buffer, call).await
-    }
-
-    async fn answer(&self, mut call: Call<Operation>) {
-        let data = &mut call.buffer[call.part.clone()];
-        let result = match self.open_volume(call.volume) {
-            Ok(volume) => volume.pool.execute(&volume.attached, call.what, data).await,
-            Err(failure) => Err(failure),
-        };
-        self.router.reply(call, result);
     }
 
     /// The task that empties this reactor's mailbox.

@@ -117,6 +117,11 @@ impl OpenVolume {
         self.releases.set(self.releases.get() + 1);
     }
 
+    pub fn has_limits(&self) -> bool {
+        let settings = self.attached.settings.get();
+        (settings.iops_limit, settings.bandwidth_limit) != (0, 0)
+    }
+
     /// Waits until the limits allow an I/O that moves `bytes`. Returns when it came, and when it may start.
     pub async fn throttle(&self, bytes: u64) -> (Instant, Instant) {
         let (came, settings, releases) = (time::now(), self.attached.settings.get(), self.releases.get());

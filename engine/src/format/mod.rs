@@ -29,7 +29,7 @@ pub use volume::{Moving, Origin, Snapshot, Subscriber, SyncMode, Volume, VolumeI
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
 /// filesystem's often do, look alike, so that a lost write of one would pass.
 pub(crate) fn block_crc(block: &[u8]) -> u32 {
-    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Autosar, block) as u32
+    tierline_reactor::block_checksum(block)
 }
 
 fn crc32c(bytes: &[u8]) -> u32 {

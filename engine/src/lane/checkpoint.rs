@@ -9,6 +9,9 @@ use crate::address::Shard;
 use crate::format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Page, Stamp, Table};
 use crate::paged::{PageId, Paged};
 
+/// So that it fills the gaps between requests, and holds none up for long.
+const PAGES_PER_TURN: usize = 4;
+
 /// Memory that one checkpoint leaves to the next.
 pub(super) struct Scratch {
     writer: TableWriter,
@@ -131,6 +134,9 @@ impl Lane {
         payload: &Page,
     ) -> Result<(), IoError> {
         let is_full = writer.add(table, page, payload, self.context.groups.homes(table)(page));
+        if writer.len().is_multiple_of(PAGES_PER_TURN) {
+            tierline_reactor::yield_now().await;
+        }
         if is_full { self.write_batch(writer).await } else { Ok(()) }
     }
 

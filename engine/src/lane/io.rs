@@ -72,6 +72,12 @@ pub enum Operation {
     Flush,
 }
 
+impl Operation {
+    fn is_durable(self) -> bool {
+        !matches!(self, Self::Write { durable: false, .. } | Self::Update { durable: false, .. })
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Update {
     /// The buffer's first block is written if the volume matches its second.
@@ -121,15 +127,26 @@ impl Lane {
                 // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
-                let _guard = self.lock(volume, at, span.blocks(), access).await;
-                self.read(volume, at, span, volume.hint(arrival, kind), data).await
+                let guard = self.lock(volume, at, span.blocks(), access).await;
+                let read = self.read(volume, at, span, volume.hint(arrival, kind), data).await;
+                drop(guard);
+                if self.is_committing(volume, at, span) { self.sync().await.and(read) } else { read }
             }
             Operation::Write { offset, len, .. }
             | Operation::Update { offset, len, .. }
             | Operation::Zero { offset, len } => {
                 let (at, span) = self.place(&volume.record, offset, len);
-                let _guard = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
-                self.write(volume, at, span, operation, data).await.map(done)
+                let guard = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
+                let written = self.write(volume, at, span, operation, data).await;
+                // The next request for the blocks need not wait for this commit, and may join it.
+                drop(guard);
+                if written.is_ok() && operation.is_durable() {
+                    let blocks = VolumeChunk::lock_range(volume.record.id, span.blocks());
+                    let _committing = self.committing.try_lock(at.lock_key(), blocks, Access::Shared);
+                    self.sync().await.map(done)
+                } else {
+                    written.map(done)
+                }
             }
             Operation::Survey { offset } | Operation::Changes { offset, .. } => {
                 self.survey(volume, offset, operation, data).await.map(done)
@@ -140,12 +157,21 @@ impl Lane {
                 let (at, span) = self.place(&volume.record, offset, len);
                 self.discard_blocks(volume, at, span.blocks(), true).await.map(done)
             }
-            Operation::Flush => self.context.journal.sync().await.map(done).map_err(Failure::from),
+            Operation::Flush => self.sync().await.map(done),
         };
         // Had another node taken the pool, a read could be stale and a write unseen.
         let held = self.context.groups.ssd.lease().hold().await;
         self.workers.leave();
         held.map_err(Failure::from).and(result)
+    }
+
+    pub(super) async fn sync(&self) -> Result<(), Failure> {
+        Ok(self.context.journal.sync().await?)
+    }
+
+    /// Whether a write to the span is about to become durable. No host may see it before, or a crash could take it back.
+    pub(super) fn is_committing(&self, volume: &Attached, at: VolumeChunk, span: Span) -> bool {
+        self.committing.is_claimed(at.lock_key(), VolumeChunk::lock_range(volume.record.id, span.blocks()))
     }
 
     fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {

@@ -139,6 +139,8 @@ pub struct Lane {
     maps: Maps,
     /// Orders host I/O, by volume address.
     locks: RangeLocks,
+    /// Shared by the writes that have let go of their lock, and wait for the journal.
+    committing: RangeLocks,
     gatherings: gather::Gatherings,
     preloads: Preloads,
     volumes: RefCell<BTreeMap<VolumeId, Rc<Attached>>>,

@@ -137,6 +137,7 @@ impl Lane {
             cache,
             maps,
             locks: RangeLocks::new(),
+            committing: RangeLocks::new(),
             gatherings: Default::default(),
             preloads: Preloads::new(),
             volumes: RefCell::default(),

@@ -88,6 +88,10 @@ impl TableWriter {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.homes.len()
+    }
+
     /// Says whether the batch is full, and has to be written.
     #[must_use]
     pub fn add(&mut self, table: Table, page: u32, payload: &Page, (group, home): (&Group, u64)) -> bool {

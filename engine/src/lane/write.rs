@@ -11,6 +11,7 @@ use crate::cache::{Cache, Hint, Pages, Write};
 use crate::map::{Descent, LayerChunk, Mapping, VolumeChunk};
 
 impl Lane {
+    /// It is durable once the journal is synced.
     pub(super) async fn write(
         &self,
         volume: &Attached,
@@ -21,20 +22,22 @@ impl Lane {
     ) -> Result<(), Failure> {
         // Hosts update little but their locks.
         let small = |arrival| volume.hint(arrival, Kind::METADATA);
-        let (hint, durable) = match operation {
-            Operation::Write { arrival, kind, durable, .. } => (volume.hint(arrival, kind), durable),
-            Operation::Update { offset, len, how, durable } => {
+        let hint = match operation {
+            Operation::Write { arrival, kind, .. } => volume.hint(arrival, kind),
+            Operation::Update { offset, len, how, .. } => {
+                if self.is_committing(volume, at, span) {
+                    self.sync().await?;
+                }
                 let mut old = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
                 self.read(volume, at, span, small(Arrival::RandomRead), &mut old).await?;
                 let (expected, lead);
                 ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
                 how.prepare(&old, expected, data, lead..lead + len)?;
-                (small(Arrival::RandomWrite), durable)
+                small(Arrival::RandomWrite)
             }
-            _ => (volume.hint(Arrival::RandomWrite, Kind::PARTIAL), true),
+            _ => volume.hint(Arrival::RandomWrite, Kind::PARTIAL),
         };
-        let (journal, is_zero_fill) = (&self.context.journal, matches!(operation, Operation::Zero { .. }));
-        let lineage = volume.lineage()?;
+        let (lineage, is_zero_fill) = (volume.lineage()?, matches!(operation, Operation::Zero { .. }));
         let first = BlockSet::of(span.first..span.first + 1);
         let is_written_in = async |layers| {
             self.maps
@@ -43,7 +46,7 @@ impl Lane {
                 .map(|found| found == first)
         };
         if is_zero_fill && !is_written_in(&lineage.layers).await? {
-            return Ok(journal.sync().await?);
+            return Ok(());
         }
         let gathers = self.cache.could_bypass(hint)
             && span.blocks().len() < CHUNK_BLOCKS
@@ -60,7 +63,7 @@ impl Lane {
         } else {
             self.store(volume, at, span, (hint, is_zero_fill), data).await?;
         }
-        Ok(if durable { journal.sync().await } else { journal.check() }?)
+        Ok(self.context.journal.check()?)
     }
 
     async fn store(
@@ -95,12 +98,11 @@ impl Lane {
         let replaces = span.blocks().len() == CHUNK_BLOCKS
             && span.partial_blocks().next().is_none()
             && !mapping.written.is_empty();
-        let (group, wish) =
-            (self.context.groups.layout.stripe_of(space).0, volume.record.home_row.wrapping_add(at.row));
-        match (replaces && self.cache.bypasses(hint, span))
-            .then(|| self.maps.space(at.shard).claim(group, wish))
-            .flatten()
-        {
+        let claim = || {
+            let group = self.context.groups.layout.stripe_of(space).0;
+            self.maps.space(at.shard).claim(group, volume.record.home_row.wrapping_add(at.row))
+        };
+        match (replaces && self.cache.bypasses(hint, span)).then(claim).flatten() {
             Some(row) => {
                 let replaced =
                     self.replace_chunk(chunk, &mapping, PoolChunk { row, ..space }, &write, data).await;

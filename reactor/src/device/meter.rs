@@ -16,6 +16,8 @@ pub struct DeviceStats {
     pub busy_nanos: u64,
     /// Failed discards are left out, since many devices cannot discard.
     pub errors: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
     pub read_latency: Histogram,
     pub write_latency: Histogram,
 }
@@ -24,6 +26,8 @@ impl std::ops::AddAssign<&Self> for DeviceStats {
     fn add_assign(&mut self, other: &Self) {
         self.busy_nanos += other.busy_nanos;
         self.errors += other.errors;
+        self.read_bytes += other.read_bytes;
+        self.written_bytes += other.written_bytes;
         self.read_latency += &other.read_latency;
         self.write_latency += &other.write_latency;
     }
@@ -87,6 +91,11 @@ impl Channel for Metered {
         let (now, mut meter) = (time::recent(), self.meter.borrow_mut());
         meter.count_busy(now);
         meter.in_flight += 1;
+        match request.operation() {
+            Operation::Read => meter.stats.read_bytes += request.size() as u64,
+            Operation::Write => meter.stats.written_bytes += request.size() as u64,
+            Operation::Flush | Operation::Discard => {}
+        }
         drop(meter);
         request.meter = Some((self.meter.clone(), now));
         self.channel.submit(request);

@@ -263,6 +263,24 @@ impl SimDisk {
         count
     }
 
+    /// The durable pages that hold anything, by number.
+    pub fn pages(&self) -> BTreeMap<u64, Vec<u8>> {
+        let state = self.state();
+        let used = state.durable.0.iter().filter(|(_, page)| ***page != [JUNK; PAGE]);
+        used.map(|(number, page)| (*number, page.to_vec())).collect()
+    }
+
+    pub fn page(&self, number: u64) -> [u8; PAGE] {
+        self.state().visible.get(number)
+    }
+
+    /// Changes a page durably.
+    pub fn set_page(&self, number: u64, page: &[u8; PAGE]) {
+        let (write, state) = (Write { first_page: number, pages: vec![Arc::new(*page)] }, &mut *self.state());
+        state.visible.apply(&write);
+        state.durable.apply(&write);
+    }
+
     /// Another disk with what is durable on this one now.
     pub fn duplicate(&self) -> Self {
         let copy = Self::new(&self.name, self.size, self.latency, 0);

@@ -2,11 +2,12 @@
 //! so no memory stays with the kernel and every wait can be dropped.
 
 use std::cell::Cell;
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice, Read};
 use std::net::{Shutdown, TcpStream};
 use std::rc::Rc;
 
 use rustix::event::PollFlags;
+use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 
 use super::driver;
 use crate::sync::Signal;
@@ -83,7 +84,8 @@ impl Socket {
 
     /// Returns how much the kernel took.
     pub fn try_send(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        Ok(unless_blocked((&self.stream).write_vectored(parts), &self.readiness.send)?.unwrap_or(0))
+        let sent = sendmsg(&self.stream, parts, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL);
+        Ok(unless_blocked(sent.map_err(io::Error::from), &self.readiness.send)?.unwrap_or(0))
     }
 }
 

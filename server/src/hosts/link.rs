@@ -17,7 +17,7 @@ use tierline_target::{Connection, Endpoints};
 use super::backend::Storage;
 use super::limits::Login;
 
-const RECEIVE_BYTES: usize = 128 << 10;
+const RECEIVE_BYTES: usize = 256 << 10;
 const SEND_PARTS_MAX: usize = 256;
 const TICK: Duration = Duration::from_secs(1);
 /// How long a host has to take the report of its own error.
@@ -28,8 +28,8 @@ type Job<C> = (Rc<Link<C>>, <C as Connection>::Work);
 thread_local! {
     /// Input is used up at once, so a reactor's connections share one buffer.
     static INPUT: RefCell<Box<[u8]>> = RefCell::new(vec![0; RECEIVE_BYTES].into());
-    static NVME_WORKERS: Workers<Job<tierline_nvme::Connection>> = Workers::new(Link::perform);
-    static ISCSI_WORKERS: Workers<Job<tierline_iscsi::Connection>> = Workers::new(Link::perform);
+    static NVME_WORKERS: Workers<Job<tierline_nvme::Connection>> = Workers::new(Link::perform, Link::finish);
+    static ISCSI_WORKERS: Workers<Job<tierline_iscsi::Connection>> = Workers::new(Link::perform, Link::finish);
 }
 
 /// A protocol with workers on each reactor.
@@ -132,8 +132,11 @@ impl<C: Staffed> Link<C> {
         self.changed.notify();
     }
 
-    async fn perform((link, mut work): Job<C>) {
-        C::perform(&mut work, &link.storage).await;
+    async fn perform((link, work): &mut Job<C>) {
+        C::perform(work, &link.storage).await;
+    }
+
+    fn finish((link, work): Job<C>, (): ()) {
         link.update(|connection| connection.finish(work));
     }
 }

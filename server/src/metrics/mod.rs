@@ -118,6 +118,10 @@ const DEVICE: &[Definition<DeviceStats>] = &[
     ("busy_seconds_total", "Time with a request in flight, summed over reactors.", |device| {
         Number(device.busy_nanos as f64 / 1e9)
     }),
+    ("read_bytes_total", "Data asked of it.", |device| device.read_bytes.into()),
+    ("written_bytes_total", "Data sent to it, with journal, metadata and parity.", |device| {
+        device.written_bytes.into()
+    }),
     ("errors_total", "Requests that failed.", |device| device.errors.into()),
     ("read_latency_seconds", "Latency of reads.", |device| Latencies(&device.read_latency)),
     ("write_latency_seconds", "Latency of writes.", |device| Latencies(&device.write_latency)),

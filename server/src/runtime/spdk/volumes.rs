@@ -57,9 +57,9 @@ impl Keeper for UnitKeeper {
 }
 
 pub fn serve_host_io(engine: Rc<Engine>) {
-    let workers = Workers::new(async move |mut io: HostIo| {
+    let perform = async move |io: &mut HostIo| {
         if let Some(status) = io.refusal() {
-            return io.complete(status);
+            return status;
         }
         let (volume, operation) = (io.volume.into(), io.operation());
         let damage = if operation == HostOperation::Read { Fault::Unreadable } else { Fault::Unwritable };
@@ -74,7 +74,8 @@ pub fn serve_host_io(engine: Rc<Engine>) {
             HostOperation::Flush => engine.flush(volume).await,
             HostOperation::Zero(bytes) => engine.discard(volume, bytes.start, bytes.end - bytes.start).await,
         };
-        io.complete(result.map_or_else(|failure| fault_of(failure, damage).into(), |()| Status::SUCCESS).0);
-    });
+        result.map_or_else(|failure| fault_of(failure, damage).into(), |()| Status::SUCCESS).0
+    };
+    let workers = Workers::new(perform, HostIo::complete);
     tierline_spdk::serve_host_io(move |io| workers.push(io));
 }

@@ -1,0 +1,113 @@
+//! How soon a large, full cache is ready after a crash.
+//!
+//! The devices are sparse files. All data is zeros and is left out, so only the metadata takes space.
+
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, stream};
+use tierline_engine::{Pool, PoolOptions, VolumeOptions};
+use tierline_policies::caching::CachingPolicy;
+use tierline_reactor::device::{Channel, Device, FileDevice, Operation, Request};
+use tierline_reactor::uring::available_cores;
+use tierline_reactor::{Buffer, Payload};
+
+use crate::rig::{Load, MIB, boot};
+
+struct Hollow {
+    file: FileDevice,
+    data_start: Arc<AtomicU64>,
+}
+
+impl Device for Hollow {
+    fn name(&self) -> &str {
+        self.file.name()
+    }
+
+    fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    fn channel(&self) -> Rc<dyn Channel> {
+        Rc::new(HollowChannel(self.file.channel(), self.data_start.clone()))
+    }
+}
+
+struct HollowChannel(Rc<dyn Channel>, Arc<AtomicU64>);
+
+impl Channel for HollowChannel {
+    fn submit(&self, request: Request) {
+        // The files outlast the process without a flush.
+        match request.operation() {
+            Operation::Write if request.offset() >= self.1.load(Relaxed) => request.complete(Ok(())),
+            Operation::Flush | Operation::Discard => request.complete(Ok(())),
+            Operation::Read | Operation::Write => self.0.submit(request),
+        }
+    }
+}
+
+/// The HDD and the SSD.
+fn devices(folder: &str) -> [Arc<Hollow>; 2] {
+    let open = |name| FileDevice::open(&Path::new(folder).join(name)).unwrap();
+    ["hdd", "ssd"].map(|name| Arc::new(Hollow { file: open(name), data_start: Arc::new(u64::MAX.into()) }))
+}
+
+/// Data lies at the end of each device.
+fn leave_out_data([hdd, ssd]: &[Arc<Hollow>; 2], pool: &Pool) {
+    let geometry = pool.catalog().geometry;
+    hdd.data_start.store(hdd.size() - geometry.capacity_bytes(), Relaxed);
+    ssd.data_start.store(ssd.size() - geometry.cache_blocks() * 4096, Relaxed);
+}
+
+/// Makes a pool, fills its cache, and ends without closing it.
+pub async fn fill(folder: &str, cache_gib: u64) {
+    let bytes = cache_gib << 30;
+    for (name, size) in [("hdd", 2 * bytes), ("ssd", bytes)] {
+        std::fs::File::create(Path::new(folder).join(name)).unwrap().set_len(size).unwrap();
+    }
+    let (node, devices) = (boot(&available_cores()), devices(folder));
+    let [hdd, cache] = devices.clone().map(|device| vec![device as Arc<dyn Device>]);
+    let mut pool = Pool::create(&node, PoolOptions { name: "tank".into(), hdd, cache, ..Default::default() })
+        .await
+        .unwrap();
+    leave_out_data(&devices, &pool);
+    let mut options = VolumeOptions::new("db", bytes);
+    options.settings.caching_policy = "all".parse::<CachingPolicy>().unwrap();
+    let volume = pool.create_volume(options).await.map(|volume| pool.handle(volume.id)).unwrap();
+    let write_all = node.on(0, async move |engine| {
+        let write = async |chunk| {
+            engine
+                .write(volume, &mut Payload::of_pages(chunk * MIB, Buffer::zeroed(MIB as usize)), false)
+                .await
+                .unwrap()
+        };
+        stream::iter(0..bytes / MIB).for_each_concurrent(16, write).await;
+    });
+    write_all.await.unwrap();
+}
+
+/// Opens that pool and reports on it. Then it writes for some seconds, and ends without closing it.
+pub async fn recover(folder: &str) {
+    let began = Instant::now();
+    let (node, devices) = (boot(&available_cores()), devices(folder));
+    let pool =
+        Pool::open(&node, devices.iter().map(|device| device.clone() as _).collect(), None).await.unwrap();
+    let (elapsed, stats) = (began.elapsed().as_secs_f64(), pool.stats().await.unwrap().0);
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let resident = status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap();
+    let blocks = (stats.ssd_read_cached_bytes + stats.ssd_write_cached_bytes) / 4096;
+    println!(
+        "{elapsed:.2} {blocks} {} {}",
+        stats.ssd_size_bytes / 4096,
+        resident.parse::<u64>().unwrap() * 1024
+    );
+
+    leave_out_data(&devices, &pool);
+    let volume = &pool.catalog().volumes[0];
+    let load = Load { volume: pool.handle(volume.id), bytes: 0..volume.size_bytes, writes: true };
+    load.run(&node, Duration::from_millis(fastrand::u64(2000..12_000))).await;
+}
