@@ -7,8 +7,9 @@ PACKAGES := $(TARGET)
 TRACES ?= ../shared/traces
 SIM_RUNS ?= 20000
 SIM_HISTORIES ?= 10000
-FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames
+FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames metadata
 FUZZ_SECONDS ?= 600
+SOAK_SECONDS ?= 3600
 
 # The SPDK runtime is built and tested wherever SPDK is installed. `make SPDK=` leaves it out.
 SPDK ?= $(shell pkg-config --exists spdk_event spdk_env_dpdk 2>/dev/null && echo spdk)
@@ -19,7 +20,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test lint sim histories fuzz interop replay hits predictions perf raid remote tiers memory
+.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop replay hits predictions perf cores scale raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -36,11 +37,11 @@ package: build ## Build a Debian package; needs dpkg-dev
 	@config/debian/build.sh $(TIERLINE) $(PACKAGES)
 
 build-tests:
-	$(CARGO) test --workspace $(FLAGS) --no-run
+	$(CARGO) test --workspace $(FLAGS) --tests --no-run
 
 test: ## Run every test that needs only Rust and a C compiler
 	$(NOTE_SKIP)
-	$(CARGO) test --workspace $(FLAGS)
+	$(CARGO) test --workspace $(FLAGS) --tests
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon --test allocations)
 	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon)
 
@@ -70,6 +71,9 @@ fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
 	        -dict=tests/fuzz/words.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
 	done
 
+soak: ## Verify mixed load on both protocols for SOAK_SECONDS, through kills, snapshots, relocation and failures
+	SOAK_SECONDS=$(SOAK_SECONDS) $(CARGO) test --workspace $(FLAGS) --test daemon soak -- --ignored --nocapture
+
 interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img and SPDK's host
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/interop/linux.sh $(TIERLINE))
@@ -95,6 +99,13 @@ perf: build ## Compare with SPDK's targets, and with an analysis running, over R
 	$(call each_runtime,perf/nvme.sh $(TIERLINE))
 	$(call each_runtime,perf/iscsi.sh $(TIERLINE))
 	@perf/analyze.sh $(TIERLINE)
+
+cores: ## Measure one reactor and two in process, and estimate more
+	$(CARGO) run --release --locked -p tierline-engine --example engine cores
+
+scale: build ## Measure a thousand volumes and hosts, a vast pool, and recovery with a large cache
+	$(CARGO) build --release --locked -p tierline-perf --example crowd -p tierline-engine --example engine
+	@perf/scale.sh $(TIERLINE) $(TARGET)/release/examples/crowd $(TARGET)/release/examples/engine
 
 raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))

@@ -3,7 +3,6 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -50,7 +49,7 @@ impl Settings {
         let error = |line, cause: &str| ConfigError { path: path.into(), line, cause: cause.into() };
         let mut bytes = Vec::new();
         let read = std::fs::File::open(path).and_then(|file| {
-            let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file);
+            let decoded = crate::as_utf8(file);
             decoded.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)
         });
         if read.map_err(|cause| error(None, &cause.to_string()))? as u64 > FILE_BYTES_MAX {

@@ -4,9 +4,11 @@
 mod device;
 mod file;
 mod spdk;
+mod text;
 mod values;
 
 pub use device::DeviceSpec;
 pub use file::{ConfigError, Settings};
 pub use spdk::{Attachment, NvmeController, PciAddress, SpdkSettings, Transport};
+pub use text::as_utf8;
 pub use values::{Address, Cores, LogLevel, Runtime, Size, Span};

@@ -5,38 +5,65 @@
 //! they store.
 #![forbid(unsafe_code)]
 
+// From the bottom up. Each layer uses only those before it, which a test checks.
+
+// What is stored, and plain data.
 mod address;
 mod bitmap;
-mod cache;
-mod disks;
-mod engine;
+mod chunk;
 mod eras;
 mod error;
+mod fills;
+mod findings;
 pub mod format;
-mod journal;
-mod lane;
+mod index;
 mod lease;
 mod locks;
 mod losses;
-mod map;
-mod node;
-mod node_cache;
 mod paged;
-mod pool;
-mod raid;
 mod row_set;
-pub mod shared_ssd;
 mod spare;
 pub mod stats;
 
+// Devices.
+mod raid;
+
+// What is kept on groups of them.
+mod context;
+mod journal;
+mod region;
+mod stash;
+mod tables;
+mod tenure;
+
+// Checksummed blocks.
+mod disks;
+
+// Cached blocks.
+mod cache;
+
+// The chunks of volumes.
+mod map;
+
+// One reactor's part of a pool.
+mod lane;
+
+// Host I/O, on any reactor.
+mod engine;
+
+// Management.
+mod node_cache;
+mod pool;
+pub mod shared_ssd;
+
 pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-pub use engine::{Engine, Extent, VolumeHandle, remote};
+pub use engine::{Engine, EngineSeed, Extent, Node, VolumeHandle, remote};
 pub use error::{Error, Failure};
+pub use findings::Findings;
 pub use format::lease::Identity;
 pub use losses::Loss;
-pub use node::{EngineSeed, Node};
 pub use node_cache::NodeCache;
 pub use pool::{
-    Admission, CacheOptions, Control, Findings, Job, JobKind, NewDevices, Phase, Pool, PoolOptions, Progress,
-    Tap, TieringStatus, VolumeOptions, check_name, read_label, survey,
+    Admission, CacheOptions, Control, DEVICE_BYTES_MIN, Job, JobKind, NewDevices, Phase, Pool, PoolOptions,
+    Progress, Tap, TieringStatus, VolumeChange, VolumeOptions, check_name, read_label, survey,
 };

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use tierline_reactor::sync::Signal;
 
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk};
+use crate::chunk::VolumeChunk;
 use crate::format::{Catalog, VolumeId};
-use crate::map::VolumeChunk;
 
 /// For each lane. A pool that has lost more is restored whole.
 const CHUNKS_MAX: usize = 1024;

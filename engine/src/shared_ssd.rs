@@ -6,8 +6,8 @@ use tierline_reactor::device::{Device, Part};
 
 use crate::format::label::LABEL_OFFSETS;
 use crate::format::{RaidLevel, SharedTag, UNITS, unit_range};
-use crate::pool::head::{erase, tag_of, write};
 use crate::pool::{Erasure, check_name, plan_group};
+use crate::raid::head::{erase, tag_of, write};
 use crate::{Error, NewDevices, Node};
 
 pub fn unit(ssd: &Arc<dyn Device>, unit: u8) -> Arc<dyn Device> {

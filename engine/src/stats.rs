@@ -8,8 +8,7 @@ use tierline_policies::tiering::{Direction, Tier};
 pub use tierline_reactor::device::DeviceStats;
 pub use tierline_reactor::histogram::Histogram;
 
-use crate::format::placement::Place;
-use crate::raid::runs;
+use crate::format::placement::{Place, runs};
 
 /// Where a read was served from. A read of several blocks counts for the slowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -68,6 +68,11 @@ pub fn now() -> Instant {
     })
 }
 
+/// [`now`], for state machines that take the time as a number.
+pub fn clock() -> Duration {
+    now() - Instant::default()
+}
+
 /// What [`now`] last returned on this reactor, which is at most a turn ago. It is for counters, right after
 /// something else has paid for reading the clock.
 pub fn recent() -> Instant {

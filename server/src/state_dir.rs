@@ -7,10 +7,11 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tierline_engine::Identity;
 use tierline_engine::format::{Catalog, Member, NODE_CACHE_UUID, NodeCacheRecord};
+use tierline_engine::{Error, Identity};
 use tierline_reactor::random;
 use uuid::Uuid;
 
@@ -107,28 +108,44 @@ impl StateDir {
     }
 
     pub fn load_pools(&self) -> Result<PoolList> {
-        let path = self.path.join(POOLS);
-        let list = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(PoolList::default()),
-            bytes => bytes
-                .map_err(anyhow::Error::from)
-                .and_then(|bytes| Ok(serde_json::from_slice::<PoolList>(&bytes)?)),
-        };
-        let advice = || {
-            format!(
-                "cannot read {}; delete it, which loses no data, and use `tierline pool open`",
-                path.display()
-            )
-        };
-        list.with_context(advice)
+        let advice = "delete it, which loses no data, and use `tierline pool open`";
+        Ok(self.load(POOLS, advice)?.unwrap_or_default())
     }
 
     pub fn store_pools(&self, list: &PoolList) -> std::io::Result<()> {
         self.store(POOLS, list)
     }
 
+    /// `None` if there is no such file. `advice` is for one that cannot be read.
+    pub fn load<T: DeserializeOwned>(&self, name: &str, advice: &str) -> Result<Option<T>> {
+        let path = self.path.join(name);
+        // The parser's own message could quote a key.
+        let damaged = |error: serde_json::Error| anyhow!("it is damaged at line {}", error.line());
+        let read = || match std::fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            bytes => serde_json::from_slice(&bytes?).map(Some).map_err(damaged),
+        };
+        read().with_context(|| format!("cannot read {}; {advice}", path.display()))
+    }
+
+    /// Makes `change` to a file and to `kept`, its copy in memory: durably, or not at all.
+    pub fn change<C: Clone + Serialize, T>(
+        &self,
+        name: &str,
+        kept: &mut C,
+        change: impl FnOnce(&mut C) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut new = kept.clone();
+        let result = change(&mut new)?;
+        let unstored =
+            |error| Error::Conflict(format!("cannot store {name} in the state directory: {error}"));
+        self.store(name, &new).map_err(unstored)?;
+        *kept = new;
+        Ok(result)
+    }
+
     /// Replaces a file durably, and all at once. Only its owner may read it.
-    pub fn store(&self, name: &str, contents: &impl Serialize) -> std::io::Result<()> {
+    fn store(&self, name: &str, contents: &impl Serialize) -> std::io::Result<()> {
         let draft = self.path.join(format!("{name}.new"));
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         file.write_all(&serde_json::to_vec_pretty(contents)?)?;

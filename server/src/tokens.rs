@@ -2,7 +2,6 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tierline_engine::{Error, check_name};
@@ -32,13 +31,8 @@ pub struct Tokens(Mutex<Vec<Token>>);
 
 impl Tokens {
     pub fn load(state_dir: &StateDir) -> anyhow::Result<Self> {
-        let path = state_dir.path.join(FILE);
-        let tokens = match std::fs::read(&path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Vec::new()),
-            bytes => bytes.and_then(|bytes| Ok(serde_json::from_slice(&bytes)?)),
-        };
-        let advice = || format!("cannot read {}; delete it, and create the tokens again", path.display());
-        Ok(Self(tokens.with_context(advice)?.into()))
+        let tokens: Option<Vec<_>> = state_dir.load(FILE, "delete it, and create the tokens again")?;
+        Ok(Self(tokens.unwrap_or_default().into()))
     }
 
     /// Those that have not expired.
@@ -59,19 +53,6 @@ impl Tokens {
         self.live().iter().map(|token| token.status.clone()).collect()
     }
 
-    fn change(
-        &self,
-        state_dir: &StateDir,
-        change: impl FnOnce(&mut Vec<Token>) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut tokens = self.live();
-        let mut new = tokens.clone();
-        change(&mut new)?;
-        let unstored =
-            |error| Error::Conflict(format!("cannot store {FILE} in the state directory: {error}"));
-        state_dir.store(FILE, &new).map_err(unstored).map(|()| *tokens = new)
-    }
-
     pub fn create(&self, state_dir: &StateDir, request: CreateToken) -> Result<NewToken, Error> {
         let (CreateToken { name, role, expires_in_seconds }, created) = (request, now());
         check_name("token", &name)?;
@@ -81,7 +62,7 @@ impl Tokens {
         let token = format!("tierline_{}", String::from(Key(random::bytes())));
         let status =
             TokenStatus { name, role, created, expires: expires_in_seconds.map(|seconds| created + seconds) };
-        self.change(state_dir, |tokens| {
+        state_dir.change(FILE, &mut *self.live(), |tokens| {
             if tokens.iter().any(|old| old.status.name == status.name) {
                 return Err(Error::Conflict(format!("the token {} exists already", status.name)));
             } else if tokens.len() >= TOKENS_MAX {
@@ -96,7 +77,7 @@ impl Tokens {
 
     pub fn delete(&self, state_dir: &StateDir, name: &str) -> Result<(), Error> {
         let absent = || Error::NotFound(format!("there is no token {name:?}; see `tierline token list`"));
-        self.change(state_dir, |tokens| {
+        state_dir.change(FILE, &mut *self.live(), |tokens| {
             tokens.extract_if(.., |token| token.status.name == name).next().map(drop).ok_or_else(absent)
         })?;
         tracing::info!(event = "token.deleted", "deleted the token {name}");

@@ -19,6 +19,7 @@ mod shared_ssds;
 mod sharing;
 mod sizing;
 mod snapshots;
+mod soak;
 #[cfg(feature = "spdk")]
 mod spdk;
 mod takeover;

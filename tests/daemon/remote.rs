@@ -212,6 +212,8 @@ fn cache_of_a_snapshot_boots_without_its_origin_and_one_that_stops_gives_up_its_
     assert_eq!(origin.status().links.cached_elsewhere.len(), 2);
     golden.run("volume prepopulate tank/db --wait");
     live.run("volume set tank/db --cache-size 4MiB");
+    // A change that is refused in part is not made at all.
+    live.refuses("volume set tank/db --cache-size 64MiB --reserve-space", "reserves no space");
     live.refuses("volume prepopulate tank/db --wait", "raise its --cache-size");
     assert!(live.signal(Signal::TERM).success());
     assert_eq!(origin.status().links.cached_elsewhere[0].status.state, LinkState::Disconnected);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::channel::oneshot;
+use tierline_engine::VolumeChange;
 use tierline_engine::format::Tuning;
 use tierline_engine::stats::{PoolStats, VolumeStats};
 use tierline_engine::{
@@ -248,7 +249,9 @@ impl Host {
     pub async fn configure(&mut self, change: impl FnOnce(&mut VolumeSettings)) -> Result<(), Error> {
         let mut volume = self.pool.catalog().volume(self.volume.id()).unwrap().clone();
         change(&mut volume.settings);
-        self.pool.change_volume(&volume.name, volume.size_bytes, volume.settings).await.map(drop)
+        let change =
+            VolumeChange { settings: Some(volume.settings), ..VolumeChange::size(volume.size_bytes) };
+        self.pool.change_volume(&volume.name, change).await.map(drop)
     }
 }
 

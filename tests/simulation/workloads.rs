@@ -1,6 +1,7 @@
 //! How volumes fare beside each other, and when their load changes.
 
 use fastrand::Rng;
+use tierline_engine::VolumeChange;
 use tierline_engine::{Error, VolumeOptions};
 use tierline_policies::Algorithm;
 use tierline_policies::settings::VolumeSettings;
@@ -168,7 +169,7 @@ fn pinned_volume_is_loaded_unasked_and_outlasts_any_load() {
             settle().await;
             assert_eq!(host.volume_stats().await.cached_bytes, 12 * MIB);
             host.write(3072, 1024, 2).await.unwrap();
-            assert!(host.pool.grow_volume("small", 25 * MIB).await.is_err());
+            assert!(host.pool.change_volume("small", VolumeChange::size(25 * MIB)).await.is_err());
 
             host.turn_to("other").await;
             for round in 0..20 {

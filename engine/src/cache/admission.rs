@@ -14,7 +14,7 @@ use super::Cache;
 use super::fill::Offer;
 use crate::format::node_cache::Seal;
 use crate::format::{FamilyId, VolumeId};
-use crate::node_cache::{Guest, Region};
+use crate::region::{Guest, Region};
 
 /// What the cache is told with each read and write.
 #[derive(Clone, Copy)]

@@ -14,7 +14,7 @@ use super::read::Copy;
 use super::slot_table::{Entry, Flags};
 use crate::address::{BLOCK_BYTES, PoolBlock, Sectors, Shard, block_bytes};
 use crate::format::{VolumeId, block_crc};
-use crate::node_cache::{CHAIN_BLOCKS, Candidate, Guest};
+use crate::region::{CHAIN_BLOCKS, Candidate, Guest};
 
 /// How long offers to the node cache wait for enough others to make a whole chain.
 const CHAIN_GATHER_TIME: Duration = Duration::from_secs(1);

@@ -7,8 +7,8 @@ use super::{Cache, Hint};
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, BlockSet, PoolChunk, Span};
 use crate::format::table::{Kind, Page, Stamp};
-use crate::lane::tables::read_pages;
 use crate::paged::{PageId, Pager};
+use crate::tables::read_pages;
 
 impl Cache {
     fn address_of(&self, kind: Kind, PageId(shard, page): PageId) -> (PoolChunk, usize) {

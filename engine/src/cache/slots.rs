@@ -6,7 +6,6 @@ use std::rc::Rc;
 use tierline_policies::eviction::Heat;
 use tierline_policies::shares::Tenants;
 
-use super::index::Index;
 use super::slot_table::{Entry, Flags, SlotTable};
 use crate::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock, Span};
 use crate::bitmap::Bitmap;
@@ -14,6 +13,7 @@ use crate::eras::Eras;
 use crate::format::VolumeId;
 use crate::format::journal::{Change, NO_SLOT};
 use crate::format::table::Page;
+use crate::index::Index;
 use crate::journal::{Journal, Position};
 
 #[derive(Clone, Copy, Default)]

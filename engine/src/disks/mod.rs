@@ -18,9 +18,9 @@ use tierline_policies::caching::CachingPolicy;
 
 use crate::Failure;
 use crate::address::{CHUNK_BLOCKS, PoolChunk};
+use crate::context::Context;
 use crate::format::placement::Line;
 use crate::format::table::Sum;
-use crate::lane::Context;
 use crate::locks::{Access, RangeGuard, RangeLocks};
 use crate::paged::Pager;
 use crate::raid::{Group, Lines};

@@ -12,10 +12,10 @@ use tierline_policies::caching::CachingPolicy;
 
 use crate::Failure;
 use crate::address::{CHUNK_BLOCKS, PoolChunk, Shard};
+use crate::context::Context;
 use crate::format::journal::{Change, SUMS_PER_RECORD};
 use crate::format::table::{self, CHUNKS_PER_SUMS_PAGE, ChunkSums, Kind, Sum};
 use crate::journal::Position;
-use crate::lane::Context;
 use crate::paged::{PageId, Paged, Pager};
 use crate::row_set::RowSet;
 

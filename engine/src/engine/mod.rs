@@ -4,6 +4,7 @@ mod backlog;
 mod change;
 mod copy;
 mod gate;
+mod node;
 mod open_pool;
 mod pools;
 pub mod remote;
@@ -16,8 +17,8 @@ use std::rc::{Rc, Weak};
 
 pub(crate) use backlog::{Backlog, Base};
 pub(crate) use gate::Hold;
+pub use node::{EngineSeed, Node};
 pub(crate) use pools::Attachment;
-pub(crate) use router::{CALLS_IN_FLIGHT_MAX, Message};
 use rustc_hash::FxHashMap;
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
@@ -31,6 +32,7 @@ use self::change::{Change, How};
 use self::gate::{Effect, Ticket};
 use self::open_pool::OpenPool;
 use self::remote::Order;
+use self::router::Message;
 use self::router::Router;
 use self::volume::OpenVolume;
 use crate::Failure;
@@ -38,9 +40,9 @@ use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BYTES};
 use crate::cache::MemoryCache;
 use crate::format::{SyncMode, VolumeId};
 use crate::lane::Operation;
-use crate::lease::Keeper;
-use crate::node_cache::Region;
+use crate::region::Region;
 use crate::stats::Source;
+use crate::tenure::Keeper;
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 32;

@@ -11,8 +11,8 @@ use super::open_pool::State;
 use super::{Common, Engine, Hold, OpenPool, OpenVolume, VolumeHandle};
 use crate::format::{Catalog, Lineage, Volume, VolumeId};
 use crate::lane::{Lane, Opening};
-use crate::node_cache::Region;
 use crate::raid::Seating;
+use crate::region::Region;
 use crate::stats::{PoolStats, VolumeStats};
 use crate::{BLOCK_BYTES, Error, Failure};
 

@@ -4,6 +4,8 @@
 //! each member, after its head:   metadata zone | stash zone | stripes
 //! ```
 
+use std::ops::Range;
+
 use super::{GroupRecord, RaidLevel};
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS};
 
@@ -117,6 +119,28 @@ impl Placement {
     pub fn plain(group: &GroupRecord) -> Self {
         Self { metadata: Zone { start: 0, width: group.members.len() as u64, copies: 1 }, ..Self::default() }
     }
+}
+
+/// Pages that follow each other both in a buffer and on a member.
+pub struct Run {
+    pub bytes: Range<usize>,
+    pub place: Place,
+}
+
+/// Merges pages into the runs that one request can carry.
+pub fn runs(pages: impl Iterator<Item = (usize, Place)>) -> impl Iterator<Item = Run> {
+    let mut pages = pages.peekable();
+    std::iter::from_fn(move || {
+        let ((first, place), mut count) = (pages.next()?, 1);
+        while count < CHUNK_BLOCKS
+            && pages
+                .next_if_eq(&(first + count, Place { page: place.page + count as u64, ..place }))
+                .is_some()
+        {
+            count += 1;
+        }
+        Some(Run { bytes: first * BLOCK_BYTES..(first + count) * BLOCK_BYTES, place })
+    })
 }
 
 #[cfg(test)]

@@ -3,14 +3,14 @@
 use rustc_hash::FxHashMap;
 
 use super::ledger::Payer;
-use super::tables::read_page;
 use super::{Lane, Ledger};
 use crate::address::{CHUNK_BYTES, Shard};
+use crate::findings::Findings;
 use crate::format::table::{self, Kind, Page};
 use crate::format::{Catalog, Volume};
 use crate::map::{LayerChunk, Mapping};
 use crate::paged::PageId;
-use crate::pool::Findings;
+use crate::tables::read_page;
 
 impl Lane {
     /// The lane has been loaded, and not started.

@@ -4,10 +4,10 @@
 use tierline_reactor::device::IoError;
 
 use super::Lane;
-use super::tables::TableWriter;
 use crate::address::Shard;
 use crate::format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Page, Stamp, Table};
 use crate::paged::{PageId, Paged};
+use crate::tables::TableWriter;
 
 /// So that it fills the gaps between requests, and holds none up for long.
 const PAGES_PER_TURN: usize = 4;

@@ -13,7 +13,6 @@ mod reclaim;
 mod recovery;
 mod relocation;
 mod sweep;
-pub mod tables;
 mod usage;
 mod write;
 
@@ -33,81 +32,12 @@ use tierline_reactor::sync::{Semaphore, Signal};
 use tierline_reactor::time::Instant;
 
 use self::preload::{PROMOTERS, Preloads};
-use crate::address::Shard;
 use crate::cache::Cache;
-use crate::format::node_cache::Seal;
-use crate::format::table::{Kind, Table};
-use crate::format::{Catalog, Geometry, GroupId, VolumeId};
-use crate::journal::{Journal, Ring};
+use crate::context::Context;
+use crate::format::{Catalog, GroupId, VolumeId};
 use crate::locks::RangeLocks;
-use crate::losses::Losses;
-use crate::map::{Fills, Maps};
-use crate::node_cache::Region;
-use crate::paged::Paged;
-use crate::raid::{Groups, Stash};
-use crate::stats::PoolStats;
-
-/// What every part of a lane needs.
-pub struct Context {
-    /// Tells the pool from the node's others.
-    pub tag: u32,
-    pub geometry: Geometry,
-    life: u64,
-    index: u32,
-    lanes: u32,
-    /// The number of the epoch that the lane serves in.
-    epoch: u64,
-    pub groups: Groups,
-    pub journal: Rc<Journal>,
-    pub stash: Stash,
-    pub losses: Losses,
-    pub fills: Fills,
-    checkpointed: Signal,
-    pub stats: Rc<RefCell<PoolStats>>,
-    pub closing: Cell<bool>,
-    pub became_closing: Signal,
-}
-
-impl Context {
-    pub fn shards(&self) -> impl Iterator<Item = Shard> + use<> {
-        self.geometry.all_shards().skip(self.index as usize).step_by(self.lanes as usize)
-    }
-
-    /// Where a shard of the lane comes in [`Self::shards`].
-    pub fn place_of(&self, shard: Shard) -> usize {
-        (u32::from(shard.0) / self.lanes) as usize
-    }
-
-    pub fn shard_at(&self, place: usize) -> Shard {
-        Shard((place as u32 * self.lanes + self.index) as u8)
-    }
-
-    fn owns(&self, shard: Shard) -> bool {
-        u32::from(shard.0) % self.lanes == self.index
-    }
-
-    /// Whether data has more than one place to be.
-    fn has_tiers(&self) -> bool {
-        self.groups.hdd.len() > 1
-    }
-
-    pub fn table(&self, kind: Kind, shard: Shard) -> Table {
-        Table { kind, shard, life: self.life }
-    }
-
-    /// Waits until there is memory for more changes to a table.
-    pub async fn uncrowded(&self, pages: &Paged) {
-        self.checkpointed.until(|| !pages.is_crowded() || self.journal.check().is_err()).await;
-    }
-
-    fn seal(&self, pool: u64) -> Seal {
-        Seal { pool, lane: self.index, lanes: self.lanes }
-    }
-
-    fn ring(&self, epoch: crate::format::Epoch, lane: u32) -> Ring {
-        Ring::new(self.groups.journal().clone(), &self.geometry, epoch, lane)
-    }
-}
+use crate::map::Maps;
+use crate::region::Region;
 
 /// Counts activities, so that closing can wait for them.
 #[derive(Default)]

@@ -13,11 +13,12 @@ use tierline_reactor::sync::{Semaphore, Signal};
 
 use super::checkpoint::Scratch;
 use super::preload::Preloads;
-use super::tables::read_table;
-use super::{Census, Context, Lane};
+use super::{Census, Lane};
 use crate::address::Shard;
 use crate::cache::{Cache, MemoryCache, SlotTable};
+use crate::context::Context;
 use crate::disks::{Disks, Sums};
+use crate::fills::Fills;
 use crate::format::journal::{Change, MapUpdate, Stashed};
 use crate::format::layout::table_pages;
 use crate::format::table::{self, Kind, MapHeader, Page};
@@ -25,11 +26,13 @@ use crate::format::{Catalog, Epoch};
 use crate::journal::Journal;
 use crate::locks::RangeLocks;
 use crate::losses::Losses;
-use crate::map::{Directory, Fills, Maps, Rows, Space};
+use crate::map::{Directory, Maps, Rows, Space};
 use crate::paged::{PageId, Paged};
-use crate::raid::{Groups, Seating, Stash};
+use crate::raid::{Groups, Seating};
 use crate::row_set::RowSet;
+use crate::stash::Stash;
 use crate::stats::PoolStats;
+use crate::tables::read_table;
 use crate::{Error, Failure};
 
 /// Pages read at once during replay.

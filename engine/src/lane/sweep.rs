@@ -11,13 +11,13 @@ use tierline_reactor::device::IoError;
 use tierline_reactor::{Buffer, time, yield_now};
 
 use super::Lane;
-use super::tables::read_pages;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolChunk, Shard};
 use crate::format::layout::HDD_TABLES;
 use crate::format::table::Kind;
 use crate::format::{GroupId, Sweep};
 use crate::paged::PageId;
 use crate::raid::{CELLS_MAX, COPIED_PAGES_MAX, Group, Reach};
+use crate::tables::read_pages;
 
 /// While hosts use a group, its sweeps together take one part in this many of its time.
 const TIME_SHARE: u32 = 8;

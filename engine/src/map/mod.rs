@@ -5,7 +5,6 @@
 //! reactor from the map to the devices. The directory of leaves is in memory; the leaves are paged in
 //! through the cache.
 
-mod chunk;
 mod directory;
 mod rows;
 mod space;
@@ -17,16 +16,16 @@ use std::rc::Rc;
 use tierline_policies::caching::CachingPolicy;
 use zerocopy::little_endian::U64;
 
-pub use self::chunk::{LayerChunk, VolumeChunk};
 pub use self::directory::{Directory, Spread};
 pub use self::rows::Rows;
-pub use self::space::{Fills, Space, Wish};
+pub use self::space::{Space, Wish};
 use crate::Failure;
 use crate::address::{BlockSet, PoolChunk, Shard};
 use crate::cache::Cache;
+pub use crate::chunk::{LayerChunk, VolumeChunk};
+use crate::context::Context;
 use crate::format::LayerId;
 use crate::format::table::{self, Kind, LeafEntry, NO_ROW};
-use crate::lane::Context;
 use crate::paged::{PageId, Paged};
 
 /// What a layer has of a chunk. Its other blocks are as the layers below have them, or else zeros.
@@ -104,7 +103,8 @@ impl Maps {
     }
 
     fn note_fill(&self, shard: Shard) {
-        self.lane.fills.note(shard, &self.space(shard), self.lane.geometry.data_rows);
+        let space = self.space(shard);
+        self.lane.fills.note(shard, space.rows.used() + space.promised(), self.lane.geometry.data_rows);
     }
 
     /// The highest of `layers` that has an entry for a chunk, as its place among them. With `Err` of a leaf, that has

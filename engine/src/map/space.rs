@@ -1,16 +1,11 @@
 //! A shard's resident metadata: its free rows, its directory, and the space that it has promised.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::Relaxed;
-
 use rustc_hash::FxHashMap;
 use tierline_policies::tiering::{TieringPolicy, first_place};
 
 use super::LayerChunk;
 use super::directory::Directory;
 use super::rows::Rows;
-use crate::address::Shard;
 use crate::format::LayerId;
 use crate::format::journal::{MapAction, MapUpdate};
 use crate::format::table::{LEAF_ENTRIES, NO_ROW};
@@ -22,28 +17,6 @@ pub struct Wish {
     pub policy: TieringPolicy,
     /// It may take what is promised.
     pub is_reserved: bool,
-}
-
-/// How much of each shard is in use or reserved, in percent. Management watches it without waking a reactor.
-#[derive(Clone)]
-pub struct Fills(Arc<[AtomicU8]>);
-
-impl Fills {
-    pub fn new(shards: u32) -> Self {
-        Self((0..shards).map(|_| AtomicU8::new(0)).collect())
-    }
-
-    pub fn fullest(&self) -> u8 {
-        self.0.iter().map(|fill| fill.load(Relaxed)).max().unwrap_or(0)
-    }
-
-    pub(super) fn note(&self, shard: Shard, space: &Space, data_rows: u32) {
-        let percent = (100 * (space.rows.used() + space.promised) / u64::from(data_rows)).min(100) as u8;
-        let fill = &self.0[usize::from(shard.0)];
-        if fill.load(Relaxed) != percent {
-            fill.store(percent, Relaxed);
-        }
-    }
 }
 
 pub struct Space {

@@ -6,13 +6,13 @@ use futures::future::join_all;
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::head::{Superblock, label_of, read, superblock_of, write};
 use super::heads::{Head, Heads};
 use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::roster::{self, ROSTER_OFFSETS};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use crate::lease::Lease;
+use crate::raid::head::{Superblock, label_of, read, superblock_of, write};
 use crate::raid::{Drive, Roster};
 
 struct Found {

@@ -3,43 +3,17 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tierline_reactor::device::Device;
 
 use super::holding::glance;
 use super::{Heads, Pool};
 use crate::cache::MemoryCache;
+use crate::findings::Findings;
 use crate::format::Catalog;
 use crate::lane::{Lane, Opening};
-use crate::lease::{Lease, Survey};
+use crate::lease::Lease;
+use crate::tenure::Survey;
 use crate::{Error, Identity, Node};
-
-const PROBLEMS_LISTED_MAX: usize = 100;
-
-#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub struct Findings {
-    pub pool: String,
-    /// Devices that have failed or were not given, and that the pool can do without.
-    pub missing: Vec<String>,
-    pub used_bytes: u64,
-    /// Only the cache has it.
-    pub dirty_bytes: u64,
-    /// Deleted volumes still have it, and the pool frees it once it is opened.
-    pub freeing_bytes: u64,
-    pub problem_count: u64,
-    /// The first hundred.
-    pub problems: Vec<String>,
-}
-
-impl Findings {
-    pub(crate) fn add(&mut self, problem: impl FnOnce() -> String) {
-        self.problem_count += 1;
-        if self.problems.len() < PROBLEMS_LISTED_MAX {
-            self.problems.push(problem());
-        }
-    }
-}
 
 impl Pool {
     /// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.

@@ -18,11 +18,11 @@ use crate::format::{
     Tiering, Tuning, VolumeId,
 };
 use crate::journal::Ring;
-use crate::lane::tables::TableWriter;
 use crate::raid::Groups;
+use crate::tables::TableWriter;
 use crate::{Error, Identity, Node};
 
-const DEVICE_BYTES_MIN: u64 = 24 << 20;
+pub const DEVICE_BYTES_MIN: u64 = 24 << 20;
 const SPACE_WARNING_PERCENT: u8 = 80;
 const DEVICES_MAX: usize = 256;
 

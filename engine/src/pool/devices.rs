@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytesize::ByteSize;
-use tierline_policies::tiering::{Relocation, State, Tier};
+use tierline_policies::tiering::{Relocation, Tier};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
@@ -155,7 +155,7 @@ impl Pool {
             plan_group(&new.devices, raid)?.ok_or_else(|| Error::Invalid("name the group's HDDs".into()))?;
         group.tier = tier;
         let mut catalog = Catalog { geometry: old.geometry.with_group(&mut group), ..old.clone() };
-        if old.has_tier(tier) && !matches!(old.tiering.relocation.state, State::Active | State::Paused) {
+        if old.has_tier(tier) && !old.tiering.relocation.state.is_under_way() {
             catalog.tiering.relocation = Relocation::rebalancing();
         }
         if let Some(change) = &mut catalog.cache_change {

@@ -7,12 +7,12 @@ use tierline_reactor::Buffer;
 use tierline_reactor::device::Device;
 
 use super::Heads;
-use super::head::{self, label_of, superblock_of, tag_of};
 use crate::address::BLOCK_BYTES;
 use crate::format::signature::{self, EDGE_BYTES};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID};
 use crate::lane::{Opening, recover_slots};
-use crate::lease::Survey;
+use crate::raid::head::{self, label_of, superblock_of, tag_of};
+use crate::tenure::Survey;
 use crate::{Error, Identity, NewDevices, Node};
 use uuid::Uuid;
 
@@ -186,4 +186,9 @@ async fn dirty_bytes(catalog: &Catalog, heads: &Heads) -> Result<u64, Error> {
         blocks += tables.iter().map(|table| table.dirty_blocks()).sum::<u64>();
     }
     Ok(blocks * BLOCK_BYTES as u64)
+}
+
+/// Which pool a device belongs to, if any.
+pub async fn read_label(node: &Node, device: Arc<dyn Device>) -> Result<Option<Label>, Error> {
+    node.on(0, async move |_| label_of(&*device).await).await?
 }

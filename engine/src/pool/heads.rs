@@ -7,11 +7,11 @@ use serde::Serialize;
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::head::{erase, write};
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark};
 use crate::format::{Catalog, GroupRecord, Label, Member};
 use crate::lease::Lease;
+use crate::raid::head::{erase, write};
 use crate::raid::{Drive, Members, Roster, Seat, Seating, Set};
 use crate::{Error, Node};
 

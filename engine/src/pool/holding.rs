@@ -7,8 +7,9 @@ use tierline_reactor::spawn;
 
 use super::{Heads, Pool, check_memory};
 use crate::format::{Catalog, Member};
-use crate::lease::{Keeper, Lease, Survey};
+use crate::lease::Lease;
 use crate::raid::{Roster, Set};
+use crate::tenure::{Keeper, Survey};
 use crate::{Error, Identity, Node};
 
 const CLAIMS_MAX: u32 = 3;

@@ -6,7 +6,6 @@ mod check;
 mod create;
 mod devices;
 mod erasure;
-pub(crate) mod head;
 mod heads;
 mod holding;
 mod jobs;
@@ -29,25 +28,24 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use cache_change::CacheOptions;
-pub use check::Findings;
-pub use create::PoolOptions;
 pub(crate) use create::plan_group;
+pub use create::{DEVICE_BYTES_MIN, PoolOptions};
 pub use devices::NewDevices;
 pub(crate) use erasure::Erasure;
-pub use erasure::survey;
-pub use head::read_label;
+pub use erasure::{read_label, survey};
 pub(crate) use heads::Heads;
 pub use holding::Admission;
 pub use jobs::{Job, JobKind, Phase, Progress};
+pub use settings::VolumeChange;
 pub use tap::Tap;
 pub use tiering::{Control, TieringStatus};
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
+use crate::fills::Fills;
 use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
 use crate::lane::{Lane, Opening};
-use crate::map::Fills;
 use crate::stats::{PoolStats, VolumeStats};
 use crate::{Error, Failure, Loss, Node, VolumeHandle};
 

@@ -3,9 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use tierline_policies::remote::RemoteSettings;
-
-use super::{Pool, VolumeOptions};
+use super::{Pool, VolumeChange, VolumeOptions};
 use crate::format::{Origin, SyncMode, Volume, VolumeId};
 use crate::remote::{Cache, CacheStatus, End, Link, News, Outgoing};
 use crate::{Engine, Error, Failure};
@@ -27,7 +25,7 @@ impl Pool {
         async { Ok(result.await??) }
     }
 
-    async fn with_cache<T: Send + 'static>(
+    pub(super) async fn with_cache<T: Send + 'static>(
         &self,
         id: VolumeId,
         job: impl FnOnce(Rc<Cache>) -> T + Send + 'static,
@@ -81,19 +79,6 @@ impl Pool {
         .await
     }
 
-    pub async fn configure_remote_cache(
-        &mut self,
-        name: &str,
-        settings: RemoteSettings,
-    ) -> Result<(), Error> {
-        settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
-        let id = self.remote_cache(name)?.0.id;
-        let edit =
-            |volume: &mut Volume| volume.origin.iter_mut().for_each(|origin| origin.settings = settings);
-        self.change(|catalog| catalog.edit_volumes(&[id], edit)).await?;
-        self.with_cache(id, move |cache| cache.configure(settings)).await
-    }
-
     /// Begins a session on a connection that the origin has accepted, and ends any other.
     pub async fn link_to_origin(&self, id: VolumeId) -> Result<(Link, Outgoing), Error> {
         let (outbox, outgoing) = Outgoing::new();
@@ -107,7 +92,7 @@ impl Pool {
         let old =
             self.catalog.volume(id).filter(|volume| volume.follows_origin()).ok_or(Failure::Gone)?.clone();
         if news.size_bytes > old.size_bytes {
-            self.store_volume(&old.name, news.size_bytes, old.settings).await?;
+            self.store_volume(&old.name, VolumeChange::size(news.size_bytes)).await?;
         }
         if news.reservations != old.reservations {
             self.store_reservations(id, &news.reservations).await?;

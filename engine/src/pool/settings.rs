@@ -1,12 +1,28 @@
 //! Changing how a pool and its volumes are cached and limited, while they serve.
 
 use bytesize::ByteSize;
+use tierline_policies::remote::RemoteSettings;
 use tierline_policies::settings::{CacheSettings, RESERVED_PERCENT_MAX, VolumeSettings};
 
 use super::Pool;
 use crate::Error;
 use crate::address::BLOCK_BYTES;
-use crate::format::{Geometry, Volume};
+use crate::format::{Geometry, Origin, Volume};
+
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Default)]
+pub struct VolumeChange {
+    pub size_bytes: Option<u64>,
+    pub settings: Option<VolumeSettings>,
+    /// Only a remote cache has these.
+    pub remote: Option<RemoteSettings>,
+}
+
+impl VolumeChange {
+    pub fn size(bytes: u64) -> Self {
+        Self { size_bytes: Some(bytes), ..Self::default() }
+    }
+}
 
 impl Pool {
     /// What is cached stays.
@@ -21,45 +37,44 @@ impl Pool {
         self.node.on_all(async move |engine| engine.configure_cache(tag, settings)).await.map(drop)
     }
 
-    /// Changes the settings and grows the volume, both or neither.
-    pub async fn change_volume(
-        &mut self,
-        name: &str,
-        size_bytes: u64,
-        settings: VolumeSettings,
-    ) -> Result<Volume, Error> {
+    /// Makes all of a change, or none of it.
+    pub async fn change_volume(&mut self, name: &str, change: VolumeChange) -> Result<Volume, Error> {
         let old = self.volume(name)?;
-        let (id, grows) = (old.id, size_bytes != old.size_bytes);
+        let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
         if grows {
             self.check_not_a_cache(id, "resize")?;
         }
-        let changed = self.store_volume(name, size_bytes, settings).await?;
+        let changed = self.store_volume(name, change).await?;
         if grows {
             drop(self.announce(id, Vec::new()));
         }
         Ok(changed)
     }
 
-    pub(super) async fn store_volume(
-        &mut self,
-        name: &str,
-        size_bytes: u64,
-        settings: VolumeSettings,
-    ) -> Result<Volume, Error> {
-        let (old, size_bytes) = (self.settled_volume(name)?, super::volumes::checked_size(size_bytes)?);
+    pub(super) async fn store_volume(&mut self, name: &str, change: VolumeChange) -> Result<Volume, Error> {
+        let old = self.settled_volume(name)?;
+        let size_bytes = super::volumes::checked_size(change.size_bytes.unwrap_or(old.size_bytes))?;
         if size_bytes < old.size_bytes {
             return Err(Error::Invalid(format!(
                 "a volume can only grow, and {name} has {}",
                 ByteSize(old.size_bytes)
             )));
         }
-        let (new, mut catalog) = (Volume { size_bytes, settings, ..old.clone() }, self.catalog.clone());
+        let mut new = Volume { size_bytes, settings: change.settings.unwrap_or(old.settings), ..old.clone() };
+        if let Some(settings) = change.remote {
+            settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+            new.origin = Some(Origin { settings, ..self.remote_cache(name)?.1.clone() });
+        }
+        let mut catalog = self.catalog.clone();
         self.check_settings(&new)?;
         catalog.edit_volumes(&[new.id], |volume| *volume = new.clone());
         let reserves_otherwise = catalog.reservations() != self.catalog.reservations();
         self.store_layers(catalog).await?;
         if reserves_otherwise {
             self.apply_layers(&[], &[]).await?;
+        }
+        if let Some(settings) = change.remote {
+            self.with_cache(new.id, move |cache| cache.configure(settings)).await?;
         }
         self.apply_settings(&new).await.map(|()| new)
     }

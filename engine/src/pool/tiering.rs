@@ -151,7 +151,7 @@ impl Pool {
 
     fn relocation_rate(&self) -> Rate {
         let tiering = &self.catalog.tiering;
-        let is_running = matches!(tiering.relocation.state, State::Active | State::Paused);
+        let is_running = tiering.relocation.state.is_under_way();
         tiering.relocation.rate.filter(|_| is_running).unwrap_or(tiering.rate)
     }
 

@@ -125,10 +125,6 @@ impl Pool {
         self.apply_layers(&[volume.id], &[]).await.map(|()| volume)
     }
 
-    pub async fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<Volume, Error> {
-        self.change_volume(name, size_bytes, self.volume(name)?.settings).await
-    }
-
     pub(super) fn check_unexported(&self, id: VolumeId) -> Result<(), Error> {
         let Some((export, unit)) = self.catalog.export_of(id).zip(self.catalog.unit(id)) else {
             return Ok(());

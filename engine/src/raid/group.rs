@@ -1,7 +1,6 @@
 //! A group's devices as one reactor reaches them. A request that fails is repeated, and then fails its drive.
 
 use std::cell::{Cell, RefCell};
-use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,9 +11,9 @@ use tierline_reactor::sync::Signal;
 
 use super::lines::Scratch;
 use super::{Drive, Roster, repeat};
-use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, block_bytes};
+use crate::address::{BLOCK_BYTES, block_bytes};
 use crate::eras::Eras;
-use crate::format::placement::{Line, Place, Placement};
+use crate::format::placement::{Line, Place, Placement, Run, runs};
 use crate::format::{DEVICE_HEAD_BYTES, GroupId};
 use crate::lease::Lease;
 
@@ -335,26 +334,4 @@ impl Group {
 
 fn offset_of(place: Place) -> u64 {
     DEVICE_HEAD_BYTES + place.page * BLOCK_BYTES as u64
-}
-
-/// Pages that follow each other both in a buffer and on a member.
-pub struct Run {
-    pub bytes: Range<usize>,
-    place: Place,
-}
-
-/// Merges pages into the runs that one request can carry.
-pub fn runs(pages: impl Iterator<Item = (usize, Place)>) -> impl Iterator<Item = Run> {
-    let mut pages = pages.peekable();
-    std::iter::from_fn(move || {
-        let ((first, place), mut count) = (pages.next()?, 1);
-        while count < CHUNK_BLOCKS
-            && pages
-                .next_if_eq(&(first + count, Place { page: place.page + count as u64, ..place }))
-                .is_some()
-        {
-            count += 1;
-        }
-        Some(Run { bytes: first * BLOCK_BYTES..(first + count) * BLOCK_BYTES, place })
-    })
 }

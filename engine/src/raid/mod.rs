@@ -6,20 +6,19 @@ mod copies;
 mod drive;
 mod group;
 mod groups;
+pub mod head;
 mod lines;
 mod parity;
 mod roster;
-mod stash;
 
 use std::time::Duration;
 
 pub use copies::COPIED_PAGES_MAX;
 pub use drive::Drive;
-pub use group::{Group, Members, Reach, Seat, runs};
+pub use group::{Group, Members, Reach, Seat};
 pub use groups::{Groups, Seating};
 pub use lines::{CELLS_MAX, Content, Lines};
 pub use roster::{Roster, Set};
-pub use stash::Stash;
 use tierline_reactor::device::IoError;
 use tierline_reactor::time;
 

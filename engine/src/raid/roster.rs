@@ -14,9 +14,9 @@ use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::time;
 
 use super::Drive;
+use super::head;
 use crate::format::roster::{ROSTER_OFFSETS, encode};
 use crate::lease::Lease;
-use crate::pool::head;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 const PATROL_INTERVAL: Duration = Duration::from_secs(5);

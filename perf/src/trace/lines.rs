@@ -3,7 +3,6 @@
 use std::io::{BufRead, BufReader, Read};
 
 use anyhow::{Result, ensure};
-use encoding_rs_io::DecodeReaderBytesBuilder;
 
 const LINE_BYTES_MAX: usize = 4096;
 
@@ -34,7 +33,7 @@ impl Lines {
             }
             _ => Box::new(input),
         };
-        let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(plain);
+        let text = tierline_config::as_utf8(plain);
         Ok(Self { input: Box::new(BufReader::new(text)), line: Vec::new(), number: 0, after_return: false })
     }
 

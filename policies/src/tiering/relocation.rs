@@ -51,6 +51,10 @@ impl State {
     pub const ALL: [Self; 6] =
         [Self::NotStarted, Self::Active, Self::Paused, Self::Completed, Self::StoppedByUser, Self::Failed];
 
+    pub fn is_under_way(self) -> bool {
+        matches!(self, Self::Active | Self::Paused)
+    }
+
     pub fn name(self) -> &'static str {
         ["not-started", "active", "paused", "completed", "stopped-by-user", "failed"][self as usize]
     }
@@ -82,11 +86,7 @@ impl Relocation {
     }
 
     pub fn scope(&self) -> Scope {
-        if self.rebalances && matches!(self.state, State::Active | State::Paused) {
-            Scope::WithinTiers
-        } else {
-            Scope::AllTiers
-        }
+        if self.rebalances && self.state.is_under_way() { Scope::WithinTiers } else { Scope::AllTiers }
     }
 
     /// What time makes of it. `window` is the one that is open or next, and `has_work` says whether an analysis has
@@ -108,11 +108,7 @@ impl Relocation {
     /// It stays so until the next window. Returns `None` if nothing is running.
     pub fn stopped(self, now: u64, window: Option<Range<u64>>) -> Option<Self> {
         let held_until = window.filter(|window| window.contains(&now)).map_or(0, |window| window.end);
-        matches!(self.state, State::Active | State::Paused).then_some(Self {
-            state: State::StoppedByUser,
-            held_until,
-            ..self
-        })
+        self.state.is_under_way().then_some(Self { state: State::StoppedByUser, held_until, ..self })
     }
 
     /// It stays so, also through later windows, until it is resumed.

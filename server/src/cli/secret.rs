@@ -4,7 +4,6 @@ use std::io::{IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use tierline_policies::access::Secret;
 
 const FILE_BYTES_MAX: u64 = 4096;
@@ -25,8 +24,7 @@ pub fn read(path: &Path) -> Result<Secret> {
 }
 
 fn parse(file: impl Read) -> Result<Secret> {
-    let (decoded, mut text) =
-        (DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file), String::new());
+    let (decoded, mut text) = (tierline_config::as_utf8(file), String::new());
     let len = decoded.take(FILE_BYTES_MAX + 1).read_to_string(&mut text)?;
     ensure!(len as u64 <= FILE_BYTES_MAX, "it has more than {FILE_BYTES_MAX} bytes");
     ensure!(

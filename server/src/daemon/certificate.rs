@@ -28,8 +28,7 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     use std::io::Read;
     let mut text = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| {
-        let decoded =
-            encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file);
+        let decoded = tierline_config::as_utf8(file);
         decoded.take(FILE_BYTES_MAX).read_to_end(&mut text)
     });
     read.map(|_| text).with_context(|| format!("cannot read {}", path.display()))

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use tierline_reactor::sync::{Signal, Workers};
+use tierline_reactor::time::{self, clock};
 use tierline_reactor::uring::Socket;
-use tierline_reactor::{time, yield_now};
+use tierline_reactor::yield_now;
 use tierline_target::{Connection, Endpoints};
 
 use super::backend::Storage;
@@ -67,10 +68,6 @@ pub async fn run<C: Staffed>(storage: Storage, stream: TcpStream, peer: SocketAd
         tracing::debug!("the connection from {peer} broke: {error}");
     }
     link.connection.borrow_mut().close();
-}
-
-fn clock() -> Duration {
-    time::now() - time::Instant::default()
 }
 
 impl<C: Staffed> Link<C> {

@@ -1,7 +1,7 @@
 //! Creating, changing and deleting volumes.
 
 use tierline_engine::format::Volume;
-use tierline_engine::{Error, VolumeOptions};
+use tierline_engine::{Error, VolumeChange, VolumeOptions};
 
 use super::{Manager, status};
 use crate::api::types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
@@ -46,15 +46,12 @@ impl Manager {
     ) -> Result<VolumeStatus, Error> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
-        let old = pool.volume(name)?;
-        let (size_bytes, settings) =
-            (request.size_bytes.unwrap_or(old.size_bytes), request.settings.applied_to(old.settings));
+        let settings = Some(request.settings.applied_to(pool.volume(name)?.settings));
+        let mut change = VolumeChange { size_bytes: request.size_bytes, settings, remote: None };
         if request.remote_cache != Default::default() {
-            let remote = request.remote_cache.applied_to(pool.remote_cache(name)?.1.settings);
-            settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
-            pool.configure_remote_cache(name, remote).await?;
+            change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(name)?.1.settings));
         }
-        let volume = pool.change_volume(name, size_bytes, settings).await?;
+        let volume = pool.change_volume(name, change).await?;
         tracing::info!(
             event = "volume.changed",
             pool = pool_name,

@@ -8,7 +8,6 @@ mod token;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use anyhow::Context;
 pub use book::{Book, Grant, OriginNode};
 pub use connection::Connection;
 use tierline_engine::Error;
@@ -36,22 +35,9 @@ pub struct Peers {
 impl Peers {
     /// A new node's key is stored with its first pairing.
     pub fn load(state_dir: &StateDir) -> anyhow::Result<Self> {
-        let path = state_dir.path.join(FILE);
-        let load = || {
-            let book = match std::fs::read(&path) {
-                Err(error) if error.kind() == std::io::ErrorKind::NotFound => Book::new(),
-                // The parser's message could quote the key.
-                bytes => serde_json::from_slice::<Book>(&bytes?).ok().context("it is damaged")?,
-            };
-            anyhow::Ok(Self {
-                identity: Identity::new(&book.seed)?,
-                book: book.into(),
-                changed: watch::Sender::new(()),
-            })
-        };
-        load().with_context(|| {
-            format!("cannot read {}; delete it, which loses no data, and pair again", path.display())
-        })
+        let book =
+            state_dir.load(FILE, "delete it, which loses no data, and pair again")?.unwrap_or_else(Book::new);
+        Ok(Self { identity: Identity::new(&book.seed)?, book: book.into(), changed: watch::Sender::new(()) })
     }
 
     pub fn key(&self) -> Key {
@@ -69,13 +55,7 @@ impl Peers {
         state_dir: &StateDir,
         change: impl FnOnce(&mut Book) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let mut book = self.book();
-        let mut new = book.clone();
-        let result = change(&mut new)?;
-        let unstored =
-            |error| Error::Conflict(format!("cannot store {FILE} in the state directory: {error}"));
-        state_dir.store(FILE, &new).map_err(unstored)?;
-        *book = new;
+        let result = state_dir.change(FILE, &mut *self.book(), change)?;
         self.changed.send_replace(());
         Ok(result)
     }

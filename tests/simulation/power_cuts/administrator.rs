@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tierline_engine::VolumeChange;
 use tierline_engine::format::{GroupId, Member, RaidLevel};
 use tierline_engine::{CacheOptions, Control, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
 use tierline_policies::tiering::{Rate, Tier};
@@ -24,7 +25,9 @@ impl World {
             (0, _) => pool.configure_cache(settings::of_cache(&mut rng)).await?,
             (1 | 2, _) => {
                 let name = &self.volumes[rng.usize(..2)].name;
-                pool.change_volume(name, VOLUME_BYTES, settings::of_volume(&mut rng)).await?;
+                let settings = Some(settings::of_volume(&mut rng));
+                pool.change_volume(name, VolumeChange { settings, ..VolumeChange::size(VOLUME_BYTES) })
+                    .await?;
             }
             (3, Some(cache)) => cache.set_modes(settings::of_node_cache(&mut rng)).await?,
             (3, None) => {

@@ -9,6 +9,7 @@ mod world;
 use std::rc::Rc;
 use std::time::Duration;
 
+use tierline_engine::VolumeChange;
 use tierline_engine::format::SyncMode;
 use tierline_engine::remote::PrepopulationState;
 use tierline_engine::{Extent, Failure, VolumeOptions};
@@ -255,7 +256,10 @@ fn cache_follows_its_origins_size_and_passes_on_sectors_and_bits() {
     sim::run(7, async |doorbell| {
         let origin = filled_origin(&doorbell, 4).await;
         let cache = far_cache(&doorbell, &origin, "db", None).await;
-        origin.life().manage(async |pool| pool.grow_volume("db", 8 * MIB).await.unwrap()).await;
+        origin
+            .life()
+            .manage(async |pool| pool.change_volume("db", VolumeChange::size(8 * MIB)).await.unwrap())
+            .await;
         time::sleep(Duration::from_secs(1)).await;
         assert_eq!(cache.read(1023, 2).await, Ok(vec![4, 0]));
         let life = cache.life();

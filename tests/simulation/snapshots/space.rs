@@ -1,5 +1,6 @@
 //! Whose the space is, and who is sure of it.
 
+use tierline_engine::VolumeChange;
 use tierline_engine::{Failure, VolumeOptions};
 
 use crate::rig::{Host, MIB, Machine, Rig, hdd, settle};
@@ -80,7 +81,7 @@ fn reserved_volume_can_be_written_in_full_whatever_thin_ones_do() {
                 .to_string()
                 .contains("lacks")
         );
-        assert!(host.pool.grow_volume("thick", 44 * MIB).await.is_err());
+        assert!(host.pool.change_volume("thick", VolumeChange::size(44 * MIB)).await.is_err());
 
         // A full pool can still be emptied.
         host.pool.delete_snapshot("thick@a").await.unwrap();

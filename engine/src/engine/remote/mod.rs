@@ -22,7 +22,7 @@ pub(crate) use origin::{Hub, NOTES_BYTES};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_reactor::sync::Semaphore;
-use tierline_reactor::{Buffer, time};
+use tierline_reactor::Buffer;
 pub use wire::News;
 
 use super::change::Change;
@@ -36,10 +36,6 @@ const CHUNK: u64 = CHUNK_BYTES as u64;
 const TICK: Duration = Duration::from_millis(100);
 /// From each reactor, so that one volume's wait for another node leaves room for others.
 const ORDERS_IN_FLIGHT_MAX: u32 = 256;
-
-fn clock() -> Duration {
-    time::now() - time::Instant::default()
-}
 
 /// Some blocks of a chunk, as blocks of the volume.
 fn blocks_in(chunk: u64, blocks: Range<usize>) -> Range<u64> {

@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use rustix::fs::{Access, Mode, OFlags, access, major, minor};
 use tierline_engine::BLOCK_BYTES;
+use tierline_engine::DEVICE_BYTES_MIN;
 
 use super::Finding;
 use crate::api::types::Status;
-
-const DEVICE_BYTES_MIN: u64 = 24 << 20;
 
 /// With no `named` ones, it lists the disks, and one that is of no use is no fault.
 pub fn check(named: &[PathBuf], status: Option<&Status>) -> Vec<Finding> {
@@ -103,7 +102,9 @@ fn examine(path: &Path) -> (String, Option<Fault>) {
             );
         }
     };
-    let small = fatal("it is too small", "use one of at least 24 MiB").filter(|_| size < DEVICE_BYTES_MIN);
+    let small =
+        fatal(format!("it is too small, with under {} MiB", DEVICE_BYTES_MIN >> 20), "use a larger one")
+            .filter(|_| size < DEVICE_BYTES_MIN);
     let closed = fatal("this user may not write to it", "run the daemon as root, or in the group `disk`")
         .filter(|_| access(path, Access::READ_OK | Access::WRITE_OK).is_err());
     let mut faults: Vec<_> = [fault, small, closed].into_iter().flatten().collect();

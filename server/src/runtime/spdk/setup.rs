@@ -49,8 +49,7 @@ pub fn app_options(settings: &SpdkSettings, cores: &[usize], rpc_socket: PathBuf
 /// The `subsystems` of an SPDK JSON config.
 fn read_json(path: &Path) -> Result<Vec<Value>> {
     let mut text = String::new();
-    let decoded =
-        encoding_rs_io::DecodeReaderBytesBuilder::new().strip_bom(true).build(std::fs::File::open(path)?);
+    let decoded = tierline_config::as_utf8(std::fs::File::open(path)?);
     ensure!(
         decoded.take(JSON_BYTES_MAX + 1).read_to_string(&mut text)? as u64 <= JSON_BYTES_MAX,
         "it has more than 16 MiB"

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use futures::future::join_all;
+use tierline_reactor::time::clock;
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_policies::remote::LinkState;
@@ -12,7 +13,7 @@ use tierline_reactor::time::{self, Instant};
 use tierline_reactor::{Buffer, Payload};
 
 use super::super::wire::{Reply, Request};
-use super::super::{BLOCK, CHUNK, Order, blocks_in, clock, lock_range};
+use super::super::{BLOCK, CHUNK, Order, blocks_in, lock_range};
 use super::space::{Blocks, Cause};
 use super::{Cache, Signs};
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS};

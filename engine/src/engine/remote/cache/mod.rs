@@ -23,6 +23,7 @@ use std::time::Duration;
 pub use ahead::{Prepopulation, PrepopulationState};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tierline_reactor::time::clock;
 use tierline_policies::remote::{
     Due, LinkState, Pace, Patience, References, RemoteSettings, Residents, Tenure,
 };
@@ -32,7 +33,7 @@ use tierline_reactor::{spawn, time};
 
 use self::session::Flight;
 use super::wire::{Message, WINDOW};
-use super::{Outbox, TICK, clock};
+use super::{Outbox, TICK};
 use crate::Failure;
 use crate::engine::{Engine, OpenVolume, VolumeHandle};
 use crate::format::Origin;

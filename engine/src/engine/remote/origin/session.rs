@@ -4,11 +4,12 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use tierline_reactor::time::clock;
 use tierline_policies::remote::SessionId;
 use tierline_reactor::{Buffer, spawn};
 
 use super::super::wire::{Message, WINDOW};
-use super::super::{BLOCK, Outbox, clock};
+use super::super::{BLOCK, Outbox};
 use super::notes::Notes;
 use super::{Holder, Hub};
 use crate::Failure;

@@ -1,20 +1,13 @@
 //! Reading and writing the head of one device. This runs on a reactor.
 
-use std::sync::Arc;
-
 use tierline_reactor::Buffer;
 use tierline_reactor::device::{Device, IoError};
 
+use super::persist;
+use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
 use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag};
-use crate::raid::persist;
-use crate::{Error, Node};
-
-/// Which pool a device belongs to, if any.
-pub async fn read_label(node: &Node, device: Arc<dyn Device>) -> Result<Option<Label>, Error> {
-    node.on(0, async move |_| label_of(&*device).await).await?
-}
 
 fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
     |error| Error::Device { device: device.name().into(), error }

@@ -12,10 +12,8 @@ use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::{Semaphore, Signal};
 
-use super::{COPIED_PAGES_MAX, Group, Groups, Lines, Reach, persist};
 use crate::Error;
-use crate::address::Shard;
-use crate::address::{BLOCK_BYTES, block_bytes};
+use crate::address::{BLOCK_BYTES, Shard, block_bytes};
 use crate::bitmap::Bitmap;
 use crate::eras::Eras;
 use crate::format::GroupId;
@@ -23,6 +21,7 @@ use crate::format::journal::{Change, Stashed};
 use crate::format::placement::Line;
 use crate::format::table::Sum;
 use crate::journal::Journal;
+use crate::raid::{COPIED_PAGES_MAX, Group, Groups, Lines, Reach, persist};
 use crate::spare::Spares;
 
 const CACHE: u16 = u16::MAX;

@@ -1,12 +1,8 @@
 //! The node's read cache, for the pools that have no SSDs. This is its management, which runs off the reactors.
 
-mod region;
-mod ring;
-
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub(crate) use region::{CHAIN_BLOCKS, Candidate, Guest, Region};
 use tierline_policies::node_cache::Modes;
 use tierline_reactor::device::Device;
 
@@ -15,6 +11,7 @@ use crate::format::placement::Placement;
 use crate::format::{GroupId, NODE_CACHE_UUID, NodeCacheRecord, RaidLevel};
 use crate::pool::{Erasure, Heads, check_memory, plan_group};
 use crate::raid::Group;
+use crate::region::Region;
 use crate::stats::NodeCacheStats;
 use crate::{BLOCK_BYTES, Error, Node};
 

@@ -49,11 +49,11 @@ impl VolumeChunk {
         LayerChunk { at: self, layer }
     }
 
-    pub(super) fn leaf_number(self) -> u32 {
+    pub fn leaf_number(self) -> u32 {
         self.row / LEAF_ENTRIES as u32
     }
 
-    pub(super) fn entry(self) -> usize {
+    pub fn entry(self) -> usize {
         self.row as usize % LEAF_ENTRIES
     }
 }

@@ -11,7 +11,7 @@ use tierline_policies::remote::Patience;
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
-use crate::engine::{CALLS_IN_FLIGHT_MAX, Message};
+use super::router::{CALLS_IN_FLIGHT_MAX, Message};
 use crate::{BLOCK_BYTES, Engine, Error, Identity, VolumeHandle};
 
 const JOBS_QUEUED_MAX: usize = 4096;

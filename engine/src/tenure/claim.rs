@@ -10,7 +10,7 @@ use super::{BEAT_INTERVAL, Keeper, SILENCE};
 use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Identity, Mark, Page};
-use crate::pool::head::{read, write};
+use crate::raid::head::{read, write};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Marks {

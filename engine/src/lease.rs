@@ -1,33 +1,22 @@
-//! Keeps two nodes that see the same devices from both using a pool.
-//!
-//! The holder writes a beat and then reads the claim. A node that wants the pool writes a claim and then reads
-//! the beats. So at least one of them notices the other. docs/format.md has the whole argument.
-
-mod claim;
-mod keeper;
+//! The right to use a pool's devices, for as long as it is renewed.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use claim::Survey;
-pub use keeper::Keeper;
 use tierline_reactor::device::IoError;
 use tierline_reactor::time::{self, Instant};
 
-const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long after starting a beat its writer may use the pool.
-const TERM: Duration = Duration::from_secs(5);
-/// How long a holder must be silent to lose the pool. The time beyond the term is for its writes in flight.
-const SILENCE: Duration = Duration::from_secs(10);
+pub const TERM: Duration = Duration::from_secs(5);
 /// How long I/O waits for an expired lease to be renewed. From then on it fails at once.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long I/O waits once the pool is lost. Hosts that are cut off meanwhile try elsewhere, and see no error.
 const GRACE: Duration = Duration::from_secs(2);
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// The right to use a pool's devices, which all reactors share.
+/// All reactors share it.
 pub struct Lease {
     expires: AtomicU64,
     /// It counts from the first wait, and not from the expiry, which a suspended machine sleeps through.
@@ -38,7 +27,7 @@ pub struct Lease {
 }
 
 impl Lease {
-    fn until(expires: u64, lost_at: u64) -> Arc<Self> {
+    pub fn until(expires: u64, lost_at: u64) -> Arc<Self> {
         Arc::new(Self {
             expires: expires.into(),
             awaited_since: u64::MAX.into(),
@@ -61,7 +50,7 @@ impl Lease {
         time::now().0 < self.expires.load(Relaxed)
     }
 
-    fn remaining(&self) -> Duration {
+    pub fn remaining(&self) -> Duration {
         Instant(self.expires.load(Relaxed)) - time::now()
     }
 
@@ -93,20 +82,20 @@ impl Lease {
     }
 
     /// Only the keeper's reactor renews or loses a lease.
-    fn renew(&self, beat_began: Instant) {
+    pub fn renew(&self, beat_began: Instant) {
         if !self.is_lost() {
             self.expires.fetch_max((beat_began + TERM).0, Relaxed);
             self.awaited_since.store(u64::MAX, Relaxed);
         }
     }
 
-    fn note_beat(&self, began: Instant) {
+    pub fn note_beat(&self, began: Instant) {
         if !self.is_lost() {
             self.heard_until.fetch_max((began + TERM).0, Relaxed);
         }
     }
 
-    fn lose(&self) {
+    pub fn lose(&self) {
         self.heard_until.store(0, Relaxed);
         self.expires.store(0, Relaxed);
         self.lost_at.fetch_min(time::now().0, Relaxed);

@@ -1,9 +1,9 @@
 //! What a region's slots hold, first in and first out, and for whom.
 
 use crate::address::CacheSlot;
-use crate::cache::Index;
 use crate::format::node_cache::{ENTRIES_PER_PAGE, Entry, SavedRegion, Seal};
 use crate::format::table::{self, PAYLOAD_BYTES, Page};
+use crate::index::Index;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Presence {

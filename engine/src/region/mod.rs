@@ -5,6 +5,8 @@
 //! - A slot is written only when no read of it is in flight.
 //! - No failure here reaches a host.
 
+mod ring;
+
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -13,16 +15,16 @@ use tierline_policies::node_cache::Modes;
 use tierline_reactor::sync::{Semaphore, Signal};
 use tierline_reactor::{Buffer, random, time};
 
-use super::ring::{Presence, Ring};
+use self::ring::{Presence, Ring};
 use crate::address::{BLOCK_BYTES, BlockSet, CacheSlot, PoolBlock, Span, block_bytes};
 use crate::eras::Eras;
 use crate::format::block_crc;
 use crate::format::node_cache::{Entry, Layout, SavedRegion, Seal};
 use crate::format::placement::Place;
 use crate::format::table::Stamp;
-use crate::lane::tables::{TableWriter, read_table};
 use crate::raid::{Group, Reach};
 use crate::stats::{ClassStats, NodeCacheStats};
+use crate::tables::{TableWriter, read_table};
 
 /// The longest write.
 pub const CHAIN_BLOCKS: usize = 64;

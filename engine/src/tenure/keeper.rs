@@ -12,10 +12,11 @@ use tierline_reactor::device::{Channel, Device, IoError};
 use tierline_reactor::time::{self, Instant};
 use tierline_reactor::{Buffer, random, spawn};
 
-use super::{BEAT_INTERVAL, Lease, POLL_INTERVAL, TERM};
+use super::BEAT_INTERVAL;
 use crate::address::BLOCK_BYTES;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark, Page};
-use crate::pool::head::write;
+use crate::lease::{Lease, POLL_INTERVAL, TERM};
+use crate::raid::head::write;
 use crate::raid::{Drive, Roster, Set};
 
 /// One set takes the beats, and the others stand by for when it fails or hangs.
