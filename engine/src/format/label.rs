@@ -8,7 +8,7 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{Catalog, crc32c, is_sealed, seal};
+use super::{Catalog, NodeCacheRecord, crc32c, is_sealed, seal};
 use crate::Error;
 use crate::address::BLOCK_BYTES;
 use tierline_reactor::Buffer;
@@ -116,7 +116,7 @@ impl SuperblockHeader {
         crc32c(self.json(body)) == self.catalog_crc.get()
     }
 
-    pub fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
+    fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
         if self.version.get() != VERSION || self.required_features.get() & !FEATURES != 0 {
             return Err(Error::Conflict(format!(
                 "the pool has format {} with features {:#x}, and this release reads format {VERSION} with \
@@ -125,24 +125,26 @@ impl SuperblockHeader {
                 self.required_features.get()
             )));
         }
-        serde_json::from_slice(self.json(body)).map_err(|error| Error::Damaged(format!("catalog: {error}")))
+        serde_json::from_slice(self.json(body)).map_err(damaged_catalog)
     }
 
     pub fn catalog(&self, body: &[u8]) -> Result<Catalog, Error> {
         let catalog: Catalog = self.parse(body)?;
-        let next = catalog.cache_change.iter().map(|change| (&change.geometry, &change.cache));
-        for (geometry, cache) in [(&catalog.geometry, &catalog.cache)].into_iter().chain(next) {
-            geometry.check(&catalog.hdd, cache.as_ref()).map_err(|reason| Error::Damaged(reason.into()))?;
-        }
-        if !(1..=catalog.geometry.shards).contains(&catalog.epoch.lanes) {
-            return Err(Error::Damaged("the number of journals is out of range".into()));
-        }
-        Ok(catalog)
+        catalog.check().map_err(damaged_catalog).map(|()| catalog)
+    }
+
+    pub fn node_cache(&self, body: &[u8]) -> Result<NodeCacheRecord, Error> {
+        let record: NodeCacheRecord = self.parse(body)?;
+        record.check().map_err(damaged_catalog).map(|()| record)
     }
 
     fn json<'a>(&self, body: &'a [u8]) -> &'a [u8] {
         &body[..self.catalog_bytes.get() as usize]
     }
+}
+
+fn damaged_catalog(reason: impl std::fmt::Display) -> Error {
+    Error::Damaged(format!("catalog: {reason}"))
 }
 
 pub fn encode_superblock(

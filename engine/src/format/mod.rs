@@ -11,6 +11,7 @@ pub(crate) mod lease;
 pub(crate) mod node_cache;
 pub(crate) mod placement;
 pub(crate) mod roster;
+mod sanity;
 mod shared_ssd;
 pub(crate) mod signature;
 pub(crate) mod table;
@@ -24,6 +25,7 @@ pub use layers::{FamilyId, Layer, LayerId};
 pub(crate) use layers::{Lineage, Merge, Tree};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 pub use shared_ssd::{SharedTag, UNITS, unit_range};
+pub(crate) use volume::VOLUME_BYTES_MAX;
 pub use volume::{Moving, Origin, Snapshot, Subscriber, SyncMode, Volume, VolumeId};
 
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a

@@ -9,6 +9,8 @@ use uuid::Uuid;
 
 use super::{FamilyId, LayerId};
 
+pub const VOLUME_BYTES_MAX: u64 = 1 << 50;
+
 /// Of a volume or a snapshot. Never used twice in a pool, and never 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct VolumeId(pub u32);

@@ -53,11 +53,11 @@ impl Directory {
     pub fn load_page(&mut self, page: u32, payload: &Page) -> Option<()> {
         let entries = table::entries::<DirectoryEntry>(payload);
         self.entries[page as usize * LEAVES_PER_PAGE..][..LEAVES_PER_PAGE].copy_from_slice(entries);
-        let is_sound = |entry: &DirectoryEntry| {
-            entry.mapped.get() >> LEAF_ENTRIES == 0
+        let is_sound = |(entry, leaf): (&DirectoryEntry, u32)| {
+            entry.mapped.get() >> if leaf < self.leaves_max { LEAF_ENTRIES } else { 0 } == 0
                 && entry.groups.iter().all(|group| usize::from(*group) <= self.tiers.len())
         };
-        entries.iter().all(is_sound).then_some(())
+        entries.iter().zip(page * LEAVES_PER_PAGE as u32..).all(is_sound).then_some(())
     }
 
     pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {

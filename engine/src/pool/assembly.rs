@@ -153,7 +153,7 @@ impl Heads {
     pub async fn load_node_cache(devices: Vec<Arc<dyn Device>>) -> Result<(NodeCacheRecord, Self), Error> {
         let mut assembly = Assembly::of(devices, true).await?;
         let Superblock { header, body, .. } = assembly.newest()?;
-        let (mut record, header): (NodeCacheRecord, _) = (header.parse(body)?, *header);
+        let (mut record, header) = (header.node_cache(body)?, *header);
         record
             .group
             .edit_members(|member, bytes| assembly.seat(member, bytes, header.generation_floor.get()));

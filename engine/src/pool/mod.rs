@@ -166,6 +166,8 @@ impl Pool {
 
     /// Makes `catalog` the pool's, on every device.
     async fn store(&mut self, catalog: Catalog) -> Result<(), Error> {
+        // The pool would not open again.
+        catalog.check().map_err(|reason| Error::Invalid(reason.into()))?;
         self.heads
             .store_from(&self.node, catalog.uuid, catalog.clone())
             .await

@@ -9,9 +9,8 @@ use super::create::new_uuid;
 use super::{Pool, check_name};
 use crate::Error;
 use crate::address::{BLOCK_BYTES, SECTOR_BYTES};
-use crate::format::{Catalog, Export, FamilyId, Moving, SyncMode, Volume, VolumeId};
+use crate::format::{Catalog, Export, FamilyId, Moving, SyncMode, VOLUME_BYTES_MAX, Volume, VolumeId};
 
-const VOLUME_BYTES_MAX: u64 = 1 << 50;
 const VOLUMES_MAX: usize = 4096;
 
 #[derive(Clone, Debug)]

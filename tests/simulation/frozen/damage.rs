@@ -54,16 +54,27 @@ fn reseal(part: &mut [u8], change: impl FnOnce(&mut [u8])) {
     *crc = (crc32_iscsi(rest) ^ salt).to_le_bytes();
 }
 
+/// Nothing tells the last commit of a journal, if no copy of it is whole, from one that a crash has torn.
+fn is_of_last_commit(owner: &str, page: &[u8]) -> bool {
+    let sequence = |page: &[u8]| u64::from_le_bytes(page[20..28].try_into().unwrap());
+    let is_later = |other: &&[u8]| {
+        other[4..20] == page[4..20] && sequence(other) - u64::from(other[28]) > sequence(page)
+    };
+    &page[4..8] == b"tljp" && !TARGETS[owner][&(&b"tljp"[..], 4096)].keys().any(is_later)
+}
+
+/// Says whether the damage can pass for a crash.
 fn damage_page(
     disks: &Disks,
     owner: &str,
     is_sealed: bool,
     [kind, page, low, high, value, spread, part]: [u8; 7],
-) {
+) -> bool {
     let kinds = &TARGETS[owner];
     let ((_, len), pages) = kinds.iter().nth(usize::from(kind) % kinds.len()).unwrap();
     let (bytes, copies) =
         pages.iter().nth((usize::from(page) * 8 + usize::from(part >> 5)) % pages.len()).unwrap();
+    let (hits_all, is_last) = (spread >= 32, is_of_last_commit(owner, bytes));
     let mut bytes: [u8; 4096] = (*bytes).try_into().unwrap();
     let part =
         &mut bytes[if *len == 512 && part & 8 != 0 { usize::from(part % 8) * 512 } else { 0 }..][..*len];
@@ -82,9 +93,10 @@ fn damage_page(
     } else {
         change(&mut part[4..])
     }
-    for (disk, number) in copies.iter().take(if spread < 32 { 1 } else { usize::MAX }) {
+    for (disk, number) in copies.iter().take(if hits_all { usize::MAX } else { 1 }) {
         disks.0[*disk].set_page(*number, &bytes);
     }
+    hits_all && is_last
 }
 
 fn list_values(value: &Value, path: String, paths: &mut Vec<String>) {
@@ -137,6 +149,7 @@ fn damage_catalog(disks: &Disks, owner: &str, [low, high, how, small, ..]: [u8; 
             }
             value => *value = other,
         }
+        println!("{owner}{path} is {:.200}", catalog.pointer(path).unwrap().to_string());
         let mut body = serde_json::to_vec(&catalog).unwrap();
         reseal(&mut header[..76], |rest| {
             rest[32..36].copy_from_slice(&(body.len() as u32).to_le_bytes());
@@ -189,10 +202,11 @@ pub fn exercise(input: &[u8]) -> bool {
     let (disks, first) = (DISKS.duplicate(), input.first().copied().unwrap_or(0));
     let (owner, is_sealed) =
         (["tank", "tank", "tank", "growing", "annex", "node"][usize::from(first >> 4) % 6], first & 12 != 0);
+    let mut may_be_wrong = is_sealed;
     for [what, rest @ ..] in input.as_chunks::<8>().0.iter().take(8) {
         match what % 4 {
             0 if is_sealed => damage_catalog(&disks, owner, *rest),
-            _ => damage_page(&disks, owner, is_sealed, *rest),
+            _ => may_be_wrong |= damage_page(&disks, owner, is_sealed, *rest),
         }
     }
     Machine { reactors: 1 + usize::from(first & 2 == 0), ..Machine::default() }.run(1, async move |running| {
@@ -200,7 +214,7 @@ pub fn exercise(input: &[u8]) -> bool {
         let (_node_cache, pool) =
             (disks.open_node_cache(&running).await, if owner == "node" { "annex" } else { owner });
         let used =
-            time::timeout(Duration::from_secs(3600), use_pool(&running, &disks, pool, is_sealed)).await;
+            time::timeout(Duration::from_secs(3600), use_pool(&running, &disks, pool, may_be_wrong)).await;
         used.expect("it hangs").is_ok()
     })
 }

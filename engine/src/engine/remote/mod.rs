@@ -21,8 +21,8 @@ pub use origin::SubscriberStatus;
 pub(crate) use origin::{Hub, NOTES_BYTES};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
-use tierline_reactor::sync::Semaphore;
 use tierline_reactor::Buffer;
+use tierline_reactor::sync::Semaphore;
 pub use wire::News;
 
 use super::change::Change;

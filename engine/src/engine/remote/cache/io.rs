@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use futures::future::join_all;
-use tierline_reactor::time::clock;
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_policies::remote::LinkState;
 use tierline_policies::stream::Pattern;
+use tierline_reactor::time::clock;
 use tierline_reactor::time::{self, Instant};
 use tierline_reactor::{Buffer, Payload};
 

@@ -23,12 +23,12 @@ use std::time::Duration;
 pub use ahead::{Prepopulation, PrepopulationState};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tierline_reactor::time::clock;
 use tierline_policies::remote::{
     Due, LinkState, Pace, Patience, References, RemoteSettings, Residents, Tenure,
 };
 use tierline_policies::reservation::Reservations;
 use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::time::clock;
 use tierline_reactor::{spawn, time};
 
 use self::session::Flight;

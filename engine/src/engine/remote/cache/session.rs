@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use futures::StreamExt;
 use futures::channel::oneshot;
-use tierline_reactor::time::clock;
 use tierline_policies::remote::{LinkState, Ranges, Tenure};
 use tierline_reactor::spawn;
+use tierline_reactor::time::clock;
 
 use super::super::wire::{Message, RANGES_MAX, Refusal, Reply, Request};
 use super::super::{Outbox, blocks_in};

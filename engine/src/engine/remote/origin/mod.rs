@@ -16,9 +16,9 @@ use futures::future::join_all;
 pub use notes::NOTES_BYTES;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tierline_reactor::time::clock;
 use tierline_policies::remote::{Grant, LinkState, Patience, Recall, SessionId, Step};
 use tierline_reactor::sync::Signal;
+use tierline_reactor::time::clock;
 use tierline_reactor::{Buffer, spawn, time, yield_now};
 
 use self::notes::Notes;

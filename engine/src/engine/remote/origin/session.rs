@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tierline_reactor::time::clock;
 use tierline_policies::remote::SessionId;
+use tierline_reactor::time::clock;
 use tierline_reactor::{Buffer, spawn};
 
 use super::super::wire::{Message, WINDOW};
