@@ -235,6 +235,12 @@ impl Administrator<'_> {
     fn snapshot(&mut self, round: u64) {
         let mut steps = 0..200;
         self.region.run(self.addresses, || steps.next().is_some());
+        // Each takes the volume's size again, and the space of deleted ones comes back slowly under load.
+        let began = Instant::now();
+        while self.pool().stats.used_bytes > 1000 * MIB {
+            assert!(began.elapsed() < Duration::from_secs(600), "no space comes back");
+            std::thread::sleep(Duration::from_millis(200));
+        }
         self.snapshots.push((format!("tank/db@{round}"), self.region.clone()));
         self.site.run(&format!("snapshot create tank/db@{round}"));
         if self.snapshots.len() > 2 {
@@ -340,12 +346,12 @@ fn mixed_load_stays_right_through_kills_disconnects_snapshots_relocation_and_fai
         let (hosts, stopper) = ((0..HOSTS).map(Region::new).map(host).collect::<Vec<_>>(), Stopper(stop));
         let memory = administrator.run(duration);
         drop(stopper);
-        (memory, hosts.into_iter().map(|host| host.join()).collect::<Result<Vec<_>, _>>())
+        (memory, hosts.into_iter().map(|host| host.join()).collect::<Vec<_>>())
     });
-    let (site, hosts) =
-        (&administrator.site, hosts.unwrap_or_else(|_| panic!("{}", administrator.site.log())));
+    let site = &administrator.site;
+    assert!(hosts.iter().all(Result::is_ok), "{}", site.log());
     let (mut connections, mut requests) = (0, 0);
-    for (count, mut region) in hosts {
+    for (count, mut region) in hosts.into_iter().flatten() {
         region.verify_all(&mut Path::open(addresses, false, 0));
         (connections, requests) = (connections + count, requests + region.requests);
     }
