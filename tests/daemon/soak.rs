@@ -291,22 +291,22 @@ impl Administrator<'_> {
             / 1024.0
     }
 
-    /// The daemon is killed only in the first half, and its memory is sampled in the second.
+    /// The daemon's memory is sampled in the first half, and it is killed only in the second.
     fn run(&mut self, duration: Duration) -> Vec<f64> {
         let (began, mut memory, [mut rounds, mut failures, mut restarts]) =
             (Instant::now(), Vec::new(), [0; 3]);
-        while began.elapsed() < duration {
+        while began.elapsed() < duration || restarts == 0 {
             self.snapshot(rounds);
             self.relocate(rounds);
             failures += u64::from(self.fail_device());
             std::thread::sleep(Duration::from_millis(
                 self.rng.u64(..duration.as_millis().min(100_000) as u64 / 10),
             ));
-            if restarts == 0 || began.elapsed() < duration / 2 {
+            if began.elapsed() < duration / 2 {
+                memory.push(self.resident_mib());
+            } else {
                 restarts += 1;
                 self.restart(if restarts % 8 == 0 { Signal::TERM } else { Signal::KILL });
-            } else {
-                memory.push(self.resident_mib());
             }
             rounds += 1;
         }
@@ -361,7 +361,7 @@ fn mixed_load_stays_right_through_kills_disconnects_snapshots_relocation_and_fai
 
     let mean = |part: &[f64]| part.iter().sum::<f64>() / part.len() as f64;
     let fifths: Vec<_> = memory.chunks(memory.len().div_ceil(5).max(1)).map(mean).collect();
-    println!("resident MiB in each fifth of the second half: {fifths:.1?}");
+    println!("resident MiB in each fifth of the first half: {fifths:.1?}");
     if duration < Duration::from_secs(600) {
         return println!("skipped: the check that memory stays flat, which needs ten minutes");
     }
