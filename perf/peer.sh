@@ -5,6 +5,7 @@
 source "$(dirname "$0")/../tests/daemon.sh"
 
 rounds=${ROUNDS:-9}
+# shellcheck disable=SC2034 # Each `measure` uses it.
 seconds=${ROUND_SECONDS:-3}
 # By the name of each target that runs.
 declare -A processes ports

@@ -5,6 +5,9 @@ use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 use std::sync::OnceLock;
+use std::time::Duration;
+
+use rustix::mm::{Advice, madvise};
 
 /// What direct I/O needs of addresses, offsets and lengths.
 pub const ALIGNMENT: usize = 4096;
@@ -13,6 +16,8 @@ pub const ALIGNMENT: usize = 4096;
 const CLASSES: usize = 13;
 /// What a reactor keeps of each size once a burst is over.
 const SPARE_BYTES_MAX: usize = 32 << 20;
+/// A spare that nothing has needed for this long is released, within as long again.
+const SPARE_TIME: Duration = Duration::from_secs(10);
 
 /// Memory that devices can reach by DMA, for a runtime whose drivers need it.
 pub struct DmaAllocator {
@@ -59,6 +64,14 @@ impl Allocation {
         let start = NonNull::new(unsafe { alloc_zeroed(layout) });
         Self { start: start.unwrap_or_else(|| handle_alloc_error(layout)), layout, origin: Origin::Heap }
     }
+
+    /// Frees it, and takes its pages from the process, which the heap might not.
+    fn release(self) {
+        if self.origin == Origin::Heap {
+            // SAFETY: these whole pages are ours alone, and nothing reads them again.
+            let _ = unsafe { madvise(self.start.as_ptr().cast(), self.layout.size(), Advice::LinuxDontNeed) };
+        }
+    }
 }
 
 impl Drop for Allocation {
@@ -73,8 +86,39 @@ impl Drop for Allocation {
     }
 }
 
+/// Of one size.
+struct Spares {
+    stack: Vec<Allocation>,
+    /// That many at the bottom have not been taken since the last release.
+    unused: usize,
+}
+
+impl Spares {
+    fn take(&mut self) -> Option<Allocation> {
+        let allocation = self.stack.pop();
+        self.unused = self.unused.min(self.stack.len());
+        allocation
+    }
+
+    fn release_unused(&mut self) {
+        self.stack.drain(..self.unused).for_each(Allocation::release);
+        self.unused = self.stack.len();
+    }
+}
+
 thread_local! {
-    static SPARE: RefCell<[Vec<Allocation>; CLASSES]> = const { RefCell::new([const { Vec::new() }; CLASSES]) };
+    static SPARE: RefCell<[Spares; CLASSES]> =
+        const { RefCell::new([const { Spares { stack: Vec::new(), unused: 0 } }; CLASSES]) };
+}
+
+/// Has this reactor's memory follow its load, rather than the largest burst of each size that it ever saw.
+pub async fn release_spare_buffers() {
+    loop {
+        for class in 0..CLASSES {
+            crate::time::sleep(SPARE_TIME / CLASSES as u32).await;
+            SPARE.with_borrow_mut(|spare| spare[class].release_unused());
+        }
+    }
 }
 
 fn class_of(len: usize) -> usize {
@@ -94,7 +138,7 @@ impl Buffer {
         let class = class_of(len);
         let allocation = if class < CLASSES {
             SPARE
-                .with_borrow_mut(|spare| spare[class].pop())
+                .with_borrow_mut(|spare| spare[class].take())
                 .unwrap_or_else(|| Allocation::new(ALIGNMENT << class))
         } else {
             Allocation::new(len)
@@ -135,9 +179,9 @@ impl Drop for Buffer {
         // During thread exit the spares may be gone already, and the memory is simply freed.
         let _ = SPARE.try_with(|spare| {
             if let Some(spare) = spare.borrow_mut().get_mut(class)
-                && spare.len() * allocation.layout.size() < SPARE_BYTES_MAX
+                && spare.stack.len() * allocation.layout.size() < SPARE_BYTES_MAX
             {
-                spare.push(allocation);
+                spare.stack.push(allocation);
             }
         });
     }
@@ -188,5 +232,20 @@ mod tests {
         let second = Buffer::recycled(16_384);
         assert_eq!(second.as_ptr(), first);
         assert_eq!(second.as_ptr().addr() % ALIGNMENT, 0);
+    }
+
+    #[test]
+    fn spares_of_a_burst_are_released_and_those_in_steady_use_stay() {
+        crate::sim::run(1, async |_| {
+            crate::spawn(release_spare_buffers());
+            let burst = |count| (0..count).map(|_| Buffer::recycled(65_536)).collect::<Vec<_>>();
+            drop(burst(10));
+            burst(3).iter_mut().for_each(|buffer| buffer.fill(7));
+            for _ in 0..8 {
+                crate::time::sleep(SPARE_TIME / 2).await;
+                assert!(burst(3).iter().all(|buffer| buffer[0] == 7));
+            }
+            assert_eq!(SPARE.with_borrow(|spare| spare[class_of(65_536)].stack.len()), 3);
+        });
     }
 }

@@ -18,7 +18,7 @@ pub mod sync;
 pub mod time;
 pub mod uring;
 
-pub use buffer::{ALIGNMENT, Buffer, DmaAllocator, prefetch};
+pub use buffer::{ALIGNMENT, Buffer, DmaAllocator, prefetch, release_spare_buffers};
 pub use checksum::block_checksum;
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};

@@ -63,6 +63,11 @@ pub struct Started {
     pub join: Box<dyn FnOnce() -> anyhow::Result<()>>,
 }
 
+async fn run_reactor(seed: EngineSeed) {
+    tierline_reactor::spawn(tierline_reactor::release_spare_buffers());
+    seed.run().await;
+}
+
 pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     match plan.settings.runtime.unwrap_or_default() {
         tierline_config::Runtime::Uring => uring::start(plan),

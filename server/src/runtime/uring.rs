@@ -8,7 +8,7 @@ use tierline_engine::Error;
 use tierline_reactor::device::Device;
 use tierline_reactor::uring;
 
-use super::{Plan, Runtime, Started};
+use super::{Plan, Runtime, Started, run_reactor};
 
 struct Uring;
 
@@ -16,7 +16,7 @@ pub(super) fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     ensure!(plan.settings.nvme_rdma.is_empty(), "NVMe/RDMA needs --runtime spdk");
     let mut reactors = Vec::new();
     for ((core, doorbell), seed) in plan.cores.iter().zip(&plan.doorbells).zip(plan.seeds) {
-        reactors.push(uring::start(Some(*core), doorbell.clone(), || seed.run())?);
+        reactors.push(uring::start(Some(*core), doorbell.clone(), || run_reactor(seed))?);
     }
     let join = || {
         ensure!(reactors.into_iter().all(|reactor| reactor.join().is_ok()), "a reactor has panicked");

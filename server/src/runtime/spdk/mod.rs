@@ -49,7 +49,7 @@ pub(super) async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     for (reactor, ((core, doorbell), seed)) in
         plan.cores.into_iter().zip(plan.doorbells).zip(plan.seeds).enumerate()
     {
-        reactors.push(app.spdk().start_reactor(core, doorbell, || seed.run())?);
+        reactors.push(app.spdk().start_reactor(core, doorbell, || super::run_reactor(seed))?);
         plan.node.on(reactor, async |engine| volumes::serve_host_io(engine)).await?;
     }
     let (nvme, listeners): (Vec<_>, _) =
