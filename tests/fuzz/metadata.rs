@@ -8,4 +8,6 @@ mod image;
 #[path = "../simulation/rig.rs"]
 mod rig;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = damage::exercise(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = damage::exercise(input);
+});
