@@ -16,8 +16,10 @@ pub const ALIGNMENT: usize = 4096;
 const CLASSES: usize = 13;
 /// What a reactor keeps of each size once a burst is over.
 const SPARE_BYTES_MAX: usize = 32 << 20;
-/// A spare that nothing has needed for this long is released, within as long again.
+/// A spare that nothing has needed for this long gives its pages back, within as long again.
 const SPARE_TIME: Duration = Duration::from_secs(10);
+/// Each is a system call, for which requests wait.
+const RELEASES_AT_ONCE_MAX: usize = 256;
 
 /// Memory that devices can reach by DMA, for a runtime whose drivers need it.
 pub struct DmaAllocator {
@@ -65,10 +67,10 @@ impl Allocation {
         Self { start: start.unwrap_or_else(|| handle_alloc_error(layout)), layout, origin: Origin::Heap }
     }
 
-    /// Frees it, and takes its pages from the process, which the heap might not.
-    fn release(self) {
+    /// Gives its pages back to the kernel until they are next touched. It stays allocated.
+    fn release(&mut self) {
         if self.origin == Origin::Heap {
-            // SAFETY: these whole pages are ours alone, and nothing reads them again.
+            // SAFETY: these whole pages are ours alone, and read as zeros afterwards.
             let _ = unsafe { madvise(self.start.as_ptr().cast(), self.layout.size(), Advice::LinuxDontNeed) };
         }
     }
@@ -91,24 +93,28 @@ struct Spares {
     stack: Vec<Allocation>,
     /// That many at the bottom have not been taken since the last release.
     unused: usize,
+    /// That many of those have no pages.
+    released: usize,
 }
 
 impl Spares {
     fn take(&mut self) -> Option<Allocation> {
         let allocation = self.stack.pop();
         self.unused = self.unused.min(self.stack.len());
+        self.released = self.released.min(self.unused);
         allocation
     }
 
     fn release_unused(&mut self) {
-        self.stack.drain(..self.unused).for_each(Allocation::release);
-        self.unused = self.stack.len();
+        let end = self.unused.min(self.released + RELEASES_AT_ONCE_MAX);
+        self.stack[self.released..end].iter_mut().for_each(Allocation::release);
+        (self.released, self.unused) = (end, self.stack.len());
     }
 }
 
 thread_local! {
     static SPARE: RefCell<[Spares; CLASSES]> =
-        const { RefCell::new([const { Spares { stack: Vec::new(), unused: 0 } }; CLASSES]) };
+        const { RefCell::new([const { Spares { stack: Vec::new(), unused: 0, released: 0 } }; CLASSES]) };
 }
 
 /// Has this reactor's memory follow its load, rather than the largest burst of each size that it ever saw.
@@ -239,13 +245,15 @@ mod tests {
         crate::sim::run(1, async |_| {
             crate::spawn(release_spare_buffers());
             let burst = |count| (0..count).map(|_| Buffer::recycled(65_536)).collect::<Vec<_>>();
-            drop(burst(10));
-            burst(3).iter_mut().for_each(|buffer| buffer.fill(7));
+            burst(10).iter_mut().for_each(|buffer| buffer.fill(7));
             for _ in 0..8 {
                 crate::time::sleep(SPARE_TIME / 2).await;
                 assert!(burst(3).iter().all(|buffer| buffer[0] == 7));
             }
-            assert_eq!(SPARE.with_borrow(|spare| spare[class_of(65_536)].stack.len()), 3);
+            assert_eq!(
+                burst(10).iter().map(|buffer| buffer[0]).collect::<Vec<_>>(),
+                [7, 7, 7, 0, 0, 0, 0, 0, 0, 0]
+            );
         });
     }
 }
