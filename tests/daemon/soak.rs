@@ -235,9 +235,10 @@ impl Administrator<'_> {
     fn snapshot(&mut self, round: u64) {
         let mut steps = 0..200;
         self.region.run(self.addresses, || steps.next().is_some());
-        // Each takes the volume's size again, and the space of deleted ones comes back slowly under load.
+        // Each takes the volume's size again, and the space of deleted ones comes back slowly under load. One
+        // reactor may have all that is still to come back, and its shards must not fill.
         let began = Instant::now();
-        while self.pool().stats.used_bytes > 1000 * MIB {
+        while self.pool().stats.used_bytes > 800 * MIB {
             assert!(began.elapsed() < Duration::from_secs(600), "no space comes back");
             std::thread::sleep(Duration::from_millis(200));
         }
