@@ -77,7 +77,7 @@ fn main() -> Result<()> {
     let mut crowds = arguments.chunks(3).map(Crowd::join).collect::<Result<Vec<_>>>()?;
     // Devices in memory are slow until each page has been written once.
     for crowd in &mut crowds {
-        crowd.cost(Duration::from_millis(45 * crowd.hosts.len() as u64))?;
+        crowd.cost(Duration::from_millis(150 * crowd.hosts.len() as u64))?;
     }
     for round in 0..setting("ROUNDS", 9)? {
         let mut costs = [0.0; 2];
