@@ -14,6 +14,10 @@ impl Fills {
         Self((0..shards).map(|_| AtomicU8::new(0)).collect())
     }
 
+    pub fn of(&self, shard: Shard) -> u8 {
+        self.0[usize::from(shard.0)].load(Relaxed)
+    }
+
     pub fn fullest(&self) -> u8 {
         self.0.iter().map(|fill| fill.load(Relaxed)).max().unwrap_or(0)
     }

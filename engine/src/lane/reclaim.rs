@@ -20,6 +20,8 @@ use crate::format::{LayerId, Merge};
 use crate::map::{Descent, LayerChunk, Mapping, VolumeChunk};
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
+/// With a shard this full, hosts are better served by space than by the HDDs' time.
+const HURRY_PERCENT: u8 = 80;
 const POLICY: CachingPolicy = CachingPolicy::NONE;
 
 #[derive(Default)]
@@ -105,7 +107,7 @@ impl Lane {
             {
                 let began = time::now();
                 match step(at).await {
-                    Ok(true) => self.rest(Rate::Medium, time::now() - began).await,
+                    Ok(true) => self.rest(self.reclaim_rate(), time::now() - began).await,
                     result => outcome = outcome.and(result.map(drop)),
                 }
                 from = at.row.checked_add(1);
@@ -113,6 +115,11 @@ impl Lane {
             }
         }
         outcome.and(Ok(self.context.journal.sync().await?))
+    }
+
+    fn reclaim_rate(&self) -> Rate {
+        let is_short = self.context.shards().any(|shard| self.context.fills.of(shard) >= HURRY_PERCENT);
+        if is_short { Rate::High } else { Rate::Medium }
     }
 
     /// This and the next say whether they have copied data.

@@ -1,7 +1,9 @@
 //! Whose the space is, and who is sure of it.
 
-use tierline_engine::VolumeChange;
-use tierline_engine::{Failure, VolumeOptions};
+use std::time::Duration;
+
+use tierline_engine::{Failure, VolumeChange, VolumeOptions};
+use tierline_reactor::time;
 
 use crate::rig::{Host, MIB, Machine, Rig, hdd, settle};
 
@@ -106,4 +108,35 @@ fn thin_pool_warns_once_before_it_fills_and_once_more_when_it_nearly_has() {
             host.engine.discard(host.volume, 0, 4096 * MIB).await.unwrap();
         }
     });
+}
+
+/// How long it takes to merge a deleted snapshot under a host that reads now and then.
+fn time_to_free(is_full: bool) -> Duration {
+    let rig = Rig { hdd: hdd("hdd", 256 * MIB, 1), ..Rig::with_cache_blocks(0) };
+    Machine::default().run(1, async move |running| {
+        let mut host = rig.create(&running).await;
+        host.prefill(16, 1).await;
+        host.snapshot("a").await;
+        for chunk in 0..16 {
+            host.write(chunk * 256, 1, 2).await.unwrap();
+        }
+        host.turn_to("ballast").await;
+        if is_full {
+            fill(&host).await;
+        }
+        host.pool.delete_snapshot("db@a").await.unwrap();
+        let began = time::now();
+        while host.pool.is_merging() {
+            assert_eq!(host.read(1).await, Ok(0));
+            host.pool.tend(0).await.unwrap();
+            time::sleep(Duration::from_millis(5)).await;
+        }
+        time::now() - began
+    })
+}
+
+#[test]
+fn freeing_makes_way_for_hosts_only_while_there_is_space() {
+    let (roomy, full) = (time_to_free(false), time_to_free(true));
+    assert!(roomy > 2 * full, "{roomy:?} and {full:?}");
 }
