@@ -174,14 +174,11 @@ impl Paged {
         self.frames.borrow().changed > self.wanted
     }
 
-    /// Replaces `pages` with the shard's changed ones, last first.
-    pub fn list_changed(&self, shard: Shard, pages: &mut Vec<u32>) {
-        let frames = &self.frames.borrow().frames;
+    /// Replaces `pages` with the changed ones, in order.
+    pub fn list_changed(&self, pages: &mut Vec<PageId>) {
         pages.clear();
-        pages.extend(
-            frames.iter().filter(|frame| frame.changed && frame.id.0 == shard).map(|frame| frame.id.1),
-        );
-        pages.sort_unstable_by(|a, b| b.cmp(a));
+        pages.extend(self.frames.borrow().frames.iter().filter(|frame| frame.changed).map(|frame| frame.id));
+        pages.sort_unstable();
     }
 
     /// Hands a checkpoint a changed page. It stays in memory until [`Self::saved`].

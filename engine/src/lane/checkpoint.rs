@@ -15,7 +15,7 @@ const PAGES_PER_TURN: usize = 4;
 /// Memory that one checkpoint leaves to the next.
 pub(super) struct Scratch {
     writer: TableWriter,
-    pages: Vec<u32>,
+    pages: Vec<PageId>,
     directory_pages: Vec<u32>,
 }
 
@@ -82,11 +82,11 @@ impl Lane {
                     from = page + 1;
                 }
             }
-            for paged in self.paged() {
-                paged.list_changed(shard, pages);
-                while let Some(page) = pages.pop()
-                    && let Some(payload) = paged.take_changed(PageId(shard, page))
-                {
+        }
+        for paged in self.paged() {
+            paged.list_changed(pages);
+            for id @ PageId(shard, page) in pages.iter().copied() {
+                if let Some(payload) = paged.take_changed(id) {
                     self.save(writer, context.table(paged.kind, shard), page, &payload).await?;
                 }
             }

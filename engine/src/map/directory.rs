@@ -27,6 +27,8 @@ pub struct Directory {
 
     // Derived from the entries by `build_index`. The numbers are those of leaves in their layers.
     by_layer: BTreeMap<(LayerId, u32), u32>,
+    /// The same for each request, which would miss the processor's cache at every level of a tree.
+    by_hash: FxHashMap<(LayerId, u32), u32>,
     by_place: BTreeMap<(FamilyId, u32, LayerId), u32>,
     free_leaves: Vec<u32>,
     spreads: FxHashMap<LayerId, Spread>,
@@ -43,6 +45,7 @@ impl Directory {
             changed_pages: Bitmap::empty(table_pages(Kind::Directory, leaves_max) as usize),
             pages_saved: pages,
             by_layer: BTreeMap::new(),
+            by_hash: FxHashMap::default(),
             by_place: BTreeMap::new(),
             free_leaves: Vec::new(),
             spreads: FxHashMap::default(),
@@ -54,7 +57,8 @@ impl Directory {
         let entries = table::entries::<DirectoryEntry>(payload);
         self.entries[page as usize * LEAVES_PER_PAGE..][..LEAVES_PER_PAGE].copy_from_slice(entries);
         let is_sound = |(entry, leaf): (&DirectoryEntry, u32)| {
-            entry.mapped.get() >> if leaf < self.leaves_max { LEAF_ENTRIES } else { 0 } == 0
+            let (mapped, may_be_used) = (entry.mapped.get(), leaf < self.leaves_max);
+            (mapped == 0 || may_be_used && mapped >> LEAF_ENTRIES == 0)
                 && entry.groups.iter().all(|group| usize::from(*group) <= self.tiers.len())
         };
         entries.iter().zip(page * LEAVES_PER_PAGE as u32..).all(is_sound).then_some(())
@@ -90,6 +94,7 @@ impl Directory {
     fn index(&mut self, leaf: u32) -> bool {
         let (family, number, layer) = place_of(&self.entries[leaf as usize]);
         self.by_place.insert((family, number, layer), leaf);
+        self.by_hash.insert((layer, number), leaf);
         self.by_layer.insert((layer, number), leaf).is_none()
     }
 
@@ -114,6 +119,7 @@ impl Directory {
             self.index(leaf);
         } else {
             self.by_layer.remove(&(layer, number));
+            self.by_hash.remove(&(layer, number));
             self.by_place.remove(&(family, number, layer));
             self.free_leaves.push(leaf);
         }
@@ -170,7 +176,7 @@ impl Directory {
 
     /// The leaf that covers a chunk.
     pub fn leaf_of(&self, chunk: LayerChunk) -> Option<u32> {
-        self.by_layer.get(&(chunk.layer, chunk.at.leaf_number())).copied()
+        self.by_hash.get(&(chunk.layer, chunk.at.leaf_number())).copied()
     }
 
     /// The highest of `layers`, which are in falling order, that has an entry for a chunk: its place among them, and
