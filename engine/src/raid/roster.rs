@@ -101,6 +101,8 @@ impl Roster {
         // Whoever sees the drive as failed must also see that there is something to record.
         self.failures.fetch_add(1, SeqCst);
         drive.failed.store(true, SeqCst);
+        // Another reactor must not wait while the line is logged.
+        drop(plan);
         self.announce(drive.name(), reason);
         true
     }
