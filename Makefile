@@ -43,7 +43,11 @@ test: ## Run every test that needs only Rust and a C compiler
 	$(NOTE_SKIP)
 	$(CARGO) test --workspace $(FLAGS) --tests
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test allocations)
-	$(if $(filter spdk,$(RUNTIMES)),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon,$(if $(SPDK),@echo "skipped: the daemon's common tests on SPDK (not in RUNTIMES)"))
+ifneq ($(filter spdk,$(RUNTIMES)),)
+	RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon
+else ifneq ($(SPDK),)
+	@echo "skipped: the daemon's common tests on SPDK (not in RUNTIMES)"
+endif
 	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon)
 
 node_modules: package-lock.json

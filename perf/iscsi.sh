@@ -23,7 +23,6 @@ start_peer plain iscsi_tgt <<JSON
     {"method": "iscsi_create_target_node", "params": {"name": "$iqn", "alias_name": "peer", "queue_depth": 64, "disable_chap": true,
       "pg_ig_maps": [{"pg_tag": 1, "ig_tag": 1}], "luns": [{"bdev_name": "disk", "lun_id": 0}]}}]}]}
 JSON
-only tierline
 before=$(tierline pool list --json)
 alternate "tierline plain"
 echo "iSCSI randread: $(figure tierline) IOPS, $(share read_ops_replaced read_ops "$before")% in the cache; $(ratio plain) of SPDK's $(figure plain)"

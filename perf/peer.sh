@@ -44,7 +44,7 @@ start_peer() {
     helpers+=($!)
     for _ in {1..600}; do
         kill -0 "${processes[$1]}" || fail "$2 did not start"
-        if (: <"/dev/tcp/127.0.0.1/${ports[$1]}") 2>/dev/null; then return; fi
+        if (: <"/dev/tcp/127.0.0.1/${ports[$1]}") 2>/dev/null; then only tierline && return; fi
         sleep 0.1
     done
     fail "$2 does not listen"
