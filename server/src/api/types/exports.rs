@@ -1,0 +1,77 @@
+//! The bodies for exports and their hosts.
+
+use std::net::SocketAddr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tierline_policies::access::Host;
+use tierline_target::Protocol;
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ExportStatus {
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
+    pub serial: String,
+    pub volumes: Vec<ExportedVolume>,
+    pub hosts: Vec<HostStatus>,
+    pub any_host: bool,
+    pub read_only: bool,
+    /// One for each NVMe controller and iSCSI session.
+    pub connected: Vec<ConnectedHost>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ExportedVolume {
+    /// As `pool/volume`.
+    pub volume: String,
+    pub lun: u32,
+    pub namespace: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct HostStatus {
+    pub name: String,
+    pub authentication: Authentication,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Authentication {
+    None,
+    OneWay,
+    /// The host may ask us to prove ourselves too.
+    Mutual,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ConnectedHost {
+    pub host: String,
+    pub protocol: Protocol,
+    /// SPDK's target does not tell it.
+    pub address: Option<SocketAddr>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct CreateExport {
+    /// As `pool/volume`, all of one pool.
+    pub volumes: Vec<String>,
+    /// With neither name, the export gets both, made from its first volume's.
+    pub nqn: Option<String>,
+    pub iqn: Option<String>,
+    pub hosts: Vec<Host>,
+    pub any_host: bool,
+    pub read_only: bool,
+}
+
+/// It is made whole or not at all.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct ChangeExport {
+    /// A host that is named already gets the new secrets.
+    pub add_hosts: Vec<Host>,
+    pub remove_hosts: Vec<String>,
+    pub any_host: Option<bool>,
+    pub add_volumes: Vec<String>,
+    pub remove_volumes: Vec<String>,
+}
