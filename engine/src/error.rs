@@ -57,6 +57,12 @@ pub enum Error {
     Unreachable,
 }
 
+impl Error {
+    pub fn invalid(reason: &str) -> Self {
+        Self::Invalid(reason.into())
+    }
+}
+
 impl From<IoError> for Error {
     fn from(error: IoError) -> Self {
         Self::Io(error.into())

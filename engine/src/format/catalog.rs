@@ -131,6 +131,12 @@ impl Catalog {
         self.volume(id).cloned().or_else(of_snapshot)
     }
 
+    /// The same by its identity, which it keeps in another pool.
+    pub fn unit_with(&self, uuid: Uuid) -> Option<Volume> {
+        let of_snapshot = || self.snapshots.iter().find(|it| it.uuid == uuid).map(|it| it.id);
+        self.unit(self.volumes.iter().find(|it| it.uuid == uuid).map(|it| it.id).or_else(of_snapshot)?)
+    }
+
     pub(crate) fn edit_volumes(&mut self, ids: &[VolumeId], edit: impl FnMut(&mut Volume)) {
         self.volumes.iter_mut().filter(|volume| ids.contains(&volume.id)).for_each(edit);
     }

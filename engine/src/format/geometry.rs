@@ -61,7 +61,7 @@ impl Geometry {
         let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
         geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, 1024, 4096, tuning);
         let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
-        geometry.check(std::slice::from_ref(hdd), cache).map_err(|reason| Error::Invalid(reason.into()))?;
+        geometry.check(std::slice::from_ref(hdd), cache).map_err(Error::invalid)?;
         Ok(geometry)
     }
 

@@ -25,8 +25,8 @@ pub use layers::{FamilyId, Layer, LayerId};
 pub(crate) use layers::{Lineage, Merge, Tree};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 pub use shared_ssd::{SharedTag, UNITS, unit_range};
-pub(crate) use volume::VOLUME_BYTES_MAX;
 pub use volume::{Moving, Origin, Snapshot, Subscriber, SyncMode, Volume, VolumeId};
+pub(crate) use volume::{SECTOR_SIZES, VOLUME_BYTES_MAX, volume_size};
 
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
 /// filesystem's often do, look alike, so that a lost write of one would pass.

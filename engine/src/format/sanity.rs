@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::volume::VOLUME_BYTES_MAX;
-use super::{Catalog, GroupRecord, NodeCacheRecord, RaidLevel, Volume};
-use crate::address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
+use super::{Catalog, GroupRecord, NodeCacheRecord, RaidLevel, SECTOR_SIZES, Volume, volume_size};
+use crate::address::CHUNK_BYTES;
 
 type Verdict = Result<(), &'static str>;
 
@@ -18,8 +17,7 @@ fn are_distinct<T: Ord>(mut items: impl Iterator<Item = T>) -> bool {
 }
 
 fn check_size(bytes: u64) -> Verdict {
-    let fits = (1..=VOLUME_BYTES_MAX).contains(&bytes) && bytes.is_multiple_of(BLOCK_BYTES as u64);
-    require(fits, "a volume's size is out of range")
+    require(volume_size(bytes) == Some(bytes), "a volume's size is out of range")
 }
 
 fn check_group(group: &GroupRecord) -> Verdict {
@@ -29,8 +27,10 @@ fn check_group(group: &GroupRecord) -> Verdict {
 }
 
 fn check_volume(volume: &Volume) -> Verdict {
-    let has_sectors = [SECTOR_BYTES, BLOCK_BYTES].contains(&(volume.sector_bytes as usize));
-    require(has_sectors, "a volume's sectors have neither 512 nor 4096 bytes")?;
+    require(
+        SECTOR_SIZES.contains(&volume.sector_bytes),
+        "a volume's sectors have neither 512 nor 4096 bytes",
+    )?;
     volume.origin.iter().try_for_each(|origin| origin.settings.check())?;
     check_size(volume.size_bytes).and(volume.settings.check())
 }

@@ -8,8 +8,15 @@ use tierline_policies::settings::VolumeSettings;
 use uuid::Uuid;
 
 use super::{FamilyId, LayerId};
+use crate::address::{BLOCK_BYTES, SECTOR_BYTES};
 
 pub const VOLUME_BYTES_MAX: u64 = 1 << 50;
+pub const SECTOR_SIZES: [u32; 2] = [SECTOR_BYTES as u32, BLOCK_BYTES as u32];
+
+/// What a volume of at least `bytes` has, if there can be one.
+pub fn volume_size(bytes: u64) -> Option<u64> {
+    (1..=VOLUME_BYTES_MAX).contains(&bytes).then(|| bytes.next_multiple_of(BLOCK_BYTES as u64))
+}
 
 /// Of a volume or a snapshot. Never used twice in a pool, and never 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

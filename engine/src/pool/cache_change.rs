@@ -68,7 +68,7 @@ impl Pool {
         let old = self.catalog.geometry;
         let mut geometry = old.with_cache(cache.as_ref(), tuning);
         geometry.write_cache = self.catalog.trusts(cache.as_ref());
-        geometry.check(&self.catalog.hdd, cache.as_ref()).map_err(|reason| Error::Invalid(reason.into()))?;
+        geometry.check(&self.catalog.hdd, cache.as_ref()).map_err(Error::invalid)?;
         check_memory(geometry.memory_bytes().saturating_sub(old.memory_bytes()), memory_available)?;
         self.check_reservations(self.catalog.volumes.iter(), &geometry)?;
 

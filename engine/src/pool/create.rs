@@ -70,7 +70,7 @@ pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option
     if devices.len() > DEVICES_MAX {
         return Err(Error::Invalid(format!("a group has at most {DEVICES_MAX} devices")));
     }
-    raid.check_width(devices.len()).map_err(|reason| Error::Invalid(reason.into()))?;
+    raid.check_width(devices.len()).map_err(Error::invalid)?;
     for set in devices.chunks(raid.stripe_width(devices.len())) {
         for (index, device) in set.iter().enumerate() {
             if let Some(whole) = device.part_of()
@@ -112,7 +112,7 @@ pub(super) fn check_device_count(count: usize) -> Result<(), Error> {
 
 fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
     check_name("pool", &options.name)?;
-    options.cache_settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+    options.cache_settings.check().map_err(Error::invalid)?;
     check_device_count(options.devices().count())?;
     let mut hdd =
         plan_group(&options.hdd, options.raid.unwrap_or(RaidLevel::safe_for(options.hdd.len(), false)))?

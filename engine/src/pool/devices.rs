@@ -163,10 +163,7 @@ impl Pool {
                 (catalog.geometry.rows, catalog.geometry.data_rows);
         }
         catalog.hdd.push(group.clone());
-        catalog
-            .geometry
-            .check(&catalog.hdd, catalog.cache.as_ref())
-            .map_err(|reason| Error::Invalid(reason.into()))?;
+        catalog.geometry.check(&catalog.hdd, catalog.cache.as_ref()).map_err(Error::invalid)?;
         check_memory(catalog.geometry.memory_bytes() - old.geometry.memory_bytes(), memory_available)?;
 
         self.enlist(group.members, new).await?;

@@ -167,7 +167,7 @@ impl Pool {
     /// Makes `catalog` the pool's, on every device.
     async fn store(&mut self, catalog: Catalog) -> Result<(), Error> {
         // The pool would not open again.
-        catalog.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        catalog.check().map_err(Error::invalid)?;
         self.heads
             .store_from(&self.node, catalog.uuid, catalog.clone())
             .await

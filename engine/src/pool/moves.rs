@@ -33,10 +33,7 @@ impl Catalog {
 
     /// The copy that is being made here of a volume or a snapshot of `source`.
     pub(super) fn copy_of(&self, source: &Self, id: VolumeId) -> Option<VolumeId> {
-        let (volumes, snapshots) = (self.volumes.iter(), self.snapshots.iter());
-        let mut units = volumes.map(|it| (it.id, it.uuid)).chain(snapshots.map(|it| (it.id, it.uuid)));
-        let wanted = source.unit(id)?.uuid;
-        let copy = self.unit(units.find(|(_, uuid)| *uuid == wanted)?.0)?;
+        let copy = self.unit_with(source.unit(id)?.uuid)?;
         (copy.moving == Some(Moving::From(source.uuid))).then_some(copy.id)
     }
 }

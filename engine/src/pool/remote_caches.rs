@@ -58,7 +58,7 @@ impl Pool {
         options: VolumeOptions,
         origin: Origin,
     ) -> Result<Volume, Error> {
-        origin.settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        origin.settings.check().map_err(Error::invalid)?;
         let mut catalog = self.catalog.clone();
         let planned = self.plan_volume(&mut catalog, options)?;
         let volume = Volume { origin: Some(origin), sync: SyncMode::Always, ..planned };

@@ -27,7 +27,7 @@ impl VolumeChange {
 impl Pool {
     /// What is cached stays.
     pub async fn configure_cache(&mut self, settings: CacheSettings) -> Result<(), Error> {
-        settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        settings.check().map_err(Error::invalid)?;
         self.change(|catalog| catalog.cache_settings = settings).await?;
         self.apply_cache_settings().await
     }
@@ -62,7 +62,7 @@ impl Pool {
         }
         let mut new = Volume { size_bytes, settings: change.settings.unwrap_or(old.settings), ..old.clone() };
         if let Some(settings) = change.remote {
-            settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+            settings.check().map_err(Error::invalid)?;
             new.origin = Some(Origin { settings, ..self.remote_cache(name)?.1.clone() });
         }
         let mut catalog = self.catalog.clone();
@@ -81,7 +81,7 @@ impl Pool {
 
     /// For a volume that is about to be added or replaced.
     pub(super) fn check_settings(&self, new: &Volume) -> Result<(), Error> {
-        new.settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        new.settings.check().map_err(Error::invalid)?;
         if new.origin.is_some() && new.settings.reserve_space {
             return Err(Error::Invalid(
                 "a remote cache reserves no space; it evicts when its pool is full".into(),

@@ -8,8 +8,11 @@ use tierline_reactor::random;
 use super::create::new_uuid;
 use super::{Pool, check_name};
 use crate::Error;
-use crate::address::{BLOCK_BYTES, SECTOR_BYTES};
-use crate::format::{Catalog, Export, FamilyId, Moving, SyncMode, VOLUME_BYTES_MAX, Volume, VolumeId};
+use crate::address::SECTOR_BYTES;
+use crate::format::{
+    Catalog, Export, FamilyId, Moving, SECTOR_SIZES, SyncMode, VOLUME_BYTES_MAX, Volume, VolumeId,
+    volume_size,
+};
 
 const VOLUMES_MAX: usize = 4096;
 
@@ -37,8 +40,7 @@ impl VolumeOptions {
 }
 
 pub(super) fn checked_size(bytes: u64) -> Result<u64, Error> {
-    let fits = (1..=VOLUME_BYTES_MAX).contains(&bytes).then(|| bytes.next_multiple_of(BLOCK_BYTES as u64));
-    fits.ok_or_else(|| {
+    volume_size(bytes).ok_or_else(|| {
         Error::Invalid(format!("a volume's size is from 4 KiB to {}", ByteSize(VOLUME_BYTES_MAX)))
     })
 }
@@ -71,7 +73,7 @@ impl Pool {
             (options, catalog.geometry);
         self.check_new_volume(&name)?;
         let size_bytes = checked_size(size_bytes)?;
-        if ![SECTOR_BYTES, BLOCK_BYTES].contains(&(sector_bytes as usize)) {
+        if !SECTOR_SIZES.contains(&sector_bytes) {
             return Err(Error::Invalid("a volume's sectors have 512 or 4096 bytes".into()));
         }
         let last = catalog.volumes.iter().max_by_key(|volume| volume.family);

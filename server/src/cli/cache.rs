@@ -8,7 +8,7 @@ use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
 use super::caution::EraseFlags;
-use super::client::{Client, segment};
+use super::client::{Client, pool_path};
 use super::pools::absolute;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables};
@@ -62,7 +62,7 @@ impl Command {
             }
             Self::Cancel { pool } => (pool, None, false),
         };
-        let path = format!("pools/{}/cache-change", segment(&name));
+        let path = pool_path(&name, "cache-change");
         let () = match request {
             Some(request) => client.post(&path, &request)?,
             None => client.delete(&path)?,

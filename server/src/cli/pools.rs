@@ -9,7 +9,7 @@ use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
 
 use super::caution::{Caution, EraseFlags, losses};
-use super::client::{Client, segment};
+use super::client::{Client, pool_path, segment};
 use super::raid::{Grow, Scrub};
 use super::settings::{CacheFlags, by_name, percent};
 use super::{Printer, raid_tables, space_tables, tables};
@@ -110,7 +110,7 @@ impl PoolCommand {
                 |pool| format!("{}\n{}", announce("Opened", pool), tables::notes(pool)),
             ),
             Self::Release { name } => {
-                client.post::<()>(&format!("pools/{}/release", segment(&name)), &())?;
+                client.post::<()>(&pool_path(&name, "release"), &())?;
                 printer.print(&json!({ "released": name }), |_| {
                     format!("Released the pool {name}. Any node can now open it with `tierline pool open`.")
                 })

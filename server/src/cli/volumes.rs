@@ -113,8 +113,7 @@ impl VolumeCommand {
                     origin,
                     remote_cache: remote.into(),
                 };
-                let created: VolumeStatus =
-                    client.post(&format!("pools/{}/volumes", segment(pool)), &request)?;
+                let created: VolumeStatus = client.post(&pool_path(pool, "volumes"), &request)?;
                 printer.print(&created, |volume| {
                     let of = volume
                         .origin

@@ -94,7 +94,7 @@ fn rated(mut sizes: Vec<u64>) -> impl Iterator<Item = (u64, f64)> {
 impl Manager {
     pub async fn start_analysis(&self, name: &str, request: StartAnalysis) -> Result<Report, Error> {
         let sizes = request.cache_bytes;
-        check_sizes(&sizes).map_err(|reason| Error::Invalid(reason.into()))?;
+        check_sizes(&sizes).map_err(Error::invalid)?;
         if sizes.iter().any(|bytes| *bytes < CACHE_BYTES_MIN) {
             return Err(Error::Invalid("a live analysis takes cache sizes from 4 MiB up".into()));
         }

@@ -89,9 +89,7 @@ impl Pools {
     /// A volume or a snapshot that hosts can get from an open pool.
     fn find(&mut self, uuid: Uuid) -> Option<(&mut Pool, Volume)> {
         self.open.iter_mut().find_map(|pool| {
-            let (volumes, snapshots) = (pool.catalog().volumes.iter(), pool.catalog().snapshots.iter());
-            let mut units = volumes.map(|it| (it.id, it.uuid)).chain(snapshots.map(|it| (it.id, it.uuid)));
-            let unit = pool.catalog().unit(units.find(|(_, own)| *own == uuid)?.0).filter(Volume::is_here)?;
+            let unit = pool.catalog().unit_with(uuid).filter(Volume::is_here)?;
             Some((pool, unit))
         })
     }

@@ -91,7 +91,7 @@ impl Manager {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         let settings = request.cache_settings.applied_to(pool.catalog().cache_settings);
-        settings.check().map_err(|reason| Error::Invalid(reason.into()))?;
+        settings.check().map_err(Error::invalid)?;
         if let Some(percent) = request.space_warning_percent {
             pool.set_space_warning(percent).await?;
         }

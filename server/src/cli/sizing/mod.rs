@@ -17,7 +17,7 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::sizing::{Report, Subject, check_sizes, sizes_around};
 
 use super::Printer;
-use super::client::{Client, segment};
+use super::client::{Client, pool_path};
 use super::settings::percent;
 use crate::api::types::StartAnalysis;
 
@@ -46,7 +46,7 @@ pub struct Reading {
 
 impl Analyze {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let path = |pool: &str| format!("pools/{}/analysis", segment(pool));
+        let path = |pool: &str| pool_path(pool, "analysis");
         match self {
             Self::Start { pool, cache_size } => {
                 let request = StartAnalysis { cache_bytes: cache_size.iter().map(|size| size.0).collect() };

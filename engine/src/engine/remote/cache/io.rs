@@ -8,8 +8,7 @@ use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_policies::remote::LinkState;
 use tierline_policies::stream::Pattern;
-use tierline_reactor::time::clock;
-use tierline_reactor::time::{self, Instant};
+use tierline_reactor::time::{self, Instant, clock};
 use tierline_reactor::{Buffer, Payload};
 
 use super::super::wire::{Reply, Request};

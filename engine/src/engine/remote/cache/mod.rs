@@ -27,9 +27,9 @@ use tierline_policies::remote::{
     Due, LinkState, Pace, Patience, References, RemoteSettings, Residents, Tenure,
 };
 use tierline_policies::reservation::Reservations;
+use tierline_reactor::spawn;
 use tierline_reactor::sync::{Semaphore, Signal};
-use tierline_reactor::time::clock;
-use tierline_reactor::{spawn, time};
+use tierline_reactor::time::{self, clock};
 
 use self::session::Flight;
 use super::wire::{Message, WINDOW};

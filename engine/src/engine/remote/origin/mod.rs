@@ -18,8 +18,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::remote::{Grant, LinkState, Patience, Recall, SessionId, Step};
 use tierline_reactor::sync::Signal;
-use tierline_reactor::time::clock;
-use tierline_reactor::{Buffer, spawn, time, yield_now};
+use tierline_reactor::time::{self, clock};
+use tierline_reactor::{Buffer, spawn, yield_now};
 
 use self::notes::Notes;
 use self::session::Session;
