@@ -12,6 +12,7 @@ mod executor;
 pub mod histogram;
 pub mod mailbox;
 mod payload;
+pub mod post;
 pub mod random;
 pub mod sim;
 pub mod sync;

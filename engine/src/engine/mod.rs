@@ -14,6 +14,7 @@ mod volume;
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 pub(crate) use backlog::{Backlog, Base};
 pub(crate) use gate::Hold;
@@ -23,7 +24,7 @@ use rustc_hash::FxHashMap;
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_policies::stream::{self, Pattern};
-use tierline_reactor::mailbox::Mailbox;
+use tierline_reactor::post::Address;
 use tierline_reactor::sync::Workers;
 use tierline_reactor::{Buffer, Payload};
 pub(crate) use volume::Common;
@@ -32,8 +33,7 @@ use self::change::{Change, How};
 use self::gate::{Effect, Ticket};
 use self::open_pool::OpenPool;
 use self::remote::Order;
-use self::router::Message;
-use self::router::Router;
+use self::router::{Message, Router};
 use self::volume::OpenVolume;
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BYTES};
@@ -104,7 +104,7 @@ pub struct Engine {
 impl Engine {
     pub(crate) fn new(
         reactor: usize,
-        peers: Vec<Mailbox<Message>>,
+        addresses: Arc<[Address<Message>]>,
         memory_bytes: u64,
         leaves_wanted: usize,
     ) -> Rc<Self> {
@@ -130,7 +130,7 @@ impl Engine {
                 volumes: RefCell::default(),
                 forwards: RefCell::default(),
                 keepers: RefCell::default(),
-                router: Router::new(peers, engine.clone()),
+                router: Router::new(addresses, engine.clone()),
                 read_aheads: Workers::new(read_ahead, |_, ()| {}),
             }
         })

@@ -9,6 +9,7 @@ use futures::channel::oneshot;
 use jiff::tz::TimeZone;
 use tierline_policies::remote::Patience;
 use tierline_reactor::mailbox::Mailbox;
+use tierline_reactor::post::Address;
 use tierline_reactor::{Doorbell, spawn};
 
 use super::router::{CALLS_IN_FLIGHT_MAX, Message};
@@ -35,7 +36,7 @@ pub struct Node {
 /// Becomes an [`Engine`] on its reactor.
 pub struct EngineSeed {
     reactor: usize,
-    peers: Vec<Mailbox<Message>>,
+    addresses: Arc<[Address<Message>]>,
     jobs: Mailbox<Job>,
     memory_bytes: u64,
     /// How many leaves of the volume maps each lane keeps in memory.
@@ -45,8 +46,9 @@ pub struct EngineSeed {
 impl EngineSeed {
     /// Serves until [`Node::stop`].
     pub async fn run(self) {
-        let engine = Engine::new(self.reactor, self.peers, self.memory_bytes, self.leaves_wanted);
+        let engine = Engine::new(self.reactor, self.addresses, self.memory_bytes, self.leaves_wanted);
         spawn(engine.clone().receive_continually());
+        spawn(engine.clone().send_continually());
         while let Some(job) = self.jobs.receive().await {
             job(engine.clone());
         }
@@ -62,7 +64,7 @@ impl Node {
     ) -> (Self, Vec<EngineSeed>) {
         // For every reactor's calls to lanes and to homes, its own standing for the replies to them.
         let capacity = 2 * CALLS_IN_FLIGHT_MAX as usize * doorbells.len();
-        let peers: Vec<_> = doorbells.iter().map(|doorbell| Mailbox::new(doorbell, capacity)).collect();
+        let addresses: Arc<[_]> = doorbells.iter().map(|doorbell| Address::new(doorbell, capacity)).collect();
         let jobs: Arc<[_]> =
             doorbells.iter().map(|doorbell| Mailbox::new(doorbell, JOBS_QUEUED_MAX)).collect();
         let memory_bytes = memory_cache_bytes / doorbells.len() as u64;
@@ -70,7 +72,7 @@ impl Node {
         let seeds = (jobs.iter().cloned().enumerate())
             .map(|(reactor, jobs)| EngineSeed {
                 reactor,
-                peers: peers.clone(),
+                addresses: addresses.clone(),
                 jobs,
                 memory_bytes,
                 leaves_wanted,

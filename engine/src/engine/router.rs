@@ -1,18 +1,19 @@
 //! Takes an operation to the reactor that owns its chunk, and brings the result back.
 //!
-//! A reactor has a bounded number of calls in flight, and each mailbox has room for all that can be
-//! addressed to it. So a send never fails, and overload waits at the caller, and from there at the host.
+//! A reactor has a bounded number of calls in flight, and each address has room for all that can be
+//! sent to it. So a send never fails, and overload waits at the caller, and from there at the host.
 //! Calls to a volume's home may wait for another node, and make calls themselves, so they have a bound of their own.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::ops::Range;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use slab::Slab;
 use tierline_reactor::Buffer;
-use tierline_reactor::mailbox::Mailbox;
+use tierline_reactor::post::{Address, Post};
 use tierline_reactor::sync::{Semaphore, Workers};
 
 use super::remote::Order;
@@ -51,8 +52,8 @@ struct Outstanding {
 }
 
 pub struct Router {
-    /// Every reactor's mailbox, this one's included.
-    peers: Vec<Mailbox<Message>>,
+    /// To every reactor, this one included.
+    post: Post<Message>,
     credit: Semaphore,
     outstanding: RefCell<Slab<Outstanding>>,
     callees: Workers<Call<Operation>>,
@@ -61,7 +62,7 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(peers: Vec<Mailbox<Message>>, engine: Weak<Engine>) -> Self {
+    pub fn new(addresses: Arc<[Address<Message>]>, engine: Weak<Engine>) -> Self {
         let (lanes, home) = (engine.clone(), engine.clone());
         let answer = async move |call: &mut Call<Operation>| {
             let volume = lanes.upgrade().ok_or(Failure::Gone)?.open_volume(call.volume)?;
@@ -71,7 +72,7 @@ impl Router {
             home.upgrade().ok_or(Failure::Gone)?.perform(call.volume, call.what, &mut call.buffer).await
         };
         Self {
-            peers,
+            post: Post::new(addresses),
             credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
             outstanding: RefCell::new(Slab::with_capacity(CALLS_IN_FLIGHT_MAX as usize)),
             callees: Workers::new(answer, replier(engine.clone())),
@@ -80,8 +81,20 @@ impl Router {
         }
     }
 
-    fn send(&self, to: usize, message: Message) {
-        assert!(self.peers[to].send(message).is_ok(), "a mailbox has room for every call in flight");
+    pub fn reactors(&self) -> usize {
+        self.post.addresses.len()
+    }
+
+    fn take(&self, message: Message) {
+        match message {
+            Message::Lane(call) => self.callees.push(call),
+            Message::Home(call) => self.home_callees.push(call),
+            Message::Reply(reply) => {
+                let outstanding = &mut self.outstanding.borrow_mut()[reply.ticket];
+                outstanding.reply = Some(reply);
+                outstanding.waiter.take().into_iter().for_each(Waker::wake);
+            }
+        }
     }
 
     /// Sends what `message` makes of a ticket and the buffer, and waits for the reply.
@@ -92,7 +105,7 @@ impl Router {
         message: impl FnOnce(usize, Buffer) -> Message,
     ) -> Result<Source, Failure> {
         let ticket = self.outstanding.borrow_mut().insert(Outstanding::default());
-        self.send(to, message(ticket, std::mem::take(buffer)));
+        self.post.send(to, message(ticket, std::mem::take(buffer)));
         let reply = poll_fn(|context| {
             let outstanding = &mut self.outstanding.borrow_mut()[ticket];
             outstanding.waiter = Some(context.waker().clone());
@@ -108,7 +121,7 @@ impl Router {
 fn replier<What>(engine: Weak<Engine>) -> impl Fn(Call<What>, Result<Source, Failure>) {
     move |Call { caller, ticket, buffer, .. }, result| {
         if let Some(engine) = engine.upgrade() {
-            engine.router.send(caller, Message::Reply(Reply { ticket, result, buffer }));
+            engine.router.post.send(caller, Message::Reply(Reply { ticket, result, buffer }));
         }
     }
 }
@@ -131,7 +144,7 @@ impl Engine {
         self.router.exchange(owner, buffer, call).await
     }
 
-    /// It goes by the mailbox even from there, which keeps the work out of the futures of hosts' I/O.
+    /// It goes by post even from there, which keeps the work out of the futures of hosts' I/O.
     pub(super) async fn call_home(
         &self,
         volume: &OpenVolume,
@@ -141,21 +154,17 @@ impl Engine {
         let _credits = (volume.part.credit.acquire(1).await, self.router.home_credit.acquire(1).await);
         let (caller, volume) = (self.reactor, volume.handle);
         let call = |ticket, buffer| Message::Home(Call { caller, ticket, volume, what, buffer, part: 0..0 });
-        self.router.exchange(volume.home(self.router.peers.len()), buffer, call).await
+        self.router.exchange(volume.home(self.router.reactors()), buffer, call).await
     }
 
-    /// The task that empties this reactor's mailbox.
+    /// The task that takes this reactor's messages.
     pub(crate) async fn receive_continually(self: Rc<Self>) {
         loop {
-            match self.router.peers[self.reactor].receive().await {
-                Message::Lane(call) => self.router.callees.push(call),
-                Message::Home(call) => self.router.home_callees.push(call),
-                Message::Reply(reply) => {
-                    let outstanding = &mut self.router.outstanding.borrow_mut()[reply.ticket];
-                    outstanding.reply = Some(reply);
-                    outstanding.waiter.take().into_iter().for_each(Waker::wake);
-                }
-            }
+            self.router.post.addresses[self.reactor].receive(|message| self.router.take(message)).await;
         }
+    }
+
+    pub(crate) async fn send_continually(self: Rc<Self>) {
+        self.router.post.dispatch_continually().await;
     }
 }
