@@ -8,6 +8,8 @@ use std::task::{Poll, Waker};
 use slab::Slab;
 
 const BUCKET_BITS: u32 = 10;
+/// Ends a chain. With an `Option` the buckets would take four times the room in the processor's cache.
+const NOBODY: u32 = u32::MAX;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -40,20 +42,20 @@ struct Holder {
     /// Earlier claims that conflict with this one.
     blockers: u32,
     waker: Option<Waker>,
-    earlier: Option<usize>,
+    earlier: u32,
 }
 
 struct Table {
     /// The latest claim of each chain.
-    buckets: Vec<Option<usize>>,
+    buckets: Box<[u32; 1 << BUCKET_BITS]>,
     holders: Slab<Holder>,
 }
 
 impl Table {
     fn conflicts(&self, claim: &Claim) -> u32 {
-        let chain =
-            std::iter::successors(self.buckets[claim.bucket()], |holder| self.holders[*holder].earlier);
-        chain.filter(|holder| self.holders[*holder].claim.conflicts_with(claim)).count() as u32
+        let get = |holder: u32| self.holders.get(holder as usize);
+        let chain = std::iter::successors(get(self.buckets[claim.bucket()]), |holder| get(holder.earlier));
+        chain.filter(|holder| holder.claim.conflicts_with(claim)).count() as u32
     }
 }
 
@@ -67,7 +69,7 @@ pub struct RangeGuard<'a> {
 
 impl RangeLocks {
     pub fn new() -> Self {
-        Self(RefCell::new(Table { buckets: vec![None; 1 << BUCKET_BITS], holders: Slab::with_capacity(256) }))
+        Self(RefCell::new(Table { buckets: Box::new([NOBODY; _]), holders: Slab::with_capacity(256) }))
     }
 
     /// `chunk` is any number that names a chunk.
@@ -97,11 +99,12 @@ impl RangeLocks {
         !table.holders.is_empty() && table.conflicts(&Claim { chunk, blocks, access: Access::Exclusive }) > 0
     }
 
+    #[inline]
     fn enqueue(&self, claim: Claim) -> RangeGuard<'_> {
         let table = &mut *self.0.borrow_mut();
         let (blockers, bucket) = (table.conflicts(&claim), &mut table.buckets[claim.bucket()]);
         let holder = table.holders.insert(Holder { claim, blockers, waker: None, earlier: *bucket });
-        *bucket = Some(holder);
+        *bucket = holder as u32;
         RangeGuard { locks: self, holder }
     }
 }
@@ -111,21 +114,49 @@ impl Drop for RangeGuard<'_> {
         let Table { buckets, holders } = &mut *self.locks.0.borrow_mut();
         let leaving = holders.remove(self.holder);
         let bucket = &mut buckets[leaving.claim.bucket()];
-        let mut later = bucket.filter(|latest| *latest != self.holder);
-        if later.is_none() {
+        if *bucket == self.holder as u32 {
             *bucket = leaving.earlier;
+            return;
         }
-        while let Some(holder) = later.map(|later| &mut holders[later]) {
+        let mut later = *bucket;
+        loop {
+            let holder = &mut holders[later as usize];
             if holder.claim.conflicts_with(&leaving.claim) {
                 holder.blockers -= 1;
                 if holder.blockers == 0 {
                     holder.waker.take().into_iter().for_each(Waker::wake);
                 }
             }
-            later = holder.earlier.filter(|earlier| *earlier != self.holder);
-            if later.is_none() {
+            later = holder.earlier;
+            if later == self.holder as u32 {
                 holder.earlier = leaving.earlier;
+                return;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn claim_is_granted_once_no_earlier_one_conflicts_in_whatever_order_they_leave() {
+        let (mut rng, locks, mut held) = (fastrand::Rng::with_seed(1), RangeLocks::new(), Vec::new());
+        for _ in 0..20_000 {
+            if rng.usize(..40) < held.len() {
+                drop(held.remove(rng.usize(..held.len())));
+            } else {
+                let (first, access) = (rng.usize(..8), [Access::Shared, Access::Exclusive][rng.usize(..2)]);
+                let claim = Claim { chunk: rng.u64(..3), blocks: first..first + rng.usize(1..4), access };
+                held.push((locks.enqueue(claim.clone()), claim));
+            }
+            for (place, (guard, claim)) in held.iter().enumerate() {
+                let earlier = held[..place].iter().filter(|(_, other)| other.conflicts_with(claim)).count();
+                assert_eq!(locks.0.borrow().holders[guard.holder].blockers as usize, earlier);
+            }
+        }
+        held.clear();
+        assert!(locks.0.borrow().buckets.iter().all(|latest| *latest == NOBODY));
     }
 }

@@ -125,11 +125,15 @@ impl Slots {
 
     /// A lookup waits for memory twice, for its bucket and for its entry. After this, those of a span wait together.
     pub fn prefetch(&self, chunk: PoolChunk, span: Span) {
-        let blocks = span.blocks().map(|block| chunk.block(block).0);
-        blocks.clone().for_each(|block| self.index.prefetch(block));
+        let blocks = span.blocks().map(|block| chunk.block(block));
+        blocks.clone().for_each(|block| self.index.prefetch(block.0));
         if blocks.len() > 1 {
-            blocks.filter_map(|block| self.index.guess(block)).for_each(|slot| self.table.prefetch(slot));
+            blocks.for_each(|block| self.prefetch_entry(block));
         }
+    }
+
+    pub fn prefetch_entry(&self, block: ShardBlock) {
+        self.index.guess(block.0).into_iter().for_each(|slot| self.table.prefetch(slot));
     }
 
     pub fn due_blocks(&self) -> impl Iterator<Item = ShardBlock> {

@@ -161,6 +161,8 @@ impl Cache {
                 .with(Flags::TRANSIT, !stays)
                 .with(Flags::KEEP, keep);
             let (position, dirty) = (block - span.first, span.sectors(block));
+            // The lookup below then finds its entry fetched during the checksum.
+            self.slots(shard).prefetch_entry(chunk.block(block));
             let crc = block_crc(&data[block_bytes(position)]);
             let (block, kind) = (
                 chunk.block(block),
