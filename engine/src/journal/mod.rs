@@ -224,9 +224,17 @@ impl Journal {
 
     /// Whether the ring is half full, or a quarter while someone waits. Any reservation fits the rest.
     pub fn needs_checkpoint(&self) -> bool {
-        let (used, pages) =
-            (self.head.get() - self.tail.get(), self.ring.borrow().as_ref().map_or(0, |ring| ring.pages()));
-        used > pages / if self.free_pages.has_waiters() { 4 } else { 2 }
+        self.is_fuller_than(if self.free_pages.has_waiters() { 2 } else { 4 })
+    }
+
+    /// Whether a checkpoint is falling behind the writes.
+    pub fn is_running_out(&self) -> bool {
+        self.free_pages.has_waiters() || self.is_fuller_than(5)
+    }
+
+    fn is_fuller_than(&self, eighths: u64) -> bool {
+        let pages = self.ring.borrow().as_ref().map_or(0, |ring| ring.pages());
+        self.head.get() - self.tail.get() > pages * eighths / 8
     }
 
     /// Gives up the pages before `tail`, whose changes are all durable in the tables.

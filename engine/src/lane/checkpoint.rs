@@ -9,8 +9,9 @@ use crate::format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Page, Stamp, Ta
 use crate::paged::{PageId, Paged};
 use crate::tables::TableWriter;
 
-/// So that it fills the gaps between requests, and holds none up for long.
-const PAGES_PER_TURN: usize = 4;
+/// A checkpoint encodes a page in each turn, so that it fills the gaps between requests and holds none up. It takes
+/// this many when writes would otherwise come to wait for it.
+const PAGES_PER_TURN_IN_HASTE: usize = 4;
 
 /// Memory that one checkpoint leaves to the next.
 pub(super) struct Scratch {
@@ -36,11 +37,7 @@ impl Lane {
         while !stopped() {
             journal
                 .filling
-                .until(|| {
-                    journal.needs_checkpoint()
-                        || self.paged().iter().any(|pages| pages.needs_checkpoint())
-                        || stopped()
-                })
+                .until(|| journal.needs_checkpoint() || self.has_many_changed_pages() || stopped())
                 .await;
             if !stopped()
                 && let Err(error) = self.checkpoint(&mut scratch).await
@@ -62,6 +59,10 @@ impl Lane {
 
     pub(super) fn paged(&self) -> [&Paged; 2] {
         [&self.maps.leaves, &self.cache.disks.sums.pages]
+    }
+
+    fn has_many_changed_pages(&self) -> bool {
+        self.paged().iter().any(|pages| pages.needs_checkpoint())
     }
 
     pub(super) async fn checkpoint(&self, scratch: &mut Scratch) -> Result<(), IoError> {
@@ -134,7 +135,8 @@ impl Lane {
         payload: &Page,
     ) -> Result<(), IoError> {
         let is_full = writer.add(table, page, payload, self.context.groups.homes(table)(page));
-        if writer.len().is_multiple_of(PAGES_PER_TURN) {
+        let is_in_haste = self.context.journal.is_running_out() || self.has_many_changed_pages();
+        if !is_in_haste || writer.len().is_multiple_of(PAGES_PER_TURN_IN_HASTE) {
             tierline_reactor::yield_now().await;
         }
         if is_full { self.write_batch(writer).await } else { Ok(()) }
