@@ -11,21 +11,16 @@ use crate::format::{Catalog, LayerId, Moving, Tree, VolumeId};
 use crate::lane::Ledger;
 use crate::{Error, VolumeHandle};
 
-/// Beyond this, a pool warns again, and louder.
-const CRITICAL_PERCENT: u8 = 95;
-/// A pool has to get this much emptier before it warns again.
-const WARNING_MARGIN: u8 = 2;
-
 impl Pool {
     /// Stores a catalog with other volumes, snapshots or layers, if the pool has the space that it reserves.
     pub(super) async fn store_layers(&mut self, mut new: Catalog) -> Result<(), Error> {
         new.drop_unread_layers();
         let (old, wanted) = (self.catalog.reservations(), new.reservations());
         if wanted.iter().all(|reservation| old.contains(reservation)) {
-            return self.change(|catalog| *catalog = new).await;
+            return self.replace_catalog(new, &[]).await;
         }
         let stored = match self.reserve(wanted).await? {
-            0 => self.change(|catalog| *catalog = new).await,
+            0 => self.replace_catalog(new, &[]).await,
             rows => Err(Error::Conflict(format!(
                 "the pool {} lacks {} for the space that would be reserved; a volume that reserves its space needs all \
                  of its size again after each snapshot",
@@ -52,12 +47,7 @@ impl Pool {
         volumes: &[VolumeId],
     ) -> Result<(), Error> {
         new.drop_unread_layers();
-        self.heads.arrange_for([&self.catalog, &new])?;
-        let stored = self.store(new).await;
-        if stored.is_err() && self.store(self.catalog.clone()).await.is_err() {
-            self.hold(volumes, Hold::ForGood).await?;
-        }
-        stored
+        self.replace_catalog(new, volumes).await
     }
 
     /// Returns once no request of the kinds that are held is in flight.
@@ -138,36 +128,5 @@ impl Pool {
     /// Why some of a deleted snapshot's space cannot be freed. It is tried again.
     pub fn freeing_failure(&self) -> Option<crate::Failure> {
         self.merge_failure.filter(|_| self.is_merging)
-    }
-
-    pub async fn set_space_warning(&mut self, percent: u8) -> Result<(), Error> {
-        if !(1..=CRITICAL_PERCENT).contains(&percent) {
-            return Err(Error::Invalid(format!("a pool warns at from 1% to {CRITICAL_PERCENT}% full")));
-        }
-        self.change(|catalog| catalog.space_warning_percent = percent).await
-    }
-
-    /// Returns how full the pool is, in percent, if that has just become worth an event.
-    pub fn watch_space(&mut self) -> Option<u8> {
-        let fill = self.fills.fullest();
-        let marks = [self.catalog.space_warning_percent, CRITICAL_PERCENT];
-        let level = |fill: u8| marks.iter().filter(|mark| fill >= **mark).count();
-        let (before, pool) = (self.space_level, &self.catalog.name);
-        self.space_level = before.min(level(fill + WARNING_MARGIN)).max(level(fill));
-        if self.space_level <= before {
-            return None;
-        }
-        let advice = "writes to new space fail once it is full; delete snapshots, or add a RAID group";
-        if self.space_level < marks.len() {
-            tracing::warn!(event = "pool.filling", pool, "the pool {pool} is {fill}% full, and {advice}");
-        } else {
-            tracing::error!(event = "pool.filling", pool, "the pool {pool} is {fill}% full, and {advice}");
-        }
-        Some(fill)
-    }
-
-    /// As of the last [`Self::watch_space`].
-    pub fn is_filling(&self) -> bool {
-        self.space_level > 0
     }
 }

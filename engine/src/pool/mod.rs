@@ -6,6 +6,7 @@ mod check;
 mod create;
 mod devices;
 mod erasure;
+mod fullness;
 mod heads;
 mod holding;
 mod jobs;
@@ -43,6 +44,7 @@ use tierline_reactor::device::Device;
 use tierline_reactor::random;
 pub use volumes::VolumeOptions;
 
+use crate::engine::Hold;
 use crate::fills::Fills;
 use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
 use crate::lane::{Lane, Opening};
@@ -178,13 +180,19 @@ impl Pool {
     async fn change(&mut self, change: impl FnOnce(&mut Catalog)) -> Result<(), Error> {
         let mut catalog = self.catalog.clone();
         change(&mut catalog);
-        self.heads.arrange_for([&self.catalog, &catalog])?;
-        let result = self.store(catalog).await;
-        if result.is_err() {
-            // Some devices may have taken the change, and it must not surface after a restart.
-            let _ = self.store(self.catalog.clone()).await;
+        self.replace_catalog(catalog, &[]).await
+    }
+
+    /// If it is left open which catalog the devices have, the `displaced` volumes, whose data the two put in different
+    /// places, fail their I/O until the pool is opened again.
+    async fn replace_catalog(&mut self, new: Catalog, displaced: &[VolumeId]) -> Result<(), Error> {
+        self.heads.arrange_for([&self.catalog, &new])?;
+        let stored = self.store(new).await;
+        // Some devices may have taken the change, and it must not surface after a restart.
+        if stored.is_err() && self.store(self.catalog.clone()).await.is_err() {
+            self.hold(displaced, Hold::ForGood).await?;
         }
-        result
+        stored
     }
 
     /// Runs `job` on every lane that is serving.

@@ -177,7 +177,6 @@ fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
         socket.set_reuseaddr(true)?;
-
         socket.bind(address)?;
         socket.listen(1024)
     });
