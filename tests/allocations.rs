@@ -110,27 +110,30 @@ fn steady_io_allocates_nothing() {
     let (mut host, mut rng) = (Host::connect(&target).unwrap(), fastrand::Rng::with_seed(1));
     let mut initiator = Initiator::new(tierline_testbed::tcp(status().unwrap().node.iscsi[0]), 1)
         .logged_in("MaxRecvDataSegmentLength=65536");
-    let mut round = || {
-        nvme_round(&mut host, &mut rng);
-        iscsi_round(&mut initiator, &mut rng);
+    let mut round = |protocol| match protocol {
+        "NVMe" => nvme_round(&mut host, &mut rng),
+        _ => iscsi_round(&mut initiator, &mut rng),
     };
 
     // Pools of tasks and buffers grow with each new peak of concurrency, and peaks get ever rarer. Anything
-    // allocated for each I/O, commit, destage or checkpoint would show in every round.
-    round();
-    let mut counts = Vec::new();
-    while counts.last() != Some(&0) {
-        assert!(counts.len() < 100, "allocations in each round: {counts:?}");
-        let (before, region) = (status().unwrap().pools.remove(0).stats, Region::new(ALLOCATOR));
-        round();
-        let (change, after) = (region.change(), status().unwrap().pools.remove(0).stats);
-        counts.push(change.allocations + change.reallocations);
-        assert!(
-            after.read_ops_replaced > before.read_ops_replaced
-                && after.read_cache_evicts > before.read_cache_evicts
-        );
+    // allocated for each I/O, commit, destage or checkpoint would show in every round. So would the patrol of the
+    // devices, if a round took as long as the 5 s between two, which is why each protocol has its own.
+    for protocol in ["NVMe", "iSCSI"] {
+        round(protocol);
+        let mut counts = Vec::new();
+        while counts.last() != Some(&0) {
+            assert!(counts.len() < 100, "allocations in each round of {protocol}: {counts:?}");
+            let (before, region) = (status().unwrap().pools.remove(0).stats, Region::new(ALLOCATOR));
+            round(protocol);
+            let (change, after) = (region.change(), status().unwrap().pools.remove(0).stats);
+            counts.push(change.allocations + change.reallocations);
+            assert!(
+                after.read_ops_replaced > before.read_ops_replaced
+                    && after.read_cache_evicts > before.read_cache_evicts
+            );
+        }
+        println!("allocations in each round of {protocol}: {counts:?}");
     }
-    println!("allocations in each round: {counts:?}");
     drop(stop);
     daemon.join().unwrap().unwrap();
 }
