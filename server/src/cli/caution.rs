@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::client::Client;
-use super::{Printer, tables};
+use super::{Printer, terminal};
 use crate::api::types::{Erase, Status, SurveyDevices, SurveyedDevice};
 
 /// Ends a command whose dry run has been printed. It is no failure.
@@ -69,7 +69,7 @@ impl Caution {
 
     fn present(&self, printer: Printer, effects: &[String]) -> Result<()> {
         let list: String =
-            effects.iter().map(|effect| format!("  {}\n", tables::printable(effect))).collect();
+            effects.iter().map(|effect| format!("  {}\n", terminal::printable(effect))).collect();
         if self.dry_run {
             printer.print(&json!({ "would": effects }), |_| {
                 format!("This would:\n{list}Nothing was changed.")

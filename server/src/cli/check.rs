@@ -7,7 +7,7 @@ use tierline_engine::Findings;
 
 use super::client::Client;
 use super::pools::absolute;
-use super::{Printer, tables};
+use super::{Printer, terminal};
 use crate::api::types::CheckPool;
 
 #[derive(clap::Args)]
@@ -48,5 +48,5 @@ fn describe(findings: &Findings) -> String {
         (_, 0) => String::new(),
         (_, more) => format!("and {more} more"),
     });
-    lines.iter().map(|line| tables::printable(line) + "\n").collect()
+    lines.iter().map(|line| terminal::printable(line) + "\n").collect()
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::client::Client;
 use super::settings::by_name;
-use super::{Printer, tables};
+use super::{Printer, terminal};
 use crate::api::types::{Event, Severity};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(500);
@@ -47,5 +47,5 @@ impl Options {
 
 fn line(Event { time, severity, name, message, by, .. }: &Event) -> String {
     let by = by.as_ref().map(|token| format!(" (by {token})")).unwrap_or_default();
-    format!("{time}  {:7}  {name:22}  {}{by}\n", tables::word(severity), tables::printable(message))
+    format!("{time}  {:7}  {name:22}  {}{by}\n", terminal::word(severity), terminal::printable(message))
 }

@@ -25,6 +25,7 @@ mod snapshots;
 mod space_tables;
 mod stats;
 mod tables;
+mod terminal;
 mod tiering;
 mod tokens;
 mod volumes;
@@ -150,7 +151,7 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("tierline: {}", tables::printable(&format!("{error:#}")));
+            eprintln!("tierline: {}", terminal::printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

@@ -8,7 +8,7 @@ use tierline_config::Span;
 use tierline_policies::access::Secret;
 
 use super::client::{Client, segment};
-use super::{Printer, remote_caches, secret, tables};
+use super::{Printer, remote_caches, secret, terminal};
 use crate::api::types::{Invitation, Invite, Join, Links, PeerStatus};
 
 #[derive(clap::Subcommand)]
@@ -101,6 +101,10 @@ fn status(links: &Links) -> String {
             Vec::from_iter(grants.chain(peer.offers.clone())).join(", "),
         ]
     });
-    let peers = tables::table(&["PEER", "ROLE", "ADDRESS", "VOLUMES"], rows, "peer");
+    let peers = if links.peers.is_empty() {
+        "No peers. `tierline peer invite` or `join` makes one.\n".into()
+    } else {
+        terminal::table(&["PEER", "ROLE", "ADDRESS", "VOLUMES"], rows)
+    };
     Vec::from_iter([peers].into_iter().chain(remote_caches::tables(links))).join("\n")
 }

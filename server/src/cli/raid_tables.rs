@@ -4,7 +4,8 @@ use bytesize::ByteSize;
 use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
 
-use super::tables::{notes, printable, table, word};
+use super::tables::notes;
+use super::terminal::{listing, printable, table, word};
 use crate::api::types::{DeviceStatus, GroupStatus, PoolStatus, SharedSet};
 
 /// A sentence for each group, which says what it survives.
@@ -51,8 +52,11 @@ pub fn devices(pools: &[PoolStatus]) -> String {
             }));
         }
     }
-    table(&["POOL", "GROUP", "TIER", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"], rows.into_iter(), "pool")
-        + &pools.iter().map(notes).collect::<String>()
+    listing(
+        &["POOL", "GROUP", "TIER", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"],
+        rows.into_iter(),
+        "pool",
+    ) + &pools.iter().map(notes).collect::<String>()
 }
 
 pub fn shared_ssds(sets: &[SharedSet]) -> String {
@@ -76,6 +80,5 @@ pub fn shared_ssds(sets: &[SharedSet]) -> String {
             set.devices.iter().cloned().chain(spares).collect::<Vec<_>>().join(", ")
         )) + "\n"
     };
-    table(&["SET", "UNIT", "RAW SIZE", "POOL", "RAID"], rows, "set")
-        + &sets.iter().map(ssds).collect::<String>()
+    table(&["SET", "UNIT", "RAW SIZE", "POOL", "RAID"], rows) + &sets.iter().map(ssds).collect::<String>()
 }

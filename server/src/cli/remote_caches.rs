@@ -11,7 +11,7 @@ use tierline_policies::remote::OnDisconnect;
 
 use super::client::Client;
 use super::settings::by_name;
-use super::tables::{printable, table, word};
+use super::terminal::{printable, table, word};
 use super::volumes::volume_path;
 use super::{Printer, jobs};
 use crate::api::types::{self, ChangeRemote, Links, RemoteCacheStatus};
@@ -125,7 +125,7 @@ pub fn tables(links: &Links) -> impl Iterator<Item = String> {
         notes.map(|note| printable(&format!("{}: {note}", full_name(cache))) + "\n")
     });
     let heads = ["REMOTE CACHE", "ORIGIN", "LINK", "ROUND TRIP", "HOLDS", "FETCHED", "ON DISCONNECT"];
-    let here = (!caches.is_empty()).then(|| table(&heads, rows, "remote cache") + &notes.collect::<String>());
+    let here = (!caches.is_empty()).then(|| table(&heads, rows) + &notes.collect::<String>());
     let rows = holders.iter().map(|it| {
         vec![
             format!("{}/{}", it.pool, it.volume),
@@ -133,6 +133,5 @@ pub fn tables(links: &Links) -> impl Iterator<Item = String> {
             word(&it.status.state),
         ]
     });
-    here.into_iter()
-        .chain((!holders.is_empty()).then(|| table(&["ORIGIN", "CACHED AS", "LINK"], rows, "cache")))
+    here.into_iter().chain((!holders.is_empty()).then(|| table(&["ORIGIN", "CACHED AS", "LINK"], rows)))
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tierline_engine::stats::ByTier;
 use tierline_policies::tiering::{Tier, TieringPolicy};
 
-use super::tables::table;
+use super::terminal::{listing, table};
 use crate::api::types::{PoolState, PoolStatus, SnapshotStatus, Status, TieringStatus, VolumeStatus};
 
 fn size(bytes: u64) -> String {
@@ -31,7 +31,7 @@ pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
             size(it.used_bytes),
         ]
     };
-    table(&["SNAPSHOT", "TAKEN", "SIZE", "USED"], snapshots.iter().map(row), "snapshot")
+    listing(&["SNAPSHOT", "TAKEN", "SIZE", "USED"], snapshots.iter().map(row), "snapshot")
 }
 
 /// A pool's size is the sum of the rest.
@@ -78,7 +78,7 @@ pub fn space(accounts: &[Account]) -> String {
         [it.pool.clone(), size(it.size_bytes)].into_iter().chain(parts.map(size)).collect()
     };
     let heads = ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "RESERVED", "FREE"];
-    table(&heads, accounts.iter().map(row), "pool")
+    listing(&heads, accounts.iter().map(row), "pool")
 }
 
 #[derive(Serialize)]
@@ -152,6 +152,6 @@ pub fn tiering(Tiering { pool, status, size_bytes, used_bytes, volumes }: &Tieri
     let names: Vec<_> = tiers().map(|tier| tier.name().to_uppercase()).collect();
     let heads: Vec<_> =
         ["VOLUME", "POLICY", "USED"].into_iter().chain(names.iter().map(String::as_str)).collect();
-    [head, table(&["TIER", "SIZE", "USED", "FREE"], tier_rows, "pool"), table(&heads, volume_rows, "volume")]
+    [head, table(&["TIER", "SIZE", "USED", "FREE"], tier_rows), listing(&heads, volume_rows, "volume")]
         .join("\n")
 }

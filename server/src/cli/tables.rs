@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use indicatif::HumanDuration;
-use serde::Serialize;
 use tierline_engine::JobKind;
 use tierline_policies::settings::VolumeSettings;
 use tierline_target::Protocol;
 
+use super::terminal::{listing, printable, table, word};
 use crate::api::types::{
     Authentication, ExportStatus, HostStatus, Job, NodeCacheStatus, PoolState, PoolStatus, Status,
     VolumeStatus,
@@ -61,7 +61,7 @@ pub fn node_cache(cache: &NodeCacheStatus) -> String {
         _ => [word(&cache.state), size, used, admits.join(",")],
     };
     let row = [&cells[..], &[cache.devices.join(" ")]].concat();
-    table(&["NODE CACHE", "SIZE", "USED", "ADMITS", "DEVICES"], [row].into_iter(), "node cache")
+    table(&["NODE CACHE", "SIZE", "USED", "ADMITS", "DEVICES"], [row].into_iter())
         + &cache.notes.iter().map(|note| printable(&format!("node cache: {note}")) + "\n").collect::<String>()
 }
 
@@ -87,7 +87,7 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         ]
         .concat()
     });
-    let table = table(
+    let table = listing(
         &["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"],
         rows,
         "pool",
@@ -129,7 +129,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             settings(&volume.settings),
         ]
     });
-    table(
+    listing(
         &["VOLUME", "SIZE", "USED", "SNAPSHOTS", "SECTOR", "CACHING", "SYNC", "CACHED", "SETTINGS"],
         rows,
         "volume",
@@ -199,7 +199,7 @@ pub fn exports(exports: &[ExportStatus]) -> String {
             columns.iter().map(|column| column.get(line).cloned().unwrap_or_default()).collect()
         })
     });
-    table(&["EXPORT", "LUN", "VOLUME", "ACCESS", "CONNECTED", "HOSTS"], rows, "export")
+    listing(&["EXPORT", "LUN", "VOLUME", "ACCESS", "CONNECTED", "HOSTS"], rows, "export")
 }
 
 pub fn connections(exports: &[ExportStatus]) -> String {
@@ -213,47 +213,5 @@ pub fn connections(exports: &[ExportStatus]) -> String {
             vec![name.clone().unwrap_or_default(), connected.host.clone(), address]
         })
     });
-    table(&["EXPORT", "HOST", "ADDRESS"], rows, "connection")
-}
-
-pub fn table(heads: &[&str], rows: impl Iterator<Item = Vec<String>>, noun: &str) -> String {
-    let heads = heads.iter().map(ToString::to_string).collect();
-    let rows: Vec<Vec<String>> =
-        [heads].into_iter().chain(rows.map(|row| row.iter().map(|cell| printable(cell)).collect())).collect();
-    if rows.len() == 1 {
-        let verb = if noun == "peer" { "invite` or `join" } else { "create" };
-        return format!("No {noun}s. `tierline {noun} {verb}` makes one.\n");
-    }
-    let widths: Vec<_> = (0..rows[0].len())
-        .map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0))
-        .collect();
-    let is_figure = |cell: &String| {
-        cell.starts_with(|first: char| first.is_ascii_digit()) && !cell.contains([':', '/', '-'])
-    };
-    // The first column has names.
-    let has_figures = |column: usize| {
-        let mut cells =
-            rows[1..].iter().map(|row| &row[column]).filter(|cell| !["", "-"].contains(&&***cell));
-        column > 0 && cells.next().is_some_and(is_figure) && cells.all(is_figure)
-    };
-    let columns: Vec<_> = widths.into_iter().zip((0..).map(has_figures)).collect();
-    let line = |row: &Vec<String>| {
-        let pad = |(cell, &(width, is_right)): (&String, _)| {
-            if is_right { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") }
-        };
-        row.iter().zip(&columns).map(pad).collect::<String>()
-    };
-    rows.iter().map(|row| format!("{}\n", line(row).trim_end())).collect()
-}
-
-/// The name that a choice has in the API.
-pub fn word(choice: &impl Serialize) -> String {
-    serde_json::to_value(choice).ok().and_then(|word| word.as_str().map(String::from)).unwrap_or_default()
-}
-
-/// Keeps text from a device or a user from steering the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|letter| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() })
-        .collect()
+    table(&["EXPORT", "HOST", "ADDRESS"], rows)
 }

@@ -6,7 +6,7 @@ use tierline_config::Span;
 use tierline_reactor::random;
 
 use super::client::{Client, segment};
-use super::{Printer, tables};
+use super::{Printer, terminal};
 use crate::api::types::{CreateToken, NewToken, NodeInfo, Role, TokenStatus};
 
 const DASHBOARD_SECONDS: u64 = 12 * 3600;
@@ -49,12 +49,12 @@ impl Command {
                 let row = |it: &TokenStatus| {
                     vec![
                         it.name.clone(),
-                        tables::word(&it.role),
+                        terminal::word(&it.role),
                         time(it.created),
                         it.expires.map_or("never".into(), time),
                     ]
                 };
-                tables::table(&["TOKEN", "ROLE", "CREATED", "EXPIRES"], tokens.iter().map(row), "token")
+                terminal::listing(&["TOKEN", "ROLE", "CREATED", "EXPIRES"], tokens.iter().map(row), "token")
             }),
             Self::Delete { name } => {
                 client.delete::<()>(&format!("tokens/{}", segment(&name)))?;

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tierline_config::Settings;
 
 use super::client::Client;
-use super::{Printer, tables};
+use super::{Printer, terminal};
 use crate::api::types::{PoolState, Status};
 use crate::state_dir;
 
@@ -94,7 +94,7 @@ fn of_daemon(status: &Status) -> Vec<Finding> {
     };
     findings.extend(status.node.warnings.iter().map(warned));
     findings.extend(status.pools.iter().map(|pool| {
-        let words = [tables::word(&pool.state)].into_iter().chain(pool.notes.iter().cloned());
+        let words = [terminal::word(&pool.state)].into_iter().chain(pool.notes.iter().cloned());
         let finding = Finding::ok(&format!("pool {}", pool.name), Vec::from_iter(words).join("; "));
         match pool.state {
             PoolState::Online => finding,
@@ -116,7 +116,7 @@ fn describe(findings: &[Finding]) -> String {
     let lines = findings.iter().flat_map(|Finding { subject, verdict, found, remedy }| {
         let remedy =
             remedy.iter().map(move |remedy| format!("{:7}  {:width$}  to mend it, {remedy}", "", ""));
-        [format!("{:7}  {subject:width$}  {found}", tables::word(verdict))].into_iter().chain(remedy)
+        [format!("{:7}  {subject:width$}  {found}", terminal::word(verdict))].into_iter().chain(remedy)
     });
-    lines.map(|line| tables::printable(&line) + "\n").collect()
+    lines.map(|line| terminal::printable(&line) + "\n").collect()
 }

@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 use tierline_policies::sizing::{Point, Report};
 
-use crate::cli::tables::printable;
+use crate::cli::terminal::printable;
 
 const BAR_WIDTH: usize = 40;
 
