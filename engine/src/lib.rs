@@ -63,6 +63,7 @@ pub use findings::Findings;
 pub use format::lease::Identity;
 pub use losses::Loss;
 pub use node_cache::NodeCache;
+pub use pool::plan;
 pub use pool::{
     Admission, CacheOptions, Control, DEVICE_BYTES_MIN, Job, JobKind, NewDevices, Phase, Pool, PoolOptions,
     Progress, Tap, TieringStatus, VolumeChange, VolumeOptions, check_name, read_label, survey,

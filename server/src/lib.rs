@@ -4,7 +4,9 @@
 pub mod api;
 pub mod cli;
 pub mod daemon;
+mod disks;
 mod events;
+mod health;
 mod hosts;
 mod machine;
 mod manager;

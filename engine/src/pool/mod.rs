@@ -13,6 +13,7 @@ mod jobs;
 mod layers;
 mod mover;
 mod moves;
+pub mod plan;
 mod remote_caches;
 mod settings;
 mod snapshots;

@@ -57,6 +57,30 @@ impl Manager {
         Ok(devices)
     }
 
+    /// Opens devices, unless they are of a pool that is open here. The lease cannot tell a node from itself,
+    /// and a second path to a disk is not locked.
+    pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Vec<Arc<dyn Device>>, Error> {
+        let devices = self.open_devices(names).await?;
+        self.check_foreign(&devices).await.map(|()| devices)
+    }
+
+    pub(super) async fn check_foreign(&self, devices: &[Arc<dyn Device>]) -> Result<(), Error> {
+        for device in devices {
+            let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
+            let has_it = |pool: &&Pool| {
+                pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
+            };
+            if let Some(pool) = self.pools.lock().await.open.iter().find(has_it) {
+                return Err(Error::Conflict(format!(
+                    "{} is a device of the open pool {}, or a copy of one; release or destroy that pool first",
+                    device.name(),
+                    pool.catalog().name
+                )));
+            }
+        }
+        Ok(())
+    }
+
     async fn open_base(&self, spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
         match spec.clone() {
             DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await,

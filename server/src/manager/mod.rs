@@ -9,6 +9,7 @@ mod jobs;
 mod members;
 mod moves;
 mod node_cache;
+mod opening;
 mod peers;
 mod pool_status;
 mod pools;

@@ -1,10 +1,6 @@
 //! Adding pools to the node, and removing them.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-
 use tierline_engine::{Admission, Error, Pool, PoolOptions};
-use tierline_reactor::device::Device;
 
 use super::members::is_volatile;
 use super::pool_status::of_pool;
@@ -14,9 +10,6 @@ use crate::api::types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatu
 use crate::events::settings_in;
 use crate::machine::memory_available;
 use crate::state_dir::{PoolList, Remembered};
-
-/// How long a pool waits for devices that it could do without. One that comes later has to be rebuilt.
-const ABSENCE_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Manager {
     pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
@@ -74,7 +67,7 @@ impl Manager {
         self.adopt(pool).await
     }
 
-    async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
+    pub(super) async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
         let (catalog, status) = (pool.catalog().clone(), summary(&pool).await);
         tracing::info!(event = "pool.opened", pool = catalog.name, "opened the pool {}", catalog.name);
         let mut pools = self.pools.lock().await;
@@ -124,65 +117,6 @@ impl Manager {
             let folder = self.state_dir.path.display();
             Error::Conflict(format!("the change is made, but cannot be noted in {folder} ({error}); check `tierline pool list` after a restart"))
         })
-    }
-
-    /// Tries each pool that is waiting for its devices.
-    pub async fn open_remembered(&self) {
-        let Ok(_membership) = self.change_membership().await else { return };
-        self.open_node_cache().await;
-        let due: Vec<_> = self
-            .pools
-            .lock()
-            .await
-            .waiting
-            .iter()
-            .filter(|waiting| waiting.retry)
-            .map(|waiting| (waiting.pool.clone(), waiting.since.elapsed() >= ABSENCE_PATIENCE))
-            .collect();
-        for (pool, allows_absence) in due {
-            let (uuid, name) = (pool.uuid, pool.name.clone());
-            let (retry, opened) = match self.find_devices(&pool).await {
-                Ok(devices) => (false, self.reopen(&pool, devices, allows_absence).await),
-                Err(error) => (true, Err(error)),
-            };
-            let may_be_a_device =
-                matches!(opened, Err(Error::Conflict(_) | Error::Damaged(_) | Error::Device { .. }));
-            let retry =
-                retry || matches!(opened, Err(Error::Incomplete(_))) || (may_be_a_device && !allows_absence);
-            let reason = match opened {
-                Ok(pool) => self.adopt(pool).await.err(),
-                Err(error) => Some(error),
-            };
-            let Some(reason) = reason.map(|error| error.to_string()) else { continue };
-            let mut pools = self.pools.lock().await;
-            let waiting = pools.waiting.iter_mut().find(|waiting| waiting.pool.uuid == uuid);
-            if waiting.as_ref().is_none_or(|waiting| waiting.reason != reason) {
-                tracing::error!(event = "pool.unavailable", pool = name, "opening the pool {name}: {reason}");
-            }
-            if let Some(waiting) = waiting {
-                waiting.since = if waiting.reason == reason { waiting.since } else { Instant::now() };
-                (waiting.reason, waiting.retry) = (reason, retry);
-            }
-        }
-    }
-
-    async fn reopen(
-        &self,
-        pool: &Remembered,
-        devices: Vec<Arc<dyn Device>>,
-        allows_absence: bool,
-    ) -> Result<Pool, Error> {
-        let admission = Admission { takes_over: false, allows_absence, memory_available: memory_available() };
-        let is_new = |name: &String| pool.devices.iter().all(|member| member.name != *name);
-        match Pool::open_with(&self.node, devices.clone(), admission).await {
-            // The daemon crashed between adding these to the pool and adding them to its list.
-            Err(Error::Incomplete(missing)) if missing.iter().any(is_new) => {
-                let added: Vec<_> = missing.iter().filter(|name| is_new(name)).cloned().collect();
-                let added = self.open_devices(&added).await.map_err(|_| Error::Incomplete(missing))?;
-                Pool::open_with(&self.node, [devices, added].concat(), admission).await
-            }
-            opened => opened,
-        }
     }
 
     /// Erases an open pool's labels. One that is not open is only forgotten.

@@ -1,9 +1,6 @@
 //! Handing pools to other nodes, and noticing that one has taken a pool.
 
-use std::sync::Arc;
-
-use tierline_engine::{Error, Findings, Pool, read_label};
-use tierline_reactor::device::Device;
+use tierline_engine::{Error, Findings, Pool};
 
 use super::members::has_volatile_device;
 use super::{Manager, Waiting};
@@ -51,7 +48,7 @@ impl Manager {
         }
     }
 
-    async fn hand_over(&self, pool: Pool) -> Result<(), Error> {
+    pub(super) async fn hand_over(&self, pool: Pool) -> Result<(), Error> {
         let names = pool.catalog().exports.iter().flat_map(|export| export.names().map(ToString::to_string));
         self.directory().moved.extend(names);
         self.withdraw_all(&pool).await;
@@ -62,29 +59,5 @@ impl Manager {
         let _membership = self.change_membership().await?;
         let devices = self.open_foreign_devices(&request.devices).await?;
         Pool::check(&self.node, devices).await
-    }
-
-    /// Opens devices, unless they are of a pool that is open here. The lease cannot tell a node from itself,
-    /// and a second path to a disk is not locked.
-    pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Vec<Arc<dyn Device>>, Error> {
-        let devices = self.open_devices(names).await?;
-        self.check_foreign(&devices).await.map(|()| devices)
-    }
-
-    pub(super) async fn check_foreign(&self, devices: &[Arc<dyn Device>]) -> Result<(), Error> {
-        for device in devices {
-            let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
-            let has_it = |pool: &&Pool| {
-                pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
-            };
-            if let Some(pool) = self.pools.lock().await.open.iter().find(has_it) {
-                return Err(Error::Conflict(format!(
-                    "{} is a device of the open pool {}, or a copy of one; release or destroy that pool first",
-                    device.name(),
-                    pool.catalog().name
-                )));
-            }
-        }
-        Ok(())
     }
 }

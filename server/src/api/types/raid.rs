@@ -4,38 +4,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
-use uuid::Uuid;
-
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct GroupStatus {
-    /// `hdd0`, `hdd1` and so on, or `cache`.
-    pub name: String,
-    pub raid: RaidLevel,
-    /// The cache is in none.
-    pub tier: Option<Tier>,
-    /// How many more of its devices may fail, whichever they are.
-    pub tolerance: usize,
-    pub devices: Vec<DeviceStatus>,
-}
-
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct DeviceStatus {
-    pub name: String,
-    pub uuid: Uuid,
-    pub state: DeviceState,
-    /// The device whose place it is being rebuilt to take.
-    pub replaces: Option<String>,
-    pub checksum_errors: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum DeviceState {
-    Online,
-    Failed,
-    Rebuilding,
-    Spare,
-}
 
 /// What may be in the way on a new device.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -7,7 +7,6 @@ use tierline_engine::{Control, Error};
 
 use super::endpoint::{Context, Endpoint, Input, Nothing};
 use super::types::*;
-use crate::events;
 
 macro_rules! inputs {
     ($($type:ty $(: $is_inquiry:expr)?,)*) => {$(
@@ -47,6 +46,8 @@ macro_rules! table {
     (@input $input:ident) => { $input };
     (@input) => { Nothing {} };
 }
+
+mod node;
 
 async fn part<T>(node: &Context, of: impl FnOnce(Status) -> T) -> Result<T, Error> {
     node.status().await.map(of)
@@ -88,13 +89,11 @@ fn is_named(export: &ExportStatus, name: &str) -> bool {
 }
 
 pub fn all() -> Vec<Endpoint> {
+    node::endpoints().into_iter().chain(of_objects()).collect()
+}
+
+fn of_objects() -> Vec<Endpoint> {
     table! { node;
-        "node" {
-            GET "/status" get_status "Everything about the node", [] => node.status();
-            GET "/events" list_events "What has happened since the daemon started, oldest first", [] query
-                => { let ListEvents { after } = query; ready(Ok(events::after(after))) };
-            GET "/openapi.json" get_description "This document", [] => ready(Ok(super::document()));
-        }
         "pools" {
             GET "/pools" list_pools "The pools, with their devices and jobs", [] => part(&node, |it| it.pools);
             POST "/pools" create_pool "Format devices as a new pool", [] body => node.create_pool(body);

@@ -1,0 +1,103 @@
+//! What the node reports of a pool, its devices and its jobs.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tierline_engine::format::{RaidLevel, Scrubs};
+use tierline_engine::stats::PoolStats;
+use tierline_engine::{JobKind, Loss, Phase};
+use tierline_policies::settings::CacheSettings;
+use tierline_policies::tiering::Tier;
+use uuid::Uuid;
+
+use super::TieringStatus;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PoolState {
+    #[default]
+    Online,
+    /// It serves everything, with less redundancy.
+    Degraded,
+    /// It is open, but a device that it needs has failed or was removed.
+    Failed,
+    /// It is not open.
+    Unavailable,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct PoolStatus {
+    pub name: String,
+    pub uuid: Uuid,
+    pub state: PoolState,
+    /// What an administrator should know.
+    pub notes: Vec<String>,
+    /// Of the first group.
+    pub raid: RaidLevel,
+    pub hdd: Vec<String>,
+    pub cache: Vec<String>,
+    /// Whether the cache may hold what the HDDs lack.
+    pub write_cache: bool,
+    pub groups: Vec<GroupStatus>,
+    pub spares: Vec<DeviceStatus>,
+    pub cache_spares: Vec<DeviceStatus>,
+    #[serde(flatten)]
+    pub cache_settings: CacheSettings,
+    pub shards: u32,
+    pub jobs: Vec<Job>,
+    pub scrubs: Scrubs,
+    pub losses: Vec<Loss>,
+    pub tiering: TieringStatus,
+    pub space_warning_percent: u8,
+    /// Whether its traffic is being analysed, to size a cache.
+    pub analyzing: bool,
+    /// Whether it is still freeing the space of what was deleted.
+    pub freeing: bool,
+    /// Why some of that cannot be freed. It is tried again.
+    pub freeing_error: Option<String>,
+    pub stats: PoolStats,
+}
+
+/// The counts and the estimate are of its phase.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Job {
+    pub kind: JobKind,
+    /// Empty if it is not about one.
+    pub group: String,
+    pub phase: Phase,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+    /// Why its last step failed. It is tried again.
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct GroupStatus {
+    /// `hdd0`, `hdd1` and so on, or `cache`.
+    pub name: String,
+    pub raid: RaidLevel,
+    /// The cache is in none.
+    pub tier: Option<Tier>,
+    /// How many more of its devices may fail, whichever they are.
+    pub tolerance: usize,
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub uuid: Uuid,
+    pub state: DeviceState,
+    /// The device whose place it is being rebuilt to take.
+    pub replaces: Option<String>,
+    pub checksum_errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceState {
+    Online,
+    Failed,
+    Rebuilding,
+    Spare,
+}

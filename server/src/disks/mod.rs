@@ -1,0 +1,1 @@
+//! What Linux knows of this machine's disks.

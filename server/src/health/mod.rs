@@ -1,0 +1,1 @@
+//! The one verdict on the node's health, which every view shows.

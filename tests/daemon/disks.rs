@@ -1,0 +1,1 @@
+//! No disk is taken twice, and none is overwritten by accident.

@@ -1,0 +1,1 @@
+//! Every view tells the truth about each bad state.

@@ -1,0 +1,1 @@
+//! Service returns by itself when the trouble with the disks ends.
