@@ -49,6 +49,11 @@ impl Lane {
         self.context.shards().map(|shard| self.maps.reserve(shard, reservations)).max().unwrap_or(0)
     }
 
+    /// What [`Self::reserve_space`] would return.
+    pub fn lacking_space(&self, reservations: &[(LayerId, u32)]) -> u64 {
+        self.context.shards().map(|shard| self.maps.space(shard).lacking(reservations)).max().unwrap_or(0)
+    }
+
     pub fn merged(&self) -> (Vec<LayerId>, Option<Failure>) {
         (self.reclaimer.merged.borrow().clone(), self.reclaimer.failure.get())
     }

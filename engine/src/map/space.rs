@@ -47,7 +47,13 @@ impl Space {
     pub fn reserve(&mut self, reservations: &[(LayerId, u32)]) -> u64 {
         self.reservations = reservations.iter().copied().collect();
         self.promised = reservations.iter().map(|(layer, _)| self.promised_to(*layer)).sum();
-        self.promised.saturating_sub(self.rows.free().into())
+        self.lacking(reservations)
+    }
+
+    /// How many rows these reservations would lack in place of the present ones.
+    pub fn lacking(&self, reservations: &[(LayerId, u32)]) -> u64 {
+        let untaken = |(layer, rows): &(LayerId, u32)| rows.saturating_sub(self.directory.chunks_of(*layer));
+        reservations.iter().map(untaken).map(u64::from).sum::<u64>().saturating_sub(self.rows.free().into())
     }
 
     /// A row for a new chunk: with the rest of its slice if there is room, and else where the policy says.

@@ -44,24 +44,35 @@ impl Catalog {
 }
 
 impl Pool {
-    /// Begins to verify every block and its redundancy, which [`Self::tend`] follows. `now` is in seconds since 1970.
-    pub async fn scrub(&mut self, now: u64) -> Result<(), Error> {
+    /// Fails where [`Self::scrub`] would be refused.
+    pub fn check_scrub(&self) -> Result<(), Error> {
         let name = &self.catalog.name;
         if self.catalog.is_scrubbing() {
             return Err(Error::Conflict(format!("the pool {name} is being scrubbed already")));
         } else if self.catalog.groups().any(|(_, group)| group.is_rebuilding()) {
             return Err(Error::Conflict(format!("the pool {name} is being rebuilt; scrub it after that")));
         }
+        Ok(())
+    }
+
+    /// Begins to verify every block and its redundancy, which [`Self::tend`] follows. `now` is in seconds since 1970.
+    pub async fn scrub(&mut self, now: u64) -> Result<(), Error> {
+        self.check_scrub()?;
         self.change(|catalog| catalog.begin_scrub(now)).await?;
         let pool = &self.catalog.name;
         tracing::info!(event = "scrub.started", pool, "began to scrub the pool {pool}");
         self.start_sweeps().await
     }
 
-    pub async fn cancel_scrub(&mut self) -> Result<(), Error> {
+    pub fn check_scrub_cancellation(&self) -> Result<(), Error> {
         if !self.catalog.is_scrubbing() {
             return Err(Error::NotFound(format!("the pool {} is not being scrubbed", self.catalog.name)));
         }
+        Ok(())
+    }
+
+    pub async fn cancel_scrub(&mut self) -> Result<(), Error> {
+        self.check_scrub_cancellation()?;
         let mut catalog = self.catalog.clone();
         for group in catalog.hdd.iter_mut().chain(&mut catalog.cache) {
             group.sweep =

@@ -53,6 +53,10 @@ impl Device for MallocDevice {
         self.mapping.size as u64
     }
 
+    fn can_drop_writes(&self) -> bool {
+        false
+    }
+
     fn channel(&self) -> Rc<dyn Channel> {
         Rc::new(self.mapping.clone())
     }

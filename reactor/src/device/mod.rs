@@ -32,6 +32,15 @@ pub enum Operation {
     Discard,
 }
 
+/// The mark by which other software knows what it keeps on a device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signature {
+    /// What it belongs to, such as "an XFS filesystem".
+    pub what: String,
+    /// Where its magic number is, if that is known.
+    pub offset: Option<u64>,
+}
+
 /// A device that reactors share. They must not write a range while another reads or writes it.
 pub trait Device: Send + Sync {
     /// What to call it in messages.
@@ -44,6 +53,14 @@ pub trait Device: Send + Sync {
     /// The name of the device that this is a range of.
     fn part_of(&self) -> Option<&str> {
         None
+    }
+    /// What was found on it when it was opened to be formatted, if anyone looked.
+    fn signatures(&self) -> &[Signature] {
+        &[]
+    }
+    /// Whether a flush can fail, and take the writes before it along.
+    fn can_drop_writes(&self) -> bool {
+        true
     }
     /// Opens the calling reactor's own way to the device.
     fn channel(&self) -> Rc<dyn Channel>;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use tierline_config::DeviceSpec;
 use tierline_engine::format::{Label, SharedTag, unit_range};
-use tierline_engine::{Error, read_label, shared_ssd};
+use tierline_engine::{Error, Pool, read_label, shared_ssd};
 use tierline_reactor::device::{Device, FileDevice, HddModel, MallocDevice};
 
 use super::Manager;
