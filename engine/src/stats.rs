@@ -87,6 +87,18 @@ summable! {
         /// Lanes that take no more writes because their journal or checkpoint failed.
         failed_lanes: u64,
         devices: Devices,
+        #[serde(default)]
+        host_failures: HostFailures,
+    }
+}
+
+summable! {
+    /// Requests of hosts that the pool has answered with an error.
+    HostFailures {
+        /// A device failed, or the data was damaged.
+        io_errors: u64,
+        /// The pool was full.
+        no_space: u64,
     }
 }
 

@@ -73,11 +73,12 @@ impl Engine {
         change: Change,
         buffer: &mut Buffer,
     ) -> Result<(), Failure> {
-        if ticket.goes_home() {
+        let changed = if ticket.goes_home() {
             self.call_home(&ticket.volume, Order::Change(change), buffer).await.map(drop)
         } else {
             self.change_here(&ticket.volume, change, buffer).await
-        }
+        };
+        changed.inspect_err(|failure| ticket.volume.count_failure(failure))
     }
 
     pub(super) async fn change_here(

@@ -103,7 +103,9 @@ impl Ticket {
             gate.changed.until(|| !gate.holds(is_change)).await;
         }
         if gate.hold.get() == Hold::ForGood {
-            return Err(IoError::IO.into());
+            let failure = IoError::IO.into();
+            self.volume.count_failure(&failure);
+            return Err(failure);
         }
         self.is_inside = !self.volume.is_detached.get();
         gate.inside[usize::from(is_change)].update(|count| count + u32::from(self.is_inside));

@@ -41,7 +41,7 @@ use crate::cache::MemoryCache;
 use crate::format::{SyncMode, VolumeId};
 use crate::lane::Operation;
 use crate::region::Region;
-use crate::stats::Source;
+use crate::stats::{HostFailures, Source};
 use crate::tenure::Keeper;
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
@@ -147,12 +147,11 @@ impl Engine {
         let source = match &volume.common.signs {
             None => {
                 self.by_chunk(volume, into, |offset, len| Operation::Read { offset, len, arrival, kind })
-                    .await?
+                    .await
             }
-            Some(signs) => {
-                self.read_through(volume, signs, into, (pattern, times.1), (arrival, kind)).await?
-            }
+            Some(signs) => self.read_through(volume, signs, into, (pattern, times.1), (arrival, kind)).await,
         };
+        let source = source.inspect_err(|failure| volume.count_failure(failure))?;
         volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
@@ -169,9 +168,9 @@ impl Engine {
         let arrival =
             if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let durable = volume.syncs(force);
-        if goes_home {
+        let written = if goes_home {
             let order = Order::Change(Change { how: How::Write, offset, len, arrival, kind, durable });
-            self.call_home(volume, order, &mut data.pages).await?;
+            self.call_home(volume, order, &mut data.pages).await.map(drop)
         } else {
             self.by_chunk(volume, data, |offset, len| Operation::Write {
                 offset,
@@ -180,8 +179,10 @@ impl Engine {
                 kind,
                 durable,
             })
-            .await?;
-        }
+            .await
+            .map(drop)
+        };
+        written.inspect_err(|failure| volume.count_failure(failure))?;
         volume.count_write(*came, offset, len);
         volume.sample(*came, (offset, len), (arrival, kind), false);
         Ok(())
@@ -205,7 +206,10 @@ impl Engine {
     /// Makes every completed write durable.
     pub async fn flush(&self, volume: VolumeHandle) -> Result<(), Failure> {
         let Ticket { volume, .. } = &self.admit(volume, Effect::Query, 0, 0).await?;
-        if volume.attached.record.sync == SyncMode::OnFlush { self.flush_lanes(volume).await } else { Ok(()) }
+        if volume.attached.record.sync != SyncMode::OnFlush {
+            return Ok(());
+        }
+        self.flush_lanes(volume).await.inspect_err(|failure| volume.count_failure(failure))
     }
 
     async fn flush_lanes(&self, volume: &OpenVolume) -> Result<(), Failure> {
@@ -226,7 +230,9 @@ impl Engine {
         let mut marks = Buffer::recycled(CHUNK_BLOCKS);
         while end < limit {
             let operation = Operation::Survey { offset: end };
-            self.call(volume.owner_of(end), volume, operation, &mut marks, 0..CHUNK_BLOCKS).await?;
+            self.call(volume.owner_of(end), volume, operation, &mut marks, 0..CHUNK_BLOCKS)
+                .await
+                .inspect_err(|failure| volume.count_failure(failure))?;
             let rest = &marks[end as usize % CHUNK_BYTES / BLOCK_BYTES..];
             let wanted = *is_written.get_or_insert(rest[0] != 0);
             let alike = rest.iter().take_while(|mark| (**mark != 0) == wanted).count();
@@ -236,6 +242,15 @@ impl Engine {
             }
         }
         Ok(Extent { end: end.min(volume.size_bytes.get()), is_written: is_written == Some(true) })
+    }
+
+    /// What this reactor has counted for a pool.
+    pub(crate) fn host_failures(&self, pool: u32) -> HostFailures {
+        self.pools
+            .borrow()
+            .get(&pool)
+            .map(|pool| pool.stats.borrow().host_failures.clone())
+            .unwrap_or_default()
     }
 
     /// Carries out a read or write, a chunk at a time. Returns the slowest source.

@@ -16,6 +16,7 @@ use tierline_reactor::time::{self, Instant};
 use super::gate::Gate;
 use super::remote::{Part, Signs};
 use super::{Attachment, Backlog, Hold, OpenPool, VolumeHandle};
+use crate::Failure;
 use crate::address::BLOCK_BYTES;
 use crate::eras::Eras;
 use crate::format::{SyncMode, Volume};
@@ -173,6 +174,17 @@ impl OpenVolume {
                 stats.reads_from_disk += 1;
                 pool.read_miss_latency.record(now - began);
             }
+        }
+    }
+
+    /// Only those count that are the pool's fault.
+    #[cold]
+    pub fn count_failure(&self, failure: &Failure) {
+        let failures = &mut self.pool.stats.borrow_mut().host_failures;
+        match failure {
+            Failure::Device(_) | Failure::Checksum => failures.io_errors += 1,
+            Failure::NoSpace => failures.no_space += 1,
+            _ => {}
         }
     }
 

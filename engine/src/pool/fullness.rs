@@ -8,11 +8,19 @@ const CRITICAL_PERCENT: u8 = 95;
 /// A pool has to get this much emptier before it warns again.
 const WARNING_MARGIN: u8 = 2;
 
+pub(super) fn check_space_warning(percent: u8) -> Result<(), Error> {
+    if !(1..=CRITICAL_PERCENT).contains(&percent) {
+        return Err(Error::Invalid(format!("a pool warns at from 1% to {CRITICAL_PERCENT}% full")));
+    }
+    Ok(())
+}
+
 impl Pool {
+    /// Beyond this, a pool is almost full.
+    pub const CRITICAL_FILL_PERCENT: u8 = CRITICAL_PERCENT;
+
     pub async fn set_space_warning(&mut self, percent: u8) -> Result<(), Error> {
-        if !(1..=CRITICAL_PERCENT).contains(&percent) {
-            return Err(Error::Invalid(format!("a pool warns at from 1% to {CRITICAL_PERCENT}% full")));
-        }
+        check_space_warning(percent)?;
         self.change(|catalog| catalog.space_warning_percent = percent).await
     }
 

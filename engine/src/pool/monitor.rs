@@ -1,0 +1,50 @@
+//! Watching a pool without borrowing it. A job that waits for stalled devices can hold the [`Pool`] for minutes, which
+//! is just when its health matters.
+
+use std::sync::{Arc, Weak};
+
+use super::Pool;
+use crate::fills::Fills;
+use crate::raid::Roster;
+use crate::stats::HostFailures;
+use crate::{Error, Node};
+
+/// It waits for no device, and keeps none open. Once the pool is closed, it reports nothing wrong.
+#[derive(Clone)]
+pub struct Monitor {
+    node: Node,
+    tag: u32,
+    roster: Weak<Roster>,
+    fills: Fills,
+}
+
+impl Pool {
+    pub fn monitor(&self) -> Monitor {
+        let roster = Arc::downgrade(&self.heads.roster);
+        Monitor { node: self.node.clone(), tag: self.tag, roster, fills: self.fills.clone() }
+    }
+}
+
+impl Monitor {
+    /// Grows each time that the node opens a pool, which is when the pool's counts start from zero.
+    pub fn opening(&self) -> u32 {
+        self.tag
+    }
+
+    /// As [`Pool::is_fenced`].
+    pub fn is_fenced(&self) -> bool {
+        self.roster.upgrade().is_some_and(|roster| !roster.lease.is_valid())
+    }
+
+    /// How much of the fullest shard is in use or reserved. Writes to new space fail there first.
+    pub fn fill_percent(&self) -> u8 {
+        self.fills.fullest()
+    }
+
+    pub async fn host_failures(&self) -> Result<HostFailures, Error> {
+        let (tag, mut sum) = (self.tag, HostFailures::default());
+        let parts = self.node.on_all(async move |engine| engine.host_failures(tag)).await?;
+        parts.iter().for_each(|part| sum += part);
+        Ok(sum)
+    }
+}
