@@ -1,13 +1,16 @@
 //! The state directory: the control socket, the list of pools to open, and the node's peers. Everything else is in the pools.
+//!
+//! No file here is needed to serve data. One that cannot be read counts as empty, and is never overwritten.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tierline_engine::format::{Catalog, Member, NODE_CACHE_UUID, NodeCacheRecord};
@@ -16,6 +19,11 @@ use tierline_reactor::random;
 use uuid::Uuid;
 
 const POOLS: &str = "pools.json";
+/// Read only if [`POOLS`] is damaged. It is written first, so it is never the older.
+const POOLS_COPY: &str = "pools.copy.json";
+/// Follows the name of a damaged file that has made way for a new one.
+const SET_ASIDE: &str = ".damaged";
+const FILE_BYTES_MAX: u64 = 64 << 20;
 
 pub fn default_path() -> PathBuf {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -69,6 +77,15 @@ pub struct PoolList {
 pub struct StateDir {
     pub path: PathBuf,
     folder: File,
+    faults: Mutex<Faults>,
+}
+
+#[derive(Default)]
+struct Faults {
+    /// What to say of each damaged file that still has its name.
+    damaged: BTreeMap<String, String>,
+    /// Why the list of pools is out of date.
+    unsaved: Option<String>,
 }
 
 impl StateDir {
@@ -80,7 +97,7 @@ impl StateDir {
             format!("cannot use {} as the state directory; pass --state-dir", path.display())
         })?;
         match folder.try_lock() {
-            Ok(()) => Ok(Self { path, folder }),
+            Ok(()) => Ok(Self { path, folder, faults: Mutex::default() }),
             Err(TryLockError::WouldBlock) => {
                 bail!("another tierline is running with the state directory {}", path.display())
             }
@@ -107,25 +124,108 @@ impl StateDir {
         Ok(Identity::new(node.unwrap_or_else(random), session, &crate::machine::host_name()))
     }
 
+    fn faults(&self) -> MutexGuard<'_, Faults> {
+        self.faults.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// One sentence for each file that is damaged or out of date, with the next step.
+    pub fn damaged_files(&self) -> Vec<String> {
+        let entries = std::fs::read_dir(&self.path).into_iter().flatten().flatten();
+        let names: BTreeSet<_> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        let set_aside = names.iter().filter_map(|name| {
+            let (original, _) = name.split_once(SET_ASIDE)?;
+            let path = self.path.join(name);
+            Some(format!(
+                "{original} was damaged, and a new one has taken its place; delete {} once nothing in it is missed",
+                path.display()
+            ))
+        });
+        let faults = self.faults();
+        let in_place = faults.damaged.iter().filter(|(name, _)| names.contains(*name));
+        in_place.map(|(_, sentence)| sentence).chain(&faults.unsaved).cloned().chain(set_aside).collect()
+    }
+
     pub fn load_pools(&self) -> Result<PoolList> {
-        let advice = "delete it, which loses no data, and use `tierline pool open`";
-        Ok(self.load(POOLS, advice)?.unwrap_or_default())
-    }
-
-    pub fn store_pools(&self, list: &PoolList) -> std::io::Result<()> {
-        self.store(POOLS, list)
-    }
-
-    /// `None` if there is no such file. `advice` is for one that cannot be read.
-    pub fn load<T: DeserializeOwned>(&self, name: &str, advice: &str) -> Result<Option<T>> {
-        let path = self.path.join(name);
-        // The parser's own message could quote a key.
-        let damaged = |error: serde_json::Error| anyhow!("it is damaged at line {}", error.line());
-        let read = || match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            bytes => serde_json::from_slice(&bytes?).map(Some).map_err(damaged),
+        let copy = self.read(POOLS_COPY).ok().flatten();
+        let advice = match copy {
+            Some(_) => "its copy is used instead, so it can be deleted",
+            None => "no data is lost, and `tierline pool open` brings each pool back",
         };
-        read().with_context(|| format!("cannot read {}; {advice}", path.display()))
+        let list = self.read(POOLS).unwrap_or_else(|cause| {
+            self.note_damage(POOLS, &cause, advice);
+            copy
+        });
+        Ok(list.unwrap_or_default())
+    }
+
+    /// The error says what follows from it.
+    pub fn store_pools(&self, list: &PoolList) -> Result<(), String> {
+        let stored = self.store(POOLS_COPY, list).and_then(|()| self.store(POOLS, list)).map_err(|error| {
+            format!(
+                "cannot write {} ({error}), so a restart would go by an old list of pools; make it writable, and the \
+                 daemon writes it again",
+                self.path.join(POOLS).display()
+            )
+        });
+        let before = std::mem::replace(&mut self.faults().unsaved, stored.clone().err());
+        if let (None, Err(sentence)) = (before, &stored) {
+            tracing::warn!(event = "state.unsaved", "{sentence}");
+        }
+        stored
+    }
+
+    pub fn has_unsaved_pools(&self) -> bool {
+        self.faults().unsaved.is_some()
+    }
+
+    /// `None` if there is no such file, or if it is damaged. `advice` says what follows from the latter.
+    pub fn load<T: DeserializeOwned>(&self, name: &str, advice: &str) -> Option<T> {
+        self.read(name).unwrap_or_else(|cause| {
+            self.note_damage(name, &cause, advice);
+            None
+        })
+    }
+
+    fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let path = self.path.join(name);
+        let metadata = match path.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            metadata => metadata?,
+        };
+        // Opening a FIFO would hang.
+        ensure!(metadata.is_file(), "it is not a regular file");
+        let mut text = Vec::new();
+        tierline_config::as_utf8(File::open(path)?).take(FILE_BYTES_MAX).read_to_end(&mut text)?;
+        // The parser's own message could quote a key.
+        serde_json::from_slice(&text)
+            .map(Some)
+            .map_err(|error| anyhow!("it is damaged at line {}", error.line()))
+    }
+
+    fn note_damage(&self, name: &str, cause: &anyhow::Error, advice: &str) {
+        let sentence = format!("cannot read {} ({cause}); {advice}", self.path.join(name).display());
+        tracing::error!(event = "state.damaged", "{sentence}");
+        self.faults().damaged.insert(name.into(), sentence);
+    }
+
+    /// Gives a damaged file a name that is free, so that the next one can have its own.
+    fn set_aside(&self, name: &str) -> std::io::Result<()> {
+        let mut faults = self.faults();
+        if !faults.damaged.contains_key(name) {
+            return Ok(());
+        }
+        let (mut place, mut number) = (self.path.join(format!("{name}{SET_ASIDE}")), 1);
+        while place.symlink_metadata().is_ok() {
+            number += 1;
+            place = self.path.join(format!("{name}{SET_ASIDE}.{number}"));
+        }
+        // A link leaves no moment at which a crash would find the file missing. A folder cannot have one.
+        let path = self.path.join(name);
+        match std::fs::hard_link(&path, &place).or_else(|_| std::fs::rename(&path, &place)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            _ => faults.damaged.remove(name),
+        };
+        Ok(())
     }
 
     /// Makes `change` to a file and to `kept`, its copy in memory: durably, or not at all.
@@ -150,6 +250,7 @@ impl StateDir {
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         file.write_all(&serde_json::to_vec_pretty(contents)?)?;
         file.sync_all()?;
+        self.set_aside(name)?;
         std::fs::rename(draft, self.path.join(name))?;
         self.folder.sync_all()
     }

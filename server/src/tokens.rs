@@ -31,7 +31,10 @@ pub struct Tokens(Mutex<Vec<Token>>);
 
 impl Tokens {
     pub fn load(state_dir: &StateDir) -> anyhow::Result<Self> {
-        let tokens: Option<Vec<_>> = state_dir.load(FILE, "delete it, and create the tokens again")?;
+        let tokens: Option<Vec<_>> = state_dir.load(
+            FILE,
+            "none of its tokens works: restore it and restart, or delete it and create them again",
+        );
         Ok(Self(tokens.unwrap_or_default().into()))
     }
 

@@ -7,7 +7,8 @@ use std::time::Duration;
 use axum::body::{Bytes, HttpBody, to_bytes};
 use axum::extract::{Query, RawPathParams, Request};
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::{HeaderValue, Method, StatusCode, Uri};
+use axum::response::AppendHeaders;
 use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
 use futures::FutureExt;
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
 use super::types::Caller;
-use super::{PREFIX, Refusal};
+use super::{PREFIX, Refusal, warnings};
 use crate::events;
 use crate::manager::Manager;
 use crate::tokens::Tokens;
@@ -126,7 +127,10 @@ impl Endpoint {
             async move |Extension(caller): Extension<Caller>, names: RawPathParams, request: Request| {
                 let names = names.iter().map(|(key, name)| (key.into(), name.into())).collect();
                 let answer = endpoint.answer(Context { manager, tokens, caller }, names, request).await;
-                answer.map(|json| ([(CONTENT_TYPE, "application/json")], json))
+                answer.map(|(json, warnings)| {
+                    let warnings = warnings.into_iter().map(|warning| (warnings::HEADER, warning));
+                    ([(CONTENT_TYPE, "application/json")], AppendHeaders(warnings), json)
+                })
             };
         router.route(&path, on(filter, handle))
     }
@@ -136,7 +140,7 @@ impl Endpoint {
         context: Context,
         names: Vec<(String, String)>,
         request: Request,
-    ) -> Result<Vec<u8>, Refusal> {
+    ) -> Result<(Vec<u8>, Vec<HeaderValue>), Refusal> {
         let (uri, by) = (request.uri().clone(), context.caller.name.clone());
         let source = match self.has_body() {
             // Ignoring it could turn a dry run into a real one.
@@ -154,7 +158,8 @@ impl Endpoint {
         let (name, is_change) = (self.name, self.method != Method::GET && !is_inquiry);
         // As a task of its own, so that a client that hangs up cannot leave a change half done.
         let task = tokio::spawn(async move {
-            let (result, has_event) = events::attribute(by.clone(), work).await;
+            let ((result, warnings), has_event) =
+                events::attribute(by.clone(), warnings::collect(work)).await;
             if is_change && result.is_ok() && !has_event {
                 let pool = names.iter().find(|(key, _)| key == "pool").map(|(_, pool)| pool.as_str());
                 let names: String = names.iter().map(|(key, name)| format!(", {key} {name:?}")).collect();
@@ -163,7 +168,7 @@ impl Endpoint {
                 })
                 .await;
             }
-            result
+            result.map(|json| (json, warnings))
         });
         Ok(task.await.map_err(|_| Error::Unreachable)??)
     }

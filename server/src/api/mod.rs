@@ -6,6 +6,7 @@ mod endpoint;
 mod endpoints;
 mod openapi;
 pub mod types;
+pub(crate) mod warnings;
 
 use std::sync::Arc;
 

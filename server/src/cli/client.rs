@@ -10,7 +10,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::terminal::printable;
 use crate::api::types::{Problem, Status};
+use crate::api::warnings;
 use crate::state_dir::socket_path;
 
 pub struct Client {
@@ -60,6 +62,9 @@ impl Client {
                 hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             let response = sender.send_request(request).await.context("the daemon did not answer")?;
+            for warning in response.headers().get_all(warnings::HEADER) {
+                eprintln!("tierline: warning: {}", printable(&warnings::decode(warning)));
+            }
             let (status, body) = (response.status(), response.into_body().collect().await?.to_bytes());
             if status.is_success() {
                 return serde_json::from_slice(&body)

@@ -41,7 +41,8 @@ impl Manager {
         };
         pool.change_cache(options).await?;
         tracing::info!(event = "cache.changing", pool = name, "began to change the cache of the pool {name}");
-        self.remember(&pools)
+        self.remember_or_warn(&pools);
+        Ok(())
     }
 
     pub async fn cancel_cache_change(&self, name: &str) -> Result<(), Error> {
@@ -57,6 +58,7 @@ impl Manager {
             pool = name,
             "stopped changing the cache of the pool {name}"
         );
-        self.remember(&pools)
+        self.remember_or_warn(&pools);
+        Ok(())
     }
 }

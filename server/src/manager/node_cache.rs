@@ -4,6 +4,7 @@ use tierline_engine::{Error, NodeCache};
 
 use super::{Manager, Pools};
 use crate::api::types::{ChangeNodeCache, CreateNodeCache, NodeCacheStatus, PoolState};
+use crate::api::warnings::warn;
 use crate::machine::memory_available;
 
 fn absent() -> Error {
@@ -23,7 +24,7 @@ impl Manager {
         tracing::info!(event = "node_cache.added", "added the node cache");
         let mut pools = self.pools.lock().await;
         pools.node_cache = Some(cache);
-        self.remember(&pools)?;
+        self.remember_or_warn(&pools);
         drop(pools);
         self.change_node_cache(request.modes).await
     }
@@ -45,15 +46,17 @@ impl Manager {
         pools.has_node_cache().then_some(()).ok_or_else(absent)?;
         let cache = pools.node_cache.take();
         pools.waiting_node_cache = None;
-        let remembered = self.remember(&pools);
+        self.remember_or_warn(&pools);
         drop(pools);
         if let Some(cache) = cache
             && let Err(error) = cache.destroy().await
         {
-            tracing::warn!("erasing the node cache's labels: {error}");
+            warn(format!(
+                "the node cache's SSDs keep their labels ({error}), so using them again needs --force"
+            ));
         }
         tracing::info!(event = "node_cache.removed", "removed the node cache");
-        remembered
+        Ok(())
     }
 
     /// Tries the node cache, if that is waiting for its devices.

@@ -1,5 +1,8 @@
 //! Adding pools to the node, and removing them.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use tierline_engine::{Admission, Error, Pool, PoolOptions};
 
 use super::members::is_volatile;
@@ -7,9 +10,12 @@ use super::pool_status::of_pool;
 use super::shared_ssds::unit_of;
 use super::{Manager, Pools};
 use crate::api::types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
+use crate::api::warnings::warn;
 use crate::events::settings_in;
 use crate::machine::memory_available;
 use crate::state_dir::{PoolList, Remembered};
+
+const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Manager {
     pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
@@ -76,7 +82,7 @@ impl Manager {
         pools.shared_ssds.extend(catalog.members().filter_map(|member| Some(unit_of(member)?.1)));
         pools.open.push(pool);
         self.has_new_caches.notify_one();
-        self.remember(&pools)?;
+        self.remember_or_warn(&pools);
         status
     }
 
@@ -113,10 +119,27 @@ impl Manager {
             shared_ssds: pools.shared_ssds.clone(),
             node_cache: node_cache.or_else(|| Some(pools.waiting_node_cache.clone()?.pool)),
         };
-        self.state_dir.store_pools(&list).map_err(|error| {
-            let folder = self.state_dir.path.display();
-            Error::Conflict(format!("the change is made, but cannot be noted in {folder} ({error}); check `tierline pool list` after a restart"))
-        })
+        self.state_dir.store_pools(&list).map_err(Error::Conflict)
+    }
+
+    /// For a change that the devices have, and that stands whatever becomes of the list.
+    pub(super) fn remember_or_warn(&self, pools: &Pools) {
+        if let Err(error) = self.remember(pools) {
+            warn(error);
+        }
+    }
+
+    /// Writes the list of pools again for as long as the state directory refuses it.
+    pub async fn keep_pool_list_saved(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SAVE_RETRY_INTERVAL).await;
+            if self.state_dir.has_unsaved_pools()
+                && let Ok(_membership) = self.change_membership().await
+            {
+                // The state directory goes on reporting a failure.
+                let _ = self.remember(&*self.pools.lock().await);
+            }
+        }
     }
 
     /// Erases an open pool's labels. One that is not open is only forgotten.
@@ -141,14 +164,18 @@ impl Manager {
             return Ok(());
         }
         let pool = pools.take(name);
-        let remembered = self.remember(&pools);
+        self.remember_or_warn(&pools);
         drop(pools);
         if let Some(pool) = pool {
             self.withdraw_all(&pool).await;
-            pool.destroy().await?;
+            if let Err(error) = pool.destroy().await {
+                warn(format!(
+                    "some devices of {name} keep their labels ({error}), so using them again needs --force"
+                ));
+            }
         }
         tracing::info!(event = "pool.destroyed", pool = name, "destroyed the pool {name}");
-        remembered
+        Ok(())
     }
 }
 

@@ -47,7 +47,8 @@ impl Manager {
     ) -> Result<(), Error> {
         let mut pools = self.pools.lock().await;
         let changed = change(pools.get(name)?).await;
-        changed.and(self.remember(&pools))
+        self.remember_or_warn(&pools);
+        changed
     }
 
     pub async fn add_group(&self, name: &str, request: AddGroup) -> Result<(), Error> {

@@ -138,7 +138,7 @@ impl Manager {
         let catalogs = {
             let mut pools = self.pools.lock().await;
             pools.shared_ssds.extend(named.iter().map(|ssd| ssd.device.name().into()));
-            self.remember(&pools)?;
+            self.remember_or_warn(&pools);
             catalogs(&pools)
         };
         tracing::info!(
@@ -255,7 +255,7 @@ impl Manager {
             shared_ssd::retire(&self.node, ssd.clone()).await?;
             let mut pools = self.pools.lock().await;
             pools.shared_ssds.remove(ssd.name());
-            self.remember(&pools)?;
+            self.remember_or_warn(&pools);
             tracing::info!(event = "shared_ssd.removed", "took {} out of the shared SSDs {name}", ssd.name());
         }
         Ok(())

@@ -5,6 +5,7 @@ use tierline_engine::{Error, Findings, Pool};
 use super::members::has_volatile_device;
 use super::{Manager, Waiting};
 use crate::api::types::CheckPool;
+use crate::api::warnings::warn;
 use crate::state_dir::Remembered;
 
 impl Manager {
@@ -22,14 +23,17 @@ impl Manager {
             Err(error) => return Err(error),
         }
         let pool = pools.take(name);
-        let remembered = self.remember(&pools);
+        self.remember_or_warn(&pools);
         drop(pools);
-        let closed = match pool {
-            Some(pool) => self.hand_over(pool).await,
-            None => Ok(()),
-        };
+        if let Some(pool) = pool
+            && let Err(error) = self.hand_over(pool).await
+        {
+            warn(format!(
+                "the pool {name} did not close cleanly ({error}); the next `tierline pool open` recovers it from its journal"
+            ));
+        }
         tracing::info!(event = "pool.released", pool = name, "released the pool {name}");
-        closed.and(remembered)
+        Ok(())
     }
 
     /// Cuts off the hosts of each pool that this node no longer holds.

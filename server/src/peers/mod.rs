@@ -35,8 +35,8 @@ pub struct Peers {
 impl Peers {
     /// A new node's key is stored with its first pairing.
     pub fn load(state_dir: &StateDir) -> anyhow::Result<Self> {
-        let book =
-            state_dir.load(FILE, "delete it, which loses no data, and pair again")?.unwrap_or_else(Book::new);
+        let advice = "the node has no peers: restore it and restart, or delete it, which loses no data, and pair again";
+        let book = state_dir.load(FILE, advice).unwrap_or_else(Book::new);
         Ok(Self { identity: Identity::new(&book.seed)?, book: book.into(), changed: watch::Sender::new(()) })
     }
 
