@@ -2,22 +2,21 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags, fcntl_getfl, fcntl_setfl, major, minor};
+use rustix::fs::{Mode, OFlags, fcntl_getfl, fcntl_setfl};
 
-use super::{Channel, Device, Operation, Request};
+use super::{Channel, Device, Request};
+use crate::ALIGNMENT;
 use crate::uring::{self, Target};
 
 pub struct FileDevice {
     name: String,
     target: Arc<Target>,
     size: u64,
-    /// Enterprise SSDs have none, which makes a flush free.
-    volatile_cache: bool,
 }
 
 impl FileDevice {
@@ -41,23 +40,13 @@ impl FileDevice {
             })?;
         }
         // A filesystem without direct I/O is slower but as safe, since flushes reach through its cache.
-        let direct = fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::DIRECT).is_ok();
+        let _ = fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::DIRECT);
         Ok(Self {
             name: path.display().to_string(),
             size: file.seek(SeekFrom::End(0))?,
-            volatile_cache: !(is_block_device && direct && is_write_through(metadata.rdev())),
             target: Arc::new(Target { file, is_block_device }),
         })
     }
-}
-
-fn is_write_through(device: u64) -> bool {
-    let folder = format!("/sys/dev/block/{}:{}", major(device), minor(device));
-    // A partition's queue is its parent's.
-    ["queue", "../queue"].iter().any(|queue| {
-        std::fs::read_to_string(format!("{folder}/{queue}/write_cache"))
-            .is_ok_and(|mode| mode.trim() == "write through")
-    })
 }
 
 impl Device for FileDevice {
@@ -71,24 +60,31 @@ impl Device for FileDevice {
 
     fn channel(&self) -> Rc<dyn Channel> {
         let target = Rc::new(self.target.clone());
-        Rc::new(FileChannel { target, size: self.size, volatile_cache: self.volatile_cache })
+        Rc::new(FileChannel { target, size: self.size })
     }
 }
 
 struct FileChannel {
     target: uring::TargetRef,
     size: u64,
-    volatile_cache: bool,
+}
+
+impl FileChannel {
+    /// Whether a request is for the sectors after the last whole page, where other software leaves signatures.
+    fn is_for_last_sectors(&self, request: &Request) -> bool {
+        let rest = self.size % ALIGNMENT as u64;
+        request.offset() == self.size - rest && (1..=rest).contains(&(request.size() as u64))
+    }
 }
 
 impl Channel for FileChannel {
+    /// Every flush goes to the kernel, even for a disk without a volatile cache. That cache can be turned on at
+    /// any moment, and the kernel drops the flushes that a disk does not need.
     fn submit(&self, request: Request) {
-        match request.checked(self.size) {
-            Some(request) if request.operation() == Operation::Flush && !self.volatile_cache => {
-                request.complete(Ok(()));
-            }
-            Some(request) => uring::submit(self.target.clone(), request),
-            None => {}
+        let request =
+            if self.is_for_last_sectors(&request) { Some(request) } else { request.checked(self.size) };
+        if let Some(request) = request {
+            uring::submit(self.target.clone(), request);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod driver;
 mod fallback;
+mod helpers;
 mod ring;
 mod socket;
 

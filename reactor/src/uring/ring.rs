@@ -12,6 +12,7 @@ use rustix::fs::FallocateFlags;
 use slab::Slab;
 
 use super::driver::{Target, TargetRef};
+use super::helpers::Helpers;
 use super::socket::Readiness;
 use crate::Doorbell;
 use crate::device::{IoError, Operation, Request};
@@ -31,6 +32,9 @@ enum Pending {
 pub struct Ring {
     uring: IoUring,
     pending: Slab<Pending>,
+    doorbell: Doorbell,
+    /// For the discards that io_uring cannot do. Made when the first is refused.
+    helpers: Option<Helpers>,
 }
 
 impl Ring {
@@ -42,7 +46,8 @@ impl Ring {
         if !uring.params().is_feature_resource_tagging() {
             return Err(io::Error::other("Linux is older than 5.13"));
         }
-        let mut ring = Self { uring, pending: Slab::with_capacity(ENTRIES as usize) };
+        let pending = Slab::with_capacity(ENTRIES as usize);
+        let mut ring = Self { uring, pending, doorbell: doorbell.clone(), helpers: None };
         ring.start(Pending::Doorbell(doorbell.clone()));
         Ok(ring)
     }
@@ -86,6 +91,7 @@ impl Ring {
 
     pub fn has_requests(&self) -> bool {
         self.pending.iter().any(|(_, pending)| matches!(pending, Pending::Device { .. }))
+            || self.helpers.as_ref().is_some_and(Helpers::has_requests)
     }
 
     fn enter(&mut self, call: impl FnOnce(&IoUring) -> io::Result<usize>) {
@@ -126,7 +132,7 @@ impl Ring {
 
     fn reap(&mut self) {
         loop {
-            let Some(entry) = self.uring.completion().next() else { return };
+            let Some(entry) = self.uring.completion().next() else { break };
             let (tag, result) = (entry.user_data() as usize, entry.result());
             if let Some(Pending::Socket(_, readiness)) = self.pending.get(tag) {
                 readiness.report(u16::try_from(result).map_or(PollFlags::all(), PollFlags::from_bits_retain));
@@ -144,15 +150,29 @@ impl Ring {
                 None => {}
             }
         }
+        // This comes last, as the doorbell's completion may be the only sign that a helper is done.
+        if let Some(helpers) = self.helpers.as_mut().filter(|helpers| helpers.has_requests()) {
+            helpers.reap();
+        }
+    }
+
+    fn discard_by_helper(&mut self, target: TargetRef, request: Request) {
+        if self.helpers.is_none() {
+            self.helpers = self.doorbell.event().try_clone_to_owned().and_then(Helpers::new).ok();
+        }
+        match &mut self.helpers {
+            Some(helpers) => helpers.submit(target, request),
+            None => request.complete(Err(IoError::NOMEM)),
+        }
     }
 
     fn finish(&mut self, target: TargetRef, mut request: Request, retried: bool, result: i32) {
         let transfers = matches!(request.operation(), Operation::Read | Operation::Write);
         let Ok(done) = usize::try_from(result) else {
             let error = IoError::from_raw_os_error(-result);
-            let again =
-                [IoError::AGAIN, IoError::INTR].contains(&error) || request.operation() == Operation::Discard;
-            if again && !retried {
+            if request.operation() == Operation::Discard && target.is_block_device {
+                return self.discard_by_helper(target, request);
+            } else if [IoError::AGAIN, IoError::INTR].contains(&error) && !retried {
                 return self.start(Pending::Device { target, request, retried: true });
             }
             return request.complete(Err(error));
@@ -174,7 +194,7 @@ fn device_entry(target: &Target, request: &Request, data: *mut u8, retried: bool
         Operation::Read => opcode::Read::new(file, data, len as u32).offset(offset).build(),
         Operation::Write => opcode::Write::new(file, data, len as u32).offset(offset).build(),
         Operation::Flush => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),
-        Operation::Discard if target.is_block_device && !retried => {
+        Operation::Discard if target.is_block_device => {
             let mut command = [0; 16];
             command[..8].copy_from_slice(&(len as u64).to_ne_bytes());
             opcode::UringCmd16::new(file, BLOCK_DISCARD).addr(Some(offset)).cmd(command).build()
