@@ -12,8 +12,8 @@ pub(crate) mod node_cache;
 pub(crate) mod placement;
 pub(crate) mod roster;
 mod sanity;
-mod shared_ssd;
-pub(crate) mod signature;
+pub(crate) mod shared_ssd;
+pub mod signature;
 pub(crate) mod table;
 mod volume;
 
@@ -24,9 +24,17 @@ pub use label::{DEVICE_HEAD_BYTES, Label};
 pub use layers::{FamilyId, Layer, LayerId};
 pub(crate) use layers::{Lineage, Merge, Tree};
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
-pub use shared_ssd::{SharedTag, UNITS, unit_range};
+pub use shared_ssd::{SharedTag, UNITS, UnitLayout, unit_range};
 pub use volume::{Moving, Origin, Snapshot, Subscriber, SyncMode, Volume, VolumeId};
 pub(crate) use volume::{SECTOR_SIZES, VOLUME_BYTES_MAX, volume_size};
+
+/// Where a device has its label, or a shared SSD its tag.
+pub const LABEL_OFFSETS: [u64; 2] = label::LABEL_OFFSETS;
+
+/// The label in a page that was read from one of the [`LABEL_OFFSETS`].
+pub fn label_in(page: &[u8]) -> Option<Label> {
+    Label::decode(page)
+}
 
 /// The checksum of a data block. It is not CRC32C, under which all blocks that end in their own CRC32C, as a
 /// filesystem's often do, look alike, so that a lost write of one would pass.

@@ -1,14 +1,17 @@
 //! Taking devices into use: the checks that keep them from being formatted by accident, and the erasing.
 
+mod read_back;
+
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tierline_reactor::Buffer;
-use tierline_reactor::device::Device;
+use tierline_reactor::device::{Device, Signature};
 
 use super::Heads;
-use crate::address::BLOCK_BYTES;
-use crate::format::signature::{self, EDGE_BYTES};
+use crate::address::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::format::signature::{self, EDGE_BYTES, end_offset};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID};
 use crate::lane::{Opening, recover_slots};
 use crate::raid::head::{self, label_of, superblock_of, tag_of};
@@ -25,8 +28,8 @@ pub struct Erasure {
 }
 
 impl Erasure {
-    /// Makes sure that it may have them all, and says what each holds.
-    async fn vet(&self, own: &Identity) -> Result<Vec<Option<String>>, Error> {
+    /// Makes sure that it may have them all, and says what each holds. It writes nothing.
+    pub async fn vet(&self, own: &Identity) -> Result<Vec<Option<String>>, Error> {
         let mut labels = Vec::new();
         for device in &self.devices {
             labels.push(label_of(&**device).await?);
@@ -48,16 +51,31 @@ impl Erasure {
         Ok(contents)
     }
 
-    /// Changes no device unless it may have them all.
+    /// Leaves every device as it was unless it may have them all, and no two are one.
     pub async fn erase(&self, own: &Identity) -> Result<(), Error> {
         self.vet(own).await?;
-        let zeros = Buffer::zeroed(EDGE_BYTES);
+        read_back::check_distinct(&self.devices).await?;
         for device in &self.devices {
             head::erase(&**device).await?;
-            head::write(&**device, &[(0, &zeros), (end_offset(&**device), &zeros)]).await?;
+            erase_signatures(&**device).await?;
         }
         Ok(())
     }
+}
+
+/// Zeroes both edges, and the page of each signature that was found between them.
+async fn erase_signatures(device: &dyn Device) -> Result<(), Error> {
+    let (zeros, end) = (Buffer::zeroed(EDGE_BYTES), end_offset(device.size()));
+    let offsets = device.signatures().iter().filter_map(|signature| signature.offset);
+    let between = offsets.filter(|offset| (EDGE_BYTES as u64..end).contains(offset));
+    let pages = between.map(|offset| (offset - offset % BLOCK_BYTES as u64, &zeros[..BLOCK_BYTES]));
+    let parts: Vec<_> = pages.chain([(0, &zeros[..]), (end, &zeros[..])]).collect();
+    // GPT and firmware RAID use the very last sectors. Only a file or a block device takes less than a page.
+    let last_sectors = (device.size() % BLOCK_BYTES as u64) as usize / SECTOR_BYTES * SECTOR_BYTES;
+    if last_sectors > 0 {
+        let _ = device.channel().write(end + EDGE_BYTES as u64, &zeros[..last_sectors]).await;
+    }
+    head::write(device, &parts).await
 }
 
 /// Fails where taking the devices would for what is on them, and otherwise says what each holds. It writes nothing.
@@ -70,8 +88,31 @@ pub async fn survey(node: &Node, new: NewDevices) -> Result<Vec<Option<String>>,
     node.on(0, async move |_| erasure.vet(&own).await).await?
 }
 
-fn end_offset(device: &dyn Device) -> u64 {
-    device.size() / BLOCK_BYTES as u64 * BLOCK_BYTES as u64 - EDGE_BYTES as u64
+/// Names each kind once.
+fn describe<'a>(signatures: impl Iterator<Item = &'a Signature>) -> Option<String> {
+    let kinds: BTreeSet<_> = signatures.map(|signature| &*signature.what).collect();
+    (!kinds.is_empty()).then(|| Vec::from_iter(kinds).join(" and "))
+}
+
+/// What other software has on a device without a label or a tag.
+async fn foreign_content(device: &dyn Device) -> Result<Option<String>, Error> {
+    if let Some(found) = describe(device.signatures().iter()) {
+        return Ok(Some(found));
+    }
+    let start = head::read(device, 0, EDGE_BYTES).await?;
+    let end = head::read(device, end_offset(device.size()), EDGE_BYTES).await?;
+    Ok(signature::identify(device.size(), &start, &end).map(String::from))
+}
+
+/// What other software has put on a device since it got its label or tag. Deeper in, a signature may be a host's.
+async fn overwritten_by(device: &dyn Device) -> Option<String> {
+    let is_early = |signature: &&Signature| signature.offset.is_some_and(|offset| offset < EDGE_BYTES as u64);
+    if let Some(found) = describe(device.signatures().iter().filter(is_early)) {
+        return Some(found);
+    }
+    let mut start = Buffer::recycled(EDGE_BYTES);
+    device.channel().read(0, &mut start).await.ok()?;
+    signature::overwritten_by(&start).map(String::from)
 }
 
 /// Says what it holds. `labels` has one entry for each of the devices in `options`.
@@ -82,7 +123,10 @@ async fn check_unused(
     options: &Erasure,
 ) -> Result<Option<String>, Error> {
     let (name, tag) = (device.name(), tag_of(device).await?);
-    if let Some(tag) = tag.as_ref().filter(|_| !(options.force && options.discard_dirty_data)) {
+    let newer = if tag.is_some() || label.is_some() { overwritten_by(device).await } else { None };
+    if let Some(tag) =
+        tag.as_ref().filter(|_| newer.is_none() && !(options.force && options.discard_dirty_data))
+    {
         return Err(Error::Conflict(format!(
             "{name} is one of the shared SSDs {:?}, which may hold the only copy of some writes; run `tierline shared-ssd \
              remove`, or pass --force --discard-dirty-data",
@@ -105,13 +149,9 @@ async fn check_unused(
             format!("part of the pool {:?}", catalog.name)
         }))
     } else {
-        let (start, end) = (
-            head::read(device, 0, EDGE_BYTES).await?,
-            head::read(device, end_offset(device), EDGE_BYTES).await?,
-        );
-        signature::identify(&start, &end).map(String::from)
+        foreign_content(device).await?
     };
-    match found {
+    match newer.or(found) {
         Some(found) if !options.force => {
             Err(Error::Conflict(format!("{name} holds {found}; pass --force to erase it")))
         }
