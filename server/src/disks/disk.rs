@@ -22,7 +22,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// `None` unless `path` leads to a block device. It reads only sysfs, and sends the disk nothing.
+    /// `None` unless `path` leads to a block device. It reads only sysfs.
     pub fn at(path: &Path) -> Option<Self> {
         BlockDevice::at(path).map(|device| Self::of(&device))
     }

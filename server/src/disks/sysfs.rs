@@ -1,5 +1,8 @@
 //! A block device's folder in sysfs.
 
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -27,6 +30,10 @@ impl BlockDevice {
 
     pub fn in_folder(folder: &Path) -> Option<Self> {
         Some(Self { folder: folder.canonicalize().ok()? })
+    }
+
+    pub fn all() -> Vec<Self> {
+        Self::listed_in("/sys/class/block".as_ref())
     }
 
     fn listed_in(folder: &Path) -> Vec<Self> {
@@ -57,12 +64,22 @@ impl BlockDevice {
         self.number("size").unwrap_or(0).saturating_mul(SECTOR_BYTES)
     }
 
+    /// Where it lies on [`BlockDevice::whole`].
+    pub fn range(&self) -> Range<u64> {
+        let start = self.number("start").unwrap_or(0).saturating_mul(SECTOR_BYTES);
+        start..start.saturating_add(self.size_bytes())
+    }
+
     /// The name that an administrator knows it by.
     pub fn path(&self) -> PathBuf {
         let mapped = self.text("dm/name").map(|name| Path::new("/dev/mapper").join(name));
         mapped
             .filter(|path| Self::at(path).as_ref() == Some(self))
             .unwrap_or_else(|| Path::new("/dev").join(self.folder.file_name().unwrap_or_default()))
+    }
+
+    pub fn is_hardware(&self) -> bool {
+        self.folder.join("device").exists()
     }
 
     pub fn is_partition(&self) -> bool {
@@ -75,13 +92,38 @@ impl BlockDevice {
         Self { folder: parent.unwrap_or(&self.folder).into() }
     }
 
+    pub fn partitions(&self) -> Vec<Self> {
+        let is_own = |child: &Self| child.is_partition() && child.folder.parent() == Some(&self.folder);
+        Self::listed_in(&self.folder).into_iter().filter(is_own).collect()
+    }
+
+    /// The devices that are made of it.
+    pub fn holders(&self) -> Vec<Self> {
+        Self::listed_in(&self.folder.join("holders"))
+    }
+
     /// The devices that it is made of.
     pub fn lower(&self) -> Vec<Self> {
         Self::listed_in(&self.folder.join("slaves"))
     }
 
+    /// What a loop device is over.
+    pub fn backing_file(&self) -> Option<PathBuf> {
+        Some(OsStr::from_bytes(self.bytes("loop/backing_file")?.strip_suffix(b"\n")?).into())
+    }
+
     pub fn is_multipath(&self) -> bool {
         self.text("dm/uuid").is_some_and(|uuid| uuid.starts_with("mpath-"))
+    }
+
+    /// The multipath device that has this as a path, or has the disk that this is a partition of.
+    pub fn multipath(&self) -> Option<Self> {
+        self.whole().holders().into_iter().find(Self::is_multipath)
+    }
+
+    /// False for an empty slot, and for the paths that NVMe's own multipath hides.
+    pub fn is_usable(&self) -> bool {
+        self.size_bytes() > 0 && !self.is("hidden", "1")
     }
 }
 

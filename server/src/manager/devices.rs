@@ -1,55 +1,170 @@
-//! Opening devices, and finding them by their labels. Whatever blocks runs on a helper thread.
+//! Opening devices, each once, and never one that is another's. Whatever blocks runs on a helper thread.
 
-use std::fs::File;
-use std::io::{ErrorKind, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+mod finding;
+mod shared;
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tierline_config::DeviceSpec;
-use tierline_engine::format::{Label, SharedTag, unit_range};
+use tierline_engine::format::signature::EDGE_BYTES;
+use tierline_engine::format::{Label, NODE_CACHE_UUID, UNITS};
 use tierline_engine::{Error, Pool, read_label, shared_ssd};
 use tierline_reactor::device::{Device, FileDevice, HddModel, MallocDevice};
 
 use super::Manager;
-use crate::state_dir::Remembered;
+use crate::disks::{self, BlockDevice, Edges, Footprint, blocking};
 
 /// The kernel keeps a killed daemon's devices until their last I/O has ended.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
-/// How many entries of a folder are searched for a device that has moved.
-const SEARCH_ENTRIES_MAX: usize = 4096;
+/// How long a device that was asked for by name has to answer. A disk may have to spin up first.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 
 type Devices = Vec<Arc<dyn Device>>;
 
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Unreachable)?
-}
-
 impl Manager {
+    /// Opens devices that are members already. One that has been overwritten since is refused.
     pub(super) async fn open_devices(&self, names: &[String]) -> Result<Devices, Error> {
-        let specs = names
-            .iter()
-            .map(|name| name.parse().map_err(Error::Invalid))
-            .collect::<Result<Vec<DeviceSpec>, _>>()?;
-        let (mut seen, mut devices) = (Vec::new(), Vec::new());
-        for spec in specs {
-            let identity = (identity_of(&spec)?, if let DeviceSpec::Unit(unit, _) = spec { unit } else { 0 });
-            if seen.contains(&identity) && !matches!(identity.0, DeviceSpec::Malloc(_)) {
-                return Err(Error::Invalid(format!("{spec} is named twice")));
+        let specs = parse(names).await?;
+        for spec in &specs {
+            if let Some(reason) = self.why_overwritten(spec).await {
+                return Err(Error::Conflict(reason));
             }
-            seen.push(identity);
-            devices.push(match &spec {
-                DeviceSpec::Unit(unit, ssd) => match self.open_shared(&ssd.to_string()).await? {
-                    (ssd, Some(_)) => shared_ssd::unit(&ssd, *unit),
-                    _ => {
-                        return Err(Error::Invalid(format!(
-                            "{ssd} is not a shared SSD; see `tierline shared-ssd list`"
-                        )));
+        }
+        self.open_specs(&specs).await
+    }
+
+    /// Opens the devices of a pool that is to be opened or checked. Those that have been overwritten are left
+    /// out if it `allows_absence`, and refused otherwise.
+    pub(super) async fn open_members(
+        &self,
+        names: &[String],
+        allows_absence: bool,
+    ) -> Result<Devices, Error> {
+        let (mut intact, mut reasons) = (Vec::new(), Vec::new());
+        for spec in parse(names).await? {
+            match self.why_overwritten(&spec).await {
+                Some(reason) => reasons.push(reason),
+                None => intact.push(spec),
+            }
+        }
+        if !reasons.is_empty() && intact.is_empty() {
+            return Err(Error::Conflict(reasons.join("; ")));
+        } else if !reasons.is_empty() && !allows_absence {
+            let reasons = reasons.join("; ");
+            return Err(Error::Conflict(format!(
+                "{reasons}; if the pool can do without it, pass --degraded"
+            )));
+        }
+        let devices = self.open_specs(&intact).await?;
+        self.check_foreign(&devices).await.map(|()| devices)
+    }
+
+    /// Opens devices that are to be formatted, unless something uses them by any path.
+    pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Devices, Error> {
+        let specs = parse(names).await?;
+        let devices = self.open_specs(&specs).await?;
+        self.check_foreign(&devices).await?;
+        let probes = specs.iter().zip(devices).map(|(spec, device)| self.prepare_to_format(spec, device));
+        futures::future::join_all(probes).await.into_iter().collect()
+    }
+
+    async fn prepare_to_format(
+        &self,
+        spec: &DeviceSpec,
+        device: Arc<dyn Device>,
+    ) -> Result<Arc<dyn Device>, Error> {
+        // No other software knows of these.
+        if matches!(spec, DeviceSpec::Unit(..)) || matches!(spec.base(), DeviceSpec::Malloc(_)) {
+            return Ok(device);
+        }
+        if let Some(path) = spec.path().cloned()
+            && let Some(user) = blocking(move || disks::user_by_another_path(&path)).await?
+        {
+            return Err(Error::Conflict(format!("{spec} is in use: {user}")));
+        }
+        disks::with_signatures(&self.node, device, spec.path().map(AsRef::as_ref)).await
+    }
+
+    /// Refuses what an open pool or the node cache has, by its label. The lease cannot tell a node from itself,
+    /// and a second path to a disk is not locked.
+    pub(super) async fn check_foreign(&self, devices: &[Arc<dyn Device>]) -> Result<(), Error> {
+        for device in devices {
+            for label in self.labels_on(device).await? {
+                let (name, pools) = (device.name(), self.pools.lock().await);
+                let has_it = |pool: &&Pool| {
+                    pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
+                };
+                let mut cache = pools.node_cache.iter().flat_map(|cache| &cache.record().group.members);
+                if let Some(pool) = pools.open.iter().find(has_it) {
+                    return Err(Error::Conflict(format!(
+                        "{name} is a device of the open pool {}, or a copy of one; release or destroy that pool first",
+                        pool.catalog().name
+                    )));
+                } else if label.pool == NODE_CACHE_UUID && cache.any(|member| member.uuid == label.device) {
+                    return Err(Error::Conflict(format!(
+                        "{name} is a device of the node cache, or a copy of one; run `tierline node-cache remove` first"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A device's own label or, on a shared SSD, those of its units.
+    async fn labels_on(&self, device: &Arc<dyn Device>) -> Result<Vec<Label>, Error> {
+        if let Some(label) = read_label(&self.node, device.clone()).await? {
+            return Ok(vec![label]);
+        }
+        let mut labels = Vec::new();
+        if shared_ssd::read_tag(&self.node, device.clone()).await?.is_some() {
+            let layout = self.layout_of(device).await?;
+            for unit in UNITS.map(|unit| shared_ssd::unit_in(device, &layout, unit)) {
+                labels.extend(read_label(&self.node, unit).await.ok().flatten());
+            }
+        }
+        Ok(labels)
+    }
+
+    /// Says what a former member holds now. It does not claim a path, which may be mounted.
+    async fn why_overwritten(&self, spec: &DeviceSpec) -> Option<String> {
+        let what = match spec.base() {
+            DeviceSpec::Path(path) => {
+                disks::peek(path, ANSWER_PATIENCE, |disk| {
+                    disk.head().and_then(|_| Edges::of_path(disk).overwritten_by())
+                })
+                .await
+            }
+            DeviceSpec::Spdk(name) => {
+                let bdev = self.runtime.open_bdev(name).await.ok()?;
+                let is_ours = !self.labels_on(&bdev).await.ok()?.is_empty();
+                if is_ours { self.overwritten_by(bdev).await.ok()? } else { None }
+            }
+            _ => None,
+        };
+        disks::note_overwritten(&spec.to_string(), what.as_deref());
+        disks::overwritten(&spec.to_string())
+    }
+
+    async fn overwritten_by(&self, device: Arc<dyn Device>) -> Result<Option<String>, Error> {
+        let edges = Edges::of_device(&self.node, device, EDGE_BYTES).await?;
+        blocking(move || edges.overwritten_by()).await
+    }
+
+    async fn open_specs(&self, specs: &[DeviceSpec]) -> Result<Devices, Error> {
+        let mut devices = Devices::new();
+        for spec in specs {
+            devices.push(match spec {
+                DeviceSpec::Unit(unit, ssd) => {
+                    let unit = self.open_unit(ssd, *unit).await?;
+                    // All paths to a shared SSD lead to one handle, and so to one name.
+                    if devices.iter().any(|other| other.name() == unit.name()) {
+                        return Err(Error::Invalid(format!("{spec} is named twice")));
                     }
-                },
+                    unit
+                }
                 DeviceSpec::HddModel(base) => Arc::new(HddModel::new(self.open_base(base).await?)),
                 base => self.open_base(base).await?,
             });
@@ -57,113 +172,43 @@ impl Manager {
         Ok(devices)
     }
 
-    /// Opens devices, unless they are of a pool that is open here. The lease cannot tell a node from itself,
-    /// and a second path to a disk is not locked.
-    pub(super) async fn open_foreign_devices(&self, names: &[String]) -> Result<Vec<Arc<dyn Device>>, Error> {
-        let devices = self.open_devices(names).await?;
-        self.check_foreign(&devices).await.map(|()| devices)
-    }
-
-    pub(super) async fn check_foreign(&self, devices: &[Arc<dyn Device>]) -> Result<(), Error> {
-        for device in devices {
-            let Some(label) = read_label(&self.node, device.clone()).await? else { continue };
-            let has_it = |pool: &&Pool| {
-                pool.catalog().members().any(|member| member.uuid == label.device && !member.failed)
-            };
-            if let Some(pool) = self.pools.lock().await.open.iter().find(has_it) {
-                return Err(Error::Conflict(format!(
-                    "{} is a device of the open pool {}, or a copy of one; release or destroy that pool first",
-                    device.name(),
-                    pool.catalog().name
-                )));
-            }
-        }
-        Ok(())
-    }
-
     async fn open_base(&self, spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
         match spec.clone() {
             DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await,
-            spec => blocking(move || open(&spec)).await,
+            spec => blocking(move || open(&spec)).await?,
         }
-    }
-
-    /// Opens an SSD once for all its units, and reads its tag.
-    pub(super) async fn open_shared(
-        &self,
-        name: &str,
-    ) -> Result<(Arc<dyn Device>, Option<SharedTag>), Error> {
-        let spec = match name.parse().map_err(Error::Invalid)? {
-            spec @ (DeviceSpec::Path(_) | DeviceSpec::Spdk(_)) => spec,
-            _ => return Err(Error::Invalid(format!("{name} cannot be shared; name a path or spdk:BDEV"))),
-        };
-        let (identity, mut handles) = (identity_of(&spec)?.to_string(), self.shared_handles.lock().await);
-        let ssd = match handles.get(&identity).and_then(Weak::upgrade) {
-            Some(ssd) => ssd,
-            None => self.open_base(&spec).await?,
-        };
-        handles.retain(|_, handle| handle.strong_count() > 0);
-        handles.insert(identity, Arc::downgrade(&ssd));
-        drop(handles);
-        Ok((ssd.clone(), shared_ssd::read_tag(&self.node, ssd).await?))
-    }
-
-    /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is. Whether
-    /// they are enough is for the catalog to say, as a crash may have kept a change of devices from the list.
-    pub(super) async fn find_devices(&self, pool: &Remembered) -> Result<Devices, Error> {
-        let (mut names, mut missing, mut bdevs) = (Vec::new(), Vec::new(), None);
-        for member in &pool.devices {
-            let spec: DeviceSpec = member.name.parse().map_err(Error::Invalid)?;
-            let label = Label { pool: pool.uuid, device: member.uuid };
-            let unit = if let DeviceSpec::Unit(unit, _) = spec { Some(unit) } else { None };
-            let found = match spec.base().clone() {
-                DeviceSpec::Path(path) => blocking(move || Ok(find_path(path, unit, label))).await?,
-                base @ DeviceSpec::Spdk(_) if unit.is_some() => self
-                    .open_devices(std::slice::from_ref(&member.name))
-                    .await
-                    .map_or(Vec::new(), |_| vec![base]),
-                DeviceSpec::Spdk(_) => {
-                    if bdevs.is_none() {
-                        bdevs = Some(self.labelled_bdevs().await?);
-                    }
-                    bdevs
-                        .iter()
-                        .flatten()
-                        .filter(|(_, found)| *found == label)
-                        .map(|(bdev, _)| bdev.clone())
-                        .collect()
-                }
-                _ => Vec::new(),
-            };
-            match &found[..] {
-                _ if found.contains(spec.base()) => names.push(spec.to_string()),
-                [] => missing.push(member.name.clone()),
-                [base] => names.push(spec.with_base(base.clone()).to_string()),
-                [first, second, ..] => {
-                    return Err(Error::Conflict(format!(
-                        "{first} and {second} both look like {spec}; name the right one to `tierline pool open`"
-                    )));
-                }
-            }
-        }
-        if names.is_empty() { Err(Error::Incomplete(missing)) } else { self.open_devices(&names).await }
-    }
-
-    async fn labelled_bdevs(&self) -> Result<Vec<(DeviceSpec, Label)>, Error> {
-        let mut labelled = Vec::new();
-        for name in self.runtime.free_bdevs().await? {
-            // One that cannot be opened or read is of no use to the pool either.
-            if let Ok(device) = self.runtime.open_bdev(&name).await
-                && let Ok(Some(label)) = read_label(&self.node, device).await
-            {
-                labelled.push((DeviceSpec::Spdk(name), label));
-            }
-        }
-        Ok(labelled)
     }
 }
 
-/// The same for every name of one device.
+/// Refuses a list in which two names lead to the same bytes.
+async fn parse(names: &[String]) -> Result<Vec<DeviceSpec>, Error> {
+    let specs = names.iter().map(|name| name.parse().map_err(Error::Invalid));
+    let specs = specs.collect::<Result<Vec<DeviceSpec>, _>>()?;
+    blocking(move || check_distinct(&specs).map(|()| specs)).await?
+}
+
+fn check_distinct(specs: &[DeviceSpec]) -> Result<(), Error> {
+    let mut seen = Vec::<(&DeviceSpec, DeviceSpec, Option<Footprint>)>::new();
+    for spec in specs.iter().filter(|spec| !matches!(spec.base(), DeviceSpec::Malloc(_))) {
+        let (identity, footprint) = (identity_of(spec)?, spec.path().and_then(|path| Footprint::at(path)));
+        for (other, other_identity, other_footprint) in &seen {
+            if matches!((spec, other), (DeviceSpec::Unit(unit, _), DeviceSpec::Unit(other, _)) if unit != other)
+            {
+                continue;
+            } else if identity == *other_identity {
+                return Err(Error::Invalid(format!("{spec} is named twice")));
+            } else if let (Some(footprint), Some(other_footprint)) = (&footprint, other_footprint)
+                && let Some(overlap) = footprint.overlap(other_footprint)
+            {
+                return Err(Error::Invalid(format!("{other} and {spec} {overlap}; {}", overlap.remedy())));
+            }
+        }
+        seen.push((spec, identity, footprint));
+    }
+    Ok(())
+}
+
+/// The same for every symbolic link to one device.
 fn identity_of(spec: &DeviceSpec) -> Result<DeviceSpec, Error> {
     match spec.base() {
         DeviceSpec::Path(path) if !path.is_absolute() => {
@@ -184,9 +229,15 @@ fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
         DeviceSpec::Path(path) => loop {
             match FileDevice::open(path) {
                 Err(error) if error.kind() != ErrorKind::ResourceBusy => break Err(failed(error)),
-                Err(_) if began.elapsed() < BUSY_PATIENCE => std::thread::sleep(Duration::from_millis(20)),
+                Err(_) if began.elapsed() < BUSY_PATIENCE && !disks::is_multipath_member(path) => {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
                 Err(_) => break Err(Error::Conflict(format!("{spec} is in use: {}", user_of(path)))),
-                Ok(device) => break Ok(Arc::new(device)),
+                Ok(device) => {
+                    let device: Arc<dyn Device> = Arc::new(device);
+                    disks::note_open(path, &device);
+                    break Ok(device);
+                }
             }
         },
         DeviceSpec::HddModel(_) | DeviceSpec::Spdk(_) | DeviceSpec::Unit(..) => {
@@ -196,41 +247,8 @@ fn open(spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
 }
 
 fn user_of(path: &Path) -> String {
-    let device = |path: &Path| {
-        path.metadata()
-            .ok()
-            .filter(|metadata| metadata.file_type().is_block_device())
-            .map(|metadata| metadata.rdev())
-    };
-    let mounts = std::fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-    let mut mounts = mounts.lines().filter_map(|line| line.split(' ').next().zip(line.split(' ').nth(1)));
-    match mounts.find(|(source, _)| device(path).is_some() && device(source.as_ref()) == device(path)) {
-        Some((_, target)) => format!("it is mounted at {target}"),
-        None => "a tierline or another program holds it, or one of its partitions is mounted".into(),
+    match BlockDevice::at(path).as_ref().and_then(disks::user_of) {
+        Some(user) => format!("{user}; {}", user.remedy()),
+        None => "a tierline or another program holds it, or one of its partitions".into(),
     }
-}
-
-fn label_at(path: &Path, unit: Option<u8>) -> Option<Label> {
-    // Opening anything else, such as a FIFO or a watchdog, could hang or do harm.
-    let kind = path.metadata().ok()?.file_type();
-    let mut file = (kind.is_file() || kind.is_block_device()).then(|| File::open(path).ok())??;
-    let size = file.seek(SeekFrom::End(0)).ok()?;
-    Label::peek(&file, unit.map_or(0, |unit| unit_range(size, unit).start))
-}
-
-fn find_path(last: PathBuf, unit: Option<u8>, label: Label) -> Vec<DeviceSpec> {
-    let places = if label_at(&last, unit) == Some(label) { vec![last] } else { places_near(&last) };
-    places.into_iter().filter(|path| label_at(path, unit) == Some(label)).map(DeviceSpec::Path).collect()
-}
-
-/// Where a device that was at `path` may be now: any block device, or any file in the same folder.
-fn places_near(path: &Path) -> Vec<PathBuf> {
-    let entries =
-        |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten().take(SEARCH_ENTRIES_MAX);
-    let places: std::collections::BTreeSet<_> = if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-        entries("/sys/class/block".as_ref()).map(|entry| Path::new("/dev").join(entry.file_name())).collect()
-    } else {
-        entries(path.parent().unwrap_or(path)).filter_map(|entry| entry.path().canonicalize().ok()).collect()
-    };
-    places.into_iter().collect()
 }

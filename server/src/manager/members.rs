@@ -7,6 +7,8 @@ use tierline_engine::Error;
 use tierline_engine::format::{Catalog, Member};
 use uuid::Uuid;
 
+use crate::disks::Footprint;
+
 pub fn is_volatile(device: &str) -> bool {
     device.parse::<DeviceSpec>().is_ok_and(|spec| matches!(spec.base(), DeviceSpec::Malloc(_)))
 }
@@ -34,10 +36,14 @@ pub fn pick<'a>(
     let real = |name: &str| Path::new(name).canonicalize().ok();
     let (members, mut picked): (Vec<_>, _) = (members.collect(), Vec::new());
     for name in names {
+        let footprint = Footprint::at(name.as_ref());
         let is_named = |member: &&&Member| {
             member.name == *name
                 || member.uuid.to_string() == *name
                 || real(name).is_some_and(|path| Some(path) == real(&member.name))
+                || footprint.as_ref().is_some_and(|named| {
+                    Footprint::at(member.name.as_ref()).is_some_and(|own| own.is_certainly(named))
+                })
         };
         let named = members.iter().filter(is_named).filter(|member| !picked.contains(&member.uuid));
         let missing = || Error::NotFound(format!("{name} {complaint}; see `tierline device list`"));

@@ -1,67 +1,69 @@
 //! Whether devices suit a pool. None is claimed, or written to.
 
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
-use rustix::fs::{Access, Mode, OFlags, access, major, minor};
+use rustix::fs::{Access, Mode, OFlags, access};
+use tierline_config::DeviceSpec;
 use tierline_engine::BLOCK_BYTES;
 use tierline_engine::DEVICE_BYTES_MIN;
 
 use super::Finding;
 use crate::api::types::Status;
+use crate::disks::{BlockDevice, Disk, Footprint, Overlap, user_of};
 
 /// With no `named` ones, it lists the disks, and one that is of no use is no fault.
 pub fn check(named: &[PathBuf], status: Option<&Status>) -> Vec<Finding> {
-    let pool_of = |path: &Path| {
-        let is_it = |name: &String| {
-            Path::new(name).canonicalize().is_ok_and(|own| path.canonicalize().is_ok_and(|it| it == own))
-        };
-        let mut pools = status?.pools.iter();
-        pools.find(|pool| {
-            pool.hdd
-                .iter()
-                .chain(&pool.cache)
-                .chain(pool.spares.iter().chain(&pool.cache_spares).map(|it| &it.name))
-                .any(is_it)
-        })
-    };
-    let examine = |path: &PathBuf| {
+    let paths = if named.is_empty() { disks() } else { named.to_vec() };
+    let (members, mut earlier) = (status.map(members).unwrap_or_default(), Vec::<(&Path, Footprint)>::new());
+    let mut findings = Vec::new();
+    for path in &paths {
         let (subject, (found, fault)) = (path.display().to_string(), examine(path));
-        match (pool_of(path), fault) {
-            (Some(pool), _) => Finding::ok(&subject, format!("{found}, in the pool {}", pool.name)),
-            (None, None) => Finding::ok(&subject, found),
-            (None, Some(fault)) if named.is_empty() => {
-                Finding::ok(&subject, format!("{found}; {}", fault.what))
-            }
-            (None, Some(Fault { what, remedy, is_fatal })) => {
+        let footprint = Footprint::at(path);
+        let overlap = |other: &Footprint| footprint.as_ref()?.overlap(other);
+        let twin = earlier.iter().find_map(|(path, other)| Some(twin_fault(path, &overlap(other)?)));
+        let pool = members.iter().find(|(_, member)| overlap(member).is_some());
+        let found = match pool {
+            Some((pool, _)) => format!("{found}, in the pool {pool}"),
+            None => found,
+        };
+        findings.push(match twin.or(fault.filter(|_| pool.is_none())) {
+            None => Finding::ok(&subject, found),
+            Some(Fault { what, remedy, is_fatal }) => {
                 let finding = Finding::ok(&subject, format!("{found}; {what}"));
-                if is_fatal { finding.problem(remedy) } else { finding.warning(remedy) }
+                match (named.is_empty(), is_fatal) {
+                    (true, _) => finding,
+                    (false, true) => finding.problem(remedy),
+                    (false, false) => finding.warning(remedy),
+                }
             }
-        }
-    };
-    if named.is_empty() { disks().iter().map(examine).collect() } else { named.iter().map(examine).collect() }
+        });
+        earlier.extend(footprint.map(|footprint| (&**path, footprint)));
+    }
+    findings
 }
 
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+fn twin_fault(other: &Path, overlap: &Overlap) -> Fault {
+    Fault { what: format!("it and {} {overlap}", other.display()), remedy: overlap.remedy(), is_fatal: true }
 }
 
-/// Those that are hardware, and not empty.
-fn disks() -> Vec<PathBuf> {
-    let real = entries(Path::new("/sys/block")).filter(|disk| {
-        disk.join("device").exists() && read(disk, "size") != "0" && read(disk, "hidden") != "1"
+/// The devices of the daemon's pools, each with its pool's name.
+fn members(status: &Status) -> Vec<(&str, Footprint)> {
+    let names = status.pools.iter().flat_map(|pool| {
+        let spares = pool.spares.iter().chain(&pool.cache_spares).map(|spare| &spare.name);
+        pool.hdd.iter().chain(&pool.cache).chain(spares).map(|name| (&*pool.name, name))
     });
-    let mut disks: Vec<_> = real.filter_map(|disk| Some(Path::new("/dev").join(disk.file_name()?))).collect();
-    disks.sort();
-    disks
+    names
+        .filter_map(|(pool, name)| Some((pool, Footprint::at(name.parse::<DeviceSpec>().ok()?.path()?)?)))
+        .collect()
 }
 
-/// A partition's queue is its parent's.
-fn read(folder: &Path, name: &str) -> String {
-    let text = std::fs::read_to_string(folder.join(name))
-        .or_else(|_| std::fs::read_to_string(folder.join("..").join(name)));
-    text.unwrap_or_default().trim().into()
+/// The multipath devices, and then the rest of the hardware.
+fn disks() -> Vec<PathBuf> {
+    let mut disks = BlockDevice::all();
+    disks.retain(|disk| disk.is_usable() && (disk.is_hardware() || disk.is_multipath()));
+    disks.sort_by_key(|disk| !disk.is_multipath());
+    disks.iter().map(BlockDevice::path).collect()
 }
 
 struct Fault {
@@ -79,11 +81,7 @@ fn examine(path: &Path) -> (String, Option<Fault>) {
         Err(error) => {
             return ("no device".into(), fatal(error.to_string(), "check it against `lsblk`"));
         }
-        Ok(metadata) if metadata.file_type().is_block_device() => examine_disk(Path::new(&format!(
-            "/sys/dev/block/{}:{}",
-            major(metadata.rdev()),
-            minor(metadata.rdev())
-        ))),
+        Ok(_) if let Some(device) = BlockDevice::at(path) => examine_disk(&device),
         Ok(metadata) if metadata.is_file() => {
             let remedy = "put it on a filesystem that has it, such as ext4 or XFS";
             let is_buffered =
@@ -112,39 +110,24 @@ fn examine(path: &Path) -> (String, Option<Fault>) {
     (format!("{found} of {}", ByteSize(size)), faults.into_iter().next())
 }
 
-/// By its folder in sysfs.
-fn examine_disk(folder: &Path) -> (String, u64, Option<Fault>) {
-    let kind = if read(folder, "queue/rotational") == "1" { "an HDD" } else { "an SSD" };
-    let model = Some(read(folder, "device/model"))
-        .filter(|model| !model.is_empty())
-        .map(|model| format!(" ({model})"));
-    let parts: Vec<_> =
-        entries(folder).filter(|part| part.join("partition").exists()).chain([folder.into()]).collect();
-    let mounts = std::fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
-    let mount = mounts.lines().map(|line| Vec::from_iter(line.split(' '))).find_map(|fields| {
-        parts
-            .iter()
-            .any(|part| fields.get(2) == Some(&&*read(part, "dev")))
-            .then(|| fields.get(4).map(ToString::to_string))?
-    });
-    let holder = parts.iter().flat_map(|part| entries(&part.join("holders"))).next();
-    let fault = if let Some(mount) = mount {
-        fatal(format!("it is mounted at {mount}"), "unmount it, or choose another")
-    } else if let Some(holder) = holder.as_deref().and_then(Path::file_name) {
-        fatal(
-            format!("{} is using it", holder.display()),
-            "take it out of LVM or md, or name the multipath device",
-        )
-    } else if read(folder, "ro") == "1" {
+fn examine_disk(device: &BlockDevice) -> (String, u64, Option<Fault>) {
+    let (disk, whole) = (Disk::of(device), device.whole());
+    let kind = if disk.is_rotational { "an HDD" } else { "an SSD" };
+    let paths = (disk.paths.len() > 1).then(|| format!("{} paths", disk.paths.len()));
+    let details = [disk.model, disk.serial.map(|serial| format!("serial {serial}")), paths];
+    let details = Vec::from_iter(details.into_iter().flatten()).join(", ");
+    let fault = if let Some(user) = user_of(device) {
+        fatal(user.to_string(), user.remedy())
+    } else if device.is("ro", "1") {
         fatal("it is read-only", "run `blockdev --setrw` on it")
-    } else if read(folder, "queue/zoned") == "host-managed" {
+    } else if whole.is("queue/zoned", "host-managed") {
         fatal("it is zoned", "use a disk that takes writes anywhere")
-    } else if read(folder, "queue/logical_block_size").parse().is_ok_and(|bytes: usize| bytes > BLOCK_BYTES) {
+    } else if whole.number("queue/logical_block_size") > Some(BLOCK_BYTES as u64) {
         fatal("its sectors are larger than 4 KiB", "format it with sectors of 4 KiB")
     } else {
         None
     };
-    (format!("{kind}{}", model.unwrap_or_default()), read(folder, "size").parse().unwrap_or(0) * 512, fault)
+    (if details.is_empty() { kind.into() } else { format!("{kind} ({details})") }, disk.size_bytes, fault)
 }
 
 #[cfg(test)]
@@ -163,7 +146,7 @@ mod tests {
                     .and_then(|()| std::fs::write(path, text))
                     .unwrap();
             }
-            let (found, size, fault) = examine_disk(folder.path());
+            let (found, size, fault) = examine_disk(&BlockDevice::in_folder(folder.path()).unwrap());
             assert_eq!((&*found, size), ("an HDD", 1 << 20));
             fault.map(|fault| fault.what).unwrap_or_default()
         };
@@ -173,7 +156,7 @@ mod tests {
             judge(&[("sda1/partition", "1"), ("sda1/dev", mounted.split(' ').nth(2).unwrap())])
                 .contains("mounted at /")
         );
-        assert_eq!(judge(&[("sda1/partition", "1"), ("sda1/holders/md0", "")]), "md0 is using it");
+        assert_eq!(judge(&[("sda1/partition", "1"), ("sda1/holders/md0", "")]), "/dev/md0 is using it");
         assert_eq!(judge(&[("queue/zoned", "host-managed\n")]), "it is zoned");
         assert!(judge(&[("queue/logical_block_size", "8192\n")]).contains("larger"));
     }
