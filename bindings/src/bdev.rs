@@ -264,9 +264,32 @@ fn start(mut request: Request, link: Rc<Link>) -> Option<(Request, Rc<Link>)> {
 
 unsafe extern "C" fn finish(io: *mut ffi::spdk_bdev_io, succeeded: bool, tag: *mut c_void) {
     // SAFETY: SPDK hands the I/O to its completion callback.
-    unsafe { ffi::spdk_bdev_free_io(io) };
+    let result = unsafe {
+        let result = if succeeded { Ok(()) } else { Err(error_of(io)) };
+        ffi::spdk_bdev_free_io(io);
+        result
+    };
     let (request, _link) = IN_FLIGHT.with_borrow_mut(|requests| requests.remove(tag.addr()));
-    request.complete(if succeeded { Ok(()) } else { Err(IoError::IO) });
+    request.complete(result);
+}
+
+/// The errno that Linux would give. A bdev reports either that, or a status that SPDK can translate to NVMe's.
+///
+/// # Safety
+/// `io` has failed, and has not been freed.
+unsafe fn error_of(io: *const ffi::spdk_bdev_io) -> IoError {
+    let (mut errno, mut dword, mut kind, mut code) = (0, 0, 0, 0);
+    // SAFETY: they only read the I/O's status.
+    unsafe {
+        ffi::spdk_bdev_io_get_aio_status(io, &raw mut errno);
+        ffi::spdk_bdev_io_get_nvme_status(io, &raw mut dword, &raw mut kind, &raw mut code);
+    }
+    match (kind as u32, code as u32) {
+        (ffi::SPDK_NVME_SCT_MEDIA_ERROR, ffi::SPDK_NVME_SC_UNRECOVERED_READ_ERROR) => IoError::NODATA,
+        (ffi::SPDK_NVME_SCT_GENERIC, ffi::SPDK_NVME_SC_CAPACITY_EXCEEDED) => IoError::NOSPC,
+        _ if (-4095..0).contains(&errno) => IoError::from_raw_os_error(-errno),
+        _ => IoError::IO,
+    }
 }
 
 /// Retries starved requests and lets go of removed bdevs. Says whether any request is unfinished.

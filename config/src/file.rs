@@ -32,6 +32,9 @@ pub struct Settings {
     pub peer: Vec<Address>,
     pub peer_disconnect_after: Option<Span>,
     pub peer_give_up_after: Option<Span>,
+    pub device_timeout: Option<Span>,
+    pub device_error_timeout: Option<Span>,
+    pub outage_timeout: Option<Span>,
     pub log: Option<LogLevel>,
     pub spdk: Option<SpdkSettings>,
 }
@@ -95,6 +98,9 @@ impl Settings {
             peer: if self.peer.is_empty() { fallback.peer } else { self.peer },
             peer_disconnect_after: self.peer_disconnect_after.or(fallback.peer_disconnect_after),
             peer_give_up_after: self.peer_give_up_after.or(fallback.peer_give_up_after),
+            device_timeout: self.device_timeout.or(fallback.device_timeout),
+            device_error_timeout: self.device_error_timeout.or(fallback.device_error_timeout),
+            outage_timeout: self.outage_timeout.or(fallback.outage_timeout),
             log: self.log.or(fallback.log),
         }
     }

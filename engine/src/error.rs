@@ -37,7 +37,7 @@ pub enum Error {
     Conflict(String),
     #[error("the pool is in use on the node {0:?}; run `tierline pool release` there first")]
     Held(String),
-    #[error("this node no longer holds the pool")]
+    #[error("this node no longer holds the pool, or its devices do not answer")]
     Lost,
     #[error("the pool's metadata is damaged: {0}")]
     Damaged(String),

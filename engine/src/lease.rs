@@ -1,8 +1,8 @@
 //! The right to use a pool's devices, for as long as it is renewed.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use tierline_reactor::device::IoError;
@@ -10,8 +10,6 @@ use tierline_reactor::time::{self, Instant};
 
 /// How long after starting a beat its writer may use the pool.
 pub const TERM: Duration = Duration::from_secs(5);
-/// How long I/O waits for an expired lease to be renewed. From then on it fails at once.
-const PATIENCE: Duration = Duration::from_secs(30);
 /// How long I/O waits once the pool is lost. Hosts that are cut off meanwhile try elsewhere, and see no error.
 const GRACE: Duration = Duration::from_secs(2);
 pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -19,8 +17,8 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// All reactors share it.
 pub struct Lease {
     expires: AtomicU64,
-    /// It counts from the first wait, and not from the expiry, which a suspended machine sleeps through.
-    awaited_since: AtomicU64,
+    /// Whether I/O fails at once while the lease has run out, rather than waiting for it.
+    is_overdue: AtomicBool,
     lost_at: AtomicU64,
     /// As `expires`, if one device were enough.
     heard_until: AtomicU64,
@@ -30,7 +28,7 @@ impl Lease {
     pub fn until(expires: u64, lost_at: u64) -> Arc<Self> {
         Arc::new(Self {
             expires: expires.into(),
-            awaited_since: u64::MAX.into(),
+            is_overdue: false.into(),
             lost_at: lost_at.into(),
             heard_until: expires.into(),
         })
@@ -58,6 +56,15 @@ impl Lease {
         self.lost_at.load(Relaxed) != u64::MAX
     }
 
+    /// Whether the pool has waited for its devices for as long as it may.
+    pub fn is_overdue(&self) -> bool {
+        self.is_overdue.load(Relaxed)
+    }
+
+    pub fn set_overdue(&self, is_overdue: bool) {
+        self.is_overdue.store(is_overdue, Relaxed);
+    }
+
     /// Returns at a moment when no other node can have the pool. It comes before each write to a device, and
     /// before each answer to a host.
     pub async fn hold(&self) -> Result<(), IoError> {
@@ -71,9 +78,7 @@ impl Lease {
 
     async fn hold_until(&self, end: &AtomicU64) -> Result<(), IoError> {
         while time::now().0 >= end.load(Relaxed) {
-            let now = time::now();
-            let waited = now - Instant(self.awaited_since.fetch_min(now.0, Relaxed));
-            if waited >= PATIENCE || now - Instant(self.lost_at.load(Relaxed)) >= GRACE {
+            if self.is_overdue() || time::now() - Instant(self.lost_at.load(Relaxed)) >= GRACE {
                 return Err(IoError::STALE);
             }
             time::sleep(POLL_INTERVAL).await;
@@ -85,7 +90,6 @@ impl Lease {
     pub fn renew(&self, beat_began: Instant) {
         if !self.is_lost() {
             self.expires.fetch_max((beat_began + TERM).0, Relaxed);
-            self.awaited_since.store(u64::MAX, Relaxed);
         }
     }
 

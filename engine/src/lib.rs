@@ -24,6 +24,7 @@ mod paged;
 mod row_set;
 mod spare;
 pub mod stats;
+mod timeouts;
 
 // Devices.
 mod raid;
@@ -65,6 +66,8 @@ pub use losses::Loss;
 pub use node_cache::NodeCache;
 pub use pool::plan;
 pub use pool::{
-    Admission, CacheOptions, Control, DEVICE_BYTES_MIN, Job, JobKind, NewDevices, Phase, Pool, PoolOptions,
-    Progress, Tap, TieringStatus, VolumeChange, VolumeOptions, check_name, read_label, survey,
+    Admission, CacheOptions, Control, DEVICE_BYTES_MIN, Job, JobKind, Monitor, NewDevices, Phase, Pool,
+    PoolOptions, Progress, Tap, TieringStatus, VolumeChange, VolumeOptions, check_name, read_label, survey,
 };
+pub use raid::DeviceHealth;
+pub use timeouts::DeviceTimeouts;

@@ -2,16 +2,19 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_reactor::sync::Signal;
 
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk};
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk, Shard};
 use crate::chunk::VolumeChunk;
-use crate::format::{Catalog, VolumeId};
+use crate::format::{Catalog, FamilyId, VolumeId};
 
-/// For each lane. A pool that has lost more is restored whole.
+/// For each lane, and for the superblocks. A pool that has lost more is restored whole.
 const CHUNKS_MAX: usize = 1024;
 
 /// A range of a volume that cannot be read.
@@ -22,10 +25,57 @@ pub struct Loss {
     pub bytes: u64,
 }
 
+/// The lost blocks of a chunk, as the superblocks keep them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LostChunk {
+    shard: u8,
+    row: u32,
+    family: FamilyId,
+    volume_row: u32,
+    blocks: [u64; 4],
+}
+
+impl LostChunk {
+    pub fn chunk(&self) -> PoolChunk {
+        PoolChunk { shard: Shard(self.shard), row: self.row }
+    }
+}
+
+/// How losses get from the superblocks to the lanes, and how the lanes say that they have changed.
+#[derive(Clone, Default)]
+pub struct Keeping {
+    pub stored: Arc<[LostChunk]>,
+    has_news: Arc<AtomicBool>,
+}
+
+impl Keeping {
+    pub fn with(&self, stored: &[LostChunk]) -> Self {
+        Self { stored: stored.into(), ..self.clone() }
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.has_news.load(SeqCst)
+    }
+
+    pub fn take_news(&self) {
+        self.has_news.store(false, SeqCst);
+    }
+}
+
+/// Of what the lanes have, as much as the superblocks take.
+pub fn to_keep(lists: Vec<Vec<LostChunk>>) -> Vec<LostChunk> {
+    let mut all = lists.concat();
+    all.sort();
+    all.truncate(CHUNKS_MAX);
+    all
+}
+
 #[derive(Clone, Copy, Default)]
 struct Lost {
     blocks: BlockSet,
     owner: Option<VolumeChunk>,
+    /// Whether the owner is known to have written all of the blocks.
+    is_checked: bool,
 }
 
 #[derive(Default)]
@@ -34,11 +84,24 @@ pub struct Losses {
     pub noted: Signal,
     pool: String,
     named: Cell<u64>,
+    keeping: Keeping,
 }
 
 impl Losses {
-    pub fn new(pool: &str) -> Self {
-        Self { pool: pool.into(), ..Self::default() }
+    /// It begins with those of the stored losses that are the lane's own.
+    pub fn new(pool: &str, keeping: &Keeping, is_own: impl Fn(PoolChunk) -> bool) -> Self {
+        let lost = |stored: &LostChunk| {
+            let owner =
+                VolumeChunk { family: stored.family, shard: Shard(stored.shard), row: stored.volume_row };
+            (stored.chunk(), Lost { blocks: BlockSet(stored.blocks), owner: Some(owner), is_checked: true })
+        };
+        let own = keeping.stored.iter().filter(|stored| is_own(stored.chunk())).take(CHUNKS_MAX);
+        Self {
+            chunks: RefCell::new(own.map(lost).collect()),
+            pool: pool.into(),
+            keeping: keeping.clone(),
+            ..Self::default()
+        }
     }
 
     pub fn note(&self, chunk: PoolChunk, block: usize) {
@@ -47,7 +110,7 @@ impl Losses {
             let lost = chunks.entry(chunk).or_default();
             if !lost.blocks.contains(block) {
                 lost.blocks.insert(block);
-                lost.owner = None;
+                lost.is_checked = false;
                 self.noted.notify();
             }
         }
@@ -56,9 +119,14 @@ impl Losses {
     /// Says whose a chunk is. Blocks that it has not `written` are no loss.
     pub fn name(&self, chunk: PoolChunk, owner: VolumeChunk, written: BlockSet) {
         self.clear(chunk, BlockSet::ALL.without(written));
-        let is_news =
-            self.chunks.borrow_mut().get_mut(&chunk).is_some_and(|lost| lost.owner.replace(owner).is_none());
+        let is_news = self.chunks.borrow_mut().get_mut(&chunk).is_some_and(|lost| {
+            lost.owner = Some(owner);
+            !std::mem::replace(&mut lost.is_checked, true)
+        });
         self.named.set(self.named.get() + u64::from(is_news));
+        if is_news {
+            self.keeping.has_news.store(true, SeqCst);
+        }
         if is_news && self.named.get().is_power_of_two() {
             let pool = &self.pool;
             tracing::error!(
@@ -72,19 +140,41 @@ impl Losses {
     pub fn clear(&self, chunk: PoolChunk, blocks: BlockSet) {
         let mut chunks = self.chunks.borrow_mut();
         let Some(lost) = chunks.get_mut(&chunk) else { return };
+        if !lost.blocks.common(blocks).is_empty() {
+            self.keeping.has_news.store(true, SeqCst);
+        }
         lost.blocks = lost.blocks.without(blocks);
         if lost.blocks.is_empty() {
             chunks.remove(&chunk);
         }
     }
 
+    pub fn of(&self, chunk: PoolChunk) -> BlockSet {
+        self.chunks.borrow().get(&chunk).map(|lost| lost.blocks).unwrap_or_default()
+    }
+
+    /// For blocks that were lost before they came to a chunk.
+    pub fn inherit(&self, chunk: PoolChunk, owner: VolumeChunk, blocks: BlockSet) {
+        blocks.iter().for_each(|block| self.note(chunk, block));
+        if let Some(lost) = self.chunks.borrow_mut().get_mut(&chunk) {
+            (lost.owner, lost.is_checked) = (Some(owner), true);
+            self.keeping.has_news.store(true, SeqCst);
+        }
+    }
+
+    pub fn records(&self) -> Vec<LostChunk> {
+        let record = |(chunk, owner, blocks): (PoolChunk, VolumeChunk, BlockSet)| LostChunk {
+            shard: chunk.shard.0,
+            row: chunk.row,
+            family: owner.family,
+            volume_row: owner.row,
+            blocks: blocks.0,
+        };
+        self.list().into_iter().map(record).collect()
+    }
+
     pub fn unnamed(&self) -> Vec<PoolChunk> {
-        self.chunks
-            .borrow()
-            .iter()
-            .filter(|(_, lost)| lost.owner.is_none())
-            .map(|(chunk, _)| *chunk)
-            .collect()
+        self.chunks.borrow().iter().filter(|(_, lost)| !lost.is_checked).map(|(chunk, _)| *chunk).collect()
     }
 
     pub fn blocks(&self) -> u64 {

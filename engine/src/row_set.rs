@@ -48,6 +48,11 @@ impl RowSet {
         Some((page as u32, payload))
     }
 
+    /// Has the next checkpoint write a page.
+    pub fn touch(&mut self, page: u32) {
+        self.changed_pages.insert(page as usize);
+    }
+
     pub fn set(&mut self, row: u32, is_member: bool) {
         if is_member {
             self.rows.insert(row as usize)

@@ -32,6 +32,7 @@ pub async fn read_pages<'a>(
             stamp,
         )
         .await
+        .map(|compared| compared.repaired)
 }
 
 /// Returns `None` for a page that is damaged.

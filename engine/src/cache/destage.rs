@@ -143,18 +143,24 @@ impl Cache {
         }
 
         transfers.extend(copies.iter().filter(|copy| copy.failure.is_none()).map(transfer));
+        if self.limits.get().limit == 0 {
+            // A cache that is being drained cannot keep even what is beyond repair.
+            for copy in copies.iter_mut().filter(|copy| copy.failure == Some(Failure::Checksum)) {
+                copy.failure = None;
+                transfers.push(transfer(copy).lost());
+            }
+        }
         self.disks.write(self, &mut transfers, &data).await;
-        transfers
-            .iter()
-            .for_each(|transfer| self.settle(&copies[transfer.position], transfer.failure.is_none()));
+        transfers.iter().for_each(|transfer| self.settle(&copies[transfer.position], Some(transfer)));
         for copy in copies.iter().filter(|copy| copy.failure.is_some()) {
-            self.settle(copy, false);
+            self.settle(copy, None);
         }
         copies.iter().all(|copy| copy.failure.is_none_or(|failure| failure == Failure::Checksum))
             && transfers.iter().all(|transfer| transfer.failure.is_none())
     }
 
-    fn settle(&self, copy: &Copy, written: bool) {
+    fn settle(&self, copy: &Copy, transfer: Option<&Transfer>) {
+        let (written, is_lost) = transfer.map_or((false, false), |it| (it.failure.is_none(), it.is_lost));
         let mut slots = self.slots(copy.shard);
         // Without the mark, the block was written again or discarded meanwhile.
         let Some(entry) = slots.get(copy.slot).filter(|entry| entry.flags.has(Flags::DESTAGING)) else {
@@ -169,7 +175,7 @@ impl Cache {
             slots.hint(copy.slot, entry);
             self.note_due(copy.shard, entry.block);
         } else {
-            let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL;
+            let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL && !is_lost;
             if keeps {
                 slots.clean(copy.slot)
             } else {

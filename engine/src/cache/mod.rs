@@ -12,6 +12,7 @@ mod destage;
 mod due;
 mod evict;
 mod fill;
+mod lost;
 mod memory;
 mod paging;
 mod preload;

@@ -23,7 +23,11 @@ impl Cache {
     pub const TRANSPLANT_RESERVATION: (usize, usize) = (3 * CHUNK_BLOCKS, 2);
 
     /// Copies what the HDDs have of the blocks, over whatever is there. It changes nothing that anyone can read.
-    pub async fn copy_on_disks(&self, Transplant { from, to, blocks }: Transplant) -> Result<(), Failure> {
+    /// Returns the blocks that are lost, as they will be at their new address.
+    pub async fn copy_on_disks(
+        &self,
+        Transplant { from, to, blocks }: Transplant,
+    ) -> Result<BlockSet, Failure> {
         blocks.runs().for_each(|run| self.discard(to, run));
         // What has made the blocks' old contents unreachable must outlast a crash.
         self.lane.journal.sync().await?;
@@ -33,10 +37,18 @@ impl Cache {
         let stored = blocks.iter().filter(|block| !self.covers(from, *block));
         transfers.extend(stored.map(|block| Transfer::new(from, block, block)));
         self.disks.fetch(self, &mut transfers, &mut data).await;
+        transfers
+            .iter_mut()
+            .filter(|it| it.failure == Some(Failure::Checksum))
+            .for_each(|it| *it = it.lost());
         failure(&transfers).map_or(Ok(()), Err)?;
         transfers.iter_mut().for_each(|transfer| (transfer.chunk, transfer.is_covered) = (to, true));
         self.disks.write(self, &mut transfers, &data).await;
-        failure(&transfers).map_or(Ok(()), Err)
+        let mut lost = self.lane.losses.of(from).common(blocks);
+        transfers
+            .iter()
+            .for_each(|it| if it.is_lost { lost.insert(it.block) } else { lost.remove(it.block) });
+        failure(&transfers).map_or(Ok(lost), Err)
     }
 
     /// Has every cached copy go by its new address. The caller keeps its records together with those of the map.

@@ -35,12 +35,18 @@ pub struct Transfer {
     pub position: usize,
     /// For a write: whether the cache has the whole block, so that a crash may take the HDDs' copy.
     pub is_covered: bool,
+    /// For a write: the block has no data, and is marked as lost.
+    pub is_lost: bool,
     pub failure: Option<Failure>,
 }
 
 impl Transfer {
     pub fn new(chunk: PoolChunk, block: usize, position: usize) -> Self {
-        Self { chunk, block, position, is_covered: false, failure: None }
+        Self { chunk, block, position, is_covered: false, is_lost: false, failure: None }
+    }
+
+    pub fn lost(self) -> Self {
+        Self { is_lost: true, failure: None, ..self }
     }
 }
 

@@ -89,6 +89,18 @@ impl Disks {
         }
     }
 
+    /// The blocks of a chunk that are known to have never been written to the HDDs.
+    pub async fn vacant_blocks(&self, pager: &impl Pager, chunk: PoolChunk) -> BlockSet {
+        let mut vacant = BlockSet::default();
+        if self.sums.pin(pager, chunk, CachingPolicy::NONE).await.is_ok() {
+            (0..CHUNK_BLOCKS)
+                .filter(|block| self.sums.get(chunk, *block) == Sum::VACANT)
+                .for_each(|block| vacant.insert(block));
+            self.sums.unpin(chunk);
+        }
+        vacant
+    }
+
     /// Whether a successor needs anything of a chunk.
     pub fn is_inherited(&self, chunk: PoolChunk) -> bool {
         self.stripe_of(chunk).0.is_inherited(self.cell_of(chunk, 0).0)

@@ -117,6 +117,27 @@ impl Sums {
         }
     }
 
+    /// Replaces a chunk's page, of which no copy is intact, with one on which every block is lost. They can then be
+    /// written again.
+    pub async fn give_up_page(&self, pager: &impl Pager, chunk: PoolChunk) {
+        let records = CHUNKS_PER_SUMS_PAGE * CHUNK_BLOCKS.div_ceil(SUMS_PER_RECORD) + 4;
+        let (_room, id) = (self.lane.journal.reserve_inner(records).await, page_of(chunk));
+        let rows = (id.1 * CHUNKS_PER_PAGE..).take(CHUNKS_PER_SUMS_PAGE);
+        let chunks: Vec<_> =
+            rows.map(|row| PoolChunk { row, ..chunk }).filter(|it| self.is_occupied(*it)).collect();
+        let is_missing = !self.pages.contains(id) && !self.pages.is_loading(id);
+        let Some(first) = chunks.first().filter(|_| is_missing) else { return };
+        let blocks =
+            chunks.iter().flat_map(|chunk| (0..CHUNK_BLOCKS).map(|block| (*chunk, block, Sum::LOST)));
+        let changes: Vec<_> = blocks.collect();
+        self.lane.journal.together(|| {
+            let empty = Change::Occupy { row: first.row.into(), is_alone: 1, reserved: Default::default() };
+            self.commit(pager, chunk.shard, empty);
+            self.set(pager, &changes);
+        });
+        changes.iter().for_each(|(chunk, block, _)| self.lane.losses.note(*chunk, *block));
+    }
+
     /// It appends up to one record.
     pub fn vacate(&self, pager: &impl Pager, chunk: PoolChunk) {
         if self.is_occupied(chunk) {

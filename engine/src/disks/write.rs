@@ -12,6 +12,24 @@ impl Disks {
     /// Durably writes locked blocks, which count once the journal is synced, and notes which it could not. It
     /// reorders them.
     pub async fn write(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
+        self.try_write(pager, blocks, data).await;
+        // Only a page of checksums that is beyond repair fails a write in this way.
+        if blocks.iter().any(|transfer| transfer.failure == Some(Failure::Checksum)) {
+            Box::pin(self.write_on_new_pages(pager, blocks, data)).await;
+        }
+    }
+
+    async fn write_on_new_pages(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
+        let is_held_up = |transfer: &Transfer| transfer.failure == Some(Failure::Checksum);
+        blocks.sort_by_key(is_held_up);
+        let first = blocks.partition_point(|transfer| !is_held_up(transfer));
+        for blocks in blocks[first..].chunk_by(|a, b| a.chunk == b.chunk) {
+            self.sums.give_up_page(pager, blocks[0].chunk).await;
+        }
+        self.try_write(pager, &mut blocks[first..], data).await;
+    }
+
+    async fn try_write(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
         // A crash must not bring back a cached copy that the write outdates, or the chunk's last owner.
         if (self.lane.geometry.has_cache()
             || blocks.iter().any(|transfer| self.sums.may_be_restored(transfer.chunk)))
@@ -41,9 +59,16 @@ impl Disks {
         {
             let Transfer { chunk, block, .. } = blocks[taken];
             let index = self.push_line(lines, chunk, self.cell_of(chunk, block).0);
-            for Transfer { block, position, is_covered, .. } in blocks[taken..][..count].iter().copied() {
+            for Transfer { block, position, is_covered, is_lost, .. } in
+                blocks[taken..][..count].iter().copied()
+            {
                 let is_covered = is_covered || !self.sums.get(chunk, block).is_stored();
-                lines.replace(index, self.cell_of(chunk, block).1, Some(position), is_covered);
+                let column = self.cell_of(chunk, block).1;
+                if is_lost {
+                    lines.lose(index, column)
+                } else {
+                    lines.replace(index, column, Some(position), is_covered)
+                }
             }
             let (pages, is_new_chunk) =
                 (lines.stash_pages(index), taken == 0 || blocks[taken - 1].chunk != chunk);

@@ -170,7 +170,10 @@ impl Engine {
                 self.discard_blocks(to, bytes(run)).await?;
             }
             for run in written.runs() {
-                self.copy_bytes(from, to, bytes(run)).await?;
+                match self.copy_bytes(from, to, bytes(run.clone())).await {
+                    Err(Failure::Checksum) => self.copy_around_losses(from, to, bytes(run)).await?,
+                    copied => copied?,
+                }
             }
             Ok(())
         };
@@ -178,6 +181,25 @@ impl Engine {
         let results: Vec<_> =
             futures::stream::iter(chunks).map(copy).buffer_unordered(CHUNKS_IN_FLIGHT).collect().await;
         results.into_iter().collect()
+    }
+
+    /// Copies a block at a time. What is beyond repair is lost in the copy too.
+    async fn copy_around_losses(
+        &self,
+        from: &OpenVolume,
+        to: &OpenVolume,
+        bytes: Range<u64>,
+    ) -> Result<(), Failure> {
+        for offset in bytes.step_by(BLOCK_BYTES) {
+            match self.copy_bytes(from, to, offset..offset + BLOCK).await {
+                Err(Failure::Checksum) => {
+                    let lose = Operation::Lose { offset };
+                    self.call(to.owner_of(offset), to, lose, &mut Buffer::default(), 0..0).await?;
+                }
+                copied => copied?,
+            }
+        }
+        Ok(())
     }
 
     async fn copy_bytes(&self, from: &OpenVolume, to: &OpenVolume, bytes: Range<u64>) -> Result<(), Failure> {

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use futures::channel::oneshot;
 use jiff::tz::TimeZone;
@@ -13,7 +13,7 @@ use tierline_reactor::post::Address;
 use tierline_reactor::{Doorbell, spawn};
 
 use super::router::{CALLS_IN_FLIGHT_MAX, Message};
-use crate::{BLOCK_BYTES, Engine, Error, Identity, VolumeHandle};
+use crate::{BLOCK_BYTES, DeviceTimeouts, Engine, Error, Identity, VolumeHandle};
 
 const JOBS_QUEUED_MAX: usize = 4096;
 /// Volume maps get an eighth as much memory as the DRAM cache, and at least this many leaves for each lane,
@@ -29,6 +29,9 @@ pub struct Node {
     /// Of the pools' relocation windows.
     pub time_zone: TimeZone,
     pub patience: Patience,
+    /// Of the pools that are opened from now on.
+    pub device_timeouts: DeviceTimeouts,
+    pub(crate) is_stopping: Arc<AtomicBool>,
     jobs: Arc<[Mailbox<Job>]>,
     next_tag: Arc<AtomicU32>,
 }
@@ -83,6 +86,8 @@ impl Node {
                 identity,
                 time_zone: TimeZone::UTC,
                 patience: Patience::default(),
+                device_timeouts: DeviceTimeouts::default(),
+                is_stopping: Arc::default(),
                 jobs,
                 next_tag: Arc::default(),
             },
@@ -138,6 +143,11 @@ impl Node {
 
     pub(crate) fn next_tag(&self) -> u32 {
         self.next_tag.fetch_add(1, Relaxed)
+    }
+
+    /// Has every pool fail the I/O that waits for its devices, now and later, so that the node can stop.
+    pub fn stop_waiting(&self) {
+        self.is_stopping.store(true, Relaxed);
     }
 
     /// Ends every [`EngineSeed::run`]. Close the pools first.

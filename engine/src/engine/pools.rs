@@ -170,6 +170,11 @@ impl Engine {
         self.pools.borrow_mut().remove(&pool)?.serving_lane()
     }
 
+    pub(crate) fn has_failed(&self, pool: u32) -> bool {
+        self.pools.borrow().get(&pool).is_some_and(|pool| pool.is_down())
+            || self.lane(pool).is_some_and(|lane| lane.context().journal.check().is_err())
+    }
+
     pub(crate) async fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
         let mut stats =
             self.pools.borrow().get(&pool).map(|pool| pool.stats.borrow().clone()).unwrap_or_default();

@@ -18,6 +18,8 @@ pub const DEVICE_HEAD_BYTES: u64 = 8 << 20;
 pub const LABEL_OFFSETS: [u64; 2] = [0, DEVICE_HEAD_BYTES / 2];
 /// The space between a label and its superblock is reserved, but for the lease and the roster.
 pub const SUPERBLOCK_OFFSETS: [u64; 2] = [64 << 10, DEVICE_HEAD_BYTES / 2 + (64 << 10)];
+/// A page that holds nothing, and is written to see whether the device takes writes.
+pub const PROBE_OFFSET: u64 = 20 << 10;
 const CATALOG_BYTES_MAX: usize = (DEVICE_HEAD_BYTES / 2 - SUPERBLOCK_OFFSETS[0]) as usize - BLOCK_BYTES;
 
 const LABEL_MAGIC: [u8; 12] = *b"tierline-dev";
@@ -116,7 +118,7 @@ impl SuperblockHeader {
         crc32c(self.json(body)) == self.catalog_crc.get()
     }
 
-    fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
+    pub(crate) fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
         if self.version.get() != VERSION || self.required_features.get() & !FEATURES != 0 {
             return Err(Error::Conflict(format!(
                 "the pool has format {} with features {:#x}, and this release reads format {VERSION} with \

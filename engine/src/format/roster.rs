@@ -20,6 +20,11 @@ pub fn encode(failed: impl Iterator<Item = Uuid>) -> Buffer {
     page
 }
 
+/// It is blank until a device first fails.
+pub fn is_intact(page: &[u8]) -> bool {
+    is_sealed(page) || page.iter().all(|byte| *byte == 0)
+}
+
 pub fn decode(page: &[u8]) -> impl Iterator<Item = Uuid> {
     let entries = if page[4..16] == MAGIC && is_sealed(page) { &page[16..] } else { &[] };
     entries.as_chunks().0.iter().copied().map(Uuid::from_bytes).take_while(|uuid| !uuid.is_nil())

@@ -1,6 +1,7 @@
 //! A lane's journal as it lies on the devices: a ring of pages, and its anchors.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
@@ -12,7 +13,7 @@ use crate::format::journal::{
     encode_anchors, encode_page,
 };
 use crate::format::{Epoch, Geometry, GroupId};
-use crate::raid::{COPIED_PAGES_MAX, Group, Reach, persist};
+use crate::raid::{COPIED_PAGES_MAX, Compared, Group, Reach, persist};
 
 pub struct Ring {
     group: Rc<Group>,
@@ -61,7 +62,7 @@ impl Ring {
         places: impl Iterator<Item = u64> + Clone,
         into: &mut [u8],
         grade: impl Fn(usize, &[u8]) -> Option<G>,
-    ) -> Result<u64, IoError> {
+    ) -> Result<Compared, IoError> {
         let (group, grade) = (&self.group, |position, _, page: &[u8]| grade(position, page));
         persist(async || {
             group.read_copies(group.placement.metadata, places.clone(), into, BLOCK_BYTES, grade).await
@@ -82,6 +83,11 @@ impl Ring {
 
     /// Writes a commit durably.
     pub async fn write(&self, first: u64, pages: &[u8]) -> Result<(), IoError> {
+        let is_ahead = &self.group.roster.is_ahead_of_superblocks;
+        // Looking first keeps the reactors from taking the word from each other.
+        if !is_ahead.load(Relaxed) {
+            is_ahead.store(true, Relaxed);
+        }
         self.write_durably(self.places(first, pages.len() / BLOCK_BYTES), pages).await
     }
 
@@ -118,7 +124,7 @@ impl Ring {
         let tail = tail.ok_or_else(|| damaged("both anchors are unreadable".into()))?;
 
         // The first page that is missing. Only its own commit may have pages after it.
-        let mut end = None;
+        let (mut end, mut is_end_in_doubt) = (None, false);
         let mut next = tail;
         while next < end.map_or(u64::MAX, |end| end + 2 * COMMIT_PAGES_MAX as u64) {
             let count = (window.len() / BLOCK_BYTES).min(if next == tail {
@@ -132,10 +138,13 @@ impl Ring {
             }
             let is_intact =
                 |position, page: &[u8]| decode_page(self.id, next + position as u64, page).map(drop);
-            self.read(self.places(next, count), &mut window, is_intact).await?;
+            let unreadable = self.read(self.places(next, count), &mut window, is_intact).await?.unreadable;
             for (sequence, page) in (next..).zip(window.chunks(BLOCK_BYTES).take(count)) {
                 match (decode_page(self.id, sequence, page), end) {
-                    (None, _) => end = end.or(Some(sequence)),
+                    (None, None) => {
+                        end = Some(sequence);
+                        is_end_in_doubt = unreadable.contains((sequence - next) as usize);
+                    }
                     (Some(page), None) => {
                         (page.records.and_then(|records| records.iter().try_for_each(&mut apply)))
                             .ok_or_else(|| damaged(format!("page {sequence} has an impossible record")))?
@@ -143,10 +152,18 @@ impl Ring {
                     (Some(page), Some(end)) if page.commit > end => {
                         return Err(damaged(format!("page {end} was committed and is now unreadable")));
                     }
-                    (Some(_), Some(_)) => {}
+                    (_, Some(_)) => {}
                 }
             }
             next += count as u64;
+        }
+        if is_end_in_doubt {
+            let pool = &self.group.roster.pool;
+            tracing::error!(
+                event = "journal.damaged",
+                pool,
+                "the journal of the pool {pool} ends in bad sectors; if the pool was not closed, its last writes may be lost"
+            );
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Checkpoints: write the changed pages of every table in place, while I/O goes on, then free the journal
 //! up to where it stood when the checkpoint began.
 
+use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::device::IoError;
 
 use super::Lane;
@@ -101,7 +102,8 @@ impl Lane {
         // Only now may a header count directory pages that were written for the first time.
         let mut has_grown = false;
         for (shard, pages) in context.shards().zip(directory_pages.iter().copied()) {
-            if std::mem::replace(&mut self.maps.directory(shard).pages_saved, pages) != pages {
+            let is_lost = std::mem::take(&mut self.maps.directory(shard).is_header_lost);
+            if std::mem::replace(&mut self.maps.directory(shard).pages_saved, pages) != pages || is_lost {
                 let mut header = [0; PAYLOAD_BYTES];
                 table::entries_mut(&mut header)[0] = MapHeader { directory_pages: pages.into() };
                 self.save(writer, context.table(Kind::MapHeader, shard), 0, &header).await?;
@@ -114,6 +116,40 @@ impl Lane {
         }
         context.stash.let_settle().await;
         context.journal.release(tail).await
+    }
+
+    /// Has the next checkpoint write a page that the devices have lost, and says whether memory or a cache still has it.
+    pub(super) async fn restore_page(&self, kind: Kind, id: PageId) -> bool {
+        let PageId(shard, page) = id;
+        match kind {
+            Kind::Slots => self.cache.touch_all_pages(),
+            Kind::Allocation => self.maps.space(shard).rows.touch(page),
+            Kind::Occupancy => self.cache.disks.sums.occupancy(shard).touch(page),
+            Kind::Directory => self.maps.directory(shard).touch(page),
+            Kind::MapHeader => self.maps.directory(shard).is_header_lost = true,
+            _ => {
+                let Some(paged) = self.paged().into_iter().find(|paged| paged.kind == kind) else {
+                    return false;
+                };
+                let Ok(_room) = self.reserve((1, 1)).await else { return false };
+                if !paged.contains(id) && self.has_page(kind, id) {
+                    let _ = paged.load(&*self.cache, id, CachingPolicy::NONE).await;
+                }
+                let is_kept = paged.change(&*self.cache, id, |_| ()).is_some();
+                self.context.journal.filling.notify();
+                return is_kept || !self.has_page(kind, id);
+            }
+        }
+        true
+    }
+
+    /// Whether a page of a paged table is in use.
+    pub(super) fn has_page(&self, kind: Kind, id: PageId) -> bool {
+        if kind == Kind::Leaf {
+            self.maps.directory(id.0).has_leaf(id.1)
+        } else {
+            self.cache.disks.sums.is_defined(id)
+        }
     }
 
     /// The first changed page of a table that is wholly in memory, at or after `from`.

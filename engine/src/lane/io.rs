@@ -9,7 +9,7 @@ use tierline_reactor::time;
 
 use super::{Attached, Lane};
 use crate::Failure;
-use crate::address::{BlockSet, Span};
+use crate::address::{BLOCK_BYTES, BlockSet, Span};
 use crate::cache::{Hint, Pages};
 use crate::format::{LayerId, Volume};
 use crate::journal::Room;
@@ -68,6 +68,10 @@ pub enum Operation {
     Hollow {
         offset: u64,
         len: usize,
+    },
+    /// Has a block give errors until it is written again, as its original in another pool does.
+    Lose {
+        offset: u64,
     },
     Flush,
 }
@@ -156,6 +160,11 @@ impl Lane {
             Operation::Hollow { offset, len } => {
                 let (at, span) = self.place(&volume.record, offset, len);
                 self.discard_blocks(volume, at, span.blocks(), true).await.map(done)
+            }
+            Operation::Lose { offset } => {
+                let (at, span) = self.place(&volume.record, offset, BLOCK_BYTES);
+                let _guard = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
+                self.lose(volume, at, span).await.map(done)
             }
             Operation::Flush => self.sync().await.map(done),
         };

@@ -19,6 +19,7 @@ const LISTED_MAX: usize = 4096;
 impl Lane {
     pub(super) async fn name_losses_continually(&self) {
         let (losses, closing) = (&self.context.losses, || self.context.closing.get());
+        self.confirm_stored_losses().await;
         loop {
             losses.noted.until(|| !losses.unnamed().is_empty() || closing()).await;
             if closing() {
@@ -28,6 +29,15 @@ impl Lane {
             for chunks in losses.unnamed().chunk_by(|a, b| a.shard == b.shard) {
                 self.name_losses(chunks[0].shard, chunks.to_vec()).await;
             }
+        }
+    }
+
+    /// Blocks may have been written again between the last store of the superblocks and a crash.
+    async fn confirm_stored_losses(&self) {
+        let losses = &self.context.losses;
+        for (chunk, at, _) in losses.list().into_iter().take_while(|_| !self.context.closing.get()) {
+            let _guard = self.lock_family(at).await;
+            losses.clear(chunk, self.cache.sound_among(chunk, losses.of(chunk)).await);
         }
     }
 

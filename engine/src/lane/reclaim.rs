@@ -149,9 +149,10 @@ impl Lane {
             self.maps.written(Descent { at, layers: &into.below()[1..], wanted: new.hidden }, POLICY).await?;
 
         let _disk_guards = self.cache.disks.lock_chunks([under.chunk, over.chunk]).await;
-        if let Some(transplant) = transplant {
-            self.cache.copy_on_disks(transplant).await?;
-        }
+        let lost = match transplant {
+            Some(transplant) => self.cache.copy_on_disks(transplant).await?,
+            None => BlockSet::default(),
+        };
         self.maps.load(&[lower, upper], POLICY).await?;
         if !self.maps.has_leaf_beyond(upper, 0) {
             return Err(Failure::NoSpace);
@@ -171,7 +172,10 @@ impl Lane {
                 self.give_up(space, 0..CHUNK_BLOCKS, true);
             }
         }
-        transplant.inspect(|transplant| self.context.losses.clear(transplant.to, transplant.blocks));
+        if let Some(Transplant { to, blocks, .. }) = transplant {
+            self.context.losses.clear(to, blocks);
+            self.context.losses.inherit(to, at, lost);
+        }
         Ok(transplant.is_some())
     }
 }

@@ -25,7 +25,7 @@ use crate::format::table::{self, Kind, MapHeader, Page};
 use crate::format::{Catalog, Epoch};
 use crate::journal::Journal;
 use crate::locks::RangeLocks;
-use crate::losses::Losses;
+use crate::losses::{Keeping, Losses};
 use crate::map::{Directory, Maps, Rows, Space};
 use crate::paged::{PageId, Paged};
 use crate::raid::{Groups, Seating};
@@ -47,6 +47,7 @@ pub struct Opening {
     pub next_epoch: Epoch,
     pub seating: Seating,
     pub fills: Fills,
+    pub losses: Keeping,
 }
 
 impl Opening {
@@ -56,6 +57,7 @@ impl Opening {
         Self {
             tag: 0,
             fills: Fills::new(catalog.geometry.shards),
+            losses: Keeping::default(),
             catalog: catalog.into(),
             next_epoch,
             seating,
@@ -66,6 +68,12 @@ impl Opening {
         let (groups, lanes) = (Groups::open(&self.catalog, &self.seating), self.next_epoch.lanes);
         let journal = Rc::new(Journal::new(self.catalog.name.clone(), groups.ssd.clone()));
         let stash = self.catalog.geometry.stash(index, lanes);
+        let losses = Losses::new(&self.catalog.name, &self.losses, |chunk| {
+            let shard = u32::from(chunk.shard.0);
+            shard < self.catalog.geometry.shards
+                && shard % lanes == index
+                && groups.layout.is_data_row(chunk.row)
+        });
         Rc::new(Context {
             tag: self.tag,
             geometry: self.catalog.geometry,
@@ -76,7 +84,7 @@ impl Opening {
             stash: Stash::new(groups.journal().clone(), journal.clone(), Shard(index as u8), stash),
             groups,
             journal,
-            losses: Losses::new(&self.catalog.name),
+            losses,
             fills: self.fills.clone(),
             checkpointed: Signal::new(),
             stats,

@@ -171,13 +171,14 @@ impl Lane {
         transplant: Transplant,
     ) -> Result<(), Failure> {
         let _guards = self.cache.disks.lock_chunks([Some(transplant.from), Some(transplant.to)]).await;
-        self.cache.copy_on_disks(transplant).await?;
+        let lost = self.cache.copy_on_disks(transplant).await?;
         self.maps.load(&[chunk], CachingPolicy::NONE).await?;
         self.context.journal.together(|| {
             self.maps.replace(chunk, old, &Mapping { chunk: Some(transplant.to), ..*old });
             self.cache.rekey(transplant);
         });
         self.give_up(transplant.from, 0..CHUNK_BLOCKS, true);
+        self.context.losses.inherit(transplant.to, chunk.at, lost);
         Ok(())
     }
 }

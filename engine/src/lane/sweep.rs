@@ -230,11 +230,11 @@ impl Sweeper<'_> {
 
     /// Whether the devices must have a page. The last checkpoint writes those that they need not have yet.
     fn is_stored(&self, kind: Kind, id: PageId) -> bool {
-        let (directory, sums) = (self.lane.maps.directory(id.0), &self.lane.cache.disks.sums);
+        let lane = self.lane;
         match kind {
-            Kind::Directory => id.1 < directory.pages_saved,
-            Kind::Leaf => directory.has_leaf(id.1) && !self.lane.maps.leaves.is_unsaved(id),
-            Kind::Sums => sums.is_defined(id) && !sums.pages.is_unsaved(id),
+            Kind::Directory => id.1 < lane.maps.directory(id.0).pages_saved,
+            Kind::Leaf => lane.has_page(kind, id) && !lane.maps.leaves.is_unsaved(id),
+            Kind::Sums => lane.has_page(kind, id) && !lane.cache.disks.sums.pages.is_unsaved(id),
             _ => true,
         }
     }
@@ -245,10 +245,26 @@ impl Sweeper<'_> {
         shard: Shard,
         pages: impl Iterator<Item = u32>,
     ) -> Result<u64, IoError> {
+        let (repaired, damaged) = self.compare_pages(kind, shard, pages).await?;
+        let mut restored = 0;
+        for page in &damaged {
+            restored += u64::from(self.lane.restore_page(kind, PageId(shard, *page)).await);
+        }
+        self.report(|status| status.unrepairable += damaged.len() as u64 - restored);
+        Ok(repaired + restored)
+    }
+
+    /// Makes all copies alike. Returns how many differed, and the pages of which none is intact.
+    async fn compare_pages(
+        &self,
+        kind: Kind,
+        shard: Shard,
+        pages: impl Iterator<Item = u32>,
+    ) -> Result<(u64, Vec<u32>), IoError> {
         let _turn = self.lane.tables_turn.acquire(1).await;
         let pages: Vec<_> = pages.filter(|page| self.is_stored(kind, PageId(shard, *page))).collect();
         if pages.is_empty() {
-            return Ok(0);
+            return Ok((0, pages));
         }
         let table = self.lane.context.table(kind, shard);
         let (homes, mut data) =
@@ -260,7 +276,6 @@ impl Sweeper<'_> {
             .iter()
             .zip(data.chunks(BLOCK_BYTES))
             .filter(|(page, block)| table.decode(**page, block).is_none());
-        self.report(|status| status.unrepairable += damaged.count() as u64);
-        Ok(repaired)
+        Ok((repaired, damaged.map(|(page, _)| *page).collect()))
     }
 }

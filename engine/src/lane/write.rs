@@ -130,6 +130,20 @@ impl Lane {
         Ok(())
     }
 
+    /// Marks the first block of a span as lost.
+    pub(super) async fn lose(&self, volume: &Attached, at: VolumeChunk, span: Span) -> Result<(), Failure> {
+        let _room = self.reserve(Cache::write_reservation(1)).await?;
+        let (chunk, hint) =
+            (at.in_layer(volume.lineage()?.top()), volume.hint(Arrival::RandomWrite, Kind::UNASKED));
+        let may_allocate = || volume.lineage().is_ok();
+        let (space, mapping) =
+            self.maps.get_or_allocate(chunk, volume.wish(), hint.policy, may_allocate).await?;
+        self.cache.mark_lost(space, span.first).await?;
+        self.note_written((chunk, space), &mapping, span, hint).await?;
+        self.context.losses.inherit(space, at, BlockSet::of(span.blocks()));
+        Ok(())
+    }
+
     /// Overwrites a whole chunk in `claimed` space, which saves stashing it.
     async fn replace_chunk(
         &self,

@@ -24,6 +24,8 @@ pub struct Directory {
     changed_pages: Bitmap,
     /// What the map header on the HDDs says.
     pub pages_saved: u32,
+    /// Whether that has no intact copy, and has to be written again.
+    pub is_header_lost: bool,
 
     // Derived from the entries by `build_index`. The numbers are those of leaves in their layers.
     by_layer: BTreeMap<(LayerId, u32), u32>,
@@ -44,6 +46,7 @@ impl Directory {
             entries: vec![DirectoryEntry::new_zeroed(); pages as usize * LEAVES_PER_PAGE],
             changed_pages: Bitmap::empty(table_pages(Kind::Directory, leaves_max) as usize),
             pages_saved: pages,
+            is_header_lost: false,
             by_layer: BTreeMap::new(),
             by_hash: FxHashMap::default(),
             by_place: BTreeMap::new(),
@@ -69,6 +72,11 @@ impl Directory {
         table::entries_mut(&mut payload)
             .copy_from_slice(&self.entries[page * LEAVES_PER_PAGE..][..LEAVES_PER_PAGE]);
         Some((page as u32, payload))
+    }
+
+    /// Has the next checkpoint write a page.
+    pub fn touch(&mut self, page: u32) {
+        self.changed_pages.insert(page as usize);
     }
 
     pub fn pages(&self) -> u32 {

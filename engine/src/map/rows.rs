@@ -55,6 +55,10 @@ impl Rows {
     }
 
     /// Comes after the last page is loaded.
+    pub fn touch(&mut self, page: u32) {
+        self.free.touch(page);
+    }
+
     pub fn count(&mut self) {
         for band in &mut self.bands {
             band.free = self.free.rows.count_in(band.rows.start as usize..band.rows.end as usize) as u32;

@@ -7,12 +7,11 @@ use tierline_reactor::device::Device;
 use uuid::Uuid;
 
 use super::heads::{Head, Heads};
+use super::notes::Notes;
 use crate::Error;
-use crate::address::BLOCK_BYTES;
-use crate::format::roster::{self, ROSTER_OFFSETS};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use crate::lease::Lease;
-use crate::raid::head::{Superblock, label_of, read, superblock_of, write};
+use crate::raid::head::{Superblock, accused_by, label_of, superblock_of, write};
 use crate::raid::{Drive, Roster};
 
 struct Found {
@@ -41,19 +40,24 @@ async fn examine(device: Arc<dyn Device>, is_node_cache: bool) -> Result<Found, 
     let superblock = superblock_of(&*device, label).await?;
     let superblock =
         superblock.ok_or_else(|| Error::Damaged(format!("both superblocks of {name} are unreadable")))?;
-    let pages = read(&*device, ROSTER_OFFSETS[0], ROSTER_OFFSETS.len() * BLOCK_BYTES).await?;
-    Ok(Found {
-        label,
-        superblock,
-        accused: pages.chunks(BLOCK_BYTES).flat_map(roster::decode).collect(),
-        device,
-    })
+    Ok(Found { label, superblock, accused: accused_by(&*device).await?, device })
+}
+
+/// If only some devices fail, they get a second chance, as a fault of all may just have ended.
+async fn examine_all(devices: &[Arc<dyn Device>], is_node_cache: bool) -> Vec<Result<Found, Error>> {
+    let first = join_all(devices.iter().map(|device| examine(device.clone(), is_node_cache))).await;
+    let any_works = first.iter().any(Result::is_ok);
+    let again = devices.iter().zip(first).map(async |(device, examined)| match examined {
+        Err(Error::Device { .. }) if any_works => examine(device.clone(), is_node_cache).await,
+        examined => examined,
+    });
+    join_all(again).await
 }
 
 impl Assembly {
     async fn of(devices: Vec<Arc<dyn Device>>, is_node_cache: bool) -> Result<Self, Error> {
         let (mut found, mut faults) = (Vec::<Found>::new(), Vec::new());
-        for examined in join_all(devices.into_iter().map(|device| examine(device, is_node_cache))).await {
+        for examined in examine_all(&devices, is_node_cache).await {
             let new = match examined {
                 Ok(new) => new,
                 Err(error @ Error::Invalid(_)) => return Err(error),
@@ -137,11 +141,18 @@ impl Heads {
     ) -> Result<(Catalog, Self), Error> {
         let mut assembly = Assembly::of(devices, false).await?;
         let Superblock { header, body, .. } = assembly.newest()?;
-        let (mut catalog, header) = (header.catalog(body)?, *header);
+        let (mut catalog, notes, header) = (header.catalog(body)?, header.parse(body), *header);
+        // The pool can do without them.
+        let notes: Notes = notes.unwrap_or_default();
+        let is_awaited =
+            |member: &Member| notes.absentees.iter().any(|absentee| absentee.uuid == member.uuid);
+        let retired: Vec<_> = catalog.members().filter(|it| it.failed && !is_awaited(it)).cloned().collect();
         catalog.edit_members(|member, bytes| assembly.seat(member, bytes, header.generation_floor.get()));
 
-        let heads =
+        let mut heads =
             Self::new(std::mem::take(&mut assembly.heads), &header, Roster::new(&catalog.name, lease));
+        retired.iter().for_each(|member| heads.drive(member).retire());
+        heads.notes = notes;
         let is_spare = |member: &Member| catalog.spares.iter().any(|spare| spare.member.uuid == member.uuid);
         if heads.arrange_for([&catalog]).is_err() || !(allows_absence || assembly.absent.iter().all(is_spare))
         {

@@ -7,12 +7,13 @@ use serde::Serialize;
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
+use super::notes::Notes;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark};
 use crate::format::{Catalog, GroupRecord, Label, Member};
 use crate::lease::Lease;
 use crate::raid::head::{erase, write};
-use crate::raid::{Drive, Members, Roster, Seat, Seating, Set};
+use crate::raid::{Drive, Fence, Members, Roster, Seat, Seating, Set};
 use crate::{Error, Node};
 
 #[derive(Clone)]
@@ -25,8 +26,9 @@ pub(super) struct Head {
 #[derive(Clone)]
 pub struct Heads {
     heads: Vec<Head>,
-    generation: u64,
-    floor: u64,
+    pub(super) generation: u64,
+    pub(super) floor: u64,
+    pub(super) notes: Notes,
     pub roster: Arc<Roster>,
     /// Members that were first missed when these were loaded.
     pub(super) absent: Vec<Member>,
@@ -41,7 +43,7 @@ impl Heads {
         let head = |(member, device)| Head { drive: Drive::new(member, Some(device)), spare_copy: 0 };
         let (heads, roster) =
             (members.into_iter().zip(devices).map(head).collect(), Roster::new(pool, Lease::unlimited()));
-        Self { heads, generation: 0, floor: 0, roster, absent: Vec::new() }
+        Self { heads, generation: 0, floor: 0, notes: Notes::default(), roster, absent: Vec::new() }
     }
 
     /// For looking into the part of a closed pool that `device_of` finds.
@@ -54,6 +56,7 @@ impl Heads {
             heads,
             generation: 0,
             floor: 0,
+            notes: Notes::default(),
             roster: Roster::new(&catalog.name, Lease::none()),
             absent: Vec::new(),
         }
@@ -64,6 +67,7 @@ impl Heads {
             heads,
             generation: newest.generation.get(),
             floor: newest.generation_floor.get(),
+            notes: Notes::default(),
             roster,
             absent: Vec::new(),
         }
@@ -143,7 +147,7 @@ impl Heads {
             for head in
                 self.heads.iter_mut().filter(|head| head.drive.uuid == member.uuid && head.drive.has_device())
             {
-                (head.drive, any) = (Drive::new(member, None), true);
+                (head.drive, any) = (head.drive.detached(), true);
             }
         }
         any
@@ -179,11 +183,10 @@ impl Heads {
             let (superblock, roster) =
                 (&encode_superblock(pool, catalog, self.generation, self.floor)?, &self.roster);
             let writes = self.heads.iter_mut().filter(|head| !head.drive.is_failed()).map(async |head| {
-                match write(&*head.drive, &[(SUPERBLOCK_OFFSETS[head.spare_copy], superblock)]).await {
-                    Ok(()) => head.spare_copy = 1 - head.spare_copy,
-                    Err(error) if roster.fail(&head.drive, &error) => {}
-                    Err(error) => return Err(error),
-                }
+                let parts = [(SUPERBLOCK_OFFSETS[head.spare_copy], &superblock[..])];
+                let written = roster.write_head(&head.drive, Fence::Lease, &parts).await;
+                written.map_err(|error| Error::Device { device: head.drive.name().into(), error })?;
+                head.spare_copy = 1 - head.spare_copy;
                 Ok(())
             });
             join_all(writes).await.into_iter().collect::<Result<(), Error>>()?;

@@ -1,14 +1,14 @@
 //! Taking a pool's devices for this node, and giving them up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tierline_reactor::device::Device;
-use tierline_reactor::spawn;
 
 use super::{Heads, Pool, check_memory};
 use crate::format::{Catalog, Member};
 use crate::lease::Lease;
-use crate::raid::{Roster, Set};
+use crate::raid::{Patrol, Set};
 use crate::tenure::{Keeper, Survey};
 use crate::{Error, Identity, Node};
 
@@ -31,9 +31,9 @@ pub async fn claim(
     mut devices: Vec<Arc<dyn Device>>,
     admission: Admission,
 ) -> Result<(Catalog, Heads), Error> {
-    let own = node.identity;
+    let (own, timeouts, is_stopping) = (node.identity, node.device_timeouts, node.is_stopping.clone());
     let claim = node.on(0, async move |engine| {
-        let (mut fault, mut tries) = (None, 1..CLAIMS_MAX);
+        let (mut fault, mut tries, mut suspects) = (None, 1..CLAIMS_MAX, Vec::new());
         loop {
             match claim_with(&devices, own, admission).await {
                 Ok(None) if tries.next().is_some() => {}
@@ -46,18 +46,23 @@ pub async fn claim(
                     heads.absent.iter().for_each(|member| {
                         heads.roster.note_absence(&member.name, "it is missing, unreadable or stale")
                     });
+                    // No host waits yet, and other pools wait for this one.
+                    heads.roster.set_patience(timeouts.outage.min(timeouts.silence));
+                    Patrol::start(&heads.roster, timeouts, is_stopping);
                     engine
                         .keepers
                         .borrow_mut()
                         .insert(tag, keeper.on(&heads.roster, heads.sets(catalog.vital_groups())));
-                    spawn(Roster::patrol(Arc::downgrade(&heads.roster)));
                     return Ok((catalog, heads));
                 }
-                // The pool may be able to do without a device that takes no claim.
+                // The pool may be able to do without a device that twice takes no claim.
                 Err(Error::Device { device, error })
                     if admission.allows_absence && devices.iter().any(|given| given.name() == device) =>
                 {
-                    devices.retain(|given| given.name() != device);
+                    if suspects.contains(&device) {
+                        devices.retain(|given| given.name() != device);
+                    }
+                    suspects.push(device.clone());
                     fault = Some(Error::Device { device, error });
                 }
                 Err(error @ (Error::Incomplete(_) | Error::Invalid(_))) => return Err(fault.unwrap_or(error)),
@@ -129,6 +134,17 @@ impl Pool {
         !self.heads.lease().is_valid()
     }
 
+    /// For how long the pool has lacked devices that it cannot do without, or its lease. Hosts wait meanwhile, until
+    /// [`DeviceTimeouts::outage`](crate::DeviceTimeouts::outage) has passed.
+    pub fn outage(&self) -> Option<Duration> {
+        self.heads.roster.outage()
+    }
+
+    /// Has I/O fail rather than wait for an outage to end, so that the pool can be closed.
+    pub fn stop_waiting(&self) {
+        self.heads.roster.set_patience(Duration::ZERO);
+    }
+
     /// The first of the sets takes the beats from now on.
     pub(super) async fn beat_on(&self, sets: Vec<Set>) -> Result<(), Error> {
         let (tag, roster) = (self.tag, self.heads.roster.clone());
@@ -161,6 +177,7 @@ impl Pool {
             if let Some(mut keeper) = keeper {
                 keeper.stop().await;
             }
+            heads.roster.end_patrol();
             held.map_err(|_| Error::Lost)?;
             heads.erase().await
         });

@@ -11,10 +11,14 @@ mod heads;
 mod holding;
 mod jobs;
 mod layers;
+mod mending;
+mod monitor;
 mod mover;
 mod moves;
+mod notes;
 pub mod plan;
 mod remote_caches;
+mod returns;
 mod settings;
 mod snapshots;
 mod subscribers;
@@ -28,6 +32,7 @@ mod volumes;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 pub use cache_change::CacheOptions;
 pub(crate) use create::plan_group;
@@ -38,19 +43,23 @@ pub use erasure::{read_label, survey};
 pub(crate) use heads::Heads;
 pub use holding::Admission;
 pub use jobs::{Job, JobKind, Phase, Progress};
+pub use monitor::Monitor;
 pub use settings::VolumeChange;
 pub use tap::Tap;
 pub use tiering::{Control, TieringStatus};
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
+use tierline_reactor::time::{self, Instant};
 pub use volumes::VolumeOptions;
 
+use self::notes::Annotated;
 use crate::engine::Hold;
 use crate::fills::Fills;
 use crate::format::{Catalog, Epoch, GroupId, Member, VolumeId};
 use crate::lane::{Lane, Opening};
+use crate::losses::{self, Keeping};
 use crate::stats::{PoolStats, VolumeStats};
-use crate::{Error, Failure, Loss, Node, VolumeHandle};
+use crate::{DeviceHealth, Error, Failure, Loss, Node, VolumeHandle};
 
 pub struct Pool {
     node: Node,
@@ -67,6 +76,11 @@ pub struct Pool {
     fills: Fills,
     /// How many of its marks of fullness it has warned of.
     space_level: usize,
+    /// When the superblocks were last written.
+    stored_at: Instant,
+    losses: Keeping,
+    /// Whether it is left open which catalog the devices have.
+    is_undecided: bool,
 }
 
 impl Pool {
@@ -107,6 +121,9 @@ impl Pool {
             is_merging,
             merge_failure,
             space_level,
+            stored_at: time::now(),
+            losses: Keeping::default(),
+            is_undecided: false,
         };
         if let Err(error) = pool.recover_what_is_left().await {
             node.on_all(async move |engine| _ = engine.remove(tag)).await?;
@@ -122,12 +139,14 @@ impl Pool {
             pool.start_cache(volume).await?;
             pool.start_subscriber(volume).await?;
         }
+        pool.heads.roster.set_patience(node.device_timeouts.outage);
         Ok(pool)
     }
 
     /// Recovery itself may find that a read cache is beyond use, and is then made again without it.
     async fn recover_what_is_left(&mut self) -> Result<(), Error> {
         loop {
+            self.note_absentees(&self.catalog.clone());
             self.catalog.drop_failed_extras();
             if self.catalog.has_lost_its_cache() {
                 self.catalog = self.catalog.without_cache();
@@ -138,7 +157,8 @@ impl Pool {
             if recovered.is_ok() {
                 let leaving = self.heads.dismiss(&self.catalog);
                 self.erase_leavers(leaving).await;
-                return self.heads.arrange_for([&self.catalog]);
+                self.heads.arrange_for([&self.catalog])?;
+                return self.mend_heads().await.map(drop);
             } else if !self.catalog.has_lost_its_cache() {
                 return recovered;
             }
@@ -161,6 +181,7 @@ impl Pool {
             next_epoch,
             seating,
             fills: self.fills.clone(),
+            losses: self.losses.with(&self.heads.notes.losses),
         };
         let recovered = self.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
         recovered.into_iter().collect::<Result<(), _>>()?;
@@ -171,10 +192,19 @@ impl Pool {
     async fn store(&mut self, catalog: Catalog) -> Result<(), Error> {
         // The pool would not open again.
         catalog.check().map_err(Error::invalid)?;
-        self.heads
-            .store_from(&self.node, catalog.uuid, catalog.clone())
-            .await
-            .map(|()| self.catalog = catalog)
+        self.note_absentees(&catalog);
+        self.stored_at = time::now();
+        self.heads.roster.is_ahead_of_superblocks.store(false, SeqCst);
+        let body = Annotated { catalog: catalog.clone(), notes: self.heads.notes.clone() };
+        match self.heads.store_from(&self.node, catalog.uuid, body).await {
+            // Notes must not be what makes the catalog full.
+            Err(Error::Conflict(_)) => {
+                self.heads.store_from(&self.node, catalog.uuid, catalog.clone()).await?
+            }
+            stored => stored?,
+        }
+        self.catalog = catalog;
+        Ok(())
     }
 
     /// Changes the catalog of a pool that is serving.
@@ -191,6 +221,7 @@ impl Pool {
         let stored = self.store(new).await;
         // Some devices may have taken the change, and it must not surface after a restart.
         if stored.is_err() && self.store(self.catalog.clone()).await.is_err() {
+            self.is_undecided |= !displaced.is_empty();
             self.hold(displaced, Hold::ForGood).await?;
         }
         stored
@@ -222,13 +253,28 @@ impl Pool {
 
     /// How many blocks a device has returned wrong since the pool was opened.
     pub fn checksum_errors(&self, member: &Member) -> u64 {
-        self.heads.drive(member).checksum_errors()
+        self.device_health(member).checksum_errors
     }
 
-    /// What reads and scrubs have found to be beyond repair since the pool was opened.
+    pub fn device_health(&self, member: &Member) -> DeviceHealth {
+        self.heads.drive(member).health()
+    }
+
+    /// What reads and scrubs have found to be beyond repair.
     pub async fn losses(&self) -> Result<Vec<Loss>, Error> {
         let lists = self.on_lanes(async |lane| lane.losses().await).await?;
-        Ok(crate::losses::ranges(&self.catalog, lists.into_iter().flatten()))
+        Ok(losses::ranges(&self.catalog, lists.into_iter().flatten()))
+    }
+
+    /// Takes what the lanes know of losses into the notes, and says whether that has changed them.
+    async fn note_losses(&mut self) -> Result<bool, Error> {
+        self.losses.take_news();
+        let lists = self.on_lanes(async |lane| lane.context().losses.records()).await?;
+        if lists.len() < self.catalog.epoch.lanes as usize {
+            return Ok(false);
+        }
+        let losses = losses::to_keep(lists);
+        Ok(std::mem::replace(&mut self.heads.notes.losses, losses) != self.heads.notes.losses)
     }
 
     pub fn handle(&self, volume: VolumeId) -> VolumeHandle {
@@ -242,11 +288,12 @@ impl Pool {
     {
         let tag = self.tag;
         let parts = self.node.on_all(async move |engine| engine.stats(tag).await);
-        let roster = self.heads.roster.clone();
+        let (roster, failed_lanes) = (self.heads.roster.clone(), self.is_undecided.into());
         async move {
             let damage = PoolStats {
                 checksum_errors: roster.checksum_errors(),
                 blocks_repaired: roster.repairs(),
+                failed_lanes,
                 ..PoolStats::default()
             };
             let (mut pool, mut volumes) = (damage, BTreeMap::<_, VolumeStats>::new());
@@ -260,6 +307,13 @@ impl Pool {
         }
     }
 
+    /// Whether some of its I/O fails until it is opened again. The future does not borrow the pool.
+    pub fn has_failed(&self) -> impl Future<Output = bool> + Send + use<> {
+        let (tag, is_undecided) = (self.tag, self.is_undecided);
+        let lanes = self.node.on_all(async move |engine| engine.has_failed(tag));
+        async move { is_undecided || lanes.await.is_ok_and(|lanes| lanes.contains(&true)) }
+    }
+
     /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay. Any node may
     /// then open the pool at once.
     pub async fn close(mut self) -> Result<(), Error> {
@@ -268,7 +322,9 @@ impl Pool {
     }
 
     async fn stop(&mut self) -> Result<(), Error> {
+        self.stop_waiting();
         self.hang_up().await?;
+        self.note_losses().await?;
         let tag = self.tag;
         let seal = self.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
         let close = async move |engine: Rc<crate::Engine>| match engine.remove(tag) {
@@ -276,10 +332,9 @@ impl Pool {
             None => Ok(false),
         };
         let sealed = self.node.on_all(close).await?.into_iter().collect::<Result<Vec<_>, _>>()?;
-        if sealed.contains(&true) {
-            self.store(Catalog { seal: Some(seal), ..self.catalog.clone() }).await?;
-        }
-        Ok(())
+        // With this, a copy that was made of a device while the pool served is known as stale.
+        self.store(Catalog { seal: sealed.contains(&true).then_some(seal), ..self.catalog.clone() }).await?;
+        self.mend_heads().await.map(drop)
     }
 
     /// Closes the pool and erases its labels.

@@ -8,7 +8,7 @@ use tierline_reactor::time::{self, Instant};
 
 use super::{Phase, Pool, Progress};
 use crate::Error;
-use crate::format::{Catalog, GroupId, GroupRecord, Member, Sweep};
+use crate::format::{Catalog, GroupId, GroupRecord, Member, Scrubs, Sweep};
 use crate::lane::SweepStatus;
 
 /// Progress is saved this often, and at each sixteenth.
@@ -22,6 +22,15 @@ pub(super) struct Running {
     saved: (Instant, u64),
     /// The blocks repaired and unrepairable that the catalog counts already.
     counted: (u64, u64),
+}
+
+impl Scrubs {
+    /// Starts the count if it has not begun, and takes back times that a wrong clock has put in the future.
+    pub(super) fn as_of(self, now: u64) -> Self {
+        let possible = |time: u64| if time > now.saturating_add(DAY_SECONDS) { now } else { time };
+        let counted_from = Some(self.counted_from.map_or(now, possible));
+        Self { counted_from, last_finished: self.last_finished.map(possible), ..self }
+    }
 }
 
 impl Catalog {
@@ -163,9 +172,7 @@ impl Pool {
         }
         if self.catalog.is_scrubbing() && !catalog.is_scrubbing() {
             catalog.scrubs.last_finished = Some(now);
-            let (heads, pool) = (self.heads.clone(), catalog.uuid);
-            // A drive that refuses is found out when the catalog is stored.
-            let _ = self.node.on(0, async move |_| heads.write_labels(pool).await).await?;
+            catalog.scrubs.repaired += self.scrub_heads().await?;
         }
         Ok(())
     }
@@ -204,9 +211,9 @@ pub(super) fn announce(old: &Catalog, new: &Catalog) {
             );
         }
     }
-    if old.scrubs.last_finished != new.scrubs.last_finished
-        || (old.is_scrubbing() && !new.is_scrubbing() && new.scrubs.last_finished >= new.scrubs.counted_from)
-    {
+    let has_finished = old.scrubs.last_finished != new.scrubs.last_finished
+        || new.scrubs.last_finished >= new.scrubs.counted_from;
+    if old.is_scrubbing() && !new.is_scrubbing() && has_finished {
         let [repaired, lost] = [new.scrubs.repaired, new.scrubs.unrepairable]
             .map(|blocks| ByteSize(blocks * crate::BLOCK_BYTES as u64));
         if lost.0 == 0 {

@@ -47,6 +47,7 @@ impl Pool {
 
     async fn switch_paused(&mut self, new: Catalog) -> Result<(), Stuck> {
         let (tag, old) = (self.tag, self.catalog.clone());
+        self.note_losses().await?;
         let paused = self.node.on_all(async move |engine| engine.pause(tag).await).await;
         let is_ready = match paused.and_then(|lanes| Ok(lanes.into_iter().collect::<Result<Vec<_>, _>>()?)) {
             Ok(clean) => new.geometry.write_cache || !clean.contains(&false),

@@ -1,10 +1,17 @@
 //! What a pool does without being asked, above all about its failed devices.
 
-use tierline_reactor::device::Device;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use tierline_reactor::time;
+use uuid::Uuid;
 
 use super::{Pool, sweeps};
 use crate::Error;
 use crate::format::{Catalog, Geometry, GroupId, GroupRecord, Member, Spare, Tuning};
+
+/// While hosts write, the superblocks are written this often. A copy of a device that is older is known as stale.
+const SUPERBLOCK_INTERVAL: Duration = Duration::from_secs(60);
 
 impl Catalog {
     /// Drops the failed devices that hold nothing, and what was to be made of them.
@@ -36,13 +43,14 @@ impl Catalog {
         self.cache.as_ref().is_some_and(GroupRecord::is_lost)
     }
 
-    /// The group and seat of a failed member, and the smallest spare that fits it.
-    fn next_assignment(&self) -> Option<(GroupId, usize, usize)> {
+    /// The group and seat of the first member that is `wanted` and that a spare fits, with the smallest such spare.
+    fn assignment(&self, is_wanted: impl Fn(&Member) -> bool) -> Option<(GroupId, usize, usize)> {
         let is_lasting = |(id, group): &(GroupId, &GroupRecord)| {
             *id != GroupId::Cache || (self.cache_change.is_none() && !group.is_lost())
         };
         self.groups().filter(is_lasting).find_map(|(id, group)| {
-            let seat = group.members.iter().position(|member| member.failed && member.successor.is_none())?;
+            let seat =
+                group.members.iter().position(|member| is_wanted(member) && member.successor.is_none())?;
             let fits = |(_, spare): &(_, &Spare)| {
                 let is_its_kind = if id == GroupId::Cache {
                     spare.for_cache
@@ -51,20 +59,23 @@ impl Catalog {
                 };
                 is_its_kind && spare.member_bytes >= group.member_bytes
             };
-            Some((
-                id,
-                seat,
-                self.spares.iter().enumerate().filter(fits).min_by_key(|(_, spare)| spare.member_bytes)?.0,
-            ))
+            let (spare, _) =
+                self.spares.iter().enumerate().filter(fits).min_by_key(|(_, spare)| spare.member_bytes)?;
+            Some((id, seat, spare))
         })
     }
 
+    /// Has a spare begin to take the place of a member that is `wanted`, and says whether there was one.
+    fn assign_spare(&mut self, is_wanted: impl Fn(&Member) -> bool) -> bool {
+        let Some((id, seat, spare)) = self.assignment(is_wanted) else { return false };
+        let spare = self.spares.remove(spare);
+        self.group_mut(id).expect("it was just found").begin_rebuild(seat, spare.member);
+        true
+    }
+
     fn plan_jobs(&mut self, now: u64) {
-        while let Some((id, seat, spare)) = self.next_assignment() {
-            let spare = self.spares.remove(spare);
-            self.group_mut(id).expect("it was just found").begin_rebuild(seat, spare.member);
-        }
-        self.scrubs.counted_from.get_or_insert(now);
+        while self.assign_spare(|member| member.failed) {}
+        self.scrubs = self.scrubs.as_of(now);
         if self.is_scrub_due(now) {
             self.begin_scrub(now);
         }
@@ -80,12 +91,14 @@ impl Pool {
     /// Whether [`Self::tend`] has anything to do.
     pub fn needs_tending(&self, now: u64) -> bool {
         let catalog = &self.catalog;
-        self.heads.drives().any(|drive| drive.has_device() && (drive.is_failed() || drive.is_removed()))
+        self.heads.drives().any(|drive| drive.has_device() && drive.is_failed())
             || catalog.groups().any(|(_, group)| group.sweep.is_some())
             || catalog.is_journal_misplaced()
             || catalog.has_lost_its_cache()
-            || catalog.next_assignment().is_some()
-            || catalog.scrubs.counted_from.is_none()
+            || catalog.assignment(|member| member.failed).is_some()
+            || catalog.scrubs.as_of(now) != catalog.scrubs
+            || self.losses.has_news()
+            || self.are_superblocks_due()
             || catalog.is_scrub_due(now)
             || self.is_merging
             || self.tiers_need_tending(now)
@@ -93,9 +106,7 @@ impl Pool {
 
     /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
     pub async fn tend(&mut self, now: u64) -> Result<(), Error> {
-        for drive in self.heads.drives().filter(|drive| drive.is_removed()) {
-            self.heads.roster.fail(drive, "it was removed");
-        }
+        let has_new_losses = self.losses.has_news() && self.note_losses().await?;
         let mut catalog = self.catalog.clone();
         self.heads.mark_failed(&mut catalog);
         catalog.drop_failed_extras();
@@ -106,6 +117,8 @@ impl Pool {
         if catalog != self.catalog || self.heads.drives().any(|drive| drive.has_device() && drive.is_failed())
         {
             self.rearrange(catalog).await?;
+        } else if has_new_losses || self.are_superblocks_due() {
+            self.store(catalog).await?;
         }
         if begins_scrub {
             tracing::info!(event = "scrub.started", pool, "began the regular scrub of the pool {pool}");
@@ -114,6 +127,21 @@ impl Pool {
         self.start_sweeps().await?;
         self.finish_merges().await?;
         self.tend_tiers(now).await
+    }
+
+    fn are_superblocks_due(&self) -> bool {
+        self.heads.roster.is_ahead_of_superblocks.load(SeqCst)
+            && time::now() - self.stored_at >= SUPERBLOCK_INTERVAL
+    }
+
+    /// Begins to copy a member that still works to a spare. Returns false if none fits, or it is being replaced already.
+    pub async fn evacuate(&mut self, device: Uuid) -> Result<bool, Error> {
+        let mut catalog = self.catalog.clone();
+        if !catalog.assign_spare(|member| member.uuid == device) {
+            return Ok(false);
+        }
+        self.rearrange(catalog).await?;
+        self.start_sweeps().await.map(|()| true)
     }
 
     pub(super) fn announce_lost_cache(&self) {
@@ -150,7 +178,7 @@ impl Pool {
     pub(super) async fn rearrange(&mut self, new: Catalog) -> Result<(), Error> {
         let old = self.catalog.clone();
         self.end_outdated_sweeps(&new).await?;
-        if let Err(error) = self.change(|catalog| *catalog = new).await {
+        if let Err(error) = self.replace_catalog(new, &[]).await {
             let leaving = self.heads.dismiss(&self.catalog);
             self.erase_leavers(leaving).await;
             return Err(error);

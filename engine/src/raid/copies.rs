@@ -3,13 +3,22 @@
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
-use super::{Group, Reach, is_medium_error};
+use super::{BAD_SECTOR, Group, Reach};
 use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, block_bytes};
 use crate::format::placement::{Place, Zone};
 
 /// The most that one read takes.
 pub const COPIED_PAGES_MAX: usize = CHUNK_BLOCKS;
 const COPIES_MAX: usize = 3;
+
+/// What a read of all copies has found.
+#[derive(Default)]
+pub struct Compared {
+    /// How many copies differed, or could not be read, and were written again.
+    pub repaired: u64,
+    /// The positions of the pages of which every copy is in bad sectors. They read as zeros, which nothing intact is.
+    pub unreadable: BlockSet,
+}
 
 impl Group {
     /// Each is a position in `data`, and a page of the zone.
@@ -26,7 +35,7 @@ impl Group {
 
     /// Reads `pages` to the start of `into`, taking each `grain` of bytes from the copy that `grade` ranks highest,
     /// and rewrites the copies that differ. `grade` gets a page's position, the grain's number in it and the grain,
-    /// and returns `None` if that is not intact. Returns how many copies differed.
+    /// and returns `None` if that is not intact.
     pub async fn read_copies<G: Ord>(
         &self,
         zone: Zone,
@@ -34,7 +43,7 @@ impl Group {
         into: &mut [u8],
         grain: usize,
         grade: impl Fn(usize, usize, &[u8]) -> Option<G>,
-    ) -> Result<u64, IoError> {
+    ) -> Result<Compared, IoError> {
         let count = pages.clone().count();
         let places = (0..zone.copies)
             .flat_map(|copy| pages.clone().map(move |page| zone.place(page, copy)))
@@ -42,12 +51,16 @@ impl Group {
         let mut copies = Buffer::recycled(zone.copies * count * BLOCK_BYTES);
         let (mut unread, mut error) = ([BlockSet::default(); COPIES_MAX], IoError::IO);
         // Pages with a copy that may yet be read, and that only an intact one may therefore replace.
-        let mut pending = BlockSet::default();
+        let (mut pending, mut bad, mut unreadable) = <(BlockSet, BlockSet, BlockSet)>::default();
         self.read(places.clone(), &mut copies, |position, failure| {
             unread[position / count].insert(position % count);
-            error = failure;
-            if !is_medium_error(failure) && failure != IoError::NODEV {
-                pending.insert(position % count);
+            match failure {
+                BAD_SECTOR => bad.insert(position % count),
+                IoError::NODEV => {}
+                _ => {
+                    error = failure;
+                    pending.insert(position % count);
+                }
             }
         })
         .await;
@@ -58,7 +71,15 @@ impl Group {
                 .filter(|copy| !unread[*copy].contains(position))
                 .map(|copy| (copy, &copies[block_bytes(copy * count + position)]));
             let best = &mut into[block_bytes(position)];
-            best.copy_from_slice(versions.clone().next().ok_or(error)?.1);
+            match versions.clone().next() {
+                Some((_, version)) => best.copy_from_slice(version),
+                None if bad.without(pending).contains(position) => {
+                    best.fill(0);
+                    unreadable.insert(position);
+                    outdated.iter_mut().for_each(|outdated| outdated.remove(position));
+                }
+                None => return Err(error),
+            }
             if !pending.contains(position) && versions.clone().skip(1).all(|(_, version)| version == best) {
                 continue;
             }
@@ -89,6 +110,6 @@ impl Group {
             self.write(repairs, into, Reach::Both).await?;
             self.roster.note_repairs(if self.is_recovered.get() { repaired } else { 0 });
         }
-        Ok(repaired)
+        Ok(Compared { repaired, unreadable })
     }
 }

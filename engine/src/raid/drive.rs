@@ -1,54 +1,91 @@
-//! One of a pool's devices, and its health, which all reactors share.
+//! One of a pool's devices, as all reactors share it.
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tierline_reactor::device::{Channel, Device, Impatient, IoError, Request};
 use uuid::Uuid;
 
+use super::attachment::Attachment;
+use super::condition::{Condition, DeviceHealth, Trouble};
 use crate::format::Member;
 
 pub struct Drive {
     pub uuid: Uuid,
     name: String,
+    part_of: Option<String>,
     /// A failed drive lets go of its device, so that it can be used again.
-    device: Option<Arc<dyn Device>>,
-    pub(super) failed: AtomicBool,
+    attachment: Option<Arc<Attachment>>,
     /// Whether the pool may go on without it, and so has a reason not to wait for it.
     pub(super) is_dispensable: AtomicBool,
-    /// A failed flush may have dropped any write before it, so no later one can vouch for them.
-    pub(super) flush_failed: AtomicBool,
-    pub(super) unreadable_pages: AtomicU64,
-    pub(super) checksum_errors: AtomicU64,
+    pub(super) condition: Arc<Condition>,
 }
 
 impl Drive {
     /// Without a device it has failed.
     pub fn new(member: &Member, device: Option<Arc<dyn Device>>) -> Arc<Self> {
+        let condition = Condition::default();
+        condition.is_failed.store(device.is_none(), SeqCst);
         Arc::new(Self {
             uuid: member.uuid,
             name: member.name.clone(),
-            failed: device.is_none().into(),
-            device,
+            part_of: device.as_ref().and_then(|device| device.part_of()).map(String::from),
+            attachment: device.map(Attachment::new),
             is_dispensable: false.into(),
-            flush_failed: false.into(),
-            unreadable_pages: 0.into(),
-            checksum_errors: 0.into(),
+            condition: condition.into(),
         })
     }
 
+    /// This failed drive without its device.
+    pub fn detached(&self) -> Arc<Self> {
+        Arc::new(Self {
+            uuid: self.uuid,
+            name: self.name.clone(),
+            part_of: None,
+            attachment: None,
+            is_dispensable: false.into(),
+            condition: self.condition.clone(),
+        })
+    }
+
+    /// Goes on with the same disk, which was unplugged and so has lost what it had not flushed.
+    pub fn reattach(&self, device: Arc<dyn Device>) {
+        if let Some(attachment) = &self.attachment {
+            self.condition.note_cache_loss();
+            attachment.exchange(device);
+        }
+    }
+
     pub fn is_failed(&self) -> bool {
-        self.failed.load(SeqCst)
+        self.condition.is_failed.load(SeqCst)
+    }
+
+    /// Keeps a failed drive from being taken back.
+    pub fn retire(&self) {
+        self.condition.is_retired.store(true, SeqCst);
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.condition.is_retired.load(SeqCst)
+    }
+
+    /// Whether it is in use, and answers with errors.
+    pub fn is_erring(&self) -> bool {
+        matches!(self.condition.trouble(), Some(Trouble::Errors(_)))
     }
 
     pub fn has_device(&self) -> bool {
-        self.device.is_some()
+        self.attachment.is_some()
     }
 
-    pub fn checksum_errors(&self) -> u64 {
-        self.checksum_errors.load(SeqCst)
+    pub fn health(&self) -> DeviceHealth {
+        self.condition.health()
+    }
+
+    fn device(&self) -> Option<Arc<dyn Device>> {
+        self.attachment.as_ref().map(|attachment| attachment.device())
     }
 }
 
@@ -58,23 +95,29 @@ impl Device for Drive {
     }
 
     fn size(&self) -> u64 {
-        self.device.as_ref().map_or(0, |device| device.size())
+        self.device().map_or(0, |device| device.size())
     }
 
     fn is_removed(&self) -> bool {
-        self.device.as_ref().is_some_and(|device| device.is_removed())
+        self.device().is_some_and(|device| device.is_removed())
     }
 
     fn part_of(&self) -> Option<&str> {
-        self.device.as_ref()?.part_of()
+        self.part_of.as_deref()
+    }
+
+    fn can_drop_writes(&self) -> bool {
+        self.device().is_some_and(|device| device.can_drop_writes())
     }
 
     fn channel(&self) -> Rc<dyn Channel> {
-        match &self.device {
-            Some(device) if self.is_dispensable.load(SeqCst) => Rc::new(Impatient::new(device.channel())),
-            Some(device) => device.channel(),
-            None => Rc::new(Absent),
+        let Some(channel) = self.attachment.as_ref().map(Attachment::channel) else { return Rc::new(Absent) };
+        if !self.is_dispensable.load(SeqCst) {
+            return channel;
         }
+        let condition = self.condition.clone();
+        let tick = condition.timeouts().unwrap_or_default().silence_interval();
+        Rc::new(Impatient::until(channel, tick, move |delay| condition.is_given_up(delay)))
     }
 }
 

@@ -1,23 +1,25 @@
-//! A group's devices as one reactor reaches them. A request that fails is repeated, and then fails its drive.
+//! A group's devices as one reactor reaches them. Requests go out together, and only those that fail are repeated.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use tierline_reactor::Buffer;
-use tierline_reactor::device::{Batch, Channel, Device, DeviceStats, IoError, Metered};
+use futures::future::join_all;
+use tierline_reactor::device::{Batch, Device, DeviceStats, IoError};
 use tierline_reactor::sync::Signal;
 
 use super::lines::Scratch;
-use super::{Drive, Roster, repeat};
-use crate::address::{BLOCK_BYTES, block_bytes};
+use super::port::Port;
+use super::retry::{Fence, unless_failed};
+use super::sectors::{self, BAD_SECTOR};
+use super::{Drive, Roster};
+use crate::address::BLOCK_BYTES;
 use crate::eras::Eras;
 use crate::format::placement::{Line, Place, Placement, Run, runs};
 use crate::format::{DEVICE_HEAD_BYTES, GroupId};
 use crate::lease::Lease;
 
-const RETRY_PAUSES_MS: [u64; 2] = [1, 10];
 /// A drive that has this many is dying, however well it takes their repair.
 const UNREADABLE_PAGES_MAX: u64 = 1024;
 
@@ -42,17 +44,6 @@ pub enum Reach {
     Successor,
 }
 
-struct Port {
-    drive: Arc<Drive>,
-    channel: Metered,
-}
-
-impl Port {
-    fn channel(&self) -> &(dyn Channel + 'static) {
-        &self.channel
-    }
-}
-
 pub struct Group {
     pub id: GroupId,
     pub placement: Placement,
@@ -62,6 +53,11 @@ pub struct Group {
     written: Signal,
     flushes_started: Cell<u64>,
     flushes_finished: Cell<u64>,
+    /// Of the last flush. Each that succeeds makes up for those before it.
+    flush_result: Cell<Result<(), IoError>>,
+    needs_flush: Cell<bool>,
+    /// Whether writes that a drive may have dropped are being made again. Others must not come in between.
+    is_rewriting: Cell<bool>,
     flushed: Signal,
     errors: Cell<u64>,
     /// Whether there has been work for hosts since a sweep last looked.
@@ -82,6 +78,9 @@ impl Group {
             written: Signal::new(),
             flushes_started: Cell::new(0),
             flushes_finished: Cell::new(0),
+            flush_result: Cell::new(Ok(())),
+            needs_flush: Cell::new(false),
+            is_rewriting: Cell::new(false),
             flushed: Signal::new(),
             errors: Cell::new(0),
             is_in_demand: Cell::new(false),
@@ -97,8 +96,7 @@ impl Group {
         let old = self.seats.take();
         let port = |drive: &Arc<Drive>| {
             let mut ports = old.iter().flat_map(|seat| seat.successor.iter().chain([&seat.member]));
-            let new = || Rc::new(Port { drive: drive.clone(), channel: Metered::new(drive.channel()) });
-            ports.find(|port| Arc::ptr_eq(&port.drive, drive)).cloned().unwrap_or_else(new)
+            ports.find(|port| Arc::ptr_eq(&port.drive, drive)).cloned().unwrap_or_else(|| Port::open(drive))
         };
         let seat =
             |seat: &Seat| Seat { member: port(&seat.member), successor: seat.successor.as_ref().map(port) };
@@ -120,7 +118,7 @@ impl Group {
     }
 
     pub fn stats(&self) -> Vec<DeviceStats> {
-        self.seats.borrow().iter().map(|seat| seat.member.channel.stats()).collect()
+        self.seats.borrow().iter().map(|seat| seat.member.metered.stats()).collect()
     }
 
     pub fn errors(&self) -> u64 {
@@ -192,6 +190,7 @@ impl Group {
         into: &mut [u8],
         mut failed: impl FnMut(usize, IoError),
     ) {
+        self.flushed.until(|| !self.is_rewriting.get()).await;
         let readable = |(_, place): &(usize, Place)| self.is_readable(place.member);
         if self.read_once(pages.clone().filter(readable), into).await {
             return pages
@@ -200,7 +199,7 @@ impl Group {
         }
         for Run { bytes, place } in runs(pages) {
             let first = bytes.start / BLOCK_BYTES;
-            self.read_run(place, &mut into[bytes], |page, error| failed(first + page, error)).await;
+            Box::pin(self.read_run(place, &mut into[bytes], |page, error| failed(first + page, error))).await;
         }
     }
 
@@ -209,27 +208,29 @@ impl Group {
         let Some(port) = self.reader(place.member) else {
             return pages.for_each(|page| failed(page, IoError::NODEV));
         };
-        let read = async |offset, into: &mut [u8]| {
-            repeat(&RETRY_PAUSES_MS, async || port.channel().read(offset, into).await).await
+        let (drive, channel) = (&port.drive, &*port.unmetered);
+        let read_whole = async || match channel.read(offset, into).await {
+            Ok(()) => Ok(true),
+            Err(_) => sectors::check_device(channel).await.map(|()| false),
         };
-        let Err(error) = read(offset, into).await else { return };
-        // A drive that cannot read its label either has more than bad sectors.
-        if read(0, &mut Buffer::recycled(BLOCK_BYTES)).await.is_err() {
-            let error = if self.roster.fail(&port.drive, format_args!("reads fail: {error}")) {
-                IoError::NODEV
-            } else {
-                error
-            };
-            return pages.for_each(|page| failed(page, error));
+        match self.roster.retry(drive, Fence::None, read_whole).await {
+            Ok(true) => return,
+            Ok(false) => {}
+            Err(error) => return pages.for_each(|page| failed(page, error)),
         }
-        for page in pages {
-            if let Err(error) = read(offset + (page * BLOCK_BYTES) as u64, &mut into[block_bytes(page)]).await
+        let offsets = (offset..).step_by(BLOCK_BYTES);
+        let reads = into.chunks_mut(BLOCK_BYTES).zip(offsets).map(async |(into, offset)| {
+            self.roster.retry(drive, Fence::None, async || sectors::read(channel, offset, into).await).await
+        });
+        for (page, error) in
+            pages.zip(join_all(reads).await).filter_map(|(page, read)| Some((page, read.err()?)))
+        {
+            if error == BAD_SECTOR
+                && drive.condition.unreadable_pages.fetch_add(1, SeqCst) >= UNREADABLE_PAGES_MAX
             {
-                if port.drive.unreadable_pages.fetch_add(1, SeqCst) >= UNREADABLE_PAGES_MAX {
-                    self.roster.fail(&port.drive, "too many of its blocks are unreadable");
-                }
-                failed(page, error);
+                self.roster.fail_all(std::slice::from_ref(drive), "too many of its blocks are unreadable");
             }
+            failed(page, error);
         }
     }
 
@@ -241,38 +242,42 @@ impl Group {
         data: &[u8],
         reach: Reach,
     ) -> Result<(), IoError> {
-        self.lease().hold().await?;
-        let (writing, mut batch) = (self.writers.enter(), Batch::new());
-        for Run { bytes, place } in runs(pages.clone()) {
-            self.writers(place.member, reach)
-                .for_each(|port| batch.write(port.channel(), offset_of(place), &data[bytes.clone()]));
+        if self.needs_flush.take() {
+            Box::pin(self.flush()).await?;
         }
-        let mut result = batch.finish().await;
-        if let Err(error) = result {
-            self.note(error);
-            result = self.write_one_by_one(pages, data, reach).await;
-        }
+        self.flushed.until(|| !self.is_rewriting.get()).await;
+        let writing = self.writers.enter();
+        let result = self.write_runs(pages, data, reach).await;
         drop(writing);
         self.written.notify();
         result
     }
 
-    async fn write_one_by_one(
+    async fn write_runs(
         &self,
-        pages: impl Iterator<Item = (usize, Place)>,
+        pages: impl Iterator<Item = (usize, Place)> + Clone,
         data: &[u8],
         reach: Reach,
     ) -> Result<(), IoError> {
-        for Run { bytes, place } in runs(pages) {
-            for port in self.writers(place.member, reach) {
-                self.lease().hold().await?;
-                let write = async || port.channel().write(offset_of(place), &data[bytes.clone()]).await;
-                if let Err(error) = repeat(&RETRY_PAUSES_MS, write).await
-                    && !self.roster.fail(&port.drive, format_args!("writes fail: {error}"))
-                {
-                    return Err(error);
-                }
-            }
+        self.lease().hold().await?;
+        let writes = || {
+            runs(pages.clone()).flat_map(|Run { bytes, place }| {
+                self.writers(place.member, reach)
+                    .map(move |port| (port, offset_of(place), &data[bytes.clone()]))
+            })
+        };
+        let mut batch = Batch::new();
+        writes().for_each(|(port, offset, data)| batch.write(port.channel(), offset, data));
+        if let Err(error) = batch.finish().await {
+            self.note(error);
+            let retries = writes().map(async |(port, offset, data)| {
+                let write = async || port.unmetered.write(offset, data).await;
+                unless_failed(self.roster.retry(&port.drive, Fence::Lease, write).await)
+            });
+            join_all(retries).await.into_iter().collect::<Result<(), _>>()?;
+        }
+        for (port, offset, data) in writes() {
+            self.needs_flush.set(port.keep(offset, data) || self.needs_flush.get());
         }
         Ok(())
     }
@@ -288,45 +293,63 @@ impl Group {
         batch.finish().await
     }
 
+    fn ports(&self) -> impl Iterator<Item = Rc<Port>> {
+        (0..self.width()).flat_map(|member| self.writers(member, Reach::Both))
+    }
+
     /// Makes every completed write durable. Callers that arrive during a flush share the next one.
     pub async fn flush(&self) -> Result<(), IoError> {
-        let ports = || (0..self.width()).flat_map(|member| self.writers(member, Reach::Both));
         let round = self.flushes_started.get() + 1;
         self.flushed.until(|| self.flushes_finished.get() + 1 >= round).await;
         if self.flushes_started.get() < round {
             self.flushes_started.set(round);
-            let mut batch = Batch::new();
-            ports().for_each(|port| batch.flush(port.channel()));
-            if let Err(error) = batch.finish().await {
-                self.note(error);
-                for (error, port) in ports().filter_map(|port| Some((port.channel.flush_error()?, port))) {
-                    port.drive.flush_failed.store(true, SeqCst);
-                    self.roster.fail(&port.drive, format_args!("a flush failed: {error}"));
-                }
-            }
+            self.flush_result.set(self.flush_ports().await);
             self.flushes_finished.set(round);
             self.flushed.notify();
         }
         self.flushed.until(|| self.flushes_finished.get() >= round).await;
-        if ports().any(|port| {
-            port.drive.flush_failed.load(SeqCst) && !self.roster.fail(&port.drive, "a flush failed")
-        }) {
-            return Err(IoError::IO);
-        }
+        self.flush_result.get()?;
         if self.roster.is_recorded() { Ok(()) } else { Box::pin(self.roster.record()).await }
+    }
+
+    async fn flush_ports(&self) -> Result<(), IoError> {
+        let mut batch = Batch::new();
+        for port in self.ports() {
+            port.begin_flush();
+            batch.flush(port.channel());
+        }
+        if let Err(error) = batch.finish().await {
+            self.note(error);
+        }
+        if self.ports().any(|port| port.is_in_doubt()) {
+            Box::pin(self.rewrite_unflushed()).await?;
+        }
+        self.ports().for_each(|port| port.end_flush());
+        self.needs_flush.set(false);
+        Ok(())
+    }
+
+    async fn rewrite_unflushed(&self) -> Result<(), IoError> {
+        self.is_rewriting.set(true);
+        self.let_writes_end().await;
+        let doubtful = self.ports().filter(|port| port.is_in_doubt());
+        let rewritten = join_all(doubtful.map(async |port| port.rewrite(&self.roster).await)).await;
+        self.is_rewriting.set(false);
+        rewritten.into_iter().collect()
     }
 
     fn note(&self, error: IoError) {
         let errors = self.errors.get() + 1;
         self.errors.set(errors);
+        let erring: Vec<_> = self.ports().filter(|port| port.count_errors()).collect();
         // A dead device must not flood the log.
-        if errors.is_power_of_two() {
-            let seats = self.seats.borrow();
-            let erring = seats.iter().filter(|seat| seat.member.channel.stats().errors > 0);
-            let names: Vec<_> = erring.map(|seat| seat.member.drive.name()).collect();
+        if errors.is_power_of_two() && !erring.is_empty() {
+            let names = Vec::from_iter(erring.iter().map(|port| port.drive.name())).join(", ");
+            let pool = Some(self.roster.pool.as_str()).filter(|pool| !pool.is_empty());
             tracing::error!(
                 event = "device.error",
-                "I/O on {names:?} failed: {error}; that makes {errors} on this reactor"
+                pool,
+                "I/O on {names} failed: {error}; that makes {errors} on this reactor"
             );
         }
     }

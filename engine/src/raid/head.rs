@@ -2,12 +2,14 @@
 
 use tierline_reactor::Buffer;
 use tierline_reactor::device::{Device, IoError};
+use uuid::Uuid;
 
-use super::persist;
+use super::{BAD_SECTOR, persist, sectors};
 use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
-use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag};
+use crate::format::roster::{self, ROSTER_OFFSETS};
+use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag, lease};
 
 fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
     |error| Error::Device { device: device.name().into(), error }
@@ -17,6 +19,16 @@ pub async fn read(device: &dyn Device, offset: u64, len: usize) -> Result<Buffer
     let (channel, mut data) = (device.channel(), Buffer::recycled(len));
     persist(async || channel.read(offset, &mut data).await).await.map_err(failed(device))?;
     Ok(data)
+}
+
+/// Returns `None` for bad sectors.
+pub async fn read_if_sound(device: &dyn Device, offset: u64, len: usize) -> Result<Option<Buffer>, Error> {
+    let (channel, mut data) = (device.channel(), Buffer::recycled(len));
+    let read = async || match sectors::read(&*channel, offset, &mut data).await {
+        Err(BAD_SECTOR) => Ok(false),
+        result => result.map(|()| true),
+    };
+    Ok(persist(read).await.map_err(failed(device))?.then_some(data))
 }
 
 /// Writes each of `parts`, and flushes.
@@ -47,10 +59,10 @@ pub async fn tag_of(device: &dyn Device) -> Result<Option<SharedTag>, Error> {
 async fn either_label<T>(device: &dyn Device, decode: fn(&[u8]) -> Option<T>) -> Result<Option<T>, Error> {
     let mut result = Ok(None);
     for offset in LABEL_OFFSETS.into_iter().filter(|_| device.size() >= DEVICE_HEAD_BYTES) {
-        match read(device, offset, BLOCK_BYTES).await.map(|page| decode(&page)) {
-            Ok(None) => {}
-            Ok(label) => return Ok(label),
-            Err(error) => result = Err(error),
+        match read_if_sound(device, offset, BLOCK_BYTES).await?.map(|page| decode(&page)) {
+            Some(None) => {}
+            Some(label) => return Ok(label),
+            None => result = Err(failed(device)(BAD_SECTOR)),
         }
     }
     result
@@ -65,15 +77,41 @@ pub struct Superblock {
 
 pub async fn superblock_of(device: &dyn Device, label: Label) -> Result<Option<Superblock>, Error> {
     let mut newest: Option<Superblock> = None;
-    for (copy, offset) in SUPERBLOCK_OFFSETS.into_iter().enumerate() {
-        let header = SuperblockHeader::decode(&read(device, offset, BLOCK_BYTES).await?, label.pool);
-        let is_newer = |header: &SuperblockHeader| {
-            newest.as_ref().is_none_or(|newest| header.generation > newest.header.generation)
-        };
-        if let Some(header) = header.filter(is_newer) {
-            let body = read(device, offset + BLOCK_BYTES as u64, header.body_bytes()).await?;
-            newest = header.matches(&body).then_some(Superblock { header, body, copy }).or(newest);
-        }
+    for copy in 0..SUPERBLOCK_OFFSETS.len() {
+        let least = newest.as_ref().map_or(0, |newest| newest.header.generation.get().saturating_add(1));
+        newest = superblock_copy(device, label, copy, least).await?.or(newest);
     }
     Ok(newest)
+}
+
+/// Returns `None` unless it is intact, and of the `least` generation or a later one.
+pub async fn superblock_copy(
+    device: &dyn Device,
+    label: Label,
+    copy: usize,
+    least: u64,
+) -> Result<Option<Superblock>, Error> {
+    let offset = SUPERBLOCK_OFFSETS[copy];
+    let page = read_if_sound(device, offset, BLOCK_BYTES).await?;
+    let header = page.and_then(|page| SuperblockHeader::decode(&page, label.pool));
+    let Some(header) = header.filter(|header| header.generation.get() >= least) else { return Ok(None) };
+    let body = read_if_sound(device, offset + BLOCK_BYTES as u64, header.body_bytes()).await?;
+    Ok(body.filter(|body| header.matches(body)).map(|body| Superblock { header, body, copy }))
+}
+
+/// The devices that this one says have failed.
+pub async fn accused_by(device: &dyn Device) -> Result<Vec<Uuid>, Error> {
+    let mut accused = Vec::new();
+    for offset in ROSTER_OFFSETS {
+        accused.extend(
+            read_if_sound(device, offset, BLOCK_BYTES).await?.iter().flat_map(|page| roster::decode(page)),
+        );
+    }
+    Ok(accused)
+}
+
+/// The claim or the beat.
+pub async fn mark_at(device: &dyn Device, offset: u64) -> Result<lease::Page, Error> {
+    let page = read_if_sound(device, offset, BLOCK_BYTES).await?;
+    Ok(page.map_or(lease::Page::Damaged, |page| lease::Page::decode(&page)))
 }

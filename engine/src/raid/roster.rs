@@ -6,20 +6,20 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_reactor::device::{Device, IoError};
-use tierline_reactor::time;
+use tierline_reactor::time::{self, Instant};
 
-use super::Drive;
-use super::head;
+use super::{Drive, Fence};
 use crate::format::roster::{ROSTER_OFFSETS, encode};
 use crate::lease::Lease;
+use crate::timeouts::DeviceTimeouts;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-const PATROL_INTERVAL: Duration = Duration::from_secs(5);
+const NEVER: u64 = u64::MAX;
 
 /// Drives of which the pool can do without `tolerance`.
 #[derive(Clone)]
@@ -43,6 +43,16 @@ struct Plan {
     drives: Vec<Arc<Drive>>,
     /// A drive that is in none may always fail.
     sets: Vec<Set>,
+    /// Only while there is a patrol.
+    timeouts: Option<DeviceTimeouts>,
+}
+
+impl Plan {
+    fn can_do_without(&self, is_gone: impl Fn(&Drive) -> bool) -> bool {
+        let losses =
+            |set: &Set| set.drives.iter().filter(|drive| drive.is_failed() || is_gone(drive)).count();
+        self.sets.iter().all(|set| losses(set) <= set.tolerance)
+    }
 }
 
 pub struct Roster {
@@ -55,6 +65,11 @@ pub struct Roster {
     is_recording: AtomicBool,
     checksum_errors: AtomicU64,
     repairs: AtomicU64,
+    /// How long an outage is waited out, in nanoseconds.
+    patience: AtomicU64,
+    waiting_since: AtomicU64,
+    /// Whether a journal has been written since the superblocks were.
+    pub is_ahead_of_superblocks: AtomicBool,
 }
 
 impl Roster {
@@ -68,6 +83,9 @@ impl Roster {
             is_recording: false.into(),
             checksum_errors: 0.into(),
             repairs: 0.into(),
+            patience: 0.into(),
+            waiting_since: NEVER.into(),
+            is_ahead_of_superblocks: false.into(),
         })
     }
 
@@ -82,28 +100,54 @@ impl Roster {
         if sets.iter().any(|set| set.failures() > set.tolerance) {
             return false;
         }
+        let has_left = |old: &&Arc<Drive>| drives.iter().all(|drive| drive.uuid != old.uuid);
+        plan.drives.iter().filter(has_left).for_each(|drive| drive.condition.end_patrol());
         for drive in &drives {
+            plan.timeouts.inspect(|timeouts| drive.condition.begin_patrol(*timeouts));
             drive.is_dispensable.store(sets.iter().all(|set| set.tolerance > 0 || !set.has(drive)), SeqCst);
         }
-        *plan = Plan { drives, sets };
+        (plan.drives, plan.sets) = (drives, sets);
         true
+    }
+
+    pub fn drives(&self) -> Vec<Arc<Drive>> {
+        self.plan().drives.clone()
+    }
+
+    pub(super) fn can_do_without(&self, is_gone: impl Fn(&Drive) -> bool) -> bool {
+        self.plan().can_do_without(is_gone)
+    }
+
+    pub(super) fn has_trouble(&self) -> bool {
+        self.plan().drives.iter().any(|drive| drive.condition.trouble().is_some())
     }
 
     /// Stops using a drive, unless the pool cannot do without it. Says whether it is out of use.
     pub fn fail(&self, drive: &Drive, reason: impl Display) -> bool {
-        let plan = self.plan();
-        if drive.is_failed() {
-            return true;
+        self.fail_together(&[drive], reason)
+    }
+
+    /// The same for all of these or none, and for good: they are not taken back when they answer again.
+    pub fn fail_all(&self, drives: &[Arc<Drive>], reason: impl Display) -> bool {
+        let have_failed = self.fail_together(&Vec::from_iter(drives.iter().map(Arc::as_ref)), reason);
+        if have_failed {
+            drives.iter().for_each(|drive| drive.retire());
         }
-        if plan.sets.iter().any(|set| set.has(drive) && set.failures() >= set.tolerance) {
+        have_failed
+    }
+
+    fn fail_together(&self, drives: &[&Drive], reason: impl Display) -> bool {
+        let plan = self.plan();
+        let sound: Vec<_> = drives.iter().filter(|drive| !drive.is_failed()).collect();
+        if !sound.is_empty() && !plan.can_do_without(|drive| sound.iter().any(|it| it.uuid == drive.uuid)) {
             return false;
         }
-        // Whoever sees the drive as failed must also see that there is something to record.
-        self.failures.fetch_add(1, SeqCst);
-        drive.failed.store(true, SeqCst);
-        // Another reactor must not wait while the line is logged.
+        // Whoever sees a drive as failed must also see that there is something to record.
+        self.failures.fetch_add(sound.len() as u64, SeqCst);
+        sound.iter().for_each(|drive| drive.condition.is_failed.store(true, SeqCst));
+        // Another reactor must not wait while the lines are logged.
         drop(plan);
-        self.announce(drive.name(), reason);
+        sound.iter().for_each(|drive| self.announce(drive.name(), &reason));
         true
     }
 
@@ -142,55 +186,71 @@ impl Roster {
         written.map(|()| true)
     }
 
+    /// Writes both pages again, for when one may be damaged.
+    pub async fn rewrite(&self) -> Result<(), IoError> {
+        while !self.record_unless_begun().await? {
+            time::sleep(POLL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
     async fn write(&self) -> Result<(), IoError> {
         let (failures, (failed, sound)): (_, (Vec<_>, Vec<_>)) = {
             let plan = self.plan();
             (self.failures.load(SeqCst), plan.drives.iter().cloned().partition(|drive| drive.is_failed()))
         };
-        let page = &encode(failed.iter().map(|drive| drive.uuid));
+        let page = encode(failed.iter().map(|drive| drive.uuid));
         for offset in ROSTER_OFFSETS {
-            self.lease.hold_in_part().await?;
-            let writes = sound.iter().filter(|drive| !drive.is_failed()).map(async |drive| {
-                head::write(&**drive, &[(offset, page)])
-                    .await
-                    .err()
-                    .is_none_or(|error| self.fail(drive, error))
-            });
-            if join_all(writes).await.contains(&false) {
-                return Err(IoError::IO);
-            }
+            let parts = [(offset, &page[..])];
+            let writes = sound.iter().map(|drive| self.write_head(drive, Fence::PartOfLease, &parts));
+            join_all(writes).await.into_iter().collect::<Result<(), _>>()?;
         }
         self.recorded.store(failures, SeqCst);
         Ok(())
     }
 
-    /// Reads the label of each drive that may fail, now and then, until the pool is closed. That finds those that
-    /// have died while idle, or have been wiped.
-    pub async fn patrol(roster: Weak<Self>) {
-        loop {
-            time::sleep(PATROL_INTERVAL).await;
-            let Some(roster) = roster.upgrade().filter(|roster| !roster.lease.is_lost()) else { return };
-            let is_watched = |drive: &&Arc<Drive>| drive.is_dispensable.load(SeqCst) && !drive.is_failed();
-            let drives: Vec<_> = roster.plan().drives.iter().filter(is_watched).cloned().collect();
-            join_all(drives.iter().map(|drive| roster.inspect(drive))).await;
-        }
+    pub(super) fn begin_patrol(&self, timeouts: DeviceTimeouts) {
+        let mut plan = self.plan();
+        plan.timeouts = Some(timeouts);
+        plan.drives.iter().for_each(|drive| drive.condition.begin_patrol(timeouts));
     }
 
-    async fn inspect(&self, drive: &Drive) {
-        let fault = match head::label_of(drive).await {
-            Ok(Some(label)) if label.device == drive.uuid => return,
-            Ok(_) => "its label is gone".into(),
-            Err(error) => error.to_string(),
-        };
-        if !self.lease.is_lost() && self.plan().drives.iter().any(|ours| ours.uuid == drive.uuid) {
-            self.fail(drive, fault);
-        }
+    /// From now on, nothing waits for a drive that errs.
+    pub fn end_patrol(&self) {
+        let mut plan = self.plan();
+        plan.timeouts = None;
+        plan.drives.iter().for_each(|drive| drive.condition.end_patrol());
+        self.set_waiting_since(None);
+    }
+
+    pub(super) fn is_patrolled(&self) -> bool {
+        self.plan().timeouts.is_some()
+    }
+
+    pub(super) fn patience(&self) -> Duration {
+        Duration::from_nanos(self.patience.load(SeqCst))
+    }
+
+    /// Sets how long an outage is waited out.
+    pub fn set_patience(&self, patience: Duration) {
+        self.patience.store(patience.as_nanos() as u64, SeqCst);
+    }
+
+    pub(super) fn set_waiting_since(&self, since: Option<Instant>) {
+        self.waiting_since.store(since.map_or(NEVER, |since| since.0), SeqCst);
+    }
+
+    /// For how long the pool has lacked its lease, or devices that it needs.
+    pub fn outage(&self) -> Option<Duration> {
+        let since = self.waiting_since.load(SeqCst);
+        (since != NEVER).then(|| time::now() - Instant(since))
     }
 
     /// Counts a block that a drive returned wrong, and logs ever fewer of them.
     pub fn note_damage(&self, drive: &Drive) {
         self.checksum_errors.fetch_add(1, SeqCst);
-        let (errors, pool, name) = (drive.checksum_errors.fetch_add(1, SeqCst) + 1, &self.pool, drive.name());
+        let (errors, pool, name) =
+            (drive.condition.checksum_errors.fetch_add(1, SeqCst) + 1, &self.pool, drive.name());
         if errors.is_power_of_two() {
             tracing::warn!(
                 event = "data.damaged",

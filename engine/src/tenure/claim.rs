@@ -8,9 +8,8 @@ use tierline_reactor::{random, time};
 
 use super::{BEAT_INTERVAL, Keeper, SILENCE};
 use crate::Error;
-use crate::address::BLOCK_BYTES;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Identity, Mark, Page};
-use crate::raid::head::{read, write};
+use crate::raid::head::{mark_at, write};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Marks {
@@ -27,9 +26,9 @@ pub struct Survey<'a> {
 impl<'a> Survey<'a> {
     pub async fn take(devices: &'a [Arc<dyn Device>]) -> Result<Self, Error> {
         let marks = devices.iter().map(async |device| {
-            let pages = read(&**device, CLAIM_OFFSET, 2 * BLOCK_BYTES).await?;
-            let (claim, beat) = pages.split_at(BLOCK_BYTES);
-            Ok(Marks { claim: Page::decode(claim), beat: Page::decode(beat) })
+            let (claim, beat) =
+                futures::join!(mark_at(&**device, CLAIM_OFFSET), mark_at(&**device, BEAT_OFFSET));
+            Ok(Marks { claim: claim?, beat: beat? })
         });
         Ok(Self { devices, marks: join_all(marks).await.into_iter().collect::<Result<_, Error>>()? })
     }

@@ -17,11 +17,12 @@ use crate::address::BLOCK_BYTES;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark, Page};
 use crate::lease::{Lease, POLL_INTERVAL, TERM};
 use crate::raid::head::write;
-use crate::raid::{Drive, Roster, Set};
+use crate::raid::{BAD_SECTOR, Drive, Fence, Roster, Set, read_sectors};
 
 /// One set takes the beats, and the others stand by for when it fails or hangs.
 const SETS_MAX: usize = 3;
-const MISSED_BEATS_MAX: u32 = 2;
+/// How often a drive with a damaged claim waits for the others to renew a lease that has run out.
+const DOUBTFUL_BEATS_MAX: u32 = 3;
 
 /// Beats until it is dropped.
 pub struct Keeper {
@@ -43,6 +44,7 @@ struct Witness {
     seat: usize,
     channel: Rc<dyn Channel>,
     claim: Mark,
+    doubtful_beats: Cell<u32>,
 }
 
 impl Keeper {
@@ -66,6 +68,7 @@ impl Keeper {
                     seat,
                     channel: drive.channel(),
                     claim: self.claim,
+                    doubtful_beats: Cell::new(0),
                 });
                 spawn(beat_continually(Rc::downgrade(&witness)));
                 witnesses.push(witness);
@@ -97,19 +100,16 @@ impl Keeper {
 
 async fn beat_continually(witness: Weak<Witness>) {
     let mut page = Buffer::zeroed(BLOCK_BYTES);
-    let (mut count, mut missed) = (u64::from_le_bytes(random::bytes()), 0);
+    let mut count = u64::from_le_bytes(random::bytes());
     let is_of_use =
         |witness: &Rc<Witness>| !witness.panel.roster.lease.is_lost() && !witness.drive().is_failed();
     while let Some(witness) = witness.upgrade().filter(is_of_use) {
         let roster = witness.panel.roster.clone();
         if witness.is_due() {
-            let beat = witness.beat(count, &mut page).await;
-            missed = if beat.is_ok() { 0 } else { missed + 1 };
-            if let Err(error) = beat
-                && (missed > MISSED_BEATS_MAX || error == IoError::TIMEDOUT)
-            {
-                roster.fail(witness.drive(), format_args!("it does not answer: {error}"));
-            }
+            // The patrol hears of a failure, and the next beat tries again.
+            let _ = roster
+                .retry(witness.drive(), Fence::None, async || witness.beat(count, &mut page).await)
+                .await;
         }
         drop(witness);
         if !roster.is_recorded() {
@@ -153,16 +153,34 @@ impl Witness {
     async fn beat(&self, count: u64, page: &mut [u8]) -> Result<(), IoError> {
         let (began, lease) = (time::now(), &self.panel.roster.lease);
         Mark { count, ..self.claim }.encode_into(page);
-        self.channel.write(BEAT_OFFSET, page).await?;
-        self.channel.read(CLAIM_OFFSET, page).await?;
-        match Page::decode(page) {
+        self.write(BEAT_OFFSET, page).await?;
+        let found = match read_sectors(&*self.channel, CLAIM_OFFSET, page).await {
+            Err(BAD_SECTOR) => Page::Damaged,
+            read => read.map(|()| Page::decode(page))?,
+        };
+        let doubtful_beats = self.doubtful_beats.take();
+        match found {
             Page::Marked(claim) if claim == self.claim => self.panel.confirm(self.seat, began),
             Page::Marked(_) => lease.lose(),
             // It cannot hide another node's claim, as we have not been silent for long enough.
-            _ if lease.is_valid() => self.panel.confirm(self.seat, began),
+            _ if lease.is_valid() => {
+                self.panel.confirm(self.seat, began);
+                self.panel.roster.note_damage(self.drive());
+                self.claim.encode_into(page);
+                self.write(CLAIM_OFFSET, page).await?;
+            }
+            _ if doubtful_beats < DOUBTFUL_BEATS_MAX => self.doubtful_beats.set(doubtful_beats + 1),
             _ if self.panel.roster.fail(self.drive(), "its claim is unreadable") => {}
             _ => lease.lose(),
         }
         Ok(())
+    }
+
+    async fn write(&self, offset: u64, page: &[u8]) -> Result<(), IoError> {
+        // Unlike a read, a write that meets a bad sector has to be repeated.
+        self.channel
+            .write(offset, page)
+            .await
+            .map_err(|error| if error == BAD_SECTOR { IoError::IO } else { error })
     }
 }

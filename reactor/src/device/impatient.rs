@@ -12,10 +12,24 @@ use crate::{Buffer, spawn, time};
 
 /// Time is counted in ticks, so that a machine that was suspended does not blame its devices.
 const TICK: Duration = Duration::from_secs(4);
-/// How long a device may finish no request at all: 16 to 20 s.
-const SILENT_TICKS_MAX: u64 = 5;
-/// How long it may keep one while it finishes others: a minute.
-const WAITING_TICKS_MAX: u64 = 16;
+const SILENCE_MAX: Duration = Duration::from_secs(20);
+const WAIT_MAX: Duration = Duration::from_secs(64);
+
+/// How far a device is behind. Each time may be up to a tick too long.
+#[derive(Clone, Copy, Debug)]
+pub struct Delay {
+    /// For how long it has had requests, and finished none.
+    pub silence: Duration,
+    /// The age of its oldest request.
+    pub longest_wait: Duration,
+}
+
+impl Delay {
+    /// Whether [`Impatient::new`] gives up.
+    pub fn is_hopeless(self) -> bool {
+        self.silence >= SILENCE_MAX || self.longest_wait >= WAIT_MAX
+    }
+}
 
 /// After one timeout it fails everything, as a write that is still out may land at any time.
 pub struct Impatient {
@@ -42,8 +56,17 @@ pub(super) struct Relay {
 
 impl Impatient {
     pub fn new(channel: Rc<dyn Channel>) -> Self {
+        Self::until(channel, TICK, Delay::is_hopeless)
+    }
+
+    /// It asks `gives_up` at each `tick` at which a request is out.
+    pub fn until(
+        channel: Rc<dyn Channel>,
+        tick: Duration,
+        gives_up: impl Fn(Delay) -> bool + 'static,
+    ) -> Self {
         let waiting = Rc::default();
-        spawn(watch(Rc::downgrade(&waiting)));
+        spawn(watch(Rc::downgrade(&waiting), tick, gives_up));
         Self { channel, waiting }
     }
 }
@@ -88,17 +111,19 @@ impl Relay {
     }
 }
 
-async fn watch(waiting: Weak<Waiting>) {
+async fn watch(waiting: Weak<Waiting>, tick: Duration, gives_up: impl Fn(Delay) -> bool) {
     loop {
-        time::sleep(TICK).await;
+        time::sleep(tick).await;
         let Some(waiting) = waiting.upgrade() else { return };
         let now = waiting.ticks.get() + 1;
         waiting.ticks.set(now);
         let mut requests = waiting.requests.borrow_mut();
-        let oldest = requests.iter().flatten().map(|(_, began)| *began).min().unwrap_or(now);
-        if now - oldest.max(waiting.answered_at.get()) >= SILENT_TICKS_MAX
-            || now - oldest >= WAITING_TICKS_MAX
-        {
+        let Some(oldest) = requests.iter().flatten().map(|(_, began)| *began).min() else { continue };
+        let since = |then: u64| tick.saturating_mul((now - then) as u32);
+        if gives_up(Delay {
+            silence: since(oldest.max(waiting.answered_at.get())),
+            longest_wait: since(oldest),
+        }) {
             waiting.has_given_up.set(true);
             let stuck = requests.iter_mut().filter_map(Option::take);
             return stuck.for_each(|(request, _)| request.complete(Err(IoError::TIMEDOUT)));

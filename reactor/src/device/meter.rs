@@ -33,8 +33,17 @@ impl std::ops::AddAssign<&Self> for DeviceStats {
     }
 }
 
+/// Failed requests of each kind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ErrorCounts {
+    pub reads: u64,
+    pub writes: u64,
+    pub flushes: u64,
+}
+
 #[derive(Default)]
 pub(super) struct Meter {
+    new_errors: ErrorCounts,
     stats: DeviceStats,
     flush_error: Option<IoError>,
     in_flight: u32,
@@ -47,10 +56,22 @@ impl Meter {
         self.stats.busy_nanos += if self.in_flight > 0 { elapsed.as_nanos() as u64 } else { 0 };
     }
 
+    fn count_error(&mut self, operation: Operation) {
+        match operation {
+            Operation::Read => self.new_errors.reads += 1,
+            Operation::Write => self.new_errors.writes += 1,
+            Operation::Flush => self.new_errors.flushes += 1,
+            Operation::Discard => {}
+        }
+    }
+
     pub fn end(&mut self, operation: Operation, began: Instant, error: Option<IoError>) {
         let now = time::now();
         self.count_busy(now);
         self.in_flight -= 1;
+        if error.is_some() {
+            self.count_error(operation);
+        }
         if operation == Operation::Flush {
             self.flush_error = self.flush_error.or(error);
         }
@@ -77,6 +98,11 @@ impl Metered {
     /// The first failure of a flush, if there has been one.
     pub fn flush_error(&self) -> Option<IoError> {
         self.meter.borrow().flush_error
+    }
+
+    /// Those since the last call.
+    pub fn take_errors(&self) -> ErrorCounts {
+        std::mem::take(&mut self.meter.borrow_mut().new_errors)
     }
 
     pub fn stats(&self) -> DeviceStats {

@@ -16,9 +16,9 @@ use std::rc::Rc;
 pub use batch::{Batch, Request};
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
-pub use impatient::Impatient;
+pub use impatient::{Delay, Impatient};
 pub use malloc::MallocDevice;
-pub use meter::{DeviceStats, Metered};
+pub use meter::{DeviceStats, ErrorCounts, Metered};
 pub use part::Part;
 
 pub type IoError = rustix::io::Errno;

@@ -2,8 +2,10 @@
 //!
 //! Requests complete in any order. A power cut keeps, loses or tears each unflushed write on its own. A
 //! failed write may have reached any of its sectors. Space never written, or discarded, holds junk.
+//! It can also grow bad sectors, and suffer an [`Outage`].
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -15,6 +17,7 @@ use crate::{ALIGNMENT as PAGE, spawn, time};
 
 const SECTOR: usize = 512;
 const JUNK: u8 = 0xa5;
+const STALL_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The chance that each kind of request fails.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,6 +46,26 @@ impl Faults {
         hang: 0.0,
     };
     pub const DEAD: Self = Self { read: 1.0, write: 1.0, flush: 1.0, ..Self::NONE };
+}
+
+/// Trouble that does not come from the disk, and that ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outage {
+    /// No request ends meanwhile.
+    Stall,
+    /// Every request fails with this, as without a cable. A flush that fails takes the unflushed writes along.
+    Errors(IoError),
+    /// Writes fail with this, as on a full filesystem.
+    WriteErrors(IoError),
+}
+
+/// A page that cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BadSector {
+    pub error: IoError,
+    /// Whether writing it fails too. If not, that mends it.
+    pub is_unwritable: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -93,6 +116,9 @@ impl Pages {
 struct State {
     rng: fastrand::Rng,
     faults: Faults,
+    outage: Option<Outage>,
+    /// By page.
+    bad_sectors: BTreeMap<u64, BadSector>,
     counts: DiskCounts,
     visible: Pages,
     durable: Pages,
@@ -150,27 +176,55 @@ impl State {
         tick
     }
 
+    fn error_for(&mut self, operation: Operation, pages: Range<u64>) -> Option<IoError> {
+        let chance = match operation {
+            Operation::Read => self.faults.read,
+            Operation::Write | Operation::Discard => self.faults.write,
+            Operation::Flush => self.faults.flush,
+        };
+        let mut bad = self.bad_sectors.range(pages).map(|(_, sector)| sector);
+        match (self.outage, operation) {
+            _ if self.rng.f64() < chance => Some(IoError::IO),
+            (Some(Outage::Errors(error)), _) | (Some(Outage::WriteErrors(error)), Operation::Write) => {
+                Some(error)
+            }
+            (_, Operation::Read) => bad.next().map(|sector| sector.error),
+            (_, Operation::Write) => bad.find(|sector| sector.is_unwritable).map(|sector| sector.error),
+            _ => None,
+        }
+    }
+
+    fn lose_unflushed(&mut self) {
+        for (_, write) in self.unflushed.drain(..) {
+            let write = self.durable.mangle(write, &mut self.rng);
+            self.durable.apply(&write);
+        }
+        self.visible = self.durable.clone();
+    }
+
     fn end(&mut self, began: u64, request: &mut Request, disk_bytes: u64) -> Result<(), IoError> {
         let (operation, size) = (request.operation(), request.size() as u64);
-        let fails = self.rng.f64()
-            < match operation {
-                Operation::Read => self.faults.read,
-                Operation::Write | Operation::Discard => self.faults.write,
-                Operation::Flush => self.faults.flush,
-            };
+        let first_page = request.offset() / PAGE as u64;
+        let pages = first_page..first_page + size / PAGE as u64;
+        let error = self.error_for(operation, pages.clone());
+        let fails = error.is_some();
+        if operation == Operation::Write && !fails {
+            self.bad_sectors.retain(|page, _| !pages.contains(page));
+        } else if operation == Operation::Flush && matches!(self.outage, Some(Outage::Errors(_))) {
+            self.lose_unflushed();
+        }
         match self.in_flight.remove(&began) {
             Some(write) if fails => self.land_mangled(write),
             Some(write) if operation == Operation::Write => self.land_or_stray(write, disk_bytes),
             Some(write) => self.land(write),
             None => {}
         }
-        let first_page = request.offset() / PAGE as u64;
         for (number, page) in (first_page..).zip(request.destination().unwrap_or_default().as_chunks_mut().0)
         {
             *page = if fails { [JUNK; PAGE] } else { self.visible.get(number) };
         }
+        error.map_or(Ok(()), Err)?;
         match operation {
-            _ if fails => return Err(IoError::IO),
             Operation::Read => self.counts.reads += 1,
             Operation::Write => {
                 self.counts.writes += 1;
@@ -204,6 +258,8 @@ impl SimDisk {
         let state = State {
             rng: fastrand::Rng::with_seed(seed),
             faults: Faults::NONE,
+            outage: None,
+            bad_sectors: BTreeMap::new(),
             counts: DiskCounts::default(),
             visible: Pages::default(),
             durable: Pages::default(),
@@ -240,22 +296,44 @@ impl SimDisk {
 
     pub fn cut_power(&self) {
         self.kill_process();
-        let state = &mut *self.state();
-        for (_, write) in state.unflushed.drain(..) {
-            let write = state.durable.mangle(write, &mut state.rng);
-            state.durable.apply(&write);
-        }
-        state.visible = state.durable.clone();
+        self.state().lose_unflushed();
+    }
+
+    /// `None` ends it.
+    pub fn set_outage(&self, outage: Option<Outage>) {
+        self.state().outage = outage;
+    }
+
+    /// Makes bad sectors of the pages at these offsets.
+    pub fn spoil(&self, offsets: impl IntoIterator<Item = u64>, sector: BadSector) {
+        self.state().bad_sectors.extend(offsets.into_iter().map(|offset| (offset / PAGE as u64, sector)));
+    }
+
+    /// The offsets of its bad sectors, and what each is like.
+    pub fn bad_sectors(&self) -> Vec<(u64, BadSector)> {
+        self.state().bad_sectors.iter().map(|(page, sector)| (page * PAGE as u64, *sector)).collect()
+    }
+
+    /// The offsets of the written pages that `select` picks, given each one's offset and contents.
+    pub fn find(&self, mut select: impl FnMut(u64, &[u8]) -> bool) -> Vec<u64> {
+        let state = self.state();
+        let pages = state.visible.0.iter().map(|(number, page)| (number * PAGE as u64, page));
+        pages.filter(|(offset, page)| select(*offset, &page[..])).map(|(offset, _)| offset).collect()
     }
 
     /// Flips a bit at the start of every written page that `select` picks, given its offset and contents.
     /// Returns how many that was.
     pub fn corrupt(&self, mut select: impl FnMut(u64, &[u8]) -> bool) -> usize {
+        self.rot(|offset, page| select(offset, page).then_some(8 * 100))
+    }
+
+    /// The same with the bit of each page that `select` returns.
+    pub fn rot(&self, mut select: impl FnMut(u64, &[u8]) -> Option<usize>) -> usize {
         let state = &mut *self.state();
         let mut count = 0;
         for (number, page) in &mut state.visible.0 {
-            if select(number * PAGE as u64, &page[..]) {
-                Arc::make_mut(page)[100] ^= 1;
+            if let Some(bit) = select(number * PAGE as u64, &page[..]) {
+                Arc::make_mut(page)[bit / 8] ^= 1 << (bit % 8);
                 state.durable.0.insert(*number, page.clone());
                 count += 1;
             }
@@ -318,6 +396,9 @@ impl Channel for SimDisk {
                 std::future::pending::<()>().await;
             }
             time::sleep(latency).await;
+            while disk.state().outage == Some(Outage::Stall) {
+                time::sleep(STALL_POLL_INTERVAL).await;
+            }
             let result = disk.state().end(began, &mut request, disk.size);
             request.complete(result);
         });

@@ -5,7 +5,7 @@
 mod disk;
 pub(crate) mod process;
 
-pub use disk::{DiskCounts, Faults, SimDisk};
+pub use disk::{BadSector, DiskCounts, Faults, Outage, SimDisk};
 pub use process::Process;
 
 use std::time::Duration;

@@ -48,6 +48,15 @@ pub struct Options {
     /// Writes here stop waiting for a silent remote cache after this [default: 120s]
     #[arg(long, value_name = "TIME")]
     peer_give_up_after: Option<Span>,
+    /// A device that its pool can do without is failed after this much silence [default: 45s]
+    #[arg(long, value_name = "TIME")]
+    device_timeout: Option<Span>,
+    /// The same after this long of errors, while the others work [default: 3s]
+    #[arg(long, value_name = "TIME")]
+    device_error_timeout: Option<Span>,
+    /// Hosts wait this long for devices that a pool cannot do without, and then get errors [default: 5min]
+    #[arg(long, value_name = "TIME")]
+    outage_timeout: Option<Span>,
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     log: Option<LogLevel>,
@@ -72,6 +81,9 @@ pub fn run(options: Options, state_dir: Option<PathBuf>) -> Result<()> {
         peer: options.peer,
         peer_disconnect_after: options.peer_disconnect_after,
         peer_give_up_after: options.peer_give_up_after,
+        device_timeout: options.device_timeout,
+        device_error_timeout: options.device_error_timeout,
+        outage_timeout: options.outage_timeout,
         log: options.log,
         spdk: None,
     };

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use tierline_config::{Settings, Span};
+use tierline_engine::DeviceTimeouts;
 use tierline_policies::remote::Patience;
 use tierline_reactor::uring;
 use tierline_target::Protocol;
@@ -50,6 +51,23 @@ pub fn patience(settings: &Settings) -> Result<Patience> {
         )?,
         give_up_after: choose(settings.peer_give_up_after, give_up_after, "--peer-give-up-after")?,
     })
+}
+
+pub fn device_timeouts(settings: &Settings) -> Result<DeviceTimeouts> {
+    let choose = |span: Option<Span>, default, flag| {
+        let time = span.map_or(default, |span| span.0);
+        ensure!(
+            (Duration::from_secs(1)..=Duration::from_secs(24 * 3600)).contains(&time),
+            "{flag} is from 1s to 24h"
+        );
+        Ok(time)
+    };
+    let default = DeviceTimeouts::default();
+    Ok(DeviceTimeouts::new(
+        choose(settings.device_timeout, default.silence, "--device-timeout")?,
+        choose(settings.device_error_timeout, default.errors, "--device-error-timeout")?,
+        choose(settings.outage_timeout, default.outage, "--outage-timeout")?,
+    ))
 }
 
 pub fn cores(settings: &Settings) -> Result<Vec<usize>> {

@@ -11,7 +11,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
 impl Manager {
-    /// Opens pools as their devices appear.
+    /// Opens pools as their devices appear, and takes back the devices that return to open ones.
     pub async fn open_late_pools(self: Arc<Self>) {
         let is_due = |pools: &Pools| {
             pools.waiting.iter().chain(&pools.waiting_node_cache).any(|waiting| waiting.retry)
@@ -20,7 +20,7 @@ impl Manager {
             manager.open_remembered().await;
             RETRY_INTERVAL
         };
-        self.repeat(RETRY_INTERVAL, is_due, step).await;
+        futures::join!(self.clone().repeat(RETRY_INTERVAL, is_due, step), self.watch_returns());
     }
 
     pub async fn watch_leases(self: Arc<Self>) {

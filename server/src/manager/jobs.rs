@@ -15,8 +15,9 @@ pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
+/// A step that began during an outage would hold up all management until its end.
 pub fn has_work(pool: &Pool) -> bool {
-    !pool.is_lost() && (pool.progress().is_some() || pool.needs_tending(now()))
+    !pool.is_lost() && pool.outage().is_none() && (pool.progress().is_some() || pool.needs_tending(now()))
 }
 
 async fn step(pool: &mut Pool) -> Result<(), Error> {

@@ -1,5 +1,7 @@
 //! Opening the pools that the node should have, once their devices allow it.
 
+mod returns;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,14 +31,16 @@ impl Manager {
             .collect();
         for (pool, allows_absence) in due {
             let (uuid, name) = (pool.uuid, pool.name.clone());
-            let (retry, opened) = match self.find_devices(&pool).await {
-                Ok(devices) => (false, self.reopen(&pool, devices, allows_absence).await),
-                Err(error) => (true, Err(error)),
+            let (is_found, opened) = match self.find_devices(&pool).await {
+                Ok(devices) => (true, self.reopen(&pool, devices, allows_absence).await),
+                Err(error) => (false, Err(error)),
             };
-            let may_be_a_device =
-                matches!(opened, Err(Error::Conflict(_) | Error::Damaged(_) | Error::Device { .. }));
-            let retry =
-                retry || matches!(opened, Err(Error::Incomplete(_))) || (may_be_a_device && !allows_absence);
+            let retry = match &opened {
+                Err(Error::Incomplete(_) | Error::Device { .. } | Error::Io(_) | Error::Lost) => true,
+                // The right device may yet take the place of a wrong one.
+                Err(Error::Conflict(_) | Error::Damaged(_)) if !allows_absence => true,
+                _ => !is_found,
+            };
             let reason = match opened {
                 Ok(pool) => self.adopt(pool).await.err(),
                 Err(error) => Some(error),

@@ -9,7 +9,7 @@ use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
 use self::rewrite::Next;
-use super::{Group, Reach, is_medium_error, parity};
+use super::{BAD_SECTOR, Group, Reach, parity};
 use crate::Failure;
 use crate::address::{BLOCK_BYTES, block_bytes};
 use crate::format::placement::{Line, Place};
@@ -237,7 +237,7 @@ impl<'a> Lines<'a> {
     fn failure(&self, index: usize) -> Failure {
         let passing =
             self.line_cells(index).iter().enumerate().find_map(|(column, cell)| match cell.reading {
-                Reading::Failed(error) if !is_medium_error(error) => {
+                Reading::Failed(error) if error != BAD_SECTOR => {
                     self.group.is_readable(self.place(index, column).member).then_some(error)
                 }
                 _ => None,

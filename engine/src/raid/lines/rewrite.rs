@@ -22,13 +22,17 @@ pub enum Next {
         position: Option<usize>,
         is_covered: bool,
     },
-    /// It was to stay, but is damaged beyond repair.
+    /// What it was to have is damaged beyond repair.
     Lost,
 }
 
 impl Lines<'_> {
     pub fn replace(&mut self, index: usize, column: usize, position: Option<usize>, is_covered: bool) {
         self.cell_mut(index, column).next = Next::New { position, is_covered };
+    }
+
+    pub fn lose(&mut self, index: usize, column: usize) {
+        self.cell_mut(index, column).next = Next::Lost;
     }
 
     fn is_in_fallback(&self, index: usize, column: usize) -> bool {
