@@ -83,6 +83,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         let (mut node, seeds) =
             Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
         (node.time_zone, node.patience) = (jiff::tz::TimeZone::system(), patience);
+        node.device_timeouts = choices::device_timeouts(&settings)?;
         let plan = Plan {
             settings: &settings,
             state_dir: &state_dir,
@@ -132,6 +133,7 @@ async fn run(
     let _ = futures::poll!(stop.as_mut());
     let started = async {
         manager.open_remembered().await;
+        manager.record_shared_layouts().await;
         if let Some(target) = manager.runtime.target() {
             target.begin_serving().await?;
         }
@@ -147,6 +149,7 @@ async fn run(
 
     tracing::info!(event = "node.stopping", "stopping");
     tell_supervisor(NotifyState::Stopping);
+    manager.node.stop_waiting();
     tasks.shutdown().await;
     let closed = manager.close().await;
     let _ = std::fs::remove_file(manager.state_dir.socket_path());
