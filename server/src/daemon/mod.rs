@@ -133,7 +133,6 @@ async fn run(
     let _ = futures::poll!(stop.as_mut());
     let started = async {
         manager.open_remembered().await;
-        manager.record_shared_layouts().await;
         if let Some(target) = manager.runtime.target() {
             target.begin_serving().await?;
         }
