@@ -163,7 +163,7 @@ fn former_members_that_were_given_to_other_software_are_never_written_again() {
     }
     assert_eq!(site.status().node_cache.unwrap().state, PoolState::Unavailable);
     site.refuses("spare add md ext4", "holds an ext2, ext3 or ext4 filesystem; pass --force");
-    site.refuses("shared-ssd add flash shared", "holds swap space; pass --force");
+    site.refuses("shared-ssd create flash shared", "holds swap space; pass --force");
     site.signal(Signal::TERM);
     assert!(contents(&site) == before);
 }

@@ -6,6 +6,9 @@
 PATH=$PATH:/usr/sbin:/sbin
 guest_programs=(busybox nvme iscsid iscsiadm sg_persist sg_turs mke2fs e2fsck)
 guest_modules=(virtio_pci virtio_net crc32c_generic nvme-tcp iscsi_tcp sd_mod ext4)
+# A test may change those, and these: the script that the guest runs, and more of QEMU's arguments.
+guest_init='guest-init.sh'
+guest_hardware=()
 
 # The newest installed kernel that has an NVMe/TCP host.
 guest_kernel() {
@@ -27,7 +30,7 @@ guest_lacks() {
     [[ $(uname -m) == x86_64 && -n $(guest_kernel) ]] || echo "a readable x86-64 kernel with nvme-tcp in /boot"
 }
 
-# start_guest KERNEL-ARGUMENT...: runs guest-init.sh, and sets $guest. Its console is $work/guest.log.
+# start_guest KERNEL-ARGUMENT...: runs $guest_init, and sets $guest. Its console is $work/guest.log.
 start_guest() {
     local root=$work/guest kernel program library module
     kernel=$(guest_kernel)
@@ -46,11 +49,11 @@ start_guest() {
             basename "$module"
         done >"$root/modules/order"
     cp "$(dirname "${BASH_SOURCE[0]}")"/guest-*.sh "$root"
-    install -m 755 "$root/guest-init.sh" "$root/init"
+    install -m 755 "$root/$guest_init" "$root/init"
     (cd "$root" && find . | cpio --quiet -o -H newc) >"$work/initramfs"
 
     timeout 600 qemu-system-x86_64 -accel tcg -m 768 -smp 2 -nodefaults -display none -no-reboot \
-        -serial "file:$work/guest.log" -nic user,model=virtio-net-pci,ipv6=off \
+        -serial "file:$work/guest.log" -nic user,model=virtio-net-pci,ipv6=off "${guest_hardware[@]}" \
         -kernel "/boot/vmlinuz-$kernel" -initrd "$work/initramfs" -append "console=ttyS0 quiet panic=-1 $*" &
     guest=$!
     helpers+=("$guest")
