@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Scope;
 
+/// A whole day, on which the clocks go back by as much as they do anywhere.
+const WINDOW_SECONDS_MAX: u64 = 26 * 3600;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Rate {
@@ -94,10 +97,14 @@ impl Relocation {
     #[must_use]
     pub fn at(self, now: u64, window: Option<Range<u64>>, has_work: bool) -> Self {
         let open_until = window.filter(|window| window.contains(&now)).map(|window| window.end);
+        // Only a clock that was wrong can have put the end of an open window further off.
+        let is_in_window = |end: u64| now < end && end - now <= WINDOW_SECONDS_MAX;
+        let goes_on =
+            self.until.is_none_or(|until| if self.is_scheduled { is_in_window(until) } else { now < until });
         match self.state {
             State::Paused => self,
-            State::Active if self.until.is_none_or(|until| now < until) => self,
-            _ if has_work && open_until.is_some() && now >= self.held_until => {
+            State::Active if goes_on => self,
+            _ if has_work && open_until.is_some() && !is_in_window(self.held_until) => {
                 Self { is_scheduled: true, ..Self::by_hand(None, open_until) }
             }
             State::Active => Self { state: State::Completed, ..self },
@@ -143,5 +150,15 @@ mod tests {
         assert_eq!(paused.resumed().unwrap().at(250, second(), true).state, State::Completed);
         assert_eq!(Relocation::by_hand(None, None).at(250, second(), true).state, State::Active);
         assert_eq!((idle.paused(), idle.resumed(), idle.stopped(0, None)), (None, None, None));
+    }
+
+    #[test]
+    fn schedule_recovers_from_a_clock_that_was_ten_years_ahead() {
+        let ahead = 10 * 365 * 24 * 3600;
+        let active = Relocation::default().at(ahead + 100, Some(ahead + 100..ahead + 200), true);
+        assert_eq!(active.at(50, Some(100..200), true).state, State::Completed);
+        assert_eq!(active.at(150, Some(100..200), true).until, Some(200));
+        let stopped = active.stopped(ahead + 150, Some(ahead + 100..ahead + 200)).unwrap();
+        assert_eq!(stopped.at(150, Some(100..200), true).state, State::Active);
     }
 }
