@@ -9,6 +9,7 @@ use tierline_reactor::device::Device;
 use crate::format::node_cache::Layout;
 use crate::format::placement::Placement;
 use crate::format::{GroupId, NODE_CACHE_UUID, NodeCacheRecord, RaidLevel};
+use crate::pool::plan::{Draft, Plan};
 use crate::pool::{Erasure, Heads, check_memory, plan_group};
 use crate::raid::Group;
 use crate::region::Region;
@@ -31,22 +32,35 @@ impl NodeCache {
         force: bool,
         memory_available: Option<u64>,
     ) -> Result<Self, Error> {
-        let (members, own) = (devices.clone(), node.identity);
-        let create = async move |_| {
-            let group = plan_group(&devices, RaidLevel::None)?
-                .ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
-            let record = NodeCacheRecord { group, modes: Modes::default(), saved: Vec::new() };
-            check_memory(memory_bytes(&record), memory_available)?;
-            Erasure { devices: devices.clone(), force, discard_dirty_data: false, former_pool: None }
-                .erase(&own)
-                .await?;
-            let mut heads = Heads::blank("", &record.group.members, devices);
+        Self::plan_creation(node, devices, force, Modes::default(), memory_available)?.apply().await
+    }
+
+    pub fn plan_creation(
+        node: &Node,
+        devices: Vec<Arc<dyn Device>>,
+        force: bool,
+        modes: Modes,
+        memory_available: Option<u64>,
+    ) -> Result<Plan<'_, Self, NodeCacheRecord>, Error> {
+        let group = plan_group(&devices, RaidLevel::None)?
+            .ok_or_else(|| Error::Invalid("name the cache's devices".into()))?;
+        let record = NodeCacheRecord { group, modes, saved: Vec::new() };
+        check_memory(memory_bytes(&record), memory_available)?;
+        let erasure =
+            || Erasure { devices: devices.clone(), force, discard_dirty_data: false, former_pool: None };
+        let (draft, erasure, own) =
+            (Draft::new(record.clone()).erasing(node, erasure()), erasure(), node.identity);
+        let format = async move |_| {
+            erasure.erase(&own).await?;
+            let mut heads = Heads::blank("", &record.group.members, erasure.devices);
             heads.arrange([&record.group])?;
             heads.store(NODE_CACHE_UUID, &record).await?;
             heads.write_labels(NODE_CACHE_UUID).await
         };
-        node.on(0, create).await??;
-        Self::open(node, members, None).await
+        Ok(draft.then(async move {
+            node.on(0, format).await??;
+            Self::open(node, devices, None).await
+        }))
     }
 
     /// To be warm for a pool, it has to be opened before that.

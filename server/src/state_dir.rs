@@ -229,16 +229,20 @@ impl StateDir {
     }
 
     /// Makes `change` to a file and to `kept`, its copy in memory: durably, or not at all.
-    pub fn change<C: Clone + Serialize, T>(
+    pub fn change<C: Clone + Serialize, T, E: From<Error>>(
         &self,
         name: &str,
         kept: &mut C,
-        change: impl FnOnce(&mut C) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+        change: impl FnOnce(&mut C) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let unstored = |error: std::io::Error| {
+            Error::Conflict(format!("cannot store {name} in the state directory: {error}"))
+        };
+        // This comes first so that a dry run, which ends in `change`, is refused too.
+        rustix::fs::access(&self.path, rustix::fs::Access::WRITE_OK)
+            .map_err(|error| unstored(error.into()))?;
         let mut new = kept.clone();
         let result = change(&mut new)?;
-        let unstored =
-            |error| Error::Conflict(format!("cannot store {name} in the state directory: {error}"));
         self.store(name, &new).map_err(unstored)?;
         *kept = new;
         Ok(result)

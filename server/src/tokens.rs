@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 use tierline_engine::{Error, check_name};
 use tierline_reactor::random;
 
+use crate::api::run::{Halt, Run};
 use crate::api::types::{Caller, CreateToken, NewToken, TokenStatus};
 use crate::manager::now;
 use crate::peers::Key;
@@ -15,12 +16,26 @@ use crate::state_dir::StateDir;
 const FILE: &str = "tokens.json";
 const TOKENS_MAX: usize = 1024;
 const SECONDS_MAX: u64 = 100 * 366 * 24 * 3600;
+/// By which the clock may be set back without suspending a token.
+const CLOCK_SLACK_SECONDS: u64 = 24 * 3600;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Token {
     hash: Key,
     #[serde(flatten)]
     status: TokenStatus,
+}
+
+impl Token {
+    fn has_expired(&self, now: u64) -> bool {
+        self.status.expires.is_some_and(|expires| now >= expires)
+    }
+
+    /// Were one from the future to work, a wrong clock could make twelve hours last for years.
+    fn works(&self, now: u64) -> bool {
+        self.status.expires.is_none()
+            || (!self.has_expired(now) && self.status.created <= now + CLOCK_SLACK_SECONDS)
+    }
 }
 
 fn hash(token: &str) -> Key {
@@ -38,52 +53,92 @@ impl Tokens {
         Ok(Self(tokens.unwrap_or_default().into()))
     }
 
-    /// Those that have not expired.
-    fn live(&self) -> MutexGuard<'_, Vec<Token>> {
-        let (mut tokens, now) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), now());
-        tokens.retain(|token| token.status.expires.is_none_or(|expires| now < expires));
-        tokens
+    /// Those that have expired stay until their name or their room is needed, as it may be the clock that is wrong.
+    fn all(&self) -> MutexGuard<'_, Vec<Token>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// How long this takes can tell only of hashes, which is of no use for guessing.
     pub fn caller(&self, token: &str) -> Option<Caller> {
-        let (tokens, hash) = (self.live(), hash(token));
-        let TokenStatus { name, role, .. } = tokens.iter().find(|known| known.hash == hash)?.status.clone();
+        let (tokens, hash) = (self.all(), hash(token));
+        let known = tokens.iter().find(|known| known.hash == hash && known.works(now()))?;
+        let TokenStatus { name, role, .. } = known.status.clone();
         Some(Caller { name: Some(name), role })
     }
 
     pub fn list(&self) -> Vec<TokenStatus> {
-        self.live().iter().map(|token| token.status.clone()).collect()
+        self.all()
+            .iter()
+            .filter(|token| !token.has_expired(now()))
+            .map(|token| token.status.clone())
+            .collect()
     }
 
-    pub fn create(&self, state_dir: &StateDir, request: CreateToken) -> Result<NewToken, Error> {
+    pub fn create(&self, run: Run, state_dir: &StateDir, request: CreateToken) -> Result<NewToken, Halt> {
         let (CreateToken { name, role, expires_in_seconds }, created) = (request, now());
         check_name("token", &name)?;
         if expires_in_seconds.is_some_and(|seconds| !(1..=SECONDS_MAX).contains(&seconds)) {
-            return Err(Error::Invalid("a token lasts from 1 second to 100 years, or for good".into()));
+            return Err(Error::Invalid("a token lasts from 1 second to 100 years, or for good".into()).into());
         }
         let token = format!("tierline_{}", String::from(Key(random::bytes())));
         let status =
             TokenStatus { name, role, created, expires: expires_in_seconds.map(|seconds| created + seconds) };
-        state_dir.change(FILE, &mut *self.live(), |tokens| {
+        state_dir.change(FILE, &mut *self.all(), |tokens| {
+            let is_full = tokens.len() >= TOKENS_MAX;
+            tokens.retain(|old| !(old.has_expired(created) && (is_full || old.status.name == status.name)));
             if tokens.iter().any(|old| old.status.name == status.name) {
-                return Err(Error::Conflict(format!("the token {} exists already", status.name)));
+                return Err(Error::Conflict(format!("the token {} exists already", status.name)).into());
             } else if tokens.len() >= TOKENS_MAX {
-                return Err(Error::Conflict(format!("a node has at most {TOKENS_MAX} tokens")));
+                return Err(Error::Conflict(format!("a node has at most {TOKENS_MAX} tokens")).into());
             }
             tokens.push(Token { hash: hash(&token), status: status.clone() });
-            Ok(())
+            run.commit(format!("create the token {}", status.name))
         })?;
         tracing::info!(event = "token.created", "created the token {}", status.name);
         Ok(NewToken { token, status })
     }
 
-    pub fn delete(&self, state_dir: &StateDir, name: &str) -> Result<(), Error> {
+    pub fn delete(&self, run: Run, state_dir: &StateDir, name: &str) -> Result<(), Halt> {
         let absent = || Error::NotFound(format!("there is no token {name:?}; see `tierline token list`"));
-        state_dir.change(FILE, &mut *self.live(), |tokens| {
-            tokens.extract_if(.., |token| token.status.name == name).next().map(drop).ok_or_else(absent)
+        state_dir.change(FILE, &mut *self.all(), |tokens| {
+            tokens.extract_if(.., |token| token.status.name == name).next().ok_or_else(absent)?;
+            run.commit(format!("delete the token {name}"))
         })?;
         tracing::info!(event = "token.deleted", "deleted the token {name}");
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::types::Role;
+
+    #[test]
+    fn token_that_a_wrong_clock_has_expired_is_kept_and_one_from_the_future_does_not_work() {
+        let folder = tempfile::tempdir().unwrap();
+        let state_dir = StateDir::claim(folder.path()).unwrap();
+        let token = |name: &str, created: u64| Token {
+            hash: hash(name),
+            status: TokenStatus {
+                name: name.into(),
+                role: Role::Admin,
+                created,
+                expires: Some(created + 3600),
+            },
+        };
+        let years = 10 * 365 * 24 * 3600;
+        let tokens = Tokens(
+            vec![token("past", now() - years), token("present", now()), token("future", now() + years)]
+                .into(),
+        );
+        assert_eq!(
+            ["past", "present", "future"].map(|name| tokens.caller(name).is_some()),
+            [false, true, false]
+        );
+
+        let request = CreateToken { name: "new".into(), role: Role::ReadOnly, expires_in_seconds: None };
+        tokens.create(Run::Real, &state_dir, request).unwrap();
+        assert!(Tokens::load(&state_dir).unwrap().all()[0].works(now() - years));
     }
 }

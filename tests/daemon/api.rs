@@ -140,6 +140,34 @@ fn token_outlives_a_restart_until_it_expires_or_is_deleted_and_its_changes_are_l
 }
 
 #[test]
+fn dry_run_is_asked_for_in_the_query_or_the_body_and_a_misspelt_one_is_refused() {
+    let site = Site::exporting(256 * MIB);
+    site.run("snapshot create tank/db@old");
+    let admin = Client::with_token(&site, "admin --admin");
+    let (volume, before) = (r#"{"name": "new", "size_bytes": 1}"#, events(&site).len());
+    let would = |method, path, body| admin.call(method, path, body).1["would"][0].clone();
+    let creates = "create the volume tank/new, of 4.0 KiB";
+    assert_eq!(would("POST", "/pools/tank/volumes?dry_run=true", volume), creates);
+    assert_eq!(
+        would("POST", "/pools/tank/volumes", r#"{"name": "new", "size_bytes": 1, "dry_run": true}"#),
+        creates
+    );
+    assert!(would("DELETE", "/pools/tank/snapshots/db@old?dry%5Frun=true&explain=true", "").is_string());
+    for (method, path, body) in [
+        ("DELETE", "/pools/tank?force=true&dry_run=true", ""),
+        ("DELETE", "/pools/tank/snapshots/db@old?dry_run=true", ""),
+        ("POST", "/pools/tank/rollbacks", r#"{"snapshot": "db@old", "dry_run": true}"#),
+    ] {
+        assert_eq!(admin.call(method, path, body), (200, Value::Null), "{path}");
+    }
+    for query in ["dryrun=true", "dry_run=yes", "dry_run", "explain=true"] {
+        assert_eq!(admin.call("POST", &format!("/pools/tank/volumes?{query}"), volume).0, 400, "{query}");
+        assert_eq!(admin.call("DELETE", &format!("/exports/tank%2Fdb?{query}"), "").0, 400, "{query}");
+    }
+    assert_eq!(events(&site).len(), before);
+}
+
+#[test]
 fn oversized_and_deeply_nested_bodies_are_refused_without_being_read_whole() {
     let site = Site::started();
     let admin = Client::with_token(&site, "admin --admin");

@@ -63,7 +63,7 @@ fn dry_run_says_what_would_be_destroyed_or_why_it_would_be_refused_and_changes_n
     let site = Site::exporting(256 * MIB);
     site.host().write(0, &[1; 4096]).unwrap();
     site.run("snapshot create tank/db@old");
-    site.sparse("used", 64 * MIB);
+    site.sparse("used", 136 * MIB);
     site.run("pool create old --hdd used");
     site.run("pool release old");
     site.refuses("volume delete tank/db --snapshots --dry-run", "delete that export first");
@@ -85,15 +85,14 @@ fn dry_run_says_what_would_be_destroyed_or_why_it_would_be_refused_and_changes_n
         "pool create new --hdd",
         "pool grow tank --hdd",
         "cache add tank",
-        "spare add tank",
-        "device replace tank hdd",
+        "device replace tank ssd",
         "node-cache add",
         "shared-ssd create fast",
     ] {
         site.refuses(&format!("{command} used --dry-run"), "pass --force");
         assert!(
             site.run(&format!("{command} used --force --dry-run"))
-                .contains("64.0 MiB, which holds part of the pool \"old\"")
+                .contains("136.0 MiB, which holds part of the pool \"old\"")
         );
     }
     assert!(site.run("events") == events && std::fs::read(site.path("used")).unwrap() == labels);

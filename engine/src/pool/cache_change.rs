@@ -9,6 +9,8 @@ use tierline_reactor::device::Device;
 use uuid::Uuid;
 
 use super::create::{format_table, plan_group};
+use super::devices::add_spares_to;
+use super::plan::Plan;
 use super::{NewDevices, Phase, Pool, Progress, check_memory};
 use crate::Error;
 use crate::address::{BLOCK_BYTES, Shard};
@@ -31,6 +33,14 @@ pub struct CacheOptions {
     pub tuning: Tuning,
 }
 
+/// What becomes of the cache's spares in the same change.
+#[derive(Clone, Default)]
+pub struct CacheSpares {
+    /// Left out if the new cache has no redundancy to rebuild from.
+    pub add: Vec<Arc<dyn Device>>,
+    pub remove: Vec<Uuid>,
+}
+
 impl Catalog {
     fn with_next_cache(&self, CacheChange { cache, geometry }: CacheChange) -> Self {
         Self { cache, geometry, cache_change: None, ..self.clone() }
@@ -40,6 +50,14 @@ impl Catalog {
 impl Pool {
     /// Begins the change, which [`Self::advance`] carries out.
     pub async fn change_cache(&mut self, options: CacheOptions) -> Result<(), Error> {
+        self.plan_cache_change(options, CacheSpares::default()).await?.apply().await
+    }
+
+    pub async fn plan_cache_change(
+        &mut self,
+        options: CacheOptions,
+        spares: CacheSpares,
+    ) -> Result<Plan<'_>, Error> {
         if self.catalog.cache_change.is_some() {
             return Err(Error::Conflict(format!(
                 "the cache of {} is being changed; wait for that, or run `tierline cache cancel`",
@@ -72,14 +90,30 @@ impl Pool {
         check_memory(geometry.memory_bytes().saturating_sub(old.memory_bytes()), memory_available)?;
         self.check_reservations(self.catalog.volumes.iter(), &geometry)?;
 
+        let change = CacheChange { cache, geometry };
+        let mut catalog = Catalog { cache_change: Some(change.clone()), ..self.catalog.clone() };
+        let mut new = NewDevices { devices: add, force, discard_dirty_data };
+        catalog.spares.retain(|spare| !spares.remove.contains(&spare.member.uuid));
+        if !spares.add.is_empty() && raid != RaidLevel::None {
+            joining.extend(add_spares_to(&mut catalog, &spares.add, None)?);
+            new.devices.extend(spares.add);
+        }
+        let draft = self.draft_with(&catalog, &new)?.ending_as(catalog.with_next_cache(change));
+        Ok(draft.then(async move {
+            self.enlist(joining, new).await?;
+            self.begin_cache_change(catalog).await
+        }))
+    }
+
+    /// The new devices of `catalog` have been enlisted.
+    async fn begin_cache_change(&mut self, catalog: Catalog) -> Result<(), Error> {
         self.progress = None;
-        self.enlist(joining, NewDevices { devices: add, force, discard_dirty_data }).await?;
-        let result = self
-            .store(Catalog { cache_change: Some(CacheChange { cache, geometry }), ..self.catalog.clone() });
-        if let Err(error) = result.await {
+        if let Err(error) = self.store(catalog).await {
             return self.cancel_cache_change().await.and(Err(error));
         }
+        let leaving = self.heads.dismiss(&self.catalog);
         self.heads.arrange_for([&self.catalog])?;
+        self.erase_leavers(leaving).await;
         self.apply_cache_settings().await
     }
 

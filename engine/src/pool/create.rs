@@ -10,6 +10,7 @@ use tierline_reactor::device::Device;
 use tierline_reactor::random;
 use uuid::Uuid;
 
+use super::plan::{Draft, Plan};
 use super::{Erasure, Heads, Pool, check_memory, check_name};
 use crate::address::{CHUNK_BYTES, Shard};
 use crate::format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
@@ -48,6 +49,11 @@ impl PoolOptions {
     fn devices(&self) -> impl Iterator<Item = &Arc<dyn Device>> {
         self.hdd.iter().chain(&self.cache)
     }
+
+    fn erasure(&self) -> Erasure {
+        let Self { force, discard_dirty_data, .. } = *self;
+        Erasure { devices: self.devices().cloned().collect(), force, discard_dirty_data, former_pool: None }
+    }
 }
 
 pub(super) fn new_uuid() -> Uuid {
@@ -56,11 +62,17 @@ pub(super) fn new_uuid() -> Uuid {
 
 impl Pool {
     pub async fn create(node: &Node, options: PoolOptions) -> Result<Self, Error> {
-        let devices = options.devices().cloned().collect();
-        let own = node.identity;
-        let create = async move |_| format(&plan(&options)?, &options, &own).await;
-        node.on(0, create).await??;
-        Self::open(node, devices, None).await
+        Self::plan_creation(node, options).await?.apply().await
+    }
+
+    pub async fn plan_creation(node: &Node, options: PoolOptions) -> Result<Plan<'_, Self>, Error> {
+        let (own, wanted) = (node.identity, options.clone());
+        let catalog = node.on(0, async move |_| first_catalog(&wanted)).await??;
+        Ok(Draft::new(catalog.clone()).erasing(node, options.erasure()).then(async move {
+            let devices = options.devices().cloned().collect();
+            node.on(0, async move |_| format(&catalog, &options, &own).await).await??;
+            Self::open(node, devices, None).await
+        }))
     }
 }
 
@@ -110,7 +122,7 @@ pub(super) fn check_device_count(count: usize) -> Result<(), Error> {
     Ok(())
 }
 
-fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
+fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
     check_name("pool", &options.name)?;
     options.cache_settings.check().map_err(Error::invalid)?;
     check_device_count(options.devices().count())?;
@@ -152,9 +164,8 @@ fn plan(options: &PoolOptions) -> Result<Catalog, Error> {
 
 /// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
 async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Result<(), Error> {
-    let PoolOptions { force, discard_dirty_data, .. } = *options;
     let devices: Vec<_> = options.devices().cloned().collect();
-    Erasure { devices: devices.clone(), force, discard_dirty_data, former_pool: None }.erase(own).await?;
+    options.erasure().erase(own).await?;
     let mut heads = Heads::blank(&catalog.name, catalog.members(), devices);
     // No device may fail here.
     let whole: Vec<_> =

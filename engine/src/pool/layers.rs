@@ -5,28 +5,52 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 
 use super::Pool;
+use super::plan::Draft;
 use crate::address::CHUNK_BYTES;
 use crate::engine::{Attachment, Common, Hold};
 use crate::format::{Catalog, LayerId, Moving, Tree, VolumeId};
 use crate::lane::Ledger;
 use crate::{Error, VolumeHandle};
 
+fn lack_of_space(catalog: &Catalog, rows: u64) -> Error {
+    Error::Conflict(format!(
+        "the pool {} lacks {} for the space that would be reserved; a volume that reserves its space needs all of its \
+         size again after each snapshot",
+        catalog.name,
+        ByteSize(rows * u64::from(catalog.geometry.shards) * CHUNK_BYTES as u64)
+    ))
+}
+
 impl Pool {
+    fn reserves_more(&self, wanted: &[(LayerId, u32)]) -> bool {
+        let old = self.catalog.reservations();
+        wanted.iter().any(|reservation| !old.contains(reservation))
+    }
+
+    /// Refuses a catalog that [`Self::store_layers`] would.
+    pub(super) async fn draft_layers(&self, new: &Catalog) -> Result<Draft, Error> {
+        let mut new = new.clone();
+        new.drop_unread_layers();
+        let wanted = new.reservations();
+        if self.reserves_more(&wanted) {
+            let lacking = self.on_lanes(async move |lane| lane.lacking_space(&wanted)).await?;
+            if let Some(rows @ 1..) = lacking.into_iter().max() {
+                return Err(lack_of_space(&new, rows));
+            }
+        }
+        self.draft(&new)
+    }
+
     /// Stores a catalog with other volumes, snapshots or layers, if the pool has the space that it reserves.
     pub(super) async fn store_layers(&mut self, mut new: Catalog) -> Result<(), Error> {
         new.drop_unread_layers();
         let (old, wanted) = (self.catalog.reservations(), new.reservations());
-        if wanted.iter().all(|reservation| old.contains(reservation)) {
+        if !self.reserves_more(&wanted) {
             return self.replace_catalog(new, &[]).await;
         }
         let stored = match self.reserve(wanted).await? {
             0 => self.replace_catalog(new, &[]).await,
-            rows => Err(Error::Conflict(format!(
-                "the pool {} lacks {} for the space that would be reserved; a volume that reserves its space needs all \
-                 of its size again after each snapshot",
-                new.name,
-                ByteSize(rows * u64::from(new.geometry.shards) * CHUNK_BYTES as u64)
-            ))),
+            rows => Err(lack_of_space(&new, rows)),
         };
         if stored.is_err() {
             self.reserve(old).await?;

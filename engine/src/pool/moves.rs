@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use uuid::Uuid;
 
+use super::plan::Plan;
 use super::{Pool, VolumeOptions};
 use crate::Error;
 use crate::format::{Catalog, Export, Moving, Volume, VolumeId};
@@ -41,6 +42,15 @@ impl Catalog {
 impl Pool {
     /// Begins a move of volumes with their snapshots, which [`Self::advance_move`] carries out.
     pub async fn move_volumes(&mut self, names: &[String], target: &mut Self) -> Result<(), Error> {
+        self.plan_move(names, target).await?.apply().await
+    }
+
+    /// Its outcome is the target's catalog, with the copies still empty.
+    pub async fn plan_move<'a>(
+        &'a mut self,
+        names: &[String],
+        target: &'a mut Self,
+    ) -> Result<Plan<'a>, Error> {
         let mut volumes =
             names.iter().map(|name| Ok(self.settled_volume(name)?.id)).collect::<Result<Vec<_>, Error>>()?;
         volumes.sort();
@@ -48,11 +58,16 @@ impl Pool {
         self.check_move(&volumes, target).await?;
         let planned = target
             .with_copies(volumes.iter().filter_map(|id| self.catalog.volume(*id)), self.catalog.uuid)?;
-        // A copy of nothing is deleted again, so a crash or a failure from here on leaves nothing behind.
         let (copies, to) = (planned.moving(Moving::From(self.catalog.uuid)), Moving::To(planned.uuid));
-        target.store_layers(planned).await?;
-        target.apply_layers(&copies, &[]).await?;
-        self.change(|catalog| catalog.edit_volumes(&volumes, |volume| volume.moving = Some(to))).await
+        let mut ours = self.catalog.clone();
+        ours.edit_volumes(&volumes, |volume| volume.moving = Some(to));
+        self.draft(&ours)?;
+        Ok(target.draft_layers(&planned).await?.then(async move {
+            // A copy of nothing is deleted again, so a crash or a failure from here on leaves nothing behind.
+            target.store_layers(planned).await?;
+            target.apply_layers(&copies, &[]).await?;
+            self.change(|catalog| *catalog = ours).await
+        }))
     }
 
     async fn check_move(&self, volumes: &[VolumeId], target: &Self) -> Result<(), Error> {
@@ -103,10 +118,8 @@ impl Pool {
     ) -> Result<Catalog, Error> {
         let mut catalog = self.catalog.clone();
         for Volume { name, uuid, size_bytes, sector_bytes, settings, sync, .. } in originals.cloned() {
-            let copy = self.plan_volume(
-                &mut catalog,
-                VolumeOptions { name, size_bytes, sector_bytes, settings, sync },
-            )?;
+            let copy = self
+                .new_volume(&mut catalog, VolumeOptions { name, size_bytes, sector_bytes, settings, sync })?;
             catalog.volumes.push(Volume { uuid, moving: Some(Moving::From(source)), ..copy });
         }
         self.check_reservations(catalog.volumes.iter(), &catalog.geometry).map(|()| catalog)
@@ -114,6 +127,10 @@ impl Pool {
 
     /// The volumes stay where they are, and the next [`Self::advance_move`] deletes their copies.
     pub async fn cancel_move(&mut self) -> Result<(), Error> {
+        self.plan_move_cancellation()?.apply().await
+    }
+
+    pub fn plan_move_cancellation(&mut self) -> Result<Plan<'_>, Error> {
         let moving =
             self.catalog.volumes.iter().filter(|volume| matches!(volume.moving, Some(Moving::To(_))));
         let moving: Vec<_> = moving.map(|volume| volume.id).collect();
@@ -123,9 +140,13 @@ impl Pool {
                 self.catalog.name
             )));
         }
-        self.change(|catalog| catalog.edit_volumes(&moving, |volume| volume.moving = None)).await?;
-        self.mover = None;
-        self.take_backlogs(&moving, false).await.map(drop)
+        let mut new = self.catalog.clone();
+        new.edit_volumes(&moving, |volume| volume.moving = None);
+        Ok(self.draft(&new)?.then(async move {
+            self.change(|catalog| *catalog = new).await?;
+            self.mover = None;
+            self.take_backlogs(&moving, false).await.map(drop)
+        }))
     }
 
     /// Does a short step of a move to `target`, and returns how long hosts should have before the next. After an error

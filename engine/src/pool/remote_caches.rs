@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
+use super::plan::{Draft, Plan};
 use super::{Pool, VolumeChange, VolumeOptions};
 use crate::format::{Origin, SyncMode, Volume, VolumeId};
 use crate::remote::{Cache, CacheStatus, End, Link, News, Outgoing};
@@ -58,12 +59,19 @@ impl Pool {
         options: VolumeOptions,
         origin: Origin,
     ) -> Result<Volume, Error> {
+        self.plan_remote_cache(options, origin).await?.apply().await
+    }
+
+    pub async fn plan_remote_cache(
+        &mut self,
+        options: VolumeOptions,
+        origin: Origin,
+    ) -> Result<Plan<'_, Volume>, Error> {
         origin.settings.check().map_err(Error::invalid)?;
         let mut catalog = self.catalog.clone();
-        let planned = self.plan_volume(&mut catalog, options)?;
+        let planned = self.new_volume(&mut catalog, options)?;
         let volume = Volume { origin: Some(origin), sync: SyncMode::Always, ..planned };
-        let volume = self.add_volume(catalog, volume).await?;
-        self.start_cache(&volume).await.map(|()| volume)
+        self.plan_addition(catalog, volume).await
     }
 
     /// It does nothing for another kind of volume.
@@ -102,6 +110,10 @@ impl Pool {
 
     /// Begins to fetch these bytes, in place of any others. With `None` it only stops.
     pub async fn prepopulate(&self, name: &str, bytes: Option<Range<u64>>) -> Result<(), Error> {
+        self.plan_prepopulation(name, bytes)?.apply().await
+    }
+
+    pub fn plan_prepopulation(&self, name: &str, bytes: Option<Range<u64>>) -> Result<Plan<'_>, Error> {
         let volume = self.remote_cache(name)?.0;
         if bytes.as_ref().is_some_and(|bytes| bytes.is_empty() || bytes.end > volume.size_bytes) {
             return Err(Error::Invalid(format!(
@@ -109,7 +121,8 @@ impl Pool {
                 volume.size_bytes
             )));
         }
-        self.with_cache(volume.id, move |cache| cache.prepopulate(bytes)).await
+        let work = self.with_cache(volume.id, move |cache| cache.prepopulate(bytes));
+        Ok(Draft::new(self.catalog.clone()).then(work))
     }
 
     pub async fn remote_cache_status(&self, id: VolumeId) -> Result<CacheStatus, Error> {

@@ -5,9 +5,11 @@ use tierline_policies::remote::RemoteSettings;
 use tierline_policies::settings::{CacheSettings, RESERVED_PERCENT_MAX, VolumeSettings};
 
 use super::Pool;
+use super::fullness::check_space_warning;
+use super::plan::Plan;
 use crate::Error;
 use crate::address::BLOCK_BYTES;
-use crate::format::{Geometry, Origin, Volume};
+use crate::format::{Catalog, Geometry, Origin, Volume};
 
 /// What is `None` stays as it is.
 #[derive(Clone, Copy, Default)]
@@ -27,9 +29,23 @@ impl VolumeChange {
 impl Pool {
     /// What is cached stays.
     pub async fn configure_cache(&mut self, settings: CacheSettings) -> Result<(), Error> {
-        settings.check().map_err(Error::invalid)?;
-        self.change(|catalog| catalog.cache_settings = settings).await?;
-        self.apply_cache_settings().await
+        self.plan_settings(settings, None)?.apply().await
+    }
+
+    /// Plans to change the cache's settings and, if it is given, how full the pool is when it warns.
+    pub fn plan_settings(
+        &mut self,
+        cache_settings: CacheSettings,
+        space_warning_percent: Option<u8>,
+    ) -> Result<Plan<'_>, Error> {
+        cache_settings.check().map_err(Error::invalid)?;
+        space_warning_percent.map(check_space_warning).transpose()?;
+        let space_warning_percent = space_warning_percent.unwrap_or(self.catalog.space_warning_percent);
+        let new = Catalog { cache_settings, space_warning_percent, ..self.catalog.clone() };
+        Ok(self.draft(&new)?.then(async move {
+            self.change(|catalog| *catalog = new).await?;
+            self.apply_cache_settings().await
+        }))
     }
 
     pub(super) async fn apply_cache_settings(&self) -> Result<(), Error> {
@@ -39,19 +55,36 @@ impl Pool {
 
     /// Makes all of a change, or none of it.
     pub async fn change_volume(&mut self, name: &str, change: VolumeChange) -> Result<Volume, Error> {
+        self.plan_volume_change(name, change).await?.apply().await
+    }
+
+    pub async fn plan_volume_change(
+        &mut self,
+        name: &str,
+        change: VolumeChange,
+    ) -> Result<Plan<'_, Volume>, Error> {
         let old = self.volume(name)?;
         let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
         if grows {
             self.check_not_a_cache(id, "resize")?;
         }
-        let changed = self.store_volume(name, change).await?;
-        if grows {
-            drop(self.announce(id, Vec::new()));
-        }
-        Ok(changed)
+        let (catalog, new) = self.with_changed_volume(name, change)?;
+        Ok(self.draft_layers(&catalog).await?.then(async move {
+            self.store_changed_volume(catalog, &new, change.remote).await?;
+            if grows {
+                drop(self.announce(id, Vec::new()));
+            }
+            Ok(new)
+        }))
     }
 
-    pub(super) async fn store_volume(&mut self, name: &str, change: VolumeChange) -> Result<Volume, Error> {
+    /// For a change that comes from a remote cache's origin.
+    pub(super) async fn store_volume(&mut self, name: &str, change: VolumeChange) -> Result<(), Error> {
+        let (catalog, new) = self.with_changed_volume(name, change)?;
+        self.store_changed_volume(catalog, &new, change.remote).await
+    }
+
+    fn with_changed_volume(&self, name: &str, change: VolumeChange) -> Result<(Catalog, Volume), Error> {
         let old = self.settled_volume(name)?;
         let size_bytes = super::volumes::checked_size(change.size_bytes.unwrap_or(old.size_bytes))?;
         if size_bytes < old.size_bytes {
@@ -68,15 +101,24 @@ impl Pool {
         let mut catalog = self.catalog.clone();
         self.check_settings(&new)?;
         catalog.edit_volumes(&[new.id], |volume| *volume = new.clone());
+        Ok((catalog, new))
+    }
+
+    async fn store_changed_volume(
+        &mut self,
+        catalog: Catalog,
+        new: &Volume,
+        remote: Option<RemoteSettings>,
+    ) -> Result<(), Error> {
         let reserves_otherwise = catalog.reservations() != self.catalog.reservations();
         self.store_layers(catalog).await?;
         if reserves_otherwise {
             self.apply_layers(&[], &[]).await?;
         }
-        if let Some(settings) = change.remote {
+        if let Some(settings) = remote {
             self.with_cache(new.id, move |cache| cache.configure(settings)).await?;
         }
-        self.apply_settings(&new).await.map(|()| new)
+        self.apply_settings(new).await
     }
 
     /// For a volume that is about to be added or replaced.

@@ -6,6 +6,7 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 
 use super::create::new_uuid;
+use super::plan::Plan;
 use super::{Pool, check_name};
 use crate::Error;
 use crate::engine::Hold;
@@ -21,6 +22,16 @@ impl Catalog {
     fn cover(&mut self, volume: VolumeId, below: LayerId) {
         let layer = self.add_layer(Some(below));
         self.edit_volumes(&[volume], |volume| volume.layer = layer);
+    }
+
+    fn cover_all(&mut self, snapshots: &[Snapshot]) {
+        snapshots.iter().for_each(|snapshot| self.cover(snapshot.volume, snapshot.layer));
+    }
+
+    /// They have the next ids.
+    fn add_snapshots(&mut self, snapshots: &[Snapshot]) {
+        self.next_volume.0 += snapshots.len() as u32;
+        self.snapshots.extend(snapshots.iter().cloned());
     }
 }
 
@@ -47,14 +58,25 @@ impl Pool {
 
     /// Takes all of them at one moment, or none. Each is named `VOLUME@SNAPSHOT`, and `now` is in seconds since 1970.
     pub async fn create_snapshots(&mut self, names: &[String], now: u64) -> Result<Vec<Snapshot>, Error> {
-        let snapshots = self.plan_snapshots(names, now)?;
-        self.take_snapshots(&snapshots).await.map(|()| snapshots)
+        self.plan_snapshots(names, now).await?.apply().await
+    }
+
+    pub async fn plan_snapshots(
+        &mut self,
+        names: &[String],
+        now: u64,
+    ) -> Result<Plan<'_, Vec<Snapshot>>, Error> {
+        let (snapshots, mut catalog) = (self.new_snapshots(names, now)?, self.catalog.clone());
+        catalog.cover_all(&snapshots);
+        catalog.add_snapshots(&snapshots);
+        let draft = self.draft_layers(&catalog).await?;
+        Ok(draft.then(async move { self.take_snapshots(&snapshots).await.map(|()| snapshots) }))
     }
 
     /// They have the next ids, and the layers that their volumes write to.
     pub(super) async fn take_snapshots(&mut self, snapshots: &[Snapshot]) -> Result<(), Error> {
         let mut covered = self.catalog.clone();
-        snapshots.iter().for_each(|snapshot| covered.cover(snapshot.volume, snapshot.layer));
+        covered.cover_all(snapshots);
         let volumes: Vec<_> = snapshots.iter().map(|snapshot| snapshot.volume).collect();
         // An empty layer changes nothing, so hosts need not wait for the catalog. After a crash it is merged away.
         self.store_layers(covered).await?;
@@ -68,11 +90,7 @@ impl Pool {
             frozen?;
             let synced = self.on_lanes(async |lane| lane.context().journal.sync().await).await?;
             synced.into_iter().collect::<Result<(), _>>()?;
-            self.change(|catalog| {
-                catalog.next_volume.0 += snapshots.len() as u32;
-                catalog.snapshots.extend(snapshots.iter().cloned());
-            })
-            .await
+            self.change(|catalog| catalog.add_snapshots(snapshots)).await
         };
         let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
         named.and(self.apply_layers(&ids, &[]).await)
@@ -92,7 +110,7 @@ impl Pool {
             .and_then(|it| self.settled_volume(name.split('@').next().unwrap_or(name)).map(|_| it))
     }
 
-    fn plan_snapshots(&self, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
+    fn new_snapshots(&self, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
         let (catalog, tree, mut snapshots) = (&self.catalog, Tree::of(&self.catalog), Vec::<Snapshot>::new());
         self.check_snapshot_count(names.len())?;
         for (id, full_name) in (catalog.next_volume.0..).map(VolumeId).zip(names) {
@@ -128,11 +146,14 @@ impl Pool {
 
     /// Its clones stay as they are. Its space is freed in the background, which [`Self::tend`] finishes.
     pub async fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
+        self.plan_snapshot_deletion(name).await?.apply().await
+    }
+
+    pub async fn plan_snapshot_deletion(&mut self, name: &str) -> Result<Plan<'_>, Error> {
         self.check_snapshot_deletion(name)?;
         let (id, mut catalog) = (self.snapshot(name)?.id, self.catalog.clone());
         catalog.snapshots.retain(|snapshot| snapshot.id != id);
-        self.store_layers(catalog).await?;
-        self.apply_layers(&[], &[id]).await
+        self.plan_removal(catalog, vec![id]).await
     }
 
     /// Makes a volume that starts as the snapshot is, and has an identity of its own. `settings` gets those of the
@@ -143,6 +164,15 @@ impl Pool {
         name: &str,
         settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
     ) -> Result<Volume, Error> {
+        self.plan_clone(snapshot, name, settings).await?.apply().await
+    }
+
+    pub async fn plan_clone(
+        &mut self,
+        snapshot: &str,
+        name: &str,
+        settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
+    ) -> Result<Plan<'_, Volume>, Error> {
         let (snapshot, mut catalog) = (self.settled_snapshot(snapshot)?, self.catalog.clone());
         let origin = self.catalog.volume(snapshot.volume).ok_or(crate::Failure::Gone)?;
         self.check_new_volume(name)?;
@@ -156,7 +186,7 @@ impl Pool {
             reservations: Reservations::default(),
             ..origin.clone()
         };
-        self.add_volume(catalog, clone).await
+        self.plan_addition(catalog, clone).await
     }
 
     pub fn check_rollback(&self, snapshot: &str) -> Result<(), Error> {
@@ -166,14 +196,26 @@ impl Pool {
     /// Gives up what was written to a volume since its last snapshot, and makes it as this one is. It keeps its size,
     /// and all its snapshots.
     pub async fn roll_back(&mut self, snapshot: &str) -> Result<(), Error> {
+        self.plan_rollback(snapshot)?.apply().await
+    }
+
+    pub fn plan_rollback(&mut self, snapshot: &str) -> Result<Plan<'_>, Error> {
         self.check_rollback(snapshot)?;
-        self.roll_back_to(&self.snapshot(snapshot)?.clone()).await
+        let snapshot = self.snapshot(snapshot)?.clone();
+        let draft = self.draft(&self.rolled_back(&snapshot)?)?;
+        Ok(draft.then(async move { self.roll_back_to(&snapshot).await }))
+    }
+
+    fn rolled_back(&self, snapshot: &Snapshot) -> Result<Catalog, Error> {
+        self.check_ids(1)?;
+        let mut catalog = self.catalog.clone();
+        catalog.cover(snapshot.volume, snapshot.layer);
+        catalog.drop_unread_layers();
+        Ok(catalog)
     }
 
     pub(super) async fn roll_back_to(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
-        let (Snapshot { volume, layer, .. }, mut catalog) = (snapshot.clone(), self.catalog.clone());
-        self.check_ids(1)?;
-        catalog.cover(volume, layer);
+        let (volume, catalog) = (snapshot.volume, self.rolled_back(snapshot)?);
         let rolled_back = async {
             self.hold(&[volume], Hold::Everything).await?;
             self.store_decisively(catalog, &[volume]).await?;

@@ -78,8 +78,9 @@ impl Pool {
         }
         let mut catalog = self.catalog.clone();
         let name = super::create::new_uuid().to_string();
-        let planned = self.plan_volume(&mut catalog, VolumeOptions::new(&name, NOTES_BYTES))?;
-        let notes = self.add_volume(catalog, Volume { subscriber: Some(new), ..planned }).await?;
+        let planned = self.new_volume(&mut catalog, VolumeOptions::new(&name, NOTES_BYTES))?;
+        let notes = Volume { subscriber: Some(new), ..planned };
+        let notes = self.plan_addition(catalog, notes).await?.apply().await?;
         self.start_subscriber(&notes).await.map(|()| notes.id)
     }
 

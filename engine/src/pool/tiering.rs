@@ -10,6 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::{self, Group, Piece, Rate, Relocation, Schedule, State, TieringPolicy};
 
+use super::plan::Plan;
 use super::{Phase, Pool, Progress};
 use crate::Error;
 use crate::address::CHUNK_BYTES;
@@ -99,10 +100,14 @@ impl Catalog {
 }
 
 impl Pool {
-    pub async fn configure_tiering(&mut self, mut schedule: Schedule, rate: Rate) -> Result<(), Error> {
+    pub async fn configure_tiering(&mut self, schedule: Schedule, rate: Rate) -> Result<(), Error> {
+        self.plan_tiering(schedule, rate)?.apply().await
+    }
+
+    pub fn plan_tiering(&mut self, mut schedule: Schedule, rate: Rate) -> Result<Plan<'_>, Error> {
         schedule.days.sort();
         schedule.days.dedup();
-        self.change(|catalog| {
+        self.plan_edit(|catalog| {
             let tiering = &mut catalog.tiering;
             // A run that the old window began goes on only if the new one is open.
             if tiering.schedule != schedule && tiering.relocation.is_scheduled {
@@ -110,11 +115,14 @@ impl Pool {
             }
             (tiering.schedule, tiering.rate) = (schedule, rate);
         })
-        .await
     }
 
     /// `now` is in seconds since 1970, here and below.
     pub async fn control_relocation(&mut self, control: Control, now: u64) -> Result<(), Error> {
+        self.plan_relocation(control, now)?.apply().await
+    }
+
+    pub fn plan_relocation(&mut self, control: Control, now: u64) -> Result<Plan<'_>, Error> {
         let (old, pool) = (self.catalog.tiering.relocation, &self.catalog.name);
         let new = match control {
             _ if self.catalog.hdd.len() == 1 => {
@@ -135,10 +143,14 @@ impl Pool {
                 old.state.name().replace('-', " ")
             ))
         })?;
-        self.set_relocation(new).await?;
-        self.stop_lanes().await?;
-        self.analyse(now).await?;
-        self.tend_tiers(now).await
+        let mut catalog = self.catalog.clone();
+        catalog.tiering.relocation = new;
+        Ok(self.draft(&catalog)?.then(async move {
+            self.set_relocation(new).await?;
+            self.stop_lanes().await?;
+            self.analyse(now).await?;
+            self.tend_tiers(now).await
+        }))
     }
 
     pub fn tiering_status(&self, now: u64) -> TieringStatus {

@@ -6,6 +6,7 @@ use tierline_policies::settings::VolumeSettings;
 use tierline_reactor::random;
 
 use super::create::new_uuid;
+use super::plan::Plan;
 use super::{Pool, check_name};
 use crate::Error;
 use crate::address::SECTOR_BYTES;
@@ -63,12 +64,17 @@ impl Pool {
     }
 
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        let mut catalog = self.catalog.clone();
-        let volume = self.plan_volume(&mut catalog, options)?;
-        self.add_volume(catalog, volume).await
+        self.plan_volume(options).await?.apply().await
     }
 
-    pub(super) fn plan_volume(&self, catalog: &mut Catalog, options: VolumeOptions) -> Result<Volume, Error> {
+    pub async fn plan_volume(&mut self, options: VolumeOptions) -> Result<Plan<'_, Volume>, Error> {
+        let mut catalog = self.catalog.clone();
+        let volume = self.new_volume(&mut catalog, options)?;
+        self.plan_addition(catalog, volume).await
+    }
+
+    /// Gives a volume its id and its layer in `catalog`, which does not list it yet.
+    pub(super) fn new_volume(&self, catalog: &mut Catalog, options: VolumeOptions) -> Result<Volume, Error> {
         let (VolumeOptions { name, size_bytes, sector_bytes, settings, sync }, geometry) =
             (options, catalog.geometry);
         self.check_new_volume(&name)?;
@@ -119,11 +125,18 @@ impl Pool {
     }
 
     /// `catalog` has given the volume its id and its layer.
-    pub(super) async fn add_volume(&mut self, mut catalog: Catalog, volume: Volume) -> Result<Volume, Error> {
+    pub(super) async fn plan_addition(
+        &mut self,
+        mut catalog: Catalog,
+        volume: Volume,
+    ) -> Result<Plan<'_, Volume>, Error> {
         self.check_settings(&volume)?;
         catalog.volumes.push(volume.clone());
-        self.store_layers(catalog).await?;
-        self.apply_layers(&[volume.id], &[]).await.map(|()| volume)
+        Ok(self.draft_layers(&catalog).await?.then(async move {
+            self.store_layers(catalog).await?;
+            self.apply_layers(&[volume.id], &[]).await?;
+            self.start_cache(&volume).await.map(|()| volume)
+        }))
     }
 
     pub(super) fn check_unexported(&self, id: VolumeId) -> Result<(), Error> {
@@ -147,12 +160,27 @@ impl Pool {
 
     /// Its snapshots go with it, and its clones stay as they are. Its space is freed in the background.
     pub async fn delete_volume(&mut self, id: VolumeId) -> Result<(), Error> {
+        self.plan_volume_deletion(id).await?.apply().await
+    }
+
+    pub async fn plan_volume_deletion(&mut self, id: VolumeId) -> Result<Plan<'_>, Error> {
         self.check_volume_deletion(id)?;
         let (mut catalog, gone) = (self.catalog.clone(), self.catalog.with_snapshots(&[id]));
         catalog.snapshots.retain(|snapshot| snapshot.volume != id);
         catalog.volumes.retain(|volume| volume.id != id);
-        self.store_layers(catalog).await?;
-        self.apply_layers(&[], &gone).await
+        self.plan_removal(catalog, gone).await
+    }
+
+    /// `catalog` lacks the volumes and snapshots that are `gone`.
+    pub(super) async fn plan_removal(
+        &mut self,
+        catalog: Catalog,
+        gone: Vec<VolumeId>,
+    ) -> Result<Plan<'_>, Error> {
+        Ok(self.draft_layers(&catalog).await?.then(async move {
+            self.store_layers(catalog).await?;
+            self.apply_layers(&[], &gone).await
+        }))
     }
 
     pub async fn store_reservations(&mut self, id: VolumeId, new: &Reservations) -> Result<(), Error> {
@@ -162,8 +190,12 @@ impl Pool {
     /// Replaces the export with this serial number, adds it, or with `None` removes it. Its names are the
     /// protocols' to check. A volume that leaves an export loses its reservations, unless other nodes share them.
     pub async fn store_export(&mut self, serial: &str, new: Option<Export>) -> Result<(), Error> {
+        self.plan_export(serial, new)?.apply().await
+    }
+
+    pub fn plan_export(&mut self, serial: &str, new: Option<Export>) -> Result<Plan<'_>, Error> {
         new.iter().try_for_each(|export| self.check_export(export))?;
-        self.change(|catalog| {
+        self.plan_edit(|catalog| {
             let place = catalog.exports.iter().position(|export| export.serial == serial);
             let place = place.map_or(catalog.exports.len()..catalog.exports.len(), |place| place..place + 1);
             let kept = new.as_ref().map(|export| export.volumes.clone()).unwrap_or_default();
@@ -174,7 +206,6 @@ impl Pool {
                 }
             }
         })
-        .await
     }
 
     fn check_export(&self, export: &Export) -> Result<(), Error> {

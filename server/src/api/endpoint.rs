@@ -7,8 +7,8 @@ use std::time::Duration;
 use axum::body::{Bytes, HttpBody, to_bytes};
 use axum::extract::{Query, RawPathParams, Request};
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderValue, Method, StatusCode, Uri};
-use axum::response::AppendHeaders;
+use axum::http::{Method, StatusCode, Uri};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
 use futures::FutureExt;
@@ -18,6 +18,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tierline_engine::Error;
 
+use super::dry_run::{self, Wish};
+use super::run::{Halt, Run};
 use super::types::Caller;
 use super::{PREFIX, Refusal, warnings};
 use crate::events;
@@ -31,6 +33,7 @@ pub struct Context {
     pub manager: Arc<Manager>,
     pub tokens: Arc<Tokens>,
     pub caller: Caller,
+    pub run: Run,
 }
 
 impl Deref for Context {
@@ -47,20 +50,30 @@ impl Deref for Context {
 pub struct Nothing {}
 
 pub trait Input: DeserializeOwned + JsonSchema + Send + 'static {
-    /// Whether the request only asks, whatever its method.
-    fn is_inquiry(&self) -> bool {
-        false
-    }
+    /// Whether a dry run answers `null` unless it is asked to explain, as clients of these routes expect.
+    const IS_TERSE: bool = false;
 }
 
-enum Source<'a> {
-    Query(&'a Uri),
+/// How an operation fails. That tells the two kinds apart, as only one that changes something can end as a dry run.
+pub trait Failure: Into<Halt> + 'static {
+    const IS_OF_CHANGE: bool;
+}
+
+impl Failure for Error {
+    const IS_OF_CHANGE: bool = false;
+}
+
+impl Failure for Halt {
+    const IS_OF_CHANGE: bool = true;
+}
+
+enum Source {
+    Query(Uri),
     Body(Bytes),
 }
 
-/// The work, and whether it is an inquiry.
-type Begun = (BoxFuture<'static, Result<Vec<u8>, Error>>, bool);
-type Handler = dyn Fn(Context, Vec<String>, Source<'_>) -> Result<Begun, String> + Send + Sync;
+type Work = BoxFuture<'static, Result<Vec<u8>, Halt>>;
+type Handler = dyn Fn(Context, Vec<String>, Source) -> Result<Work, String> + Send + Sync;
 
 pub struct Endpoint {
     pub method: Method,
@@ -70,11 +83,17 @@ pub struct Endpoint {
     pub group: &'static str,
     pub input: fn(&mut SchemaGenerator) -> Schema,
     pub output: fn(&mut SchemaGenerator) -> Schema,
+    pub is_change: bool,
+    pub is_terse: bool,
     handler: Box<Handler>,
 }
 
 fn has_body(method: &Method) -> bool {
     [Method::POST, Method::PATCH].contains(method)
+}
+
+fn encode(output: &impl Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(output).map_err(|error| Error::Invalid(error.to_string()))
 }
 
 impl Endpoint {
@@ -83,7 +102,8 @@ impl Endpoint {
         const N: usize,
         I: Input,
         O: Serialize + JsonSchema,
-        F: Future<Output = Result<O, Error>> + Send + 'static,
+        E: Failure,
+        F: Future<Output = Result<O, E>> + Send + 'static,
     >(
         (method, path): (Method, &'static str),
         [group, name, summary]: [&'static str; 3],
@@ -91,17 +111,14 @@ impl Endpoint {
     ) -> Self {
         assert_eq!(path.matches('{').count(), N, "{path}");
         let input = if has_body(&method) { SchemaGenerator::subschema_for::<I> } else { I::json_schema };
-        let handler = move |context, names: Vec<String>, source: Source<'_>| {
+        let handler = move |context, names: Vec<String>, source: Source| {
             let input: I = match source {
-                Source::Query(uri) => Query::try_from_uri(uri).map_err(|rejection| rejection.body_text())?.0,
+                Source::Query(uri) => Query::try_from_uri(&uri).map_err(|rejection| rejection.body_text())?.0,
                 Source::Body(body) => serde_json::from_slice(&body)
                     .map_err(|error| format!("the body is not understood: {error}"))?,
             };
-            let (names, is_inquiry) =
-                (names.try_into().map_err(|_| "the path is not understood")?, input.is_inquiry());
-            let encode =
-                |output: O| serde_json::to_vec(&output).map_err(|error| Error::Invalid(error.to_string()));
-            Ok((work(context, names, input).map(move |output| encode(output?)).boxed(), is_inquiry))
+            let names = names.try_into().map_err(|_| "the path is not understood")?;
+            Ok(work(context, names, input).map(|output| Ok(encode(&output.map_err(E::into)?)?)).boxed())
         };
         Self {
             method,
@@ -111,6 +128,8 @@ impl Endpoint {
             group,
             input,
             output: SchemaGenerator::subschema_for::<O>,
+            is_change: E::IS_OF_CHANGE,
+            is_terse: I::IS_TERSE,
             handler: Box::new(handler),
         }
     }
@@ -126,36 +145,48 @@ impl Endpoint {
         let handle =
             async move |Extension(caller): Extension<Caller>, names: RawPathParams, request: Request| {
                 let names = names.iter().map(|(key, name)| (key.into(), name.into())).collect();
-                let answer = endpoint.answer(Context { manager, tokens, caller }, names, request).await;
-                answer.map(|(json, warnings)| {
-                    let warnings = warnings.into_iter().map(|warning| (warnings::HEADER, warning));
-                    ([(CONTENT_TYPE, "application/json")], AppendHeaders(warnings), json)
-                })
+                endpoint.answer(Context { manager, tokens, caller, run: Run::Real }, names, request).await
             };
         router.route(&path, on(filter, handle))
     }
 
-    async fn answer(
-        &self,
-        context: Context,
-        names: Vec<(String, String)>,
-        request: Request,
-    ) -> Result<(Vec<u8>, Vec<HeaderValue>), Refusal> {
-        let (uri, by) = (request.uri().clone(), context.caller.name.clone());
+    /// Returns what the request says of a dry run, and the rest of its input.
+    async fn read(&self, request: Request) -> Result<(Wish, Source), Refusal> {
+        let (mut wish, uri) = match self.is_change {
+            true => Wish::from_query(request.uri()).map_err(Error::Invalid)?,
+            false => (Wish::default(), request.uri().clone()),
+        };
         let source = match self.has_body() {
-            // Ignoring it could turn a dry run into a real one.
+            // Ignoring it could turn a misspelt dry run into a real one.
             true if uri.query().is_some() => {
-                return Err(Error::Invalid("this route takes a body, and no query".into()).into());
+                return Err(Error::invalid("this route takes a body, and no such query").into());
+            }
+            true if self.is_change => {
+                Source::Body(wish.take_from_body(body_of(request).await?).map_err(Error::Invalid)?)
             }
             true => Source::Body(body_of(request).await?),
             false if request.body().size_hint().exact() != Some(0) => {
-                return Err(Error::Invalid("this route takes a query, and no body".into()).into());
+                return Err(Error::invalid("this route takes a query, and no body").into());
             }
-            false => Source::Query(&uri),
+            false => Source::Query(uri),
         };
+        if wish.explain && !wish.dry_run {
+            return Err(Error::invalid("explain is only for a dry run; add dry_run=true").into());
+        }
+        Ok((wish, source))
+    }
+
+    async fn answer(
+        &self,
+        mut context: Context,
+        names: Vec<(String, String)>,
+        request: Request,
+    ) -> Result<Response, Refusal> {
+        let ((wish, source), by) = (self.read(request).await?, context.caller.name.clone());
+        context.run = if wish.dry_run { Run::Dry } else { Run::Real };
         let values = names.iter().map(|(_, name)| name.clone()).collect();
-        let (work, is_inquiry) = (self.handler)(context, values, source).map_err(Error::Invalid)?;
-        let (name, is_change) = (self.name, self.method != Method::GET && !is_inquiry);
+        let work = (self.handler)(context, values, source).map_err(Error::Invalid)?;
+        let (name, is_change) = (self.name, self.is_change);
         // As a task of its own, so that a client that hangs up cannot leave a change half done.
         let task = tokio::spawn(async move {
             let ((result, warnings), has_event) =
@@ -168,9 +199,17 @@ impl Endpoint {
                 })
                 .await;
             }
-            result.map(|json| (json, warnings))
+            (result, warnings)
         });
-        Ok(task.await.map_err(|_| Error::Unreachable)??)
+        let (result, warnings) = task.await.map_err(|_| Error::Unreachable)?;
+        let (content_type, json) = match result {
+            Ok(json) => ("application/json", json),
+            Err(Halt::Rehearsed(_)) if self.is_terse && !wish.explain => ("application/json", encode(&())?),
+            Err(Halt::Rehearsed(report)) => (dry_run::CONTENT_TYPE, encode(&report)?),
+            Err(Halt::Refused(error)) => return Err(error.into()),
+        };
+        let warnings = warnings.into_iter().map(|warning| (warnings::HEADER, warning));
+        Ok(([(CONTENT_TYPE, content_type)], AppendHeaders(warnings), json).into_response())
     }
 }
 

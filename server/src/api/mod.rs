@@ -2,9 +2,11 @@
 
 mod access;
 mod dashboard;
+pub(crate) mod dry_run;
 mod endpoint;
 mod endpoints;
 mod openapi;
+pub(crate) mod run;
 pub mod types;
 pub(crate) mod warnings;
 

@@ -6,7 +6,8 @@ use serde_json::{Map, Value, json};
 
 use super::endpoint::Endpoint;
 use super::types::Problem;
-use super::{PREFIX, endpoints};
+use super::types::plans::DryRunReport;
+use super::{PREFIX, dry_run, endpoints};
 
 pub fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
@@ -22,7 +23,7 @@ pub fn document() -> Value {
         "info": {
             "title": "tierline",
             "version": "1",
-            "description": "Sizes are in bytes. A read-only token may only GET. Responses may gain fields.",
+            "description": "Sizes are in bytes. A read-only token may only GET. Responses may gain fields. A change that succeeds may have Tierline-Warning headers, which are percent-encoded.",
         },
         "servers": [{ "url": PREFIX }],
         "security": [{ "token": [] }],
@@ -60,6 +61,16 @@ fn operation(endpoint: &Endpoint, schemas: &mut SchemaGenerator) -> Value {
             .extend(fields.map(|(name, schema)| json!({ "name": name, "in": "query", "schema": schema })));
     } else if input["$ref"] != "#/components/schemas/Nothing" {
         operation["requestBody"] = json!({ "required": true, "content": as_json(input) });
+    }
+    if endpoint.is_change {
+        let flag = |name, description| json!({ "name": name, "in": "query", "description": description, "schema": { "type": "boolean", "default": false } });
+        parameters.retain(|parameter| parameter["name"] != "dry_run");
+        parameters.push(flag("dry_run", "Make every check, and change nothing."));
+        if endpoint.is_terse {
+            parameters.push(flag("explain", "Have the dry run answer with its report, and not with null."));
+        }
+        operation["responses"]["200"]["content"][dry_run::CONTENT_TYPE] =
+            json!({ "schema": schemas.subschema_for::<DryRunReport>() });
     }
     if !parameters.is_empty() {
         operation["parameters"] = parameters.into();

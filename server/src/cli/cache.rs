@@ -7,7 +7,7 @@ use tierline_config::DeviceSpec;
 use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
-use super::caution::EraseFlags;
+use super::caution::{Commands, EraseFlags, WithDryRun};
 use super::client::{Client, pool_path};
 use super::pools::absolute;
 use super::settings::by_name;
@@ -15,13 +15,13 @@ use super::{Printer, jobs, raid_tables};
 use crate::api::types::ChangeCacheDevices;
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Give a pool a cache, or a larger one. The new cache starts cold
     Add {
         pool: String,
         #[arg(value_name = "DEV", required = true)]
         devices: Vec<DeviceSpec>,
-        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one, or a safe one]
+        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one, or a safe one for a first cache]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
         raid: Option<RaidLevel>,
         #[command(flatten)]
@@ -36,7 +36,7 @@ pub enum Command {
         /// [default: all]
         #[arg(value_name = "DEV")]
         devices: Vec<DeviceSpec>,
-        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one, or a safe one]
+        /// The new cache's level: mirror, raid4, raid5, raid6 or none [default: the old one]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
         raid: Option<RaidLevel>,
         /// Show progress until it is done
@@ -47,25 +47,26 @@ pub enum Command {
     Cancel { pool: String },
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &[];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let none = ChangeCacheDevices::default();
-        let (name, request, wait) = match self {
+        let path = |pool: &str| pool_path(pool, "cache-change");
+        let (name, wait) = match self {
             Self::Add { pool, devices, raid, erase, wait } => {
-                let add = absolute(&devices)?;
-                let erase = erase.approve(client, printer, &add)?;
-                (pool, Some(ChangeCacheDevices { add, raid, erase, ..none }), wait)
+                let ((client, erase), add) = (erase.apply(client), absolute(&devices)?);
+                client.post::<()>(&path(&pool), &ChangeCacheDevices { add, raid, erase, ..none })?;
+                (pool, wait)
             }
             Self::Remove { pool, devices, raid, wait } => {
                 let (remove, remove_all) = (absolute(&devices)?, devices.is_empty());
-                (pool, Some(ChangeCacheDevices { remove, remove_all, raid, ..none }), wait)
+                client.post::<()>(&path(&pool), &ChangeCacheDevices { remove, remove_all, raid, ..none })?;
+                (pool, wait)
             }
-            Self::Cancel { pool } => (pool, None, false),
-        };
-        let path = pool_path(&name, "cache-change");
-        let () = match request {
-            Some(request) => client.post(&path, &request)?,
-            None => client.delete(&path)?,
+            Self::Cancel { pool } => client.delete(&path(&pool)).map(|()| (pool, false))?,
         };
         let pool = jobs::follow(client, &name, &[JobKind::CacheChange], wait)?;
         printer.print(&pool, |pool| {

@@ -1,91 +1,137 @@
 //! `--dry-run`, and asking before data is destroyed.
+//!
+//! Every change goes through the [`Client`], which is where both take effect. So a command needs no code for either.
 
 use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
-use bytesize::ByteSize;
-use serde_json::json;
+use clap::{Arg, ArgAction, ArgMatches, FromArgMatches, Subcommand};
 
 use super::client::Client;
 use super::{Printer, terminal};
-use crate::api::types::{Erase, Status, SurveyDevices, SurveyedDevice};
+use crate::api::types::Erase;
+use crate::api::types::plans::DryRunReport;
+
+const DRY_RUN: &str = "dry_run";
 
 /// Ends a command whose dry run has been printed. It is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("nothing was changed")]
 pub struct Rehearsed;
 
+/// What a client does with a request for a change.
+#[derive(Clone, Copy)]
+pub(super) enum Manner {
+    Direct,
+    /// Shows its dry run, and asks before the real one.
+    Asking,
+    DryRun(Printer),
+}
+
+impl Manner {
+    /// Returns if the real run may follow. Nobody is asked about what would be refused.
+    pub fn approve(self, dry_run: impl FnOnce() -> Result<DryRunReport>) -> Result<()> {
+        let list = |report: &DryRunReport| -> String {
+            report.would.iter().map(|effect| format!("  {}\n", terminal::printable(effect))).collect()
+        };
+        match self {
+            Self::Direct => Ok(()),
+            Self::DryRun(printer) => {
+                printer.print(&dry_run()?, |report| {
+                    format!("This would:\n{}Nothing was changed.", list(report))
+                })?;
+                Err(Rehearsed.into())
+            }
+            Self::Asking => {
+                let report = dry_run()?;
+                let first = report.would.first().map_or("go on", String::as_str);
+                ensure!(
+                    std::io::stdin().is_terminal(),
+                    "this would {first}. Pass --yes to confirm, or --dry-run to see it all"
+                );
+                eprint!("This will:\n{}Go on? [y/N] ", list(&report));
+                let mut answer = String::new();
+                std::io::stdin().read_line(&mut answer)?;
+                ensure!(["y", "yes"].contains(&&*answer.trim().to_ascii_lowercase()), "nothing was changed");
+                Ok(())
+            }
+        }
+    }
+}
+
+fn dry_run_flag() -> Arg {
+    Arg::new(DRY_RUN)
+        .long("dry-run")
+        .short('n')
+        .action(ArgAction::SetTrue)
+        .help("Make every check, say what would result, and change nothing")
+}
+
+/// The commands about one kind of thing.
+pub(super) trait Commands: Subcommand {
+    /// The names of those that change nothing.
+    const INQUIRIES: &[&str];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()>;
+}
+
+/// Gives `--dry-run` to each of the commands that is not an inquiry.
+pub(super) struct WithDryRun<C> {
+    command: C,
+    is_dry_run: bool,
+}
+
+impl<C: Commands> WithDryRun<C> {
+    pub fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        self.command.run(&client.rehearsing(self.is_dry_run, printer), printer)
+    }
+}
+
+impl<C: Commands> FromArgMatches for WithDryRun<C> {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let is_dry_run = matches
+            .subcommand()
+            .is_some_and(|(name, own)| !C::INQUIRIES.contains(&name) && own.get_flag(DRY_RUN));
+        Ok(Self { command: C::from_arg_matches(matches)?, is_dry_run })
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|new| *self = new)
+    }
+}
+
+impl<C: Commands> Subcommand for WithDryRun<C> {
+    fn augment_subcommands(parent: clap::Command) -> clap::Command {
+        C::augment_subcommands(parent).mut_subcommands(|command| {
+            if C::INQUIRIES.contains(&command.get_name()) { command } else { command.arg(dry_run_flag()) }
+        })
+    }
+
+    fn augment_subcommands_for_update(parent: clap::Command) -> clap::Command {
+        Self::augment_subcommands(parent)
+    }
+
+    fn has_subcommand(name: &str) -> bool {
+        C::has_subcommand(name)
+    }
+}
+
 #[derive(clap::Args)]
 pub struct Caution {
-    /// Say what would be destroyed, and change nothing
-    #[arg(long, short = 'n')]
-    dry_run: bool,
     /// Do not ask
     #[arg(long, short)]
     yes: bool,
 }
 
 impl Caution {
-    /// Calls `act`, which takes whether it is a dry run, so that nobody is asked about what would be refused.
-    pub fn approve(
-        &self,
-        printer: Printer,
-        act: impl Fn(bool) -> Result<()>,
-        effects: impl FnOnce() -> Result<Vec<String>>,
-    ) -> Result<()> {
-        if self.dry_run || !self.yes {
-            act(true)?;
-            self.present(printer, &effects()?)?;
-        }
-        act(false)
+    /// A client for a change that destroys data.
+    pub fn destroying(&self, client: &Client) -> Client {
+        client.asking(!self.yes)
     }
 
-    /// In a script, `--force` is the confirmation.
-    fn presents(&self, erase: Erase) -> bool {
-        self.dry_run || erase.force && !self.yes && std::io::stdin().is_terminal()
-    }
-
-    pub fn approve_erasing(
-        &self,
-        client: &Client,
-        printer: Printer,
-        devices: &[String],
-        erase: Erase,
-    ) -> Result<()> {
-        if !self.presents(erase) {
-            return Ok(());
-        }
-        let found: Vec<SurveyedDevice> =
-            client.post("device-surveys", &SurveyDevices { devices: devices.into(), erase })?;
-        let effect = |SurveyedDevice { name, size_bytes, holds }: &SurveyedDevice| {
-            format!(
-                "erase {name}, of {}, which holds {}",
-                ByteSize(*size_bytes),
-                holds.as_deref().unwrap_or("nothing known")
-            )
-        };
-        self.present(printer, &Vec::from_iter(found.iter().map(effect)))
-    }
-
-    fn present(&self, printer: Printer, effects: &[String]) -> Result<()> {
-        let list: String =
-            effects.iter().map(|effect| format!("  {}\n", terminal::printable(effect))).collect();
-        if self.dry_run {
-            printer.print(&json!({ "would": effects }), |_| {
-                format!("This would:\n{list}Nothing was changed.")
-            })?;
-            return Err(Rehearsed.into());
-        }
-        let first = effects.first().map_or("go on", String::as_str);
-        ensure!(
-            std::io::stdin().is_terminal(),
-            "this would {first}. Pass --yes to confirm, or --dry-run to see it all"
-        );
-        eprint!("This will:\n{list}Go on? [y/N] ");
-        let mut answer = String::new();
-        std::io::stdin().read_line(&mut answer)?;
-        ensure!(["y", "yes"].contains(&&*answer.trim().to_ascii_lowercase()), "nothing was changed");
-        Ok(())
+    /// A client for a change that formats devices. In a script, `--force` is the confirmation.
+    pub fn erasing(&self, client: &Client, force: bool) -> Client {
+        client.asking(force && !self.yes && std::io::stdin().is_terminal())
     }
 }
 
@@ -93,7 +139,7 @@ impl Caution {
 pub struct EraseFlags {
     /// Erase a filesystem, a partition table or another pool
     #[arg(long)]
-    pub force: bool,
+    force: bool,
     /// Erase even another pool's cache that holds the only copy of some writes
     #[arg(long, requires = "force")]
     discard_dirty_data: bool,
@@ -102,33 +148,9 @@ pub struct EraseFlags {
 }
 
 impl EraseFlags {
-    fn erase(&self) -> Erase {
-        Erase { force: self.force, discard_dirty_data: self.discard_dirty_data }
+    /// Returns the client to make the request with, and what the request allows.
+    pub fn apply(&self, client: &Client) -> (Client, Erase) {
+        let Self { force, discard_dirty_data, .. } = *self;
+        (self.caution.erasing(client, force), Erase { force, discard_dirty_data })
     }
-
-    pub fn approve(&self, client: &Client, printer: Printer, devices: &[String]) -> Result<Erase> {
-        self.caution.approve_erasing(client, printer, devices, self.erase()).map(|()| self.erase())
-    }
-
-    /// For devices that the daemon picks.
-    pub fn approve_effects(&self, printer: Printer, effects: Vec<String>) -> Result<Erase> {
-        if self.caution.presents(self.erase()) {
-            self.caution.present(printer, &effects)?;
-        }
-        Ok(self.erase())
-    }
-}
-
-/// The volumes and snapshots whose full names are `doomed`.
-pub fn losses(status: &Status, is_doomed: impl Fn(&str) -> bool) -> Vec<String> {
-    let volumes =
-        status.volumes.iter().map(|it| ("volume", format!("{}/{}", it.pool, it.name), it.stats.used_bytes));
-    let snapshots = status
-        .snapshots
-        .iter()
-        .map(|it| ("snapshot", format!("{}/{}@{}", it.pool, it.volume, it.name), it.used_bytes));
-    let doomed = volumes.chain(snapshots).filter(|(_, name, _)| is_doomed(name));
-    doomed
-        .map(|(kind, name, bytes)| format!("delete the {kind} {name}, which holds {}", ByteSize(bytes)))
-        .collect()
 }

@@ -10,18 +10,35 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Printer;
+use super::caution::Manner;
 use super::terminal::printable;
 use crate::api::types::{Problem, Status};
 use crate::api::warnings;
 use crate::state_dir::socket_path;
 
+#[derive(Clone)]
 pub struct Client {
     state_dir: PathBuf,
+    manner: Manner,
 }
 
 impl Client {
     pub fn new(state_dir: PathBuf) -> Self {
-        Self { state_dir }
+        Self { state_dir, manner: Manner::Direct }
+    }
+
+    /// With `is_dry_run`, the first change that it is given is printed as a dry run, and ends the command.
+    pub(super) fn rehearsing(&self, is_dry_run: bool, printer: Printer) -> Self {
+        Self { manner: if is_dry_run { Manner::DryRun(printer) } else { self.manner }, ..self.clone() }
+    }
+
+    /// A dry run asks nothing.
+    pub fn asking(&self, asks: bool) -> Self {
+        match self.manner {
+            Manner::Direct if asks => Self { manner: Manner::Asking, ..self.clone() },
+            _ => self.clone(),
+        }
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -33,15 +50,22 @@ impl Client {
     }
 
     pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::POST, path, serde_json::to_string(body)?)
+        self.change(Method::POST, path, serde_json::to_string(body)?)
     }
 
     pub fn patch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::PATCH, path, serde_json::to_string(body)?)
+        self.change(Method::PATCH, path, serde_json::to_string(body)?)
     }
 
     pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.call(Method::DELETE, path, String::new())
+        self.change(Method::DELETE, path, String::new())
+    }
+
+    fn change<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        let dry_path =
+            format!("{path}{}dry_run=true&explain=true", if path.contains('?') { '&' } else { '?' });
+        self.manner.approve(|| self.call(method.clone(), &dry_path, body.clone()))?;
+        self.call(method, path, body)
     }
 
     fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {

@@ -7,12 +7,13 @@ use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 use tierline_policies::access::Host;
 
+use super::caution::{Commands, WithDryRun};
 use super::client::{Client, segment};
 use super::{Printer, secret, tables};
 use crate::api::types::{ChangeExport, CreateExport, ExportStatus};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Export volumes of one pool. The first is namespace 1 and LUN 0
     ///
     /// With --nqn or --iqn, the export is served over the protocols that it has a name for. With neither, it
@@ -116,8 +117,12 @@ impl Name {
     }
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list", "connections"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let unchanged = ChangeExport::default();
         let (export, change) = match self {
             Self::Create { volumes, nqn, iqn, host, any_host, read_only, secrets } => {

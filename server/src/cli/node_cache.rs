@@ -4,15 +4,15 @@ use anyhow::Result;
 use serde_json::json;
 use tierline_config::DeviceSpec;
 
-use super::caution::Caution;
+use super::caution::{Caution, Commands, WithDryRun};
 use super::client::Client;
 use super::pools::absolute;
 use super::settings::ModeFlags;
 use super::{Printer, tables};
-use crate::api::types::{ChangeNodeCache, CreateNodeCache, Erase};
+use crate::api::types::{ChangeNodeCache, CreateNodeCache};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Format SSDs as the read cache of every pool that has none of its own
     Add {
         #[arg(value_name = "DEV", required = true)]
@@ -34,17 +34,16 @@ pub enum Command {
     Remove,
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["show"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let status = match self {
             Self::Add { devices, modes, force, caution } => {
                 let devices = absolute(&devices)?;
-                caution.approve_erasing(
-                    client,
-                    printer,
-                    &devices,
-                    Erase { force, discard_dirty_data: false },
-                )?;
+                let client = caution.erasing(client, force);
                 client.post("node-cache", &CreateNodeCache { devices, modes: modes.into(), force })?
             }
             Self::Set(modes) => client.patch("node-cache", &ChangeNodeCache::from(modes))?,

@@ -7,12 +7,13 @@ use serde_json::json;
 use tierline_config::Span;
 use tierline_policies::access::Secret;
 
+use super::caution::{Commands, WithDryRun};
 use super::client::{Client, segment};
 use super::{Printer, remote_caches, secret, terminal};
 use crate::api::types::{Invitation, Invite, Join, Links, PeerStatus};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum Action {
     /// At the origin: print a token that lets one node cache these volumes or snapshots
     Invite {
         #[arg(value_name = "POOL/VOLUME", required = true)]
@@ -52,8 +53,12 @@ pub enum Command {
     },
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["status"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
             Self::Invite { volumes, read_only, expires, name, address } => {
                 let expires_in_seconds = expires.map(|span| span.0.as_secs());

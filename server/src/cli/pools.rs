@@ -8,7 +8,7 @@ use tierline_config::DeviceSpec;
 use tierline_engine::format::RaidLevel;
 use tierline_policies::tiering::Tier;
 
-use super::caution::{Caution, EraseFlags, losses};
+use super::caution::{Caution, Commands, EraseFlags, WithDryRun};
 use super::client::{Client, pool_path, segment};
 use super::raid::{Grow, Scrub};
 use super::settings::{CacheFlags, by_name, percent};
@@ -16,7 +16,7 @@ use super::{Printer, raid_tables, space_tables, tables};
 use crate::api::types::{ChangePool, CreatePool, OpenPool, PoolStatus};
 
 #[derive(Subcommand)]
-pub enum PoolCommand {
+pub enum Action {
     /// Format devices as a new pool. A DEV is a path, malloc:SIZE, spdk:BDEV or hdd-model:DEV
     Create {
         name: String,
@@ -78,12 +78,16 @@ pub enum PoolCommand {
     },
 }
 
-impl PoolCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type PoolCommand = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list", "space"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
             Self::Create { name, hdd, raid, tier, cache, cache_raid, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
-                let erase = erase.approve(client, printer, &[&hdd[..], &cache].concat())?;
+                let (client, erase) = erase.apply(client);
                 let request = CreatePool {
                     name,
                     hdd,
@@ -127,16 +131,9 @@ impl PoolCommand {
                 printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
             }
             Self::Destroy { name, force, caution } => {
-                let delete = |dry_run| {
-                    client.delete::<()>(&format!("pools/{}?force={force}&dry_run={dry_run}", segment(&name)))
-                };
-                caution.approve(printer, delete, || {
-                    Ok([
-                        vec![format!("destroy the pool {name}")],
-                        losses(&client.status()?, |it| it.starts_with(&format!("{name}/"))),
-                    ]
-                    .concat())
-                })?;
+                caution
+                    .destroying(client)
+                    .delete::<()>(&format!("pools/{}?force={force}", segment(&name)))?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Destroyed the pool {name}."))
             }
         }

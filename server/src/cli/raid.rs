@@ -8,7 +8,7 @@ use tierline_engine::format::RaidLevel;
 use tierline_engine::{BLOCK_BYTES, JobKind};
 use tierline_policies::tiering::Tier;
 
-use super::caution::EraseFlags;
+use super::caution::{Commands, EraseFlags, WithDryRun};
 use super::client::{Client, pool_path as path};
 use super::pools::absolute;
 use super::settings::by_name;
@@ -16,7 +16,7 @@ use super::{Printer, jobs, raid_tables, tables};
 use crate::api::types::{AddGroup, AddSpares, NameDevices, PoolStatus, ReplaceDevice, ScheduleScrubs};
 
 #[derive(Subcommand)]
-pub enum DeviceCommand {
+pub enum DeviceAction {
     /// List each pool's RAID groups, devices and spares
     List,
     /// Rebuild a device onto another. One that works stays in use until that is done
@@ -32,7 +32,7 @@ pub enum DeviceCommand {
         #[arg(long)]
         wait: bool,
     },
-    /// Stop using devices, if the pool can do without them
+    /// Stop using devices, if the pool can do without them all
     Fail {
         pool: String,
         /// Names or UUIDs
@@ -45,7 +45,7 @@ pub enum DeviceCommand {
 }
 
 #[derive(Subcommand)]
-pub enum SpareCommand {
+pub enum SpareAction {
     /// Give a pool devices that take the place of any that fail
     Add {
         pool: String,
@@ -73,7 +73,7 @@ pub struct Grow {
     name: String,
     #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
     hdd: Vec<DeviceSpec>,
-    /// mirror, raid4, raid5, raid6 or none [default: as the tier's last group, or a safe one]
+    /// mirror, raid4, raid5, raid6 or none [default: as the tier's last group, or a safe one that is no weaker]
     #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
     raid: Option<RaidLevel>,
     /// flash, performance or capacity [default: the pool's lowest]
@@ -110,15 +110,21 @@ fn show(printer: Printer, pool: &PoolStatus) -> Result<()> {
     printer.print(pool, |pool| raid_tables::devices(std::slice::from_ref(pool)))
 }
 
-impl DeviceCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type DeviceCommand = WithDryRun<DeviceAction>;
+
+impl Commands for DeviceAction {
+    const INQUIRIES: &[&str] = &["list"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (pool, wait) = match self {
             Self::List => return printer.print(&client.status()?.pools, |pools| raid_tables::devices(pools)),
             Self::Replace { pool, old, new, erase, wait } => {
                 let (old, new) = (names(&[old])?.remove(0), absolute(&[new])?);
-                let request =
-                    ReplaceDevice { old, erase: erase.approve(client, printer, &new)?, new: new.concat() };
-                client.post::<()>(&path(&pool, "replacements"), &request)?;
+                let (client, erase) = erase.apply(client);
+                client.post::<()>(
+                    &path(&pool, "replacements"),
+                    &ReplaceDevice { old, new: new.concat(), erase },
+                )?;
                 (pool, wait)
             }
             Self::Fail { pool, devices, wait } => {
@@ -130,17 +136,16 @@ impl DeviceCommand {
     }
 }
 
-impl SpareCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type SpareCommand = WithDryRun<SpareAction>;
+
+impl Commands for SpareAction {
+    const INQUIRIES: &[&str] = &[];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let pool = match self {
             Self::Add { pool, devices, cache, tier, erase } => {
-                let devices = absolute(&devices)?;
-                let request = AddSpares {
-                    erase: erase.approve(client, printer, &devices)?,
-                    devices,
-                    for_cache: cache,
-                    tier,
-                };
+                let (client, erase) = erase.apply(client);
+                let request = AddSpares { devices: absolute(&devices)?, for_cache: cache, tier, erase };
                 client.post::<()>(&path(&pool, "spares"), &request).map(|()| pool)?
             }
             Self::Remove { pool, devices } => client
@@ -154,11 +159,8 @@ impl SpareCommand {
 impl Grow {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let Self { name, hdd, raid, tier, erase } = self;
-        let hdd = absolute(&hdd)?;
-        client.post::<()>(
-            &path(&name, "groups"),
-            &AddGroup { erase: erase.approve(client, printer, &hdd)?, hdd, raid, tier },
-        )?;
+        let (erasing, erase) = erase.apply(client);
+        erasing.post::<()>(&path(&name, "groups"), &AddGroup { hdd: absolute(&hdd)?, raid, tier, erase })?;
         printer.print(&jobs::find(client, &name)?, |pool| {
             format!(
                 "The pool {name} now has {} of space.\n{}",

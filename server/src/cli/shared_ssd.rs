@@ -6,12 +6,12 @@ use tierline_config::DeviceSpec;
 use tierline_engine::JobKind;
 use tierline_engine::format::RaidLevel;
 
-use super::caution::EraseFlags;
+use super::caution::{Commands, EraseFlags, WithDryRun};
 use super::client::{Client, segment};
 use super::pools::absolute;
 use super::settings::by_name;
 use super::{Printer, jobs, raid_tables};
-use crate::api::types::{AddSharedSsds, AssignUnits, NameDevices, ReleaseUnits, SharedSet};
+use crate::api::types::{AddSharedSsdsAtLevel, AssignUnits, NameDevices, ReleaseUnitsAtLevel, SharedSet};
 
 #[derive(clap::Args)]
 pub struct Ssds {
@@ -23,7 +23,7 @@ pub struct Ssds {
 }
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Cut SSDs into four equal allocation units, each of which spans them all
     Create(Ssds),
     /// Add SSDs to a set, which grows all its units
@@ -33,6 +33,9 @@ pub enum Command {
         /// As spares, for all units
         #[arg(long)]
         spare: bool,
+        /// The level of the caches that grow: mirror, raid4, raid5, raid6 or none [default: the one that each has]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, conflicts_with = "spare")]
+        raid: Option<RaidLevel>,
         /// Show progress until the pools' caches have grown
         #[arg(long)]
         wait: bool,
@@ -44,7 +47,7 @@ pub enum Command {
         /// More than one need the level mirror or none
         #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u8).range(1..=4))]
         units: u8,
-        /// mirror, raid4, raid5, raid6 or none [default: the cache's, or a safe one]
+        /// mirror, raid4, raid5, raid6 or none [default: the cache's, or a safe one for a first cache]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
         raid: Option<RaidLevel>,
         #[command(flatten)]
@@ -60,6 +63,9 @@ pub enum Command {
         /// Only this one
         #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u8).range(1..=4))]
         unit: Option<u8>,
+        /// The level of what is left of the cache: mirror, raid4, raid5, raid6 or none [default: the old one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
         /// Show progress until it is done
         #[arg(long)]
         wait: bool,
@@ -84,7 +90,7 @@ fn list(client: &Client) -> Result<Vec<SharedSet>> {
 }
 
 impl Ssds {
-    fn add(self, client: &Client, printer: Printer, spare: bool, is_new: bool) -> Result<()> {
+    fn add(self, client: &Client, spare: bool, raid: Option<RaidLevel>, is_new: bool) -> Result<()> {
         let Self { name, devices, erase } = self;
         let exists = list(client)?.iter().any(|set| set.name == name);
         ensure!(
@@ -95,37 +101,30 @@ impl Ssds {
             exists || is_new,
             "there are no shared SSDs named {name:?}; `tierline shared-ssd create` makes them"
         );
-        let devices = absolute(&devices)?;
-        client.post(
-            &path(&name, "devices"),
-            &AddSharedSsds { erase: erase.approve(client, printer, &devices)?, devices, spare },
-        )
+        let ((client, erase), devices) = (erase.apply(client), absolute(&devices)?);
+        client.post(&path(&name, "devices"), &AddSharedSsdsAtLevel { devices, spare, raid, erase })
     }
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let waits = matches!(
             self,
             Self::Add { wait: true, .. } | Self::Assign { wait: true, .. } | Self::Release { wait: true, .. }
         );
         let () = match self {
-            Self::Create(ssds) => ssds.add(client, printer, false, true)?,
-            Self::Add { ssds, spare, .. } => ssds.add(client, printer, spare, false)?,
+            Self::Create(ssds) => ssds.add(client, false, None, true)?,
+            Self::Add { ssds, spare, raid, .. } => ssds.add(client, spare, raid, false)?,
             Self::Assign { name, pool, units, raid, erase, .. } => {
-                let set = list(client)?.into_iter().find(|set| set.name == name);
-                let effects =
-                    set.iter().flat_map(|set| &set.units).filter(|unit| !unit.is_free && unit.pool.is_none());
-                let effects =
-                    effects.map(|unit| format!("perhaps erase unit {}, which another pool has", unit.number));
-                let effects = [format!("give {pool} {units} of the units of {name}")]
-                    .into_iter()
-                    .chain(effects.filter(|_| erase.force));
-                let erase = erase.approve_effects(printer, effects.collect())?;
+                let (client, erase) = erase.apply(client);
                 client.post(&path(&name, "assignments"), &AssignUnits { pool, count: units, raid, erase })?
             }
-            Self::Release { name, pool, unit, .. } => {
-                client.post(&path(&name, "releases"), &ReleaseUnits { pool, unit })?
+            Self::Release { name, pool, unit, raid, .. } => {
+                client.post(&path(&name, "releases"), &ReleaseUnitsAtLevel { pool, unit, raid })?
             }
             Self::Remove { name, devices } => {
                 client.post(&path(&name, "removals"), &NameDevices { devices: absolute(&devices)? })?

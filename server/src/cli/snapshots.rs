@@ -4,14 +4,14 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::json;
 
-use super::caution::{Caution, losses};
+use super::caution::{Caution, Commands, WithDryRun};
 use super::client::{Client, pool_path, segment};
 use super::volumes::in_one_pool;
 use super::{Printer, jobs, space_tables};
 use crate::api::types::{CreateSnapshots, RollBack, SnapshotStatus, split_volume_name};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Take a snapshot, or snapshots of several volumes at one moment
     Create {
         #[arg(value_name = "POOL/VOLUME@SNAPSHOT", required = true)]
@@ -44,8 +44,12 @@ pub enum Command {
     },
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
             Self::Create { names } => {
                 let (pool, own_names) = in_one_pool(&names, "snapshots that are taken together")?;
@@ -62,23 +66,14 @@ impl Command {
             }
             Self::Rollback { name, force, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
-                let roll_back = |dry_run| {
-                    client.post(
-                        &pool_path(pool, "rollbacks"),
-                        &RollBack { snapshot: snapshot.into(), force, dry_run },
-                    )
-                };
-                let effect = format!(
-                    "roll back to {name}, and lose what was written since the volume's last snapshot"
-                );
-                caution.approve(printer, roll_back, || Ok(vec![effect]))?;
+                let request = RollBack { snapshot: snapshot.into(), force, dry_run: false };
+                caution.destroying(client).post::<()>(&pool_path(pool, "rollbacks"), &request)?;
                 printer.print(&json!({ "rolled_back": name }), |_| format!("Rolled back to {name}."))
             }
             Self::Delete { name, wait, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
                 let path = pool_path(pool, &format!("snapshots/{}", segment(snapshot)));
-                let delete = |dry_run| client.delete(&format!("{path}?dry_run={dry_run}"));
-                caution.approve(printer, delete, || Ok(losses(&client.status()?, |it| it == name)))?;
+                caution.destroying(client).delete::<()>(&path)?;
                 jobs::await_freeing(client, pool, wait)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the snapshot {name}."))
             }

@@ -7,13 +7,14 @@ use jiff::SignedDuration;
 use tierline_engine::Control;
 use tierline_policies::tiering::{Day, Rate, State, TimeOfDay};
 
+use super::caution::{Commands, WithDryRun};
 use super::client::{Client, pool_path};
 use super::settings::by_name;
 use super::{Printer, jobs, space_tables};
 use crate::api::types::{ChangeTiering, PoolStatus};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Show the tiers, what is to be moved, and each volume's spread
     Status { pool: String },
     /// Change when and how fast slices move
@@ -82,8 +83,12 @@ fn seconds(text: &str) -> Result<u64, &'static str> {
     seconds.filter(|seconds| *seconds > 0).ok_or("write a time with its unit, such as 90m or 2h")
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["status"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let control = |pool: String, control| {
             client.post::<()>(&pool_path(&pool, "relocation"), &control).map(|()| pool)
         };

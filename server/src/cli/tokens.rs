@@ -5,6 +5,7 @@ use serde_json::json;
 use tierline_config::Span;
 use tierline_reactor::random;
 
+use super::caution::{Commands, WithDryRun};
 use super::client::{Client, segment};
 use super::{Printer, terminal};
 use crate::api::types::{CreateToken, NewToken, NodeInfo, Role, TokenStatus};
@@ -12,7 +13,7 @@ use crate::api::types::{CreateToken, NewToken, NodeInfo, Role, TokenStatus};
 const DASHBOARD_SECONDS: u64 = 12 * 3600;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum Action {
     /// Print a new token. It cannot be shown again
     Create {
         name: String,
@@ -33,8 +34,12 @@ fn role(is_admin: bool) -> Role {
     if is_admin { Role::Admin } else { Role::ReadOnly }
 }
 
-impl Command {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
             Self::Create { name, admin, expires } => {
                 let request = CreateToken {
@@ -69,6 +74,9 @@ pub struct Dashboard {
     /// Whoever has the link can only look
     #[arg(long)]
     read_only: bool,
+    /// Say what token it would create, and change nothing
+    #[arg(long, short = 'n')]
+    dry_run: bool,
 }
 
 impl Dashboard {
@@ -77,7 +85,7 @@ impl Dashboard {
         let name = format!("dashboard-{:08x}", u32::from_le_bytes(random::bytes()));
         let request =
             CreateToken { name, role: role(!self.read_only), expires_in_seconds: Some(DASHBOARD_SECONDS) };
-        let NewToken { token, status } = client.post("tokens", &request)?;
+        let NewToken { token, status } = client.rehearsing(self.dry_run, printer).post("tokens", &request)?;
         let address = if http.ip().is_unspecified() {
             format!("{host_name}:{}", http.port())
         } else {

@@ -8,7 +8,7 @@ use tierline_config::Size;
 use tierline_engine::JobKind;
 use tierline_engine::format::SyncMode;
 
-use super::caution::{Caution, losses};
+use super::caution::{Caution, Commands, WithDryRun};
 use super::client::{Client, pool_path, segment};
 use super::remote_caches::{Prepopulate, RemoteFlags};
 use super::settings::{VolumeFlags, by_name};
@@ -18,7 +18,7 @@ use crate::api::types::{
 };
 
 #[derive(Subcommand)]
-pub enum VolumeCommand {
+pub enum Action {
     /// Create a thin volume, or a cache of another node's
     Create {
         #[arg(value_name = "POOL/VOLUME")]
@@ -98,8 +98,12 @@ pub enum VolumeCommand {
     },
 }
 
-impl VolumeCommand {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type VolumeCommand = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
             Self::Create { name, size, sector_size, settings, sync, origin, remote } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
@@ -164,11 +168,7 @@ impl VolumeCommand {
             Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
             Self::Delete { name, snapshots, wait, caution } => {
                 let path = volume_path(&name)?;
-                let delete =
-                    |dry_run| client.delete::<()>(&format!("{path}?snapshots={snapshots}&dry_run={dry_run}"));
-                caution.approve(printer, delete, || {
-                    Ok(losses(&client.status()?, |it| it.split('@').next() == Some(&name)))
-                })?;
+                caution.destroying(client).delete::<()>(&format!("{path}?snapshots={snapshots}"))?;
                 jobs::await_freeing(client, name.split('/').next().unwrap_or_default(), wait)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
             }

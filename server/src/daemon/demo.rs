@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use crate::api::run::Run;
 use crate::api::types::{CreateExport, CreatePool, CreateVolume};
 use crate::manager::Manager;
 
@@ -30,13 +31,14 @@ pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
         let request =
             CreatePool { name: POOL.into(), hdd: vec![hdd], cache: vec![cache], ..CreatePool::default() };
         manager
-            .create_pool(request)
+            .create_pool(Run::Real, request)
             .await
             .with_context(|| format!("to start the demo afresh, delete {}", folder.display()))?;
     }
     if !status.volumes.iter().any(|volume| (&*volume.pool, &*volume.name) == (POOL, VOLUME)) {
         manager
             .create_volume(
+                Run::Real,
                 POOL,
                 CreateVolume { name: VOLUME.into(), size_bytes: 40 << 30, ..CreateVolume::default() },
             )
@@ -51,11 +53,10 @@ pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
         Some(export) => export,
         None => {
             manager
-                .create_export(CreateExport {
-                    volumes: vec![volume],
-                    any_host: true,
-                    ..CreateExport::default()
-                })
+                .create_export(
+                    Run::Real,
+                    CreateExport { volumes: vec![volume], any_host: true, ..CreateExport::default() },
+                )
                 .await?
         }
     };

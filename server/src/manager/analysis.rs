@@ -3,13 +3,15 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use tierline_engine::format::Catalog;
 use tierline_engine::{BLOCK_BYTES, Error, Tap};
 use tierline_policies::sizing::{Curve, Report, Sampler, Subject, Week, check_sizes, sizes_around};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
-use super::Manager;
+use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::StartAnalysis;
 
 // These three bound the memory of an analysis, together with the number of sizes.
@@ -92,20 +94,23 @@ fn rated(mut sizes: Vec<u64>) -> impl Iterator<Item = (u64, f64)> {
 }
 
 impl Manager {
-    pub async fn start_analysis(&self, name: &str, request: StartAnalysis) -> Result<Report, Error> {
+    pub async fn start_analysis(&self, run: Run, name: &str, request: StartAnalysis) -> Result<Report, Halt> {
         let sizes = request.cache_bytes;
         check_sizes(&sizes).map_err(Error::invalid)?;
         if sizes.iter().any(|bytes| *bytes < CACHE_BYTES_MIN) {
-            return Err(Error::Invalid("a live analysis takes cache sizes from 4 MiB up".into()));
+            return Err(Error::Invalid("a live analysis takes cache sizes from 4 MiB up".into()).into());
         }
         let mut pools = self.pools.lock().await;
         if pools.analyses.contains_key(name) {
             return Err(Error::Conflict(format!(
                 "{name} is being analyzed; see `tierline analyze show {name}`"
-            )));
+            ))
+            .into());
         }
         let pool = pools.get(name)?;
         let sizes = if sizes.is_empty() { default_sizes(pool.catalog()) } else { sizes };
+        let words = Vec::from_iter(sizes.iter().map(|bytes| ByteSize(*bytes).to_string()));
+        run.commit(format!("analyze the pool {name} for caches of {}", words.join(", ")))?;
         let curve = Curve::new(Subject::Cache(pool.catalog().cache_settings), rated(sizes), RANDOM_PAGES_MAX);
         let reactors = self.node.reactors();
         let samplers = || (0..reactors).map(|_| curve.sampler(SAMPLES_MAX / reactors)).collect();
@@ -123,27 +128,43 @@ impl Manager {
         let thread = std::thread::Builder::new().name("analysis".into());
         if let Err(error) = thread.spawn(move || model_continually(&weak, &runtime)) {
             pool.tap().exchange(Vec::new()).await?;
-            return Err(Error::Conflict(format!("the analysis cannot have a thread: {error}")));
+            return Err(Error::Conflict(format!("the analysis cannot have a thread: {error}")).into());
         }
         pools.analyses.insert(name.into(), analysis);
         tracing::info!("started to analyze the pool {name}");
         Ok(report)
     }
 
-    pub async fn show_analysis(&self, name: &str, stop: bool) -> Result<Report, Error> {
+    pub async fn show_analysis(&self, name: &str) -> Result<Report, Error> {
+        let analysis = self.pools.lock().await.analysis(name)?;
+        report(analysis, true).await
+    }
+
+    pub async fn stop_analysis(&self, run: Run, name: &str) -> Result<Report, Halt> {
+        // Held to the end, as the next analysis must not start before this one's samplers are gone.
         let mut pools = self.pools.lock().await;
-        pools.get(name)?;
-        let analysis = if stop { pools.analyses.remove(name) } else { pools.analyses.get(name).cloned() };
+        let analysis = pools.analysis(name)?;
+        run.commit(format!("stop analyzing the pool {name}, and forget what was found"))?;
+        pools.analyses.remove(name);
+        Ok(report(analysis, false).await?)
+    }
+}
+
+impl Pools {
+    fn analysis(&mut self, name: &str) -> Result<Arc<Mutex<Analysis>>, Error> {
+        self.get(name)?;
         let unknown =
             || Error::NotFound(format!("{name} is not being analyzed; use `tierline analyze start {name}`"));
-        let (mut analysis, runtime) = (analysis.ok_or_else(unknown)?.lock_owned().await, Handle::current());
-        // The next analysis must not start before this one's samplers are gone.
-        let _pools = stop.then_some(pools);
-        let report = move || {
-            analysis.collect(&runtime, !stop)?;
-            analysis.run(usize::MAX);
-            Ok(analysis.curve.report(&analysis.week.total()))
-        };
-        tokio::task::spawn_blocking(report).await.map_err(|_| Error::Unreachable)?
+        self.analyses.get(name).cloned().ok_or_else(unknown)
     }
+}
+
+async fn report(analysis: Arc<Mutex<Analysis>>, goes_on: bool) -> Result<Report, Error> {
+    let (mut analysis, runtime) = (analysis.lock_owned().await, Handle::current());
+    let report = move || {
+        analysis.collect(&runtime, goes_on)?;
+        analysis.run(usize::MAX);
+        Ok(analysis.curve.report(&analysis.week.total()))
+    };
+    tokio::task::spawn_blocking(report).await.map_err(|_| Error::Unreachable)?
 }

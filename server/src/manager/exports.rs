@@ -12,13 +12,15 @@ use tierline_reactor::random;
 use tierline_target::UNITS_MAX;
 
 use super::{Manager, Pools, status};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangeExport, CreateExport, ExportStatus, split_volume_name};
+use crate::api::warnings::warn;
 
 const NAMING_AUTHORITY: &str = "2026-12.io.tierline";
 const HOSTS_MAX: usize = 1024;
 
 impl Manager {
-    pub async fn create_export(&self, request: CreateExport) -> Result<ExportStatus, Error> {
+    pub async fn create_export(&self, run: Run, request: CreateExport) -> Result<ExportStatus, Halt> {
         let CreateExport { volumes, mut nqn, mut iqn, hosts, any_host, read_only } = request;
         let first = volumes.first().ok_or_else(|| Error::Invalid("an export needs a volume".into()))?;
         let (pool_name, volume_name) = split_volume_name(first).map_err(Error::Invalid)?;
@@ -33,14 +35,17 @@ impl Manager {
         if hosts.is_empty() && !any_host {
             return Err(Error::Invalid(
                 "an export admits either named hosts (--host) or all (--any-host)".into(),
-            ));
+            )
+            .into());
         }
         if nqn.is_none() && iqn.is_none() {
             let name = format!("{NAMING_AUTHORITY}:{pool_name}:{}", volume_name.replace('@', ":"));
             (nqn, iqn) = (Some(format!("nqn.{name}")), Some(format!("iqn.{}", name.replace('_', "-"))));
         }
         if nqn.as_deref() == Some(DISCOVERY_NQN) {
-            return Err(Error::Conflict(format!("{DISCOVERY_NQN} is in use; choose another with --nqn")));
+            return Err(
+                Error::Conflict(format!("{DISCOVERY_NQN} is in use; choose another with --nqn")).into()
+            );
         }
         nqn.as_deref().map(check_nqn).transpose().map_err(Error::Invalid)?;
         let export = Export {
@@ -58,10 +63,12 @@ impl Manager {
         self.check_names_are_free(&export)?;
 
         let pool = pools.get(pool_name)?;
-        pool.store_export(&export.serial, Some(export.clone())).await?;
+        let would = describe(pool, &export);
+        run.apply(pool.plan_export(&export.serial, Some(export.clone()))?, would).await?;
         if let Err(error) = self.publish(pool, &export).await {
             self.withdraw(&export).await;
-            return pool.store_export(&export.serial, None).await.and(Err(error));
+            pool.store_export(&export.serial, None).await?;
+            return Err(error.into());
         }
         tracing::info!(
             event = "export.created",
@@ -74,33 +81,55 @@ impl Manager {
     }
 
     /// When it returns, nothing that a removed host sent can still change a volume.
-    pub async fn change_export(&self, name: &str, change: ChangeExport) -> Result<ExportStatus, Error> {
+    pub async fn change_export(
+        &self,
+        run: Run,
+        name: &str,
+        change: ChangeExport,
+    ) -> Result<ExportStatus, Halt> {
         let mut pools = self.pools.lock().await;
         let (pool_name, old) = find(&pools, name)?;
         let export = changed(&mut pools, &pool_name, old.clone(), change)?;
         let pool = pools.get(&pool_name)?;
-        pool.store_export(&export.serial, Some(export.clone())).await?;
+        let (would, is_served) = (describe(pool, &export), self.is_published(&old));
+        run.apply(pool.plan_export(&export.serial, Some(export.clone()))?, would).await?;
+        match self.publish(pool, &export).await {
+            Ok(()) => {}
+            Err(error) if is_served => return Err(self.restore_export(pool, &old, error).await.into()),
+            Err(error) => warn(format!("the export {} is still not served: {error}", export.name())),
+        }
         tracing::info!(
             event = "export.changed",
             pool = pool.catalog().name,
             "changed the export {:?}",
             export.name()
         );
-        let published = self.publish(pool, &export).await;
         let (status, settled) =
             (status::of_export(pool.catalog(), &export), self.node.settle(handles(pool, &old)));
         drop(pools);
         settled.await?;
-        published
-            .map(|()| status)
-            .map_err(|error| Error::Conflict(format!("the change is stored, but is not in force: {error}")))
+        Ok(status)
     }
 
-    pub async fn delete_export(&self, name: &str) -> Result<(), Error> {
+    /// Takes back a change that the target has refused, and returns what to tell the client.
+    async fn restore_export(&self, pool: &mut Pool, old: &Export, error: Error) -> Error {
+        if pool.store_export(&old.serial, Some(old.clone())).await.is_err() {
+            return Error::Conflict(format!("the change is stored, but is not in force: {error}"));
+        }
+        match self.publish(pool, old).await {
+            Ok(()) => error,
+            Err(_) => Error::Conflict(format!(
+                "{error}; the change is not stored, but part of it may be in force until the pool is opened again"
+            )),
+        }
+    }
+
+    pub async fn delete_export(&self, run: Run, name: &str) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
         let (pool_name, export) = find(&pools, name)?;
         let pool = pools.get(&pool_name)?;
-        pool.store_export(&export.serial, None).await?;
+        let would = format!("delete the export {}, and cut its hosts off", export.name());
+        run.apply(pool.plan_export(&export.serial, None)?, would).await?;
         self.withdraw(&export).await;
         tracing::info!(
             event = "export.deleted",
@@ -110,8 +139,24 @@ impl Manager {
         );
         let settled = self.node.settle(handles(pool, &export));
         drop(pools);
-        settled.await
+        Ok(settled.await?)
     }
+}
+
+/// For a dry run.
+fn describe(pool: &Pool, export: &Export) -> String {
+    let list = |names: Vec<&str>, none: &str| if names.is_empty() { none.into() } else { names.join(", ") };
+    let status = status::of_export(pool.catalog(), export);
+    format!(
+        "export {}{} as {}, to {}",
+        list(status.volumes.iter().map(|it| &*it.volume).collect(), "no volume"),
+        if export.read_only { " read-only" } else { "" },
+        Vec::from_iter(export.names().map(String::as_str)).join(" and "),
+        list(
+            export.hosts.iter().map(|host| &*host.name).collect(),
+            if export.any_host { "any host" } else { "no host" }
+        ),
+    )
 }
 
 fn handles(pool: &Pool, export: &Export) -> Vec<tierline_engine::VolumeHandle> {

@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::jobs::PAUSE_AFTER_ERROR;
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::MoveVolumes;
 
 impl Pools {
@@ -64,15 +65,17 @@ impl Pools {
 impl Manager {
     pub async fn move_volumes(
         &self,
+        run: Run,
         name: &str,
         MoveVolumes { volumes, to }: MoveVolumes,
-    ) -> Result<(), Error> {
+    ) -> Result<(), Halt> {
         if volumes.is_empty() {
-            return Err(Error::Invalid("name a volume to move".into()));
+            return Err(Error::Invalid("name a volume to move".into()).into());
         }
         let mut pools = self.pools.lock().await;
         let [source, target] = pools.pair([name, &to])?;
-        source.move_volumes(&volumes, target).await?;
+        let would = format!("move {} from the pool {name} to {to}", volumes.join(", "));
+        run.apply(source.plan_move(&volumes, target).await?, would).await?;
         tracing::info!(
             event = "move.started",
             pool = name,
@@ -82,9 +85,10 @@ impl Manager {
         Ok(())
     }
 
-    pub async fn cancel_move(&self, name: &str) -> Result<(), Error> {
+    pub async fn cancel_move(&self, run: Run, name: &str) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
-        pools.get(name)?.cancel_move().await?;
+        let would = format!("stop moving volumes from the pool {name}, and delete their copies");
+        run.apply(pools.get(name)?.plan_move_cancellation()?, would).await?;
         pools.move_errors.remove(name);
         tracing::info!(event = "move.cancelled", pool = name, "stopped moving volumes from the pool {name}");
         Ok(())

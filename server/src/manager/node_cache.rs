@@ -1,10 +1,13 @@
 //! Adding the node's read cache, opening it, and removing it.
 
+use bytesize::ByteSize;
 use tierline_engine::{Error, NodeCache};
 
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangeNodeCache, CreateNodeCache, NodeCacheStatus, PoolState};
 use crate::api::warnings::warn;
+use crate::events::settings_in;
 use crate::machine::memory_available;
 
 fn absent() -> Error {
@@ -12,38 +15,54 @@ fn absent() -> Error {
 }
 
 impl Manager {
-    pub async fn add_node_cache(&self, request: CreateNodeCache) -> Result<NodeCacheStatus, Error> {
+    pub async fn add_node_cache(&self, run: Run, request: CreateNodeCache) -> Result<NodeCacheStatus, Halt> {
         let _membership = self.change_membership().await?;
         if self.pools.lock().await.has_node_cache() {
             return Err(Error::Conflict(
                 "the node has a read cache; to replace it, use `tierline node-cache remove` first".into(),
-            ));
+            )
+            .into());
         }
         let devices = self.open_foreign_devices(&request.devices).await?;
-        let cache = NodeCache::create(&self.node, devices, request.force, memory_available()).await?;
+        let modes = request.modes.applied_to(Default::default());
+        let plan = NodeCache::plan_creation(&self.node, devices, request.force, modes, memory_available())?;
+        let would =
+            format!("give the node a read cache on {} of SSD", ByteSize(plan.outcome().group.bytes()));
+        let cache = run.apply(plan, would).await?;
         tracing::info!(event = "node_cache.added", "added the node cache");
         let mut pools = self.pools.lock().await;
         pools.node_cache = Some(cache);
         self.remember_or_warn(&pools);
-        drop(pools);
-        self.change_node_cache(request.modes).await
+        Ok(pools.node_cache_status().await?.ok_or_else(absent)?)
     }
 
-    pub async fn change_node_cache(&self, request: ChangeNodeCache) -> Result<NodeCacheStatus, Error> {
+    pub async fn change_node_cache(
+        &self,
+        run: Run,
+        request: ChangeNodeCache,
+    ) -> Result<NodeCacheStatus, Halt> {
         let mut pools = self.pools.lock().await;
         if let Some(waiting) = &pools.waiting_node_cache {
-            return Err(Error::Conflict(format!("the node cache is not open: {}", waiting.reason)));
+            return Err(Error::Conflict(format!("the node cache is not open: {}", waiting.reason)).into());
         }
         let cache = pools.node_cache.as_mut().ok_or_else(absent)?;
-        cache.set_modes(request.applied_to(cache.record().modes)).await?;
-        pools.node_cache_status().await?.ok_or_else(absent)
+        run.commit(format!("change the node cache: {}", settings_in(&request)))?;
+        match cache.set_modes(request.applied_to(cache.record().modes)).await {
+            Ok(()) => {}
+            Err(Error::Unreachable) => return Err(Error::Unreachable.into()),
+            Err(error) => {
+                warn(format!("the node cache cannot store its modes, so they last until a restart: {error}"))
+            }
+        }
+        Ok(pools.node_cache_status().await?.ok_or_else(absent)?)
     }
 
     /// One that is not open, or whose labels cannot be erased, is only forgotten.
-    pub async fn remove_node_cache(&self) -> Result<(), Error> {
+    pub async fn remove_node_cache(&self, run: Run) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let mut pools = self.pools.lock().await;
         pools.has_node_cache().then_some(()).ok_or_else(absent)?;
+        run.commit(String::from("remove the node cache, which loses no data"))?;
         let cache = pools.node_cache.take();
         pools.waiting_node_cache = None;
         self.remember_or_warn(&pools);

@@ -8,12 +8,12 @@ use tierline_engine::{Error, check_name};
 
 use super::jobs::now;
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{GrantStatus, Invitation, Invite, Join, Links, PeerStatus, split_volume_name};
 use crate::machine::host_name;
-use crate::peers::{Grant, OriginNode, Token};
+use crate::peers::{Grant, INVITATION_SECONDS_MAX, OriginNode, Token};
 
 const INVITATION_SECONDS_DEFAULT: u64 = 3600;
-const INVITATION_SECONDS_MAX: u64 = 30 * 24 * 3600;
 const ADDRESSES_MAX: usize = 16;
 
 fn check_addresses(addresses: &[String]) -> Result<(), Error> {
@@ -33,17 +33,19 @@ fn check_addresses(addresses: &[String]) -> Result<(), Error> {
 }
 
 impl Manager {
-    pub async fn invite(&self, request: Invite) -> Result<Invitation, Error> {
+    pub async fn invite(&self, run: Run, request: Invite) -> Result<Invitation, Halt> {
         let Invite { volumes, read_only, name, mut addresses, expires_in_seconds } = request;
         let seconds = expires_in_seconds.unwrap_or(INVITATION_SECONDS_DEFAULT);
         if self.info.peer.is_empty() {
             return Err(Error::Conflict(
                 "this node does not listen for peers; start it with `--peer ADDR`".into(),
-            ));
+            )
+            .into());
         } else if volumes.is_empty() || !(1..=INVITATION_SECONDS_MAX).contains(&seconds) {
             return Err(Error::Invalid(
                 "an invitation names a volume, and lasts from 1 second to 30 days".into(),
-            ));
+            )
+            .into());
         } else if addresses.is_empty() {
             let reachable = |at: &SocketAddr| {
                 if at.ip().is_unspecified() {
@@ -67,7 +69,10 @@ impl Manager {
             grants.push(Grant { uuid: volume.uuid, read_only: read_only || name.contains('@'), name });
         }
         let (names, now) = (Vec::from_iter(grants.iter().map(|grant| &*grant.name)).join(", "), now());
-        let secret = self.peers.change(&self.state_dir, |book| book.invite(name, grants, now, seconds))?;
+        let secret = self.peers.change(&self.state_dir, |book| {
+            let secret = book.invite(name, grants, now, seconds)?;
+            run.commit(format!("invite a node to cache {names}")).map(|()| secret)
+        })?;
         tracing::info!(event = "peer.invited", "invited a node to cache {names}");
         Ok(Invitation {
             token: Token { key: self.peers.key(), secret, addresses }.encode(),
@@ -75,7 +80,7 @@ impl Manager {
         })
     }
 
-    pub async fn join(&self, Join { name, token, addresses }: Join) -> Result<PeerStatus, Error> {
+    pub async fn join(&self, run: Run, Join { name, token, addresses }: Join) -> Result<PeerStatus, Halt> {
         let damaged = || {
             Error::Invalid(
                 "that is not a token, or not all of one; copy it again from `tierline peer invite`".into(),
@@ -83,40 +88,59 @@ impl Manager {
         };
         let token = Token::decode(token.reveal()).ok_or_else(damaged)?;
         check_name("peer", &name)?;
-        let addresses = if addresses.is_empty() { token.addresses } else { addresses };
+        let addresses = if addresses.is_empty() { token.addresses.clone() } else { addresses };
         check_addresses(&addresses)?;
         if self.peers.book().origins.get(&name).is_some_and(|old| old.key != token.key) {
             return Err(Error::Conflict(format!(
                 "{name} is another node; choose another name, or remove that peer first"
-            )));
+            ))
+            .into());
         }
-        // The origin must not come to know a key that a restart would lose.
-        self.peers.change(&self.state_dir, |_| Ok(()))?;
         let mut origin = OriginNode { key: token.key, addresses, volumes: Vec::new() };
-        let greeting = Greeting::Join { secret: token.secret, name: host_name() };
-        let (Answer::Joined(volumes), _) = self.peers.ask_node(&name, &origin, &greeting).await? else {
-            return Err(Error::Conflict(format!("{name} gives an answer that is not understood")));
+        let offers = async |greeting| match self.peers.ask_node(&name, &origin, &greeting).await? {
+            (Answer::Joined(volumes), _) => Ok(volumes),
+            _ => Err(Error::Conflict(format!("{name} gives an answer that is not understood"))),
         };
-        origin.volumes = volumes;
-        self.peers.change(&self.state_dir, |book| Ok(book.origins.insert(name.clone(), origin.clone())))?;
+        let would = match offers(Greeting::Describe { name: token.trial() }).await {
+            Ok(volumes) => format!("pair with {name}, which offers {}", volumes.join(", ")),
+            // It has taken the trial for a volume's name.
+            Err(error) if error.to_string().ends_with("run `tierline peer invite` at the origin") => {
+                format!("pair with {name} if the token is still good, which that node is too old to say")
+            }
+            Err(error) => return Err(error.into()),
+        };
+        // The origin must not come to know a key that a restart would lose.
+        self.peers.change(&self.state_dir, |_| run.commit(would))?;
+        origin.volumes = offers(Greeting::Join { secret: token.secret, name: host_name() }).await?;
+        self.peers.change(&self.state_dir, |book| {
+            Ok::<_, Error>(book.origins.insert(name.clone(), origin.clone()))
+        })?;
         tracing::info!(event = "peer.joined", "paired with {name}, whose volumes this node may cache");
         Ok(of_origin(&name, &origin))
     }
 
     /// Its links end at once. Its caches of this node's volumes are forgotten as their leases run out.
-    pub async fn remove_peer(self: Arc<Self>, name: String, volume: Option<String>) -> Result<(), Error> {
+    pub async fn remove_peer(
+        self: Arc<Self>,
+        run: Run,
+        name: String,
+        volume: Option<String>,
+    ) -> Result<(), Halt> {
         let is_meant =
             |peer: &str, of: &str| peer == name && volume.as_ref().is_none_or(|volume| volume == of);
         let caches = self.pools.lock().await.subscribers(|of, cache| is_meant(&cache.peer, of));
-        if !self.peers.change(&self.state_dir, |book| Ok(book.remove(&name, volume.as_deref())))?
-            && caches.is_empty()
-        {
-            let what = volume.map(|volume| format!(" that may cache {volume:?}")).unwrap_or_default();
-            return Err(Error::NotFound(format!(
-                "there is no peer {name:?}{what}; see `tierline peer status`"
-            )));
-        }
-        let what = volume.map(|volume| format!("{volume} from ")).unwrap_or_default();
+        let what = volume.as_ref().map(|volume| format!("{volume} from ")).unwrap_or_default();
+        self.peers.change(&self.state_dir, |book| {
+            if !book.remove(&name, volume.as_deref()) && caches.is_empty() {
+                let what =
+                    volume.as_ref().map(|volume| format!(" that may cache {volume:?}")).unwrap_or_default();
+                return Err(Error::NotFound(format!(
+                    "there is no peer {name:?}{what}; see `tierline peer status`"
+                ))
+                .into());
+            }
+            run.commit(format!("remove {what}the peer {name}, and end the links that this allows"))
+        })?;
         tracing::info!(event = "peer.removed", "removed {what}the peer {name}");
         self.forget_subscribers(caches).await;
         Ok(())

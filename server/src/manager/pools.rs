@@ -8,7 +8,9 @@ use tierline_engine::{Admission, Error, Pool, PoolOptions};
 use super::members::is_volatile;
 use super::pool_status::of_pool;
 use super::shared_ssds::unit_of;
+use super::volumes::deletions;
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
 use crate::api::warnings::warn;
 use crate::events::settings_in;
@@ -18,10 +20,10 @@ use crate::state_dir::{PoolList, Remembered};
 const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Manager {
-    pub async fn create_pool(&self, request: CreatePool) -> Result<PoolStatus, Error> {
+    pub async fn create_pool(&self, run: Run, request: CreatePool) -> Result<PoolStatus, Halt> {
         let _membership = self.change_membership().await?;
         if !matches!(self.pools.lock().await.get(&request.name), Err(Error::NotFound(_))) {
-            return Err(Error::Conflict(format!("the pool {} exists already", request.name)));
+            return Err(Error::Conflict(format!("the pool {} exists already", request.name)).into());
         }
         let names = [&request.hdd[..], &request.cache].concat();
         let mut hdd = self.open_foreign_devices(&names).await?;
@@ -38,39 +40,39 @@ impl Manager {
             memory_available: memory_available(),
             ..PoolOptions::default()
         };
-        let pool = Pool::create(&self.node, options).await?;
+        let would = format!("create the pool {}", options.name);
+        let pool = run.rearrange(Pool::plan_creation(&self.node, options).await?, would).await?;
         let name = &pool.catalog().name;
         tracing::info!(event = "pool.created", pool = name, "created the pool {name}");
-        self.adopt(pool).await
+        Ok(self.adopt(pool).await?)
     }
 
     /// Opens a pool that this node does not know, or whose devices it cannot find.
-    pub async fn open_pool(&self, request: OpenPool) -> Result<PoolStatus, Error> {
+    pub async fn open_pool(&self, run: Run, request: OpenPool) -> Result<PoolStatus, Halt> {
         let _membership = self.change_membership().await?;
-        let devices = self.open_foreign_devices(&request.devices).await?;
+        let devices = self.open_members(&request.devices, request.degraded).await?;
         let admission = Admission {
             takes_over: true,
             allows_absence: request.degraded,
             memory_available: memory_available(),
         };
-        let pool = Pool::open_with(&self.node, devices, admission).await.map_err(|error| match error {
-            Error::Incomplete(_) if !request.degraded => Error::Conflict(format!(
+        let advise = |error| match explain_absence(error) {
+            error @ Error::Incomplete(_) if !request.degraded => Error::Conflict(format!(
                 "{error}; if they are lost and the pool can do without them, pass --degraded"
             )),
             error => error,
-        })?;
-        let (catalog, pools) = (pool.catalog(), self.pools.lock().await);
-        let is_taken = pools.open.iter().any(|open| open.catalog().name == catalog.name)
-            || pools
-                .waiting
-                .iter()
-                .any(|waiting| waiting.pool.name == catalog.name && waiting.pool.uuid != catalog.uuid);
+        };
+        let plan = Pool::plan_opening(&self.node, devices, admission).await.map_err(advise)?;
+        let (name, uuid) = (plan.outcome().name.clone(), plan.outcome().uuid);
+        let pools = self.pools.lock().await;
+        let is_taken = pools.open.iter().any(|open| open.catalog().name == name)
+            || pools.waiting.iter().any(|waiting| waiting.pool.name == name && waiting.pool.uuid != uuid);
         drop(pools);
         if is_taken {
-            let refusal = Error::Conflict(format!("this node has another pool named {}", catalog.name));
-            return pool.close().await.and(Err(refusal));
+            return Err(Error::Conflict(format!("this node has another pool named {name}")).into());
         }
-        self.adopt(pool).await
+        let pool = run.rearrange(plan, format!("open the pool {name}")).await?;
+        Ok(self.adopt(pool).await?)
     }
 
     pub(super) async fn adopt(&self, pool: Pool) -> Result<PoolStatus, Error> {
@@ -86,22 +88,19 @@ impl Manager {
         status
     }
 
-    pub async fn change_pool(&self, name: &str, request: ChangePool) -> Result<PoolStatus, Error> {
+    pub async fn change_pool(&self, run: Run, name: &str, request: ChangePool) -> Result<PoolStatus, Halt> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         let settings = request.cache_settings.applied_to(pool.catalog().cache_settings);
-        settings.check().map_err(Error::invalid)?;
-        if let Some(percent) = request.space_warning_percent {
-            pool.set_space_warning(percent).await?;
-        }
-        pool.configure_cache(settings).await?;
+        let plan = pool.plan_settings(settings, request.space_warning_percent)?;
+        run.apply(plan, format!("change the pool {name}: {}", settings_in(&request))).await?;
         tracing::info!(
             event = "pool.changed",
             pool = name,
             "changed the pool {name}: {}",
             settings_in(&request)
         );
-        summary(pool).await
+        Ok(summary(pool).await?)
     }
 
     pub(super) fn remember(&self, pools: &Pools) -> Result<(), Error> {
@@ -145,9 +144,10 @@ impl Manager {
     /// Erases an open pool's labels. One that is not open is only forgotten.
     pub async fn destroy_pool(
         &self,
+        run: Run,
         name: &str,
-        DestroyPool { force, dry_run }: DestroyPool,
-    ) -> Result<(), Error> {
+        DestroyPool { force, .. }: DestroyPool,
+    ) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let mut pools = self.pools.lock().await;
         let obstacle = match pools.get(name) {
@@ -156,14 +156,19 @@ impl Manager {
             Err(Error::Conflict(reason)) => {
                 Some(format!("{reason}; pass --force to forget it and leave its devices as they are"))
             }
-            Err(error) => return Err(error),
+            Err(error) => return Err(error.into()),
         };
         if let Some(obstacle) = obstacle.filter(|_| !force) {
-            return Err(Error::Conflict(obstacle));
-        } else if dry_run {
-            return Ok(());
+            return Err(Error::Conflict(obstacle).into());
         }
+        run.commit(match pools.get(name) {
+            Ok(pool) => {
+                [vec![format!("destroy the pool {name}")], deletions(run, pool, |_, _| true).await?].concat()
+            }
+            Err(_) => vec![format!("forget the pool {name}, and leave its devices as they are")],
+        })?;
         let pool = pools.take(name);
+        pool.iter().for_each(Pool::stop_waiting);
         self.remember_or_warn(&pools);
         drop(pools);
         if let Some(pool) = pool {
@@ -177,6 +182,14 @@ impl Manager {
         tracing::info!(event = "pool.destroyed", pool = name, "destroyed the pool {name}");
         Ok(())
     }
+}
+
+/// Adds why a device that is there has been left out.
+pub(super) fn explain_absence(mut error: Error) -> Error {
+    if let Error::Incomplete(names) = &mut error {
+        crate::disks::explain_missing(names);
+    }
+    error
 }
 
 async fn summary(pool: &Pool) -> Result<PoolStatus, Error> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use tierline_engine::format::{Origin, Volume};
 use tierline_engine::remote::wire::{Answer, Greeting, Message};
 use tierline_engine::{Error, Failure, VolumeOptions};
@@ -11,7 +12,9 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
+use super::volumes::planned;
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangeRemote, Prepopulate, RemoteCacheStatus};
 use crate::peers::HANDSHAKE_TIME_MAX;
 
@@ -45,11 +48,12 @@ impl Manager {
     /// `origin` is `peer:pool/volume`.
     pub(super) async fn create_remote_cache(
         &self,
+        run: Run,
         pool: &str,
         options: VolumeOptions,
         origin: &str,
         settings: ChangeRemote,
-    ) -> Result<Volume, Error> {
+    ) -> Result<Volume, Halt> {
         let parts = origin.split_once(':').filter(|(_, name)| name.contains('/') && name.len() < 256);
         let (peer, name) = parts.ok_or_else(|| {
             Error::Invalid(format!("{origin:?} names no origin; write it as PEER:POOL/VOLUME"))
@@ -57,12 +61,15 @@ impl Manager {
         self.pools.lock().await.get(pool)?;
         let (answer, _) = self.peers.ask(peer, &Greeting::Describe { name: name.into() }).await?;
         let Answer::Described { uuid, size_bytes, sector_bytes, is_snapshot, read_only } = answer else {
-            return Err(Error::Conflict(format!("{peer} gives an answer that is not understood")));
+            return Err(Error::Conflict(format!("{peer} gives an answer that is not understood")).into());
         };
         let settings = settings.applied_to(RemoteSettings::for_origin(size_bytes, is_snapshot));
         let origin = Origin { peer: peer.into(), name: name.into(), uuid, is_snapshot, read_only, settings };
         let options = VolumeOptions { size_bytes, sector_bytes, ..options };
-        let created = self.pools.lock().await.get(pool)?.create_remote_cache(options, origin).await;
+        let (own_name, mut pools) = (options.name.clone(), self.pools.lock().await);
+        let plan = pools.get(pool)?.plan_remote_cache(options, origin).await?;
+        let would = format!("create the volume {}, as a cache of {peer}:{name}", planned(&plan, &own_name));
+        let created = run.apply(plan, would).await;
         self.has_new_caches.notify_one();
         created
     }
@@ -85,17 +92,24 @@ impl Manager {
     /// With `None` it stops.
     pub async fn prepopulate(
         &self,
+        run: Run,
         pool: &str,
         name: &str,
         request: Option<Prepopulate>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool)?;
         let size_bytes = pool.volume(name)?.size_bytes;
         let bytes = request.map(|Prepopulate { offset, length }| {
             offset..length.map_or(size_bytes, |it| offset.saturating_add(it))
         });
-        pool.prepopulate(name, bytes).await
+        let would = match &bytes {
+            Some(bytes) => {
+                format!("fetch up to {} into {name}", ByteSize(bytes.end.saturating_sub(bytes.start)))
+            }
+            None => format!("stop prepopulating {name}"),
+        };
+        run.apply(pool.plan_prepopulation(name, bytes)?, would).await
     }
 
     /// Has a task keep each remote cache linked, for as long as its pool has it.

@@ -3,27 +3,84 @@
 //! The SSDs' tags say which set they are in, and the pools' catalogs which units they have. The state directory only
 //! says where to look.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tierline_config::DeviceSpec;
 use tierline_engine::format::{Catalog, DEVICE_HEAD_BYTES, Member, RaidLevel, SharedTag, UNITS, unit_range};
-use tierline_engine::{Error, NewDevices, read_label, shared_ssd};
+use tierline_engine::plan::{CacheSpares, Plan};
+use tierline_engine::{CacheOptions, Error, NewDevices, Pool, read_label, shared_ssd};
 use tierline_reactor::device::Device;
 
+use super::cache::{announce_cache_change, plan_ssds};
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
+use crate::api::types::plans::DryRunReport;
 use crate::api::types::{
-    AddSharedSsds, AssignUnits, ChangeCacheDevices, Erase, NameDevices, ReleaseUnits, SharedSet, UnitStatus,
+    AddSharedSsdsAtLevel, AssignUnits, Erase, NameDevices, ReleaseUnitsAtLevel, SharedSet, SurveyedDevice,
+    UnitStatus,
 };
+use crate::api::warnings::warn;
 
+#[derive(Clone)]
 struct Ssd {
     device: Arc<dyn Device>,
     tag: SharedTag,
 }
 
-impl Ssd {
-    fn unit_name(&self, unit: u8) -> String {
-        format!("unit{unit}:{}", self.device.name())
+/// The units that a pool is to get.
+struct Offer {
+    cache: Vec<Arc<dyn Device>>,
+    spares: Vec<Arc<dyn Device>>,
+}
+
+impl Offer {
+    /// Those of the `units` of these SSDs that the pool lacks.
+    fn new(pool: &Catalog, units: &BTreeSet<u8>, ssds: &[Ssd], all_pools: &[Catalog]) -> Self {
+        let is_held = |unit: &Arc<dyn Device>| {
+            pool.members().any(|member| !member.failed && member.name == unit.name())
+        };
+        let lacking = |spare| {
+            let ssds = ssds.iter().filter(|ssd| is_spare(ssd, all_pools) == spare);
+            let units =
+                units.iter().flat_map(|unit| ssds.clone().map(|ssd| shared_ssd::unit(&ssd.device, *unit)));
+            units.filter(|unit| !is_held(unit)).collect()
+        };
+        Self { cache: lacking(false), spares: lacking(true) }
+    }
+
+    fn devices(&self) -> Vec<Arc<dyn Device>> {
+        [&self.cache[..], &self.spares].concat()
+    }
+
+    async fn plan_cache(
+        self,
+        pool: &mut Pool,
+        raid: Option<RaidLevel>,
+        erase: Erase,
+    ) -> Result<Plan<'_>, Error> {
+        let Erase { force, discard_dirty_data } = erase;
+        let options =
+            CacheOptions { add: self.cache, raid, force, discard_dirty_data, ..CacheOptions::default() };
+        plan_ssds(pool, options, CacheSpares { add: self.spares, remove: Vec::new() }).await
+    }
+
+    /// `None` if the pool has no use for any of it.
+    async fn plan(
+        self,
+        pool: &mut Pool,
+        raid: Option<RaidLevel>,
+        erase: Erase,
+    ) -> Result<Option<Plan<'_>>, Error> {
+        if !self.cache.is_empty() {
+            return self.plan_cache(pool, raid, erase).await.map(Some);
+        }
+        let (spares, Erase { force, discard_dirty_data }) = (self.spares, erase);
+        let cache = pool.catalog().next_cache().or(pool.catalog().cache.as_ref());
+        if spares.is_empty() || cache.is_none_or(|cache| cache.raid == RaidLevel::None) {
+            return Ok(None);
+        }
+        pool.plan_spares(NewDevices { devices: spares, force, discard_dirty_data }, None).map(Some)
     }
 }
 
@@ -115,87 +172,104 @@ impl Manager {
     /// Whether a pool, be it closed or another node's, may have a unit.
     async fn is_labelled(&self, ssds: &[&Ssd], unit: u8) -> bool {
         let labels = ssds.iter().map(|ssd| read_label(&self.node, shared_ssd::unit(&ssd.device, unit)));
-        futures::future::join_all(labels).await.iter().any(|label| matches!(label, Ok(Some(_))))
+        futures::future::join_all(labels).await.iter().any(|label| !matches!(label, Ok(None)))
     }
 
     /// Makes the set if there is none. SSDs that are in it already are only offered to its pools again.
-    pub async fn add_shared_ssds(&self, name: &str, request: AddSharedSsds) -> Result<(), Error> {
+    pub(crate) async fn add_shared_ssds(
+        &self,
+        run: Run,
+        name: &str,
+        request: AddSharedSsdsAtLevel,
+    ) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
-        let (tag, mut named, mut blank) =
-            (SharedTag { set: name.into(), is_spare: request.spare }, Vec::<Ssd>::new(), Vec::new());
-        for name in &request.devices {
+        let tag = SharedTag { set: name.into(), is_spare: request.spare };
+        let (named, blank) = self.open_for_set(&request.devices, &tag).await?;
+        let Erase { force, discard_dirty_data } = request.erase;
+        let blank = NewDevices { devices: blank, force, discard_dirty_data };
+        let contents = shared_ssd::check(&self.node, blank.clone(), &tag).await?;
+        let erased = blank.devices.iter().zip(contents).map(|(ssd, holds)| SurveyedDevice {
+            name: ssd.name().into(),
+            size_bytes: ssd.size(),
+            holds,
+        });
+        let added = format!("{} to the shared SSDs {name}", request.devices.join(", "));
+        let mut report = DryRunReport::from(format!("add {added}")).erasing(erased);
+        let mut offers = self.offers_to_users(name, &named).await?;
+
+        // What lies inside an SSD that is about to be formatted is given up with it.
+        let are_all_blank = blank.devices.len() == named.len();
+        let erase = Erase { force: force || are_all_blank, discard_dirty_data };
+        let (mut pools, mut plans) = (self.pools.lock().await, Vec::new());
+        let Pools { open, shared_ssds, .. } = &mut *pools;
+        for pool in open {
+            let Some(offer) = offers.remove(&pool.catalog().name) else { continue };
+            let changes_cache = !offer.cache.is_empty();
+            let Some(mut plan) = offer.plan(pool, request.raid, erase).await? else { continue };
+            if !are_all_blank {
+                plan.inspect().await?;
+            }
+            report = report.leaving(plan.outcome());
+            plans.push((plan, changes_cache));
+        }
+        run.commit(report)?;
+
+        shared_ssd::format(&self.node, blank, tag).await?;
+        shared_ssds.extend(named.iter().map(|ssd| ssd.device.name().into()));
+        tracing::info!(event = "shared_ssd.added", "added {added}");
+        let mut offered = Ok(());
+        for (plan, changes_cache) in plans {
+            let pool = plan.outcome().name.clone();
+            match plan.apply().await {
+                Ok(()) if changes_cache => announce_cache_change(&pool),
+                Ok(()) => {}
+                // Only a device that fails just now gets here, and the pools that have their units keep them.
+                Err(error) => {
+                    offered = Err(Error::Conflict(format!(
+                        "the SSDs are in the set, but not in {pool}: {error}; add them again to retry"
+                    )))
+                }
+            }
+        }
+        self.remember_or_warn(&pools);
+        Ok(offered?)
+    }
+
+    /// Returns them all, and those that have yet to get the tag.
+    async fn open_for_set(
+        &self,
+        names: &[String],
+        tag: &SharedTag,
+    ) -> Result<(Vec<Ssd>, Vec<Arc<dyn Device>>), Error> {
+        let (mut named, mut blank) = (Vec::<Ssd>::new(), Vec::new());
+        for name in names {
             let (device, old) = self.open_shared(name).await?;
             if named.iter().any(|ssd| ssd.device.name() == device.name()) {
                 return Err(Error::Invalid(format!("{name} is named twice")));
-            } else if old.as_ref() != Some(&tag) {
+            } else if old.as_ref() != Some(tag) {
                 self.check_unused(&device).await?;
                 blank.push(device.clone());
             }
             named.push(Ssd { device, tag: tag.clone() });
         }
-        let Erase { force, discard_dirty_data } = request.erase;
-        shared_ssd::format(&self.node, NewDevices { devices: blank, force, discard_dirty_data }, tag).await?;
-        let catalogs = {
-            let mut pools = self.pools.lock().await;
-            pools.shared_ssds.extend(named.iter().map(|ssd| ssd.device.name().into()));
-            self.remember_or_warn(&pools);
-            catalogs(&pools)
-        };
-        tracing::info!(
-            event = "shared_ssd.added",
-            "added {} to the shared SSDs {name}",
-            request.devices.join(", ")
-        );
+        Ok((named, blank))
+    }
 
-        let (set, mut offered) = (self.shared_set(name).await?, Ok(()));
+    /// What each open pool gets of SSDs that join a set, by its name.
+    async fn offers_to_users(&self, set: &str, joining: &[Ssd]) -> Result<BTreeMap<String, Offer>, Error> {
+        let known = self.shared_ssds().await.into_iter().filter(|ssd| ssd.tag.set == set);
+        let ssds: Vec<_> = known.chain(joining.iter().cloned()).collect();
+        let (catalogs, mut offers) = (catalogs(&*self.pools.lock().await), BTreeMap::new());
         for catalog in &catalogs {
-            let units = units_in(catalog.members(), &set).map(|(unit, _)| unit).collect();
-            let failed = |error| {
-                Error::Conflict(format!(
-                    "the SSDs are in the set, but not in {}: {error}; add them again to retry",
-                    catalog.name
-                ))
-            };
-            offered = offered.and(
-                self.offer_units(&catalog.name, &units, &named, None, Erase::default()).await.map_err(failed),
-            );
+            let units = units_in(catalog.members(), &ssds).map(|(unit, _)| unit).collect();
+            let offer = Offer::new(catalog, &units, joining, &catalogs);
+            self.check_foreign(&offer.devices()).await?;
+            offers.insert(catalog.name.clone(), offer);
         }
-        offered
+        Ok(offers)
     }
 
-    /// Gives a pool those of the `units` of these SSDs that it lacks, for its cache or as spares.
-    async fn offer_units(
-        &self,
-        pool: &str,
-        units: &BTreeSet<u8>,
-        ssds: &[Ssd],
-        raid: Option<RaidLevel>,
-        erase: Erase,
-    ) -> Result<(), Error> {
-        let catalogs = catalogs(&*self.pools.lock().await);
-        let lacking = |spare| {
-            let ssds = ssds.iter().filter(|ssd| is_spare(ssd, &catalogs) == spare);
-            let names = units.iter().flat_map(|unit| ssds.clone().map(|ssd| ssd.unit_name(*unit)));
-            let members = catalogs.iter().filter(|catalog| catalog.name == pool).flat_map(Catalog::members);
-            let held: BTreeSet<_> =
-                members.filter(|member| !member.failed).map(|member| &member.name).collect();
-            names.filter(|name| !held.contains(name)).collect::<Vec<_>>()
-        };
-        let (add, spares) = (lacking(false), lacking(true));
-        if !add.is_empty() {
-            self.change_ssds(pool, ChangeCacheDevices { add, raid, erase, ..ChangeCacheDevices::default() })
-                .await?;
-        }
-        let new = self.open_new_devices(pool, &spares, erase).await?;
-        self.change_members(pool, async |pool| {
-            let cache = pool.catalog().next_cache().or(pool.catalog().cache.as_ref());
-            let needs_spares = !spares.is_empty() && cache.is_some_and(|cache| cache.raid != RaidLevel::None);
-            if needs_spares { pool.add_spares(new, None).await } else { Ok(()) }
-        })
-        .await
-    }
-
-    pub async fn assign_units(&self, name: &str, request: AssignUnits) -> Result<(), Error> {
+    pub async fn assign_units(&self, run: Run, name: &str, request: AssignUnits) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let (ssds, sets) = (self.shared_set(name).await?, self.list_shared_ssds().await?);
         let free = sets
@@ -208,34 +282,68 @@ impl Manager {
             return Err(Error::Conflict(format!(
                 "{name} has {} free units; see `tierline shared-ssd list`",
                 units.len()
-            )));
+            ))
+            .into());
         }
-        self.offer_units(&request.pool, &units, &ssds, request.raid, request.erase).await
+        let (AssignUnits { pool, raid, erase, .. }, mut pools) = (request, self.pools.lock().await);
+        let (all_pools, catalog) = (catalogs(&pools), pools.get(&pool)?.catalog());
+        let offer = Offer::new(catalog, &units, &ssds, &all_pools);
+        drop(pools);
+        self.check_foreign(&offer.devices()).await?;
+        if offer.cache.is_empty() {
+            return Err(Error::Conflict(format!(
+                "{name} has only spares; add SSDs with `tierline shared-ssd add`"
+            ))
+            .into());
+        }
+        let assign = async |owner: &mut Pool| {
+            let plan = offer.plan_cache(owner, raid, erase).await?;
+            run.rearrange(plan, format!("give {pool} {} of the units of {name}", units.len())).await
+        };
+        self.change_members(&pool, assign).await.map(|()| announce_cache_change(&pool))
     }
 
-    pub async fn release_units(&self, name: &str, request: ReleaseUnits) -> Result<(), Error> {
+    pub(crate) async fn release_units(
+        &self,
+        run: Run,
+        name: &str,
+        request: ReleaseUnitsAtLevel,
+    ) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let (ssds, pool) = (self.shared_set(name).await?, &request.pool);
         let catalog = self.pools.lock().await.get(pool)?.catalog().clone();
         let is_meant = |(unit, _): &(u8, &Member)| request.unit.is_none_or(|meant| meant == *unit);
         let members = catalog.cache.iter().flat_map(|cache| &cache.members);
         let remove: Vec<_> =
-            units_in(members, &ssds).filter(is_meant).map(|(_, member)| member.uuid.to_string()).collect();
+            units_in(members, &ssds).filter(is_meant).map(|(_, member)| member.uuid).collect();
         let spares = catalog.spares.iter().map(|spare| &spare.member);
         let spares: Vec<_> =
             units_in(spares, &ssds).filter(is_meant).map(|(_, member)| member.uuid).collect();
         if remove.is_empty() && spares.is_empty() {
             return Err(Error::NotFound(format!(
                 "the pool {pool} has no such unit of {name}; see `tierline shared-ssd list`"
-            )));
-        } else if !remove.is_empty() {
-            self.change_ssds(pool, ChangeCacheDevices { remove, ..ChangeCacheDevices::default() }).await?;
+            ))
+            .into());
         }
-        self.change_members(pool, async |pool| pool.remove_spares(&spares).await).await
+        let changes_cache = !remove.is_empty();
+        let release = async |owner: &mut Pool| {
+            let plan = if changes_cache {
+                let options = CacheOptions { remove, raid: request.raid, ..CacheOptions::default() };
+                plan_ssds(owner, options, CacheSpares { add: Vec::new(), remove: spares }).await?
+            } else {
+                owner.plan_spare_removal(&spares)?
+            };
+            run.rearrange(plan, format!("free units of {name} that the pool {pool} has")).await
+        };
+        self.change_members(pool, release).await?;
+        if changes_cache {
+            announce_cache_change(pool);
+        }
+        Ok(())
     }
 
     /// With no device named, it takes out all.
-    pub async fn remove_shared_ssds(&self, name: &str, request: NameDevices) -> Result<(), Error> {
+    pub async fn remove_shared_ssds(&self, run: Run, name: &str, request: NameDevices) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let mut leaving: Vec<_> = self.shared_set(name).await?.into_iter().map(|ssd| ssd.device).collect();
         if !request.devices.is_empty() {
@@ -251,8 +359,16 @@ impl Manager {
             self.check_unused(ssd).await?;
             self.check_no_closed_pool(ssd).await?;
         }
+        run.commit(Vec::from_iter(
+            leaving.iter().map(|ssd| format!("take {} out of the shared SSDs {name}", ssd.name())),
+        ))?;
         for ssd in leaving {
-            shared_ssd::retire(&self.node, ssd.clone()).await?;
+            if let Err(error) = shared_ssd::retire(&self.node, ssd.clone()).await {
+                warn(format!(
+                    "{} keeps its label ({error}), so using it again needs --force --discard-dirty-data",
+                    ssd.name()
+                ));
+            }
             let mut pools = self.pools.lock().await;
             pools.shared_ssds.remove(ssd.name());
             self.remember_or_warn(&pools);

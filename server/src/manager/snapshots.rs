@@ -3,7 +3,9 @@
 use tierline_engine::Error;
 
 use super::jobs::now;
+use super::volumes::{deletions, planned};
 use super::{Manager, status};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{
     CloneVolume, CreateSnapshots, DeleteSnapshot, RollBack, SnapshotStatus, VolumeStatus,
 };
@@ -11,15 +13,17 @@ use crate::api::types::{
 impl Manager {
     pub async fn create_snapshots(
         &self,
+        run: Run,
         name: &str,
         request: CreateSnapshots,
-    ) -> Result<Vec<SnapshotStatus>, Error> {
+    ) -> Result<Vec<SnapshotStatus>, Halt> {
         if request.names.is_empty() {
-            return Err(Error::Invalid("name a snapshot to take".into()));
+            return Err(Error::Invalid("name a snapshot to take".into()).into());
         }
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
-        let snapshots = pool.create_snapshots(&request.names, now()).await?;
+        let would = Vec::from_iter(request.names.iter().map(|own| format!("take the snapshot {name}/{own}")));
+        let snapshots = run.apply(pool.plan_snapshots(&request.names, now()).await?, would).await?;
         tracing::info!(
             event = "snapshot.created",
             pool = name,
@@ -31,22 +35,30 @@ impl Manager {
 
     pub async fn delete_snapshot(
         &self,
+        run: Run,
         pool: &str,
         name: &str,
-        request: DeleteSnapshot,
-    ) -> Result<(), Error> {
+        _: DeleteSnapshot,
+    ) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
-        if request.dry_run {
-            return pools.get(pool)?.check_snapshot_deletion(name);
-        }
-        pools.get(pool)?.delete_snapshot(name).await?;
+        let owner = pools.get(pool)?;
+        let id = owner.snapshot(name)?.id;
+        let would = deletions(run, owner, |other, _| other == id).await?;
+        run.apply(owner.plan_snapshot_deletion(name).await?, would).await?;
         tracing::info!(event = "snapshot.deleted", pool, "deleted the snapshot {pool}/{name}");
         Ok(())
     }
 
-    pub async fn clone_volume(&self, pool: &str, request: CloneVolume) -> Result<VolumeStatus, Error> {
+    pub async fn clone_volume(
+        &self,
+        run: Run,
+        pool: &str,
+        request: CloneVolume,
+    ) -> Result<VolumeStatus, Halt> {
         let (CloneVolume { snapshot, name, settings }, mut pools) = (request, self.pools.lock().await);
-        let clone = pools.get(pool)?.clone_volume(&snapshot, &name, |old| settings.applied_to(old)).await?;
+        let plan = pools.get(pool)?.plan_clone(&snapshot, &name, |old| settings.applied_to(old)).await?;
+        let would = format!("clone {pool}/{snapshot} as the volume {}", planned(&plan, &name));
+        let clone = run.apply(plan, would).await?;
         tracing::info!(
             event = "volume.created",
             pool,
@@ -57,9 +69,10 @@ impl Manager {
 
     pub async fn roll_back(
         &self,
+        run: Run,
         name: &str,
-        RollBack { snapshot, force, dry_run }: RollBack,
-    ) -> Result<(), Error> {
+        RollBack { snapshot, force, .. }: RollBack,
+    ) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(name)?;
         if let Some(export) = pool.catalog().export_of(pool.snapshot(&snapshot)?.volume).filter(|_| !force)
@@ -69,11 +82,12 @@ impl Manager {
                 "{} is connected to the volume, and a filesystem that is mounted would be ruined; disconnect it, or \
                  pass --force",
                 connected.host
-            )));
-        } else if dry_run {
-            return pool.check_rollback(&snapshot);
+            )).into());
         }
-        pool.roll_back(&snapshot).await?;
+        let would = format!(
+            "roll back to {name}/{snapshot}, and lose what was written since the volume's last snapshot"
+        );
+        run.apply(pool.plan_rollback(&snapshot)?, would).await?;
         tracing::info!(
             event = "volume.rolled_back",
             pool = name,

@@ -17,7 +17,7 @@ use super::jobs::now;
 use super::{Manager, Pools};
 use crate::api::types::RemoteCacheHolder;
 use crate::hosts::limits::{Limits, Login};
-use crate::peers::{Connection, Grant, HANDSHAKE_TIME_MAX, Key};
+use crate::peers::{Book, Connection, Grant, HANDSHAKE_TIME_MAX, Key, secret_in_trial};
 
 /// Of a node that is not paired.
 const GREETING_BYTES_MAX: usize = 4096;
@@ -104,7 +104,10 @@ impl Manager {
                 return self.carry_for(connection, key, volume, (cache, name)).await;
             }
             Greeting::Join { secret, name } => self.admit_peer(&secret, key, &name, address),
-            Greeting::Describe { name } => self.describe(key, &name).await,
+            Greeting::Describe { name } => match secret_in_trial(&name) {
+                Some(secret) => self.try_invitation(&secret, key),
+                None => self.describe(key, &name).await,
+            },
             Greeting::Leave { cache, .. } => {
                 let key = String::from(key);
                 let caches =
@@ -134,10 +137,13 @@ impl Manager {
     ) -> Result<Answer, Error> {
         let name = self.peers.change(&self.state_dir, |book| book.redeem(secret, key, own_name, now()))?;
         tracing::info!(event = "peer.admitted", "paired with the node at {address}, as {name}");
-        let book = self.peers.book();
-        Ok(Answer::Joined(
-            book.guest(key).iter().flat_map(|(_, it)| &it.grants).map(|it| it.name.clone()).collect(),
-        ))
+        Ok(welcome(&self.peers.book(), key))
+    }
+
+    /// Answers as [`Self::admit_peer`] would.
+    fn try_invitation(&self, secret: &[u8; 32], key: Key) -> Result<Answer, Error> {
+        let mut book = self.peers.book().clone();
+        book.redeem(secret, key, "", now()).map(|_| welcome(&book, key))
     }
 
     /// With the peer's name. A volume that is not granted is refused alike whether or not it exists.
@@ -226,6 +232,10 @@ impl Manager {
         });
         let _ = timeout(RELEASE_TIME, task).await;
     }
+}
+
+fn welcome(book: &Book, key: Key) -> Answer {
+    Answer::Joined(book.guest(key).iter().flat_map(|(_, it)| &it.grants).map(|it| it.name.clone()).collect())
 }
 
 fn absent(grant: &Grant) -> Error {

@@ -3,26 +3,31 @@
 use tierline_engine::{Error, Findings, Pool};
 
 use super::members::has_volatile_device;
+use super::pools::explain_absence;
 use super::{Manager, Waiting};
+use crate::api::run::{Halt, Run};
 use crate::api::types::CheckPool;
 use crate::api::warnings::warn;
 use crate::state_dir::Remembered;
 
 impl Manager {
     /// Closes a pool and forgets it, leaving its devices for any node to open.
-    pub async fn release_pool(&self, name: &str) -> Result<(), Error> {
+    pub async fn release_pool(&self, run: Run, name: &str) -> Result<(), Halt> {
         let _membership = self.change_membership().await?;
         let mut pools = self.pools.lock().await;
         match pools.get(name) {
             Ok(pool) if has_volatile_device(pool.catalog()) => {
                 return Err(Error::Conflict(format!(
                     "the pool {name} has a device in memory, so releasing it would lose it"
-                )));
+                ))
+                .into());
             }
             Ok(_) | Err(Error::Conflict(_)) => {}
-            Err(error) => return Err(error),
+            Err(error) => return Err(error.into()),
         }
+        run.commit(format!("close the pool {name}, cut its hosts off, and forget it"))?;
         let pool = pools.take(name);
+        pool.iter().for_each(Pool::stop_waiting);
         self.remember_or_warn(&pools);
         drop(pools);
         if let Some(pool) = pool
@@ -61,7 +66,9 @@ impl Manager {
 
     pub async fn check_pool(&self, request: CheckPool) -> Result<Findings, Error> {
         let _membership = self.change_membership().await?;
-        let devices = self.open_foreign_devices(&request.devices).await?;
-        Pool::check(&self.node, devices).await
+        let devices = self.open_members(&request.devices, true).await?;
+        let mut findings = Pool::check(&self.node, devices).await.map_err(explain_absence)?;
+        crate::disks::explain_missing(&mut findings.missing);
+        Ok(findings)
     }
 }

@@ -1,10 +1,11 @@
 //! A pool's tiering, as the API shows and changes it.
 
-use tierline_engine::{Control, Error, Pool};
+use tierline_engine::{Control, Pool};
 use tierline_policies::tiering::Schedule;
 
 use super::Manager;
 use super::jobs::now;
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangeTiering, TieringStatus};
 
 pub fn status(pool: &Pool) -> TieringStatus {
@@ -23,7 +24,7 @@ pub fn status(pool: &Pool) -> TieringStatus {
 }
 
 impl Manager {
-    pub async fn change_tiering(&self, name: &str, request: ChangeTiering) -> Result<(), Error> {
+    pub async fn change_tiering(&self, run: Run, name: &str, request: ChangeTiering) -> Result<(), Halt> {
         let (ChangeTiering { days, start, end, rate }, mut pools) = (request, self.pools.lock().await);
         let pool = pools.get(name)?;
         let (old, rate) =
@@ -33,7 +34,10 @@ impl Manager {
             start: start.unwrap_or(old.start),
             end: end.unwrap_or(old.end),
         };
-        pool.configure_tiering(new, rate).await?;
+        let plan = pool.plan_tiering(new, rate)?;
+        let schedule = &plan.outcome().tiering.schedule;
+        let would = format!("have the pool {name} relocate {schedule}, at the rate {}", rate.name());
+        run.apply(plan, would).await?;
         let schedule = &pool.catalog().tiering.schedule;
         tracing::info!(
             event = "pool.changed",
@@ -44,7 +48,15 @@ impl Manager {
         Ok(())
     }
 
-    pub async fn control_relocation(&self, name: &str, control: Control) -> Result<(), Error> {
-        self.pools.lock().await.get(name)?.control_relocation(control, now()).await
+    pub async fn control_relocation(&self, run: Run, name: &str, control: Control) -> Result<(), Halt> {
+        let verb = match control {
+            Control::Start { .. } => "start",
+            Control::Stop => "stop",
+            Control::Pause => "pause",
+            Control::Resume => "resume",
+        };
+        let mut pools = self.pools.lock().await;
+        let plan = pools.get(name)?.plan_relocation(control, now())?;
+        run.apply(plan, format!("{verb} relocation in the pool {name}")).await
     }
 }

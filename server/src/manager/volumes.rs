@@ -1,14 +1,54 @@
 //! Creating, changing and deleting volumes.
 
-use tierline_engine::format::Volume;
-use tierline_engine::{Error, VolumeChange, VolumeOptions};
+use bytesize::ByteSize;
+use tierline_engine::format::{Volume, VolumeId};
+use tierline_engine::plan::Plan;
+use tierline_engine::{Error, Pool, VolumeChange, VolumeOptions};
 
 use super::{Manager, status};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
+use crate::api::warnings::warn;
 use crate::events::settings_in;
 
+/// What a dry run says of the volumes and snapshots that are deleted. `is_doomed` gets the id of each, and of its volume.
+pub(super) async fn deletions(
+    run: Run,
+    pool: &Pool,
+    is_doomed: impl Fn(VolumeId, VolumeId) -> bool,
+) -> Result<Vec<String>, Error> {
+    if run == Run::Real {
+        return Ok(Vec::new());
+    }
+    let (catalog, (_, stats)) = (pool.catalog(), pool.stats().await?);
+    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none());
+    let volumes = volumes.map(|volume| ("volume", volume.id, volume.id, volume.name.clone()));
+    let snapshots = catalog.snapshots.iter().filter_map(|snapshot| {
+        let name = format!("{}@{}", catalog.volume(snapshot.volume)?.name, snapshot.name);
+        Some(("snapshot", snapshot.id, snapshot.volume, name))
+    });
+    let sentence = |(kind, id, _, name)| {
+        let used = ByteSize(stats.get(&id).map_or(0, |stats| stats.used_bytes));
+        format!("delete the {kind} {}/{name}, which holds {used}", catalog.name)
+    };
+    Ok(volumes.chain(snapshots).filter(|(_, id, volume, _)| is_doomed(*id, *volume)).map(sentence).collect())
+}
+
+/// A volume as a plan leaves it, such as `tank/db, of 1.0 GiB`.
+pub(super) fn planned(plan: &Plan<'_, Volume>, name: &str) -> String {
+    let catalog = plan.outcome();
+    let size_bytes =
+        catalog.volumes.iter().find(|volume| volume.name == name).map_or(0, |volume| volume.size_bytes);
+    format!("{}/{name}, of {}", catalog.name, ByteSize(size_bytes))
+}
+
 impl Manager {
-    pub async fn create_volume(&self, pool: &str, request: CreateVolume) -> Result<VolumeStatus, Error> {
+    pub async fn create_volume(
+        &self,
+        run: Run,
+        pool: &str,
+        request: CreateVolume,
+    ) -> Result<VolumeStatus, Halt> {
         let defaults = VolumeOptions::new(&request.name, request.size_bytes);
         let options = VolumeOptions {
             sector_bytes: request.sector_bytes.unwrap_or(defaults.sector_bytes),
@@ -24,15 +64,24 @@ impl Manager {
             {
                 return Err(Error::Invalid(
                     "a remote cache has its origin's size and sectors, and always syncs".into(),
-                ));
+                )
+                .into());
             }
-            Some(origin) => self.create_remote_cache(pool, options, origin, request.remote_cache).await?,
+            Some(origin) => {
+                self.create_remote_cache(run, pool, options, origin, request.remote_cache).await?
+            }
             None if request.remote_cache != Default::default() => {
                 return Err(Error::Invalid(
                     "only a remote cache has those settings; name its --origin".into(),
-                ));
+                )
+                .into());
             }
-            None => self.pools.lock().await.get(pool)?.create_volume(options).await?,
+            None => {
+                let mut pools = self.pools.lock().await;
+                let plan = pools.get(pool)?.plan_volume(options).await?;
+                let would = format!("create the volume {}", planned(&plan, &request.name));
+                run.apply(plan, would).await?
+            }
         };
         tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
         Ok(status::of_volume(pool, &volume, Default::default()))
@@ -40,10 +89,11 @@ impl Manager {
 
     pub async fn change_volume(
         &self,
+        run: Run,
         pool_name: &str,
         name: &str,
         request: ChangeVolume,
-    ) -> Result<VolumeStatus, Error> {
+    ) -> Result<VolumeStatus, Halt> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
         let settings = Some(request.settings.applied_to(pool.volume(name)?.settings));
@@ -51,7 +101,9 @@ impl Manager {
         if request.remote_cache != Default::default() {
             change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(name)?.1.settings));
         }
-        let volume = pool.change_volume(name, change).await?;
+        let plan = pool.plan_volume_change(name, change).await?;
+        let would = format!("leave the volume {}, with {}", planned(&plan, name), settings_in(&request));
+        let volume = run.apply(plan, would).await?;
         tracing::info!(
             event = "volume.changed",
             pool = pool_name,
@@ -61,8 +113,11 @@ impl Manager {
         let export = pool.catalog().export_of(volume.id);
         if let Some(export) =
             export.filter(|export| request.size_bytes.is_some() && self.is_published(export))
+            && let Err(error) = self.publish(pool, export).await
         {
-            self.publish(pool, export).await?;
+            warn(format!(
+                "hosts may not see the new size of {pool_name}/{name} until the pool is opened again: {error}"
+            ));
         }
         let (_, mut stats) = pool.stats().await?;
         let snapshots = pool.catalog().snapshots_of(volume.id).filter_map(|snapshot| stats.get(&snapshot.id));
@@ -75,10 +130,11 @@ impl Manager {
 
     pub async fn delete_volume(
         &self,
+        run: Run,
         pool_name: &str,
         name: &str,
-        DeleteVolume { snapshots: with_snapshots, dry_run }: DeleteVolume,
-    ) -> Result<(), Error> {
+        DeleteVolume { snapshots: with_snapshots, .. }: DeleteVolume,
+    ) -> Result<(), Halt> {
         let mut pools = self.pools.lock().await;
         let pool = pools.get(pool_name)?;
         let Volume { id, uuid, origin, .. } = pool.volume(name)?.clone();
@@ -86,11 +142,11 @@ impl Manager {
             return Err(Error::Conflict(format!(
                 "{name} has snapshots, such as {}; delete them first, or pass --snapshots",
                 snapshot.name
-            )));
-        } else if dry_run {
-            return pool.check_volume_deletion(id);
+            ))
+            .into());
         }
-        pool.delete_volume(id).await?;
+        let would = deletions(run, pool, |_, volume| volume == id).await?;
+        run.apply(pool.plan_volume_deletion(id).await?, would).await?;
         tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");
         drop(pools);
         if let Some(origin) = origin.filter(|origin| !origin.is_snapshot) {

@@ -12,6 +12,9 @@ use super::Key;
 
 const PEERS_MAX: usize = 4096;
 const INVITATIONS_MAX: usize = 1024;
+pub const INVITATION_SECONDS_MAX: u64 = 30 * 24 * 3600;
+/// By which the clock may be set back without voiding an invitation.
+const CLOCK_SLACK_SECONDS: u64 = 24 * 3600;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Book {
@@ -55,6 +58,13 @@ struct Invitation {
     grants: Vec<Grant>,
 }
 
+impl Invitation {
+    /// One that ends further off than any can was made, or is being used, under a wrong clock.
+    fn is_open(&self, now: u64) -> bool {
+        now < self.expires && self.expires - now <= INVITATION_SECONDS_MAX + CLOCK_SLACK_SECONDS
+    }
+}
+
 fn hash(secret: &[u8; 32]) -> Key {
     Key(Sha256::digest(secret).into())
 }
@@ -82,7 +92,10 @@ impl Book {
         seconds: u64,
     ) -> Result<[u8; 32], Error> {
         name.iter().try_for_each(|name| check_name("peer", name))?;
-        self.invitations.retain(|invitation| invitation.expires > now);
+        // Until then they are kept, as it may be the clock that is wrong.
+        if self.invitations.len() >= INVITATIONS_MAX {
+            self.invitations.retain(|invitation| invitation.is_open(now));
+        }
         if self.invitations.len() >= INVITATIONS_MAX || self.guests.len() >= PEERS_MAX {
             return Err(Error::Conflict(format!(
                 "a node has at most {INVITATIONS_MAX} open invitations and {PEERS_MAX} peers"
@@ -98,11 +111,11 @@ impl Book {
         let refusal =
             |state| Error::Conflict(format!("the token {state}; make another with `tierline peer invite`"));
         let found = self.invitations.extract_if(.., |invitation| invitation.hash == hash(secret)).next();
-        let Invitation { expires, name, grants, .. } =
-            found.ok_or_else(|| refusal("has been used, or has expired"))?;
-        if expires <= now {
+        let invitation = found.ok_or_else(|| refusal("has been used, or has expired"))?;
+        if !invitation.is_open(now) {
             return Err(refusal("has expired"));
         }
+        let Invitation { name, grants, .. } = invitation;
         let own = own.chars().take(50).collect::<String>();
         let wish = name.unwrap_or(if check_name("peer", &own).is_ok() { own } else { "peer".into() });
         let mut names = std::iter::once(wish.clone()).chain((2..).map(|number| format!("{wish}-{number}")));
@@ -148,5 +161,13 @@ mod tests {
         let granted =
             |key| [1, 2, 3].map(|number| book.grant(key, |it| it.uuid.as_u128() == number).is_some());
         assert_eq!([granted(first), granted(second)], [[true, false, false], [false, true, false]]);
+    }
+
+    #[test]
+    fn wrong_clock_neither_voids_an_invitation_for_good_nor_makes_one_last() {
+        let (mut book, key, ahead) = (Book::new(), Key([1; 32]), 10 * 365 * 24 * 3600);
+        let [right, wrong] = [100, ahead].map(|now| book.invite(None, Vec::new(), now, 60).unwrap());
+        assert!(book.redeem(&wrong, key, "edge", 110).is_err());
+        assert!(book.redeem(&right, key, "edge", 110).is_ok());
     }
 }

@@ -8,12 +8,12 @@ mod token;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-pub use book::{Book, Grant, OriginNode};
+pub use book::{Book, Grant, INVITATION_SECONDS_MAX, OriginNode};
 pub use connection::Connection;
 use tierline_engine::Error;
 use tierline_engine::remote::wire::{Answer, Greeting};
 pub use tls::{Key, provider};
-pub use token::Token;
+pub use token::{Token, secret_in_trial};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -50,11 +50,11 @@ impl Peers {
     }
 
     /// Durably, or not at all.
-    pub fn change<T>(
+    pub fn change<T, E: From<Error>>(
         &self,
         state_dir: &StateDir,
-        change: impl FnOnce(&mut Book) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+        change: impl FnOnce(&mut Book) -> Result<T, E>,
+    ) -> Result<T, E> {
         let result = state_dir.change(FILE, &mut *self.book(), change)?;
         self.changed.send_replace(());
         Ok(result)

@@ -6,6 +6,8 @@ use sha2::{Digest, Sha256};
 use super::Key;
 
 const PREFIX: &str = "tierline1-";
+/// No volume's name begins so.
+const TRIAL_PREFIX: &str = "invitation:";
 
 pub struct Token {
     pub key: Key,
@@ -18,7 +20,18 @@ fn checksum(bytes: &[u8]) -> Vec<u8> {
     Sha256::digest(bytes)[..3].to_vec()
 }
 
+/// The other end of [`Token::trial`].
+pub fn secret_in_trial(name: &str) -> Option<[u8; 32]> {
+    Key::try_from(name.strip_prefix(TRIAL_PREFIX)?.to_string()).ok().map(|key| key.0)
+}
+
 impl Token {
+    /// The name by which an origin is asked to describe the invitation, which does not use that up. An origin that
+    /// does not know such names only refuses, where it would hang up on a new kind of greeting.
+    pub fn trial(&self) -> String {
+        format!("{TRIAL_PREFIX}{}", String::from(Key(self.secret)))
+    }
+
     pub fn encode(&self) -> String {
         let body = [&self.key.0, &self.secret, self.addresses.join(" ").as_bytes()].concat();
         format!("{PREFIX}{}", BASE64_URL_SAFE_NO_PAD.encode([checksum(&body), body].concat()))

@@ -9,30 +9,27 @@ use super::endpoint::{Context, Endpoint, Input, Nothing};
 use super::types::*;
 
 macro_rules! inputs {
-    ($($type:ty $(: $is_inquiry:expr)?,)*) => {$(
+    ($($type:ty $(: $is_terse:literal)?,)*) => {$(
         impl Input for $type {
-            $(fn is_inquiry(&self) -> bool {
-                let is_inquiry: fn(&Self) -> bool = $is_inquiry;
-                is_inquiry(self)
-            })?
+            $(const IS_TERSE: bool = $is_terse;)?
         }
     )*};
 }
 
 inputs! {
     Nothing, ListEvents, CreatePool, OpenPool, ChangePool, AddGroup, AddSpares, NameDevices, ReplaceDevice,
-    ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsds, AssignUnits,
-    ReleaseUnits, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
+    ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsdsAtLevel, AssignUnits,
+    ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
-    CheckPool: |_| true,
-    SurveyDevices: |_| true,
-    DestroyPool: |it| it.dry_run,
-    DeleteVolume: |it| it.dry_run,
-    DeleteSnapshot: |it| it.dry_run,
-    RollBack: |it| it.dry_run,
+    CheckPool, SurveyDevices,
+    DestroyPool: true,
+    DeleteVolume: true,
+    DeleteSnapshot: true,
+    RollBack: true,
 }
 
 /// Each is its method, path, name and summary, and then what it does with the path's names and its input.
+/// One that changes something takes `node.run`, and fails with a `Halt`.
 macro_rules! table {
     ($node:ident; $($group:literal {$(
         $method:ident $path:literal $name:ident $summary:literal, [$($part:ident),*] $($input:ident)? => $work:expr;
@@ -40,9 +37,11 @@ macro_rules! table {
         vec![$($(Endpoint::new(
             (Method::$method, $path),
             [$group, stringify!($name), $summary],
-            |#[allow(unused_variables)] $node: Context, [$($part),*], table!(@input $($input)?)| async move { $work.await },
+            |#[allow(unused_variables)] $node: Context, [$($part),*], table!(@input $($input)?)| async move { table!(@answer $method $work.await) },
         ),)*)*]
     };
+    (@answer GET $answer:expr) => { std::convert::identity::<Result<_, tierline_engine::Error>>($answer) };
+    (@answer $method:ident $answer:expr) => { $answer };
     (@input $input:ident) => { $input };
     (@input) => { Nothing {} };
 }
@@ -96,102 +95,103 @@ fn of_objects() -> Vec<Endpoint> {
     table! { node;
         "pools" {
             GET "/pools" list_pools "The pools, with their devices and jobs", [] => part(&node, |it| it.pools);
-            POST "/pools" create_pool "Format devices as a new pool", [] body => node.create_pool(body);
+            POST "/pools" create_pool "Format devices as a new pool", [] body => node.create_pool(node.run, body);
             GET "/pools/{pool}" get_pool "One pool", [pool]
                 => one(&node, format!("pool {pool:?}"), |it| it.pools, |it| it.name == pool);
-            PATCH "/pools/{pool}" change_pool "Change a pool's settings", [pool] body => node.change_pool(&pool, body);
-            DELETE "/pools/{pool}" destroy_pool "Erase a pool's labels", [pool] query => node.destroy_pool(&pool, query);
-            POST "/pool-openings" open_pool "Open an existing pool", [] body => node.open_pool(body);
+            PATCH "/pools/{pool}" change_pool "Change a pool's settings", [pool] body => node.change_pool(node.run, &pool, body);
+            DELETE "/pools/{pool}" destroy_pool "Erase a pool's labels", [pool] query => node.destroy_pool(node.run, &pool, query);
+            POST "/pool-openings" open_pool "Open an existing pool", [] body => node.open_pool(node.run, body);
             POST "/pool-checks" check_pool "Verify a closed pool's metadata", [] body => node.check_pool(body);
-            POST "/pools/{pool}/release" release_pool "Close a pool, for another node", [pool] => node.release_pool(&pool);
-            POST "/pools/{pool}/scrub" start_scrub "Verify and repair every block", [pool] => node.scrub(&pool);
-            DELETE "/pools/{pool}/scrub" cancel_scrub "Stop a scrub", [pool] => node.cancel_scrub(&pool);
+            POST "/pools/{pool}/release" release_pool "Close a pool, for another node", [pool] => node.release_pool(node.run, &pool);
+            POST "/pools/{pool}/scrub" start_scrub "Verify and repair every block", [pool] => node.scrub(node.run, &pool);
+            DELETE "/pools/{pool}/scrub" cancel_scrub "Stop a scrub", [pool] => node.cancel_scrub(node.run, &pool);
             PATCH "/pools/{pool}/scrub" schedule_scrubs "Set how often a pool is scrubbed", [pool] body
-                => node.schedule_scrubs(&pool, body);
+                => node.schedule_scrubs(node.run, &pool, body);
             PATCH "/pools/{pool}/tiering" change_tiering "Set when and how fast slices move", [pool] body
-                => node.change_tiering(&pool, body);
+                => node.change_tiering(node.run, &pool, body);
             POST "/pools/{pool}/relocation" control_relocation "Start, stop, pause or resume relocation", [pool] body
-                => node.control_relocation(&pool, body);
+                => node.control_relocation(node.run, &pool, body);
         }
         "devices" {
             POST "/device-surveys" survey_devices "Say what formatting devices would erase, or why it is refused", [] body
                 => node.survey_devices(body);
-            POST "/pools/{pool}/groups" add_group "Add a RAID group", [pool] body => node.add_group(&pool, body);
-            POST "/pools/{pool}/spares" add_spares "Add hot spares", [pool] body => node.add_spares(&pool, body);
-            POST "/pools/{pool}/spare-removals" remove_spares "Take spares out", [pool] body => node.remove_spares(&pool, body);
+            POST "/pools/{pool}/groups" add_group "Add a RAID group", [pool] body => node.add_group(node.run, &pool, body);
+            POST "/pools/{pool}/spares" add_spares "Add hot spares", [pool] body => node.add_spares(node.run, &pool, body);
+            POST "/pools/{pool}/spare-removals" remove_spares "Take spares out", [pool] body => node.remove_spares(node.run, &pool, body);
             POST "/pools/{pool}/replacements" replace_device "Rebuild a device onto another", [pool] body
-                => node.replace_device(&pool, body);
-            POST "/pools/{pool}/failures" fail_devices "Stop using devices", [pool] body => node.fail_devices(&pool, body);
+                => node.replace_device(node.run, &pool, body);
+            POST "/pools/{pool}/failures" fail_devices "Stop using devices", [pool] body => node.fail_devices(node.run, &pool, body);
         }
         "caches" {
             POST "/pools/{pool}/cache-change" change_cache "Add or remove a pool's SSDs", [pool] body
-                => node.change_cache_devices(&pool, body);
+                => node.change_cache_devices(node.run, &pool, body);
             DELETE "/pools/{pool}/cache-change" cancel_cache_change "Stop adding or removing SSDs", [pool]
-                => node.cancel_cache_change(&pool);
+                => node.cancel_cache_change(node.run, &pool);
             POST "/pools/{pool}/analysis" start_analysis "Begin to size a cache for a pool's traffic", [pool] body
-                => node.start_analysis(&pool, body);
+                => node.start_analysis(node.run, &pool, body);
             GET "/pools/{pool}/analysis" get_analysis "What caches of several sizes would do", [pool]
-                => node.show_analysis(&pool, false);
-            DELETE "/pools/{pool}/analysis" stop_analysis "Report a last time, and stop", [pool] => node.show_analysis(&pool, true);
+                => node.show_analysis(&pool);
+            DELETE "/pools/{pool}/analysis" stop_analysis "Report a last time, and stop", [pool] => node.stop_analysis(node.run, &pool);
             GET "/node-cache" get_node_cache "The node's read cache, or null", [] => part(&node, |it| it.node_cache);
-            POST "/node-cache" add_node_cache "Format SSDs as the node's read cache", [] body => node.add_node_cache(body);
-            PATCH "/node-cache" change_node_cache "Change what it admits", [] body => node.change_node_cache(body);
-            DELETE "/node-cache" remove_node_cache "Stop using it", [] => node.remove_node_cache();
+            POST "/node-cache" add_node_cache "Format SSDs as the node's read cache", [] body => node.add_node_cache(node.run, body);
+            PATCH "/node-cache" change_node_cache "Change what it admits", [] body => node.change_node_cache(node.run, body);
+            DELETE "/node-cache" remove_node_cache "Stop using it", [] => node.remove_node_cache(node.run);
             GET "/shared-ssds" list_shared_ssds "The sets of shared SSDs", [] => node.list_shared_ssds();
             POST "/shared-ssds/{set}/devices" add_shared_ssds "Make a set, or add to it", [set] body
-                => node.add_shared_ssds(&set, body);
+                => node.add_shared_ssds(node.run, &set, body);
             POST "/shared-ssds/{set}/removals" remove_shared_ssds "Take SSDs out of a set", [set] body
-                => node.remove_shared_ssds(&set, body);
-            POST "/shared-ssds/{set}/assignments" assign_units "Give a pool units", [set] body => node.assign_units(&set, body);
-            POST "/shared-ssds/{set}/releases" release_units "Free a pool's units", [set] body => node.release_units(&set, body);
+                => node.remove_shared_ssds(node.run, &set, body);
+            POST "/shared-ssds/{set}/assignments" assign_units "Give a pool units", [set] body => node.assign_units(node.run, &set, body);
+            POST "/shared-ssds/{set}/releases" release_units "Free a pool's units", [set] body => node.release_units(node.run, &set, body);
         }
         "volumes" {
             GET "/pools/{pool}/volumes" list_volumes "A pool's volumes", [pool] => in_pool(&node, &pool, |it| it.volumes, |it| &it.pool);
             POST "/pools/{pool}/volumes" create_volume "Create a volume or a remote cache", [pool] body
-                => node.create_volume(&pool, body);
+                => node.create_volume(node.run, &pool, body);
             GET "/pools/{pool}/volumes/{volume}" get_volume "One volume", [pool, name]
                 => one(&node, format!("volume {name:?} in {pool:?}"), |it| it.volumes, |it| it.pool == pool && it.name == name);
             PATCH "/pools/{pool}/volumes/{volume}" change_volume "Grow a volume, or change its settings", [pool, name] body
-                => node.change_volume(&pool, &name, body);
+                => node.change_volume(node.run, &pool, &name, body);
             DELETE "/pools/{pool}/volumes/{volume}" delete_volume "Delete a volume and its data", [pool, name] query
-                => node.delete_volume(&pool, &name, query);
-            POST "/pools/{pool}/move" move_volumes "Move volumes to another pool", [pool] body => node.move_volumes(&pool, body);
-            DELETE "/pools/{pool}/move" cancel_move "Leave them where they are", [pool] => node.cancel_move(&pool);
+                => node.delete_volume(node.run, &pool, &name, query);
+            POST "/pools/{pool}/move" move_volumes "Move volumes to another pool", [pool] body => node.move_volumes(node.run, &pool, body);
+            DELETE "/pools/{pool}/move" cancel_move "Leave them where they are", [pool] => node.cancel_move(node.run, &pool);
         }
         "snapshots" {
             GET "/pools/{pool}/snapshots" list_snapshots "A pool's snapshots, oldest first", [pool]
                 => in_pool(&node, &pool, |it| it.snapshots, |it| &it.pool);
             POST "/pools/{pool}/snapshots" create_snapshots "Take snapshots at one moment", [pool] body
-                => node.create_snapshots(&pool, body);
+                => node.create_snapshots(node.run, &pool, body);
             DELETE "/pools/{pool}/snapshots/{snapshot}" delete_snapshot "Delete VOLUME@SNAPSHOT", [pool, name] query
-                => node.delete_snapshot(&pool, &name, query);
-            POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot", [pool] body => node.clone_volume(&pool, body);
-            POST "/pools/{pool}/rollbacks" roll_back "Make a volume as its snapshot is", [pool] body => node.roll_back(&pool, body);
+                => node.delete_snapshot(node.run, &pool, &name, query);
+            POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot", [pool] body => node.clone_volume(node.run, &pool, body);
+            POST "/pools/{pool}/rollbacks" roll_back "Make a volume as its snapshot is", [pool] body => node.roll_back(node.run, &pool, body);
         }
         "exports" {
             GET "/exports" list_exports "The exports, with the hosts that are connected", [] => part(&node, |it| it.exports);
-            POST "/exports" create_export "Offer volumes to hosts", [] body => node.create_export(body);
+            POST "/exports" create_export "Offer volumes to hosts", [] body => node.create_export(node.run, body);
             GET "/exports/{export}" get_export "One export, by its NQN, its IQN or one of its volumes", [name]
                 => one(&node, format!("export {name:?}"), |it| it.exports, |it| is_named(it, &name));
-            PATCH "/exports/{export}" change_export "Change its hosts and volumes", [name] body => node.change_export(&name, body);
-            DELETE "/exports/{export}" delete_export "Delete an export, and cut its hosts off", [name] => node.delete_export(&name);
+            PATCH "/exports/{export}" change_export "Change its hosts and volumes", [name] body => node.change_export(node.run, &name, body);
+            DELETE "/exports/{export}" delete_export "Delete an export, and cut its hosts off", [name] => node.delete_export(node.run, &name);
         }
         "peers" {
             GET "/peers" list_peers "The peers, and each link", [] => part(&node, |it| it.links);
-            POST "/invitations" invite_peer "Make a token that lets one node cache volumes", [] body => node.invite(body);
-            POST "/peers" join_peer "Pair with the node that made a token", [] body => node.join(body);
+            POST "/invitations" invite_peer "Make a token that lets one node cache volumes", [] body => node.invite(node.run, body);
+            POST "/peers" join_peer "Pair with the node that made a token", [] body => node.join(node.run, body);
             DELETE "/peers/{peer}" remove_peer "Unpair a node, or take a volume from it", [name] query
-                => { let RemovePeer { volume } = query; node.manager.remove_peer(name, volume) };
+                => { let RemovePeer { volume } = query; node.manager.remove_peer(node.run, name, volume) };
             POST "/pools/{pool}/volumes/{volume}/prepopulation" start_prepopulation "Fetch a remote cache's data", [pool, name] body
-                => node.prepopulate(&pool, &name, Some(body));
+                => node.prepopulate(node.run, &pool, &name, Some(body));
             DELETE "/pools/{pool}/volumes/{volume}/prepopulation" cancel_prepopulation "Stop fetching it", [pool, name]
-                => node.prepopulate(&pool, &name, None);
+                => node.prepopulate(node.run, &pool, &name, None);
         }
         "tokens" {
             GET "/caller" get_caller "Whose request this is", [] => ready(Ok(node.caller));
             GET "/tokens" list_tokens "The tokens, without their secrets", [] => ready(Ok(node.tokens.list()));
-            POST "/tokens" create_token "Create a token", [] body => ready(node.tokens.create(&node.state_dir, body));
-            DELETE "/tokens/{token}" delete_token "Delete a token, by its name", [name] => ready(node.tokens.delete(&node.state_dir, &name));
+            POST "/tokens" create_token "Create a token", [] body => ready(node.tokens.create(node.run, &node.state_dir, body));
+            DELETE "/tokens/{token}" delete_token "Delete a token, by its name", [name]
+                => ready(node.tokens.delete(node.run, &node.state_dir, &name));
         }
     }
 }

@@ -87,6 +87,34 @@ pub struct AddSharedSsds {
     pub erase: Erase,
 }
 
+// The route's whole body. `AddSharedSsds` cannot gain a field, as other crates build it.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "AddSharedSsds")]
+pub(crate) struct AddSharedSsdsAtLevel {
+    pub devices: Vec<String>,
+    #[serde(default)]
+    pub spare: bool,
+    /// For each cache that grows. It is needed if one cannot keep its level.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub raid: Option<RaidLevel>,
+    #[serde(flatten)]
+    pub erase: Erase,
+}
+
+// The same for `ReleaseUnits`.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "ReleaseUnits")]
+pub(crate) struct ReleaseUnitsAtLevel {
+    pub pool: String,
+    /// Without one, all that the pool has.
+    pub unit: Option<u8>,
+    /// For what is left of the cache. It is needed if that cannot keep its level.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub raid: Option<RaidLevel>,
+}
+
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AssignUnits {

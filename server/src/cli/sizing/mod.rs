@@ -17,12 +17,13 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::sizing::{Report, Subject, check_sizes, sizes_around};
 
 use super::Printer;
+use super::caution::{Commands, WithDryRun};
 use super::client::{Client, pool_path};
 use super::settings::percent;
 use crate::api::types::StartAnalysis;
 
 #[derive(clap::Subcommand)]
-pub enum Analyze {
+pub enum Action {
     /// Begin to watch a pool's traffic, until it is stopped or the daemon is
     Start {
         pool: String,
@@ -44,8 +45,12 @@ pub struct Reading {
     html: Option<PathBuf>,
 }
 
-impl Analyze {
-    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+pub(super) type Analyze = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["show"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let path = |pool: &str| pool_path(pool, "analysis");
         match self {
             Self::Start { pool, cache_size } => {
@@ -63,10 +68,20 @@ impl Analyze {
                 present(&pool, client.get(&path(&pool))?, None, html, printer)
             }
             Self::Stop(Reading { pool, html }) => {
+                // What was found is gone once the analysis stops.
+                html.as_deref().map(check_writable).transpose()?;
                 present(&pool, client.delete(&path(&pool))?, None, html, printer)
             }
         }
     }
+}
+
+fn check_writable(file: &Path) -> Result<()> {
+    let file = std::path::absolute(file)?;
+    ensure!(!file.is_dir(), "cannot write {}, as it is a folder", file.display());
+    let place = file.parent().filter(|_| !file.exists()).unwrap_or(&file);
+    rustix::fs::access(place, rustix::fs::Access::WRITE_OK)
+        .with_context(|| format!("cannot write {}", file.display()))
 }
 
 #[derive(clap::Args)]
