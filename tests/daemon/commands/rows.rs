@@ -1,0 +1,218 @@
+//! Each command that changes something: how it is refused, and how it succeeds. The steps run in order, on one daemon.
+
+use Step::{Files, Invite, Run};
+
+pub enum Step {
+    /// Makes empty files of this many MiB.
+    Files(&'static str, u64),
+    Run(&'static str),
+    /// Makes the invitation that `TOKEN` stands for.
+    Invite(&'static str),
+    Try(Row),
+}
+
+pub struct Row {
+    /// The route that the command calls.
+    pub operation: &'static str,
+    /// Each with a part of its reason.
+    pub refused: &'static [(&'static str, &'static str)],
+    pub accepted: &'static str,
+    /// A part of its dry run.
+    pub says: &'static str,
+    /// For a command that needs a job to be running: commands of which one begins that job.
+    pub during: &'static [&'static str],
+}
+
+const fn row(
+    operation: &'static str,
+    accepted: &'static str,
+    says: &'static str,
+    refused: &'static [(&'static str, &'static str)],
+) -> Step {
+    Step::Try(Row { operation, refused, accepted, says, during: &[] })
+}
+
+const fn during(
+    during: &'static [&'static str],
+    operation: &'static str,
+    accepted: &'static str,
+    refused: &'static [(&'static str, &'static str)],
+) -> Step {
+    Step::Try(Row { operation, refused, accepted, says: "", during })
+}
+
+#[rustfmt::skip]
+pub const STEPS: &[Step] = &[
+    // Pools and their devices.
+    Files("h0 h1 h2 h3 h4 g0 g1 spare s0 s1 s2 z0 z1 twin used", 64),
+    Files("tiny", 2),
+    Run("pool create old --hdd used"),
+    Run("pool release old"),
+    Run("pool create tank --hdd twin"),
+    row("release_pool", "pool release tank", "forget it", &[("pool release none", "there is no pool")]),
+    row("create_pool", "pool create tank --hdd h0 h1 h2 h3 --cache s0 s1", "4 devices at the level raid6: any two may fail", &[
+        ("pool create tank --hdd h0 h1 h2 --raid raid6", "at least 4 devices"),
+        ("pool create tank --hdd h0 used", "pass --force"),
+        ("pool create tank --hdd h0 h1 --dirty-share 1", "from 5"),
+        ("pool create t/k --hdd h0", "cannot name a pool"),
+    ]),
+    row("open_pool", "pool open used", "open the pool old", &[
+        ("pool open twin", "another pool named tank"),
+        ("pool open g0", "belongs to no pool"),
+    ]),
+    Run("volume create old/v --size 1MiB"),
+    row("destroy_pool", "pool destroy old --force --yes", "delete the volume old/v", &[("pool destroy old --yes", "has volumes")]),
+    row("create_pool", "pool create zoo --hdd z0 twin --force", "holds part of the pool \"tank\"", &[]),
+    row("change_pool", "pool set tank --space-warning 70 --dirty-share 30", "space_warning_percent 70", &[
+        ("pool set tank --space-warning 70 --dirty-share 1", "from 5"),
+        ("pool set tank --space-warning 99 --dirty-share 30", "warns at"),
+    ]),
+    row("add_spares", "spare add tank spare", "give the pool tank the spares", &[
+        ("spare add tank spare tiny", "needs at least"),
+        ("spare add zoo spare --cache", "no redundant cache"),
+    ]),
+    row("remove_spares", "spare remove tank spare", "out of the pool", &[("spare remove tank spare h0", "is not a spare")]),
+    row("fail_devices", "device fail tank h0", "raid6: any one may fail", &[
+        ("device fail tank h0 h1 h2", "cannot do without"),
+        ("device fail tank h0 s0 s1", "cannot do without"),
+        ("device fail tank h0 g0", "is not a working device"),
+    ]),
+    row("replace_device", "device replace tank h0 h4", "raid6: any two may fail", &[
+        ("device replace tank h0 tiny", "needs at least"),
+        ("device replace tank g0 h4", "is in no RAID group"),
+    ]),
+    row("add_group", "pool grow tank --hdd g0 g1 --raid mirror", "hdd1 with 2 devices at the level mirror: any one", &[
+        ("pool grow tank --hdd g0 g1", "pass --raid mirror"),
+        ("pool grow tank --hdd g0 g1 spare --tier flash", "pass --raid raid5"),
+        ("pool grow tank --hdd g0", "without redundancy"),
+    ]),
+    row("change_cache", "cache add tank s2 --raid raid5", "cache with 3 devices at the level raid5", &[
+        ("cache add tank s2", "from mirror to raid5; pass --raid raid5"),
+        ("cache add tank s2 --raid mirror", "even number"),
+    ]),
+    row("change_cache", "cache remove tank s2 --raid mirror", "cache with 2 devices at the level mirror", &[
+        ("cache remove tank s2", "from raid5 to mirror; pass --raid mirror"),
+        ("cache remove tank s1 s2", "pass --raid none"),
+    ]),
+    during(&["cache add zoo s2", "cache remove zoo"], "cancel_cache_change", "cache cancel zoo", &[("cache cancel zoo", "is not being changed")]),
+    row("start_scrub", "pool scrub tank", "begin to scrub", &[("pool scrub none", "there is no pool")]),
+    row("schedule_scrubs", "pool scrub tank --every 7", "every 7 days", &[("pool scrub none --every 7", "there is no pool")]),
+    during(&["pool scrub tank"], "cancel_scrub", "pool scrub tank --cancel", &[("pool scrub tank --cancel", "is not being scrubbed")]),
+
+    // Tiering.
+    row("change_tiering", "tiering set tank --days none --rate low", "only by hand", &[("tiering set none --rate low", "there is no pool")]),
+    row("control_relocation", "tiering start tank", "start relocation", &[("tiering start zoo", "has one RAID group")]),
+    during(&["tiering start tank"], "control_relocation", "tiering pause tank", &[("tiering pause tank", "is completed")]),
+    row("control_relocation", "tiering resume tank", "resume relocation", &[("tiering resume zoo", "has one RAID group")]),
+    during(&["tiering start tank"], "control_relocation", "tiering pause tank", &[]),
+    row("control_relocation", "tiering stop tank", "stop relocation", &[("tiering stop zoo", "has one RAID group")]),
+
+    // Shared SSDs.
+    Files("a0 a1 b0 b1", 64),
+    Files("u0 u1 u2 u3", 136),
+    Run("pool create a --hdd a0 a1"),
+    Run("pool create b --hdd b0 b1"),
+    row("add_shared_ssds", "shared-ssd create fast u0 u1", "to the shared SSDs fast", &[
+        ("shared-ssd create fast u0 spare", "needs at least"),
+        ("shared-ssd create f/t u0", "cannot name"),
+    ]),
+    row("add_shared_ssds", "shared-ssd add fast u3 --spare", "erase", &[("shared-ssd add fast u3 u3 --spare", "named twice")]),
+    row("assign_units", "shared-ssd assign fast a", "cache with 2 devices at the level mirror", &[
+        ("shared-ssd assign fast a --raid raid5", "at least 3 devices"),
+        ("shared-ssd assign fast none", "there is no pool"),
+    ]),
+    row("assign_units", "shared-ssd assign fast b --units 2", "cache with 4 devices", &[("shared-ssd assign fast b --units 4", "has 3 free units")]),
+    row("release_units", "shared-ssd release fast b --unit 3 --raid mirror", "cache with 2 devices", &[
+        ("shared-ssd release fast b --unit 3 --raid raid5", "at least 3 devices"),
+        ("shared-ssd release fast b --unit 1", "has no such unit"),
+    ]),
+    row("add_shared_ssds", "shared-ssd add fast u2 --raid raid5", "cache with 3 devices at the level raid5", &[
+        ("shared-ssd add fast u2", "from mirror to raid5; pass --raid raid5"),
+    ]),
+    Run("volume create b/hot --size 1MiB --pin"),
+    row("release_units", "shared-ssd release fast a", "no cache", &[("shared-ssd release fast b", "no SSD cache to pin hot in")]),
+    Run("pool destroy a --yes"),
+    Run("pool destroy b --force --yes"),
+    row("remove_shared_ssds", "shared-ssd remove fast", "out of the shared SSDs", &[("shared-ssd remove fast u0 z1", "is not one of")]),
+
+    // The node's cache, and analyses.
+    row("add_node_cache", "node-cache add z1 --lopri-blocks on", "a read cache", &[
+        ("node-cache add z1 tiny", "needs at least"),
+        ("node-cache set --enable off", "has no read cache"),
+        ("node-cache remove", "has no read cache"),
+    ]),
+    row("change_node_cache", "node-cache set --enable off", "enable false", &[]),
+    row("remove_node_cache", "node-cache remove", "remove the node cache", &[]),
+    row("start_analysis", "analyze start tank --cache-size 8MiB", "8.0 MiB", &[
+        ("analyze start tank --cache-size 1MiB", "4 MiB"),
+        ("analyze stop tank", "is not being analyzed"),
+    ]),
+    row("stop_analysis", "analyze stop tank", "stop analyzing", &[("analyze stop tank --html absent/report.html", "cannot write")]),
+
+    // Volumes and snapshots.
+    row("create_volume", "volume create tank/db --size 100000000 --reserve-space", "tank/db, of 95.4 MiB", &[
+        ("volume create tank/db --size 1GiB --reserve-space", "lacks"),
+        ("volume create tank/db --size 1GiB --pin", "pinned volumes"),
+    ]),
+    Run("volume create tank/log --size 8MiB"),
+    row("change_volume", "volume resize tank/log --size 16MiB", "of 16.0 MiB", &[
+        ("volume resize tank/db --size 1GiB", "lacks"),
+        ("volume resize tank/log --size 1MiB", "can only grow"),
+    ]),
+    row("change_volume", "volume set tank/db --reserve-space off --iops-limit 5000", "iops_limit 5000", &[
+        ("volume set tank/db --iops-limit 5000 --pin", "pinned volumes"),
+        ("volume set tank/db --iops-limit 5000 --cache-size 1GiB", "is not a remote cache"),
+    ]),
+    row("create_snapshots", "snapshot create tank/db@one tank/log@one", "take the snapshot tank/log@one", &[
+        ("snapshot create tank/db@one tank/none@one", "has no volume"),
+    ]),
+    row("clone_volume", "volume clone tank/db@one tank/copy", "tank/copy, of 95.4 MiB", &[("volume clone tank/db@one tank/log", "exists already")]),
+    row("roll_back", "snapshot rollback tank/db@one --yes", "lose what was written", &[("snapshot rollback tank/db@two --yes", "has no snapshot")]),
+
+    // Exports.
+    row("create_export", "export create tank/db tank/log@one --read-only --host iqn.2026-12.com.example:a", "to iqn.2026-12.com.example:a", &[
+        ("export create tank/db tank/log@one --any-host", "read-only"),
+        ("export create tank/db zoo/none --any-host", "in one pool"),
+    ]),
+    row("change_export", "export add-host tank/db iqn.2026-12.com.example:b", "example:b", &[("export add-host tank/db iqn.2026-12.com.example:b wrong", "wrong")]),
+    row("change_export", "export remove-host tank/db iqn.2026-12.com.example:a", "to iqn.2026-12.com.example:b", &[
+        ("export remove-host tank/db iqn.2026-12.com.example:a iqn.2026-12.com.example:c", "does not name the host"),
+    ]),
+    row("change_export", "export add-volume tank/db tank/copy", "tank/copy", &[
+        ("export add-volume tank/db tank/copy tank/db", "exported already"),
+        ("snapshot delete tank/log@one --yes", "is exported"),
+        ("volume delete tank/log --snapshots --yes", "is exported"),
+        ("volume move tank/db --to zoo", "shares its export"),
+    ]),
+    row("change_export", "export remove-volume tank/db tank/copy", "export tank/db, tank/log@one", &[
+        ("export remove-volume tank/db tank/copy tank/log", "is not in that export"),
+    ]),
+    row("delete_export", "export delete tank/db", "cut its hosts off", &[("export delete tank/copy", "there is no export")]),
+    row("delete_snapshot", "snapshot delete tank/log@one --yes", "delete the snapshot tank/log@one", &[]),
+    row("delete_volume", "volume delete tank/db --snapshots --yes", "delete the snapshot tank/db@one", &[("volume delete tank/db --yes", "has snapshots")]),
+
+    // Moves.
+    Run("volume create tank/big --size 100MiB --reserve-space"),
+    row("move_volumes", "volume move tank/copy --to zoo", "move copy from the pool tank to zoo", &[("volume move tank/copy tank/big --to zoo", "lacks")]),
+    during(&["volume move zoo/copy --to tank", "volume move tank/copy --to zoo"], "cancel_move", "volume move zoo/copy --cancel", &[
+        ("volume move zoo/copy --cancel", "no volume is being copied"),
+    ]),
+
+    // Peers. The node is its own origin.
+    row("invite_peer", "peer invite tank/log", "invite a node to cache tank/log", &[("peer invite tank/log tank/none", "has no volume")]),
+    Invite("tank/log"),
+    row("join_peer", "peer join home TOKEN", "which offers tank/log", &[("peer join home nonsense", "is not a token")]),
+    row("create_volume", "volume create zoo/far --origin home:tank/log", "zoo/far, of 16.0 MiB, as a cache", &[
+        ("peer join home TOKEN", "has been used"),
+        ("volume create zoo/far --origin home:tank/big", "has not been granted"),
+    ]),
+    row("start_prepopulation", "volume prepopulate zoo/far --length 1MiB --wait", "up to 1.0 MiB", &[("volume prepopulate zoo/far --length 1GiB", "no range inside")]),
+    row("cancel_prepopulation", "volume prepopulate zoo/far --cancel", "stop prepopulating", &[("volume prepopulate tank/log --cancel", "is not a remote cache")]),
+    Run("volume delete zoo/far --yes"),
+    row("remove_peer", "peer remove home", "remove the peer home", &[("peer remove none", "there is no peer")]),
+
+    // Tokens.
+    row("create_token", "token create robot", "create the token robot", &[("token create r/t", "cannot name")]),
+    row("create_token", "dashboard", "create the token dashboard-", &[("token create robot", "exists already")]),
+    row("delete_token", "token delete robot", "delete the token robot", &[("token delete none", "there is no token")]),
+];
