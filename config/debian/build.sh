@@ -14,7 +14,7 @@ architecture=$(dpkg --print-architecture)
 
 install -D -s "$binary" "$root/usr/bin/tierline"
 install -D -m 644 -t "$root/etc/tierline" config/tierline.toml
-install -D -m 644 -t "$root/lib/systemd/system" config/systemd/tierline.service
+install -D -m 644 -t "$root/lib/systemd/system" config/systemd/*
 install -D -m 644 -t "$share/tierline/prometheus" config/prometheus/*
 install -D -m 644 -t "$share/tierline/grafana" config/grafana/*
 install -D -m 644 -t "$share/doc/tierline" README.md
@@ -37,6 +37,7 @@ Architecture: $architecture
 Maintainer: ${MAINTAINER:-$(id -un) <$(id -un)@localhost>}
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: ${libraries#shlibs:Depends=}
+Recommends: smartmontools
 Suggests: prometheus
 Section: admin
 Priority: optional

@@ -1,3 +1,4 @@
+# The daemon judges its own health. An alert on tierline_health_problem_info takes its severity from that.
 # TierlineDown expects the scrape job to be named tierline.
 groups:
   - name: tierline-alerts
@@ -9,75 +10,121 @@ groups:
         annotations:
           summary: "tierline on {{ $labels.instance }} does not answer."
       - alert: TierlinePoolOffline
-        expr: tierline_pool_online == 0
+        expr: tierline_health_problem_info{code=~"pool_unavailable|pool_failed"}
         for: 1m
-        labels: { severity: critical }
         annotations:
-          summary: "The pool {{ $labels.aggr }} has failed, or is not open. See tierline status."
+          summary: "The pool {{ $labels.aggr }} has failed, or is not open. See tierline health."
+      - alert: TierlinePoolStalled
+        expr: tierline_health_problem_info{code="pool_stalled"}
+        annotations:
+          summary: "The pool {{ $labels.aggr }} waits for its devices, and so do its hosts. See tierline health."
+      - alert: TierlineHostErrors
+        expr: tierline_health_problem_info{code="host_errors"}
+        annotations:
+          summary: "The pool {{ $labels.aggr }} has given hosts I/O errors. See tierline health."
       - alert: TierlineDataLost
-        expr: tierline_pool_lost_blocks > 0
-        labels: { severity: critical }
+        expr: tierline_health_problem_info{code="data_lost"}
         annotations:
-          summary: "The pool {{ $labels.aggr }} has blocks that are beyond repair. See tierline status."
+          summary: "The pool {{ $labels.aggr }} has blocks that are beyond repair. See tierline health."
       - alert: TierlinePoolDegraded
-        expr: tierline_pool_degraded == 1
-        labels: { severity: warning }
+        expr: tierline_health_problem_info{code="pool_degraded"}
         annotations:
-          summary: "A device of the pool {{ $labels.aggr }} has failed. See tierline device list."
+          summary: "{{ $labels.device }} of the pool {{ $labels.aggr }} has failed. See tierline health."
       - alert: TierlineNoRedundancyLeft
-        expr: tierline_raid_tolerated_failures == 0 and tierline_raid_failed_devices > 0
-        labels: { severity: critical }
+        expr: tierline_health_problem_info{code="no_redundancy"}
         annotations:
-          summary: "The group {{ $labels.group }} of {{ $labels.aggr }} may not survive another failure."
+          summary: "The group {{ $labels.group }} of {{ $labels.aggr }} may not survive another failure. See tierline health."
+      - alert: TierlineCacheLost
+        expr: tierline_health_problem_info{code="cache_lost"}
+        annotations:
+          summary: "The pool {{ $labels.aggr }} has lost its read cache. See tierline health."
+      - alert: TierlineDeviceUnresponsive
+        expr: tierline_health_problem_info{code="device_unresponsive"}
+        annotations:
+          summary: "{{ $labels.device }} hangs or fails its requests. See tierline health."
       - alert: TierlineDeviceErrors
-        expr: increase(tierline_device_errors_total[1h]) > 0
-        labels: { severity: warning }
+        expr: tierline_health_problem_info{code="device_errors"}
         annotations:
-          summary: "Requests to {{ $labels.device }} have failed."
+          summary: "Requests to {{ $labels.device }} have failed. See tierline health."
       - alert: TierlineChecksumErrors
-        expr: increase(tierline_pool_checksum_errors_total[1h]) > 0
-        labels: { severity: warning }
+        expr: tierline_health_problem_info{code="checksum_errors"}
         annotations:
-          summary: "A device of the pool {{ $labels.aggr }} has returned wrong data. See tierline device list."
+          summary: "{{ $labels.device }} of the pool {{ $labels.aggr }} has returned wrong data. See tierline health."
+      - alert: TierlineDiskFailing
+        expr: tierline_health_problem_info{code="disk_failing"}
+        annotations:
+          summary: "{{ $labels.device }} predicts its own failure. See tierline health."
+      - alert: TierlineDiskWorn
+        expr: tierline_health_problem_info{code="disk_worn"}
+        annotations:
+          summary: "{{ $labels.device }} is worn out. See tierline health."
+      - alert: TierlineDiskHot
+        expr: tierline_health_problem_info{code="disk_hot"}
+        annotations:
+          summary: "{{ $labels.device }} is too hot. See tierline health."
       - alert: TierlinePoolFilling
-        expr: tierline_pool_used_bytes / tierline_pool_size_bytes > 0.8
+        expr: tierline_health_problem_info{code="pool_filling"}
         for: 10m
-        labels: { severity: warning }
         annotations:
-          summary: "The pool {{ $labels.aggr }} is over 80% full."
+          summary: "The pool {{ $labels.aggr }} has passed its mark of fullness, with its reserved space. See tierline health."
       - alert: TierlinePoolAlmostFull
-        expr: tierline_pool_used_bytes / tierline_pool_size_bytes > 0.95
-        labels: { severity: critical }
+        expr: tierline_health_problem_info{code="pool_almost_full"}
         annotations:
-          summary: "The pool {{ $labels.aggr }} is over 95% full. Writes to new space fail once it is full."
+          summary: "The pool {{ $labels.aggr }} is 95% full or more, with its reserved space. See tierline health."
+      - alert: TierlineWritesRefused
+        expr: tierline_health_problem_info{code="writes_refused"}
+        annotations:
+          summary: "The pool {{ $labels.aggr }} refuses writes for lack of space. See tierline health."
       - alert: TierlineScrubOverdue
-        expr: time() - (tierline_pool_last_scrub_timestamp_seconds != 0) > 45 * 86400
-        labels: { severity: warning }
+        expr: tierline_health_problem_info{code="scrub_overdue"}
         annotations:
-          summary: "The last scrub of the pool {{ $labels.aggr }} was over 45 days ago."
+          summary: "The scrub of the pool {{ $labels.aggr }} is overdue. See tierline health."
       - alert: TierlineRebuildStalled
-        expr: changes(tierline_job_done_bytes{kind="rebuild"}[10m]) == 0
-        for: 10m
-        labels: { severity: warning }
+        expr: tierline_health_problem_info{code="rebuild_stalled"}
+        for: 1m
         annotations:
-          summary: "The rebuild of {{ $labels.group }} in {{ $labels.aggr }} makes no progress."
+          summary: "The rebuild of {{ $labels.group }} in {{ $labels.aggr }} makes no progress. See tierline health."
+      - alert: TierlineJobStalled
+        expr: tierline_health_problem_info{code="job_stalled"}
+        for: 1m
+        annotations:
+          summary: "A job of the pool {{ $labels.aggr }} is held up. See tierline health."
+      - alert: TierlineExportUnserved
+        expr: tierline_health_problem_info{code="export_unserved"}
+        annotations:
+          summary: "An export of the pool {{ $labels.aggr }} is not being served. See tierline health."
       - alert: TierlineNodeCacheOffline
-        expr: tierline_ext_cache_obj_online == 0
+        expr: tierline_health_problem_info{code="node_cache_unavailable"}
         for: 5m
-        labels: { severity: warning }
         annotations:
-          summary: "The read cache of {{ $labels.instance }} is not open, so its pools are slower."
+          summary: "The read cache of {{ $labels.instance }} is not open, so its pools are slower. See tierline health."
+      - alert: TierlineNodeCacheErrors
+        expr: tierline_health_problem_info{code="node_cache_errors"}
+        annotations:
+          summary: "The read cache of {{ $labels.instance }} has failed requests. See tierline health."
       - alert: TierlineRemoteCacheDisconnected
-        expr: tierline_remote_cache_link_state{state="disconnected"} == 1
-        labels: { severity: critical }
+        expr: tierline_health_problem_info{code="origin_disconnected"}
         annotations:
-          summary: "{{ $labels.aggr }}/{{ $labels.volume }} has lost its origin on {{ $labels.peer }}."
-      - alert: TierlineOriginLostCache
-        expr: tierline_origin_link_state{state="connected"} == 0
+          summary: "{{ $labels.aggr }}/{{ $labels.volume }} has lost its origin on {{ $labels.peer }}. See tierline health."
+      - alert: TierlineRemoteCacheConnecting
+        expr: tierline_health_problem_info{code="origin_connecting"}
         for: 5m
-        labels: { severity: warning }
         annotations:
-          summary: "The cache of {{ $labels.aggr }}/{{ $labels.volume }} on {{ $labels.peer }} is not connected."
+          summary: "{{ $labels.aggr }}/{{ $labels.volume }} waits for its origin on {{ $labels.peer }}. See tierline health."
+      - alert: TierlineOriginLostCache
+        expr: tierline_health_problem_info{code="remote_cache_disconnected"}
+        for: 5m
+        annotations:
+          summary: "The cache of {{ $labels.aggr }}/{{ $labels.volume }} on {{ $labels.peer }} is not connected. See tierline health."
+      - alert: TierlineManagementHeldUp
+        expr: tierline_health_problem_info{code=~"management_held_up|not_ready"}
+        for: 5m
+        annotations:
+          summary: "tierline on {{ $labels.instance }} is not ready, or its commands wait. See tierline health."
+      - alert: TierlineStateFiles
+        expr: tierline_health_problem_info{code=~"state_damaged|state_unsaved"}
+        annotations:
+          summary: "A state file of tierline on {{ $labels.instance }} is damaged or cannot be written. See tierline health."
       - alert: TierlineReactorSaturated
         expr: rate(tierline_reactor_busy_seconds_total[5m]) > 0.9
         for: 15m

@@ -41,7 +41,7 @@ const page = () =>
 async function load() {
   /** @type {[Status, Caller, Event[]]} */
   const [status, caller, news] = await Promise.all([
-    call("GET", "/status"),
+    call("GET", "/status?allow_stale=true"),
     call("GET", "/caller"),
     call("GET", `/events?after=${failure ? 0 : (view?.events.at(-1)?.number ?? 0)}`),
   ]);
@@ -49,7 +49,7 @@ async function load() {
   for (const { name } of status.pools.filter((pool) => pool.analyzing && page()[1] === sizing)) {
     analyses.set(name, await call("GET", path`/pools/${name}/analysis`).catch(() => null));
   }
-  // The numbers start again with the daemon.
+  // The numbers start again if the daemon has lost its events.
   const known = view?.events.filter((event) => !news.length || event.number < news[0].number) ?? [];
   record(status);
   return { status, analyses, events: [...known, ...news].slice(-EVENTS_MAX), isAdmin: caller.role === "admin" };

@@ -71,9 +71,9 @@ export function table(rows, key, columns, empty) {
 
 /** @type {Record<string, string[]>} */
 const TONES = {
-  good: ["online", "connected"],
+  good: ["online", "connected", "passed"],
   warning: ["degraded", "rebuilding", "connecting", "warning"],
-  bad: ["failed", "unavailable", "disconnected", "error"],
+  bad: ["failed", "unavailable", "disconnected", "error", "unresponsive", "failing"],
 };
 
 /** @param {string} state */

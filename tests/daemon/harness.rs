@@ -100,6 +100,9 @@ impl Site {
                 available_cores().into_iter().take(count.parse().unwrap()).map(|core| core.to_string());
             serve.args(["--cores", &cores.collect::<Vec<_>>().join(",")]);
         }
+        // A test may put stand-ins for programs there.
+        let path = std::env::var("PATH").unwrap_or_default();
+        serve.env("PATH", format!("{}:{path}", self.path("bin").display()));
         self.daemon = Some(serve.stdout(log()).stderr(log()).spawn().unwrap());
         eventually(|| {
             assert!(self.daemon.as_mut().unwrap().try_wait().unwrap().is_none(), "{}", self.log());
@@ -123,7 +126,7 @@ impl Site {
         std::fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    fn output(&self, words: &str) -> Output {
+    pub fn output(&self, words: &str) -> Output {
         self.command(words).output().unwrap()
     }
 

@@ -13,137 +13,274 @@ tests:
             exp_annotations: { summary: "tierline on a does not answer." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_online{aggr="tank"}', values: "1x10 0x30" }
+      - { series: 'tierline_health_problem_info{code="pool_unavailable",severity="critical",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlinePoolOffline, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlinePoolOffline
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "critical", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank has failed, or is not open. See tierline status." }
+          - exp_labels: { code: "pool_unavailable", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank has failed, or is not open. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_lost_blocks{aggr="tank"}', values: "0x10 3x30" }
+      - { series: 'tierline_health_problem_info{code="pool_stalled",severity="critical",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlinePoolStalled, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlinePoolStalled
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "pool_stalled", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank waits for its devices, and so do its hosts. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="host_errors",severity="critical",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineHostErrors, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineHostErrors
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "host_errors", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank has given hosts I/O errors. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="data_lost",severity="critical",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineDataLost, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineDataLost
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "critical", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank has blocks that are beyond repair. See tierline status." }
+          - exp_labels: { code: "data_lost", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank has blocks that are beyond repair. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_degraded{aggr="tank"}', values: "0x10 1x30" }
+      - { series: 'tierline_health_problem_info{code="pool_degraded",severity="warning",aggr="tank",device="/dev/sdb"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlinePoolDegraded, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlinePoolDegraded
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank" }
-            exp_annotations: { summary: "A device of the pool tank has failed. See tierline device list." }
+          - exp_labels: { code: "pool_degraded", severity: "warning", aggr: "tank", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb of the pool tank has failed. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_raid_tolerated_failures{aggr="tank",group="hdd0"}', values: "0x40" }
-      - { series: 'tierline_raid_failed_devices{aggr="tank",group="hdd0"}', values: "0x10 1x30" }
+      - { series: 'tierline_health_problem_info{code="no_redundancy",severity="critical",aggr="tank",group="hdd0"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineNoRedundancyLeft, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineNoRedundancyLeft
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "critical", aggr: "tank", group: "hdd0" }
-            exp_annotations: { summary: "The group hdd0 of tank may not survive another failure." }
+          - exp_labels: { code: "no_redundancy", severity: "critical", aggr: "tank", group: "hdd0" }
+            exp_annotations: { summary: "The group hdd0 of tank may not survive another failure. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_device_errors_total{device="/dev/sdb"}', values: "0x10 2x30" }
+      - { series: 'tierline_health_problem_info{code="cache_lost",severity="warning",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineCacheLost, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineCacheLost
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "cache_lost", severity: "warning", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank has lost its read cache. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="device_unresponsive",severity="critical",device="/dev/sdb"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineDeviceUnresponsive, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineDeviceUnresponsive
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "device_unresponsive", severity: "critical", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb hangs or fails its requests. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="device_errors",severity="warning",device="/dev/sdb"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineDeviceErrors, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineDeviceErrors
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", device: "/dev/sdb" }
-            exp_annotations: { summary: "Requests to /dev/sdb have failed." }
+          - exp_labels: { code: "device_errors", severity: "warning", device: "/dev/sdb" }
+            exp_annotations: { summary: "Requests to /dev/sdb have failed. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_checksum_errors_total{aggr="tank"}', values: "0x10 1x30" }
+      - { series: 'tierline_health_problem_info{code="checksum_errors",severity="warning",aggr="tank",device="/dev/sdb"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineChecksumErrors, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineChecksumErrors
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank" }
-            exp_annotations: { summary: "A device of the pool tank has returned wrong data. See tierline device list." }
+          - exp_labels: { code: "checksum_errors", severity: "warning", aggr: "tank", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb of the pool tank has returned wrong data. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_used_bytes{aggr="tank"}', values: "80x10 81x30" }
-      - { series: 'tierline_pool_size_bytes{aggr="tank"}', values: "100x40" }
+      - { series: 'tierline_health_problem_info{code="disk_failing",severity="warning",device="/dev/sdb"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineDiskFailing, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineDiskFailing
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "disk_failing", severity: "warning", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb predicts its own failure. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="disk_worn",severity="warning",device="/dev/sdb"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineDiskWorn, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineDiskWorn
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "disk_worn", severity: "warning", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb is worn out. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="disk_hot",severity="warning",device="/dev/sdb"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineDiskHot, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineDiskHot
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "disk_hot", severity: "warning", device: "/dev/sdb" }
+            exp_annotations: { summary: "/dev/sdb is too hot. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="pool_filling",severity="warning",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlinePoolFilling, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlinePoolFilling
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank is over 80% full." }
+          - exp_labels: { code: "pool_filling", severity: "warning", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank has passed its mark of fullness, with its reserved space. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_used_bytes{aggr="tank"}', values: "95x10 96x30" }
-      - { series: 'tierline_pool_size_bytes{aggr="tank"}', values: "100x40" }
+      - { series: 'tierline_health_problem_info{code="pool_almost_full",severity="critical",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlinePoolAlmostFull, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlinePoolAlmostFull
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "critical", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank is over 95% full. Writes to new space fail once it is full." }
+          - exp_labels: { code: "pool_almost_full", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank is 95% full or more, with its reserved space. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_pool_last_scrub_timestamp_seconds{aggr="tank"}', values: "-3887000x40" }
+      - { series: 'tierline_health_problem_info{code="writes_refused",severity="critical",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineWritesRefused, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineWritesRefused
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "writes_refused", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "The pool tank refuses writes for lack of space. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="scrub_overdue",severity="warning",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineScrubOverdue, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineScrubOverdue
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank" }
-            exp_annotations: { summary: "The last scrub of the pool tank was over 45 days ago." }
+          - exp_labels: { code: "scrub_overdue", severity: "warning", aggr: "tank" }
+            exp_annotations: { summary: "The scrub of the pool tank is overdue. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_job_done_bytes{aggr="tank",group="hdd0",kind="rebuild"}', values: "0+5x10 50x30" }
+      - { series: 'tierline_health_problem_info{code="rebuild_stalled",severity="warning",aggr="tank",group="hdd0"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineRebuildStalled, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineRebuildStalled
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank", group: "hdd0", kind: "rebuild" }
-            exp_annotations: { summary: "The rebuild of hdd0 in tank makes no progress." }
+          - exp_labels: { code: "rebuild_stalled", severity: "warning", aggr: "tank", group: "hdd0" }
+            exp_annotations: { summary: "The rebuild of hdd0 in tank makes no progress. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_ext_cache_obj_online{instance="a"}', values: "1x10 0x30" }
+      - { series: 'tierline_health_problem_info{code="job_stalled",severity="warning",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineJobStalled, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineJobStalled
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "job_stalled", severity: "warning", aggr: "tank" }
+            exp_annotations: { summary: "A job of the pool tank is held up. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="export_unserved",severity="critical",aggr="tank"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineExportUnserved, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineExportUnserved
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "export_unserved", severity: "critical", aggr: "tank" }
+            exp_annotations: { summary: "An export of the pool tank is not being served. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="node_cache_unavailable",severity="warning",instance="a"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineNodeCacheOffline, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineNodeCacheOffline
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", instance: "a" }
-            exp_annotations: { summary: "The read cache of a is not open, so its pools are slower." }
+          - exp_labels: { code: "node_cache_unavailable", severity: "warning", instance: "a" }
+            exp_annotations: { summary: "The read cache of a is not open, so its pools are slower. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_remote_cache_link_state{aggr="tank",volume="db",peer="home",state="disconnected"}', values: "0x10 1x30" }
+      - { series: 'tierline_health_problem_info{code="node_cache_errors",severity="warning",instance="a"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineNodeCacheErrors, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineNodeCacheErrors
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "node_cache_errors", severity: "warning", instance: "a" }
+            exp_annotations: { summary: "The read cache of a has failed requests. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="origin_disconnected",severity="critical",aggr="tank",volume="db",peer="far"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineRemoteCacheDisconnected, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineRemoteCacheDisconnected
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "critical", aggr: "tank", volume: "db", peer: "home", state: "disconnected" }
-            exp_annotations: { summary: "tank/db has lost its origin on home." }
+          - exp_labels: { code: "origin_disconnected", severity: "critical", aggr: "tank", volume: "db", peer: "far" }
+            exp_annotations: { summary: "tank/db has lost its origin on far. See tierline health." }
   - interval: 1m
     input_series:
-      - { series: 'tierline_origin_link_state{aggr="tank",volume="db",peer="edge",state="connected"}', values: "1x10 0x30" }
+      - { series: 'tierline_health_problem_info{code="origin_connecting",severity="warning",aggr="tank",volume="db",peer="far"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineRemoteCacheConnecting, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineRemoteCacheConnecting
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "origin_connecting", severity: "warning", aggr: "tank", volume: "db", peer: "far" }
+            exp_annotations: { summary: "tank/db waits for its origin on far. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="remote_cache_disconnected",severity="warning",aggr="tank",volume="db",peer="far"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineOriginLostCache, eval_time: 10m, exp_alerts: [] }
       - alertname: TierlineOriginLostCache
         eval_time: 39m
         exp_alerts:
-          - exp_labels: { severity: "warning", aggr: "tank", volume: "db", peer: "edge", state: "connected" }
-            exp_annotations: { summary: "The cache of tank/db on edge is not connected." }
+          - exp_labels: { code: "remote_cache_disconnected", severity: "warning", aggr: "tank", volume: "db", peer: "far" }
+            exp_annotations: { summary: "The cache of tank/db on far is not connected. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="management_held_up",severity="warning",instance="a"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineManagementHeldUp, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineManagementHeldUp
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "management_held_up", severity: "warning", instance: "a" }
+            exp_annotations: { summary: "tierline on a is not ready, or its commands wait. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="state_damaged",severity="warning",instance="a"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineStateFiles, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineStateFiles
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "state_damaged", severity: "warning", instance: "a" }
+            exp_annotations: { summary: "A state file of tierline on a is damaged or cannot be written. See tierline health." }
   - interval: 1m
     input_series:
       - { series: 'tierline_reactor_busy_seconds_total{instance="a",core="2"}', values: "0+30x10 360+60x30" }

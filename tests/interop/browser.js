@@ -124,7 +124,18 @@ test("the picture and the charts move under load", async () => {
 });
 
 test("it takes and clones a snapshot, changes and deletes a volume, and makes a remote cache", async () => {
-  tierline("pool", "grow", "tank", "--tier", "flash", "--hdd", `${DEVICES}/flash1`, `${DEVICES}/flash2`);
+  tierline(
+    "pool",
+    "grow",
+    "tank",
+    "--tier",
+    "flash",
+    "--raid",
+    "mirror",
+    "--hdd",
+    `${DEVICES}/flash1`,
+    `${DEVICES}/flash2`,
+  );
   await visit("Volumes");
   await submit("Snapshot tank/db", { Name: "monday" }, "Take");
   for (const Name of ["test", "scratch"])
@@ -147,7 +158,11 @@ test("a failed disk comes first, and markup in a name stays text", async () => {
   tierline("device", "fail", "tank", DISK);
   await visit("Hosts");
   await sees(HOST, page.locator("section", { hasText: "Connected" }));
-  await sees(DISK, page.getByRole("status", { name: "Health" }));
+  const banner = page.getByRole("status", { name: "Health" });
+  await sees(DISK, banner);
+  const { state, problems } = status().health;
+  await banner.getByText(state === "critical" ? "Needs attention now" : "Needs attention", { exact: true }).waitFor();
+  for (const { message } of problems) await sees(message, banner);
   await visit("Events");
   await sees(DISK, page.getByRole("table").first());
   await visit("Pools");

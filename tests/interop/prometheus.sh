@@ -16,7 +16,7 @@ echo "promtool test rules: each of $(wc -l <<<"$alerts") alerts fires"
 # One pool has tiers and an SSD cache. The other has the node's cache, and a remote cache of the first one's volume.
 start_daemon --memory-cache 0 --peer 127.0.0.1:0
 export_volume 64MiB --hdd malloc:200MiB malloc:200MiB --cache malloc:48MiB malloc:48MiB
-tierline pool grow tank --tier flash --hdd malloc:64MiB malloc:64MiB >/dev/null
+tierline pool grow tank --tier flash --raid mirror --hdd malloc:64MiB malloc:64MiB >/dev/null
 tierline pool scrub tank --wait >/dev/null
 tierline snapshot create tank/vol@now >/dev/null
 tierline node-cache add "$(sparse ssd 64M)" >/dev/null
@@ -45,8 +45,8 @@ has_data() {
 } | sed 's/$__rate_interval/1m/g; s/$instance\|$pool/.*/g' >"$work/queries"
 queries=$(wc -l <"$work/queries")
 sed -n 's/.*- record: //p' "$config/prometheus/harvest.yml" | tee "$work/rules" >>"$work/queries"
-# An alert's test makes up its series, so this shows that they exist. There is a job only while it runs.
-grep -o 'tierline_[a-z_]*' "$config/prometheus/alerts.yml" | sort -u | grep -v _job_ >>"$work/queries"
+# An alert's test makes up its series, so this shows that they exist. The daemon's tests raise the problems.
+grep -o 'tierline_[a-z_]*' "$config/prometheus/alerts.yml" | sort -u | grep -v _problem_info >>"$work/queries"
 
 for _ in {1..20}; do
     bench --read-percent 70 --seconds 2 --no-verify >/dev/null

@@ -1,13 +1,18 @@
 //! Watching a pool without borrowing it. A job that waits for stalled devices can hold the [`Pool`] for minutes, which
 //! is just when its health matters.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tierline_reactor::device::Device;
+use uuid::Uuid;
 
 use super::Pool;
 use crate::fills::Fills;
-use crate::raid::Roster;
+use crate::raid::{Drive, Roster};
 use crate::stats::HostFailures;
-use crate::{Error, Node};
+use crate::{DeviceHealth, Error, Node};
 
 /// It waits for no device, and keeps none open. Once the pool is closed, it reports nothing wrong.
 #[derive(Clone)]
@@ -34,6 +39,28 @@ impl Monitor {
     /// As [`Pool::is_fenced`].
     pub fn is_fenced(&self) -> bool {
         self.roster.upgrade().is_some_and(|roster| !roster.lease.is_valid())
+    }
+
+    /// As [`Pool::outage`].
+    pub fn outage(&self) -> Option<Duration> {
+        self.roster.upgrade()?.outage()
+    }
+
+    fn drives(&self) -> Vec<Arc<Drive>> {
+        self.roster.upgrade().map(|roster| roster.drives()).unwrap_or_default()
+    }
+
+    /// As [`Pool::device_health`], by each device's UUID.
+    pub fn devices(&self) -> BTreeMap<Uuid, DeviceHealth> {
+        self.drives().iter().map(|drive| (drive.uuid, drive.health())).collect()
+    }
+
+    /// `None` for one that the pool has let go of.
+    pub fn device_size(&self, device: Uuid) -> Option<u64> {
+        self.drives()
+            .iter()
+            .find(|drive| drive.uuid == device && drive.has_device())
+            .map(|drive| drive.size())
     }
 
     /// How much of the fullest shard is in use or reserved. Writes to new space fail there first.

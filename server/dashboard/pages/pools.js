@@ -1,13 +1,40 @@
 // Each pool, with its tiers and devices.
 
-/** @import { PoolStatus } from "../openapi.js" */
+/** @import { NodeCacheDevice, PoolStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
+import { call } from "../api.js";
+import { ask } from "../dialog.js";
 import { bytes, moment, percent } from "../format.js";
 import { addSpare, createPool, replaceDevice, scrub } from "../forms.js";
 import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
 
+const CLEARABLE = ["host_errors", "device_errors", "checksum_errors", "cache_lost"];
 const TIERS = /** @type {const} */ (["flash", "performance", "capacity"]);
+
+/** @type {Record<string, (device: NodeCacheDevice) => import("../vendor/preact.js").ComponentChildren>} */
+const DISK_COLUMNS = {
+  Disk: (it) => [[it.model, bytes(it.size_bytes)].filter(Boolean).join(" · "), it.serial && note(it.serial)],
+  SMART: (it) => {
+    const readings = [
+      it.temperature_celsius != null && `${it.temperature_celsius} °C`,
+      it.wear_percent != null && `${it.wear_percent}% worn`,
+      it.smart_error,
+    ].filter(Boolean);
+    return [badge(it.smart), readings.length > 0 && note(readings.join(" · "))];
+  },
+};
+
+/** @param {PoolStatus} pool */
+const clearErrors = ({ name }) =>
+  ask(
+    {
+      title: `Clear the errors of ${name}`,
+      text: "The counts of past errors start from zero. What is still wrong is reported again.",
+      verb: "Clear",
+    },
+    () => call("POST", "/health/clearings", { pool: name }),
+  );
 
 /** @param {View} view @param {PoolStatus} pool */
 function details(view, pool) {
@@ -43,8 +70,12 @@ function details(view, pool) {
       {
         Device: (device) => [device.name, device.replaces && note(`replaces ${device.replaces}`)],
         Group: (device) => device.place,
-        State: (device) => badge(device.state),
-        "Checksum errors": (device) => device.checksum_errors,
+        State: (device) => badge(device.unresponsive ? "unresponsive" : device.state),
+        ...DISK_COLUMNS,
+        Errors: (it) =>
+          it.read_errors + it.write_errors + it.checksum_errors
+            ? `${it.read_errors} read, ${it.write_errors} write, ${it.checksum_errors} checksum`
+            : "none",
         "": (device) =>
           buttons(view, device.name, {
             Replace: ["online", "failed"].includes(device.state) && (() => replaceDevice(pool, device)),
@@ -60,13 +91,22 @@ function details(view, pool) {
 export function pools(view) {
   const { pools, node_cache: cache } = view.status;
   /** @param {PoolStatus} pool */
+  const hasHistory = (pool) =>
+    view.status.health.problems.some((it) => it.pool === pool.name && CLEARABLE.includes(it.code));
+  /** The problems are at the top of the page. @param {string} text */
+  const isNews = (text) =>
+    !view.status.health.problems.some(({ message }) => text.includes(message) || message.includes(text));
+  /** @param {PoolStatus} pool */
   const poolCard = (pool) =>
     card(
       [pool.name, " ", badge(pool.state)],
       pool.state !== "unavailable" &&
-        buttons(view, pool.name, { Scrub: () => scrub(pool), "Add spare": () => addSpare(pool) }),
-      // Those of a pool that is unwell are at the top of the page.
-      pool.state === "online" && pool.notes.map((text) => note(prose(text))),
+        buttons(view, pool.name, {
+          Scrub: () => scrub(pool),
+          "Add spare": () => addSpare(pool),
+          "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
+        }),
+      pool.notes.filter(isNews).map((text) => note(prose(text))),
       pool.state !== "unavailable" && details(view, pool),
     );
   return [
@@ -80,7 +120,7 @@ export function pools(view) {
           Size: bytes(cache.stats.size_bytes),
           Used: percent((100 * 4096 * cache.stats.blocks_used) / (cache.stats.size_bytes || 1)),
         }),
-        note(cache.devices.join(", ")),
+        table(view.status.node_cache_devices, (it) => it.name, { Device: (it) => it.name, ...DISK_COLUMNS }, ""),
       ),
   ];
 }

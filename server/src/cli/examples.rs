@@ -71,6 +71,9 @@ analyze show tank --html report.html
 analyze stop tank
 simulate web.csv.zst --cache-size 1GiB,4GiB
 status --json
+health --json
+health clear tank /dev/sdc
+smart-helper
 dashboard --read-only
 token create ansible --admin --expires 90days
 token list

@@ -8,6 +8,7 @@ mod doctor;
 mod events;
 mod examples;
 mod exports;
+mod health;
 mod jobs;
 mod manual;
 mod node_cache;
@@ -99,6 +100,11 @@ enum Command {
     Simulate(sizing::Simulate),
     /// Show the node's pools, volumes and exports
     Status,
+    /// Say whether anything needs an administrator, and exit with 0 (ok), 1 (warning) or 2 (critical)
+    Health(health::Options),
+    /// Print the SMART report of the disk that standard input names, for tierline-smart.socket
+    #[command(hide = true)]
+    SmartHelper,
     /// Print a link that opens the dashboard, signed in
     Dashboard(tokens::Dashboard),
     /// Create, list and delete tokens for the API and the dashboard
@@ -106,7 +112,7 @@ enum Command {
     Token(tokens::Command),
     /// Check the kernel, limits, hugepages and devices, and say how to mend them
     Doctor(doctor::Options),
-    /// Show what has happened since the daemon started
+    /// Show what has happened
     Events(events::Options),
     /// Verify a closed pool's metadata, without changing it
     Check(check::Options),
@@ -139,7 +145,7 @@ fn command() -> clap::Command {
 
 pub fn main() -> ExitCode {
     match run(Arguments::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit())) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) if error.is::<caution::Rehearsed>() => ExitCode::SUCCESS,
         // Whoever read our output, such as `head`, has seen enough.
         Err(error)
@@ -157,10 +163,10 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
-    let (client, printer) =
-        (Client::new(state_dir.clone().unwrap_or_else(state_dir::default_path)), Printer { json });
-    match command {
+fn run(Arguments { state_dir, json, command }: Arguments) -> Result<ExitCode> {
+    let folder = state_dir.clone().unwrap_or_else(state_dir::default_path);
+    let (client, printer) = (Client::new(folder.clone()), Printer { json });
+    let done = match command {
         Command::Serve(options) => serve::run(options, state_dir),
         Command::Pool(command) => command.run(&client, printer),
         Command::Cache(command) => command.run(&client, printer),
@@ -175,7 +181,9 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::NodeCache(command) => command.run(&client, printer),
         Command::Analyze(command) => command.run(&client, printer),
         Command::Simulate(options) => options.run(printer),
-        Command::Status => printer.print(&client.status()?, tables::status),
+        Command::Status => printer.print(&health::prompt_status(&folder)?, tables::status),
+        Command::Health(options) => return options.run(folder, printer),
+        Command::SmartHelper => crate::health::smart::smartctl::serve_helper(),
         Command::Dashboard(options) => options.run(&client, printer),
         Command::Token(command) => command.run(&client, printer),
         Command::Doctor(options) => options.run(state_dir, printer),
@@ -184,5 +192,6 @@ fn run(Arguments { state_dir, json, command }: Arguments) -> Result<()> {
         Command::Check(options) => options.run(&client, printer),
         Command::Stats(command) => command.run(&client, printer),
         Command::Bench(options) => printer.print(&tierline_perf::run(&options)?, ToString::to_string),
-    }
+    };
+    done.map(|()| ExitCode::SUCCESS)
 }

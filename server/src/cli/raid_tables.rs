@@ -36,27 +36,57 @@ pub fn devices(pools: &[PoolStatus]) -> String {
         for (group, tier, raid, devices) in
             groups.chain([("hdd", "-", "-", &pool.spares), ("cache", "-", "-", &pool.cache_spares)])
         {
-            rows.extend(devices.iter().map(|DeviceStatus { name, uuid, state, checksum_errors, .. }| {
-                [
-                    &pool.name,
-                    group,
-                    tier,
-                    raid,
-                    &word(state),
-                    &checksum_errors.to_string(),
-                    &uuid.to_string(),
-                    name,
-                ]
-                .map(String::from)
-                .into()
+            rows.extend(devices.iter().map(|device| {
+                let state = if device.unresponsive { "unresponsive".into() } else { word(&device.state) };
+                let counts = [device.checksum_errors, device.read_errors, device.write_errors];
+                ([&*pool.name, group, tier, raid, &state].map(String::from).into_iter())
+                    .chain(counts.map(|count| count.to_string()))
+                    .chain([device.uuid.to_string(), device.name.clone()])
+                    .collect()
             }));
         }
     }
     listing(
-        &["POOL", "GROUP", "TIER", "RAID", "STATE", "DAMAGED", "UUID", "DEVICE"],
+        &[
+            "POOL",
+            "GROUP",
+            "TIER",
+            "RAID",
+            "STATE",
+            "DAMAGED",
+            "READ-ERRORS",
+            "WRITE-ERRORS",
+            "UUID",
+            "DEVICE",
+        ],
         rows.into_iter(),
         "pool",
-    ) + &pools.iter().map(notes).collect::<String>()
+    ) + &disks(pools)
+        + &pools.iter().map(notes).collect::<String>()
+}
+
+fn disks(pools: &[PoolStatus]) -> String {
+    let devices: Vec<_> = pools.iter().flat_map(PoolStatus::devices).collect();
+    if devices.is_empty() {
+        return String::new();
+    }
+    let rows = devices.iter().map(|DeviceStatus { name, disk, .. }| {
+        let cells = [
+            Some(name.clone()),
+            disk.model.clone(),
+            disk.serial.clone(),
+            disk.size_bytes.map(|bytes| ByteSize(bytes).to_string()),
+            Some(word(&disk.smart)),
+            disk.temperature_celsius.map(|degrees| format!("{degrees} °C")),
+            disk.wear_percent.map(|wear| format!("{wear}%")),
+        ];
+        cells.map(|cell| cell.unwrap_or_else(|| "-".into())).into()
+    });
+    let errors = devices.iter().filter_map(|DeviceStatus { name, disk, .. }| {
+        Some(printable(&format!("{name}: cannot read SMART: {}", disk.smart_error.as_ref()?)) + "\n")
+    });
+    let table = table(&["DEVICE", "MODEL", "SERIAL", "SIZE", "SMART", "TEMPERATURE", "WEAR"], rows);
+    format!("\n{table}{}", errors.collect::<String>())
 }
 
 pub fn shared_ssds(sets: &[SharedSet]) -> String {

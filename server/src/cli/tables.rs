@@ -36,7 +36,19 @@ pub fn status(status: &Status) -> String {
         ByteSize(node.memory_cache_bytes),
         list(listeners.concat()),
     ) + &node.warnings.iter().map(|warning| format!("warning: {warning}\n")).collect::<String>();
-    let parts = [head, pools(&status.pools)].into_iter().chain(status.node_cache.iter().map(node_cache));
+    // The verdict has said these already.
+    let is_news = |note: &str| {
+        !status
+            .health
+            .problems
+            .iter()
+            .any(|problem| note.contains(&problem.message) || problem.message.contains(note))
+    };
+    let pools = pool_table(&status.pools)
+        + &status.pools.iter().map(|pool| notes_if(pool, is_news)).collect::<String>();
+    let parts = [head, super::health::describe(&status.health), pools]
+        .into_iter()
+        .chain(status.node_cache.iter().map(node_cache));
     let links = super::remote_caches::tables(&status.links);
     parts
         .chain([volumes(&status.volumes), exports(&status.exports)])
@@ -66,6 +78,10 @@ pub fn node_cache(cache: &NodeCacheStatus) -> String {
 }
 
 pub fn pools(pools: &[PoolStatus]) -> String {
+    pool_table(pools) + &pools.iter().map(notes).collect::<String>()
+}
+
+fn pool_table(pools: &[PoolStatus]) -> String {
     let rows = pools.iter().map(|pool| {
         let stats = &pool.stats;
         let size = |bytes| {
@@ -87,16 +103,19 @@ pub fn pools(pools: &[PoolStatus]) -> String {
         ]
         .concat()
     });
-    let table = listing(
+    listing(
         &["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"],
         rows,
         "pool",
-    );
-    table + &pools.iter().map(notes).collect::<String>()
+    )
 }
 
 pub fn notes(pool: &PoolStatus) -> String {
-    let notes = pool.notes.iter().cloned().chain(pool.jobs.iter().map(job));
+    notes_if(pool, |_| true)
+}
+
+fn notes_if(pool: &PoolStatus, is_wanted: impl Fn(&str) -> bool) -> String {
+    let notes = pool.notes.iter().filter(|note| is_wanted(note)).cloned().chain(pool.jobs.iter().map(job));
     notes.map(|note| printable(&format!("{}: {note}", pool.name)) + "\n").collect()
 }
 

@@ -28,13 +28,14 @@ use crate::peers::Peers;
 use crate::runtime::{self, Plan, Started};
 use crate::state_dir::{self, StateDir};
 use crate::tokens::Tokens;
-use crate::{api, hosts, machine};
+use crate::{api, events, hosts, machine};
 
 /// Serves until `stop` completes, then closes every pool. The calling thread does the management.
 pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> Result<()> {
     let default_dir =
         || state_dir::default_path().with_file_name(if demo { "tierline-demo" } else { "tierline" });
     let state_dir = StateDir::claim(&settings.state_dir.clone().unwrap_or_else(default_dir))?;
+    let _event_keeper = events::keep_in(&state_dir.path);
     let files = getrlimit(Resource::Nofile);
     // If this fails, fewer hosts can connect, and the log says so when that happens.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -95,6 +96,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         };
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
         let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, peers, info));
+        manager.keep_observation().await;
         let mut tasks = JoinSet::new();
         tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));
         tasks.spawn(http::serve(control, api::control_routes(&manager, &tokens), None));
@@ -103,6 +105,9 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         tasks.spawn(manager.clone().run_jobs());
         tasks.spawn(manager.clone().run_moves());
         tasks.spawn(manager.clone().watch_space());
+        tasks.spawn(manager.clone().watch_health());
+        tasks.spawn(manager.clone().watch_errors());
+        tasks.spawn(manager.clone().keep_pool_list_saved());
         tasks.spawn(manager.clone().follow_reservations());
         tasks.spawn(manager.clone().dial_origins());
         for_peers.into_iter().for_each(|listener| _ = tasks.spawn(manager.clone().serve_peers(listener)));
@@ -132,7 +137,7 @@ async fn run(
     let mut stop = std::pin::pin!(futures::future::maybe_done(stop));
     let _ = futures::poll!(stop.as_mut());
     let started = async {
-        manager.open_remembered().await;
+        manager.open_at_start().await;
         if let Some(target) = manager.runtime.target() {
             target.begin_serving().await?;
         }

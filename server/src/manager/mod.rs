@@ -5,6 +5,7 @@ mod cache;
 mod chores;
 mod devices;
 mod exports;
+mod health;
 mod jobs;
 mod members;
 mod moves;
@@ -120,6 +121,8 @@ pub struct Manager {
     /// There may be a remote cache that nothing keeps linked.
     has_new_caches: Notify,
     ready: AtomicBool,
+    /// Only the management thread takes it, and never across an await.
+    health: std::sync::Mutex<health::Watch>,
 }
 
 impl Manager {
@@ -147,6 +150,7 @@ impl Manager {
             node,
             runtime,
             info,
+            health: health::Watch::new(&state_dir).into(),
             state_dir,
             membership: Mutex::new(true),
             pools: pools.into(),
@@ -156,6 +160,11 @@ impl Manager {
             has_new_caches: Notify::new(),
             ready: false.into(),
         }
+    }
+
+    pub async fn open_at_start(&self) {
+        self.open_remembered().await;
+        self.record_shared_layouts().await;
     }
 
     pub fn is_ready(&self) -> bool {
@@ -174,6 +183,7 @@ impl Manager {
     pub async fn close(&self) -> Result<(), Error> {
         *self.membership.lock().await = false;
         self.ready.store(false, Relaxed);
+        self.record_errors().await;
         let open = std::mem::take(&mut self.pools.lock().await.open);
         // A host that is logging in just now must try again later.
         self.directory().incomplete = true;

@@ -1,19 +1,31 @@
 //! What the node reports of a pool.
 
-use bytesize::ByteSize;
+use std::time::Instant;
+
 use tierline_engine::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel};
 use tierline_engine::stats::PoolStats;
-use tierline_engine::{Error, Loss, Pool};
+use tierline_engine::{Error, Pool};
 
+use super::jobs::now;
 use super::members::has_volatile_device;
-use crate::api::types::{DeviceState, DeviceStatus, GroupStatus, Job, PoolState, PoolStatus};
+use crate::api::types::{DeviceState, DeviceStatus, DiskStatus, GroupStatus, Job, PoolState, PoolStatus};
+use crate::health::{PoolFacts, PoolHistory, Sample, assess_pool};
 
-/// The notes name this many, and `losses` has them all.
-const LOSSES_NOTED_MAX: usize = 10;
-
-/// `job_error` is why the last step of its jobs failed.
+/// For the answer to a change. It has no SMART data, and counts no errors.
 pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) -> Result<PoolStatus, Error> {
-    let (catalog, removed, losses) = (pool.catalog(), pool.removed_devices(), pool.losses().await?);
+    let (mut status, facts) = observe_pool(pool, stats, job_error).await?;
+    let sample = Sample::new(&pool.monitor(), None);
+    assess_pool(&mut status, &facts, &sample, &PoolHistory::default(), (Instant::now(), now()));
+    Ok(status)
+}
+
+/// [`assess_pool`] completes the status. `job_error` is why the last step of its jobs failed.
+pub async fn observe_pool(
+    pool: &Pool,
+    stats: PoolStats,
+    job_error: Option<&String>,
+) -> Result<(PoolStatus, PoolFacts), Error> {
+    let (catalog, monitor, losses) = (pool.catalog(), pool.monitor(), pool.losses().await?);
     let names =
         |group: &GroupRecord| group.members.iter().map(|member| member.name.clone()).collect::<Vec<_>>();
     let device = |member: &Member, state, replaces| DeviceStatus {
@@ -21,7 +33,11 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
         uuid: member.uuid,
         state: if member.failed { DeviceState::Failed } else { state },
         replaces,
-        checksum_errors: pool.checksum_errors(member),
+        checksum_errors: 0,
+        read_errors: 0,
+        write_errors: 0,
+        unresponsive: false,
+        disk: DiskStatus { size_bytes: monitor.device_size(member.uuid), ..DiskStatus::default() },
     };
     let seat = |member: &Member| {
         let successor = member
@@ -50,22 +66,11 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
         seconds_left: job.progress.time_left().map(|left| left.as_secs()),
         error: job.error.or_else(|| job_error.cloned()),
     });
-    let state = if stats.failed_lanes > 0 || pool.is_fenced() || !removed.is_empty() {
-        PoolState::Failed
-    } else if catalog.groups().any(|(_, group)| group.is_degraded()) {
-        PoolState::Degraded
-    } else {
-        PoolState::Online
-    };
-    let notes = health_notes(pool, &stats, &removed)
-        .into_iter()
-        .chain(redundancy_notes(catalog))
-        .chain(loss_notes(catalog, &losses));
-    Ok(PoolStatus {
+    let status = PoolStatus {
         name: catalog.name.clone(),
         uuid: catalog.uuid,
-        state,
-        notes: notes.collect(),
+        state: PoolState::Online,
+        notes: remarks(catalog),
         raid: catalog.hdd[0].raid,
         hdd: catalog.hdd.iter().flat_map(names).collect(),
         cache: catalog.cache.as_ref().map(names).unwrap_or_default(),
@@ -84,79 +89,28 @@ pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) 
         freeing: pool.is_merging() || stats.freeing_bytes > 0,
         freeing_error: pool.freeing_failure().map(|failure| failure.to_string()),
         stats,
-    })
+    };
+    let facts = PoolFacts {
+        removed_devices: pool.removed_devices(),
+        unserved_exports: Vec::new(),
+        upkeep_error: job_error.cloned(),
+    };
+    Ok((status, facts))
 }
 
-fn health_notes(pool: &Pool, stats: &PoolStats, removed: &[String]) -> Vec<String> {
-    let is_nearly_full = stats.size_bytes > 0 && stats.size_bytes - stats.used_bytes <= stats.size_bytes / 20;
-    let stuck = pool
-        .freeing_failure()
-        .map(|failure| format!("some space of deleted snapshots cannot be freed yet: {failure}"));
-    let notes = [
-        (!removed.is_empty(), format!("these devices were removed: {}", removed.join(", "))),
-        (
-            stats.failed_lanes > 0,
-            "a device has failed, and the pool takes no writes; mend it, then release the pool and open it"
-                .into(),
-        ),
-        (pool.is_fenced(), "its lease cannot be renewed, and it does no I/O until its devices answer".into()),
-        (is_nearly_full, "the pool is full or nearly so, and writes to new space may fail".into()),
-        (
-            pool.is_filling() && !is_nearly_full,
-            format!(
-                "the pool is over {}% full, with its reserved space",
-                pool.catalog().space_warning_percent
-            ),
-        ),
-        (
-            stats.device_errors > 0,
-            format!("{} device requests have failed since the pool was opened", stats.device_errors),
-        ),
-        (
-            stats.checksum_errors > 0,
-            format!(
-                "{} blocks have failed their checksum since the pool was opened, and {} were repaired",
-                stats.checksum_errors, stats.blocks_repaired
-            ),
-        ),
-        (
-            has_volatile_device(pool.catalog()),
-            "a device is in memory, so the pool is lost when the daemon stops".into(),
-        ),
+/// What is worth knowing, but is no problem of its own.
+fn remarks(catalog: &Catalog) -> Vec<String> {
+    let has_read_cache = catalog.cache.as_ref().is_some_and(|cache| cache.raid == RaidLevel::None)
+        && !catalog.geometry.write_cache;
+    let remarks = [
+        (has_volatile_device(catalog), "a device is in memory, so the pool is lost when the daemon stops"),
+        (has_read_cache, "its cache has no redundancy, and so only serves reads"),
     ];
-    notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).chain(stuck).collect()
+    let remarks = remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| remark.into());
+    overwritten(catalog.members().filter(|member| member.failed)).chain(remarks).collect()
 }
 
-fn redundancy_notes(catalog: &Catalog) -> impl Iterator<Item = String> {
-    let failed = catalog.groups().flat_map(|(id, group)| {
-        group.members.iter().filter(|member| member.failed).map(move |member| (id, member))
-    });
-    let failed = failed.map(|(id, Member { name, successor, .. })| match successor {
-        Some(successor) => format!("{name} of {id} has failed, and {} is taking its place", successor.name),
-        None => format!(
-            "{name} of {id} has failed; run `tierline device replace {} {name} NEW`, or add a spare",
-            catalog.name
-        ),
-    });
-    let cache = catalog.cache.iter().filter_map(|cache| match cache.raid {
-        _ if cache.is_degraded() => Some("its cache is degraded, and takes no writes until it is repaired"),
-        RaidLevel::None if !catalog.geometry.write_cache => {
-            Some("its cache has no redundancy, and so only serves reads")
-        }
-        _ => None,
-    });
-    failed.chain(cache.map(String::from))
-}
-
-fn loss_notes<'a>(catalog: &'a Catalog, losses: &'a [Loss]) -> impl Iterator<Item = String> + 'a {
-    let named = losses.iter().take(LOSSES_NOTED_MAX).map(|Loss { volume, offset, bytes }| {
-        format!(
-            "{} of {}/{volume} at byte {offset} is damaged beyond repair; write it again from a backup",
-            ByteSize(*bytes),
-            catalog.name
-        )
-    });
-    let more = losses.len().saturating_sub(LOSSES_NOTED_MAX);
-    named
-        .chain((more > 0).then(|| format!("so are {more} more ranges, which `tierline status --json` lists")))
+/// A sentence for each of these members whose device now holds something else.
+pub fn overwritten<'a>(members: impl IntoIterator<Item = &'a Member>) -> impl Iterator<Item = String> {
+    members.into_iter().filter_map(|member| crate::disks::overwritten(&member.name))
 }

@@ -4,23 +4,39 @@ use std::collections::BTreeMap;
 
 use tierline_engine::format::{Catalog, Export, Snapshot, Volume};
 use tierline_engine::stats::VolumeStats;
-use tierline_engine::{Error, JobKind};
+use tierline_engine::{Error, JobKind, Pool};
 use tierline_policies::access::Host;
 
 use super::Manager;
-use super::pool_status::of_pool;
+use super::pool_status::{observe_pool, overwritten};
 use crate::api::types::{
-    Authentication, ConnectedHost, ExportStatus, ExportedVolume, HostStatus, PoolState, PoolStatus,
-    SnapshotStatus, Status, VolumeStatus,
+    Authentication, ConnectedHost, DiskStatus, ExportStatus, ExportedVolume, GetStatus, Health, HostStatus,
+    NodeCacheDevice, PoolState, PoolStatus, SnapshotStatus, Status, VolumeStatus,
 };
+use crate::health::Observation;
 
 impl Manager {
+    /// It waits for as long as management is held up.
     pub async fn status(&self) -> Result<Status, Error> {
-        let mut status = self.status_without_hosts().await?;
-        for export in &mut status.exports {
+        Ok(self.judge(self.observe_with_hosts().await?, None).await)
+    }
+
+    pub async fn status_as_asked(&self, GetStatus { allow_stale }: GetStatus) -> Result<Status, Error> {
+        if allow_stale { self.prompt_status(self.observe_with_hosts()).await } else { self.status().await }
+    }
+
+    /// Asking SPDK who is connected takes milliseconds for each export, which a scrape need not spend. If management
+    /// is held up, it is an older status with a current verdict.
+    pub async fn status_without_hosts(&self) -> Result<Status, Error> {
+        self.prompt_status(self.observe()).await
+    }
+
+    async fn observe_with_hosts(&self) -> Result<Observation, Error> {
+        let mut observation = self.observe().await?;
+        for export in &mut observation.status.exports {
             export.connected = self.connected(&export.serial, export.nqn.as_deref()).await;
         }
-        Ok(status)
+        Ok(observation)
     }
 
     pub(super) async fn connected(&self, serial: &str, nqn: Option<&str>) -> Vec<ConnectedHost> {
@@ -39,18 +55,26 @@ impl Manager {
         hosts
     }
 
-    /// Asking SPDK who is connected takes milliseconds for each export, which a scrape need not spend.
-    pub async fn status_without_hosts(&self) -> Result<Status, Error> {
-        let pools = self.pools.lock().await;
+    pub(super) async fn observe(&self) -> Result<Observation, Error> {
+        let (pools, mut open) = (self.pools.lock().await, BTreeMap::new());
+        let mut node_cache = pools.node_cache_status().await?;
+        if let Some((cache, waiting)) = node_cache.as_mut().zip(pools.waiting_node_cache.as_ref()) {
+            cache.notes.extend(overwritten(&waiting.pool.devices));
+        }
+        let node_cache_devices = (node_cache.iter().flat_map(|cache| &cache.devices))
+            .map(|name| NodeCacheDevice { name: name.clone(), disk: DiskStatus::default() })
+            .collect();
         let mut status = Status {
             node: self.info.clone(),
             ready: self.is_ready(),
+            health: Health::from_iter([]),
             pools: Vec::new(),
             volumes: Vec::new(),
             snapshots: Vec::new(),
             exports: Vec::new(),
             links: self.links(&pools).await,
-            node_cache: pools.node_cache_status().await?,
+            node_cache,
+            node_cache_devices,
             reactor_busy_seconds: self
                 .node
                 .busy_times()
@@ -61,16 +85,14 @@ impl Manager {
         };
         for pool in &pools.open {
             let (catalog, (stats, mut volumes)) = (pool.catalog(), pool.stats().await?);
-            let mut summary = of_pool(pool, stats, pools.job_errors.get(&catalog.name)).await?;
+            let (mut summary, mut facts) =
+                observe_pool(pool, stats, pools.job_errors.get(&catalog.name)).await?;
             summary.analyzing = pools.analyses.contains_key(&catalog.name);
             let moves = summary.jobs.iter_mut().filter(|job| job.kind == JobKind::VolumeMove);
             moves.for_each(|job| job.error = pools.move_error(pool));
-            let unpublished = catalog.exports.iter().filter(|export| !self.is_published(export));
-            summary.notes.extend(
-                unpublished.map(|export| {
-                    format!("{} is not being served; `tierline events` says why", export.name())
-                }),
-            );
+            let unserved = catalog.exports.iter().filter(|export| self.is_unserved(pool, export));
+            facts.unserved_exports = unserved.map(|export| export.name().to_string()).collect();
+            open.insert(catalog.uuid, (facts, pool.monitor()));
             status.pools.push(summary);
             let mut snapshot_bytes = BTreeMap::<_, u64>::new();
             for snapshot in &catalog.snapshots {
@@ -97,11 +119,18 @@ impl Manager {
             name: waiting.pool.name.clone(),
             uuid: waiting.pool.uuid,
             state: PoolState::Unavailable,
-            notes: vec![waiting.reason.clone()],
+            notes: [waiting.reason.clone()].into_iter().chain(overwritten(&waiting.pool.devices)).collect(),
             ..PoolStatus::default()
         }));
         status.pools.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(status)
+        self.follow_pools(&pools, &status);
+        Ok(Observation { status, pools: open })
+    }
+
+    /// An export whose volumes are moving is served by only one of the two pools.
+    fn is_unserved(&self, pool: &Pool, export: &Export) -> bool {
+        let mut volumes = export.volumes.iter().flatten().filter_map(|id| pool.catalog().unit(*id));
+        !self.is_published(export) && volumes.all(|volume| volume.is_here())
     }
 }
 

@@ -1,6 +1,7 @@
 //! The node's status as Prometheus metrics. docs/metrics.md lists them.
 
 mod families;
+mod health;
 mod remote;
 mod space;
 
@@ -59,6 +60,8 @@ const POOL: &[Definition<PoolStats>] = &[
     }),
     ("freeing_bytes", "Space of what was deleted that is being freed.", |pool| pool.freeing_bytes.into()),
     ("device_errors_total", "Device requests that failed.", |pool| pool.device_errors.into()),
+    ("host_errors_total", "Host requests that got an I/O error.", |pool| pool.host_failures.io_errors.into()),
+    ("refused_writes_total", "Host writes refused for space.", |pool| pool.host_failures.no_space.into()),
     ("checksum_errors_total", "Blocks read that failed their checksum.", |pool| pool.checksum_errors.into()),
     ("repaired_blocks_total", "Blocks rewritten from their redundancy.", |pool| pool.blocks_repaired.into()),
     ("lost_blocks", "Blocks of volumes that are known to be beyond repair.", |pool| pool.blocks_lost.into()),
@@ -164,6 +167,7 @@ const EXT_CACHE_IO: &[Definition<ChainStats>] = &[
 
 pub fn render(status: &Status) -> prometheus::Result<String> {
     let mut families = Families::default();
+    health::add(&mut families, status);
     let pools = || status.pools.iter().map(|pool| (vec![("aggr", &*pool.name)], pool));
     let open = || pools().filter(|(_, pool)| pool.state != PoolState::Unavailable);
     families.add("hybrid_aggr_", HYBRID_AGGR, open().map(|(labels, pool)| (labels, &pool.stats)));

@@ -14,7 +14,7 @@ pub enum Severity {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
-    /// It counts from 1 at each start of the daemon.
+    /// It counts from 1, and goes on across restarts.
     pub number: u64,
     /// RFC 3339, in UTC.
     pub time: String,

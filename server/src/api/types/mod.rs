@@ -4,6 +4,7 @@ mod caches;
 mod changes;
 mod events;
 mod exports;
+mod health;
 mod peers;
 pub mod plans;
 mod pool_status;
@@ -23,6 +24,7 @@ pub use self::caches::*;
 pub use self::changes::*;
 pub use self::events::*;
 pub use self::exports::*;
+pub use self::health::*;
 pub use self::peers::*;
 pub use self::pool_status::*;
 pub use self::pools::*;
@@ -37,11 +39,16 @@ pub struct Status {
     #[serde(flatten)]
     pub node: NodeInfo,
     pub ready: bool,
+    #[serde(default = "Health::of_older_daemon")]
+    #[schemars(!default)]
+    pub health: Health,
     pub pools: Vec<PoolStatus>,
     pub volumes: Vec<VolumeStatus>,
     pub snapshots: Vec<SnapshotStatus>,
     pub exports: Vec<ExportStatus>,
     pub node_cache: Option<NodeCacheStatus>,
+    #[serde(default)]
+    pub node_cache_devices: Vec<NodeCacheDevice>,
     #[serde(flatten)]
     pub links: Links,
     /// In the order of the cores.

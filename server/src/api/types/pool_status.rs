@@ -9,16 +9,16 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
-use super::TieringStatus;
+use super::{DiskStatus, TieringStatus};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum PoolState {
     #[default]
     Online,
-    /// It serves everything, with less redundancy.
+    /// It serves, but with less redundancy, or with errors for some requests.
     Degraded,
-    /// It is open, but a device that it needs has failed or was removed.
+    /// It is open, but a device that it needs has failed, was removed or does not answer.
     Failed,
     /// It is not open.
     Unavailable,
@@ -57,6 +57,18 @@ pub struct PoolStatus {
     pub stats: PoolStats,
 }
 
+impl PoolStatus {
+    /// Those of its groups, and then its spares.
+    pub fn devices(&self) -> impl Iterator<Item = &DeviceStatus> {
+        self.groups.iter().flat_map(|group| &group.devices).chain(&self.spares).chain(&self.cache_spares)
+    }
+
+    pub(crate) fn devices_mut(&mut self) -> impl Iterator<Item = &mut DeviceStatus> {
+        let members = self.groups.iter_mut().flat_map(|group| &mut group.devices);
+        members.chain(&mut self.spares).chain(&mut self.cache_spares)
+    }
+}
+
 /// The counts and the estimate are of its phase.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Job {
@@ -90,7 +102,17 @@ pub struct DeviceStatus {
     pub state: DeviceState,
     /// The device whose place it is being rebuilt to take.
     pub replaces: Option<String>,
+    /// This and the next two count across restarts, until `tierline health clear`.
     pub checksum_errors: u64,
+    #[serde(default)]
+    pub read_errors: u64,
+    #[serde(default)]
+    pub write_errors: u64,
+    /// The pool has not failed it, but it hangs or fails its requests now.
+    #[serde(default)]
+    pub unresponsive: bool,
+    #[serde(flatten)]
+    pub disk: DiskStatus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -1,1 +1,0 @@
-//! Every view tells the truth about each bad state.
