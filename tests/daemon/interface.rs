@@ -194,8 +194,9 @@ fn keys(value: &Value, depth: usize) -> BTreeSet<String> {
 
 fn metrics(site: &Site) -> Listing {
     // The values of the other labels are the names of things.
-    let is_fixed =
-        |label: &str| ["class", "direction", "level", "role", "source", "state", "tier"].contains(&label);
+    let is_fixed = |label: &str| {
+        ["class", "direction", "kind", "level", "role", "source", "state", "tier"].contains(&label)
+    };
     let (text, mut metrics, mut family) =
         (get(site.status().node.http, "/metrics"), Listing::new(), String::new());
     for line in text.lines() {
@@ -248,7 +249,12 @@ fn daemon_keeps_its_metrics_and_commands_keep_the_json_that_no_route_gives() {
     }
     site.host().write(0, &[1; 4096]).unwrap();
     eventually(|| site.status().links.remote_caches[0].status.round_trip_seconds);
-    assert_kept("metric", &metrics(&site));
+    let during_a_job = || {
+        // It is refused while the last one runs.
+        site.output("pool scrub tank");
+        Some(metrics(&site)).filter(|metrics| metrics.contains_key("job_done_bytes"))
+    };
+    assert_kept("metric", &eventually(during_a_job));
 
     std::fs::write(site.path("trace.csv"), "128166372003061629,web,0,Read,4096,4096,100\n").unwrap();
     let mut printed = Listing::new();

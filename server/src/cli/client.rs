@@ -45,6 +45,11 @@ impl Client {
         self.get("status")
     }
 
+    /// The status for a listing, which may be an older one while a change waits for devices.
+    pub fn prompt_status(&self) -> Result<Status> {
+        super::health::prompt_status(&self.state_dir)
+    }
+
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path, String::new())
     }

@@ -10,7 +10,7 @@ use tierline_engine::JobKind;
 
 use super::client::Client;
 use super::tables;
-use crate::api::types::{PoolState, PoolStatus};
+use crate::api::types::{PoolState, PoolStatus, ProblemCode};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -29,9 +29,23 @@ pub fn watch(
     show(|| {
         let pool = find(client, name)?;
         let Some(progress) = progress(&pool)? else { return Ok(ControlFlow::Break(pool)) };
-        ensure!(pool.state != PoolState::Failed, "the pool {name} has failed; see `tierline status`");
+        ensure!(
+            pool.state != PoolState::Failed || may_recover(client, name)?,
+            "the pool {name} has failed; see `tierline status`"
+        );
         Ok(ControlFlow::Continue(progress))
     })
+}
+
+/// Whether a pool that was just seen as failed only waits for its devices, or has them back.
+fn may_recover(client: &Client, name: &str) -> Result<bool> {
+    let status = client.status()?;
+    let is_stalled = status
+        .health
+        .problems
+        .iter()
+        .any(|it| it.code == ProblemCode::PoolStalled && it.pool.as_deref() == Some(name));
+    Ok(is_stalled || status.pools.iter().any(|pool| pool.name == name && pool.state != PoolState::Failed))
 }
 
 /// The same for any job, until `poll` has its outcome.

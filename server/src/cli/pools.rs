@@ -126,7 +126,7 @@ impl Commands for Action {
                 )?;
                 printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
             }
-            Self::List => printer.print(&client.status()?.pools, |pools| tables::pools(pools)),
+            Self::List => printer.print(&client.prompt_status()?.pools, |pools| tables::pools(pools)),
             Self::Space => {
                 printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
             }

@@ -117,7 +117,9 @@ impl Commands for DeviceAction {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (pool, wait) = match self {
-            Self::List => return printer.print(&client.status()?.pools, |pools| raid_tables::devices(pools)),
+            Self::List => {
+                return printer.print(&client.prompt_status()?.pools, |pools| raid_tables::devices(pools));
+            }
             Self::Replace { pool, old, new, erase, wait } => {
                 let (old, new) = (names(&[old])?.remove(0), absolute(&[new])?);
                 let (client, erase) = erase.apply(client);

@@ -17,7 +17,7 @@ use crate::harness::{MIB, Site, eventually};
 
 /// The commands and the routes that change nothing in the daemon, other than its GET routes.
 const INQUIRIES: &str = "analyze show, bench, check, device list, doctor, events, export connections, export list, \
-    generate completions, generate man, generate openapi, health, node-cache show, peer status, pool list, pool space, serve, \
+    generate completions, generate man, generate openapi, node-cache show, peer status, pool list, pool space, serve, \
     shared-ssd list, simulate, snapshot list, stats show, status, tiering status, token list, volume list, \
     check_pool, survey_devices";
 
@@ -44,9 +44,8 @@ fn settled(site: &Site) -> Status {
 fn fingerprint(site: &Site) -> BTreeMap<String, String> {
     let status = settled(site);
     let events: Vec<Event> = serde_json::from_str(&site.run("events --json")).unwrap();
-    // These follow a change a moment later, and the origin logs a wrong token.
-    let events =
-        events.iter().filter(|event| !event.name.starts_with("health.") && event.name != "peer.refused");
+    // An origin logs a wrong token.
+    let events = events.iter().filter(|event| event.name != "peer.refused");
     let pools = status.pools.iter().map(|pool| {
         let states = pool.groups.iter().flat_map(|group| &group.devices).map(|device| device.state);
         json!([pool.name, pool.state, pool.analyzing, pool.stats.reserved_bytes, Vec::from_iter(states)])
@@ -64,7 +63,7 @@ fn fingerprint(site: &Site) -> BTreeMap<String, String> {
         .map(|it| it.unwrap().path())
     {
         let (name, metadata) = (path.display().to_string(), path.metadata().unwrap());
-        if name.ends_with(".json") {
+        if state_files::FILES.iter().any(|file| name.ends_with(file)) {
             parts.insert(name, std::fs::read_to_string(path).unwrap());
         } else if metadata.len() >= MIB && !name.ends_with("/log") {
             let (file, mut pages) = (std::fs::File::open(path).unwrap(), [[0; 64]; 2]);

@@ -98,6 +98,7 @@ pub const STEPS: &[Step] = &[
     row("start_scrub", "pool scrub tank", "begin to scrub", &[("pool scrub none", "there is no pool")]),
     row("schedule_scrubs", "pool scrub tank --every 7", "every 7 days", &[("pool scrub none --every 7", "there is no pool")]),
     during(&["pool scrub tank"], "cancel_scrub", "pool scrub tank --cancel", &[("pool scrub tank --cancel", "is not being scrubbed")]),
+    row("clear_health", "health clear tank", "", &[("health clear none", "there is no pool")]),
 
     // Tiering.
     row("change_tiering", "tiering set tank --days none --rate low", "only by hand", &[("tiering set none --rate low", "there is no pool")]),

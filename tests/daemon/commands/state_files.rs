@@ -1,13 +1,15 @@
 //! A state directory that is damaged, or that cannot be written, costs no service and fails no command that worked.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::process::Signal;
 use tierline::api::types::PoolState;
 
 use crate::harness::{MIB, Site, eventually};
 
-const FILES: [&str; 3] = ["peers.json", "pools.json", "tokens.json"];
+pub const FILES: [&str; 3] = ["peers.json", "pools.json", "tokens.json"];
 
 /// With a pool, a token and a peer, and stopped.
 fn stopped_site() -> Site {
@@ -95,14 +97,18 @@ fn change_that_cannot_be_noted_succeeds_with_a_warning_and_is_noted_later() {
     });
 }
 
+/// Its disk is a file in memory, which a seal makes refuse every write.
 #[test]
 fn failed_pool_is_released_with_a_warning() {
     let mut site = Site::new();
     site.start("--outage-timeout 1s");
-    ["hdd", "ssd"].into_iter().for_each(|name| site.sparse(name, 64 * MIB));
-    site.export("--hdd hdd --cache ssd");
-    site.host().write(0, &[1; 4096]).unwrap();
-    ["hdd", "ssd"].into_iter().for_each(|name| site.sparse(name, 0));
+    let disk = fs::File::from(memfd_create("disk", MemfdFlags::ALLOW_SEALING | MemfdFlags::CLOEXEC).unwrap());
+    disk.set_len(64 * MIB).unwrap();
+    site.export(&format!("--hdd /proc/{}/fd/{}", std::process::id(), disk.as_raw_fd()));
+    let mut host = site.host();
+    host.write(0, &[1; 4096]).unwrap();
+    fcntl_add_seals(&disk, SealFlags::WRITE).unwrap();
+    assert!(host.write(0, &[2; 4096]).is_err());
     eventually(|| (site.status().pools[0].state == PoolState::Failed).then_some(()));
     assert!(warnings(&site, "pool release tank").contains("recovers it from its journal"));
     assert!(site.status().pools.is_empty());
