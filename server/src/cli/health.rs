@@ -31,6 +31,9 @@ enum Command {
         pool: Option<String>,
         /// Only this device's, by its name or its UUID
         device: Option<DeviceSpec>,
+        /// Say what it would do, or why it would be refused, and change nothing
+        #[arg(long, short = 'n')]
+        dry_run: bool,
     },
 }
 
@@ -67,7 +70,7 @@ pub fn describe(health: &Health) -> String {
 
 impl Options {
     pub(super) fn run(self, state_dir: PathBuf, printer: Printer) -> Result<ExitCode> {
-        let Some(Command::Clear { pool, device }) = self.command else {
+        let Some(Command::Clear { pool, device, dry_run }) = self.command else {
             // An older daemon has no such route.
             let health =
                 ask(&state_dir, |client| client.get("health").or_else(|_| Ok(client.status()?.health)));
@@ -81,7 +84,7 @@ impl Options {
             Err(_) => pools::absolute(&[device]).map(|names| names.concat()),
         };
         let request = ClearHealth { pool, device: device.map(name).transpose()? };
-        Client::new(state_dir).post::<()>("health/clearings", &request)?;
+        Client::new(state_dir).rehearsing(dry_run, printer).post::<()>("health/clearings", &request)?;
         printer.print(&(), |()| "Cleared the error counts.".into())?;
         Ok(ExitCode::SUCCESS)
     }

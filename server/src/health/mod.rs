@@ -47,6 +47,7 @@ impl Observation {
 /// What the rules need to know of an open pool, besides its status.
 #[derive(Clone, Default)]
 pub struct PoolFacts {
+    pub has_failed: bool,
     pub removed_devices: Vec<String>,
     pub unserved_exports: Vec<String>,
     /// Why the last step of its upkeep failed.

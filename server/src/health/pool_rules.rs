@@ -35,7 +35,7 @@ pub fn assess_pool(
         device.unresponsive = device.state != DeviceState::Failed
             && sample.devices.get(&device.uuid).is_some_and(|health| health.is_unresponsive);
     }
-    let of_pool = (service(pool, facts, sample).into_iter())
+    let of_pool = (service(facts, sample).into_iter())
         .chain(host_errors(pool, history, now))
         .chain(losses(pool))
         .chain(pool.groups.iter().flat_map(|group| redundancy(pool, group)))
@@ -75,15 +75,18 @@ fn note(HealthProblem { code, device, message, next_step, .. }: &HealthProblem) 
     }
 }
 
-fn service(pool: &PoolStatus, facts: &PoolFacts, sample: &Sample) -> Option<HealthProblem> {
+fn service(facts: &PoolFacts, sample: &Sample) -> Option<HealthProblem> {
     let (code, message) = if !facts.removed_devices.is_empty() {
         (Code::PoolFailed, format!("these devices were removed: {}", facts.removed_devices.join(", ")))
-    } else if pool.stats.failed_lanes > 0 {
+    } else if facts.has_failed {
         (Code::PoolFailed, "a device that it needs has failed, and it takes no writes".into())
     } else if let Some(outage) = sample.outage {
         (
             Code::PoolStalled,
-            format!("hosts have not been served for {} s, as it waits for devices", outage.as_secs()),
+            format!(
+                "it waits for devices, and has held up or failed its hosts for {} s",
+                outage.as_secs().max(1)
+            ),
         )
     } else if sample.is_fenced {
         (Code::PoolStalled, "its lease cannot be renewed, and it does no I/O until its devices answer".into())

@@ -14,6 +14,7 @@ use uuid::Uuid;
 use super::jobs::now;
 use super::members::pick;
 use super::{Manager, Pools};
+use crate::api::run::{Halt, Run};
 use crate::api::types::{ClearHealth, DiskStatus, Health, SmartState, Status};
 use crate::events;
 use crate::health::smart::Poller;
@@ -242,11 +243,11 @@ impl Manager {
     }
 
     /// Forgets the errors that have been counted so far, and has the disks' SMART data read again.
-    pub async fn clear_health(&self, ClearHealth { pool, device }: ClearHealth) -> Result<(), Error> {
-        let mut pools = self.pools.lock().await;
+    pub async fn clear_health(&self, run: Run, request: ClearHealth) -> Result<(), Halt> {
+        let (ClearHealth { pool, device }, mut pools) = (request, self.pools.lock().await);
         let target = match (&pool, &device) {
             (None, None) => None,
-            (None, Some(_)) => return Err(Error::invalid("name the device's pool too")),
+            (None, Some(_)) => return Err(Error::invalid("name the device's pool too").into()),
             (Some(pool), device) => {
                 let catalog = pools.get(pool)?.catalog();
                 let picked = pick(catalog.members(), device.as_slice(), "is not a device of the pool")?;
@@ -254,6 +255,8 @@ impl Manager {
             }
         };
         let node_cache = pools.node_cache_status().await?;
+        let what = device.as_ref().or(pool.as_ref()).map_or("the node", String::as_str);
+        run.commit(format!("clear the error counts of {what}"))?;
         self.sample(pools.open.iter().map(|pool| (pool.catalog().uuid, pool.monitor())).collect()).await;
         let watch = &mut *self.watch();
         watch.history.change(&self.state_dir, |history| match target {
@@ -265,7 +268,6 @@ impl Manager {
             watch.cleared_node_cache_errors = node_cache.map_or(0, |cache| error_count(&cache.stats));
         }
         watch.smart.ask_again();
-        let what = device.as_ref().or(pool.as_ref()).map_or("the node", String::as_str);
         tracing::info!(event = "health.cleared", pool, "cleared the error counts of {what}");
         Ok(())
     }

@@ -11,11 +11,12 @@ use super::members::has_volatile_device;
 use crate::api::types::{DeviceState, DeviceStatus, DiskStatus, GroupStatus, Job, PoolState, PoolStatus};
 use crate::health::{PoolFacts, PoolHistory, Sample, assess_pool};
 
-/// For the answer to a change. It has no SMART data, and counts no errors.
+/// For the answer to a change. It has no SMART data, and its error counts are since the pool was opened.
 pub async fn of_pool(pool: &Pool, stats: PoolStats, job_error: Option<&String>) -> Result<PoolStatus, Error> {
     let (mut status, facts) = observe_pool(pool, stats, job_error).await?;
-    let sample = Sample::new(&pool.monitor(), None);
-    assess_pool(&mut status, &facts, &sample, &PoolHistory::default(), (Instant::now(), now()));
+    let (sample, mut history) = (Sample::new(&pool.monitor(), None), PoolHistory::default());
+    history.record(&sample, Instant::now());
+    assess_pool(&mut status, &facts, &sample, &history, (Instant::now(), now()));
     Ok(status)
 }
 
@@ -91,6 +92,7 @@ pub async fn observe_pool(
         stats,
     };
     let facts = PoolFacts {
+        has_failed: pool.has_failed().await,
         removed_devices: pool.removed_devices(),
         unserved_exports: Vec::new(),
         upkeep_error: job_error.cloned(),

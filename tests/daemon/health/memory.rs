@@ -35,6 +35,7 @@ fn events_and_error_counts_outlast_a_kill_and_counts_end_when_cleared() {
     site.run("pool scrub tank --wait");
     site.refuses("health clear tank c", "is not a device of the pool");
     site.refuses("health clear pond", "there is no pool");
+    site.run("health clear --dry-run");
     site.run("health clear tank a");
     assert_eq!(damaged_blocks(&site), [0, 2]);
     site.run("health clear tank b");

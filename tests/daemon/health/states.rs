@@ -53,6 +53,7 @@ states! {
     write_refused_for_space:     Critical, Degraded,    WritesRefused Critical "WritesRefused";
     export_with_a_taken_name:    Critical, Online,      ExportUnserved Critical "ExportUnserved";
     missing_node_cache:          Warning,  Online,      NodeCacheUnavailable Warning "NodeCacheOffline";
+    node_cache_unplugged:        Warning,  Online,      NodeCacheErrors Warning "NodeCacheErrors";
     origin_gone:                 Critical, Online,      OriginDisconnected Critical "RemoteCacheDisconnected";
     remote_cache_gone:           Warning,  Online,      RemoteCacheDisconnected Warning "OriginLostCache";
     failing_half_of_a_mirror:    Warning,  Online,      DiskFailing Warning "DiskFailing";
@@ -263,6 +264,17 @@ fn missing_node_cache(check: Check) {
     std::fs::remove_file(site.path("ssd")).unwrap();
     site.start("");
     check(&site);
+}
+
+fn node_cache_unplugged(check: Check) {
+    let site = exporting("a ssd", "--hdd a", "");
+    site.run("node-cache add ssd");
+    site.bench("--span 1MiB --prefill --read-percent 100 --requests 1000");
+    site.sparse("ssd", 0);
+    site.bench("--span 1MiB --read-percent 100 --requests 200");
+    check(&site);
+    site.run("node-cache remove");
+    is_well_again(&site);
 }
 
 fn origin_and_edge() -> (Site, Site) {
