@@ -81,7 +81,7 @@ impl Prepopulate {
                 PrepopulationState::Running if self.wait => {
                     ControlFlow::Continue((job.done_bytes, job.total_bytes, progress(&job)))
                 }
-                PrepopulationState::Running | PrepopulationState::Finished => ControlFlow::Break(job),
+                state if !self.wait || state == PrepopulationState::Finished => ControlFlow::Break(job),
                 _ => bail!("{name}: {}", progress(&job)),
             })
         })?;
