@@ -6,8 +6,9 @@ export PATH=/usr/bin:/bin TIERLINE_STATE_DIR=/tmp/state DM_DISABLE_UDEV=1
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t devtmpfs dev /dev
-trap '[ $? = 0 ] || { dmesg | tail -n 3; tail -n 5 /tmp/log; tail -n 10 /tmp/trace; }; poweroff -f' EXIT
-exec 2>/tmp/trace
+trap '[ $? = 0 ] || { set +x; dmesg | tail -n 3; tail -n 5 /tmp/log; }; poweroff -f' EXIT
+# At a terminal, --force would ask first.
+exec </dev/null
 set -eux
 
 while read -r module; do insmod "/modules/$module" || true; done </modules/order
@@ -152,6 +153,9 @@ tierline pool create fast --hdd /dev/vda --cache "$ssd" >/dev/null
 tierline volume create fast/vol --size 64MiB >/dev/null
 tierline export create fast/vol --any-host >/dev/null
 nqn=nqn.2026-12.io.tierline:fast:vol
+# Only space that has been used and freed is trimmed.
+bench --read-percent 0 --requests 1000
+bench --erase --requests 1
 is_trimmed() { [ "$(statistic "$ssd" 12)" -gt 0 ]; }
 await is_trimmed
 say "trimmed a SATA SSD"

@@ -31,7 +31,7 @@ impl Edges {
         edges.now_or_never().expect("its reads block, and so never wait")
     }
 
-    /// `start_bytes` is at least [`EDGE_BYTES`].
+    /// `start_bytes` is a multiple of [`EDGE_BYTES`].
     pub async fn of_device(node: &Node, device: Arc<dyn Device>, start_bytes: usize) -> Result<Self, Error> {
         node.on(0, async move |_| {
             let channel = device.channel();
@@ -49,11 +49,11 @@ impl Edges {
         start_bytes: usize,
         read: impl AsyncFn(u64, usize) -> Option<Vec<u8>>,
     ) -> Self {
-        let edge = async |offset: u64, len: usize| {
-            if let Some(bytes) = read(offset, len).await {
+        let edge = async |offset: u64| {
+            if let Some(bytes) = read(offset, EDGE_BYTES).await {
                 return bytes;
             }
-            let (mut bytes, mut bad_pages) = (vec![0; len], 0);
+            let (mut bytes, mut bad_pages) = (vec![0; EDGE_BYTES], 0);
             for (page, offset) in bytes.chunks_mut(BLOCK_BYTES).zip((offset..).step_by(BLOCK_BYTES)) {
                 match read(offset, BLOCK_BYTES).await {
                     Some(data) => page.copy_from_slice(&data),
@@ -63,7 +63,11 @@ impl Edges {
             }
             bytes
         };
-        Self { size, start: edge(0, start_bytes).await, end: edge(end_offset(size), EDGE_BYTES).await }
+        let mut start = Vec::with_capacity(start_bytes);
+        while start.len() < start_bytes {
+            start.extend(edge(start.len() as u64).await);
+        }
+        Self { size, start, end: edge(end_offset(size)).await }
     }
 
     /// Everything that libblkid finds in them.
