@@ -179,6 +179,8 @@ fn pool_is_opened_and_checked_without_a_member_that_has_a_filesystem() {
     assert!(site.run("check a b").contains("now holds an ext2, ext3 or ext4 filesystem"));
     site.run("pool open a b --degraded");
     assert_eq!(site.status().pools[0].state, PoolState::Degraded);
+    // Long enough for the daemon to look whether the device has come back.
+    std::thread::sleep(std::time::Duration::from_secs(3));
     assert!(content(&site, "b") == before);
     site.run("device replace tank b b --force --wait");
     assert_eq!(site.status().pools[0].state, PoolState::Online);

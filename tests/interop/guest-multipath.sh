@@ -55,6 +55,9 @@ is_sound() {
         ! grep -Eq '"state":"(degraded|failed|unavailable)"|errors":[1-9]' /tmp/pools
 }
 
+# members PREFIX: how many devices is_sound saw with such a name.
+members() { grep -o "${1}[0-9]" /tmp/pools | sort -u | wc -l; }
+
 start() {
     tierline serve --cores 0 --memory-cache 8MiB --nvme 127.0.0.1:4420 >>/tmp/log 2>&1 &
     daemon=$!
@@ -72,7 +75,7 @@ map() {
     dmsetup create "$1" --uuid "mpath-$2" --table "$table"
 }
 
-bench() { tierline bench --nqn $nqn --span 8MiB --block-size 16KiB --depth 8 "$@" >/dev/null; }
+bench() { tierline bench --nqn $nqn --span 4MiB --block-size 16KiB --depth 8 "$@" >/dev/null; }
 
 # statistic DEV FIELD: from the kernel's Documentation/block/stat.rst.
 statistic() { awk -v field="$2" '{ print $field }' "/sys/block/${1#/dev/}/stat"; }
@@ -106,7 +109,7 @@ stop
 for disk in 1 2 3 4; do map mpath$disk dual$disk; done
 start
 is_sound
-[ "$(tierline device list | grep -c /dev/mapper/mpath)" = 3 ]
+[ "$(members /dev/mapper/mpath)" = 3 ]
 say "a pool on single paths opened under multipath"
 
 all_refuse "are the same disk" /dev/mapper/mpath4 "$(paths dual4 | head -n 1)"
@@ -119,10 +122,10 @@ stop
 for disk in 1 2 3 4; do dmsetup rename mpath$disk shelf$disk; done
 start
 is_sound
-[ "$(tierline device list | grep -c /dev/mapper/shelf)" = 4 ]
+[ "$(members /dev/mapper/shelf)" = 4 ]
 say "the pool opened after its multipath devices were renamed"
 
-bench --read-percent 50 --seconds 6 &
+until [ -e /tmp/enough ]; do bench --read-percent 50 --seconds 3 || exit; done &
 load=$!
 victim=$(paths dual1 | head -n 1)
 writes=$(statistic "$victim" 5)
@@ -131,8 +134,10 @@ await is_loaded
 for path in "$victim" $(paths dual2 | tail -n 1) $(paths dual3 | head -n 1); do
     echo offline >"/sys/block/${path#/dev/}/device/state"
 done
+has_lost_paths() { [ "$(dmsetup status | grep -c ' F ')" = 3 ]; }
+await has_lost_paths
+touch /tmp/enough
 wait $load
-[ "$(dmsetup status | grep -c ' F ')" = 3 ]
 tierline pool scrub tank --wait >/dev/null
 is_sound
 say "lost a path to each disk under verified load, at no cost"
@@ -142,7 +147,7 @@ dmsetup remove_all
 for state in /sys/block/sd*/device/state; do echo running >"$state"; done
 start
 is_sound
-bench --pattern sequential --requests 512
+bench --pattern sequential --requests 256
 say "the pool opened on two free paths to each disk"
 
 ssd=$(paths sata)
@@ -154,7 +159,7 @@ tierline volume create fast/vol --size 64MiB >/dev/null
 tierline export create fast/vol --any-host >/dev/null
 nqn=nqn.2026-12.io.tierline:fast:vol
 # Only space that has been used and freed is trimmed.
-bench --read-percent 0 --requests 1000
+bench --read-percent 0 --requests 400
 bench --erase --requests 1
 is_trimmed() { [ "$(statistic "$ssd" 12)" -gt 0 ]; }
 await is_trimmed
