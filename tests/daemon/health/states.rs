@@ -1,11 +1,13 @@
 //! Puts a daemon in each bad state, and checks every view of it.
 
+use std::os::fd::AsRawFd;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tierline::api::types::HealthState::{Critical, Warning};
@@ -39,6 +41,7 @@ states! {
     failed_disk:                 Warning,  Degraded,    PoolDegraded Warning "PoolDegraded";
     no_redundancy_left:          Critical, Degraded,    NoRedundancy Critical "NoRedundancyLeft";
     missing_disk:                Critical, Unavailable, PoolUnavailable Critical "PoolOffline";
+    journal_unwritable:          Critical, Failed,      PoolFailed Critical "PoolOffline";
     all_disks_gone:              Critical, Failed,      PoolStalled Critical "PoolStalled";
     command_waiting_for_disks:   Critical, Failed,      ManagementHeldUp Warning "ManagementHeldUp";
     only_ssd_unplugged:          Critical, Failed,      DeviceUnresponsive Critical "DeviceUnresponsive";
@@ -109,6 +112,19 @@ fn missing_disk(check: Check) {
     site.signal(Signal::TERM);
     std::fs::remove_file(site.path("a")).unwrap();
     site.start("");
+    check(&site);
+}
+
+/// A sealed file in memory refuses all writes.
+fn journal_unwritable(check: Check) {
+    let ssd =
+        std::fs::File::from(memfd_create("ssd", MemfdFlags::ALLOW_SEALING | MemfdFlags::CLOEXEC).unwrap());
+    ssd.set_len(64 * MIB).unwrap();
+    let layout = format!("--hdd a --cache /proc/{}/fd/{}", std::process::id(), ssd.as_raw_fd());
+    let site = exporting("a", &layout, "--outage-timeout 1s");
+    let mut host = site.host();
+    fcntl_add_seals(&ssd, SealFlags::WRITE).unwrap();
+    assert!(host.write(0, &[1; 4096]).is_err());
     check(&site);
 }
 
