@@ -26,7 +26,7 @@ fn run_tool(command: &mut Command, input: &str) -> Option<Output> {
         let program = command.get_program().display();
         assert!(std::env::var_os("CI").is_none(), "{program} is not on PATH");
         // The test harness would hide what `eprintln!` prints.
-        writeln!(std::io::stderr(), "skipped: the check that needs {program}, which is not on PATH").unwrap();
+        let _ = writeln!(std::io::stderr(), "skipped: the check that needs {program}, which is not on PATH");
         return None;
     };
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
