@@ -5,6 +5,8 @@ DEMO := target/demo
 PACKAGES := $(TARGET)
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
 TRACES ?= ../shared/traces
+# A FUSE filesystem whose files stall on command, which is not part of the project either.
+SLOWDISKS ?= ../shared/tools/slowdisks.c
 SIM_RUNS ?= 20000
 SIM_HISTORIES ?= 10000
 FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames metadata
@@ -20,7 +22,7 @@ NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop replay hits predictions perf cores scale raid remote tiers memory
+.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop outages replay hits predictions perf cores scale raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -82,8 +84,13 @@ soak: ## Verify mixed load on both protocols for SOAK_SECONDS, through kills, sn
 interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img and SPDK's host
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/interop/linux.sh $(TIERLINE))
+	tests/interop/multipath.sh $(TIERLINE)
 	$(call each_runtime,tests/interop/tools.sh $(TIERLINE))
 	$(call each_runtime,tests/interop/libiscsi.sh $(TIERLINE))
+
+outages: build ## Stall every disk for STALL_SECONDS under Linux in QEMU; needs SLOWDISKS
+	$(NOTE_SKIP)
+	$(call each_runtime,tests/interop/stall.sh $(TIERLINE) $(SLOWDISKS))
 
 management: build node_modules ## Test the quick start and the package, Prometheus, and the dashboard in Chromium
 	tests/interop/package.sh $(TIERLINE)

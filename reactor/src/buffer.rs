@@ -127,6 +127,12 @@ pub async fn release_spare_buffers() {
     }
 }
 
+/// What a recycled buffer holds must not make one simulation depend on the last.
+pub(crate) fn drop_spares() {
+    let empty = [const { Spares { stack: Vec::new(), unused: 0, released: 0 } }; CLASSES];
+    drop(SPARE.replace(empty));
+}
+
 fn class_of(len: usize) -> usize {
     len.div_ceil(ALIGNMENT).next_power_of_two().trailing_zeros() as usize
 }

@@ -45,7 +45,9 @@ fn start(site: &mut Site, calls: &[Value], settings: &str) {
     .unwrap();
     std::fs::write(
         site.path("spdk.toml"),
-        format!("[spdk]\nhugepages = false\njson_config = \"bdevs.json\"\n{settings}"),
+        format!(
+            "outage_timeout = \"1s\"\n[spdk]\nhugepages = false\njson_config = \"bdevs.json\"\n{settings}"
+        ),
     )
     .unwrap();
     site.start("--runtime spdk --config spdk.toml");

@@ -88,7 +88,7 @@ fn cache_is_added_grown_and_shrunk_and_each_one_caches() {
 }
 
 #[test]
-fn damaged_dirty_block_holds_the_cache_in_until_it_is_rewritten() {
+fn damaged_dirty_block_does_not_hold_the_cache_in_and_stays_an_error() {
     Machine::default().run(1, async |running| {
         let rig = Rig::default();
         let mut host = rig.create(&running).await;
@@ -97,11 +97,13 @@ fn damaged_dirty_block_holds_the_cache_in_until_it_is_rewritten() {
         }
         assert_eq!(rig.ssd.corrupt(|_, page| page == [2; 4096]), 1);
         host.pool.change_cache(removing(&host.pool, 1)).await.unwrap();
-        assert!(time::timeout(Duration::from_secs(60), finish(&mut host.pool)).await.is_none());
-        assert_eq!(host.read(9).await, Err(Failure::Checksum));
+        finish(&mut host.pool).await;
+        assert_eq!(
+            (host.pool.catalog().cache.is_some(), host.read(9).await),
+            (false, Err(Failure::Checksum))
+        );
 
         host.write(9, 1, 3).await.unwrap();
-        finish(&mut host.pool).await;
         assert_eq!(host.read(9).await, Ok(3));
     });
 }

@@ -197,10 +197,10 @@ fn silence_that_nobody_uses_only_delays_io() {
 fn long_silence_holds_up_only_the_first_io() {
     machine(1).run(1, async |running| {
         let (host, paths) = with_expired_lease(&running).await;
-        for seconds in [30, 0] {
+        for seconds in [290..300, 0..1] {
             let began = time::now();
             assert!(host.read(0).await.is_err() && host.pool.is_fenced());
-            assert_eq!((time::now() - began).as_secs(), seconds);
+            assert!(seconds.contains(&(time::now() - began).as_secs()));
         }
         paths[1].muted.store(false, Relaxed);
         sleep(2).await;

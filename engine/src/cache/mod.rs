@@ -136,6 +136,11 @@ impl Cache {
         self.slots(shard).take_changed_page(from)
     }
 
+    /// Has the next checkpoint write a page of a slot table.
+    pub fn touch_page(&self, shard: Shard, page: u32) {
+        self.slots(shard).touch_page(page);
+    }
+
     /// Has the next checkpoint save every block's heat too.
     pub fn touch_all_pages(&self) {
         self.slots.iter().for_each(|slots| slots.borrow_mut().touch_all_pages());

@@ -197,6 +197,10 @@ impl SlotTable {
         self.changed_pages.insert(slot.0 as usize / ENTRIES_PER_PAGE);
     }
 
+    pub(super) fn touch_page(&mut self, page: u32) {
+        self.changed_pages.insert(page as usize);
+    }
+
     pub(super) fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
         let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
         for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {

@@ -263,6 +263,10 @@ impl Slots {
         self.table.take_changed_page(from)
     }
 
+    pub fn touch_page(&mut self, page: u32) {
+        self.table.touch_page(page);
+    }
+
     pub fn touch_all_pages(&mut self) {
         for slot in (0..self.table.len()).map(CacheSlot) {
             if self.table.get(slot).is_some() {

@@ -122,7 +122,7 @@ impl Lane {
     pub(super) async fn restore_page(&self, kind: Kind, id: PageId) -> bool {
         let PageId(shard, page) = id;
         match kind {
-            Kind::Slots => self.cache.touch_all_pages(),
+            Kind::Slots => self.cache.touch_page(shard, page),
             Kind::Allocation => self.maps.space(shard).rows.touch(page),
             Kind::Occupancy => self.cache.disks.sums.occupancy(shard).touch(page),
             Kind::Directory => self.maps.directory(shard).touch(page),

@@ -11,7 +11,7 @@ use super::notes::Notes;
 use crate::Error;
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use crate::lease::Lease;
-use crate::raid::head::{Superblock, accused_by, label_of, superblock_of, write};
+use crate::raid::head::{Superblock, accused_by, label_of, overwritten_by, superblock_of, write};
 use crate::raid::{Drive, Roster};
 
 struct Found {
@@ -37,6 +37,11 @@ async fn examine(device: Arc<dyn Device>, is_node_cache: bool) -> Result<Found, 
     let (name, whole) = (device.name(), if is_node_cache { "node cache" } else { "pool" });
     let label = label_of(&*device).await?.filter(|label| (label.pool == NODE_CACHE_UUID) == is_node_cache);
     let label = label.ok_or_else(|| Error::Invalid(format!("{name} belongs to no {whole}")))?;
+    if let Some(what) = overwritten_by(&*device).await? {
+        return Err(Error::Conflict(format!(
+            "{name} was in the {whole}, and now holds {what}; it is left alone"
+        )));
+    }
     let superblock = superblock_of(&*device, label).await?;
     let superblock =
         superblock.ok_or_else(|| Error::Damaged(format!("both superblocks of {name} are unreadable")))?;

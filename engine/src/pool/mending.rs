@@ -11,7 +11,7 @@ use crate::format::Label;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS};
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Mark, Page};
 use crate::format::roster::{self, ROSTER_OFFSETS};
-use crate::raid::head::{mark_at, read_if_sound, superblock_copy};
+use crate::raid::head::{mark_at, overwritten_by, read_if_sound, superblock_copy};
 use crate::raid::{Drive, Fence, Roster};
 
 impl Pool {
@@ -48,6 +48,10 @@ impl Pool {
 
 async fn mend(roster: &Roster, drive: &Drive, pool: Uuid, claim: Mark) -> Result<u64, Error> {
     let (label, device) = (Label { pool, device: drive.uuid }, drive as &dyn Device);
+    if let Some(what) = overwritten_by(device).await? {
+        roster.fail(drive, format_args!("it has been overwritten with {what}"));
+        return Ok(0);
+    }
     let (label_page, claim_page, mut repairs) = (label.encode(), claim.encode(), Vec::new());
     for offset in LABEL_OFFSETS {
         if read_if_sound(device, offset, BLOCK_BYTES).await?.and_then(|page| Label::decode(&page))

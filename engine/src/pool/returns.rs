@@ -13,7 +13,7 @@ use super::{NewDevices, Pool};
 use crate::Error;
 use crate::format::lease::{CLAIM_OFFSET, Page};
 use crate::format::{Catalog, DEVICE_HEAD_BYTES, GroupId, Label, Member};
-use crate::raid::head::{accused_by, label_of, mark_at, superblock_of};
+use crate::raid::head::{accused_by, label_of, mark_at, overwritten_by, superblock_of};
 
 /// The earliest are forgotten.
 const ABSENTEES_MAX: usize = 256;
@@ -157,7 +157,7 @@ impl Pool {
             (Label { pool: self.catalog.uuid, device: uuid }, self.heads.clone(), self.tag);
         let check = self.node.on(0, async move |engine| {
             let refusal = |reason| Err(Error::Conflict(format!("{} {reason}", device.name())));
-            if label_of(&*device).await? != Some(label) {
+            if label_of(&*device).await? != Some(label) || overwritten_by(&*device).await?.is_some() {
                 return refusal("is not the device that the pool lacks");
             }
             let generation = superblock_of(&*device, label).await?.map(|it| it.header.generation.get());

@@ -1,12 +1,12 @@
 //! What has gone wrong with one drive. Any reactor reports to it, and the patrol judges by it.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tierline_reactor::device::{Delay, ErrorCounts, IoError};
-use tierline_reactor::time;
+use tierline_reactor::time::{self, Instant};
 
 use crate::timeouts::DeviceTimeouts;
 
@@ -41,9 +41,10 @@ pub struct Condition {
     /// A report of trouble lapses unless it is made again.
     erring_until: AtomicU64,
     silent_until: AtomicU64,
+    reported_at: AtomicU64,
     last_error: AtomicI32,
     /// How often it may have dropped the writes that it had not flushed.
-    cache_losses: AtomicU64,
+    pub(super) cache_losses: Arc<AtomicU64>,
     read_errors: AtomicU64,
     write_errors: AtomicU64,
     pub(super) checksum_errors: AtomicU64,
@@ -67,6 +68,7 @@ impl Condition {
 
     pub(super) fn report_error(&self, error: IoError, lasting: Duration) {
         self.last_error.store(error.raw_os_error(), SeqCst);
+        self.reported_at.fetch_max(time::now().0, SeqCst);
         self.erring_until.fetch_max((time::now() + lasting).0, SeqCst);
     }
 
@@ -76,7 +78,12 @@ impl Condition {
     }
 
     pub(super) fn report_silence(&self, lasting: Duration) {
+        self.reported_at.fetch_max(time::now().0, SeqCst);
         self.silent_until.fetch_max((time::now() + lasting).0, SeqCst);
+    }
+
+    pub(super) fn is_reported_after(&self, time: Instant) -> bool {
+        self.reported_at.load(SeqCst) > time.0
     }
 
     /// Takes in how far the drive is behind, and says whether to give up on its requests.
@@ -110,7 +117,6 @@ impl Condition {
     pub(super) fn count(&self, ErrorCounts { reads, writes, flushes }: ErrorCounts) {
         self.read_errors.fetch_add(reads, SeqCst);
         self.write_errors.fetch_add(writes + flushes, SeqCst);
-        self.cache_losses.fetch_add(flushes, SeqCst);
     }
 
     /// A flush that fails may drop any write before it, whichever reactor made that.
@@ -120,6 +126,10 @@ impl Condition {
 
     pub(super) fn cache_losses(&self) -> u64 {
         self.cache_losses.load(SeqCst)
+    }
+
+    pub(super) fn has_had_damage(&self) -> bool {
+        self.unreadable_pages.load(SeqCst) + self.checksum_errors.load(SeqCst) > 0
     }
 
     pub(super) fn health(&self) -> DeviceHealth {

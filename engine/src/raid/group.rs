@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
 use tierline_reactor::device::{Batch, Device, DeviceStats, IoError};
@@ -19,9 +18,6 @@ use crate::eras::Eras;
 use crate::format::placement::{Line, Place, Placement, Run, runs};
 use crate::format::{DEVICE_HEAD_BYTES, GroupId};
 use crate::lease::Lease;
-
-/// A drive that has this many is dying, however well it takes their repair.
-const UNREADABLE_PAGES_MAX: u64 = 1024;
 
 /// A place in a group.
 #[derive(Clone)]
@@ -190,12 +186,36 @@ impl Group {
         into: &mut [u8],
         mut failed: impl FnMut(usize, IoError),
     ) {
-        self.flushed.until(|| !self.is_rewriting.get()).await;
-        let readable = |(_, place): &(usize, Place)| self.is_readable(place.member);
-        if self.read_once(pages.clone().filter(readable), into).await {
-            return pages
-                .filter(|page| !readable(page))
-                .for_each(|(position, _)| failed(position, IoError::NODEV));
+        let cache_losses = || self.ports().map(|port| port.drive.condition.cache_losses()).sum::<u64>();
+        let (is_readable, mut failures) =
+            (|(_, place): &(usize, Place)| self.is_readable(place.member), Vec::new());
+        loop {
+            // What a drive has dropped must not pass for damage.
+            let before = cache_losses();
+            if self.ports().any(|port| port.can_make_up_for_loss())
+                && let Err(error) = Box::pin(self.flush()).await
+            {
+                return pages.for_each(|(position, _)| failed(position, error));
+            }
+            let readable = pages.clone().filter(is_readable);
+            self.read_or_retry(readable, into, |position, error| failures.push((position, error))).await;
+            if cache_losses() == before || self.lease().is_overdue() {
+                break;
+            }
+            failures.clear();
+        }
+        let gone = pages.filter(|page| !is_readable(page)).map(|(position, _)| (position, IoError::NODEV));
+        failures.into_iter().chain(gone).for_each(|(position, error)| failed(position, error));
+    }
+
+    async fn read_or_retry(
+        &self,
+        pages: impl Iterator<Item = (usize, Place)> + Clone,
+        into: &mut [u8],
+        mut failed: impl FnMut(usize, IoError),
+    ) {
+        if self.read_once(pages.clone(), into).await {
+            return;
         }
         for Run { bytes, place } in runs(pages) {
             let first = bytes.start / BLOCK_BYTES;
@@ -225,10 +245,8 @@ impl Group {
         for (page, error) in
             pages.zip(join_all(reads).await).filter_map(|(page, read)| Some((page, read.err()?)))
         {
-            if error == BAD_SECTOR
-                && drive.condition.unreadable_pages.fetch_add(1, SeqCst) >= UNREADABLE_PAGES_MAX
-            {
-                self.roster.fail_all(std::slice::from_ref(drive), "too many of its blocks are unreadable");
+            if error == BAD_SECTOR {
+                self.roster.note_bad_sector(drive);
             }
             failed(page, error);
         }

@@ -9,7 +9,7 @@ use crate::Error;
 use crate::address::BLOCK_BYTES;
 use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
 use crate::format::roster::{self, ROSTER_OFFSETS};
-use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag, lease};
+use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag, lease, signature};
 
 fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
     |error| Error::Device { device: device.name().into(), error }
@@ -97,6 +97,16 @@ pub async fn superblock_copy(
     let Some(header) = header.filter(|header| header.generation.get() >= least) else { return Ok(None) };
     let body = read_if_sound(device, offset + BLOCK_BYTES as u64, header.body_bytes()).await?;
     Ok(body.filter(|body| header.matches(body)).map(|body| Superblock { header, body, copy }))
+}
+
+/// What other software has put on a device that has lost its first label to it.
+pub async fn overwritten_by(device: &dyn Device) -> Result<Option<&'static str>, Error> {
+    let first = read_if_sound(device, LABEL_OFFSETS[0], BLOCK_BYTES).await?;
+    if first.is_none_or(|page| Label::decode(&page).is_some()) {
+        return Ok(None);
+    }
+    let start = read_if_sound(device, 0, signature::EDGE_BYTES).await?;
+    Ok(start.and_then(|start| signature::overwritten_by(&start)))
 }
 
 /// The devices that this one says have failed.

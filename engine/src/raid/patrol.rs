@@ -27,6 +27,8 @@ const IDLE_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 struct Watch {
     probe: Rc<Probe>,
     troubled_since: Option<Instant>,
+    /// Since when the trouble has been known to be its own, and to have lasted too long.
+    blamed_since: Option<Instant>,
     has_lost_label: bool,
 }
 
@@ -112,12 +114,30 @@ impl Patrol {
             || !roster.can_do_without(|drive| troubled.iter().any(|(other, _)| other.uuid == drive.uuid));
         self.follow_outage(roster, is_outage, &troubled);
         // After an outage the drives come back one by one.
-        if self.last_outage.is_none_or(|last| now - last >= timeouts.silence) {
-            troubled.iter().for_each(|(drive, trouble)| self.judge(roster, drive, *trouble, troubled.len()));
+        let is_settled = self.last_outage.is_none_or(|last| now - last >= timeouts.silence);
+        for drive in &drives {
+            let trouble =
+                troubled.iter().find(|(other, _)| other.uuid == drive.uuid).map(|(_, trouble)| *trouble);
+            let blame =
+                trouble.filter(|it| is_settled && self.is_to_blame(roster, drive, *it, troubled.len()));
+            let watch = self.watches.entry(drive.uuid).or_default();
+            watch.blamed_since = blame.map(|_| watch.blamed_since.unwrap_or(now));
+            // It has to fail once more, or the others may only have passed because a common fault has just ended.
+            if let Some((trouble, since)) = blame.zip(watch.blamed_since)
+                && drive.condition.is_reported_after(since)
+            {
+                roster.fail(drive, describe(trouble));
+            }
         }
     }
 
-    fn judge(&self, roster: &Roster, drive: &Drive, trouble: Trouble, drives_in_trouble: usize) {
+    fn is_to_blame(
+        &self,
+        roster: &Roster,
+        drive: &Drive,
+        trouble: Trouble,
+        drives_in_trouble: usize,
+    ) -> bool {
         let limit = match trouble {
             Trouble::Errors(_) if drives_in_trouble == 1 => self.timeouts.errors,
             Trouble::Silence => self.timeouts.silence - self.timeouts.suspect_silence(),
@@ -127,16 +147,14 @@ impl Patrol {
         let Some(since) =
             self.watches[&drive.uuid].troubled_since.filter(|since| time::now() - *since >= limit)
         else {
-            return;
+            return false;
         };
         let is_in_doubt = |other: &Drive| {
             self.watches.get(&other.uuid).is_none_or(|watch| {
                 watch.troubled_since.is_some() || watch.probe.passed_at.get() < Some(since)
             })
         };
-        if roster.can_do_without(is_in_doubt) {
-            roster.fail(drive, describe(trouble));
-        }
+        roster.can_do_without(is_in_doubt)
     }
 
     fn follow_outage(&mut self, roster: &Roster, is_outage: bool, troubled: &[(&Drive, Trouble)]) {

@@ -38,7 +38,7 @@ impl Port {
         let channel = drive.channel();
         Rc::new(Self {
             drive: drive.clone(),
-            metered: Metered::new(channel.clone()),
+            metered: Metered::sharing(channel.clone(), drive.condition.cache_losses.clone()),
             unmetered: channel,
             keeps_writes: drive.condition.timeouts().is_some() && drive.can_drop_writes(),
             unflushed: RefCell::default(),
@@ -83,6 +83,11 @@ impl Port {
     /// Whether the drive may have dropped some of this port's writes.
     pub fn is_in_doubt(&self) -> bool {
         self.cache_losses.get() != self.drive.condition.cache_losses()
+    }
+
+    /// Whether the next flush is going to write something again.
+    pub fn can_make_up_for_loss(&self) -> bool {
+        self.is_in_doubt() && self.unflushed_bytes.get() > 0
     }
 
     /// Durably makes the unflushed writes again, while no other is in flight. It succeeds if the drive is failed instead.

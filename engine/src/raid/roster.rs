@@ -19,6 +19,8 @@ use crate::lease::Lease;
 use crate::timeouts::DeviceTimeouts;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// A drive that has this many is dying, however well it takes their repair.
+const UNREADABLE_PAGES_MAX: u64 = 1024;
 const NEVER: u64 = u64::MAX;
 
 /// Drives of which the pool can do without `tolerance`.
@@ -30,7 +32,12 @@ pub struct Set {
 
 impl Set {
     pub fn failures(&self) -> usize {
-        self.drives.iter().filter(|drive| drive.is_failed()).count()
+        self.losses(|_| false)
+    }
+
+    /// The drives that have failed, or are taken as gone.
+    fn losses(&self, is_gone: impl Fn(&Drive) -> bool) -> usize {
+        self.drives.iter().filter(|drive| drive.is_failed() || is_gone(drive)).count()
     }
 
     fn has(&self, drive: &Drive) -> bool {
@@ -49,9 +56,11 @@ struct Plan {
 
 impl Plan {
     fn can_do_without(&self, is_gone: impl Fn(&Drive) -> bool) -> bool {
-        let losses =
-            |set: &Set| set.drives.iter().filter(|drive| drive.is_failed() || is_gone(drive)).count();
-        self.sets.iter().all(|set| losses(set) <= set.tolerance)
+        self.sets.iter().all(|set| set.losses(&is_gone) <= set.tolerance)
+    }
+
+    fn sets_of(&self, drive: &Drive) -> impl Iterator<Item = &Set> {
+        self.sets.iter().filter(|set| set.has(drive))
     }
 }
 
@@ -139,7 +148,10 @@ impl Roster {
     fn fail_together(&self, drives: &[&Drive], reason: impl Display) -> bool {
         let plan = self.plan();
         let sound: Vec<_> = drives.iter().filter(|drive| !drive.is_failed()).collect();
-        if !sound.is_empty() && !plan.can_do_without(|drive| sound.iter().any(|it| it.uuid == drive.uuid)) {
+        // One that is yet to join the pool has no redundancy behind it.
+        let is_known = |drive: &&&Drive| plan.drives.iter().any(|known| known.uuid == drive.uuid);
+        let is_bearable = plan.can_do_without(|drive| sound.iter().any(|it| it.uuid == drive.uuid));
+        if !sound.is_empty() && !(is_bearable && sound.iter().all(is_known)) {
             return false;
         }
         // Whoever sees a drive as failed must also see that there is something to record.
@@ -257,6 +269,17 @@ impl Roster {
                 pool,
                 "a block on {name} failed its checksum; that makes {errors}"
             );
+        }
+    }
+
+    /// Fails a drive that has too many, unless what it can still read may be needed to repair others.
+    pub(super) fn note_bad_sector(&self, drive: &Arc<Drive>) {
+        let is_dying = drive.condition.unreadable_pages.fetch_add(1, SeqCst) >= UNREADABLE_PAGES_MAX;
+        let has_sound_ones =
+            |set: &Set| set.losses(|drive| drive.condition.has_had_damage()) <= set.tolerance;
+        let may_go = is_dying && self.plan().sets_of(drive).all(has_sound_ones);
+        if may_go {
+            self.fail_all(std::slice::from_ref(drive), "too many of its blocks are unreadable");
         }
     }
 

@@ -105,19 +105,16 @@ async fn beat_continually(witness: Weak<Witness>) {
         |witness: &Rc<Witness>| !witness.panel.roster.lease.is_lost() && !witness.drive().is_failed();
     while let Some(witness) = witness.upgrade().filter(is_of_use) {
         let roster = witness.panel.roster.clone();
-        if witness.is_due() {
-            // The patrol hears of a failure, and the next beat tries again.
-            let _ = roster
-                .retry(witness.drive(), Fence::None, async || witness.beat(count, &mut page).await)
-                .await;
-        }
+        let beat = async || witness.beat(count, &mut page).await;
+        let is_missed = witness.is_due() && roster.retry(witness.drive(), Fence::None, beat).await.is_err();
         drop(witness);
         if !roster.is_recorded() {
             // This must not hold up the beats, which it may need. The next one tries again.
             spawn(async move { _ = roster.record_unless_begun().await });
         }
         count = count.wrapping_add(1);
-        time::sleep(BEAT_INTERVAL).await;
+        // The patrol must go on hearing of a drive that takes no beats.
+        time::sleep(if is_missed { BEAT_INTERVAL / 4 } else { BEAT_INTERVAL }).await;
     }
 }
 

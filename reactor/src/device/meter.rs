@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -44,6 +46,7 @@ pub struct ErrorCounts {
 #[derive(Default)]
 pub(super) struct Meter {
     new_errors: ErrorCounts,
+    failed_flushes: Option<Arc<AtomicU64>>,
     stats: DeviceStats,
     flush_error: Option<IoError>,
     in_flight: u32,
@@ -60,7 +63,10 @@ impl Meter {
         match operation {
             Operation::Read => self.new_errors.reads += 1,
             Operation::Write => self.new_errors.writes += 1,
-            Operation::Flush => self.new_errors.flushes += 1,
+            Operation::Flush => {
+                self.new_errors.flushes += 1;
+                self.failed_flushes.iter().for_each(|count| _ = count.fetch_add(1, Ordering::SeqCst));
+            }
             Operation::Discard => {}
         }
     }
@@ -93,6 +99,12 @@ pub struct Metered {
 impl Metered {
     pub fn new(channel: Rc<dyn Channel>) -> Self {
         Self { channel, meter: Rc::default() }
+    }
+
+    /// Also raises `failed_flushes` at the moment that one fails, for other reactors to see.
+    pub fn sharing(channel: Rc<dyn Channel>, failed_flushes: Arc<AtomicU64>) -> Self {
+        let meter = Meter { failed_flushes: Some(failed_flushes), ..Meter::default() };
+        Self { channel, meter: Rc::new(meter.into()) }
     }
 
     /// The first failure of a flush, if there has been one.

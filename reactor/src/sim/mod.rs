@@ -50,6 +50,7 @@ struct Session;
 
 impl Session {
     fn begin(seed: u64) -> Self {
+        crate::buffer::drop_spares();
         random::set_seed(Some(seed));
         time::set_virtual(Some(Instant(0)));
         Self

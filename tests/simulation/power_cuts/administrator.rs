@@ -71,6 +71,9 @@ impl World {
         if pool.needs_tending(self.now()) {
             pool.tend(self.now()).await?;
         }
+        if let Some(absent) = rng.choice(pool.absent_devices()).filter(|_| rng.u8(..3) == 0) {
+            self.take_back(pool, &absent).await;
+        }
         let is_there = pool
             .catalog()
             .groups()
@@ -87,6 +90,14 @@ impl World {
             4..6 if is_there => pool.replace_device(member.uuid, self.new_devices(is_ssd, 1)).await?,
             6 if is_there && self.hardware.borrow().is_suspect(member) => {
                 pool.fail_device(member.uuid).await?
+            }
+            12 if pool
+                .catalog()
+                .spares
+                .iter()
+                .all(|spare| !self.hardware.borrow().is_suspect(&spare.member)) =>
+            {
+                pool.evacuate(member.uuid).await.map(drop)?
             }
             7..10 => pool.scrub(self.now()).await?,
             10 if pool.catalog().is_scrubbing() => pool.cancel_scrub().await?,
@@ -107,7 +118,37 @@ impl World {
         Ok(())
     }
 
-    async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
+    /// The disk may well be refused, or fail again.
+    async fn take_back(&self, pool: &mut Pool, absent: &Member) {
+        let Some(disk) = self.hardware.borrow_mut().returning(&absent.name, self.harm.get()) else { return };
+        let rejoined = pool.rejoin(absent.uuid, devices([&disk]).remove(0)).await;
+        self.tally.borrow_mut().rejoins += u64::from(rejoined.is_ok());
+    }
+
+    /// Puts new disks in the place of those that have failed or may have.
+    pub(super) async fn replace_suspects(&self, pool: &mut Pool) {
+        pool.remove_spares(&Vec::from_iter(pool.catalog().spares.iter().map(|spare| spare.member.uuid)))
+            .await
+            .unwrap();
+        let groups: Vec<_> = pool.catalog().groups().map(|(id, group)| (id, group.members.clone())).collect();
+        for (group, members) in groups {
+            for member in members.iter().filter(|member| self.hardware.borrow().is_suspect(member)) {
+                pool.replace_device(member.uuid, self.new_devices(group == GroupId::Cache, 1)).await.unwrap();
+            }
+        }
+        self.finish_jobs(pool).await;
+    }
+
+    pub(super) async fn finish_jobs(&self, pool: &mut Pool) {
+        while pool.needs_tending(self.now()) || pool.progress().is_some() {
+            pool.tend(self.now()).await.unwrap();
+            pool.advance().await.unwrap();
+            self.observe(pool);
+            time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    pub(super) async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
         let mut rng = self.rng.borrow_mut().fork();
         let (raid, width) = match pool.catalog().is_redundant() {
             _ if rng.u8(..4) == 0 && pool.catalog().cache.is_some() => (RaidLevel::None, 0),
@@ -132,18 +173,10 @@ impl World {
 
     /// Lets every job finish, and then a scrub. Returns what that repaired.
     pub(super) async fn scrub_to_the_end(&self, pool: &mut Pool) -> u64 {
-        for is_begun in [false, true] {
-            while pool.needs_tending(self.now()) || pool.progress().is_some() {
-                pool.tend(self.now()).await.unwrap();
-                pool.advance().await.unwrap();
-                self.observe(pool);
-                time::sleep(Duration::from_millis(100)).await;
-            }
-            if !is_begun {
-                pool.scrub(self.now()).await.unwrap();
-            }
-        }
-        assert_eq!(pool.catalog().scrubs.unrepairable, 0);
+        self.finish_jobs(pool).await;
+        pool.scrub(self.now()).await.unwrap();
+        self.finish_jobs(pool).await;
+        assert!(pool.catalog().scrubs.unrepairable == 0 || self.harm.get() == Harm::Blocks);
         pool.catalog().scrubs.repaired
     }
 

@@ -3,24 +3,46 @@
 //! Within the tolerance, faults strike only **suspects**: as many disks of each set as it can lose. A disk stays one
 //! until it leaves the pool, or a whole scrub has followed its last fault.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use tierline_engine::format::{Catalog, GroupId, GroupRecord, Member, RaidLevel};
-use tierline_reactor::device::Device;
-use tierline_reactor::sim::{Faults, SimDisk};
+use tierline_engine::BLOCK_BYTES;
+use tierline_engine::format::{Catalog, DEVICE_HEAD_BYTES, GroupId, GroupRecord, Member, RaidLevel};
+use tierline_reactor::device::{Device, IoError};
+use tierline_reactor::sim::{BadSector, Faults, SimDisk};
 
 use super::Tally;
 
 pub type Maker = fn(&str, u64, u64) -> SimDisk;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What Linux gives for a bad sector, from a disk, a bridge or a filesystem. SPDK gives the first and the third.
+const BAD_SECTOR_ERRORS: [IoError; 7] = [
+    IoError::NODATA,
+    IoError::ILSEQ,
+    IoError::IO,
+    IoError::REMOTEIO,
+    IoError::TIMEDOUT,
+    IoError::BADMSG,
+    IoError::UCLEAN,
+];
+
+pub fn any_bad_sector(rng: &mut Rng, is_unwritable: bool) -> BadSector {
+    BadSector { error: rng.choice(BAD_SECTOR_ERRORS).unwrap(), is_unwritable }
+}
+
+fn misbehaves(disk: &SimDisk) -> bool {
+    disk.faults() != Faults::NONE || disk.bad_sectors().iter().any(|(_, sector)| sector.is_unwritable)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Harm {
     /// Errors that pass, on every disk.
     Passing,
     WithinTolerance,
     /// Any disk may die or rot.
     Reckless,
+    /// Some blocks lose every copy.
+    Blocks,
     None,
 }
 
@@ -33,6 +55,8 @@ pub struct Hardware {
     /// With the time of each one's last fault.
     suspects: BTreeMap<String, u64>,
     dead: Vec<String>,
+    /// Those that have ever had a fault of their own. No other may be failed.
+    struck: BTreeSet<String>,
     /// The pool's, as last seen.
     pub catalog: Option<Catalog>,
     /// It passes for seconds since 1970.
@@ -42,7 +66,7 @@ pub struct Hardware {
 
 impl Hardware {
     pub fn new(rng: Rng, makers: [(Maker, u64); 2]) -> Self {
-        let (suspects, dead) = Default::default();
+        let (suspects, dead, struck) = Default::default();
         Self {
             rng,
             makers,
@@ -50,6 +74,7 @@ impl Hardware {
             disks: Vec::new(),
             suspects,
             dead,
+            struck,
             catalog: None,
             clock: 1,
             is_unharmed: true,
@@ -72,12 +97,15 @@ impl Hardware {
 
     /// Takes in the catalog of a pool that is open and at rest.
     pub fn observe(&mut self, catalog: &Catalog, tally: &mut Tally) {
+        for member in catalog.members().filter(|member| member.failed) {
+            assert!(self.struck.contains(&member.name), "{} was failed for no fault of its own", member.name);
+        }
         let scrubs = catalog.scrubs;
         let is_member = |name: &str| catalog.members().any(|member| member.name == name);
         let scrubbed_since =
             scrubs.counted_from.filter(|began| scrubs.last_finished > Some(*began)).unwrap_or(0);
         let is_misbehaving =
-            |name: &str| self.disks.iter().any(|disk| disk.name() == name && disk.faults() != Faults::NONE);
+            |name: &str| self.disks.iter().any(|disk| disk.name() == name && misbehaves(disk));
         self.suspects
             .retain(|name, last| is_member(name) && (*last >= scrubbed_since || is_misbehaving(name)));
         // Some that have left stay plugged in.
@@ -111,6 +139,7 @@ impl Hardware {
             }
             let is_dead = self.dead.iter().any(|name| name == disk.name());
             tally.stale_returns += u64::from(disk.faults() == Faults::DEAD && !is_dead);
+            disk.set_outage(None);
             disk.set_faults(if is_dead { Faults::DEAD } else { passing });
         }
     }
@@ -120,6 +149,7 @@ impl Hardware {
         let members = self.catalog.iter().flat_map(Catalog::members);
         let sound: Vec<_> =
             members.filter(|member| !self.is_suspect(member)).map(|member| member.name.clone()).collect();
+        self.struck.extend(self.disks.iter().map(|disk| disk.name().into()));
         self.disks.retain(|disk| sound.iter().any(|name| name == disk.name()));
     }
 
@@ -170,27 +200,40 @@ impl Hardware {
         } else {
             Vec::new()
         };
-        let Some((name, is_redundant)) =
-            self.rng.choice(victims).filter(|(name, _)| !self.dead.contains(name))
-        else {
-            return;
-        };
+        let Some((name, is_redundant)) = self.rng.choice(victims) else { return };
         let Some(disk) = self.disks.iter().find(|disk| disk.name() == name).cloned() else { return };
         self.suspects.insert(name.clone(), self.clock);
+        self.struck.insert(name.clone());
         self.is_unharmed = false;
-        match self.rng.u8(..if harm == Harm::Reckless { 6 } else { 11 }) {
+        // Without an intact copy, the journal's last commit is as one that the power cut short.
+        let is_spared = |page: &[u8]| harm == Harm::Reckless && &page[4..7] == b"tlj";
+        let share = [0.01, 0.1, 0.5][self.rng.usize(..3)];
+        let kind = self.rng.u8(..if harm == Harm::Reckless { 9 } else { 14 });
+        tracing::info!("fault {kind} strikes {name}");
+        match kind {
+            _ if self.dead.contains(&name) => self.revive(&disk, harm),
             0..3 => self.kill(&disk, tally),
             3..6 => {
-                // Without an intact copy, the journal's last commit is as one that the power cut short.
-                let is_spared = |page: &[u8]| harm == Harm::Reckless && &page[4..7] == b"tlj";
-                let share = [0.01, 0.1, 0.5][self.rng.usize(..3)];
-                tally.pages_rotted +=
-                    disk.corrupt(|_, page| self.rng.f64() < share && !is_spared(page)) as u64;
+                let rng = &mut self.rng;
+                let bit = |_, page: &[u8]| {
+                    (rng.f64() < share && !is_spared(page)).then(|| rng.usize(..8 * BLOCK_BYTES))
+                };
+                tally.pages_rotted += disk.rot(bit) as u64;
             }
-            6..10 if is_redundant => {
+            6..9 => {
+                let mut offsets = disk.find(|_, page| self.rng.f64() < share && !is_spared(page));
+                // And a run anywhere, written or not.
+                let end = [128 << 10, 2 * DEVICE_HEAD_BYTES, disk.size()][self.rng.usize(..3)];
+                let run = (self.rng.u64(..end)..disk.size()).step_by(BLOCK_BYTES).take(self.rng.usize(1..40));
+                offsets.extend(run.filter(|offset| !is_spared(&disk.page(offset / BLOCK_BYTES as u64))));
+                tally.bad_sectors += offsets.len() as u64;
+                let is_unwritable = self.rng.u8(..5) == 0;
+                disk.spoil(offsets, any_bad_sector(&mut self.rng, is_unwritable));
+            }
+            9..13 if is_redundant => {
                 disk.set_faults(Faults { lost: 0.05, misdirected: 0.03, ..Faults::NONE })
             }
-            6..10 => disk.set_faults(Faults { lost: 0.05, silent_max: 1, ..Faults::NONE }),
+            9..13 => disk.set_faults(Faults { lost: 0.05, silent_max: 1, ..Faults::NONE }),
             _ => disk.set_faults(Faults {
                 read: 0.3 * self.rng.f64(),
                 write: 0.3 * self.rng.f64(),
@@ -198,6 +241,23 @@ impl Hardware {
                 ..Faults::NONE
             }),
         }
+    }
+
+    fn revive(&mut self, disk: &SimDisk, harm: Harm) {
+        if harm != Harm::Reckless {
+            self.dead.retain(|name| name != disk.name());
+            disk.set_faults(Faults::NONE);
+        }
+    }
+
+    /// A disk that the pool waits for, if it is still plugged in. It may have been brought back to life for this.
+    pub fn returning(&mut self, name: &str, harm: Harm) -> Option<SimDisk> {
+        let disk = self.disks.iter().find(|disk| disk.name() == name && harm != Harm::Reckless)?.clone();
+        if self.rng.bool() {
+            self.revive(&disk, harm);
+        }
+        self.suspects.insert(name.into(), self.clock);
+        Some(disk)
     }
 
     fn kill(&mut self, disk: &SimDisk, tally: &mut Tally) {
@@ -215,6 +275,7 @@ impl Hardware {
                 for member in self.rng.choose_multiple(set.iter().filter(|member| !member.failed), spare) {
                     self.is_unharmed = false;
                     self.suspects.insert(member.name.clone(), u64::MAX);
+                    self.struck.insert(member.name.clone());
                     self.disks.retain(|disk| disk.name() != member.name);
                     tally.devices_lost += 1;
                 }

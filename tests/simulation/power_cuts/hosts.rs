@@ -19,6 +19,14 @@ impl World {
             .await;
     }
 
+    /// The same for the hosts' volumes once they have been written to.
+    pub(super) async fn read_written(&self, engine: &Engine, pool: &Pool) {
+        for (volume, handle) in self.volumes.iter().zip(self.handles(pool)) {
+            join_all(volume.areas.iter().map(|area| self.read(engine, volume, handle, area.clone(), false)))
+                .await;
+        }
+    }
+
     /// For a snapshot, or a volume that nothing has written to since the restart.
     pub(super) async fn read_areas(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle) {
         join_all(
@@ -40,16 +48,22 @@ impl World {
         let sectors = start..area.end.min(start + len);
         let stream =
             area.clone().step_by(self.pick(60..100) as usize).map(|start| start..area.end.min(start + 100));
+        let first_chunk = area.start.next_multiple_of(CHUNK_SECTORS);
+        let chunk = first_chunk..first_chunk + CHUNK_SECTORS;
         match self.pick(0..100) {
+            0..25 if chunk.end <= area.end => {
+                self.write(engine, volume, handle, chunk).await;
+                self.tally.borrow_mut().whole_chunks_written += 1;
+            }
             0..40 => self.write(engine, volume, handle, sectors).await,
             40..45 => self.compare_and_write(engine, volume, handle, start).await,
             45..47 => self.check_extent(engine, volume, handle, start).await,
             47..49 => {
                 // Setting no bits rewrites the sectors as they are, whatever else is writing them.
                 let zeros = vec![0; ((sectors.end - sectors.start) * SECTOR) as usize];
-                self.note(
-                    engine.set_bits(handle, &mut Payload::copy_of(start * SECTOR, &zeros), false).await,
-                );
+                let result =
+                    engine.set_bits(handle, &mut Payload::copy_of(start * SECTOR, &zeros), false).await;
+                self.note_at(sectors, result);
             }
             49..80 => self.read(engine, volume, handle, sectors, false).await,
             80..84 => self.write(engine, volume, handle, area.start + self.pick(0..20)..area.end).await,
@@ -89,7 +103,7 @@ impl World {
         let (force, mut data) =
             (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
         let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
-        let succeeded = self.note(engine.write(handle, &mut data, force).await);
+        let succeeded = self.note_at(sectors.clone(), engine.write(handle, &mut data, force).await);
         volume.model.borrow_mut().end_write(
             sectors,
             began,
@@ -115,7 +129,8 @@ impl World {
             model.check(sector, &expected, began, false);
             self.tally.borrow_mut().compares_matched += 1;
         }
-        model.end_write(sector..sector + 1, began, self.note(result), volume.sync == SyncMode::Always);
+        let succeeded = self.note_at(sector..sector + 1, result);
+        model.end_write(sector..sector + 1, began, succeeded, volume.sync == SyncMode::Always);
     }
 
     /// A host that copies a volume skips what it is told is unwritten.
@@ -134,7 +149,7 @@ impl World {
         let result =
             engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
         assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots());
-        volume.model.borrow_mut().end_write(sectors, began, self.note(result), true);
+        volume.model.borrow_mut().end_write(sectors.clone(), began, self.note_at(sectors, result), true);
     }
 
     async fn read(
@@ -150,10 +165,24 @@ impl World {
         let began = volume.model.borrow_mut().tick();
         let result = engine.read(handle, &mut data).await;
         assert_ne!(result, Err(Failure::NoSpace));
-        if self.note(result) {
+        if self.note_at(sectors.clone(), result) {
             volume.model.borrow_mut().check(sectors.start, data.bytes(), began, quiet);
             self.tally.borrow_mut().reads_checked += 1;
+        } else if self.harm.get() == Harm::Blocks && sectors.end - sectors.start > 8 {
+            // What lies beside the damage has to be there.
+            let middle = sectors.start.midpoint(sectors.end);
+            for half in [sectors.start..middle, middle..sectors.end] {
+                Box::pin(self.read(engine, volume, handle, half, quiet)).await;
+            }
         }
+    }
+
+    /// As [`Self::note`], for I/O that damage to its own sectors may fail.
+    fn note_at(&self, sectors: Range<u64>, result: Result<(), Failure>) -> bool {
+        if result == Err(Failure::Checksum) {
+            tracing::info!("sectors {sectors:?} are lost");
+        }
+        !(result == Err(Failure::Checksum) && self.damage.touches(sectors)) && self.note(result)
     }
 
     /// Says whether an I/O succeeded, and insists on a reason if not.

@@ -38,6 +38,7 @@ impl World {
         };
         self.faulty.set(faults != Faults::NONE || self.harm.get() == Harm::Reckless);
         self.opened.set(false);
+        self.outages.has_begun.set(false);
         self.node_cache_disk.set_faults(faults);
         self.hardware.borrow_mut().restart(self.harm.get(), faults, &mut self.tally.borrow_mut());
         // This one comes between a power cut and the recovery from it.
@@ -45,20 +46,17 @@ impl World {
             self.strike();
         }
         self.node_cache.take();
-        let (world, members) = (self.clone(), devices(&self.hardware.borrow_mut().present()));
-        let life = async move |running: Running| {
+        let (world, timeouts) = (self.clone(), self.timeouts());
+        let life = async move |mut running: Running| {
+            tracing::info!("{machine:?} boots, with {:?}, {faults:?} and {timeouts:?}", world.harm.get());
+            running.node.device_timeouts = timeouts;
             if !world.one_in(4) {
                 world.open_node_cache(&running).await;
             }
-            let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
-            match Pool::open_with(&running.node, labelled(&running, members).await, admission).await {
-                Ok(pool) => {
-                    world.observe(&pool);
-                    world.count_relatives(&pool);
-                    world.opened.set(true);
-                    main(world, running, pool).await;
-                }
-                Err(Error::Io(Failure::Device(_)) | Error::Device { .. }) if world.faulty.get() => {}
+            match world.open(&running).await {
+                Ok(pool) => main(world, running, pool).await,
+                Err(Error::Io(Failure::Device(_)) | Error::Device { .. } | Error::Lost)
+                    if world.faulty.get() => {}
                 Err(_) if world.harm.get() == Harm::Reckless => {}
                 // A lease that a fault changes while it is being watched looks like another node's.
                 Err(Error::Held(_))
@@ -76,15 +74,35 @@ impl World {
             let striker = world.clone();
             spawn(async move {
                 while striker.one_in(2) {
-                    time::sleep(limit * striker.pick(0..500) as u32 / 1000).await;
+                    time::sleep(limit.min(Duration::from_secs(20)) * striker.pick(0..500) as u32 / 1000)
+                        .await;
                     striker.strike();
                 }
             });
+            if world.outages.coming.get().is_some() {
+                while !world.opened.get() {
+                    time::sleep(Duration::from_millis(10)).await;
+                }
+                time::sleep(Duration::from_millis(world.pick(0..500))).await;
+                if world.suffer_outage(limit < FOREVER).await {
+                    return;
+                }
+            }
             time::sleep(limit).await;
         };
         machine.run(self.pick(0..u64::MAX), async move |running| {
             matches!(select(pin!(life(running)), pin!(deadline)).await, Either::Left(_))
         })
+    }
+
+    pub(super) async fn open(&self, running: &Running) -> Result<Pool, Error> {
+        let members = devices(&self.hardware.borrow_mut().present());
+        let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
+        let pool = Pool::open_with(&running.node, labelled(running, members).await, admission).await?;
+        self.observe(&pool);
+        self.count_relatives(&pool);
+        self.opened.set(true);
+        Ok(pool)
     }
 
     fn writes(&self) -> u64 {
@@ -101,7 +119,9 @@ impl World {
 
     fn strike(&self) {
         // While an administrator's command is under way, either catalog may be the pool's.
-        if !self.is_changing.get() {
+        if self.harm.get() == Harm::Blocks {
+            self.damage_blocks(&self.disks());
+        } else if !self.is_changing.get() {
             self.hardware.borrow_mut().strike(self.harm.get(), &mut self.tally.borrow_mut());
         }
     }
@@ -132,11 +152,19 @@ impl World {
         );
         // Some lives shut down, and may lose power while they do.
         let shuts_down = faults.write == 0.0 && self.one_in(4);
-        let (operations, limit) = if shuts_down { (20, limit * 8) } else { (u64::MAX, limit) };
+        let has_outage = faults == Faults::NONE && self.harm.get() != Harm::Reckless && self.one_in(4);
+        self.outages.coming.set(has_outage.then(|| self.plan_outage()));
+        let (operations, limit) = match (has_outage, shuts_down) {
+            (true, _) if self.one_in(2) => (50, FOREVER),
+            (false, true) => (20, limit * 8),
+            _ => (u64::MAX, limit),
+        };
         let strays = self.disks().into_iter().map(|disk| (disk.counts(), disk)).collect::<Vec<_>>();
-        self.live(faults, limit, async move |world, running, pool| {
+        let finished = self.live(faults, limit, async move |world, running, pool| {
             world.work(running, pool, operations).await
         });
+        assert!(finished || limit < FOREVER, "service does not return after an outage");
+        self.outages.coming.set(None);
 
         let mut tally = self.tally.borrow_mut();
         for (before, disk) in strays {
@@ -144,7 +172,11 @@ impl World {
             tally.writes_misdirected += disk.counts().writes_misdirected - before.writes_misdirected;
         }
         let is_reckless = self.harm.get() == Harm::Reckless;
-        *if is_reckless { &mut tally.runs_beyond_tolerance } else { &mut tally.runs } += 1;
+        *if is_reckless || self.harm.get() == Harm::Blocks {
+            &mut tally.runs_beyond_tolerance
+        } else {
+            &mut tally.runs
+        } += 1;
         if self.one_in(6) {
             self.crash(SimDisk::kill_process);
             tally.kills += 1;
@@ -208,6 +240,36 @@ impl World {
             pool.close().await.unwrap();
         });
         assert!(finished, "a job hangs");
+        self.give_all_space_back();
+    }
+
+    /// A pool that is whole loses some blocks, again and again. Its jobs must finish all the same.
+    pub(super) fn live_with_damage(self: &Rc<Self>) {
+        self.harm.set(Harm::None);
+        let finished = self.live(Faults::NONE, FOREVER, async |world, _, mut pool| {
+            world.scrub_to_the_end(&mut pool).await;
+            world.replace_suspects(&mut pool).await;
+            pool.close().await.unwrap();
+        });
+        assert!(finished, "a job hangs");
+        self.harm.set(Harm::Blocks);
+        self.strike();
+        (0..4).for_each(|_| self.live_and_crash());
+        let finished = self.live(Faults::NONE, FOREVER, async |world, running, mut pool| {
+            world.finish_jobs(&mut pool).await;
+            // A pinned volume may be in the way.
+            let _ = world.change_the_cache(&mut pool).await;
+            world.scrub_to_the_end(&mut pool).await;
+            // No more damage comes after this.
+            time::sleep(Duration::from_secs(100)).await;
+            world.check_losses_are_named(&running.engines[0], &pool).await;
+            pool.close().await.unwrap();
+        });
+        assert!(finished, "damage holds up a job");
+        self.give_all_space_back();
+    }
+
+    fn give_all_space_back(self: &Rc<Self>) {
         let finished = self.live(Faults::NONE, FOREVER, async |world, running, mut pool| {
             world.read_everything(&running.engines[0], &pool).await;
             for volume in pool.catalog().volumes.clone() {
@@ -263,7 +325,8 @@ impl World {
             match self.change_the_devices(&mut pool).await {
                 // A pinned volume or another job may be in the way.
                 Ok(()) | Err(Error::Conflict(_)) => {}
-                Err(error) => assert!(self.faulty.get(), "{error}"),
+                // Nothing waits for a disk that has yet to join the pool.
+                Err(error) => assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}"),
             }
             self.observe(&pool);
             let ((stats, volumes), mut tally) = (pool.stats().await.unwrap(), self.tally.borrow_mut());
@@ -271,11 +334,14 @@ impl World {
             assert_eq!(held + stats.retained_bytes + stats.freeing_bytes, stats.used_bytes);
             tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
-                stats.checksum_errors == 0 || stats.failed_lanes > 0 || !self.hardware.borrow().is_unharmed
+                stats.checksum_errors == 0
+                    || stats.failed_lanes > 0
+                    || !self.hardware.borrow().is_unharmed
+                    || self.harm.get() == Harm::Blocks
             );
             assert!(
                 stats.blocks_lost + pool.catalog().scrubs.unrepairable == 0
-                    || self.harm.get() == Harm::Reckless
+                    || matches!(self.harm.get(), Harm::Reckless | Harm::Blocks)
             );
             tally.blocks_repaired += stats.blocks_repaired - counted.blocks_repaired;
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
@@ -285,6 +351,9 @@ impl World {
             counted = stats;
         }
         join_all(hosts).await;
+        if self.outages.has_begun.get() || self.outages.coming.get().is_some() {
+            pool = self.serve_again(&running, pool).await;
+        }
         assert!(pool.close().await.is_ok() || self.faulty.get());
         if let Some(cache) = node_cache {
             let stats = cache.stats().await.unwrap();

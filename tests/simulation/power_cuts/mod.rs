@@ -4,11 +4,13 @@
 //! the power goes. `SIM_RUNS` sets how many runs to reach, and `SIM_SEED` replays one seed.
 
 mod administrator;
+mod damage;
 mod family;
 mod hardware;
 mod hosts;
 mod lives;
 mod moves;
+mod outages;
 mod tally;
 
 use std::cell::{Cell, RefCell};
@@ -21,6 +23,7 @@ use tierline_engine::format::{RaidLevel, SyncMode, Tuning};
 use tierline_engine::{NewDevices, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
 use tierline_policies::tiering::Tier;
 use tierline_reactor::sim::SimDisk;
+use tracing_subscriber::fmt::format::Writer;
 
 use self::hardware::{Hardware, Harm};
 use self::tally::Tally;
@@ -36,7 +39,7 @@ const LIVES_PER_SEED: usize = 12;
 struct Volume {
     name: String,
     sync: SyncMode,
-    /// In sectors. Each straddles a chunk boundary.
+    /// In sectors. Each straddles a chunk boundary, and the last may hold a whole chunk.
     areas: Vec<Range<u64>>,
     model: RefCell<Model>,
 }
@@ -51,6 +54,8 @@ struct World {
     node_cache: RefCell<Option<NodeCache>>,
     volumes: Vec<Volume>,
     family: family::Family,
+    outages: outages::Outages,
+    damage: damage::Damage,
     takes_snapshots: bool,
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
@@ -107,7 +112,11 @@ impl World {
                     let start = boundary - rng.u64(..len);
                     start..start + len
                 };
-                let areas: Vec<_> = (0..5).map(area).collect();
+                let mut areas: Vec<_> = (0..5).map(area).collect();
+                if rng.u8(..3) == 0 {
+                    let start = (5 * 256 + rng.u64(1..255)) * CHUNK_SECTORS;
+                    areas[4] = start - rng.u64(..40)..start + CHUNK_SECTORS + rng.u64(..40);
+                }
                 let sync = if rng.u8(..4) == 0 { SyncMode::OnFlush } else { SyncMode::Always };
                 Volume {
                     name: format!("volume{index}"),
@@ -148,6 +157,8 @@ impl World {
         Rc::new(Self {
             takes_snapshots: rng.u8(..3) > 0,
             family: Default::default(),
+            outages: Default::default(),
+            damage: Default::default(),
             rng: rng.into(),
             hardware: hardware.into(),
             harm: harm.into(),
@@ -186,6 +197,14 @@ fn any_group(rng: &mut Rng, is_redundant: bool) -> (RaidLevel, usize) {
 }
 
 fn replayable(seed: u64, run: impl FnOnce()) {
+    // A replay prints the events, each with the time since its boot.
+    let _log = setting("SIM_SEED").map(|_| {
+        let clock: fn(&mut Writer<'_>) -> std::fmt::Result =
+            |log| write!(log, "{:.3?}", tierline_reactor::time::clock());
+        tracing::subscriber::set_default(
+            tracing_subscriber::fmt().with_timer(clock).with_test_writer().finish(),
+        )
+    });
     assert!(catch_unwind(AssertUnwindSafe(run)).is_ok(), "replay this with `make sim SIM_SEED={seed}`");
 }
 
@@ -197,6 +216,9 @@ fn run_seed(seed: u64, harm: Harm, tally: &Rc<RefCell<Tally>>) {
             world.harm.set(Harm::Reckless);
             world.hardware.borrow_mut().unplug_the_doubtful();
             return (0..LIVES_PER_SEED / 2).for_each(|_| world.live_and_crash());
+        }
+        if world.one_in(3) {
+            return world.live_with_damage();
         }
         world.live_to_the_end();
     });
@@ -251,6 +273,8 @@ fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
     let reached = [
         tally.devices_lost,
         tally.stale_returns,
+        tally.rejoins,
+        tally.bad_sectors,
         tally.pages_rotted,
         tally.writes_lost,
         tally.writes_misdirected,

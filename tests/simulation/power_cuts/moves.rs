@@ -12,8 +12,8 @@ use std::time::Duration;
 use futures::future::{join_all, select};
 use tierline_engine::format::{DEVICE_HEAD_BYTES, Export, Moving};
 use tierline_engine::{Admission, Error, Pool, PoolOptions, VolumeOptions};
-use tierline_reactor::device::{Channel, Device, Operation};
-use tierline_reactor::sim::{Faults, SimDisk};
+use tierline_reactor::device::{Channel, Device, IoError, Operation};
+use tierline_reactor::sim::{Faults, Outage, SimDisk};
 use tierline_reactor::time;
 
 use super::hardware::Harm;
@@ -174,6 +174,17 @@ impl Site {
         pools
     }
 
+    /// Now and then all disks of one pool stall or fail for a while, which may only delay the move.
+    async fn suffer_outage(&self) {
+        if self.world.one_in(3) {
+            let disks = &self.disks[self.world.pick(0..2) as usize];
+            let outage = if self.world.one_in(2) { Outage::Stall } else { Outage::Errors(IoError::IO) };
+            disks.iter().for_each(|disk| disk.set_outage(Some(outage)));
+            time::sleep(Duration::from_millis(self.world.pick(1..8000))).await;
+            disks.iter().for_each(|disk| disk.set_outage(None));
+        }
+    }
+
     fn live_and_crash(self: &Rc<Self>, victim: Option<SimDisk>) {
         let (site, world) = (self.clone(), &self.world);
         let machine = Machine { reactors: world.pick(1..4) as usize, leaves: 8, ..Machine::default() };
@@ -185,13 +196,15 @@ impl Site {
             let deadline = async {
                 time::sleep(limit / 2).await;
                 victim.inspect(|disk| disk.set_faults(Faults::DEAD));
+                site.suffer_outage().await;
                 let (began, last) = (time::now(), writes.load(Relaxed) + last);
                 while writes.load(Relaxed) < last && time::now() - began < 2 * limit {
                     time::sleep(Duration::from_micros(500)).await;
                 }
             };
-            select(pin!(site.work(running, pools, 0..u64::MAX)), pin!(deadline)).await;
+            select(pin!(site.clone().work(running, pools, 0..u64::MAX)), pin!(deadline)).await;
         });
+        self.disks.iter().flatten().for_each(|disk| disk.set_outage(None));
         self.disks.iter().flatten().for_each(SimDisk::cut_power);
         world.end_snapshots(true);
         world.each_model(Model::crash);
@@ -199,6 +212,10 @@ impl Site {
 
     /// The pool that the volumes have left must end up empty.
     fn live_to_the_end(self: Rc<Self>) -> u64 {
+        if self.world.one_in(2) {
+            self.world.harm.set(Harm::Blocks);
+            self.world.damage_blocks(&self.disks.concat());
+        }
         Machine::default().run(0, async move |running| {
             let pools = self.clone().work(running.clone(), self.open(&running).await, 0..2).await;
             time::sleep(Duration::from_secs(20)).await;

@@ -33,6 +33,16 @@ pub struct Tally {
     pub relocated_bytes: u64,
     pub cuts_during_relocation: u64,
 
+    pub whole_chunks_written: u64,
+    pub stalls: u64,
+    pub error_bursts: u64,
+    /// Without a restart.
+    pub outages_outlived: u64,
+    pub reopenings: u64,
+    pub blocks_lost: u64,
+
+    pub bad_sectors: u64,
+    pub rejoins: u64,
     pub devices_lost: u64,
     pub stale_returns: u64,
     pub pages_rotted: u64,
@@ -61,6 +71,12 @@ impl Tally {
             cuts_during_merges,
             self.relocated_bytes,
             self.cuts_during_relocation,
+            self.whole_chunks_written,
+            self.stalls,
+            self.error_bursts,
+            self.outages_outlived,
+            self.reopenings,
+            self.blocks_lost,
         ];
         assert!(
             ![counts, &common].concat().contains(&0),

@@ -151,6 +151,11 @@ fn scrubs_come_by_the_calendar() {
             (30, 60, Some(31)),
             (7, 60, Some(60)),
             (0, 999, Some(60)),
+            // The clock is ten years ahead, and then right again.
+            (30, 4650, Some(4650)),
+            (30, 1000, Some(1000)),
+            (30, 1029, Some(1000)),
+            (30, 1030, Some(1030)),
         ] {
             pool.set_scrub_interval(interval).await.unwrap();
             while pool.needs_tending(day * DAY) {

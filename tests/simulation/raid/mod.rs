@@ -1,9 +1,12 @@
 //! Each thing that redundancy promises, by itself. The power cuts mix them.
 
+mod bad_sectors;
 mod damage;
 mod failures;
 mod jobs;
 mod orderings;
+mod outages;
+mod returns;
 mod speed;
 
 use futures::future::join_all;
@@ -11,7 +14,7 @@ use tierline_engine::format::{Member, RaidLevel};
 use tierline_engine::{Admission, Error, NewDevices, Pool, PoolOptions, VolumeOptions};
 use tierline_reactor::Payload;
 use tierline_reactor::device::Device;
-use tierline_reactor::sim::SimDisk;
+use tierline_reactor::sim::{Outage, SimDisk};
 
 use crate::rig::{Host, MIB, Running, devices, hdd, ssd};
 
@@ -66,6 +69,10 @@ impl Array {
             Admission { takes_over: true, allows_absence: true, memory_available: None },
         );
         Ok(Host::new(running, Pool::open_with(&running.node, devices(present), admission).await?))
+    }
+
+    fn set_outage(&self, outage: Option<Outage>) {
+        self.disks().for_each(|disk| disk.set_outage(outage));
     }
 
     fn cut_power(&self) {

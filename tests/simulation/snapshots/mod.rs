@@ -154,10 +154,8 @@ fn damaged_block_is_named_for_all_that_read_it_and_stays_an_error_when_its_snaps
         host.pool.delete_snapshot("db@old").await.unwrap();
         settle().await;
         host.pool.tend(0).await.unwrap();
-        assert_eq!(
-            (host.pool.freeing_failure(), host.read(0).await),
-            (Some(Failure::Checksum), Err(Failure::Checksum))
-        );
+        assert_eq!((host.pool.freeing_failure(), host.read(0).await), (None, Err(Failure::Checksum)));
+        assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (MIB, vec!["db".into()]));
         host.write(0, 1, 3).await.unwrap();
         host.tend().await;
         assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (MIB, Vec::new()));
