@@ -128,10 +128,10 @@ fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
     for (words, reason) in row.refused.iter().map(|(words, reason)| (expand(words), reason)) {
         let (dry, real) = (refusal(site, &format!("{words} --dry-run")), refusal(site, &words));
         assert!(real.contains(reason) && dry == real, "{words}:\n{dry}{real}");
-        assert_unchanged(site, &before, &words);
     }
     let words = expand(row.accepted);
     if !row.during.is_empty() {
+        assert_unchanged(site, &before, &format!("a refusal before {words}"));
         // The job may end first. If the dry run were to end it, the real run would never find it.
         let succeeds = |words: &str| site.command(words).output().unwrap().status.success();
         let is_begun = || row.during.iter().any(|words| succeeds(words));
@@ -141,7 +141,7 @@ fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
     }
     let report: DryRunReport = serde_json::from_str(&site.run(&format!("{words} --dry-run --json"))).unwrap();
     assert!(report.would.join("\n").contains(row.says), "{words}: {:#?}", report.would);
-    assert_unchanged(site, &before, &format!("the dry run of {words}"));
+    assert_unchanged(site, &before, &format!("the dry run of {words}, or a refusal before it,"));
 
     site.run(&words);
     let changed = differences(&before, &fingerprint(site));
@@ -154,8 +154,7 @@ fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
             "{words}"
         );
     }
-    let status = settled(site);
-    report.pools.iter().for_each(|pool| assert_as_planned(pool, &status, &words));
+    report.pools.iter().for_each(|pool| assert_as_planned(pool, &settled(site), &words));
 }
 
 #[test]
