@@ -13,6 +13,11 @@ use crate::harness::{MIB, Site, eventually};
 
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 
+/// The test runner would hide what `eprintln!` prints.
+fn say_skipped(reason: &str) {
+    let _ = writeln!(std::io::stderr(), "skipped: {reason}");
+}
+
 /// Runs a system program in the site's folder. `None`, after saying so, if it is not installed.
 fn tool(site: &Site, words: &str) -> Option<String> {
     let mut words = words.split(' ');
@@ -20,7 +25,7 @@ fn tool(site: &Site, words: &str) -> Option<String> {
     let Ok(output) = Command::new(program).args(words).env("PATH", path).current_dir(site.path("")).output()
     else {
         assert!(std::env::var_os("CI").is_none(), "{program} is not installed");
-        writeln!(std::io::stderr(), "skipped: {program} is not installed").unwrap();
+        say_skipped(&format!("{program} is not installed"));
         return None;
     };
     assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
@@ -51,7 +56,7 @@ impl Loop {
     /// `None`, after saying so, where this user cannot make loop devices.
     fn over(site: &Site, words: &str) -> Option<Self> {
         if File::options().write(true).open("/dev/loop-control").is_err() {
-            writeln!(std::io::stderr(), "skipped: this user cannot make loop devices").unwrap();
+            say_skipped("this user cannot make loop devices");
             return None;
         }
         Some(Self(tool(site, &format!("losetup --find --show {words}"))?.trim().into()))
@@ -285,7 +290,7 @@ fn writes_are_flushed_once_a_disks_write_cache_is_turned_on() {
     let Some(disk) = Loop::over(&site, "hdd") else { return };
     let sysfs = PathBuf::from("/sys/block").join(disk.0.file_name().unwrap());
     if std::fs::write(sysfs.join("queue/write_cache"), "write through").is_err() {
-        return writeln!(std::io::stderr(), "skipped: sysfs is read-only").unwrap();
+        return say_skipped("sysfs is read-only");
     }
     site.export(&format!("--hdd {disk}"));
     std::fs::write(sysfs.join("queue/write_cache"), "write back").unwrap();
@@ -302,4 +307,31 @@ fn writes_are_flushed_once_a_disks_write_cache_is_turned_on() {
     (0..50).for_each(|block| host.write(block * 4096, &[1; 4096]).unwrap());
     assert!(flushes() >= before + 50);
     site.signal(Signal::TERM);
+}
+
+#[cfg(feature = "spdk")]
+#[test]
+fn bdevs_are_told_apart_by_reading_back_and_judged_by_a_copy_of_their_edges() {
+    let mut site = Site::new();
+    ["a", "b", "minix"].into_iter().for_each(|name| site.sparse(name, 32 * MIB));
+    let Some(_) = tool(&site, "mkfs.minix minix") else { return };
+    let bdevs = [("a", "a"), ("twin", "a"), ("b", "b"), ("minix", "minix")].map(|(name, file)| {
+        let params = serde_json::json!({ "name": name, "filename": site.path(file), "block_size": 4096 });
+        serde_json::json!({ "method": "bdev_aio_create", "params": params })
+    });
+    let config = serde_json::json!({ "subsystems": [{ "subsystem": "bdev", "config": bdevs }] });
+    std::fs::write(site.path("bdevs.json"), config.to_string()).unwrap();
+    std::fs::write(site.path("spdk.toml"), "[spdk]\nhugepages = false\njson_config = \"bdevs.json\"\n")
+        .unwrap();
+    site.start("--runtime spdk --config spdk.toml");
+
+    site.refuses("pool create tank --hdd spdk:a spdk:twin", "are the same disk");
+    site.refuses("pool create tank --hdd spdk:a a", "are the same disk");
+    assert!(content(&site, "a").iter().all(|byte| *byte == 0));
+    site.refuses("pool create tank --hdd spdk:minix", "a filesystem of the type minix");
+    site.run("pool create tank --hdd spdk:a spdk:b");
+    site.refuses("spare add tank spdk:twin --force", "a device of the open pool tank");
+    site.run("pool release tank");
+    let Some(_) = tool(&site, "mkfs.minix b") else { return };
+    site.refuses("pool open spdk:a spdk:b", "spdk:b now holds a filesystem of the type minix");
 }
