@@ -123,6 +123,20 @@ fn assert_as_planned(planned: &PlannedPool, status: &Status, words: &str) {
     );
 }
 
+/// Tries a command until it meets the short job that one of `beginnings` begins. They start together, as a busy machine
+/// can take longer to start a process than the job lasts.
+fn run_during(site: &Site, beginnings: &[&str], words: &str) {
+    let succeeds = |words: &str| site.output(words).status.success();
+    eventually(|| {
+        settled(site);
+        std::thread::scope(|scope| {
+            scope.spawn(|| beginnings.iter().any(|words| succeeds(words)));
+            std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..40)));
+            succeeds(words).then_some(())
+        })
+    });
+}
+
 fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
     let before = fingerprint(site);
     for (words, reason) in row.refused.iter().map(|(words, reason)| (expand(words), reason)) {
@@ -132,12 +146,12 @@ fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
     let words = expand(row.accepted);
     if !row.during.is_empty() {
         assert_unchanged(site, &before, &format!("a refusal before {words}"));
-        // The job may end first. If the dry run were to end it, the real run would never find it.
-        let succeeds = |words: &str| site.command(words).output().unwrap().status.success();
-        let is_begun = || row.during.iter().any(|words| succeeds(words));
-        return eventually(|| {
-            (is_begun() && succeeds(&format!("{words} -n")) && succeeds(&words)).then_some(())
-        });
+        let interruptions = || ["cancelled", "is paused"].map(|text| site.log().matches(text).count());
+        let before = interruptions();
+        run_during(site, row.during, &format!("{words} --dry-run"));
+        assert_eq!(interruptions(), before, "the dry run of {words} has changed something");
+        run_during(site, row.during, &words);
+        return eventually(|| (interruptions() != before).then_some(()));
     }
     let report: DryRunReport = serde_json::from_str(&site.run(&format!("{words} --dry-run --json"))).unwrap();
     assert!(report.would.join("\n").contains(row.says), "{words}: {:#?}", report.would);
