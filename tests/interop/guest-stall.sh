@@ -6,7 +6,7 @@ export PATH=/usr/bin:/bin
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t devtmpfs dev /dev
-trap 'dmesg | tail -n 40; poweroff -f' EXIT
+trap 'poweroff -f' EXIT
 set -eu
 
 while read -r module; do insmod "/modules/$module" || true; done </modules/order
@@ -26,7 +26,7 @@ iscsiadm -m node -T "$iqn" -p "10.0.2.2:$iscsi_port,1" --login
 
 # work PROTOCOL DISK
 work() {
-    trap '[ $? = 0 ] || { dmesg | tail -n 40; poweroff -f; }' EXIT
+    trap '[ $? = 0 ] || poweroff -f' EXIT
     # Linux's NVMe/TCP host may send from the writer's own context, which then gets SIGPIPE from a closed socket.
     trap '' PIPE
     until [ -b "$2" ]; do sleep 0.1; done
@@ -41,8 +41,8 @@ work() {
         took=$(($(date +%s) - began))
     done
     umount "/mnt/$1"
-    /usr/bin/e2fsck -fn "$2" >/dev/null
-    [ "$(dmesg | grep -cE 'error, dev |EXT4-fs (error|warning)|offlined')" = 0 ]
+    /usr/bin/e2fsck -fn "$2"
+    if dmesg | grep -E 'error, dev |EXT4-fs (error|warning)|offlined'; then exit 1; fi
     echo "guest: $1: saw a pause, and no error, in a round of $took s"
 }
 (work nvme /dev/nvme0n1) &

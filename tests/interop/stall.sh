@@ -32,7 +32,7 @@ until [[ -e $disks/control ]]; do
 done
 
 start_daemon --memory-cache 8MiB
-tierline pool create tank --hdd "$disks"/hdd? --raid raid6 --cache "$disks"/ssd? >/dev/null
+tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --cache "$disks"/ssd{0,1} >/dev/null
 for volume in nvme iscsi; do tierline volume create tank/$volume --size 128MiB >/dev/null; done
 tierline export create tank/nvme --nqn "$nqn" --any-host >/dev/null
 tierline export create tank/iscsi --iqn "$iqn" --any-host >/dev/null
@@ -49,6 +49,11 @@ verdict=$(timeout 20 "$binary" health --json | field state | head -n 1) || true
 await_guest "nvme: saw a pause, and no error"
 await_guest "iscsi: saw a pause, and no error"
 
+for _ in {1..60}; do
+    if tierline health >/dev/null; then break; fi
+    sleep 1
+done
+tierline health || fail "the pool is not well again"
 events=$(tierline events)
 grep -q pool.resumed <<<"$events" || fail "the pool has not said that it goes on"
 if grep -E 'device.failed|pool.failed' <<<"$events"; then fail "the stall has failed something"; fi
