@@ -19,10 +19,13 @@ FLAGS := --locked $(if $(SPDK),--features tierline/spdk)
 RUNTIMES ?= uring $(if $(SPDK),spdk)
 NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config finds no SPDK")
 
+# These test the manager, which is the same on any number of cores.
+SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
+
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop outages replay hits predictions perf cores scale raid remote tiers memory
+.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -50,7 +53,7 @@ ifneq ($(filter spdk,$(RUNTIMES)),)
 else ifneq ($(SPDK),)
 	@echo "skipped: the daemon's common tests on SPDK (not in RUNTIMES)"
 endif
-	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon)
+	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon -- $(SKIP_TABLES))
 
 node_modules: package-lock.json
 	npm ci --ignore-scripts --no-audit --no-fund
@@ -84,9 +87,13 @@ soak: ## Verify mixed load on both protocols for SOAK_SECONDS, through kills, sn
 interop: build ## Test against Linux in QEMU, libiscsi's suite, qemu-img and SPDK's host
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/interop/linux.sh $(TIERLINE))
-	tests/interop/multipath.sh $(TIERLINE)
 	$(call each_runtime,tests/interop/tools.sh $(TIERLINE))
 	$(call each_runtime,tests/interop/libiscsi.sh $(TIERLINE))
+
+# SPDK is built for this machine's CPU, which the guest does not have.
+multipath: FLAGS := --locked
+multipath: build ## Run the daemon in a Linux guest, on dual-ported SCSI disks under dm-multipath
+	tests/interop/multipath.sh $(TIERLINE)
 
 outages: build ## Stall every disk for STALL_SECONDS under Linux in QEMU; needs SLOWDISKS
 	$(NOTE_SKIP)

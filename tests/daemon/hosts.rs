@@ -176,7 +176,7 @@ fn full_pool_fails_writes_with_a_capacity_error_while_reads_and_deallocation_wor
         (full, error.downcast_ref()),
         (site.status().pools[0].stats.size_bytes, Some(&Status::CAPACITY_EXCEEDED))
     );
-    assert!(site.run("status").contains("the pool is full"));
+    assert!(site.run("status").contains("for lack of space"));
 
     assert_eq!(host.read(0, 4096).unwrap().bytes(), [7; 4096]);
     host.deallocate(0, 4 * MIB).unwrap();
@@ -186,15 +186,17 @@ fn full_pool_fails_writes_with_a_capacity_error_while_reads_and_deallocation_wor
 
 #[test]
 fn hdd_that_stops_answering_gives_errors_and_a_log_line_and_never_wrong_data() {
-    let site = Site::exporting(256 * MIB);
+    let mut site = Site::exporting(256 * MIB);
+    site.signal(rustix::process::Signal::TERM);
+    site.start("--outage-timeout 1s");
     site.bench("--pattern sequential --read-percent 0 --block-size 128KiB --requests 16 --depth 1");
     std::fs::File::options().write(true).open(site.path("hdd")).unwrap().set_len(0).unwrap();
     assert_eq!(
         site.host().read(MIB, 4096).unwrap_err().downcast_ref(),
         Some(&Status::UNRECOVERED_READ_ERROR)
     );
-    eventually(|| site.log().contains("/hdd\"] failed: Input/output error").then_some(()));
-    assert!(site.run("status").contains("device requests have failed"));
+    eventually(|| site.log().contains("/hdd failed: Input/output error").then_some(()));
+    assert!(site.run("status").contains("hosts have been given 1 I/O error"));
 }
 
 #[test]

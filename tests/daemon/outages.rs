@@ -38,12 +38,31 @@ fn disk_that_comes_back_is_rebuilt_and_a_copy_beside_it_is_left_alone() {
     site.logs("device.rejoining", 1);
     await_state(&site, PoolState::Online);
     assert!(std::fs::read(site.path("backup")).unwrap() == before);
+    let pool = site.status().pools.remove(0);
+    assert!(
+        pool.groups[0].devices.iter().any(|it| it.read_errors + it.write_errors + it.checksum_errors > 0)
+    );
 
     site.signal(Signal::TERM);
     ["b", "backup"].into_iter().for_each(|name| std::fs::remove_file(site.path(name)).unwrap());
     site.start("");
     site.run("pool open a --degraded");
     assert_eq!(first_byte(&site), 2);
+}
+
+#[test]
+fn half_of_a_mirror_that_had_failed_is_opened_only_once_the_pool_is_forgotten() {
+    let mut site = mirrored();
+    site.host().write(0, &[1; 4096]).unwrap();
+    site.run("device fail tank b");
+    site.host().write(0, &[2; 4096]).unwrap();
+    site.signal(Signal::KILL);
+    std::fs::remove_file(site.path("a")).unwrap();
+    site.start("");
+    site.refuses("pool open b --degraded", "lack its later writes");
+    site.run("pool release tank");
+    site.run("pool open b --degraded");
+    assert_eq!(first_byte(&site), 1);
 }
 
 #[test]

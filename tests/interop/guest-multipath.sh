@@ -48,11 +48,23 @@ all_refuse() {
 
 is_ready() { tierline status --json 2>/dev/null | grep -q '"ready":true'; }
 
-# Every pool is whole, and no device has had an error.
-is_sound() {
+is_whole() {
     tierline pool list --json >/tmp/pools
-    grep -q '"state":"online"' /tmp/pools &&
-        ! grep -Eq '"state":"(degraded|failed|unavailable)"|errors":[1-9]' /tmp/pools
+    grep -q '"state":"online"' /tmp/pools && ! grep -Eq '"state":"(degraded|failed|unavailable)"' /tmp/pools
+}
+
+# Every pool is whole, and no device has had an error.
+is_sound() { is_whole && ! grep -q 'errors":[1-9]' /tmp/pools; }
+
+has_event() { tierline events --json | grep -q "\"$1\""; }
+
+# unplug SERIAL: removes every path from the kernel. They get new names, as the daemon holds the old ones.
+unplug() { for path in $(paths "$1"); do echo 1 >"/sys/block/${path#/dev/}/device/delete"; done; }
+
+plug() {
+    for name in /sys/class/scsi_host/*/proc_name; do
+        if grep -q virtio "$name"; then echo "- - -" >"${name%/*}/scan"; fi
+    done
 }
 
 # members PREFIX: how many devices is_sound saw with such a name.
@@ -149,6 +161,27 @@ start
 is_sound
 bench --pattern sequential --requests 256
 say "the pool opened on two free paths to each disk"
+
+bench --read-percent 50 --seconds 10 &
+load=$!
+sleep 2
+unplug dual
+sleep 5
+plug
+wait $load
+tierline pool scrub tank --wait >/dev/null
+is_whole
+if has_event device.failed; then false; fi
+say "unplugged every disk under verified load and plugged it in again, at no cost"
+
+unplug dual1
+bench --read-percent 50 --seconds 1
+await has_event device.failed
+plug
+await has_event device.rejoining
+await is_whole
+bench --pattern sequential --requests 256
+say "a disk that had been unplugged and failed came back by itself"
 
 ssd=$(paths sata)
 cache_type=$(echo "/sys/block/${ssd#/dev/}"/device/scsi_disk/*/cache_type)

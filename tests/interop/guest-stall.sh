@@ -42,7 +42,9 @@ work() {
     done
     umount "/mnt/$1"
     /usr/bin/e2fsck -fn "$2"
-    if dmesg | grep -E 'error, dev |EXT4-fs (error|warning)|offlined'; then exit 1; fi
+    # Linux never retries a read-ahead (flag 0x80000) that has timed out. It reads the block when somebody wants it.
+    dmesg | grep -vE '\(READ\) flags 0x[0-9a-f]*[89a-f][0-9a-f]{4} ' >"/tmp/$1.log"
+    if grep -E 'error, dev |EXT4-fs (error|warning)|offlined' "/tmp/$1.log"; then exit 1; fi
     echo "guest: $1: saw a pause, and no error, in a round of $took s"
 }
 (work nvme /dev/nvme0n1) &

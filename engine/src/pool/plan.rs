@@ -96,7 +96,7 @@ impl<O> Draft<O> {
 impl Pool {
     /// Refuses a catalog that could not be stored.
     pub(super) fn draft(&self, new: &Catalog) -> Result<Draft, Error> {
-        if self.is_lost() {
+        if self.is_lost() || (self.is_fenced() && self.heads.lease().is_overdue()) {
             return Err(Error::Lost);
         }
         new.check().map_err(Error::invalid)?;

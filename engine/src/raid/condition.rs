@@ -20,6 +20,8 @@ pub struct DeviceHealth {
     pub checksum_errors: u64,
     /// The pool has not failed it, but it hangs or fails its requests now.
     pub is_unresponsive: bool,
+    /// Its latest trouble was that what it is stored on is full, such as the filesystem under a file.
+    pub lacks_space: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,12 +107,17 @@ impl Condition {
         if self.is_failed.load(SeqCst) {
             None
         } else if now < self.erring_until.load(SeqCst) {
-            match IoError::from_raw_os_error(self.last_error.load(SeqCst)) {
-                IoError::NOSPC | IoError::DQUOT => Some(Trouble::NoSpace),
-                error => Some(Trouble::Errors(error)),
-            }
+            Some(self.last_errors())
         } else {
             (now < self.silent_until.load(SeqCst)).then_some(Trouble::Silence)
+        }
+    }
+
+    /// Only after a report of an error.
+    fn last_errors(&self) -> Trouble {
+        match IoError::from_raw_os_error(self.last_error.load(SeqCst)) {
+            IoError::NOSPC | IoError::DQUOT => Trouble::NoSpace,
+            error => Trouble::Errors(error),
         }
     }
 
@@ -138,6 +145,8 @@ impl Condition {
             write_errors: self.write_errors.load(SeqCst),
             checksum_errors: self.checksum_errors.load(SeqCst),
             is_unresponsive: self.trouble().is_some(),
+            lacks_space: self.erring_until.load(SeqCst) > self.silent_until.load(SeqCst)
+                && self.last_errors() == Trouble::NoSpace,
         }
     }
 }

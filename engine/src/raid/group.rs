@@ -367,7 +367,7 @@ impl Group {
             tracing::error!(
                 event = "device.error",
                 pool,
-                "I/O on {names} failed: {error}; that makes {errors} on this reactor"
+                "I/O on {names} failed: {error}; it is at least error {errors} in its group"
             );
         }
     }

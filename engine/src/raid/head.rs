@@ -11,6 +11,9 @@ use crate::format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader};
 use crate::format::roster::{self, ROSTER_OFFSETS};
 use crate::format::{DEVICE_HEAD_BYTES, Label, SharedTag, lease, signature};
 
+/// Each bad page may take seconds to find.
+const BAD_RANGE_END_MAX: u64 = 1 << 20;
+
 fn failed(device: &dyn Device) -> impl Fn(IoError) -> Error {
     |error| Error::Device { device: device.name().into(), error }
 }
@@ -38,6 +41,26 @@ pub async fn write(device: &dyn Device, parts: &[(u64, &[u8])]) -> Result<(), Er
         persist(async || channel.write(*offset, data).await).await.map_err(failed(device))?;
     }
     channel.flush().await.map_err(failed(device))
+}
+
+/// Overwrites the unreadable pages around `offset` in one request, as some devices heal a bad range no other way.
+/// The pages then read as damaged, which means the same to every reader as bad sectors do.
+pub async fn overwrite_bad_range(device: &dyn Device, offset: u64) -> Result<(), Error> {
+    let page = BLOCK_BYTES as u64;
+    let is_bad = async |offset| read_if_sound(device, offset, BLOCK_BYTES).await.map(|page| page.is_none());
+    let (mut start, mut end) = (offset, offset);
+    while end < BAD_RANGE_END_MAX && is_bad(end).await? {
+        end += page;
+    }
+    if start == end {
+        return Ok(());
+    }
+    while start > 0 && is_bad(start - page).await? {
+        start -= page;
+    }
+    let mut junk = Buffer::recycled((end - start) as usize);
+    junk.fill(0xff);
+    write(device, &[(start, &junk)]).await
 }
 
 /// Zeroes the labels, the lease, the roster and the superblocks' headers.

@@ -9,7 +9,7 @@ use tierline_reactor::{random, time};
 use super::{BEAT_INTERVAL, Keeper, SILENCE};
 use crate::Error;
 use crate::format::lease::{BEAT_OFFSET, CLAIM_OFFSET, Identity, Mark, Page};
-use crate::raid::head::{mark_at, write};
+use crate::raid::head::{mark_at, overwrite_bad_range, write};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Marks {
@@ -85,17 +85,24 @@ impl<'a> Survey<'a> {
         let began = time::now();
         self.write_all(BEAT_OFFSET, mark).await?;
         let now = Survey::take(self.devices).await?;
+        let mut forgetful = Vec::new();
         for ((old, new), device) in self.marks.iter().zip(&now.marks).zip(self.devices) {
             match new.claim {
                 Page::Marked(claim) if claim == mark => {}
                 Page::Marked(claim) if new.claim != old.claim && claim.author != own => {
                     return Err(Error::Held(claim.author.name()));
                 }
-                // It has lost the write.
-                _ => return Err(Error::Device { device: device.name().into(), error: IoError::IO }),
+                _ => forgetful.push(device),
             }
         }
-        Ok(Keeper::start(mark, began))
+        for device in &forgetful {
+            // The next claim may then succeed.
+            overwrite_bad_range(&***device, CLAIM_OFFSET).await?;
+        }
+        match forgetful.first() {
+            Some(device) => Err(Error::Device { device: device.name().into(), error: IoError::IO }),
+            None => Ok(Keeper::start(mark, began)),
+        }
     }
 
     async fn write_all(&self, offset: u64, mark: Mark) -> Result<(), Error> {

@@ -108,7 +108,10 @@ async fn beat_continually(witness: Weak<Witness>) {
         let beat = async || witness.beat(count, &mut page).await;
         let is_missed = witness.is_due() && roster.retry(witness.drive(), Fence::None, beat).await.is_err();
         drop(witness);
-        if !roster.is_recorded() {
+        if roster.is_recorded() {
+            // It would keep the devices of a closed pool open during the sleep.
+            drop(roster);
+        } else {
             // This must not hold up the beats, which it may need. The next one tries again.
             spawn(async move { _ = roster.record_unless_begun().await });
         }

@@ -119,6 +119,8 @@ struct State {
     outage: Option<Outage>,
     /// By page.
     bad_sectors: BTreeMap<u64, BadSector>,
+    /// Pages whose bad sectors heal only when one write covers them all.
+    joined: Range<u64>,
     counts: DiskCounts,
     visible: Pages,
     durable: Pages,
@@ -209,7 +211,9 @@ impl State {
         let error = self.error_for(operation, pages.clone());
         let fails = error.is_some();
         if operation == Operation::Write && !fails {
-            self.bad_sectors.retain(|page, _| !pages.contains(page));
+            let covers_joined = pages.start <= self.joined.start && self.joined.end <= pages.end;
+            let heals = |page: &u64| pages.contains(page) && (covers_joined || !self.joined.contains(page));
+            self.bad_sectors.retain(|page, _| !heals(page));
         } else if operation == Operation::Flush && matches!(self.outage, Some(Outage::Errors(_))) {
             self.lose_unflushed();
         }
@@ -260,6 +264,7 @@ impl SimDisk {
             faults: Faults::NONE,
             outage: None,
             bad_sectors: BTreeMap::new(),
+            joined: 0..0,
             counts: DiskCounts::default(),
             visible: Pages::default(),
             durable: Pages::default(),
@@ -307,6 +312,12 @@ impl SimDisk {
     /// Makes bad sectors of the pages at these offsets.
     pub fn spoil(&self, offsets: impl IntoIterator<Item = u64>, sector: BadSector) {
         self.state().bad_sectors.extend(offsets.into_iter().map(|offset| (offset / PAGE as u64, sector)));
+    }
+
+    /// Spoils a range that only one write of all of it heals, like a physical sector that is larger than a page.
+    pub fn spoil_as_one(&self, bytes: Range<u64>, sector: BadSector) {
+        self.state().joined = bytes.start / PAGE as u64..bytes.end / PAGE as u64;
+        self.spoil(bytes.step_by(PAGE), sector);
     }
 
     /// The offsets of its bad sectors, and what each is like.

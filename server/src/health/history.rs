@@ -144,6 +144,11 @@ impl PoolHistory {
         *self = Self { seen: Seen { last_host_error: None, ..self.seen.clone() }, ..Self::default() };
     }
 
+    /// For a disk that rejoins, which gets a new UUID.
+    pub fn inherit_errors(&mut self, old: Uuid, new: Uuid) {
+        self.devices.insert(new, self.errors_of(old));
+    }
+
     pub fn clear_device(&mut self, device: Uuid) {
         self.devices.remove(&device);
     }

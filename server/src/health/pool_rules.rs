@@ -44,11 +44,31 @@ pub fn assess_pool(
         .chain(jobs(pool, facts, history, now))
         .chain(scrub(pool, wall_clock))
         .chain(facts.unserved_exports.iter().map(|export| unserved(export)));
-    let problems: Vec<_> = of_pool.map(|problem| problem.of_pool(&pool.name)).chain(devices(pool)).collect();
+    let problems = of_pool.map(|problem| problem.of_pool(&pool.name)).chain(devices(pool));
+    let problems: Vec<_> = problems.map(|problem| blame_lack_of_space(problem, pool, sample)).collect();
 
     pool.state = state(&problems);
     pool.notes.splice(0..0, problems.iter().map(note));
     problems
+}
+
+/// A device on a full filesystem needs neither a new cable nor a replacement.
+fn blame_lack_of_space(mut problem: HealthProblem, pool: &PoolStatus, sample: &Sample) -> HealthProblem {
+    let full = pool.devices().find(|device| {
+        problem.device.as_ref().is_none_or(|name| *name == device.name)
+            && sample.devices.get(&device.uuid).is_some_and(|health| health.lacks_space)
+    });
+    let is_of_devices = matches!(
+        problem.code,
+        Code::PoolStalled | Code::PoolFailed | Code::DeviceUnresponsive | Code::DeviceErrors
+    );
+    if let Some(DeviceStatus { name, .. }) = full.filter(|_| is_of_devices) {
+        problem.next_step = format!(
+            "make room on the filesystem or thin device under {name}, and run `tierline health clear {}`",
+            pool.name
+        );
+    }
+    problem
 }
 
 fn state(problems: &[HealthProblem]) -> PoolState {
@@ -313,6 +333,22 @@ mod tests {
         }
         assert_eq!(after(21, JobKind::Rebuild, 2, None), [(Code::RebuildStalled, Warning)]);
         assert_eq!(after(22, JobKind::Scrub, 3, Some("EIO")), [(Code::JobStalled, Warning)]);
+    }
+
+    #[test]
+    fn pool_on_a_full_filesystem_is_told_to_make_room() {
+        let mut pool = pool();
+        let spare = serde_json::json!({
+            "name": "/srv/a", "uuid": uuid::Uuid::nil(), "state": "spare", "checksum_errors": 0
+        });
+        pool.spares.push(serde_json::from_value(spare).unwrap());
+        let mut sample = Sample { outage: Some(Duration::from_secs(9)), ..Sample::default() };
+        for (lacks_space, advice) in [(false, "check the cables"), (true, "thin device under /srv/a")] {
+            sample.devices.entry(pool.spares[0].uuid).or_default().lacks_space = lacks_space;
+            let (facts, history) = Default::default();
+            let problems = assess_pool(&mut pool, &facts, &sample, &history, (Instant::now(), 0));
+            assert!(problems[0].next_step.contains(advice), "{problems:?}");
+        }
     }
 
     #[test]

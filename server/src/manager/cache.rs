@@ -1,5 +1,6 @@
 //! Changing a pool's SSDs.
 
+use tierline_engine::format::RaidLevel;
 use tierline_engine::plan::{CacheSpares, Plan};
 use tierline_engine::{CacheOptions, Error, NewDevices, Pool};
 
@@ -10,13 +11,14 @@ use crate::api::types::ChangeCacheDevices;
 use crate::api::types::plans::DryRunReport;
 use crate::machine::memory_available;
 
-/// Refuses to give a cache another RAID level unless `options` names it.
+/// Refuses to give a redundant cache another RAID level unless `options` names it.
 pub(super) async fn plan_ssds(
     pool: &mut Pool,
     options: CacheOptions,
     spares: CacheSpares,
 ) -> Result<Plan<'_>, Error> {
-    let kept = pool.catalog().cache.as_ref().map(|cache| cache.raid).filter(|_| options.raid.is_none());
+    let level = pool.catalog().cache.as_ref().map(|cache| cache.raid);
+    let kept = level.filter(|&level| level != RaidLevel::None && options.raid.is_none());
     let options = CacheOptions { memory_available: memory_available(), ..options };
     let plan = pool.plan_cache_change(options, spares).await?;
     match kept.zip(plan.outcome().cache.as_ref()) {

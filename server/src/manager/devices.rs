@@ -33,7 +33,7 @@ impl Manager {
                 return Err(Error::Conflict(reason));
             }
         }
-        self.open_specs(&specs).await
+        self.open_intact(&specs).await
     }
 
     /// Opens the devices of a pool that is to be opened or checked. Those that have been overwritten are left
@@ -58,7 +58,7 @@ impl Manager {
                 "{reasons}; if the pool can do without it, pass --degraded"
             )));
         }
-        let devices = self.open_specs(&intact).await?;
+        let devices = self.open_intact(&intact).await?;
         self.check_foreign(&devices).await.map(|()| devices)
     }
 
@@ -137,20 +137,34 @@ impl Manager {
                 })
                 .await
             }
-            DeviceSpec::Spdk(name) => {
-                let bdev = self.runtime.open_bdev(name).await.ok()?;
-                let is_ours = !self.labels_on(&bdev).await.ok()?.is_empty();
-                if is_ours { self.overwritten_by(bdev).await.ok()? } else { None }
-            }
+            DeviceSpec::Spdk(name) => self.foreign_content(&self.runtime.open_bdev(name).await.ok()?).await,
             _ => None,
         };
-        disks::note_overwritten(&spec.to_string(), what.as_deref());
-        disks::overwritten(&spec.to_string())
+        explain_overwriting(spec, what)
+    }
+
+    /// What a bdev with one of our labels holds besides.
+    async fn foreign_content(&self, bdev: &Arc<dyn Device>) -> Option<String> {
+        self.labels_on(bdev).await.ok()?.first()?;
+        self.overwritten_by(bdev.clone()).await.ok()?
     }
 
     async fn overwritten_by(&self, device: Arc<dyn Device>) -> Result<Option<String>, Error> {
         let edges = Edges::of_device(&self.node, device, EDGE_BYTES).await?;
         blocking(move || edges.overwritten_by()).await
+    }
+
+    /// Opens members that were not found overwritten. A bdev is looked at again, as it may have been busy then.
+    async fn open_intact(&self, specs: &[DeviceSpec]) -> Result<Devices, Error> {
+        let devices = self.open_specs(specs).await?;
+        for (spec, device) in specs.iter().zip(&devices) {
+            if matches!(spec, DeviceSpec::Spdk(_))
+                && let Some(reason) = explain_overwriting(spec, self.foreign_content(device).await)
+            {
+                return Err(Error::Conflict(reason));
+            }
+        }
+        Ok(devices)
     }
 
     async fn open_specs(&self, specs: &[DeviceSpec]) -> Result<Devices, Error> {
@@ -251,4 +265,9 @@ fn user_of(path: &Path) -> String {
         Some(user) => format!("{user}; {}", user.remedy()),
         None => "a tierline or another program holds it, or one of its partitions".into(),
     }
+}
+
+fn explain_overwriting(spec: &DeviceSpec, what: Option<String>) -> Option<String> {
+    disks::note_overwritten(&spec.to_string(), what.as_deref());
+    disks::overwritten(&spec.to_string())
 }

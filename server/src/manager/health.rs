@@ -92,6 +92,10 @@ impl Manager {
         self.health.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub(super) fn inherit_errors(&self, pool: Uuid, old: Uuid, new: Uuid) {
+        self.watch().history.pools.pool(pool).inherit_errors(old, new);
+    }
+
     pub async fn health(&self) -> Result<Health, Error> {
         Ok(self.status_without_hosts().await?.health)
     }

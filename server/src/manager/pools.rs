@@ -9,7 +9,7 @@ use super::members::is_volatile;
 use super::pool_status::of_pool;
 use super::shared_ssds::unit_of;
 use super::volumes::deletions;
-use super::{Manager, Pools};
+use super::{Manager, Pools, Waiting};
 use crate::api::run::{Halt, Run};
 use crate::api::types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
 use crate::api::warnings::warn;
@@ -67,9 +67,19 @@ impl Manager {
         let pools = self.pools.lock().await;
         let is_taken = pools.open.iter().any(|open| open.catalog().name == name)
             || pools.waiting.iter().any(|waiting| waiting.pool.name == name && waiting.pool.uuid != uuid);
+        let given = Remembered::from(plan.outcome()).devices;
+        let is_stale = pools.waiting.iter().any(|Waiting { pool, .. }| {
+            pool.uuid == uuid && pool.devices.iter().all(|known| given.iter().all(|it| it.uuid != known.uuid))
+        });
         drop(pools);
         if is_taken {
             return Err(Error::Conflict(format!("this node has another pool named {name}")).into());
+        } else if is_stale {
+            return Err(Error::Conflict(format!(
+                "the pool {name} went on without these devices, so they lack its later writes; attach the others \
+                 or, to give those writes up, run `tierline pool release {name}` first"
+            ))
+            .into());
         }
         let pool = run.rearrange(plan, format!("open the pool {name}")).await?;
         Ok(self.adopt(pool).await?)

@@ -108,6 +108,21 @@ fn bad_sector_in_the_head_of_the_only_disk_is_mended_by_opening_and_by_a_scrub()
 }
 
 #[test]
+fn bad_range_over_the_lease_that_heals_only_as_a_whole_does_not_keep_a_pool_closed() {
+    for kib in [4..12, 0..64, 4..68, 0..1024] {
+        Machine::default().run(1, async move |running| {
+            let array = Array::new(ONE_DISK, NO_CACHE, 1);
+            let (host, disk) = (array.create(&running).await, &array.hdds[0]);
+            host.fill(1).await;
+            host.pool.close().await.unwrap();
+            disk.spoil_as_one(kib.start << 10..kib.end << 10, BAD);
+            let host = array.open_without(&running, &[]).await.unwrap();
+            assert_eq!((host.changed(1).await, disk.bad_sectors()), (vec![], vec![]), "{kib:?}");
+        });
+    }
+}
+
+#[test]
 fn scrub_counts_and_mends_the_head_of_a_disk_that_takes_no_beats() {
     Machine::default().run(1, async |running| {
         let array = Array::new((RaidLevel::Raid5, 4), NO_CACHE, 1);

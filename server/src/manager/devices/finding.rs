@@ -65,7 +65,7 @@ impl Manager {
             // It is tried again at the next start, and the units are found without it.
             let _ = self.record_layout(spec.base()).await;
         }
-        self.open_specs(&found).await
+        self.open_intact(&found).await
     }
 
     async fn unless_overwritten(&self, spec: Option<DeviceSpec>) -> Option<DeviceSpec> {

@@ -113,7 +113,16 @@ impl Manager {
 
     async fn rejoin(&self, pool: &Trouble, member: &Member, device: Arc<dyn Device>) -> Result<(), Error> {
         let _membership = self.change_membership().await?;
-        self.change_members(&pool.name, async |pool| pool.rejoin(member.uuid, device).await).await
+        let name = device.name().to_owned();
+        let rejoin = async |pool: &mut Pool| {
+            pool.rejoin(member.uuid, device).await?;
+            let catalog = pool.catalog();
+            if let Some(new) = catalog.members().find(|new| new.name == name && !new.failed) {
+                self.inherit_errors(catalog.uuid, member.uuid, new.uuid);
+            }
+            Ok(())
+        };
+        self.change_members(&pool.name, rejoin).await
     }
 
     /// Recovers a pool that has stopped taking writes, as after a crash, once all its devices answer. Says whether it tried.
