@@ -49,21 +49,19 @@ impl Group {
             .flat_map(|copy| pages.clone().map(move |page| zone.place(page, copy)))
             .enumerate();
         let mut copies = Buffer::recycled(zone.copies * count * BLOCK_BYTES);
-        let (mut unread, mut error) = ([BlockSet::default(); COPIES_MAX], IoError::IO);
-        // Pages with a copy that may yet be read, and that only an intact one may therefore replace.
-        let (mut pending, mut bad, mut unreadable) = <(BlockSet, BlockSet, BlockSet)>::default();
+        let (mut unread, mut passing) = ([BlockSet::default(); COPIES_MAX], None);
+        let (mut bad, mut unreadable) = <(BlockSet, BlockSet)>::default();
         self.read(places.clone(), &mut copies, |position, failure| {
             unread[position / count].insert(position % count);
             match failure {
                 BAD_SECTOR => bad.insert(position % count),
                 IoError::NODEV => {}
-                _ => {
-                    error = failure;
-                    pending.insert(position % count);
-                }
+                _ => passing = Some(failure),
             }
         })
         .await;
+        // A copy that may yet be read may be the only one that has the last write.
+        passing.map_or(Ok(()), Err)?;
 
         let mut outdated = unread;
         for (position, page) in pages.clone().enumerate() {
@@ -73,14 +71,14 @@ impl Group {
             let best = &mut into[block_bytes(position)];
             match versions.clone().next() {
                 Some((_, version)) => best.copy_from_slice(version),
-                None if bad.without(pending).contains(position) => {
+                None if bad.contains(position) => {
                     best.fill(0);
                     unreadable.insert(position);
                     outdated.iter_mut().for_each(|outdated| outdated.remove(position));
                 }
-                None => return Err(error),
+                None => return Err(IoError::IO),
             }
-            if !pending.contains(position) && versions.clone().skip(1).all(|(_, version)| version == best) {
+            if versions.clone().skip(1).all(|(_, version)| version == best) {
                 continue;
             }
             for (index, best) in best.chunks_mut(grain).enumerate() {
@@ -88,9 +86,6 @@ impl Group {
                     versions.clone().map(|(copy, version)| (copy, &version[index * grain..][..grain]));
                 let graded = grains.map(|(copy, bytes)| (grade(position, index, bytes), copy, bytes));
                 let Some((top, _, bytes)) = graded.clone().max() else { continue };
-                if top.is_none() && pending.contains(position) {
-                    return Err(error);
-                }
                 best.copy_from_slice(bytes);
                 graded
                     .filter(|(grade, ..)| *grade < top)

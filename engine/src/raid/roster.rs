@@ -151,7 +151,7 @@ impl Roster {
         // One that is yet to join the pool has no redundancy behind it.
         let is_known = |drive: &&&Drive| plan.drives.iter().any(|known| known.uuid == drive.uuid);
         let is_bearable = plan.can_do_without(|drive| sound.iter().any(|it| it.uuid == drive.uuid));
-        if !sound.is_empty() && !(is_bearable && sound.iter().all(is_known)) {
+        if !(sound.is_empty() || (is_bearable && sound.iter().all(is_known))) {
             return false;
         }
         // Whoever sees a drive as failed must also see that there is something to record.

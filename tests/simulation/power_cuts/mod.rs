@@ -267,6 +267,12 @@ fn power_cuts_lose_no_acknowledged_write() {
     tally.assert_reached(&reached);
 }
 
+/// One disk has lost the write of a table's page, and an outage ends between the reads of the two copies.
+#[test]
+fn stale_copy_of_a_page_does_not_replace_one_that_an_outage_hides() {
+    run_seed(347, Harm::WithinTolerance, &Rc::default());
+}
+
 #[test]
 fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
     let Some(tally) = simulate(Harm::WithinTolerance, 500) else { return };
