@@ -1,6 +1,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-TIERLINE := $(TARGET)/release/tierline
+PROFILE := release
+TIERLINE = $(TARGET)/$(subst dev,debug,$(PROFILE))/tierline
 DEMO := target/demo
 PACKAGES := $(TARGET)
 # Real block traces, which are not part of the project. Checks that need them are skipped without them.
@@ -31,9 +32,10 @@ help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 build: ## Build the optimised binary
-	$(CARGO) build --release $(FLAGS) -p tierline
+	$(CARGO) build --profile $(PROFILE) $(FLAGS) -p tierline
 
-run: build ## Serve a demo volume on loopback
+run: PROFILE := dev
+run: build ## Serve a demo volume on loopback; PROFILE=release builds for longer, and serves faster
 	@$(TIERLINE) serve --demo --state-dir $(DEMO) $(ARGS)
 
 # SPDK is in no Debian package, so ours does without that runtime.
@@ -66,8 +68,8 @@ lint: node_modules ## Check formatting, types and warnings; needs shellcheck and
 	$(if $(SPDK),$(CARGO) clippy --workspace --all-targets $(FLAGS) -- --deny warnings)
 	shellcheck --external-sources .ci/run $$(git ls-files '*.sh' 'config/debian/p*')
 	npm run --silent lint
-	@copies=$$(mktemp -d); server/dashboard/vendor/update.sh $$copies; \
-	    diff --exclude '*.sh' --exclude '*.ts' --brief $$copies server/dashboard/vendor; status=$$?; rm -r $$copies; exit $$status
+	@copies=$$(mktemp -d); api/dashboard/vendor/update.sh $$copies; \
+	    diff --exclude '*.sh' --exclude '*.ts' --brief $$copies api/dashboard/vendor; status=$$?; rm -r $$copies; exit $$status
 
 sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or replay one SIM_SEED
 	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture

@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const DEPTH: usize = 16;
-const REQUESTS_PER_ROUND: usize = 10_000;
+const REQUESTS_PER_ROUND: usize = 4000;
 
 /// Whether it reads, its offset and its length: many sizes and alignments, over more than both caches hold.
 fn any_request(rng: &mut fastrand::Rng) -> (bool, u64, u64) {
@@ -116,13 +116,13 @@ fn steady_io_allocates_nothing() {
     };
 
     // Pools of tasks and buffers grow with each new peak of concurrency, and peaks get ever rarer. Anything
-    // allocated for each I/O, commit, destage or checkpoint would show in every round. So would the patrol of the
-    // devices, if a round took as long as the 5 s between two, which is why each protocol has its own.
+    // allocated for each I/O, commit, destage or checkpoint would show in every round. So would the daemon's
+    // look at its health, if a round took as long as the second between two, which is why rounds are short.
     for protocol in ["NVMe", "iSCSI"] {
         round(protocol);
         let mut counts = Vec::new();
         while counts.last() != Some(&0) {
-            assert!(counts.len() < 100, "allocations in each round of {protocol}: {counts:?}");
+            assert!(counts.len() < 250, "allocations in each round of {protocol}: {counts:?}");
             let (before, region) = (status().unwrap().pools.remove(0).stats, Region::new(ALLOCATOR));
             round(protocol);
             let (change, after) = (region.change(), status().unwrap().pools.remove(0).stats);

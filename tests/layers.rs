@@ -1,4 +1,4 @@
-//! The engine's modules use only those of the layers below, in the order that its `lib.rs` lists them.
+//! The data path's folders use only those of the layers below, in the order that its `lib.rs` lists them.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -14,28 +14,27 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').filter(|word| !word.is_empty())
 }
 
-/// By the name of each module, and of each item that the crate exports from one.
-fn layers(lib: &str) -> BTreeMap<&str, usize> {
-    let mut layers = BTreeMap::new();
-    for (layer, paragraph) in lib.split("\n\n").enumerate() {
-        let modules =
-            paragraph.lines().filter_map(|line| line.trim_start_matches("pub ").strip_prefix("mod "));
-        layers.extend(modules.flat_map(words).map(|module| (module, layer)));
+/// Counted from the top, by the name of each module, and of each item that the crate exports from one.
+fn depths(lib: &str) -> BTreeMap<&str, usize> {
+    let mut depths = BTreeMap::new();
+    for (depth, paragraph) in lib.split("\n\n").enumerate() {
+        let modules = paragraph.lines().filter_map(|line| line.strip_prefix("pub mod "));
+        depths.extend(modules.flat_map(words).map(|module| (module, depth)));
     }
     for export in lib.split("pub use ").skip(1) {
-        let layer = layers[words(export).next().unwrap()];
-        words(export).for_each(|name| _ = layers.entry(name).or_insert(layer));
+        let depth = depths[words(export).next().unwrap()];
+        words(export).for_each(|name| _ = depths.entry(name).or_insert(depth));
     }
-    layers
+    depths
 }
 
 #[test]
 fn no_layer_uses_one_above_it() {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("datapath/src");
     let lib = std::fs::read_to_string(source.join("lib.rs")).unwrap();
-    let (layers, mut uses) = (layers(&lib), 0);
+    let (depths, mut uses) = (depths(&lib), 0);
     for file in files(source.clone()).into_iter().filter(|file| !file.ends_with("lib.rs")) {
-        let own = layers[words(file.strip_prefix(&source).unwrap().to_str().unwrap()).next().unwrap()];
+        let own = depths[words(file.strip_prefix(&source).unwrap().to_str().unwrap()).next().unwrap()];
         for path in std::fs::read_to_string(&file).unwrap().split("crate::").skip(1) {
             let end = if path.starts_with('{') {
                 path.find('}')
@@ -43,7 +42,7 @@ fn no_layer_uses_one_above_it() {
                 path.find([':', ';', ' ', ')', '>', ','])
             };
             for name in words(&path[..end.unwrap()]) {
-                assert!(layers[name] <= own, "{} uses {name}", file.display());
+                assert!(depths[name] >= own, "{} uses {name}", file.display());
                 uses += 1;
             }
         }

@@ -19,7 +19,7 @@ install -D -m 644 -t "$share/tierline/prometheus" config/prometheus/*
 install -D -m 644 -t "$share/tierline/grafana" config/grafana/*
 install -D -m 644 -t "$share/doc/tierline" README.md
 cp -r docs "$share/doc/tierline"
-tail -n +1 LICENSE-MIT server/dashboard/vendor/*.license >"$share/doc/tierline/copyright"
+tail -n +1 LICENSE-MIT api/dashboard/vendor/*.license >"$share/doc/tierline/copyright"
 "$binary" generate man "$share/man/man1"
 gzip -9n "$share"/man/man1/*
 for place in bash:bash-completion/completions/tierline zsh:zsh/vendor-completions/_tierline fish:fish/vendor_completions.d/tierline.fish; do

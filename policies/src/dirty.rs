@@ -5,7 +5,7 @@ use std::time::Duration;
 /// The share of a cache that may be dirty. The rest is clean blocks, which give way to writes at once.
 pub const DIRTY_PERCENT_DEFAULT: u8 = 75;
 pub const DIRTY_PERCENTS: std::ops::RangeInclusive<u8> = 5..=90;
-/// How long due blocks wait for company, unless there are enough for a sweep or space is short.
+/// How long due blocks wait for company, unless there are enough for a destage pass or space is short.
 pub const GATHER_TIME: Duration = Duration::from_secs(1);
 /// That is, in this many of the pool's 1 MiB chunks.
 pub const GATHER_CHUNKS: usize = 1024;

@@ -183,6 +183,10 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
+        let start = self.start().addr().get();
+        if self.len > 0 {
+            crate::loans::assert_not_lent(start..start + self.len);
+        }
         let Some(allocation) = self.allocation.take_if(|allocation| allocation.origin != Origin::Borrowed)
         else {
             return;

@@ -1,12 +1,14 @@
 //! The single-threaded executor of a reactor.
 //!
-//! A waker is the number of a task on this thread, so waking costs no atomic and no allocation. It means
-//! nothing on another thread: use a [`crate::mailbox`] to cross threads.
+//! A waker is the number of a task and of its executor, so waking costs no atomic and no allocation. It asserts that it
+//! is used on its own thread: use a [`crate::mailbox`] to cross threads.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
 
 use slab::Slab;
@@ -18,6 +20,8 @@ struct Task {
 }
 
 struct Executor {
+    /// Unlike any other thread's, from the first task on.
+    number: usize,
     tasks: Slab<Task>,
     ready: VecDeque<usize>,
     /// Tasks that gave way until devices and sockets have been polled again.
@@ -26,17 +30,25 @@ struct Executor {
 
 thread_local! {
     static EXECUTOR: RefCell<Executor> =
-        const { RefCell::new(Executor { tasks: Slab::new(), ready: VecDeque::new(), yielded: Vec::new() }) };
+        const { RefCell::new(Executor { number: 0, tasks: Slab::new(), ready: VecDeque::new(), yielded: Vec::new() }) };
 }
 
 static VTABLE: RawWakerVTable = RawWakerVTable::new(|task| RawWaker::new(task, &VTABLE), wake, wake, |_| {});
 
-fn wake(task: *const ()) {
+/// A waker has the task in these low bits of its pointer, and the executor in the rest.
+const TASK_BITS: u32 = 32;
+
+fn wake(waker: *const ()) {
+    let (owner, task) = (waker.addr() >> TASK_BITS, waker.addr() & ((1 << TASK_BITS) - 1));
     EXECUTOR.with_borrow_mut(|executor| {
-        if let Some(state) = executor.tasks.get_mut(task.addr())
+        assert!(
+            owner == executor.number,
+            "a reactor's task was woken from another thread; send it a message by a mailbox"
+        );
+        if let Some(state) = executor.tasks.get_mut(task)
             && !std::mem::replace(&mut state.queued, true)
         {
-            executor.ready.push_back(task.addr());
+            executor.ready.push_back(task);
         }
     });
 }
@@ -45,6 +57,10 @@ fn wake(task: *const ()) {
 pub fn spawn(future: impl Future<Output = ()> + 'static) {
     let task = Task { future: Some(crate::sim::process::adopt(Box::pin(future))), queued: true };
     EXECUTOR.with_borrow_mut(|executor| {
+        static EXECUTORS: AtomicUsize = AtomicUsize::new(0);
+        if executor.number == 0 {
+            executor.number = EXECUTORS.fetch_add(1, Relaxed) + 1;
+        }
         let id = executor.tasks.insert(task);
         executor.ready.reserve(executor.tasks.len());
         executor.ready.push_back(id);
@@ -80,13 +96,13 @@ pub(crate) fn run_turn(mut pick: impl FnMut(usize) -> usize) -> bool {
                 // A task that woke itself and then finished leaves its number behind.
                 if let Some(task) = executor.tasks.get_mut(id) {
                     task.queued = false;
-                    return Some((id, task.future.take()?));
+                    return Some((executor.number, id, task.future.take()?));
                 }
             }
         });
-        let Some((id, mut future)) = next else { return polls > 0 };
+        let Some((owner, id, mut future)) = next else { return polls > 0 };
         // SAFETY: the vtable never dereferences the pointer, and touches only the calling thread's state.
-        let waker = unsafe { Waker::new(std::ptr::without_provenance(id), &VTABLE) };
+        let waker = unsafe { Waker::new(std::ptr::without_provenance(owner << TASK_BITS | id), &VTABLE) };
         let finished = future.as_mut().poll(&mut Context::from_waker(&waker)).is_ready();
         if finished {
             drop(future);

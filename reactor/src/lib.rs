@@ -5,14 +5,15 @@
 #![allow(unsafe_code)]
 
 mod buffer;
+pub mod channels;
 mod checksum;
 pub mod device;
 mod doorbell;
 mod executor;
 pub mod histogram;
+mod loans;
 pub mod mailbox;
 mod payload;
-pub mod post;
 pub mod random;
 pub mod sim;
 pub mod sync;
@@ -24,3 +25,8 @@ pub use checksum::block_checksum;
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
 pub use payload::Payload;
+
+/// Other names for the types of [`channels`].
+pub mod post {
+    pub use crate::channels::{Address, Channels as Post};
+}

@@ -1,17 +1,12 @@
-//! The `tierline` daemon and its command line.
+//! The `tierline` binary. It only joins the other crates: the command line, the control plane, the API and a runtime.
 #![forbid(unsafe_code)]
 
-pub mod api;
 pub mod cli;
 pub mod daemon;
-mod disks;
-mod events;
-mod health;
-mod hosts;
-mod machine;
-mod manager;
-mod metrics;
-mod peers;
 pub mod runtime;
-mod state_dir;
-mod tokens;
+
+/// The HTTP API.
+pub mod api {
+    pub use tierline_api::document;
+    pub use tierline_api_types as types;
+}

@@ -40,6 +40,10 @@ fn put(site: &Site, name: &str, offset: u64, bytes: &[u8]) {
     file(site, name).write_all_at(bytes, offset).unwrap();
 }
 
+fn is_blank(bytes: &[u8]) -> bool {
+    bytes == vec![0; bytes.len()]
+}
+
 fn content(site: &Site, name: &str) -> Vec<u8> {
     std::fs::read(site.path(name)).unwrap()
 }
@@ -104,7 +108,7 @@ fn no_command_takes_one_disk_under_two_names() {
             !doctor.status.success() && String::from_utf8_lossy(&doctor.stdout).contains("are the same disk")
         );
     }
-    assert!(content(&site, "disk").iter().all(|byte| *byte == 0));
+    assert!(is_blank(&content(&site, "disk")));
 }
 
 #[test]
@@ -327,7 +331,7 @@ fn bdevs_are_told_apart_by_reading_back_and_judged_by_a_copy_of_their_edges() {
 
     site.refuses("pool create tank --hdd spdk:a spdk:twin", "are the same disk");
     site.refuses("pool create tank --hdd spdk:a a", "are the same disk");
-    assert!(content(&site, "a").iter().all(|byte| *byte == 0));
+    assert!(is_blank(&content(&site, "a")));
     site.refuses("pool create tank --hdd spdk:minix", "a filesystem of the type minix");
     site.run("pool create tank --hdd spdk:a spdk:b");
     site.refuses("spare add tank spdk:twin --force", "a device of the open pool tank");

@@ -27,7 +27,10 @@ pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
             return result;
         }
         assert!(began.elapsed() < Duration::from_secs(60), "it never happened");
-        std::thread::sleep(Duration::from_millis(20));
+        // Most attempts start a process, so a long wait makes fewer.
+        std::thread::sleep(
+            (began.elapsed() / 8).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+        );
     }
 }
 

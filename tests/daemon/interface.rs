@@ -166,8 +166,9 @@ fn config_file_keeps_its_keys() {
 #[test]
 fn events_keep_their_names() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let mut open =
-        ["bindings", "engine", "reactor", "server", "targets"].map(|name| root.join(name)).to_vec();
+    let mut open = ["api", "bindings", "control", "engine", "reactor", "remote", "server", "targets"]
+        .map(|name| root.join(name))
+        .to_vec();
     let mut events = Listing::new();
     while let Some(path) = open.pop() {
         if path.is_dir() && !path.ends_with("node_modules") {

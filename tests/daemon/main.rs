@@ -15,6 +15,7 @@ mod health;
 mod hosts;
 mod interface;
 mod iscsi;
+mod isolation;
 mod outages;
 mod raid;
 mod remote;

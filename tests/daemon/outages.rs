@@ -1,6 +1,10 @@
 //! Service returns by itself when the trouble with the disks ends.
 
 use rustix::process::Signal;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 use tierline::api::types::PoolState;
 
 use crate::harness::{MIB, Site, eventually};
@@ -94,4 +98,30 @@ fn timeouts_out_of_range_are_refused() {
     for flag in ["--device-timeout", "--device-error-timeout", "--outage-timeout"] {
         site.refuses(&format!("serve {flag} 10ms"), &format!("{flag} is from 1s to 24h"));
     }
+}
+
+/// Keeps the devices empty, so that every read of them fails, and keeps a host busy, until `then` has returned.
+pub fn while_unplugged(site: &Site, devices: &[&str], then: impl FnOnce()) {
+    let (mut host, is_over) = (site.host(), Arc::new(AtomicBool::new(false)));
+    (0..8).for_each(|piece| host.write(piece << 17, &[1; 1 << 17]).unwrap());
+    devices.iter().for_each(|name| site.sparse(name, 0));
+    // To write part of a block, the pool has to read the rest. A write that waits ends with the daemon.
+    let stop = is_over.clone();
+    std::thread::spawn(move || {
+        for block in (0..256).cycle().take_while(|_| !stop.load(Relaxed)) {
+            let _ = host.write(block * 4096, &[2; 512]);
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    });
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_over.load(Relaxed) {
+                devices.iter().for_each(|name| site.sparse(name, 0));
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        });
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(then));
+        is_over.store(true, Relaxed);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    });
 }

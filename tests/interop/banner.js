@@ -2,7 +2,7 @@
 
 import { json } from "node:stream/consumers";
 
-import { health } from "../../server/dashboard/health.js";
+import { health } from "../../api/dashboard/health.js";
 
 function text(node) {
   if (Array.isArray(node)) return node.map(text).join("");

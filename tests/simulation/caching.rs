@@ -33,9 +33,15 @@ fn random_reads_are_cached_and_sequential_io_bypasses_the_ssd() {
     });
 }
 
+/// The bytes that the pool has read from its HDD and written to it, without the patrol's reads of the label.
+async fn hdd_traffic(host: &Host) -> (u64, u64) {
+    let hdd = host.stats().await.devices.0.remove(0);
+    (hdd.read_bytes, hdd.written_bytes)
+}
+
 #[test]
 fn only_a_random_overwrite_of_a_random_write_stays_on_the_ssd() {
-    with_host(Rig::default(), Machine::default(), async |host, rig| {
+    with_host(Rig::default(), Machine::default(), async |host, _| {
         let counters = async || {
             settle().await;
             let stats = host.stats().await;
@@ -48,12 +54,12 @@ fn only_a_random_overwrite_of_a_random_write_stays_on_the_ssd() {
         };
         host.write(7, 1, 1).await.unwrap();
         assert_eq!(counters().await, [0, 0, 0, 0]);
-        let hdd = rig.hdd.counts();
+        let hdd = hdd_traffic(&host).await;
         host.write(7, 1, 2).await.unwrap();
         assert_eq!(counters().await, [1, 1, 1, 0]);
         host.write(7, 1, 3).await.unwrap();
         assert_eq!(counters().await, [1, 2, 1, 1]);
-        assert_eq!((host.read(7).await, rig.hdd.counts()), (Ok(3), hdd));
+        assert_eq!((host.read(7).await, hdd_traffic(&host).await), (Ok(3), hdd));
 
         host.prefill(1, 4).await;
         host.write(7, 1, 5).await.unwrap();
@@ -156,6 +162,7 @@ fn stream_is_read_ahead_into_dram_across_reactors() {
     machine.run(1, async move |running| {
         let host = rig.create(&running).await;
         host.prefill(32, 1).await;
+        let reads_before = rig.hdd.counts().reads;
         for block in 0..8192 {
             running.engines[block as usize % 2]
                 .read(host.volume, &mut Payload::recycled(block * 4096, 4096))
@@ -164,7 +171,8 @@ fn stream_is_read_ahead_into_dram_across_reactors() {
         }
         let (pool, volumes) = host.pool.stats().await.unwrap();
         assert!(volumes.values().all(|volume| volume.reads_from_memory > 8100), "{volumes:?}");
-        assert!(rig.hdd.counts().reads < 200 && pool.read_cache_inserts <= 32);
+        let reads = rig.hdd.counts().reads - reads_before;
+        assert!(reads < 200 && pool.read_cache_inserts <= 32, "{reads} reads, and {pool:?}");
     });
 }
 

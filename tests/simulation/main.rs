@@ -2,10 +2,12 @@
 
 mod cache_change;
 mod caching;
+mod catalog_room;
 mod check;
 mod faults;
 mod frozen;
 mod intercepted;
+mod jobs;
 mod limits;
 mod model;
 mod moves;

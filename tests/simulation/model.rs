@@ -143,7 +143,5 @@ impl Model {
 
 pub fn contents(sector: u64, stamp: Stamp) -> [u8; SECTOR_BYTES] {
     let word = if stamp == 0 { 0 } else { sector << 32 | u64::from(stamp) };
-    let mut data = [0; SECTOR_BYTES];
-    data.as_chunks_mut().0.fill(word.to_le_bytes());
-    data
+    zerocopy::transmute!([word.to_le(); SECTOR_BYTES / 8])
 }

@@ -172,7 +172,7 @@ impl Host {
     pub async fn read(&self, block: u64) -> Result<u8, Failure> {
         let mut data = Payload::recycled(block * 4096, 4096);
         self.engine.read(self.volume, &mut data).await?;
-        assert!(data.bytes().iter().all(|byte| *byte == data.bytes()[0]));
+        assert!(data.bytes()[1..] == data.bytes()[..4095], "the block is not all of one byte");
         Ok(data.bytes()[0])
     }
 

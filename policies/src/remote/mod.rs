@@ -3,20 +3,20 @@
 //! Every time here is on the caller's own monotonic clock. docs/remote-cache.md explains the protocol.
 
 mod grant;
+mod lease_timer;
 mod pace;
 mod ranges;
 mod residents;
-mod tenure;
 
 use std::time::Duration;
 
 pub use grant::{Grant, Recall, SessionId, Step};
+pub use lease_timer::{Due, LeaseTimer, LeaseTimer as Tenure};
 pub use pace::Pace;
 pub use ranges::Ranges;
 pub use residents::{References, Residents};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use tenure::{Due, Tenure};
 
 const SIZE_BYTES_MIN: u64 = 4 << 20;
 

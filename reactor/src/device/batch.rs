@@ -1,13 +1,15 @@
 //! Requests to devices, and waiting for several at once without allocating.
 
+use crate::loans;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
-use super::impatient::Relay;
 use super::meter::Meter;
+use super::with_timeout::Relay;
 use super::{Channel, IoError, Operation};
 use crate::time::Instant;
 
@@ -20,6 +22,31 @@ struct Completion {
     abandoned: Cell<bool>,
     error: Cell<Option<IoError>>,
     waiter: Cell<Option<Waker>>,
+    /// Reads and writes that no device has seen yet.
+    queued: RefCell<Vec<Transfer>>,
+}
+
+enum Route {
+    /// The batch borrows it, and its lifetime is erased so that the queue can be used again.
+    Borrowed(NonNull<dyn Channel>),
+    Shared(Rc<dyn Channel>),
+}
+
+struct Transfer {
+    route: Route,
+    operation: Operation,
+    offset: u64,
+    data: *mut u8,
+    len: usize,
+}
+
+impl Route {
+    fn borrowed(channel: &dyn Channel) -> Self {
+        // SAFETY: only the lifetime changes, and `Batch::start` uses the pointer while the borrow lasts.
+        Self::Borrowed(unsafe {
+            std::mem::transmute::<NonNull<dyn Channel + '_>, NonNull<dyn Channel>>(channel.into())
+        })
+    }
 }
 
 thread_local! {
@@ -29,8 +56,10 @@ thread_local! {
 
 /// Requests that run concurrently, on memory borrowed for `'a`.
 ///
-/// Await [`Batch::finish`]. Dropping a batch while the kernel holds its memory aborts the process, and
-/// leaking one would end the borrow early, which is why the workspace denies `mem::forget`.
+/// No device sees that memory before [`Batch::finish`] is polled, so dropping or leaking a batch is harmless. From then
+/// on the future must be awaited to its end, as the kernel cannot be made to give memory back at once. Two assertions
+/// stop the process if it is not: one when the future is dropped, and one when a [`Buffer`](crate::Buffer) is freed
+/// that a leaked future has lent.
 #[must_use]
 pub struct Batch<'a> {
     completion: Rc<Completion>,
@@ -48,12 +77,22 @@ impl<'a> Batch<'a> {
         Self { completion: SPARE.with_borrow_mut(Vec::pop).unwrap_or_default(), memory: PhantomData }
     }
 
-    pub fn read(&mut self, channel: &dyn Channel, offset: u64, into: &'a mut [u8]) {
-        self.submit(channel, Operation::Read, offset, into.as_mut_ptr(), into.len());
+    pub fn read(&mut self, channel: &'a dyn Channel, offset: u64, into: &'a mut [u8]) {
+        self.queue(Route::borrowed(channel), Operation::Read, offset, into.as_mut_ptr(), into.len());
     }
 
-    pub fn write(&mut self, channel: &dyn Channel, offset: u64, data: &'a [u8]) {
-        self.submit(channel, Operation::Write, offset, data.as_ptr().cast_mut(), data.len());
+    /// The same for a channel that the batch is to keep alive.
+    pub fn read_shared(&mut self, channel: Rc<dyn Channel>, offset: u64, into: &'a mut [u8]) {
+        self.queue(Route::Shared(channel), Operation::Read, offset, into.as_mut_ptr(), into.len());
+    }
+
+    pub fn write(&mut self, channel: &'a dyn Channel, offset: u64, data: &'a [u8]) {
+        self.queue(Route::borrowed(channel), Operation::Write, offset, data.as_ptr().cast_mut(), data.len());
+    }
+
+    /// The same for a channel that the batch is to keep alive.
+    pub fn write_shared(&mut self, channel: Rc<dyn Channel>, offset: u64, data: &'a [u8]) {
+        self.queue(Route::Shared(channel), Operation::Write, offset, data.as_ptr().cast_mut(), data.len());
     }
 
     pub fn flush(&mut self, channel: &dyn Channel) {
@@ -64,14 +103,23 @@ impl<'a> Batch<'a> {
         self.submit(channel, Operation::Discard, offset, std::ptr::null_mut(), len);
     }
 
-    fn submit(
-        &mut self,
-        channel: &dyn Channel,
-        operation: Operation,
-        offset: u64,
-        data: *mut u8,
-        len: usize,
-    ) {
+    fn queue(&mut self, route: Route, operation: Operation, offset: u64, data: *mut u8, len: usize) {
+        self.completion.queued.borrow_mut().push(Transfer { route, operation, offset, data, len });
+    }
+
+    fn start(&self) {
+        for Transfer { route, operation, offset, data, len } in self.completion.queued.borrow_mut().drain(..)
+        {
+            let channel = match &route {
+                // SAFETY: it was borrowed for `'a`, which lasts for as long as this batch can be used.
+                Route::Borrowed(channel) => unsafe { channel.as_ref() },
+                Route::Shared(channel) => &**channel,
+            };
+            self.submit(channel, operation, offset, data, len);
+        }
+    }
+
+    fn submit(&self, channel: &dyn Channel, operation: Operation, offset: u64, data: *mut u8, len: usize) {
         let completion = self.completion.clone();
         completion.pending.set(completion.pending.get() + 1);
         channel.submit(Request {
@@ -80,15 +128,16 @@ impl<'a> Batch<'a> {
             len,
             data,
             completion,
-            lent: false,
+            lent: None,
             result: Err(IoError::CANCELED),
             meter: None,
             relay: None,
         });
     }
 
-    /// Waits for every request, and returns the first error.
+    /// Starts the reads and writes, waits for every request, and returns the first error.
     pub async fn finish(self) -> Result<(), IoError> {
+        self.start();
         poll_fn(|context| {
             if self.completion.pending.get() > 0 {
                 self.completion.waiter.set(Some(context.waker().clone()));
@@ -103,9 +152,11 @@ impl<'a> Batch<'a> {
 impl Drop for Batch<'_> {
     fn drop(&mut self) {
         if self.completion.lent.get() > 0 {
-            eprintln!("an I/O was dropped while the kernel held its memory");
-            std::process::abort();
+            loans::violated(
+                "an I/O future was dropped while the kernel held its memory; await it, or spawn it as a task",
+            );
         }
+        self.completion.queued.borrow_mut().clear();
         if self.completion.pending.get() > 0 {
             self.completion.abandoned.set(true);
         } else {
@@ -122,7 +173,8 @@ pub struct Request {
     len: usize,
     data: *mut u8,
     completion: Rc<Completion>,
-    lent: bool,
+    /// Where its memory began when the kernel got it.
+    lent: Option<usize>,
     result: Result<(), IoError>,
     /// With when the request began.
     pub(super) meter: Option<(Rc<RefCell<Meter>>, Instant)>,
@@ -135,17 +187,7 @@ impl Request {
         let completion = UNAWAITED.with(Rc::clone);
         completion.pending.set(completion.pending.get() + 1);
         let (data, result) = (relay.data.as_mut_ptr(), Err(IoError::CANCELED));
-        Self {
-            operation,
-            offset,
-            len,
-            data,
-            completion,
-            lent: false,
-            result,
-            meter: None,
-            relay: Some(relay),
-        }
+        Self { operation, offset, len, data, completion, lent: None, result, meter: None, relay: Some(relay) }
     }
 
     pub fn operation(&self) -> Operation {
@@ -193,7 +235,9 @@ impl Request {
         if self.completion.abandoned.get() {
             return None;
         }
-        if !std::mem::replace(&mut self.lent, true) {
+        if self.lent.is_none() {
+            self.lent = Some(self.data.addr());
+            loans::begin(self.data.addr());
             self.completion.lent.set(self.completion.lent.get() + 1);
         }
         Some(self.data)
@@ -222,11 +266,15 @@ impl Drop for Request {
         if let Some((meter, began)) = &self.meter {
             meter.borrow_mut().end(self.operation, *began, self.result.err());
         }
+        if let Some(address) = self.lent {
+            loans::end(address);
+            self.completion.lent.update(|lent| lent - 1);
+        }
         if let Some(relay) = self.relay.take() {
             relay.finish(self.result);
         }
         let completion = &self.completion;
-        completion.lent.set(completion.lent.get() - u32::from(self.lent));
+
         completion.error.set(completion.error.get().or(self.result.err()));
         completion.pending.set(completion.pending.get() - 1);
         if completion.pending.get() == 0

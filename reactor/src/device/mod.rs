@@ -6,20 +6,20 @@
 mod batch;
 mod file;
 mod hdd_model;
-mod impatient;
 mod malloc;
 mod meter;
-mod part;
+mod partition;
+mod with_timeout;
 
 use std::rc::Rc;
 
 pub use batch::{Batch, Request};
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
-pub use impatient::{Delay, Impatient};
 pub use malloc::MallocDevice;
 pub use meter::{DeviceStats, ErrorCounts, Metered};
-pub use part::Part;
+pub use partition::{Partition, Partition as Part};
+pub use with_timeout::{Delay, WithTimeout, WithTimeout as Impatient};
 
 pub type IoError = rustix::io::Errno;
 

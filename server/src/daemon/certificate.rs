@@ -41,7 +41,7 @@ fn acceptor([chain_file, key_file]: &[PathBuf; 2]) -> Result<TlsAcceptor> {
     // The parser's message could quote the key.
     let key = PrivateKeyDer::from_pem_slice(&read(key_file)?)
         .map_err(|_| anyhow!("{} has no private key in PEM, or one with a password", key_file.display()))?;
-    let builder = ServerConfig::builder_with_provider(crate::peers::provider().into())
+    let builder = ServerConfig::builder_with_provider(tierline_link::provider().into())
         .with_safe_default_protocol_versions()?;
     let config = builder.with_no_client_auth().with_single_cert(chain, key);
     Ok(Arc::new(

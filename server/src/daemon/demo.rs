@@ -2,22 +2,21 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use tierline_control::commands::{exports, pools, volumes};
 
 use anyhow::{Context, Result};
 
-use crate::api::run::Run;
-use crate::api::types::{CreateExport, CreatePool, CreateVolume};
-use crate::manager::Manager;
+use tierline_api_types::{CreateExport, CreatePool, CreateVolume};
+use tierline_control::manager::Manager;
+use tierline_control::run::Run;
 
-/// Small, so that blocks soon reach the SSD cache and there is something to watch.
-pub const MEMORY_CACHE_BYTES: u64 = 8 << 20;
 const POOL: &str = "demo";
 const VOLUME: &str = "vol";
 
 /// Creates whatever an earlier run has not, and prints how to use it.
 pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
     let folder = &manager.state_dir.path;
-    let status = manager.status().await?;
+    let status = tierline_control::status::status(manager).await?;
     if !status.pools.iter().any(|pool| pool.name == POOL) {
         let file = |name: &str, size: u64| {
             let path = folder.join(name);
@@ -30,19 +29,18 @@ pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
             (format!("hdd-model:{}", file("demo-hdd.img", 64 << 30)?), file("demo-ssd.img", 1 << 30)?);
         let request =
             CreatePool { name: POOL.into(), hdd: vec![hdd], cache: vec![cache], ..CreatePool::default() };
-        manager
-            .create_pool(Run::Real, request)
+        pools::create_pool(manager, Run::Real, request)
             .await
             .with_context(|| format!("to start the demo afresh, delete {}", folder.display()))?;
     }
     if !status.volumes.iter().any(|volume| (&*volume.pool, &*volume.name) == (POOL, VOLUME)) {
-        manager
-            .create_volume(
-                Run::Real,
-                POOL,
-                CreateVolume { name: VOLUME.into(), size_bytes: 40 << 30, ..CreateVolume::default() },
-            )
-            .await?;
+        volumes::create_volume(
+            manager,
+            Run::Real,
+            POOL.into(),
+            CreateVolume { name: VOLUME.into(), size_bytes: 40 << 30, ..CreateVolume::default() },
+        )
+        .await?;
     }
     let volume = format!("{POOL}/{VOLUME}");
     let export = match status
@@ -52,12 +50,12 @@ pub async fn set_up(manager: &Arc<Manager>) -> Result<()> {
     {
         Some(export) => export,
         None => {
-            manager
-                .create_export(
-                    Run::Real,
-                    CreateExport { volumes: vec![volume], any_host: true, ..CreateExport::default() },
-                )
-                .await?
+            exports::create_export(
+                manager,
+                Run::Real,
+                CreateExport { volumes: vec![volume], any_host: true, ..CreateExport::default() },
+            )
+            .await?
         }
     };
 
@@ -76,10 +74,15 @@ Load it:     {program} bench --nvme {nvme} --nqn {nqn} --span 32MiB --prefill --
 "
         );
     }
+    let build = if cfg!(debug_assertions) {
+        "\nThis build is not optimised; for that, use `make run PROFILE=release`."
+    } else {
+        ""
+    };
     println!(
         "
 Serving a 40 GiB demo volume. Its devices are sparse files in {folder},
-and its HDD is a model of a 7,200 rpm disk, so the speeds are not those of real hardware.
+and its HDD is a model of a 7,200 rpm disk, so the speeds are not those of real hardware.{build}
 
 {usage}Watch it:    {program} --state-dir {folder} stats show -p hybrid_aggr -i 2
 Dashboard:   {program} --state-dir {folder} dashboard

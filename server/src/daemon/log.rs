@@ -19,7 +19,7 @@ pub fn start(level: Level) -> WorkerGuard {
         .with_ansi(false)
         .with_writer(writer.with_max_level(level))
         .finish()
-        .with(crate::events::Recorder)
+        .with(tierline_control::events::Recorder)
         .init();
     guard
 }

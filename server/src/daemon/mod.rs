@@ -1,34 +1,39 @@
 //! `tierline serve`: starts the reactors and the listeners, and stops them in order.
 
 mod certificate;
-pub(crate) mod choices;
+
 mod demo;
 mod http;
 pub(crate) mod log;
 
+use crate::runtime;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
+use tierline_system::choices;
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tierline_config::Settings;
-use tierline_engine::Node;
+use tierline_datapath::Node;
 use tierline_reactor::{Doorbell, uring};
 use tierline_target::Protocol;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tokio::task::JoinSet;
 
 use self::certificate::Certificate;
-use crate::api::types::NodeInfo;
-use crate::manager::Manager;
-use crate::peers::Peers;
-use crate::runtime::{self, Plan, Started};
-use crate::state_dir::{self, StateDir};
-use crate::tokens::Tokens;
-use crate::{api, events, hosts, machine};
+use tierline_api as api;
+use tierline_api_types::NodeInfo;
+use tierline_control::events;
+use tierline_control::manager::Manager;
+use tierline_control::peers::Peers;
+use tierline_control::runtime::{Plan, Started};
+use tierline_control::tokens::Tokens;
+use tierline_sockets as hosts;
+use tierline_system::machine;
+use tierline_system::state_dir::{self, StateDir};
 
 /// Serves until `stop` completes, then closes every pool. The calling thread does the management.
 pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> Result<()> {
@@ -95,22 +100,12 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             listeners,
         };
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
-        let manager = Arc::new(Manager::new(node.clone(), runtime, state_dir, remembered, peers, info));
-        manager.keep_observation().await;
+        let manager = Manager::new(node.clone(), runtime.into(), state_dir, remembered, peers, info).await?;
         let mut tasks = JoinSet::new();
         tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));
         tasks.spawn(http::serve(control, api::control_routes(&manager, &tokens), None));
-        tasks.spawn(hosts::serve(manager.clone(), listeners, doorbells));
-        tasks.spawn(manager.clone().watch_leases());
-        tasks.spawn(manager.clone().run_jobs());
-        tasks.spawn(manager.clone().run_moves());
-        tasks.spawn(manager.clone().watch_space());
-        tasks.spawn(manager.clone().watch_health());
-        tasks.spawn(manager.clone().watch_errors());
-        tasks.spawn(manager.clone().keep_pool_list_saved());
-        tasks.spawn(manager.clone().follow_reservations());
-        tasks.spawn(manager.clone().dial_origins());
-        for_peers.into_iter().for_each(|listener| _ = tasks.spawn(manager.clone().serve_peers(listener)));
+        tasks.spawn(hosts::serve(node.clone(), manager.clone(), listeners, doorbells));
+        manager.spawn_tasks(&mut tasks, for_peers);
         let served = run(manager, tasks, demo, stop).await;
         node.stop();
         served.and(join())
@@ -147,7 +142,7 @@ async fn run(
     if started.is_ok() {
         manager.set_ready();
         tell_supervisor(NotifyState::Ready);
-        tasks.spawn(manager.clone().open_late_pools());
+
         stop.await;
     }
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use async_trait::async_trait;
-use tierline_engine::Error;
+use tierline_format::Error;
 use tierline_reactor::device::Device;
 use tierline_reactor::uring;
 
-use super::{Plan, Runtime, Started, run_reactor};
+use tierline_control::runtime::{Plan, Runtime, Started, run_reactor};
 
 struct Uring;
 
@@ -37,7 +37,7 @@ impl Runtime for Uring {
         ))
     }
 
-    fn target(&self) -> Option<&dyn super::Target> {
+    fn target(&self) -> Option<&dyn tierline_control::runtime::Target> {
         None
     }
 }

@@ -56,10 +56,10 @@ pub trait Backend {
     /// Whether the block at `offset` is written, and an offset up to which the following ones are alike.
     async fn extent(&self, unit: &Unit, offset: u64) -> Result<(bool, u64), Fault>;
 
-    /// Runs `errand` on the management thread.
+    /// Runs `work` on the management thread.
     async fn ask<T: Send + 'static>(
         &self,
-        errand: impl FnOnce(&mut Directory) -> T + Send + 'static,
+        work: impl FnOnce(&mut Directory) -> T + Send + 'static,
     ) -> Result<T, Fault>;
     /// Changes a unit's state, one change at a time: stores its reservations, has the [`Directory`] publish
     /// it, and settles the unit. If another node decides, it may be tried more than once.

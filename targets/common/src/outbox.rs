@@ -10,7 +10,7 @@ use tierline_reactor::Payload;
 const UNREAD_BYTES_MAX: usize = 256 << 10;
 
 /// What is left to send of a part of a payload.
-struct Part {
+struct Segment {
     /// It goes before the packed byte at this position.
     position: usize,
     range: Range<usize>,
@@ -21,7 +21,7 @@ struct Part {
 pub struct Outbox {
     packed: Vec<u8>,
     packed_sent: usize,
-    parts: VecDeque<Part>,
+    parts: VecDeque<Segment>,
     payloads: VecDeque<Payload>,
     payload_bytes: usize,
 }
@@ -40,7 +40,7 @@ impl Outbox {
 
     /// Queues a part of the payload that the next [`Self::keep`] gets.
     pub fn push_part(&mut self, range: Range<usize>) {
-        self.parts.push_back(Part { position: self.packed.len(), range, is_last: false });
+        self.parts.push_back(Segment { position: self.packed.len(), range, is_last: false });
     }
 
     /// Keeps a payload until its parts are sent.

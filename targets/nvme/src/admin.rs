@@ -7,9 +7,9 @@ use tierline_target::UNITS_MAX;
 use uuid::Uuid;
 use zerocopy::IntoBytes;
 
+use crate::admin_request::AdminRequest;
 use crate::command::{ALL_NAMESPACES, Command, LOG_DISCOVERY, fabrics, feature, opcode, property};
 use crate::controller::Controller;
-use crate::errand::Errand;
 use crate::identify::{self, ControllerData, IDENTIFY_BYTES, NamespaceData, structure};
 use crate::logs::{self, Notices};
 use crate::{QUEUE_ENTRIES_MAX, Status};
@@ -29,7 +29,7 @@ pub enum Outcome {
     Data(Vec<u8>),
     /// A whole log page, of which the command wants a part.
     Log(Vec<u8>),
-    Errand(Errand),
+    AdminRequest(AdminRequest),
     /// It stays outstanding until there is an event.
     AwaitEvent,
     /// Abort the event request with this command identifier, if there is one.
@@ -137,7 +137,7 @@ impl Admin {
     }
 
     fn flush(&self) -> Outcome {
-        Outcome::Errand(Errand::FlushAll(self.controller.session.clone()))
+        Outcome::AdminRequest(AdminRequest::FlushAll(self.controller.session.clone()))
     }
 
     fn identify(&self, command: &Command) -> Result<Vec<u8>, Status> {
@@ -179,11 +179,11 @@ impl Admin {
         Ok(Outcome::Log(match (log, session.export.is_discovery()) {
             (LOG_DISCOVERY, true) => {
                 session.take_inventory_change();
-                return Ok(Outcome::Errand(Errand::Discover(session, self.local)));
+                return Ok(Outcome::AdminRequest(AdminRequest::Discover(session, self.local)));
             }
             (logs::HEALTH, false) => {
                 let unit = Some(command.unit_number()).filter(|number| *number < UNITS_MAX);
-                return Ok(Outcome::Errand(Errand::Health(session, unit)));
+                return Ok(Outcome::AdminRequest(AdminRequest::Health(session, unit)));
             }
             // No error of ours has more to say than its status.
             (logs::ERRORS, false) => vec![0; 64],

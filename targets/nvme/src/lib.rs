@@ -5,12 +5,12 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod admin_request;
 pub mod authentication;
 pub mod command;
 mod connection;
 mod controller;
 pub mod decoder;
-mod errand;
 pub mod identify;
 mod io;
 mod logs;

@@ -144,8 +144,8 @@ impl Backend for Node {
         self.on(Operation::Read, unit, offset, 512, |stored| (stored != [0; 512], offset + 512))
     }
 
-    async fn ask<T>(&self, errand: impl FnOnce(&mut Directory) -> T) -> Result<T, Fault> {
-        Ok(errand(&mut self.directory.borrow_mut()))
+    async fn ask<T>(&self, work: impl FnOnce(&mut Directory) -> T) -> Result<T, Fault> {
+        Ok(work(&mut self.directory.borrow_mut()))
     }
 
     async fn change<T>(

@@ -1,6 +1,7 @@
 //! What is changed while the hosts work.
 
 use std::time::Duration;
+use tierline_pool::devices::returns;
 
 use tierline_engine::VolumeChange;
 use tierline_engine::format::{GroupId, Member, RaidLevel};
@@ -71,7 +72,7 @@ impl World {
         if pool.needs_tending(self.now()) {
             pool.tend(self.now()).await?;
         }
-        if let Some(absent) = rng.choice(pool.absent_devices()).filter(|_| rng.u8(..3) == 0) {
+        if let Some(absent) = rng.choice(returns::absent_devices(pool)).filter(|_| rng.u8(..3) == 0) {
             self.take_back(pool, &absent).await;
         }
         let is_there = pool
@@ -97,7 +98,7 @@ impl World {
                 .iter()
                 .all(|spare| !self.hardware.borrow().is_suspect(&spare.member)) =>
             {
-                pool.evacuate(member.uuid).await.map(drop)?
+                tierline_pool::upkeep::evacuate(pool, member.uuid).await.map(drop)?
             }
             7..10 => pool.scrub(self.now()).await?,
             10 if pool.catalog().is_scrubbing() => pool.cancel_scrub().await?,
@@ -121,7 +122,7 @@ impl World {
     /// The disk may well be refused, or fail again.
     async fn take_back(&self, pool: &mut Pool, absent: &Member) {
         let Some(disk) = self.hardware.borrow_mut().returning(&absent.name, self.harm.get()) else { return };
-        let rejoined = pool.rejoin(absent.uuid, devices([&disk]).remove(0)).await;
+        let rejoined = returns::rejoin(pool, absent.uuid, devices([&disk]).remove(0)).await;
         self.tally.borrow_mut().rejoins += u64::from(rejoined.is_ok());
     }
 

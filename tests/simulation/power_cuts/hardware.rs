@@ -112,8 +112,8 @@ impl Hardware {
         self.disks.retain(|disk| is_member(disk.name()) || self.rng.u8(..16) != 0);
 
         for old in self.catalog.replace(catalog.clone()).iter() {
-            let seats = old.groups().zip(catalog.groups()).filter(|((a, _), (b, _))| a == b);
-            for ((id, old), (_, new)) in seats {
+            let member_slots = old.groups().zip(catalog.groups()).filter(|((a, _), (b, _))| a == b);
+            for ((id, old), (_, new)) in member_slots {
                 let replaced =
                     old.members.iter().zip(&new.members).filter(|(old, new)| {
                         old.successor.as_ref().is_some_and(|next| next.uuid == new.uuid)

@@ -184,7 +184,7 @@ impl World {
             self.crash(SimDisk::cut_power);
             tally.cuts += 1;
             let is_sweeping = |catalog: &Catalog| catalog.groups().any(|(_, group)| group.sweep.is_some());
-            tally.cuts_during_sweeps +=
+            tally.cuts_during_scans +=
                 u64::from(self.hardware.borrow().catalog.as_ref().is_some_and(is_sweeping));
             let hardware = self.hardware.borrow();
             let is_relocating = |catalog: &Catalog| catalog.tiering.relocation.state == State::Active;

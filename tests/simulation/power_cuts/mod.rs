@@ -292,7 +292,7 @@ fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
         } else {
             *tally.rebuilds[1][1..].iter().min().unwrap()
         },
-        tally.cuts_during_sweeps,
+        tally.cuts_during_scans,
         tally.scrubs,
         tally.groups_added,
         tally.journal_moves,

@@ -94,7 +94,7 @@ impl World {
             time::sleep(Duration::from_millis(100)).await;
         }
         self.faulty.set(false);
-        if pool.has_failed().await {
+        if pool.monitor().has_failed().await {
             let _ = pool.close().await;
             self.each_model(Model::crash);
             pool = self.open(running).await.unwrap();

@@ -51,7 +51,7 @@ pub struct Tally {
     pub blocks_repaired: u64,
     /// Of HDDs and of SSDs, by level.
     pub rebuilds: [[u64; 5]; 2],
-    pub cuts_during_sweeps: u64,
+    pub cuts_during_scans: u64,
     pub scrubs: u64,
     pub groups_added: u64,
     pub journal_moves: u64,

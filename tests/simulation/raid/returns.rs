@@ -1,6 +1,7 @@
 //! Disks that come back, and copies that pass for them.
 
 use std::time::Duration;
+use tierline_pool::devices::returns;
 
 use tierline_engine::{Error, Pool};
 use tierline_policies::tiering::Tier;
@@ -20,8 +21,8 @@ async fn lose(host: &mut Host, disk: &SimDisk) {
 }
 
 async fn rejoin(pool: &mut Pool, disk: &SimDisk) -> Result<(), Error> {
-    let absent = pool.absent_devices().into_iter().find(|member| member.name == disk.name());
-    pool.rejoin(absent.expect("the pool waits for it").uuid, devices([disk]).remove(0)).await
+    let absent = returns::absent_devices(pool).into_iter().find(|member| member.name == disk.name());
+    returns::rejoin(pool, absent.expect("the pool waits for it").uuid, devices([disk]).remove(0)).await
 }
 
 #[test]
@@ -38,7 +39,7 @@ fn failed_disk_rejoins_also_after_a_restart_and_after_failing_in_the_attempt() {
 
         rejoin(&mut host.pool, disk).await.unwrap();
         host.tend().await;
-        assert_eq!((host.failed(), host.pool.absent_devices()), (vec![], vec![]));
+        assert_eq!((host.failed(), returns::absent_devices(&host.pool)), (vec![], vec![]));
         host.pool.close().await.unwrap();
         assert_eq!(array.open_without(&running, &["hdd1"]).await.unwrap().changed(2).await, [0; 0]);
     });
@@ -70,7 +71,7 @@ fn disk_that_an_administrator_has_failed_or_replaced_is_not_taken_back() {
                 host.pool.fail_device(host.member("hdd0").uuid).await.unwrap();
             }
             host.pool.close().await.unwrap();
-            assert_eq!(array.open_without(&running, &[]).await.unwrap().pool.absent_devices(), []);
+            assert_eq!(returns::absent_devices(&array.open_without(&running, &[]).await.unwrap().pool), []);
         });
     }
 }
@@ -102,10 +103,10 @@ fn only_disk_that_is_plugged_in_again_is_used_where_it_now_is() {
         let mut data = tierline_reactor::Payload::copy_of(999 * 4096, &[7; 4096]);
         let replug = async {
             settle().await;
-            let uuid = pool.erring_devices()[0].uuid;
-            let refusal = pool.reattach(uuid, devices([&stale]).remove(0)).await.unwrap_err();
+            let uuid = returns::erring_devices(&pool)[0].uuid;
+            let refusal = returns::reattach(&mut pool, uuid, devices([&stale]).remove(0)).await.unwrap_err();
             assert!(refusal.to_string().contains("old copy"), "{refusal}");
-            pool.reattach(uuid, devices([&old.duplicate()]).remove(0)).await.unwrap();
+            returns::reattach(&mut pool, uuid, devices([&old.duplicate()]).remove(0)).await.unwrap();
         };
         assert_eq!(futures::join!(engine.write(volume, &mut data, false), replug).0, Ok(()));
         let host = Host { engine, volume, pool };

@@ -9,10 +9,10 @@ use zerocopy::FromBytes;
 use super::queue::{Membership, Role};
 use super::{Connection, Tag};
 use crate::admin::{Admin, Outcome};
+use crate::admin_request::AdminRequest;
 use crate::authentication::{Authentication, SECURITY_PROTOCOL};
 use crate::command::{ANY_CONTROLLER, Command, ConnectData, unpadded};
 use crate::controller::Controller;
-use crate::errand::Errand;
 use crate::pdu::Fatal;
 use crate::{DISCOVERY_NQN, QUEUE_ENTRIES_MAX, Status};
 
@@ -72,7 +72,7 @@ impl Connection {
             self.queue.role = Role::Connecting;
             return self.conclude(
                 tag,
-                Outcome::Errand(Errand::Connect(applicant, (!is_admin).then_some(controller))),
+                Outcome::AdminRequest(AdminRequest::Connect(applicant, (!is_admin).then_some(controller))),
             );
         };
         self.refuse_connect(tag, refusal);
@@ -146,8 +146,10 @@ impl Connection {
                 _ => None,
             };
             let message = self.flight(tag).payload.bytes().into();
-            return self
-                .conclude(tag, Outcome::Errand(Errand::Authenticate(authentication, message, session)));
+            return self.conclude(
+                tag,
+                Outcome::AdminRequest(AdminRequest::Authenticate(authentication, message, session)),
+            );
         }
         self.conclude(tag, Outcome::Data(authentication.fetch()))?;
         if authentication.has_failed() {

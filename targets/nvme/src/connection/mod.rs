@@ -17,9 +17,9 @@ use tierline_reactor::Payload;
 use tierline_target::{BUFFERED_BYTES_MAX, Backend, Endpoints, Fault, Outbox};
 
 use self::queue::{Queue, Role};
+use crate::admin_request::{AdminRequest, Answer};
 use crate::command::{Command, Completion, Sgl};
 use crate::decoder::{Decoder, Piece};
-use crate::errand::{Answer, Errand};
 use crate::io::Io;
 use crate::output::Output;
 use crate::pdu::{CommonHeader, FLAG_LAST, FLAG_SUCCESS, Fatal, Initialize, Pdu, Transfer};
@@ -33,7 +33,7 @@ pub struct Work(Tag, Job);
 
 enum Job {
     Io(Io, Payload, Result<(), Status>),
-    Errand(Box<Errand>),
+    AdminRequest(Box<AdminRequest>),
     Answered(Result<Box<Answer>, Fault>),
 }
 
@@ -143,8 +143,10 @@ impl tierline_target::Connection for Connection {
     async fn perform(Work(_, job): &mut Work, backend: &impl Backend) {
         if let Job::Io(io, payload, result) = job {
             *result = io.perform(backend, payload).await;
-        } else if let Job::Errand(errand) = std::mem::replace(job, Job::Answered(Err(Fault::Gone))) {
-            *job = Job::Answered(Box::pin(errand.perform(backend)).await.map(Box::new));
+        } else if let Job::AdminRequest(admin_request) =
+            std::mem::replace(job, Job::Answered(Err(Fault::Gone)))
+        {
+            *job = Job::Answered(Box::pin(admin_request.perform(backend)).await.map(Box::new));
         }
     }
 
@@ -152,7 +154,7 @@ impl tierline_target::Connection for Connection {
         match job {
             _ if self.ended.is_some() => {}
             // The daemon is stopping. Without an answer, the host sends the command again later.
-            Job::Io(_, _, Err(Status::ABORTED)) | Job::Answered(Err(Fault::Gone)) | Job::Errand(_) => {
+            Job::Io(_, _, Err(Status::ABORTED)) | Job::Answered(Err(Fault::Gone)) | Job::AdminRequest(_) => {
                 self.close()
             }
             Job::Io(io, payload, Ok(())) if io.returns_data() => self.respond_with_data(tag, payload),
@@ -163,7 +165,7 @@ impl tierline_target::Connection for Connection {
             },
             Job::Answered(answer) => {
                 let concluded =
-                    answer.map_err(Status::from).and_then(|answer| self.conclude_errand(tag, *answer));
+                    answer.map_err(Status::from).and_then(|answer| self.conclude_admin_request(tag, *answer));
                 concluded.unwrap_or_else(|status| self.respond(tag, status, 0));
             }
         }

@@ -6,10 +6,10 @@ use tierline_target::{Connection as _, LOGIN_TIME_MAX, Nexuses};
 
 use super::{Connection, Fusion, Job, Plan, Tag};
 use crate::admin::{Admin, EVENT_REQUESTS_MAX, Outcome};
+use crate::admin_request::{AdminRequest, Answer};
 use crate::authentication::Authentication;
 use crate::command::{ALL_NAMESPACES, Command, fabrics, opcode, quad};
 use crate::controller::Controller;
-use crate::errand::{Answer, Errand};
 use crate::io::{Io, fill_from};
 use crate::pdu::Fatal;
 use crate::{Status, logs};
@@ -169,7 +169,9 @@ impl Connection {
                 return self.authenticate(tag, &command);
             }
             (Role::Admin { admin, .. }, _) => admin.execute(&command)?,
-            (Role::Io(member), None) => Outcome::Errand(Errand::FlushAll(member.controller.session.clone())),
+            (Role::Io(member), None) => {
+                Outcome::AdminRequest(AdminRequest::FlushAll(member.controller.session.clone()))
+            }
             _ => return Err(Status::SEQUENCE_ERROR),
         };
         self.conclude(tag, outcome)
@@ -190,7 +192,9 @@ impl Connection {
                     Outcome::Data(logs::from_offset(log, quad(command.dword12, command.dword13))?),
                 );
             }
-            (Outcome::Errand(errand), _) => self.start(tag, Job::Errand(Box::new(errand))),
+            (Outcome::AdminRequest(admin_request), _) => {
+                self.start(tag, Job::AdminRequest(Box::new(admin_request)))
+            }
             (Outcome::AwaitEvent, Role::Admin { event_requests, .. })
                 if event_requests.len() < EVENT_REQUESTS_MAX =>
             {
@@ -208,7 +212,7 @@ impl Connection {
         Ok(())
     }
 
-    pub(super) fn conclude_errand(&mut self, tag: Tag, answer: Answer) -> Result<(), Status> {
+    pub(super) fn conclude_admin_request(&mut self, tag: Tag, answer: Answer) -> Result<(), Status> {
         match answer {
             Answer::Admitted(applicant, admission) => self.connected(tag, applicant, admission),
             Answer::Refused(refusal) => self.refuse_connect(tag, super::connect::completion_of(refusal)),

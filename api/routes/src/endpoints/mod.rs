@@ -1,0 +1,204 @@
+//! Every operation of the API.
+
+use std::future::ready;
+use tierline_control::commands::{
+    analysis, cache, exports, jobs, moves, node_cache, peers, pools, raid, remote_caches, shared_ssds,
+    snapshots, takeover, tiering, volumes,
+};
+use tierline_control::status::status;
+use tierline_pool::jobs::report::JobType;
+
+use axum::http::Method;
+use tierline_format::Error;
+use tierline_pool::Control;
+
+use crate::endpoint::{Context, Endpoint, Input, Nothing};
+use tierline_api_types::*;
+
+macro_rules! inputs {
+    ($($type:ty $(: $is_terse:literal)?,)*) => {$(
+        impl Input for $type {
+            $(const IS_TERSE: bool = $is_terse;)?
+        }
+    )*};
+}
+
+inputs! {
+    Nothing, ListEvents, CreatePool, OpenPool, ChangePool, AddGroup, AddSpares, NameDevices, ReplaceDevice,
+    ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsdsAtLevel, AssignUnits,
+    ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
+    CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
+    CheckPool, SurveyDevices,
+    DestroyPool: true,
+    DeleteVolume: true,
+    DeleteSnapshot: true,
+    RollBack: true,
+}
+
+/// Each is its method, path, name and summary, and then what it does with the path's names and its input.
+/// One that changes something takes `node.run`, and fails with a `Halt`.
+macro_rules! table {
+    ($node:ident; $($group:literal {$(
+        $method:ident $path:literal $name:ident $summary:literal, [$($part:ident),*] $($input:ident)? => $work:expr;
+    )*})*) => {
+        vec![$($(Endpoint::new(
+            (Method::$method, $path),
+            [$group, stringify!($name), $summary],
+            |#[allow(unused_variables)] $node: Context, [$($part),*], table!(@input $($input)?)| async move { table!(@answer $method $work.await) },
+        ),)*)*]
+    };
+    (@answer GET $answer:expr) => { std::convert::identity::<Result<_, tierline_format::Error>>($answer) };
+    (@answer $method:ident $answer:expr) => { $answer };
+    (@input $input:ident) => { $input };
+    (@input) => { Nothing {} };
+}
+
+mod node;
+
+async fn part<T>(node: &Context, of: impl FnOnce(Status) -> T) -> Result<T, Error> {
+    status(node).await.map(of)
+}
+
+/// The first of a list that is the one.
+async fn one<T>(
+    node: &Context,
+    what: String,
+    of: impl FnOnce(Status) -> Vec<T>,
+    is_it: impl Fn(&T) -> bool,
+) -> Result<T, Error> {
+    part(node, of)
+        .await?
+        .into_iter()
+        .find(is_it)
+        .ok_or_else(|| Error::NotFound(format!("there is no {what}")))
+}
+
+/// Those of a list that are in a pool, which has to exist.
+async fn in_pool<T>(
+    node: &Context,
+    pool: &str,
+    of: fn(Status) -> Vec<T>,
+    pool_of: fn(&T) -> &str,
+) -> Result<Vec<T>, Error> {
+    let status = Some(status(node).await?).filter(|status| status.pools.iter().any(|own| own.name == pool));
+    let all = of(status.ok_or_else(|| Error::NotFound(format!("there is no pool {pool:?}")))?);
+    Ok(all.into_iter().filter(|item| pool_of(item) == pool).collect())
+}
+
+fn is_named(export: &ExportStatus, name: &str) -> bool {
+    export
+        .nqn
+        .iter()
+        .chain(&export.iqn)
+        .chain(export.volumes.iter().map(|it| &it.volume))
+        .any(|own| own == name)
+}
+
+pub fn all() -> Vec<Endpoint> {
+    node::endpoints().into_iter().chain(of_objects()).collect()
+}
+
+fn of_objects() -> Vec<Endpoint> {
+    table! { node;
+        "pools" {
+            GET "/pools" list_pools "The pools, with their devices and jobs", [] => part(&node, |it| it.pools);
+            POST "/pools" create_pool "Format devices as a new pool", [] body => pools::create_pool(&node.manager, node.run, body);
+            GET "/pools/{pool}" get_pool "One pool", [pool]
+                => one(&node, format!("pool {pool:?}"), |it| it.pools, |it| it.name == pool);
+            PATCH "/pools/{pool}" change_pool "Change a pool's settings", [pool] body => pools::change_pool(&node, node.run, pool, body);
+            DELETE "/pools/{pool}" destroy_pool "Erase a pool's labels", [pool] query => pools::destroy_pool(&node, node.run, pool, query);
+            POST "/pool-openings" open_pool "Open an existing pool", [] body => pools::open_pool(&node.manager, node.run, body);
+            POST "/pool-checks" check_pool "Verify a closed pool's metadata", [] body => takeover::check_pool(&node, body);
+            POST "/pools/{pool}/release" release_pool "Close a pool, for another node", [pool] => takeover::release_pool(&node, node.run, pool);
+            POST "/pools/{pool}/scrub" start_scrub "Verify and repair every block", [pool] => raid::scrub(&node, node.run, pool);
+            DELETE "/pools/{pool}/scrub" cancel_scrub "Stop a scrub", [pool] => jobs::cancel(&node, node.run, pool, JobType::Scrub, String::new());
+            PATCH "/pools/{pool}/scrub" schedule_scrubs "Set how often a pool is scrubbed", [pool] body
+                => raid::schedule_scrubs(&node, node.run, pool, body);
+            PATCH "/pools/{pool}/tiering" change_tiering "Set when and how fast slices move", [pool] body
+                => tiering::change_tiering(&node, node.run, pool, body);
+            POST "/pools/{pool}/relocation" control_relocation "Start, stop, pause or resume relocation", [pool] body
+                => tiering::control_relocation(&node, node.run, pool, body);
+        }
+        "devices" {
+            POST "/device-surveys" survey_devices "Say what formatting devices would erase, or why it is refused", [] body
+                => raid::survey_devices(&node, body);
+            POST "/pools/{pool}/groups" add_group "Add a RAID group", [pool] body => raid::add_group(&node, node.run, pool, body);
+            POST "/pools/{pool}/spares" add_spares "Add hot spares", [pool] body => raid::add_spares(&node, node.run, pool, body);
+            POST "/pools/{pool}/spare-removals" remove_spares "Take spares out", [pool] body => raid::remove_spares(&node, node.run, pool, body);
+            POST "/pools/{pool}/replacements" replace_device "Rebuild a device onto another", [pool] body
+                => raid::replace_device(&node, node.run, pool, body);
+            POST "/pools/{pool}/failures" fail_devices "Stop using devices", [pool] body => raid::fail_devices(&node, node.run, pool, body);
+        }
+        "caches" {
+            POST "/pools/{pool}/cache-change" change_cache "Add or remove a pool's SSDs", [pool] body
+                => cache::change_cache_devices(&node, node.run, pool, body);
+            DELETE "/pools/{pool}/cache-change" cancel_cache_change "Stop adding or removing SSDs", [pool]
+                => jobs::cancel(&node, node.run, pool, JobType::CacheChange, String::new());
+            POST "/pools/{pool}/analysis" start_analysis "Begin to size a cache for a pool's traffic", [pool] body
+                => analysis::start_analysis(&node, node.run, pool, body);
+            GET "/pools/{pool}/analysis" get_analysis "What caches of several sizes would do", [pool]
+                => analysis::show_analysis(&node, pool);
+            DELETE "/pools/{pool}/analysis" stop_analysis "Report a last time, and stop", [pool] => analysis::stop_analysis(&node, node.run, pool);
+            GET "/node-cache" get_node_cache "The node's read cache, or null", [] => part(&node, |it| it.node_cache);
+            POST "/node-cache" add_node_cache "Format SSDs as the node's read cache", [] body => node_cache::add_node_cache(&node, node.run, body);
+            PATCH "/node-cache" change_node_cache "Change what it admits", [] body => node_cache::change_node_cache(&node, node.run, body);
+            DELETE "/node-cache" remove_node_cache "Stop using it", [] => node_cache::remove_node_cache(&node, node.run);
+            GET "/shared-ssds" list_shared_ssds "The sets of shared SSDs", [] => shared_ssds::list_shared_ssds(&node);
+            POST "/shared-ssds/{set}/devices" add_shared_ssds "Make a set, or add to it", [set] body
+                => shared_ssds::add_shared_ssds(&node, node.run, &set, body);
+            POST "/shared-ssds/{set}/removals" remove_shared_ssds "Take SSDs out of a set", [set] body
+                => shared_ssds::remove_shared_ssds(&node, node.run, &set, body);
+            POST "/shared-ssds/{set}/assignments" assign_units "Give a pool units", [set] body => shared_ssds::assign_units(&node, node.run, &set, body);
+            POST "/shared-ssds/{set}/releases" release_units "Free a pool's units", [set] body => shared_ssds::release_units(&node, node.run, &set, body);
+        }
+        "volumes" {
+            GET "/pools/{pool}/volumes" list_volumes "A pool's volumes", [pool] => in_pool(&node, &pool, |it| it.volumes, |it| &it.pool);
+            POST "/pools/{pool}/volumes" create_volume "Create a volume or a remote cache", [pool] body
+                => volumes::create_volume(&node, node.run, pool, body);
+            GET "/pools/{pool}/volumes/{volume}" get_volume "One volume", [pool, name]
+                => one(&node, format!("volume {name:?} in {pool:?}"), |it| it.volumes, |it| it.pool == pool && it.name == name);
+            PATCH "/pools/{pool}/volumes/{volume}" change_volume "Grow a volume, or change its settings", [pool, name] body
+                => volumes::change_volume(&node, node.run, pool, name, body);
+            DELETE "/pools/{pool}/volumes/{volume}" delete_volume "Delete a volume and its data", [pool, name] query
+                => volumes::delete_volume(&node, node.run, pool, name, query);
+            POST "/pools/{pool}/move" move_volumes "Move volumes to another pool", [pool] body => moves::move_volumes(&node, node.run, pool, body);
+            DELETE "/pools/{pool}/move" cancel_move "Leave them where they are", [pool] => jobs::cancel(&node, node.run, pool, JobType::VolumeMove, String::new());
+        }
+        "snapshots" {
+            GET "/pools/{pool}/snapshots" list_snapshots "A pool's snapshots, oldest first", [pool]
+                => in_pool(&node, &pool, |it| it.snapshots, |it| &it.pool);
+            POST "/pools/{pool}/snapshots" create_snapshots "Take snapshots at one moment", [pool] body
+                => snapshots::create_snapshots(&node, node.run, pool, body);
+            DELETE "/pools/{pool}/snapshots/{snapshot}" delete_snapshot "Delete VOLUME@SNAPSHOT", [pool, name] query
+                => snapshots::delete_snapshot(&node, node.run, pool, name, query);
+            POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot", [pool] body => snapshots::clone_volume(&node, node.run, pool, body);
+            POST "/pools/{pool}/rollbacks" roll_back "Make a volume as its snapshot is", [pool] body => snapshots::roll_back(&node, node.run, pool, body);
+        }
+        "exports" {
+            GET "/exports" list_exports "The exports, with the hosts that are connected", [] => part(&node, |it| it.exports);
+            POST "/exports" create_export "Offer volumes to hosts", [] body => exports::create_export(&node, node.run, body);
+            GET "/exports/{export}" get_export "One export, by its NQN, its IQN or one of its volumes", [name]
+                => one(&node, format!("export {name:?}"), |it| it.exports, |it| is_named(it, &name));
+            PATCH "/exports/{export}" change_export "Change its hosts and volumes", [name] body => exports::change_export(&node, node.run, name, body);
+            DELETE "/exports/{export}" delete_export "Delete an export, and cut its hosts off", [name] => exports::delete_export(&node, node.run, name);
+        }
+        "peers" {
+            GET "/peers" list_peers "The peers, and each link", [] => part(&node, |it| it.links);
+            POST "/invitations" invite_peer "Make a token that lets one node cache volumes", [] body => peers::invite(&node, node.run, body);
+            POST "/peers" join_peer "Pair with the node that made a token", [] body => peers::join(&node, node.run, body);
+            DELETE "/peers/{peer}" remove_peer "Unpair a node, or take a volume from it", [name] query
+                => { let RemovePeer { volume } = query; peers::remove_peer(node.manager, node.run, name, volume) };
+            POST "/pools/{pool}/volumes/{volume}/prepopulation" start_prepopulation "Fetch a remote cache's data", [pool, name] body
+                => remote_caches::prepopulate(&node, node.run, pool, name, body);
+            DELETE "/pools/{pool}/volumes/{volume}/prepopulation" cancel_prepopulation "Stop fetching it", [pool, name]
+                => jobs::cancel(&node, node.run, pool, JobType::Prepopulation, name);
+        }
+        "tokens" {
+            GET "/caller" get_caller "Whose request this is", [] => ready(Ok(node.caller));
+            GET "/tokens" list_tokens "The tokens, without their secrets", [] => ready(Ok(node.tokens.list()));
+            POST "/tokens" create_token "Create a token", [] body => ready(node.tokens.create(node.run, &node.state_dir, body));
+            DELETE "/tokens/{token}" delete_token "Delete a token, by its name", [name]
+                => ready(node.tokens.delete(node.run, &node.state_dir, &name));
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The bodies for snapshots, clones and moves.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::ChangeSettings;
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SnapshotStatus {
+    pub pool: String,
+    pub volume: String,
+    pub name: String,
+    pub uuid: Uuid,
+    pub size_bytes: u64,
+    /// In seconds since 1970.
+    pub created: u64,
+    pub used_bytes: u64,
+}
+
+/// Snapshots are named `VOLUME@SNAPSHOT`, here and below.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CreateSnapshots {
+    pub names: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CloneVolume {
+    pub snapshot: String,
+    pub name: String,
+    #[serde(flatten)]
+    pub settings: ChangeSettings,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RollBack {
+    pub snapshot: String,
+    /// Even if hosts are connected.
+    #[serde(default)]
+    pub force: bool,
+    /// Only say whether it would be refused.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct DeleteSnapshot {
+    /// Only say whether it would be refused.
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MoveVolumes {
+    pub volumes: Vec<String>,
+    /// A pool.
+    pub to: String,
+}

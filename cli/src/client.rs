@@ -1,0 +1,117 @@
+//! Calls the daemon's API over its control socket.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use http_body_util::BodyExt;
+use hyper::header::{CONTENT_TYPE, HOST};
+use hyper::{Method, Request};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::Printer;
+use crate::caution::Manner;
+use crate::terminal::printable;
+use tierline_api_types::warnings;
+use tierline_api_types::{Problem, Status};
+use tierline_system::state_dir::socket_path;
+
+#[derive(Clone)]
+pub struct Client {
+    state_dir: PathBuf,
+    manner: Manner,
+}
+
+impl Client {
+    pub fn new(state_dir: PathBuf) -> Self {
+        Self { state_dir, manner: Manner::Direct }
+    }
+
+    /// With `is_dry_run`, the first change that it is given is printed as a dry run, and ends the command.
+    pub(super) fn rehearsing(&self, is_dry_run: bool, printer: Printer) -> Self {
+        Self { manner: if is_dry_run { Manner::DryRun(printer) } else { self.manner }, ..self.clone() }
+    }
+
+    /// A dry run asks nothing.
+    pub fn asking(&self, asks: bool) -> Self {
+        match self.manner {
+            Manner::Direct if asks => Self { manner: Manner::Asking, ..self.clone() },
+            _ => self.clone(),
+        }
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.get("status")
+    }
+
+    /// The status for a listing, which may be an older one while a change waits for devices.
+    pub fn prompt_status(&self) -> Result<Status> {
+        crate::health::prompt_status(&self.state_dir)
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::GET, path, String::new())
+    }
+
+    pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.change(Method::POST, path, serde_json::to_string(body)?)
+    }
+
+    pub fn patch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.change(Method::PATCH, path, serde_json::to_string(body)?)
+    }
+
+    pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.change(Method::DELETE, path, String::new())
+    }
+
+    fn change<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        let dry_path =
+            format!("{path}{}dry_run=true&explain=true", if path.contains('?') { '&' } else { '?' });
+        self.manner.approve(|| self.call(method.clone(), &dry_path, body.clone()))?;
+        self.call(method, path, body)
+    }
+
+    fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        let request = Request::builder().method(method).uri(format!("/api/v1/{path}"));
+        let request =
+            request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body)?;
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let connect = async {
+                tokio::net::UnixStream::connect(socket_path(&std::fs::File::open(&self.state_dir)?)).await
+            };
+            let stream = connect.await.with_context(|| {
+                format!(
+                    "no daemon answers in {}; start `tierline serve`, or pass its --state-dir",
+                    self.state_dir.display()
+                )
+            })?;
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let response = sender.send_request(request).await.context("the daemon did not answer")?;
+            for warning in response.headers().get_all(warnings::HEADER) {
+                eprintln!("tierline: warning: {}", printable(&warnings::decode(warning.as_bytes())));
+            }
+            let (status, body) = (response.status(), response.into_body().collect().await?.to_bytes());
+            if status.is_success() {
+                return serde_json::from_slice(&body)
+                    .context("the daemon's answer is not understood; is it another version?");
+            }
+            Err(anyhow!(
+                serde_json::from_slice(&body)
+                    .map_or_else(|_| format!("the daemon answered {status}"), |Problem { error }| error)
+            ))
+        })
+    }
+}
+
+/// A name as one segment of a path.
+pub fn segment(name: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(name, NON_ALPHANUMERIC)
+}
+
+pub fn pool_path(pool: &str, what: &str) -> String {
+    format!("pools/{}/{what}", segment(pool))
+}

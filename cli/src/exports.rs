@@ -1,0 +1,168 @@
+//! `tierline export`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::{ArgGroup, Args, Subcommand};
+use serde_json::json;
+use tierline_policies::access::Host;
+
+use crate::caution::{Commands, WithDryRun};
+use crate::client::{Client, segment};
+use crate::{Printer, secret, tables};
+use tierline_api_types::{ChangeExport, CreateExport, ExportStatus};
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Export volumes of one pool. The first is namespace 1 and LUN 0
+    ///
+    /// With --nqn or --iqn, the export is served over the protocols that it has a name for. With neither, it
+    /// is nqn.2026-12.io.tierline:POOL:VOLUME and iqn.2026-12.io.tierline:POOL:VOLUME.
+    #[command(group = ArgGroup::new("hosts").required(true))]
+    Create {
+        #[arg(value_name = "POOL/VOLUME", required = true)]
+        volumes: Vec<String>,
+        /// Its name for NVMe hosts
+        #[arg(long)]
+        nqn: Option<String>,
+        /// Its name for iSCSI hosts
+        #[arg(long)]
+        iqn: Option<String>,
+        /// The NQNs and IQNs of the hosts that may connect
+        #[arg(long, value_name = "NAME", num_args = 1.., group = "hosts")]
+        host: Vec<String>,
+        /// Admit every host that can reach a listener
+        #[arg(long, group = "hosts", conflicts_with = "secret_file")]
+        any_host: bool,
+        /// Refuse writes
+        #[arg(long)]
+        read_only: bool,
+        #[command(flatten)]
+        secrets: Secrets,
+    },
+    /// Admit more hosts, or give hosts new secrets for their next login
+    AddHost {
+        #[command(flatten)]
+        export: Name,
+        #[arg(value_name = "HOST", required = true)]
+        hosts: Vec<String>,
+        /// If the export admits any host, admit only these, and cut the others off
+        #[arg(long)]
+        restrict: bool,
+        #[command(flatten)]
+        secrets: Secrets,
+    },
+    /// Cut hosts off, and admit them no more
+    RemoveHost {
+        #[command(flatten)]
+        export: Name,
+        #[arg(value_name = "HOST", required = true)]
+        hosts: Vec<String>,
+    },
+    /// Add volumes, and tell the hosts
+    AddVolume {
+        #[command(flatten)]
+        export: Name,
+        #[arg(value_name = "POOL/VOLUME", required = true)]
+        volumes: Vec<String>,
+    },
+    /// Take volumes away from the hosts. The others keep their numbers
+    RemoveVolume {
+        #[command(flatten)]
+        export: Name,
+        #[arg(value_name = "POOL/VOLUME", required = true)]
+        volumes: Vec<String>,
+    },
+    /// List exports
+    List,
+    /// List the hosts that are connected
+    Connections,
+    /// Delete an export and cut its hosts off. The volumes stay
+    Delete(Name),
+}
+
+#[derive(Args)]
+pub struct Name {
+    /// The export's NQN or IQN, or one of its volumes
+    #[arg(value_name = "EXPORT")]
+    name: String,
+}
+
+#[derive(Args)]
+pub struct Secrets {
+    /// Have the hosts prove the CHAP secret or DH-HMAC-CHAP key in this file; - is standard input
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Prove the secret in this file to hosts that ask
+    #[arg(long, value_name = "FILE", requires = "secret_file")]
+    target_secret_file: Option<PathBuf>,
+}
+
+impl Secrets {
+    fn give_to(self, names: Vec<String>) -> Result<Vec<Host>> {
+        ensure!(
+            self.secret_file.is_none() || self.secret_file != self.target_secret_file,
+            "the two secrets need a file each"
+        );
+        let read = |path: Option<PathBuf>| path.as_deref().map(secret::read).transpose();
+        let (secret, target_secret) = (read(self.secret_file)?, read(self.target_secret_file)?);
+        let host = |name| Host { name, secret: secret.clone(), target_secret: target_secret.clone() };
+        Ok(names.into_iter().map(host).collect())
+    }
+}
+
+impl Name {
+    fn path(&self) -> String {
+        format!("exports/{}", segment(&self.name))
+    }
+}
+
+pub(super) type Command = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list", "connections"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        let unchanged = ChangeExport::default();
+        let (export, change) = match self {
+            Self::Create { volumes, nqn, iqn, host, any_host, read_only, secrets } => {
+                let request =
+                    CreateExport { volumes, nqn, iqn, hosts: secrets.give_to(host)?, any_host, read_only };
+                return printer.print(&client.post("exports", &request)?, |export: &ExportStatus| {
+                    let names: Vec<_> = export.nqn.iter().chain(&export.iqn).map(String::as_str).collect();
+                    format!("Exported {} as {}", request.volumes.join(", "), names.join(" and "))
+                });
+            }
+            Self::List => {
+                return printer.print(&client.status()?.exports, |exports| tables::exports(exports));
+            }
+            Self::Connections => {
+                return printer.print(&client.status()?.exports, |exports| tables::connections(exports));
+            }
+            Self::Delete(export) => {
+                client.delete::<()>(&export.path())?;
+                return printer.print(&json!({ "deleted": export.name }), |_| {
+                    format!("Deleted the export of {}.", export.name)
+                });
+            }
+            Self::AddHost { export, hosts, restrict, secrets } => (
+                export,
+                ChangeExport {
+                    add_hosts: secrets.give_to(hosts)?,
+                    any_host: restrict.then_some(false),
+                    ..unchanged
+                },
+            ),
+            Self::RemoveHost { export, hosts } => (export, ChangeExport { remove_hosts: hosts, ..unchanged }),
+            Self::AddVolume { export, volumes } => {
+                (export, ChangeExport { add_volumes: volumes, ..unchanged })
+            }
+            Self::RemoveVolume { export, volumes } => {
+                (export, ChangeExport { remove_volumes: volumes, ..unchanged })
+            }
+        };
+        printer.print(&client.patch(&export.path(), &change)?, |export| {
+            tables::exports(std::slice::from_ref(export))
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! `tierline pool`.
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use clap::Subcommand;
+use serde_json::json;
+use tierline_config::DeviceSpec;
+use tierline_format::RaidLevel;
+use tierline_policies::tiering::Tier;
+
+use crate::caution::{Caution, Commands, EraseFlags, WithDryRun};
+use crate::client::{Client, pool_path, segment};
+use crate::raid::{Grow, Scrub};
+use crate::settings::{CacheFlags, by_name, percent};
+use crate::{Printer, raid_tables, space_tables, tables};
+use tierline_api_types::{ChangePool, CreatePool, OpenPool, PoolStatus};
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Format devices as a new pool. A DEV is a path, malloc:SIZE, spdk:BDEV or hdd-model:DEV
+    Create {
+        name: String,
+        #[arg(long, value_name = "DEV", num_args = 1.., required = true)]
+        hdd: Vec<DeviceSpec>,
+        /// How the HDDs are combined: mirror, raid4, raid5, raid6 or none [default: a safe one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>)]
+        raid: Option<RaidLevel>,
+        /// Their tier: flash, performance or capacity. `pool grow` adds others
+        #[arg(long, value_name = "TIER", value_parser = by_name::<Tier>, default_value = "capacity")]
+        tier: Tier,
+        /// SSDs for the cache and the journal
+        #[arg(long, value_name = "DEV", num_args = 1..)]
+        cache: Vec<DeviceSpec>,
+        /// How the SSDs are combined, from the same levels [default: a safe one]
+        #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, requires = "cache")]
+        cache_raid: Option<RaidLevel>,
+        #[command(flatten)]
+        settings: CacheFlags,
+        #[command(flatten)]
+        erase: EraseFlags,
+    },
+    /// Open an existing pool, given all its devices in any order
+    Open {
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<DeviceSpec>,
+        /// Go on without missing devices, if the pool can. They have then failed for good
+        #[arg(long)]
+        degraded: bool,
+    },
+    /// Add devices to a tier of a pool, as a RAID group of their own
+    Grow(Grow),
+    /// Verify every block and its redundancy, and repair what is wrong
+    Scrub(Scrub),
+    /// Close a pool and forget it, so that another node can open it
+    Release { name: String },
+    /// Change a pool's settings while it serves
+    #[command(mut_group("settings", |group| group.required(true).arg("space_warning")))]
+    Set {
+        name: String,
+        /// How full it is when it begins to warn [new pools: 80]
+        #[arg(long, value_name = "PERCENT", value_parser = percent)]
+        space_warning: Option<u8>,
+        #[command(flatten)]
+        settings: CacheFlags,
+    },
+    /// List pools
+    List,
+    /// Show what takes each pool's space
+    Space,
+    /// Erase a pool's labels
+    Destroy {
+        name: String,
+        /// Even if it has volumes. A pool that is not open is only forgotten
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        caution: Caution,
+    },
+}
+
+pub(super) type PoolCommand = WithDryRun<Action>;
+
+impl Commands for Action {
+    const INQUIRIES: &[&str] = &["list", "space"];
+
+    fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        match self {
+            Self::Create { name, hdd, raid, tier, cache, cache_raid, settings, erase } => {
+                let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
+                let (client, erase) = erase.apply(client);
+                let request = CreatePool {
+                    name,
+                    hdd,
+                    raid,
+                    tier,
+                    cache,
+                    cache_raid,
+                    cache_settings: settings.into(),
+                    erase,
+                };
+                printer.print(&client.post("pools", &request)?, |pool| {
+                    format!(
+                        "{}\n{}{}",
+                        announce("Created", pool),
+                        raid_tables::layout(pool),
+                        tables::notes(pool)
+                    )
+                })
+            }
+            Self::Grow(options) => options.run(client, printer),
+            Self::Scrub(options) => options.run(client, printer),
+            Self::Open { devices, degraded } => printer.print(
+                &client.post("pool-openings", &OpenPool { devices: absolute(&devices)?, degraded })?,
+                |pool| format!("{}\n{}", announce("Opened", pool), tables::notes(pool)),
+            ),
+            Self::Release { name } => {
+                client.post::<()>(&pool_path(&name, "release"), &())?;
+                printer.print(&json!({ "released": name }), |_| {
+                    format!("Released the pool {name}. Any node can now open it with `tierline pool open`.")
+                })
+            }
+            Self::Set { name, space_warning, settings } => {
+                let pool = client.patch(
+                    &format!("pools/{}", segment(&name)),
+                    &ChangePool { space_warning_percent: space_warning, cache_settings: settings.into() },
+                )?;
+                printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
+            }
+            Self::List => printer.print(&client.prompt_status()?.pools, |pools| tables::pools(pools)),
+            Self::Space => {
+                printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
+            }
+            Self::Destroy { name, force, caution } => {
+                caution
+                    .destroying(client)
+                    .delete::<()>(&format!("pools/{}?force={force}", segment(&name)))?;
+                printer.print(&json!({ "deleted": name }), |_| format!("Destroyed the pool {name}."))
+            }
+        }
+    }
+}
+
+fn announce(verb: &str, pool: &PoolStatus) -> String {
+    let cache = if pool.cache.is_empty() {
+        "no cache".into()
+    } else {
+        format!("{} of cache", ByteSize(pool.stats.ssd_size_bytes))
+    };
+    format!("{verb} the pool {}, with {} of space and {cache}.", pool.name, ByteSize(pool.stats.size_bytes))
+}
+
+/// The daemon has a working directory of its own.
+pub(super) fn absolute(devices: &[DeviceSpec]) -> Result<Vec<String>> {
+    let absolute = |device: &DeviceSpec| {
+        Ok(device
+            .path()
+            .map(std::path::absolute)
+            .transpose()?
+            .map_or(device.clone(), |path| device.with_base(DeviceSpec::Path(path)))
+            .to_string())
+    };
+    devices.iter().map(absolute).collect()
+}

@@ -1,0 +1,157 @@
+//! Snapshots, space and tiers as text.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use indicatif::HumanDuration;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use serde::Serialize;
+use tierline_datapath::reports::stats::ByTier;
+use tierline_policies::tiering::{Tier, TieringPolicy};
+
+use crate::terminal::{listing, table};
+use tierline_api_types::{PoolState, PoolStatus, SnapshotStatus, Status, TieringStatus, VolumeStatus};
+
+fn size(bytes: u64) -> String {
+    ByteSize(bytes).to_string()
+}
+
+pub fn local_time(seconds: u64) -> String {
+    let time = Timestamp::from_second(seconds as i64).unwrap_or_default();
+    time.to_zoned_datetime(TimeZone::system()).strftime("%F %H:%M %Z").to_string()
+}
+
+pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
+    let row = |it: &SnapshotStatus| {
+        vec![
+            format!("{}/{}@{}", it.pool, it.volume, it.name),
+            local_time(it.created),
+            size(it.size_bytes),
+            size(it.used_bytes),
+        ]
+    };
+    listing(&["SNAPSHOT", "TAKEN", "SIZE", "USED"], snapshots.iter().map(row), "snapshot")
+}
+
+/// A pool's size is the sum of the rest.
+#[derive(Serialize)]
+pub struct Account {
+    pool: String,
+    size_bytes: u64,
+    volume_bytes: u64,
+    snapshot_bytes: u64,
+    retained_bytes: u64,
+    freeing_bytes: u64,
+    reserved_bytes: u64,
+    free_bytes: u64,
+}
+
+pub fn accounts(status: &Status) -> Vec<Account> {
+    let account = |PoolStatus { name, stats, .. }: &PoolStatus| {
+        let volumes = || status.volumes.iter().filter(|volume| volume.pool == *name);
+        let reserved_bytes = stats.reserved_bytes.min(stats.size_bytes - stats.used_bytes);
+        Account {
+            pool: name.clone(),
+            size_bytes: stats.size_bytes,
+            volume_bytes: volumes().map(|volume| volume.stats.used_bytes).sum(),
+            snapshot_bytes: volumes().map(|volume| volume.snapshot_bytes).sum(),
+            retained_bytes: stats.retained_bytes,
+            freeing_bytes: stats.freeing_bytes,
+            reserved_bytes,
+            free_bytes: stats.size_bytes - stats.used_bytes - reserved_bytes,
+        }
+    };
+    status.pools.iter().filter(|pool| pool.state != PoolState::Unavailable).map(account).collect()
+}
+
+pub fn space(accounts: &[Account]) -> String {
+    let row = |it: &Account| {
+        let parts = [
+            it.volume_bytes,
+            it.snapshot_bytes,
+            it.retained_bytes,
+            it.freeing_bytes,
+            it.reserved_bytes,
+            it.free_bytes,
+        ];
+        [it.pool.clone(), size(it.size_bytes)].into_iter().chain(parts.map(size)).collect()
+    };
+    let heads = ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "RESERVED", "FREE"];
+    listing(&heads, accounts.iter().map(row), "pool")
+}
+
+#[derive(Serialize)]
+pub struct Tiering {
+    pool: String,
+    #[serde(flatten)]
+    status: TieringStatus,
+    size_bytes: ByTier,
+    used_bytes: ByTier,
+    volumes: Vec<Spread>,
+}
+
+#[derive(Serialize)]
+struct Spread {
+    name: String,
+    tiering_policy: TieringPolicy,
+    used_bytes: ByTier,
+}
+
+impl Tiering {
+    pub fn of(PoolStatus { name, tiering, stats, .. }: PoolStatus, volumes: Vec<VolumeStatus>) -> Self {
+        let spread = |volume: VolumeStatus| Spread {
+            name: volume.name,
+            tiering_policy: volume.settings.tiering_policy,
+            used_bytes: volume.stats.tier_bytes,
+        };
+        let volumes = volumes.into_iter().filter(|volume| volume.pool == name).map(spread).collect();
+        Self {
+            pool: name,
+            status: tiering,
+            size_bytes: stats.tier_size_bytes,
+            used_bytes: stats.tier_used_bytes,
+            volumes,
+        }
+    }
+}
+
+pub fn tiering(Tiering { pool, status, size_bytes, used_bytes, volumes }: &Tiering) -> String {
+    let [up, down, within] = status.to_move.named().map(|(_, bytes)| size(bytes));
+    let outlook = match status.analysed {
+        None => "Its data has one RAID group to be in, so nothing moves.".into(),
+        Some(time) if status.to_move.total() == 0 => {
+            format!("As of {}, nothing is to move.", local_time(time))
+        }
+        Some(time) => format!(
+            "As of {}, {up} is to move up, {down} down and {within} sideways, in about {}.",
+            local_time(time),
+            HumanDuration(Duration::from_secs(status.seconds_left))
+        ),
+    };
+    let (state, rate) = (status.state.name().replace('-', " "), status.rate.name());
+    let head = format!(
+        "Relocation in {pool} is {state}. It runs {}, at the rate {rate}.\n{outlook}\n",
+        status.schedule
+    );
+
+    let tiers = || Tier::ALL.into_iter().filter(|tier| size_bytes.get(*tier) > 0);
+    let percent = |part: u64, whole: u64| format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64);
+    let tier_rows = tiers().map(|tier| {
+        let (all, used) = (size_bytes.get(tier), used_bytes.get(tier));
+        vec![tier.name().into(), size(all), size(used), percent(all - used, all)]
+    });
+    let volume_rows = volumes.iter().map(|Spread { name, tiering_policy, used_bytes }| {
+        let all = tiers().map(|tier| used_bytes.get(tier)).sum();
+        let shares = tiers().map(|tier| percent(used_bytes.get(tier), all));
+        [format!("{pool}/{name}"), tiering_policy.name().into(), size(all)]
+            .into_iter()
+            .chain(shares)
+            .collect()
+    });
+    let names: Vec<_> = tiers().map(|tier| tier.name().to_uppercase()).collect();
+    let heads: Vec<_> =
+        ["VOLUME", "POLICY", "USED"].into_iter().chain(names.iter().map(String::as_str)).collect();
+    [head, table(&["TIER", "SIZE", "USED", "FREE"], tier_rows), listing(&heads, volume_rows, "volume")]
+        .join("\n")
+}

@@ -1,0 +1,149 @@
+//! Pairing with other nodes, and parting from them.
+
+use crate::now;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tierline_api_types::{Invitation, Invite, Join, PeerStatus, split_volume_name};
+use tierline_format::Error;
+use tierline_link::Token;
+use tierline_pool::check_name;
+use tierline_remote::wire::{Answer, Greeting};
+use tierline_system::machine::host_name;
+
+use crate::manager::Manager;
+use crate::peers::{Grant, origin};
+use crate::peers::{INVITATION_SECONDS_MAX, OriginNode};
+use crate::run::{Halt, Run};
+use crate::status::links::of_origin;
+
+const INVITATION_SECONDS_DEFAULT: u64 = 3600;
+const ADDRESSES_MAX: usize = 16;
+
+fn check_addresses(addresses: &[String]) -> Result<(), Error> {
+    let is_sound = |address: &&String| {
+        let has_port = address
+            .rsplit_once(':')
+            .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+        has_port && address.len() < 300 && address.bytes().all(|byte| byte.is_ascii_graphic())
+    };
+    match addresses.iter().find(|address| !is_sound(address)) {
+        Some(_) => Err(Error::Invalid("write an address as HOST:PORT".into())),
+        None if addresses.len() > ADDRESSES_MAX => {
+            Err(Error::Invalid(format!("a peer has at most {ADDRESSES_MAX} addresses")))
+        }
+        None => Ok(()),
+    }
+}
+
+pub async fn invite(manager: &Manager, run: Run, request: Invite) -> Result<Invitation, Halt> {
+    let Invite { volumes, read_only, name, mut addresses, expires_in_seconds } = request;
+    let seconds = expires_in_seconds.unwrap_or(INVITATION_SECONDS_DEFAULT);
+    if manager.info.peer.is_empty() {
+        return Err(Error::Conflict(
+            "this node does not listen for peers; start it with `--peer ADDR`".into(),
+        )
+        .into());
+    } else if volumes.is_empty() || !(1..=INVITATION_SECONDS_MAX).contains(&seconds) {
+        return Err(Error::Invalid(
+            "an invitation names a volume, and lasts from 1 second to 30 days".into(),
+        )
+        .into());
+    } else if addresses.is_empty() {
+        let reachable = |at: &SocketAddr| {
+            if at.ip().is_unspecified() { format!("{}:{}", host_name(), at.port()) } else { at.to_string() }
+        };
+        addresses = manager.info.peer.iter().map(reachable).collect();
+    }
+    check_addresses(&addresses)?;
+    let mut grants = Vec::<Grant>::new();
+    for name in volumes {
+        let (pool, own_name) = split_volume_name(&name).map_err(Error::Invalid)?;
+        let catalog = &manager.pools.get(pool)?.view()?.catalog;
+        let volume = catalog.unit(catalog.id_of(own_name)?).filter(|volume| volume.origin.is_none());
+        let volume = volume.ok_or_else(|| {
+            Error::Conflict(format!("{name} is a remote cache itself; invite at its origin"))
+        })?;
+        grants.retain(|grant| grant.uuid != volume.uuid);
+        grants.push(Grant { uuid: volume.uuid, read_only: read_only || name.contains('@'), name });
+    }
+    let (names, now) = (Vec::from_iter(grants.iter().map(|grant| &*grant.name)).join(", "), now());
+    let secret = manager.peers.change(&manager.state_dir, |book| {
+        let secret = book.invite(name, grants, now, seconds)?;
+        run.commit(format!("invite a node to cache {names}")).map(|()| secret)
+    })?;
+    tracing::info!(event = "peer.invited", "invited a node to cache {names}");
+    Ok(Invitation {
+        token: Token { key: manager.peers.key(), secret, addresses }.encode(),
+        expires: now + seconds,
+    })
+}
+
+pub async fn join(
+    manager: &Manager,
+    run: Run,
+    Join { name, token, addresses }: Join,
+) -> Result<PeerStatus, Halt> {
+    let damaged = || {
+        Error::Invalid(
+            "that is not a token, or not all of one; copy it again from `tierline peer invite`".into(),
+        )
+    };
+    let token = Token::decode(token.reveal()).ok_or_else(damaged)?;
+    check_name("peer", &name)?;
+    let addresses = if addresses.is_empty() { token.addresses.clone() } else { addresses };
+    check_addresses(&addresses)?;
+    if manager.peers.book().origins.get(&name).is_some_and(|old| old.key != token.key) {
+        return Err(Error::Conflict(format!(
+            "{name} is another node; choose another name, or remove that peer first"
+        ))
+        .into());
+    }
+    let mut origin = OriginNode { key: token.key, addresses, volumes: Vec::new() };
+    let offers = async |greeting| match manager.peers.ask_node(&name, &origin, &greeting).await? {
+        (Answer::Joined(volumes), _) => Ok(volumes),
+        _ => Err(Error::Conflict(format!("{name} gives an answer that is not understood"))),
+    };
+    let would = match offers(Greeting::Describe { name: token.trial() }).await {
+        Ok(volumes) => format!("pair with {name}, which offers {}", volumes.join(", ")),
+        // It has taken the trial for a volume's name.
+        Err(error) if error.to_string().ends_with("run `tierline peer invite` at the origin") => {
+            format!("pair with {name} if the token is still good, which that node is too old to say")
+        }
+        Err(error) => return Err(error.into()),
+    };
+    // The origin must not come to know a key that a restart would lose.
+    manager.peers.change(&manager.state_dir, |_| run.commit(would))?;
+    origin.volumes = offers(Greeting::Join { secret: token.secret, name: host_name() }).await?;
+    manager.peers.change(&manager.state_dir, |book| {
+        Ok::<_, Error>(book.origins.insert(name.clone(), origin.clone()))
+    })?;
+    tracing::info!(event = "peer.joined", "paired with {name}, whose volumes this node may cache");
+    Ok(of_origin(&name, &origin))
+}
+
+/// Its links end at once. Its caches of this node's volumes are forgotten as their leases run out.
+pub async fn remove_peer(
+    manager: Arc<Manager>,
+    run: Run,
+    name: String,
+    volume: Option<String>,
+) -> Result<(), Halt> {
+    let is_meant = |peer: &str, of: &str| peer == name && volume.as_ref().is_none_or(|volume| volume == of);
+    let caches = origin::subscribers(&manager.pools, |of, cache| is_meant(&cache.peer, of));
+    let what = volume.as_ref().map(|volume| format!("{volume} from ")).unwrap_or_default();
+    manager.peers.change(&manager.state_dir, |book| {
+        if !book.remove(&name, volume.as_deref()) && caches.is_empty() {
+            let what =
+                volume.as_ref().map(|volume| format!(" that may cache {volume:?}")).unwrap_or_default();
+            return Err(Error::NotFound(format!(
+                "there is no peer {name:?}{what}; see `tierline peer status`"
+            ))
+            .into());
+        }
+        run.commit(format!("remove {what}the peer {name}, and end the links that this allows"))
+    })?;
+    tracing::info!(event = "peer.removed", "removed {what}the peer {name}");
+    origin::forget_subscribers(manager, caches).await;
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! The problems that are not an open pool's.
+
+use super::count;
+use std::time::Duration;
+
+use tierline_api_types::HealthState::{Critical, Warning};
+use tierline_api_types::{HealthProblem, Links, PoolState, ProblemCode as Code, Status};
+use tierline_policies::remote::LinkState;
+
+use super::device_rules::disk_problems;
+
+/// What the rules need to know of the node, besides its status.
+pub struct NodeFacts {
+    /// If no current status could be had, how old this one is.
+    pub staleness: Option<Duration>,
+    pub do_reactors_answer: bool,
+    /// Each says what is wrong and, after a semicolon, what to do.
+    pub damaged_files: Vec<String>,
+    /// Why files of the state directory cannot be written.
+    pub unsaved_files: Vec<String>,
+    /// Since they were last cleared.
+    pub node_cache_errors: u64,
+}
+
+pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
+    let not_ready = (!status.ready).then(|| {
+        HealthProblem::new(
+            Code::NotReady,
+            Warning,
+            "the daemon is opening or closing its pools",
+            "wait for it",
+        )
+    });
+    let closed = status.pools.iter().filter(|pool| pool.state == PoolState::Unavailable).map(|pool| {
+        let message = format!("it is not open: {}", pool.notes.join("; "));
+        let next_step =
+            "attach any missing devices, or run `tierline pool open`, with --degraded if some are gone";
+        HealthProblem::new(Code::PoolUnavailable, Critical, message, next_step).of_pool(&pool.name)
+    });
+    (not_ready.into_iter())
+        .chain(held_up(facts))
+        .chain(closed)
+        .chain(state_files(facts))
+        .chain(node_cache(status, facts))
+        .chain(links(&status.links))
+        .collect()
+}
+
+fn held_up(facts: &NodeFacts) -> Option<HealthProblem> {
+    let age = facts.staleness?.as_secs();
+    let (severity, cause, next_step) = if facts.do_reactors_answer {
+        (
+            Warning,
+            "the reactors are slow to answer",
+            "wait, and look for other programs that take their cores",
+        )
+    } else {
+        (Critical, "a reactor does not answer", "look for a hung device in the kernel's log")
+    };
+    let message = format!("{cause}, so commands wait and the status is {age} s old");
+    Some(HealthProblem::new(Code::ManagementHeldUp, severity, message, next_step))
+}
+
+fn state_files(facts: &NodeFacts) -> impl Iterator<Item = HealthProblem> {
+    let damaged = facts.damaged_files.iter().map(|sentence| {
+        let (message, next_step) = sentence.rsplit_once("; ").unwrap_or((sentence, "see `tierline events`"));
+        HealthProblem::new(Code::StateDamaged, Warning, message, next_step)
+    });
+    let unsaved = facts.unsaved_files.iter().map(|file| {
+        let next_step = "make room on the state directory's filesystem; it is tried again";
+        HealthProblem::new(Code::StateUnsaved, Warning, file, next_step)
+    });
+    damaged.chain(unsaved)
+}
+
+fn node_cache(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
+    let Some(cache) = &status.node_cache else { return Vec::new() };
+    let replace = "run `tierline node-cache remove`, and add another";
+    let closed = (cache.state == PoolState::Unavailable).then(|| {
+        let message = format!("it is not open, so its pools are slower: {}", cache.notes.join("; "));
+        HealthProblem::new(
+            Code::NodeCacheUnavailable,
+            Warning,
+            message,
+            format!("attach its devices, or {replace}"),
+        )
+    });
+    let errors = (facts.node_cache_errors > 0).then(|| {
+        let message =
+            format!("it has failed {}, which costs only speed", count(facts.node_cache_errors, "request"));
+        let next_step = format!("if the count grows, {replace}; `tierline health clear` resets it");
+        HealthProblem::new(Code::NodeCacheErrors, Warning, message, next_step)
+    });
+    let disks =
+        status.node_cache_devices.iter().flat_map(|it| disk_problems(&it.name, &it.disk, false, replace));
+    (closed.into_iter().chain(errors))
+        .map(|problem| HealthProblem { subject: "node cache".into(), ..problem })
+        .chain(disks)
+        .collect()
+}
+
+fn links(links: &Links) -> impl Iterator<Item = HealthProblem> {
+    let of_link = |problem: HealthProblem, pool: &str, volume: &str, peer: &str| HealthProblem {
+        subject: format!("volume {pool}/{volume}"),
+        volume: Some(volume.into()),
+        peer: Some(peer.into()),
+        ..problem.of_pool(pool)
+    };
+    let check = |peer: &str| format!("check that {peer} is running, and the network to it");
+    let origins = links.remote_caches.iter().filter_map(move |cache| {
+        let (code, severity, what) = match cache.status.state {
+            LinkState::Connected => return None,
+            LinkState::Connecting => (Code::OriginConnecting, Warning, "waits for"),
+            LinkState::Disconnected => (Code::OriginDisconnected, Critical, "has lost"),
+        };
+        let reason = cache.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
+        let message = format!("it {what} its origin on {}{reason}", cache.peer);
+        let problem = HealthProblem::new(code, severity, message, check(&cache.peer));
+        Some(of_link(problem, &cache.pool, &cache.volume, &cache.peer))
+    });
+    let caches = links.cached_elsewhere.iter().filter_map(move |cache| {
+        let writes = match cache.status.state {
+            LinkState::Connected => return None,
+            LinkState::Connecting => "may wait for",
+            LinkState::Disconnected => "go on without",
+        };
+        let message = format!("its cache on {} is not connected, and writes {writes} it", cache.peer);
+        let next_step = format!("{}, or run `tierline peer remove` if it is gone", check(&cache.peer));
+        let problem = HealthProblem::new(Code::RemoteCacheDisconnected, Warning, message, next_step);
+        Some(of_link(problem, &cache.pool, &cache.volume, &cache.peer))
+    });
+    origins.chain(caches)
+}

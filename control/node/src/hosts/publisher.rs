@@ -1,0 +1,201 @@
+//! Keeps the targets in step with the exports that the pools store.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use tierline_api_types::{ConnectedHost, NodeInfo};
+use tierline_format::{Catalog, Error, Export, SyncMode, Volume};
+use tierline_pool::Pool;
+use tierline_target::{Description, Directory, Protocol, Unit, UnitDescription};
+use uuid::Uuid;
+
+use crate::lock;
+use crate::registry::Registry;
+use crate::runtime::Runtime;
+
+/// For I/O that waits for another node, when its pool closes.
+const GRACE: Duration = Duration::from_secs(2);
+
+fn describe(pool: &Pool, export: &Export) -> Description {
+    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
+    let unit = |volume: Volume| UnitDescription {
+        key: pool.handle(volume.id).into(),
+        uuid: volume.uuid.into_bytes(),
+        size_bytes: volume.size_bytes,
+        sector_bytes: volume.sector_bytes,
+        volatile: volume.sync == SyncMode::OnFlush,
+        follows_origin: volume.follows_origin(),
+        reservations: volume.reservations,
+    };
+    let units = volumes.into_iter().map(|id| pool.catalog().unit(id?).map(unit)).collect();
+    Description { serial, nqn, iqn, read_only, hosts, any_host, units }
+}
+
+/// A unit keeps its key when its volume moves, so this goes by its export.
+pub fn volume_of(catalog: &Catalog, unit: &Unit) -> Option<Volume> {
+    let export = catalog.exports.iter().find(|export| export.serial == unit.export)?;
+    let volume = catalog.unit((*export.volumes.get(unit.number)?)?)?;
+    (volume.is_here() && volume.uuid.into_bytes() == unit.uuid).then_some(volume)
+}
+
+/// An export whose volumes are moving is served by only one of the two pools.
+fn is_here(catalog: &Catalog, export: &Export) -> bool {
+    export.volumes.iter().flatten().filter_map(|id| catalog.unit(*id)).all(|unit| unit.is_here())
+}
+
+fn check_names(directory: &Directory, export: &Export) -> Result<(), Error> {
+    let is_new = directory.export(&export.serial).is_none();
+    match export.names().find(|name| is_new && directory.has_name(name)) {
+        Some(name) => Err(Error::Conflict(format!("{name} is in use; choose another with --nqn or --iqn"))),
+        None => Ok(()),
+    }
+}
+
+pub struct Publisher {
+    runtime: Arc<dyn Runtime>,
+    directory: Mutex<Directory>,
+    /// The pool of each export that is published, by the export's serial number.
+    owners: Mutex<BTreeMap<String, Uuid>>,
+    is_stopping: AtomicBool,
+}
+
+impl Publisher {
+    pub fn new(runtime: Arc<dyn Runtime>, info: &NodeInfo) -> Self {
+        let nvme = info.nvme.iter().map(|address| (Protocol::Nvme, *address));
+        let iscsi = info.iscsi.iter().map(|address| (Protocol::Iscsi, *address));
+        let directory = Directory::new(nvme.chain(iscsi).collect()).into();
+        Self { runtime, directory, owners: Mutex::default(), is_stopping: false.into() }
+    }
+
+    pub fn directory(&self) -> MutexGuard<'_, Directory> {
+        lock(&self.directory)
+    }
+
+    /// While a pool is closed, a host that asks for an unknown export is told to try again.
+    pub fn note_closed_pools(&self, pools: &Registry) {
+        let mut directory = self.directory();
+        directory.incomplete = self.is_stopping.load(Relaxed) || pools.has_closed_pool();
+    }
+
+    pub async fn stop_accepting(&self) {
+        self.is_stopping.store(true, Relaxed);
+        // A host that is logging in just now must try again later.
+        self.directory().incomplete = true;
+        if let Some(target) = self.runtime.target() {
+            target.stop_accepting().await;
+        }
+    }
+
+    pub fn owner_of(&self, unit: &Unit) -> Option<Uuid> {
+        lock(&self.owners).get(&unit.export).copied()
+    }
+
+    /// The names of a pool's exports that it should serve, and does not.
+    pub fn unserved(&self, catalog: &Catalog) -> Vec<String> {
+        let unserved =
+            catalog.exports.iter().filter(|export| !self.is_published(export) && is_here(catalog, export));
+        unserved.map(|export| export.name().into()).collect()
+    }
+
+    pub async fn connected(&self, serial: &str, nqn: Option<&str>) -> Vec<ConnectedHost> {
+        let mut hosts = self.sessions(serial);
+        if let Some((target, nqn)) = self.runtime.target().zip(nqn) {
+            // One that is not published, or was deleted just now, has no hosts.
+            hosts.extend(target.connected(nqn).await.unwrap_or_default());
+        }
+        hosts
+    }
+
+    /// Those of the connected hosts that our own targets serve.
+    pub fn sessions(&self, serial: &str) -> Vec<ConnectedHost> {
+        let sessions = self.directory().sessions(serial).into_iter();
+        sessions
+            .map(|session| ConnectedHost {
+                host: session.host.clone(),
+                protocol: session.protocol,
+                address: Some(session.peer),
+            })
+            .collect()
+    }
+
+    pub fn check_names_are_free(&self, export: &Export) -> Result<(), Error> {
+        check_names(&self.directory(), export)
+    }
+
+    /// Closes a pool that another node may open next, and tells its hosts to look for it there.
+    pub async fn hand_over(&self, pool: Pool) -> Result<(), Error> {
+        let names = pool.catalog().exports.iter().flat_map(|export| export.names().map(ToString::to_string));
+        self.directory().moved.extend(names);
+        self.withdraw_all(&pool).await;
+        pool.close().await
+    }
+
+    pub fn is_published(&self, export: &Export) -> bool {
+        self.directory().export(&export.serial).is_some()
+    }
+
+    /// Adds an export, or brings it up to date.
+    pub async fn publish(&self, pool: &Pool, export: &Export) -> Result<(), Error> {
+        if !is_here(pool.catalog(), export) {
+            return Ok(());
+        }
+        let description = describe(pool, export);
+        let units = {
+            // Under one guard, since another pool's actor may want the same name.
+            let mut directory = self.directory();
+            check_names(&directory, export)?;
+            lock(&self.owners).insert(export.serial.clone(), pool.catalog().uuid);
+            directory.publish(description).units()
+        };
+        let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) else { return Ok(()) };
+        let named = |unit: Arc<Unit>| {
+            Some((format!("{}/{}", pool.catalog().name, volume_of(pool.catalog(), &unit)?.name), unit))
+        };
+        target.publish(nqn, export, units.into_iter().filter_map(named).collect()).await
+    }
+
+    pub async fn withdraw(&self, export: &Export) {
+        if !self.is_published(export) {
+            return;
+        }
+        self.directory().withdraw(&export.serial);
+        lock(&self.owners).remove(&export.serial);
+        if let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref())
+            && let Err(error) = target.withdraw(nqn).await
+        {
+            tracing::error!("withdrawing the export {nqn:?}: {error}");
+        }
+    }
+
+    pub async fn publish_all(&self, pool: &Pool) {
+        for export in &pool.catalog().exports {
+            if let Err(error) = self.publish(pool, export).await {
+                tracing::error!(
+                    event = "export.failed",
+                    pool = pool.catalog().name,
+                    "the pool {} cannot export {:?}: {error}",
+                    pool.catalog().name,
+                    export.name()
+                );
+                self.withdraw(export).await;
+            }
+        }
+    }
+
+    /// For a pool that is about to close.
+    pub async fn withdraw_all(&self, pool: &Pool) {
+        let mut withdrawn = std::pin::pin!(async {
+            for export in pool.catalog().exports.iter().filter(|export| is_here(pool.catalog(), export)) {
+                self.withdraw(export).await;
+            }
+        });
+        // SPDK lets go of an export only once its I/O has ended.
+        if tokio::time::timeout(GRACE, &mut withdrawn).await.is_err() {
+            let _ = pool.hang_up().await;
+            withdrawn.await;
+        }
+    }
+}

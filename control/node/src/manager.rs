@@ -1,0 +1,146 @@
+//! The parts of the control plane, and starting and stopping them together.
+
+use crate::node_cache;
+use crate::status;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tierline_api_types::NodeInfo;
+use tierline_datapath::Node;
+use tierline_format::Error;
+use tierline_system::state_dir::{PoolList, StateDir};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::actor;
+use crate::actor::handle::{PoolHandle, Shown, Waiting};
+use crate::claims::Claims;
+use crate::commands::moves;
+use crate::devices::DeviceOpener;
+use crate::health::watch::{self, HealthWatch};
+use crate::hosts::fencing;
+use crate::hosts::publisher::Publisher;
+use crate::node_cache::NodeCacheSlot;
+use crate::peers::Peers;
+use crate::peers::dialler::{self, Dialler};
+use crate::peers::origin::{self, SnapshotCaches};
+use crate::registry::Registry;
+use crate::runtime::Runtime;
+
+const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+pub struct Manager {
+    pub node: Node,
+    pub runtime: Arc<dyn Runtime>,
+    pub info: NodeInfo,
+    pub state_dir: Arc<StateDir>,
+    pub(crate) pools: Registry,
+    pub(crate) claims: Arc<Claims>,
+    pub(crate) devices: DeviceOpener,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) node_cache: NodeCacheSlot,
+    pub(crate) health: HealthWatch,
+    pub(crate) peers: Peers,
+    pub(crate) dialler: Dialler,
+    pub(crate) snapshot_caches: SnapshotCaches,
+    is_ready: AtomicBool,
+}
+
+impl Manager {
+    /// Starts an actor for each pool in the list. They open nothing before [`Self::open_at_start`].
+    pub async fn new(
+        node: Node,
+        runtime: Arc<dyn Runtime>,
+        state_dir: StateDir,
+        list: PoolList,
+        peers: Peers,
+        info: NodeInfo,
+    ) -> Result<Arc<Self>, Error> {
+        let state_dir = Arc::new(state_dir);
+        let waiting = |pool| Waiting::new(pool, "it is being opened");
+        let manager = Arc::new(Self {
+            pools: Registry::new(node.identity.node, state_dir.clone(), &list),
+            claims: Arc::default(),
+            devices: DeviceOpener::new(node.clone(), runtime.clone()),
+            publisher: Arc::new(Publisher::new(runtime.clone(), &info)),
+            node_cache: NodeCacheSlot::new(list.node_cache.map(waiting)),
+            health: HealthWatch::new(state_dir.clone()),
+            peers,
+            dialler: Dialler::default(),
+            snapshot_caches: SnapshotCaches::default(),
+            is_ready: false.into(),
+            node,
+            runtime,
+            info,
+            state_dir,
+        });
+        for pool in list.pools {
+            actor::spawn(&manager, pool.name.clone(), pool.uuid, Shown::Closed(waiting(pool)))?;
+        }
+        manager.publisher.note_closed_pools(&manager.pools);
+        status::keep_observation(&manager).await;
+        Ok(manager)
+    }
+
+    /// Starts the node's own background work. Dropping the tasks ends it.
+    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, peer_listeners: Vec<TcpListener>) {
+        tasks.spawn(moves::run_moves(self.clone()));
+        tasks.spawn(status::keep_observations(self.clone()));
+        tasks.spawn(watch::record_errors_continually(self.clone()));
+        tasks.spawn(self.clone().keep_pool_list_saved());
+        tasks.spawn(node_cache::open_when_found(self.clone()));
+        tasks.spawn(fencing::follow_reservations(self.clone()));
+        tasks.spawn(dialler::dial_origins(self.clone()));
+        for listener in peer_listeners {
+            tasks.spawn(origin::serve_peers(self.clone(), listener));
+        }
+    }
+
+    /// Returns once each pool is open, or has been tried once.
+    pub async fn open_at_start(&self) {
+        // It is warm only for the pools that open after it.
+        node_cache::try_to_open(self).await;
+        join_all(self.pools.all().iter().map(|pool| pool.send(async |actor| actor.try_to_open().await)))
+            .await;
+        self.devices.record_shared_layouts(self.pools.shared_ssds()).await;
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.load(Relaxed)
+    }
+
+    pub fn set_ready(&self) {
+        self.is_ready.store(true, Relaxed);
+    }
+
+    /// Writes the list of pools again for as long as the state directory refuses it.
+    async fn keep_pool_list_saved(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SAVE_RETRY_INTERVAL).await;
+            if self.state_dir.has_unsaved_pools() {
+                // The state directory goes on reporting a failure.
+                let _ = self.pools.save();
+            }
+        }
+    }
+
+    /// Cuts the hosts off, and closes every pool and then the node cache.
+    pub async fn close(&self) -> Result<(), Error> {
+        self.claims.close().await;
+        self.is_ready.store(false, Relaxed);
+        watch::record_errors(self).await;
+        self.publisher.stop_accepting().await;
+        let stop = async |pool: Arc<PoolHandle>| {
+            let stopped = pool.send(async |actor| actor.stop().await).await;
+            pool.ended().await;
+            stopped.unwrap_or(Ok(()))
+        };
+        let closed = join_all(self.pools.all().into_iter().map(stop)).await;
+        self.peers.let_links_end().await;
+        self.node_cache.close().await;
+        closed.into_iter().collect()
+    }
+}

@@ -1,0 +1,55 @@
+//! Verifying a closed pool's metadata, without changing it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tierline_datapath::Node;
+use tierline_datapath::cache::MemoryCache;
+use tierline_datapath::ownership::Survey;
+use tierline_datapath::ownership::lease::Lease;
+use tierline_datapath::reports::check_report::CheckReport;
+use tierline_datapath::volume::lane::{Lane, Opening};
+use tierline_format::{Catalog, Error, Identity};
+use tierline_reactor::device::Device;
+
+use crate::devices::ownership::glance;
+use crate::devices::superblocks::Superblocks;
+
+/// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.
+pub async fn check_pool(node: &Node, devices: Vec<Arc<dyn Device>>) -> Result<CheckReport, Error> {
+    let own = node.identity;
+    node.on(0, async move |_| check(devices, &own).await).await?
+}
+
+async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<CheckReport, Error> {
+    let members = glance(&devices, own, true).await?.1.devices();
+    let survey = Survey::take(&members).await?;
+    survey.await_vacancy(own).await?;
+    let (mut catalog, superblocks) = Superblocks::load(devices, Lease::none(), true).await?;
+    let mut check_report = audit(&catalog, &superblocks).await;
+    // As recovery would, this has given up a read cache whose table is damaged.
+    superblocks.mark_failed(&mut catalog);
+    if catalog.has_lost_its_cache() && check_report.problem_count > 0 {
+        check_report = audit(&catalog, &superblocks).await;
+    }
+    // What was read means nothing if a node has opened the pool meanwhile.
+    survey.check_silent().await.map(|()| check_report)
+}
+
+async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
+    let mut check_report = CheckReport {
+        pool: catalog.name.clone(),
+        missing: catalog.members().filter(|member| member.failed).map(|member| member.name.clone()).collect(),
+        ..CheckReport::default()
+    };
+    let catalog = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog.clone() };
+    let opening = Opening::for_reading(catalog.clone(), superblocks.pool_members(&catalog));
+    for shard in 0..catalog.geometry.shards {
+        let context = opening.context(shard, Default::default());
+        match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {
+            Ok(lane) => lane.audit(&catalog, &mut check_report).await,
+            Err(error) => check_report.add(|| format!("shard {shard} cannot be opened: {error}")),
+        }
+    }
+    check_report
+}

@@ -1,0 +1,214 @@
+//! Creating a pool.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use tierline_datapath::Node;
+use tierline_datapath::journal::JournalRing;
+use tierline_datapath::raid::Groups;
+use tierline_datapath::store::tables::TableWriter;
+use tierline_format::address::{CHUNK_BYTES, Shard};
+use tierline_format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
+use tierline_format::{
+    Catalog, DEVICE_HEAD_BYTES, Epoch, Error, Geometry, GroupId, GroupRecord, Identity, LayerId, Member,
+    RaidLevel, Scrubs, Tiering, Tuning, VolumeId,
+};
+use tierline_policies::settings::CacheSettings;
+use tierline_policies::tiering::Tier;
+use tierline_reactor::device::Device;
+use tierline_reactor::random;
+use uuid::Uuid;
+
+use crate::devices::erasure::Erasure;
+use crate::devices::superblocks::Superblocks;
+use crate::plan::{Draft, Plan};
+use crate::{Pool, check_name};
+
+pub const DEVICE_BYTES_MIN: u64 = 24 << 20;
+const SPACE_WARNING_PERCENT: u8 = 80;
+const DEVICES_MAX: usize = 256;
+
+#[derive(Clone, Default)]
+pub struct PoolOptions {
+    pub name: String,
+    pub hdd: Vec<Arc<dyn Device>>,
+    /// Without a level, a group gets a safe one.
+    pub raid: Option<RaidLevel>,
+    pub tier: Tier,
+    pub cache: Vec<Arc<dyn Device>>,
+    pub cache_raid: Option<RaidLevel>,
+    pub cache_settings: CacheSettings,
+    /// Erase a filesystem, a partition table or another pool.
+    pub force: bool,
+    /// Erase even a cache that has writes its pool's HDDs lack.
+    pub discard_dirty_data: bool,
+    pub memory_available: Option<u64>,
+    pub tuning: Tuning,
+}
+
+impl PoolOptions {
+    fn devices(&self) -> impl Iterator<Item = &Arc<dyn Device>> {
+        self.hdd.iter().chain(&self.cache)
+    }
+
+    fn erasure(&self) -> Erasure {
+        let Self { force, discard_dirty_data, .. } = *self;
+        Erasure { devices: self.devices().cloned().collect(), force, discard_dirty_data, former_pool: None }
+    }
+}
+
+pub(crate) fn new_uuid() -> Uuid {
+    uuid::Builder::from_random_bytes(random::bytes()).into_uuid()
+}
+
+pub async fn plan(node: &Node, options: PoolOptions) -> Result<Plan<'_, Pool>, Error> {
+    let (own, wanted) = (node.identity, options.clone());
+    let catalog = node.on(0, async move |_| first_catalog(&wanted)).await??;
+    Ok(Draft::new(catalog.clone()).erasing(node, options.erasure()).then(async move {
+        let devices = options.devices().cloned().collect();
+        node.on(0, async move |_| format(&catalog, &options, &own).await).await??;
+        Pool::open(node, devices, None).await
+    }))
+}
+
+/// Returns `None` for no devices.
+pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option<GroupRecord>, Error> {
+    let Some(smallest) = devices.iter().min_by_key(|device| device.size()) else { return Ok(None) };
+    if devices.len() > DEVICES_MAX {
+        return Err(Error::Invalid(format!("a group has at most {DEVICES_MAX} devices")));
+    }
+    raid.check_width(devices.len()).map_err(Error::invalid)?;
+    for set in devices.chunks(raid.stripe_width(devices.len())) {
+        for (index, device) in set.iter().enumerate() {
+            if let Some(whole) = device.part_of()
+                && let Some(other) = set[..index].iter().find(|other| other.part_of() == Some(whole))
+            {
+                let (first, second) = (other.name(), device.name());
+                return Err(Error::Invalid(format!(
+                    "{first} and {second} are both on {whole}, so {raid} would not protect them"
+                )));
+            }
+        }
+    }
+    if smallest.size() < DEVICE_BYTES_MIN {
+        let (name, size, least) = (smallest.name(), ByteSize(smallest.size()), ByteSize(DEVICE_BYTES_MIN));
+        return Err(Error::Invalid(format!("{name} has {size}; a device needs at least {least}")));
+    }
+    Ok(Some(GroupRecord {
+        raid,
+        member_bytes: (smallest.size() - DEVICE_HEAD_BYTES) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
+        members: devices
+            .iter()
+            .map(|device| Member {
+                uuid: new_uuid(),
+                name: device.name().into(),
+                failed: false,
+                successor: None,
+            })
+            .collect(),
+        ..GroupRecord::default()
+    }))
+}
+
+pub(crate) fn check_device_count(count: usize) -> Result<(), Error> {
+    if count > DEVICES_MAX {
+        return Err(Error::Invalid(format!("a pool has at most {DEVICES_MAX} devices")));
+    }
+    Ok(())
+}
+
+fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
+    check_name("pool", &options.name)?;
+    options.cache_settings.check().map_err(Error::invalid)?;
+    check_device_count(options.devices().count())?;
+    let mut hdd =
+        plan_group(&options.hdd, options.raid.unwrap_or(RaidLevel::safe_for(options.hdd.len(), false)))?
+            .ok_or_else(|| Error::Invalid("a pool needs at least one HDD".into()))?;
+    hdd.tier = options.tier;
+    let cache = plan_group(
+        &options.cache,
+        options.cache_raid.unwrap_or(RaidLevel::safe_for(options.cache.len(), true)),
+    )?;
+    let geometry = Geometry::plan(&mut hdd, cache.as_ref(), options.tuning)?;
+    check_memory(geometry.memory_bytes(), options.memory_available)?;
+    let mut catalog = Catalog {
+        name: options.name.clone(),
+        uuid: new_uuid(),
+        life: u64::from_le_bytes(random::bytes()),
+        geometry,
+        hdd: vec![hdd],
+        cache,
+        spares: Vec::new(),
+        scrubs: Scrubs::default(),
+        tiering: Tiering::default(),
+        space_warning_percent: SPACE_WARNING_PERCENT,
+        cache_change: None,
+        cache_settings: options.cache_settings,
+        seal: None,
+        epoch: Epoch { number: 0, nonce: u64::from_le_bytes(random::bytes()), lanes: 1 },
+        next_volume: VolumeId(1),
+        volumes: Vec::new(),
+        snapshots: Vec::new(),
+        next_layer: LayerId(1),
+        layers: Vec::new(),
+        exports: Vec::new(),
+    };
+    catalog.geometry.write_cache = catalog.trusts(catalog.cache.as_ref());
+    Ok(catalog)
+}
+
+/// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
+async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Result<(), Error> {
+    let devices: Vec<_> = options.devices().cloned().collect();
+    options.erasure().erase(own).await?;
+    let mut superblocks = Superblocks::blank(&catalog.name, catalog.members(), devices);
+    // No device may fail here.
+    let whole: Vec<_> =
+        catalog.groups().map(|(_, group)| GroupRecord { raid: RaidLevel::None, ..group.clone() }).collect();
+    superblocks.arrange(&whole)?;
+
+    let (geometry, groups) = (&catalog.geometry, Groups::open(catalog, &superblocks.pool_members(catalog)));
+    format_hdd_tables(&groups, catalog, 0).await?;
+    for shard in geometry.all_shards() {
+        format_table(&groups, catalog, Kind::Slots, shard, 0..geometry.slot_table_pages()).await?;
+    }
+    groups.ssd.flush().await?;
+    JournalRing::new(groups.journal().clone(), geometry, catalog.epoch, 0).anchor(0).await?;
+
+    superblocks.store(catalog.uuid, catalog).await?;
+    superblocks.write_labels(catalog.uuid).await
+}
+
+/// Durably writes those pages of an HDD group's tables that are read before they are first changed.
+pub(crate) async fn format_hdd_tables(groups: &Groups, catalog: &Catalog, index: usize) -> Result<(), Error> {
+    for shard in catalog.geometry.all_shards() {
+        for kind in [Kind::MapHeader, Kind::Allocation, Kind::Occupancy] {
+            format_table(groups, catalog, kind, shard, groups.layout.pages(GroupId::Hdd(index), kind))
+                .await?;
+        }
+    }
+    Ok(groups.hdd[index].flush().await?)
+}
+
+pub(crate) async fn format_table(
+    groups: &Groups,
+    catalog: &Catalog,
+    kind: Kind,
+    shard: Shard,
+    pages: Range<u32>,
+) -> Result<(), Error> {
+    let (table, stamp) = (
+        Table { kind, shard, life: catalog.life },
+        Stamp { epoch: catalog.epoch.number as u32, checkpoint: 1 },
+    );
+    let (locations, Some(first)) = (groups.locations(table), pages.clone().next()) else { return Ok(()) };
+    let empty = pages.map(|page| (page, locations(page).1, [0; PAYLOAD_BYTES]));
+    Ok(TableWriter::new(stamp).write_all(groups.get(locations(first).0.id), table, empty).await?)
+}
+
+pub(crate) fn check_memory(needed: u64, available: Option<u64>) -> Result<(), Error> {
+    available
+        .filter(|available| *available < needed)
+        .map_or(Ok(()), |available| Err(Error::Memory { needed, available }))
+}

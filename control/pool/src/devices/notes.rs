@@ -1,0 +1,52 @@
+//! What a superblock says besides the catalog. A release that does not know these keys drops them, and loses no data.
+
+use serde::{Deserialize, Serialize};
+use tierline_datapath::reports::permanent_errors::LostChunk;
+use tierline_format::Catalog;
+use tierline_format::label::{CATALOG_BYTES_MAX, encoded_bytes};
+use tierline_policies::tiering::Tier;
+use uuid::Uuid;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Notes {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub absentees: Vec<Absentee>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub losses: Vec<LostChunk>,
+}
+
+/// A failed device that the pool takes back if it answers again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Absentee {
+    pub uuid: Uuid,
+    pub name: String,
+    /// The member whose place it would take. Without one it would be a spare.
+    pub member_slot: Option<Uuid>,
+    /// `None` for the cache.
+    pub tier: Option<Tier>,
+}
+
+/// A superblock's body.
+#[derive(Serialize)]
+pub struct Annotated {
+    #[serde(flatten)]
+    pub catalog: Catalog,
+    #[serde(flatten)]
+    pub notes: Notes,
+}
+
+impl Annotated {
+    /// Gives up what a pool can open without, as far as it must to fit a superblock: first the notes, and then the names
+    /// of the devices, which are found by their labels. An earlier release may have left the catalog with no room at all.
+    pub fn trimmed_to_fit(mut self) -> Self {
+        if encoded_bytes(&self) <= CATALOG_BYTES_MAX {
+            return self;
+        }
+        self.notes = Notes::default();
+        if encoded_bytes(&self) > CATALOG_BYTES_MAX {
+            self.catalog.edit_members(|member, _| member.name = "?".into());
+        }
+        self
+    }
+}

@@ -1,0 +1,102 @@
+//! Giving a pool another cache, another place for its journal or another RAID group, while its hosts wait.
+//!
+//! With the lanes closed the journal is empty, and with nothing dirty the HDDs hold the whole pool. The old catalog
+//! and the new one then describe the same data, and a crash may leave either.
+
+use std::sync::Arc;
+
+use tierline_datapath::journal::JournalRing;
+use tierline_datapath::raid::Groups;
+use tierline_format::{Catalog, Epoch, Error};
+use tierline_reactor::random;
+
+use super::ownership;
+use super::superblocks::Superblocks;
+use crate::{Pool, opening, upkeep};
+
+/// How a switch failed.
+enum Stuck {
+    AsBefore(Error),
+    /// The devices may have either catalog.
+    Down(Error),
+}
+
+impl From<Error> for Stuck {
+    fn from(error: Error) -> Self {
+        Self::AsBefore(error)
+    }
+}
+
+/// Changes nothing if the new catalog has no write cache and the old one turns out to have a dirty block.
+pub(crate) async fn switch_to(pool: &mut Pool, new: Catalog) -> Result<(), Error> {
+    let switched = async {
+        pool.superblocks.arrange_for([&pool.catalog, &new])?;
+        // Another node finds the holder's heartbeats only on devices that both catalogs need.
+        ownership::heartbeat_on(pool, pool.superblocks.sets(&pool.catalog.hdd)).await?;
+        switch_paused(pool, new).await
+    };
+    let switched = switched.await;
+    let leaving = pool.superblocks.dismiss(&pool.catalog);
+    pool.superblocks.arrange_for([&pool.catalog])?;
+    ownership::heartbeat_on(pool, pool.superblocks.sets(pool.catalog.vital_groups())).await?;
+    if !matches!(switched, Err(Stuck::Down(_))) {
+        erase_leavers(pool, leaving).await;
+    }
+    switched.map_err(|(Stuck::Down(error) | Stuck::AsBefore(error))| error)
+}
+
+async fn switch_paused(pool: &mut Pool, new: Catalog) -> Result<(), Stuck> {
+    let (tag, old) = (pool.tag, pool.catalog.clone());
+    upkeep::note_losses(pool).await?;
+    let paused = pool.node.on_all(async move |engine| engine.pause(tag).await).await;
+    let is_ready = match paused.and_then(|lanes| Ok(lanes.into_iter().collect::<Result<Vec<_>, _>>()?)) {
+        Ok(clean) => new.geometry.write_cache || !clean.contains(&false),
+        Err(error) => return Err(go_down(pool, error).await),
+    };
+    // Both attempts may anchor the same journal, and a crash must find its nonce in either catalog.
+    let nonce = u64::from_le_bytes(random::bytes());
+    let switched = if is_ready { recover_as(pool, new, nonce).await } else { Ok(()) };
+    if !is_ready || switched.is_err() {
+        pool.catalog = old;
+        if let Err(error) = opening::recover(pool, nonce).await {
+            return Err(go_down(pool, error).await);
+        }
+    }
+    resume(pool, Some(Arc::new(pool.catalog.clone()))).await?;
+    Ok(switched?)
+}
+
+async fn recover_as(pool: &mut Pool, mut new: Catalog, nonce: u64) -> Result<(), Error> {
+    if new.geometry.write_cache != pool.catalog.geometry.write_cache {
+        new.epoch = Epoch { nonce: !nonce, lanes: 1, ..new.epoch };
+        let (pool_members, new) = (pool.superblocks.pool_members(&new), new.clone());
+        let anchor = async move |_| {
+            JournalRing::new(Groups::open(&new, &pool_members).journal().clone(), &new.geometry, new.epoch, 0)
+                .anchor(0)
+                .await
+        };
+        pool.node.on(0, anchor).await??;
+    }
+    pool.catalog = new;
+    opening::recover(pool, nonce).await
+}
+
+async fn go_down(pool: &Pool, error: Error) -> Stuck {
+    Stuck::Down(resume(pool, None).await.err().unwrap_or(error))
+}
+
+/// Without a catalog, the pool fails all I/O until it is opened again.
+async fn resume(pool: &Pool, catalog: Option<Arc<Catalog>>) -> Result<(), Error> {
+    let tag = pool.tag;
+    pool.node.on_all(async move |engine| engine.resume(tag, catalog.as_deref())).await.map(drop)
+}
+
+/// For devices that no catalog names any more.
+pub(crate) async fn erase_leavers(pool: &Pool, leaving: Superblocks) {
+    if leaving.drives().next().is_none() {
+        return;
+    }
+    if let Err(error) = pool.node.on(0, async move |_| leaving.erase().await).await.flatten() {
+        tracing::warn!("a device that has left the pool {} still has its label: {error}", pool.catalog.name);
+    }
+}

@@ -1,0 +1,139 @@
+//! Opening a pool, which recovers it, and closing it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tierline_datapath::Node;
+use tierline_datapath::ownership::Survey;
+use tierline_datapath::volume::lane::Opening;
+use tierline_format::{Catalog, Epoch, Error};
+use tierline_reactor::device::Device;
+use tierline_reactor::random;
+
+use crate::create::check_memory;
+use crate::devices::ownership::{self, glance};
+use crate::devices::{mending, returns, switch};
+use crate::plan::{Draft, Plan};
+use crate::remote::{caches, subscribers};
+use crate::volumes::layers;
+use crate::{Admission, Pool, transaction, upkeep};
+
+/// Plans [`Pool::open_with`]. Its inspection makes sure that no other node is using the pool.
+pub async fn plan(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    admission: Admission,
+) -> Result<Plan<'_, Pool>, Error> {
+    let (own, given) = (node.identity, devices.clone());
+    let (catalog, superblocks) =
+        node.on(0, async move |_| glance(&given, &own, admission.allows_absence).await).await??;
+    check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
+    let (reactors, members) = (node.clone(), superblocks.devices());
+    let await_vacancy = async move |_| Survey::take(&members).await?.await_vacancy(&own).await;
+    let inspection = async move { reactors.on(0, await_vacancy).await?.map(|()| Vec::new()) };
+    let outcome = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog };
+    let draft = Draft::new(outcome).inspecting(inspection);
+    Ok(draft.then(open(node, devices, admission)))
+}
+
+pub async fn open(node: &Node, devices: Vec<Arc<dyn Device>>, admission: Admission) -> Result<Pool, Error> {
+    let tag = node.next_tag();
+    let (catalog, superblocks) = ownership::claim(node, tag, devices, admission).await?;
+    let seal = catalog.seal;
+    let mut pool = Pool::new(node, tag, catalog, superblocks);
+    if let Err(error) = recover_what_is_left(&mut pool).await {
+        node.on_all(async move |engine| _ = engine.remove(tag)).await?;
+        return ownership::release(pool).await.and(Err(error));
+    }
+    let catalog = Arc::new(pool.catalog.clone());
+    node.on_all(async move |engine| engine.start(tag, &catalog, seal)).await?;
+    let volumes = pool.catalog.volumes.iter().map(|volume| volume.id);
+    let units: Vec<_> = volumes.chain(pool.catalog.snapshots.iter().map(|snapshot| snapshot.id)).collect();
+    layers::apply(&mut pool, &units, &[]).await?;
+    for volume in &pool.catalog.volumes {
+        caches::start(&pool, volume).await?;
+        subscribers::start(&pool, volume).await?;
+    }
+    pool.superblocks.membership.set_patience(node.device_timeouts.outage);
+    Ok(pool)
+}
+
+/// Recovery itself may find that a read cache is beyond use, and is then made again without it.
+async fn recover_what_is_left(pool: &mut Pool) -> Result<(), Error> {
+    loop {
+        returns::note_absentees(pool, &pool.catalog.clone());
+        pool.catalog.drop_failed_extras();
+        if pool.catalog.has_lost_its_cache() {
+            pool.catalog = pool.catalog.without_cache();
+            upkeep::announce_lost_cache(pool);
+        }
+        let recovered = recover(pool, u64::from_le_bytes(random::bytes())).await;
+        pool.superblocks.mark_failed(&mut pool.catalog);
+        if recovered.is_ok() {
+            let leaving = pool.superblocks.dismiss(&pool.catalog);
+            switch::erase_leavers(pool, leaving).await;
+            pool.superblocks.arrange_for([&pool.catalog])?;
+            return mending::mend_superblocks(pool).await.map(drop);
+        } else if !pool.catalog.has_lost_its_cache() {
+            return recovered;
+        }
+    }
+}
+
+/// Empties the last epoch's journals into the tables, and then begins the next.
+pub(crate) async fn recover(pool: &mut Pool, nonce: u64) -> Result<(), Error> {
+    let (reactors, last) = (pool.node.reactors(), pool.catalog.epoch);
+    let lanes = reactors.min(pool.catalog.geometry.shards as usize);
+    // Pools with fewer shards than there are reactors should not all crowd on the first.
+    let owners: Vec<_> = (0..lanes).map(|lane| (pool.tag as usize * lanes + lane) % reactors).collect();
+    let next_epoch = Epoch { number: last.number.wrapping_add(1), nonce, lanes: lanes as u32 };
+    let pool_members = pool.superblocks.pool_members(&pool.catalog);
+    pool.jobs.scans.clear();
+    pool.jobs.relocation.forget_run();
+    let opening = Opening {
+        tag: pool.tag,
+        catalog: Arc::new(pool.catalog.clone()),
+        next_epoch,
+        pool_members,
+        utilization: pool.utilization.clone(),
+        permanent_errors: pool.error_log.with(&pool.superblocks.notes.losses),
+    };
+    let recovered = pool.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
+    recovered.into_iter().collect::<Result<(), _>>()?;
+    transaction::write_superblocks(pool, Catalog { epoch: next_epoch, seal: None, ..pool.catalog.clone() })
+        .await
+}
+
+/// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay. Any node may
+/// then open the pool at once.
+pub async fn close(mut pool: Pool) -> Result<(), Error> {
+    let stopped = stop(&mut pool).await;
+    stopped.and(ownership::release(pool).await)
+}
+
+async fn stop(pool: &mut Pool) -> Result<(), Error> {
+    pool.stop_waiting();
+    caches::hang_up(pool).await?;
+    upkeep::note_losses(pool).await?;
+    let tag = pool.tag;
+    let seal = pool.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
+    let close = async move |engine: Rc<tierline_datapath::Engine>| match engine.remove(tag) {
+        Some(lane) => lane.close(Some(seal)).await,
+        None => Ok(false),
+    };
+    let sealed = pool.node.on_all(close).await?.into_iter().collect::<Result<Vec<_>, _>>()?;
+    // With this, a copy that was made of a device while the pool served is known as stale.
+    transaction::write_superblocks(
+        pool,
+        Catalog { seal: sealed.contains(&true).then_some(seal), ..pool.catalog.clone() },
+    )
+    .await?;
+    mending::mend_superblocks(pool).await.map(drop)
+}
+
+/// Closes the pool and erases its labels.
+pub async fn destroy(mut pool: Pool) -> Result<(), Error> {
+    // What a failed pool could not save is about to be given up anyway.
+    let _ = stop(&mut pool).await;
+    ownership::erase(pool).await
+}

@@ -1,0 +1,115 @@
+//! What a pool does without being asked, above all about its failed devices.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use tierline_datapath::reports::permanent_errors;
+use tierline_format::{Catalog, Error, Geometry};
+use tierline_reactor::time;
+use uuid::Uuid;
+
+use crate::devices::switch;
+use crate::jobs::scans;
+use crate::{Pool, transaction};
+
+/// While hosts write, the superblocks are written this often. A copy of a device that is older is known as stale.
+const SUPERBLOCK_INTERVAL: Duration = Duration::from_secs(60);
+
+pub(crate) fn is_due(pool: &Pool, now: u64) -> bool {
+    let catalog = &pool.catalog;
+    pool.superblocks.drives().any(|drive| drive.has_device() && drive.is_failed())
+        || catalog.is_journal_misplaced()
+        || catalog.has_lost_its_cache()
+        || catalog.assignment(|member| member.failed).is_some()
+        || catalog.scrubs.as_of(now) != catalog.scrubs
+        || pool.error_log.has_news()
+        || are_superblocks_due(pool)
+        || catalog.is_scrub_due(now)
+}
+
+/// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
+pub(crate) async fn advance(pool: &mut Pool, now: u64) -> Result<(), Error> {
+    let has_new_losses = pool.error_log.has_news() && note_losses(pool).await?;
+    let mut catalog = pool.catalog.clone();
+    pool.superblocks.mark_failed(&mut catalog);
+    catalog.drop_failed_extras();
+
+    catalog.plan_jobs(now);
+    let (pool_name, begins_scrub) =
+        (pool.catalog.name.clone(), catalog.is_scrubbing() && !pool.catalog.is_scrubbing());
+    if catalog != pool.catalog
+        || pool.superblocks.drives().any(|drive| drive.has_device() && drive.is_failed())
+    {
+        transaction::commit(pool, catalog).await?;
+    } else if has_new_losses || are_superblocks_due(pool) {
+        transaction::write_superblocks(pool, catalog).await?;
+    }
+    if begins_scrub {
+        tracing::info!(
+            event = "scrub.started",
+            pool = pool_name,
+            "began the regular scrub of the pool {pool_name}"
+        );
+    }
+    tend_cache(pool).await
+}
+
+fn are_superblocks_due(pool: &Pool) -> bool {
+    pool.superblocks.membership.is_ahead_of_superblocks.load(SeqCst)
+        && time::now() - pool.stored_at >= SUPERBLOCK_INTERVAL
+}
+
+/// Begins to copy a member that still works to a spare. Returns false if none fits, or it is being replaced already.
+pub async fn evacuate(pool: &mut Pool, device: Uuid) -> Result<bool, Error> {
+    let mut catalog = pool.catalog.clone();
+    if !catalog.assign_spare(|member| member.uuid == device) {
+        return Ok(false);
+    }
+    transaction::commit(pool, catalog).await?;
+    scans::start(pool).await.map(|()| true)
+}
+
+pub(crate) fn announce_lost_cache(pool: &Pool) {
+    let pool_name = &pool.catalog.name;
+    tracing::warn!(
+        event = "cache.lost",
+        pool = pool_name,
+        "the pool {pool_name} has lost its read cache, and no data"
+    );
+}
+
+async fn tend_cache(pool: &mut Pool) -> Result<(), Error> {
+    let (pool_name, Geometry { write_cache, .. }) = (pool.catalog.name.clone(), pool.catalog.geometry);
+    if pool.catalog.has_lost_its_cache() {
+        switch::switch_to(pool, pool.catalog.without_cache()).await?;
+        announce_lost_cache(pool);
+    } else if pool.catalog.is_journal_misplaced() && pool.check_sound().await? == 0 {
+        let geometry = Geometry { write_cache: !write_cache, ..pool.catalog.geometry };
+        switch::switch_to(pool, Catalog { geometry, ..pool.catalog.clone() }).await?;
+        match (write_cache, pool.catalog.geometry.write_cache) {
+            (true, false) => tracing::warn!(
+                event = "cache.drained",
+                pool = pool_name,
+                "the degraded cache of the pool {pool_name} now only serves reads"
+            ),
+            (false, true) => tracing::info!(
+                event = "cache.restored",
+                pool = pool_name,
+                "the cache of the pool {pool_name} takes writes again"
+            ),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Takes what the lanes know of permanent errors into the notes, and says whether that has changed them.
+pub(crate) async fn note_losses(pool: &mut Pool) -> Result<bool, Error> {
+    pool.error_log.take_news();
+    let lists = pool.on_lanes(async |lane| lane.context().permanent_errors.records()).await?;
+    if lists.len() < pool.catalog.epoch.lanes as usize {
+        return Ok(false);
+    }
+    let losses = permanent_errors::to_keep(lists);
+    Ok(std::mem::replace(&mut pool.superblocks.notes.losses, losses) != pool.superblocks.notes.losses)
+}

@@ -1,0 +1,180 @@
+//! Snapshots, clones and rollback. None of them touches a map, so they take as long at any size.
+
+use std::sync::Arc;
+
+use tierline_datapath::io::Quiesce;
+use tierline_format::{Error, Snapshot, Tree, Volume, VolumeId};
+use tierline_policies::reservation::Reservations;
+use tierline_policies::settings::VolumeSettings;
+
+use super::{exports, layers};
+use crate::create::new_uuid;
+use crate::plan::Plan;
+use crate::remote::{caches, subscribers};
+use crate::transaction::{self, Purpose, Transaction};
+use crate::{Pool, check_name, volumes};
+
+const SNAPSHOTS_MAX: usize = 8192;
+const SNAPSHOTS_PER_VOLUME_MAX: usize = 1024;
+/// The snapshots that a volume lies on, with those of the volumes that it was cloned from.
+const DEPTH_MAX: usize = 2048;
+
+pub async fn plan_creation<'a>(
+    pool: &'a mut Pool,
+    names: &[String],
+    now: u64,
+) -> Result<Plan<'a, Vec<Snapshot>>, Error> {
+    let snapshots = new_snapshots(pool, names, now)?;
+    plan_taking(pool, snapshots).await
+}
+
+/// They have the next ids, and the layers that their volumes write to.
+pub(crate) async fn plan_taking(
+    pool: &mut Pool,
+    snapshots: Vec<Snapshot>,
+) -> Result<Plan<'_, Vec<Snapshot>>, Error> {
+    let mut outcome = pool.catalog.clone();
+    outcome.cover_all(&snapshots);
+    outcome.add_snapshots(&snapshots);
+    let draft = Transaction::prepare(pool, Purpose::Command, outcome).await?.draft();
+    Ok(draft.then(async move { take_snapshots(pool, &snapshots).await.map(|()| snapshots) }))
+}
+
+/// It takes two transactions: first the new layers, and then the names.
+async fn take_snapshots(pool: &mut Pool, snapshots: &[Snapshot]) -> Result<(), Error> {
+    let mut covered = pool.catalog.clone();
+    covered.cover_all(snapshots);
+    let volumes: Vec<_> = snapshots.iter().map(|snapshot| snapshot.volume).collect();
+    // An empty layer changes nothing, so hosts need not wait for the catalog. After a crash it is merged away.
+    transaction::commit(pool, covered).await?;
+
+    let frozen = async {
+        layers::quiesce(pool, &volumes, Quiesce::Changes).await?;
+        layers::apply_lineages(pool).await
+    };
+    let frozen = frozen.await.and(layers::quiesce(pool, &volumes, Quiesce::Nothing).await);
+    let named = async {
+        frozen?;
+        let synced = pool.on_lanes(async |lane| lane.context().journal.sync().await).await?;
+        synced.into_iter().collect::<Result<(), _>>()?;
+        transaction::edit(pool, |catalog| catalog.add_snapshots(snapshots)).await
+    };
+    let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
+    named.and(layers::apply(pool, &ids, &[]).await)
+}
+
+/// For this many more.
+pub(crate) fn check_count(pool: &Pool, count: usize) -> Result<(), Error> {
+    if pool.catalog.snapshots.len() + count > SNAPSHOTS_MAX {
+        return Err(Error::Conflict(format!("a pool has at most {SNAPSHOTS_MAX} snapshots")));
+    }
+    volumes::check_ids(pool, count)
+}
+
+/// A snapshot whose volume is not being moved.
+fn settled_snapshot<'a>(pool: &'a Pool, name: &str) -> Result<&'a Snapshot, Error> {
+    pool.snapshot(name)
+        .and_then(|it| volumes::settled_volume(pool, name.split('@').next().unwrap_or(name)).map(|_| it))
+}
+
+fn new_snapshots(pool: &Pool, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
+    let (catalog, tree, mut snapshots) = (&pool.catalog, Tree::of(&pool.catalog), Vec::<Snapshot>::new());
+    check_count(pool, names.len())?;
+    for (id, full_name) in (catalog.next_volume.0..).map(VolumeId).zip(names) {
+        match pool.snapshot(full_name) {
+            Ok(_) => return Err(Error::Conflict(format!("{}/{full_name} exists already", catalog.name))),
+            Err(error @ Error::Invalid(_)) => return Err(error),
+            Err(_) => {}
+        }
+        let (volume, name) = full_name.split_once('@').unwrap_or_default();
+        let Volume { id: volume, name: volume_name, layer, size_bytes, .. } =
+            volumes::settled_volume(pool, volume)?.clone();
+        check_name("snapshot", name)?;
+        caches::check_not_a_cache(pool, volume, "take a snapshot of")?;
+        if snapshots.iter().any(|other| other.volume == volume) {
+            return Err(Error::Invalid(format!("{volume_name} is named twice")));
+        } else if catalog.snapshots_of(volume).count() >= SNAPSHOTS_PER_VOLUME_MAX
+            || tree.chain(layer).count() > DEPTH_MAX
+        {
+            return Err(Error::Conflict(format!(
+                "a volume has at most {SNAPSHOTS_PER_VOLUME_MAX} snapshots, and lies on at most {DEPTH_MAX} with \
+                 those that it was cloned from; delete some of {volume_name}'s"
+            )));
+        }
+        let (name, uuid, reservations) = (name.into(), new_uuid(), Reservations::default());
+        snapshots.push(Snapshot { id, volume, name, uuid, layer, size_bytes, created, reservations });
+    }
+    Ok(snapshots)
+}
+
+pub fn check_deletion(pool: &Pool, name: &str) -> Result<(), Error> {
+    exports::check_unexported(pool, settled_snapshot(pool, name)?.id)
+}
+
+pub async fn plan_deletion<'a>(pool: &'a mut Pool, name: &str) -> Result<Plan<'a>, Error> {
+    check_deletion(pool, name)?;
+    let (id, mut catalog) = (pool.snapshot(name)?.id, pool.catalog.clone());
+    catalog.snapshots.retain(|snapshot| snapshot.id != id);
+    volumes::plan_removal(pool, catalog, vec![id]).await
+}
+
+pub async fn plan_clone<'a>(
+    pool: &'a mut Pool,
+    snapshot: &str,
+    name: &str,
+    settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
+) -> Result<Plan<'a, Volume>, Error> {
+    let (snapshot, mut catalog) = (settled_snapshot(pool, snapshot)?, pool.catalog.clone());
+    let origin = pool.catalog.volume(snapshot.volume).ok_or(tierline_format::Failure::Gone)?;
+    volumes::check_new_volume(pool, name)?;
+    let clone = Volume {
+        id: catalog.new_volume_id(),
+        name: name.into(),
+        uuid: new_uuid(),
+        settings: settings(snapshot.as_volume(origin).settings),
+        layer: catalog.add_layer(Some(snapshot.layer)),
+        size_bytes: snapshot.size_bytes,
+        reservations: Reservations::default(),
+        ..origin.clone()
+    };
+    volumes::plan_addition(pool, catalog, clone).await
+}
+
+pub fn check_rollback(pool: &Pool, snapshot: &str) -> Result<(), Error> {
+    subscribers::check_no_subscribers(pool, settled_snapshot(pool, snapshot)?.volume, "rolled back")
+}
+
+pub fn plan_rollback<'a>(pool: &'a mut Pool, snapshot: &str) -> Result<Plan<'a>, Error> {
+    check_rollback(pool, snapshot)?;
+    let snapshot = pool.snapshot(snapshot)?.clone();
+    plan_rollback_to(pool, &snapshot)
+}
+
+pub(crate) fn plan_rollback_to<'a>(pool: &'a mut Pool, snapshot: &Snapshot) -> Result<Plan<'a>, Error> {
+    volumes::check_ids(pool, 1)?;
+    let (volume, mut catalog) = (snapshot.volume, pool.catalog.clone());
+    catalog.cover(volume, snapshot.layer);
+    let transaction = Transaction::displacing(pool, Purpose::Command, catalog, &[volume])?;
+    Ok(transaction.draft().then(async move {
+        let rolled_back = async {
+            layers::quiesce(pool, &[volume], Quiesce::Everything).await?;
+            transaction.commit(pool).await?;
+            layers::apply(pool, &[], &[]).await
+        };
+        rolled_back.await.and(layers::quiesce(pool, &[volume], Quiesce::Nothing).await)?;
+        pool.on_lanes(async move |lane| lane.pin_again(volume)).await.map(drop)
+    }))
+}
+
+/// Gives the reactors the size and settings of a volume, and so of its snapshots.
+pub(crate) async fn apply_settings(pool: &Pool, volume: &Volume) -> Result<(), Error> {
+    let units = pool.catalog.snapshots_of(volume.id).map(|snapshot| snapshot.as_volume(volume));
+    let changes: Arc<[_]> = units
+        .chain([volume.clone()])
+        .map(|unit| (pool.handle(unit.id), unit.size_bytes, unit.settings))
+        .collect();
+    let apply = async move |engine: std::rc::Rc<tierline_datapath::Engine>| {
+        changes.iter().for_each(|(handle, size, settings)| engine.change_volume(*handle, *size, *settings));
+    };
+    pool.node.on_all(apply).await.map(drop)
+}

@@ -1,0 +1,177 @@
+//! A lane's part of the cache: a store of pool blocks over DRAM, the SSDs and the HDDs.
+//!
+//! Invariants:
+//! - Callers never write or discard a block while anything else of theirs uses it.
+//! - A slot is written only while free, and is free only once the record that freed it is durable and no
+//!   read of it is in flight.
+//! - A clean copy equals what the HDDs hold durably. So the journal is synced before any HDD write: a
+//!   crash must not bring back a clean copy that the write has outdated.
+
+mod admission;
+mod block_move;
+mod dram;
+mod fill;
+mod index;
+mod lost;
+pub mod node;
+mod paging;
+mod preload;
+mod read;
+mod ssd;
+mod write;
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::rc::Rc;
+
+pub use admission::Hint;
+pub use block_move::BlockMove;
+pub use dram::MemoryCache;
+pub use preload::Pages;
+use rustc_hash::FxHashMap;
+pub use ssd::slot_table::SlotTable;
+use tierline_format::address::{BLOCK_BYTES, PoolChunk, Sectors, Shard};
+use tierline_format::table::Page;
+use tierline_format::{FamilyId, VolumeId};
+use tierline_policies::dirty::DirtyLimits;
+use tierline_policies::eviction::Evictor;
+use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_reactor::sync::Signal;
+pub use write::Write;
+
+use self::fill::Offers;
+use self::read::Copy;
+use self::ssd::due::Due;
+use self::ssd::slots::Slots;
+use crate::cache::node::Client;
+use crate::reports::stats::PoolStats;
+use crate::store::Store;
+use crate::store::context::Context;
+use crate::util::grace_periods::GracePeriods;
+use crate::util::range_locks::RangeLocks;
+use crate::util::spare::Spares;
+
+pub struct Cache {
+    lane: Rc<Context>,
+    memory: Rc<MemoryCache>,
+    offers: Rc<Offers>,
+    /// For each of the lane's shards.
+    slots: Vec<RefCell<Slots>>,
+    /// SSD reads. While one lasts, no slot that was in use when it began is written again.
+    readers: Rc<GracePeriods>,
+    evictor: RefCell<Evictor>,
+    limits: Cell<DirtyLimits>,
+    volumes: RefCell<FxHashMap<VolumeId, (FamilyId, VolumeSettings)>>,
+    needs_tending: Cell<bool>,
+    reconfigured: Signal,
+    /// Whether no host has used a device lately.
+    is_idle: Cell<bool>,
+    /// Without SSDs, the lane's place in the node cache.
+    client: RefCell<Option<Rc<Client>>>,
+    store: Rc<Store>,
+    /// Of the stripe rows of a cache with parity, by shard.
+    stripe_row_locks: RangeLocks,
+    due: RefCell<Due>,
+    /// Whether to destage without waiting for a batch to gather.
+    destage_urgent: Cell<bool>,
+    became_due: Signal,
+    copies: Spares<Copy>,
+}
+
+impl Cache {
+    /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
+    pub fn new(
+        lane: Rc<Context>,
+        memory: Rc<MemoryCache>,
+        tables: Vec<SlotTable>,
+        store: Rc<Store>,
+        settings: CacheSettings,
+    ) -> Option<Self> {
+        let (geometry, readers) = (lane.geometry, Rc::new(GracePeriods::default()));
+        let slots = (lane.shards().zip(tables))
+            .map(|(shard, table)| {
+                Slots::new(shard, table, lane.journal.clone(), readers.clone()).map(RefCell::new)
+            })
+            .collect::<Option<Vec<_>>>()?;
+        let cache = Self {
+            memory,
+            offers: Rc::new(Offers::new()),
+            readers,
+            evictor: Evictor::new(settings.cache_algorithm, slots.len(), geometry.slots).into(),
+            limits: DirtyLimits::new(geometry.slots, settings.dirty_share_percent).into(),
+            volumes: RefCell::default(),
+            needs_tending: Cell::new(false),
+            reconfigured: Signal::new(),
+            is_idle: Cell::new(false),
+            client: RefCell::default(),
+            store,
+            stripe_row_locks: RangeLocks::default(),
+            due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
+            destage_urgent: Cell::new(false),
+            became_due: Signal::new(),
+            copies: Spares::default(),
+            slots,
+            lane,
+        };
+        for shard in cache.lane.shards() {
+            cache.slots(shard).due_blocks().for_each(|block| cache.note_due(shard, block));
+        }
+        Some(cache)
+    }
+
+    fn slots(&self, shard: Shard) -> RefMut<'_, Slots> {
+        self.slots[self.lane.place_of(shard)].borrow_mut()
+    }
+
+    /// Whether the cache has all of a block, and is going to write it to the HDDs.
+    pub fn covers(&self, chunk: PoolChunk, block: usize) -> bool {
+        self.slots(chunk.shard).find(chunk.block(block)).is_some_and(|(_, entry)| entry.dirty == Sectors::ALL)
+    }
+
+    /// Hands a checkpoint the first changed page of a slot table at or after `from`.
+    pub fn take_changed_page(&self, shard: Shard, from: u32) -> Option<(u32, Page)> {
+        self.slots(shard).take_changed_page(from)
+    }
+
+    /// Has the next checkpoint write a page of a slot table.
+    pub fn touch_page(&self, shard: Shard, page: u32) {
+        self.slots(shard).touch_page(page);
+    }
+
+    /// Has the next checkpoint save every block's heat too.
+    pub fn touch_all_pages(&self) {
+        self.slots.iter().for_each(|slots| slots.borrow_mut().touch_all_pages());
+    }
+
+    pub fn add_gauges(&self, stats: &mut PoolStats) {
+        let bytes = |blocks: u32| u64::from(blocks) * BLOCK_BYTES as u64;
+        for counts in self.slots.iter().map(|slots| slots.borrow().counts()) {
+            stats.ssd_size_bytes += bytes(self.lane.geometry.slots);
+            stats.ssd_read_cached_bytes += bytes(counts.clean);
+            stats.ssd_write_cached_bytes += bytes(counts.dirty);
+        }
+    }
+
+    /// Calls `each` with a volume and its blocks, for each shard.
+    pub fn count_blocks(&self, mut each: impl FnMut(VolumeId, u32)) {
+        for slots in &self.slots {
+            slots.borrow().tenants.blocks().for_each(|(volume, blocks)| each(VolumeId(volume), blocks));
+        }
+    }
+
+    /// Whether the background tasks have to end.
+    pub fn has_stopped(&self) -> bool {
+        self.lane.closing.get() || self.lane.journal.check().is_err()
+    }
+
+    /// Has the background tasks notice that the lane is closing.
+    pub fn wake_tasks(&self) {
+        self.offers.arrived.notify();
+        self.offers.taken.notify();
+        self.became_due.notify();
+        self.reconfigured.notify();
+    }
+
+    pub fn release_memory(&self) {
+        self.memory.forget_pool(self.lane.tag);
+    }
+}

@@ -1,0 +1,191 @@
+//! The read path: DRAM, then the SSDs of the pool or of the node, then the HDDs.
+
+use tierline_format::Failure;
+use tierline_format::address::{BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span};
+use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::eviction::Kind;
+use tierline_reactor::Buffer;
+
+use super::dram::{Key, Onward};
+use super::ssd::slot_table::{Entry, Flags};
+use super::{Cache, Hint};
+use crate::reports::stats::Source;
+
+/// A slot on its way to or from a buffer.
+#[derive(Clone, Copy)]
+pub struct Copy {
+    pub shard: Shard,
+    pub slot: CacheSlot,
+    pub entry: Entry,
+    /// The block's position in the buffer.
+    pub position: usize,
+    pub failure: Option<Failure>,
+}
+
+impl Copy {
+    pub fn chunk(&self) -> PoolChunk {
+        PoolChunk { shard: self.shard, row: self.entry.block.row() }
+    }
+}
+
+impl Cache {
+    /// Reads the `wanted` blocks of a span into their places in `into`, each from the fastest that has it.
+    pub async fn read(
+        &self,
+        chunk: PoolChunk,
+        span: Span,
+        wanted: BlockSet,
+        hint: Hint,
+        into: &mut [u8],
+    ) -> Result<Source, Failure> {
+        let from_disk = async |misses, partial: &[Copy], into: &mut [u8]| {
+            self.read_disk((chunk, span), misses, hint.policy, partial, into).await
+        };
+        self.read_through((chunk, span), wanted, hint, into, from_disk).await
+    }
+
+    /// `from_disk` reads what no cache has whole, given the copies that have some sectors of that.
+    pub(super) async fn read_through(
+        &self,
+        (chunk, span): (PoolChunk, Span),
+        wanted: BlockSet,
+        hint: Hint,
+        into: &mut [u8],
+        from_disk: impl AsyncFnOnce(BlockSet, &[Copy], &mut [u8]) -> Result<(), Failure>,
+    ) -> Result<Source, Failure> {
+        self.slots(chunk.shard).prefetch(chunk, span);
+        let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
+        let is_demand = arrival == Arrival::RandomRead || arrival.is_metadata() || onward.is_some();
+        let (mut source, mut copies, mut misses) = (Source::Memory, self.copies.take(), BlockSet::default());
+
+        for block in span.blocks().filter(|block| wanted.contains(*block)) {
+            let key = self.key(chunk, block);
+            if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
+                if is_demand {
+                    self.memory.reference(key, onward);
+                }
+            } else if let Some((slot, entry)) = { self.slots(chunk.shard).find(chunk.block(block)) } {
+                if is_demand {
+                    self.warm(chunk.shard, (slot, entry), hint.offer.kind, onward.is_some());
+                }
+                copies.push(Copy {
+                    shard: chunk.shard,
+                    slot,
+                    entry,
+                    position: block - span.first,
+                    failure: None,
+                });
+            } else {
+                misses.insert(block);
+            }
+        }
+
+        if !copies.is_empty() {
+            source = Source::Ssd;
+            self.read_slots(&mut copies, into).await;
+        }
+        for copy in copies.iter() {
+            let block = span.first + copy.position;
+            if self.usable(copy)? != Sectors::ALL {
+                misses.insert(block);
+            } else if self.memory.is_on() && matches!(arrival, Arrival::RandomRead | Arrival::ReadAhead) {
+                self.memory.insert(self.key(chunk, block), &into[span.bytes(block)], onward);
+            }
+        }
+
+        let wanted = misses;
+        if let Some(client) = self.client().filter(|_| !misses.is_empty()) {
+            source = Source::NodeCache;
+            misses = client.read((self.key(chunk, 0).1, span), misses, arrival, into).await;
+        }
+
+        if !misses.is_empty() {
+            source = Source::Disk;
+            copies.retain(|copy| copy.failure.is_none() && copy.entry.valid() != Sectors::ALL);
+            from_disk(misses, &copies, into).await?;
+        }
+        for block in span.blocks().filter(|block| wanted.contains(*block)) {
+            // A block of the node cache need not be offered to it before DRAM is done with it.
+            let onward = onward.filter(|_| misses.contains(block) || self.memory.is_on());
+            self.remember(self.key(chunk, block), &into[span.bytes(block)], arrival, onward);
+        }
+        Ok(source)
+    }
+
+    fn warm(&self, shard: Shard, (slot, entry): (CacheSlot, Entry), kind: Kind, is_admitted: bool) {
+        let kind = if entry.valid() == Sectors::ALL { kind } else { Kind::PARTIAL };
+        let heat = self.evictor.borrow_mut().hit(entry.heat, kind, entry.is_dirty());
+        if entry.is_dirty() && is_admitted && !entry.flags.has(Flags::KEEP) {
+            self.slots(shard).hint(slot, entry.with(Flags::KEEP, true));
+        }
+        self.slots(shard).set_heat(slot, heat);
+    }
+
+    /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`.
+    async fn read_disk(
+        &self,
+        (chunk, span): (PoolChunk, Span),
+        misses: BlockSet,
+        policy: CachingPolicy,
+        partial: &[Copy],
+        into: &mut [u8],
+    ) -> Result<(), Failure> {
+        let mut disk = if partial.is_empty() { Buffer::default() } else { Buffer::recycled(into.len()) };
+        self.store
+            .read(self, (chunk, span), misses, policy, if partial.is_empty() { into } else { &mut disk })
+            .await?;
+        let (blocks, mut partial) = (
+            span.blocks().filter(|block| !disk.is_empty() && misses.contains(*block)),
+            partial.iter().peekable(),
+        );
+        for block in blocks {
+            let valid = partial
+                .next_if(|copy| span.first + copy.position == block)
+                .map_or(Sectors::NONE, |copy| copy.entry.valid());
+            valid.fill_rest(&mut into[span.bytes(block)], &disk[span.bytes(block)]);
+        }
+        Ok(())
+    }
+
+    /// For whole blocks that have just been written, and that a stream is about to read.
+    pub fn keep_for_stream(&self, chunk: PoolChunk, span: Span, data: &[u8]) {
+        span.blocks()
+            .for_each(|block| self.memory.insert(self.key(chunk, block), &data[span.bytes(block)], None));
+    }
+
+    fn remember(&self, key: Key, data: &[u8], arrival: Arrival, onward: Onward<'_>) {
+        match arrival {
+            Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, onward),
+            // Maps have their own memory, and a scan must not push everything else out of DRAM.
+            _ => onward.map_or((), |(offers, offer)| offers.push(key.1, offer, data)),
+        }
+    }
+
+    /// The sectors that a copy supplies. A bad clean copy is dropped, since the HDDs have the block.
+    pub(super) fn usable(&self, copy: &Copy) -> Result<Sectors, Failure> {
+        let Some(failure) = copy.failure else { return Ok(copy.entry.valid()) };
+        if copy.entry.is_dirty() {
+            self.note_loss(copy);
+            return Err(failure);
+        }
+        let mut slots = self.slots(copy.shard);
+        if let (Some(_room), Some((slot, entry))) =
+            (self.lane.journal.try_reserve(1, 1), slots.find(copy.entry.block))
+            && slot == copy.slot
+            && !entry.is_dirty()
+        {
+            slots.remove(slot);
+        }
+        Ok(Sectors::NONE)
+    }
+
+    pub(super) fn note_loss(&self, copy: &Copy) {
+        if copy.failure == Some(Failure::Checksum) {
+            self.lane.permanent_errors.note(copy.chunk(), copy.entry.block.within_chunk());
+        }
+    }
+
+    pub(super) fn key(&self, chunk: PoolChunk, block: usize) -> Key {
+        (self.lane.tag, self.lane.geometry.pool_block(chunk, block))
+    }
+}

@@ -1,0 +1,57 @@
+//! Which of a lane's chunks may have a block that is due for destage, by their places in disk order.
+
+use rustc_hash::FxHashMap;
+use tierline_format::address::BlockSet;
+
+use crate::util::bitmap::Bitmap;
+
+const DETAILED_MAX: usize = 4096;
+
+pub struct Due {
+    chunks: Bitmap,
+    /// For some of them, all the blocks that may be. That saves looking up the others.
+    blocks: FxHashMap<usize, BlockSet>,
+}
+
+impl Due {
+    pub fn new(chunks: usize) -> Self {
+        // With twice the room, churn never makes the table grow.
+        let blocks = FxHashMap::with_capacity_and_hasher(2 * chunks.min(DETAILED_MAX), Default::default());
+        Self { chunks: Bitmap::empty(chunks), blocks }
+    }
+
+    pub fn count(&self) -> usize {
+        self.chunks.count()
+    }
+
+    pub fn insert(&mut self, chunk: usize, block: usize) {
+        if !self.chunks.contains(chunk) && self.blocks.len() < DETAILED_MAX {
+            self.blocks.insert(chunk, BlockSet::default());
+        }
+        self.chunks.insert(chunk);
+        self.blocks.get_mut(&chunk).into_iter().for_each(|blocks| blocks.insert(block));
+    }
+
+    pub fn next(&self, from: usize) -> Option<usize> {
+        self.chunks.next(from)
+    }
+
+    pub fn take(&mut self, chunk: usize) -> BlockSet {
+        self.chunks.remove(chunk);
+        self.blocks.remove(&chunk).unwrap_or(BlockSet::ALL)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunk_that_found_no_room_for_its_first_block_has_all_of_them_looked_at() {
+        let mut due = Due::new(2 * DETAILED_MAX);
+        (0..=DETAILED_MAX).for_each(|chunk| due.insert(chunk, 1));
+        assert_eq!(due.take(0), BlockSet::of(1..2));
+        due.insert(DETAILED_MAX, 2);
+        assert_eq!(due.take(DETAILED_MAX), BlockSet::ALL);
+    }
+}

@@ -1,0 +1,176 @@
+//! Runs the pool's algorithm over the slots. It does a little with each allocation, so that its work stays in
+//! proportion to the I/O, and the rest in the background.
+
+use std::time::Duration;
+
+use tierline_format::address::{BlockSet, CacheSlot, PoolChunk, Shard, ShardBlock};
+use tierline_policies::Algorithm;
+use tierline_policies::eviction::{Evictor, Heat, Resident, State, Table, free_slots_wanted};
+use tierline_policies::shares::Standing;
+use tierline_reactor::{time, yield_now};
+
+use super::slot_table::{Entry, Flags};
+use super::slots::Slots;
+use crate::cache::Cache;
+use crate::journal::Room;
+
+/// Also how long a pool has to be idle for `promotion` to clean its pages.
+const TEND_INTERVAL: Duration = Duration::from_secs(5);
+const TEND_EFFORT: usize = 32;
+
+/// A shard's slots, as an algorithm sees them.
+pub(in crate::cache) struct ShardSlots<'a> {
+    cache: &'a Cache,
+    shard: Shard,
+    slots: &'a mut Slots,
+}
+
+impl ShardSlots<'_> {
+    fn make_due(&mut self, slot: CacheSlot, entry: Entry) {
+        self.slots.hint(slot, entry.with(Flags::DUE, true));
+        self.cache.note_due(self.shard, entry.block);
+    }
+}
+
+fn resident(entry: Entry) -> Resident {
+    let state = State::new(entry.is_dirty(), entry.flags.has(Flags::DUE), entry.flags.has(Flags::KEEP));
+    Resident { key: entry.block.0, heat: entry.heat, state }
+}
+
+impl Table for ShardSlots<'_> {
+    #[inline]
+    fn get(&self, slot: u32) -> Option<Resident> {
+        self.slots.get(CacheSlot(slot)).map(resident)
+    }
+
+    fn find(&self, key: u64) -> Option<(u32, Resident)> {
+        self.slots.find(ShardBlock(key)).map(|(slot, entry)| (slot.0, resident(entry)))
+    }
+
+    fn set_heat(&mut self, slot: u32, heat: Heat) {
+        self.slots.set_heat(CacheSlot(slot), heat);
+    }
+
+    fn evict(&mut self, slot: u32) {
+        match self.slots.get(CacheSlot(slot)) {
+            Some(entry) if entry.is_dirty() => self.make_due(CacheSlot(slot), entry.with(Flags::KEEP, false)),
+            Some(_) => {
+                self.slots.remove(CacheSlot(slot));
+                self.cache.lane.stats.borrow_mut().read_cache_evicts += 1;
+            }
+            None => {}
+        }
+    }
+
+    fn clean(&mut self, slot: u32) {
+        if let Some(entry) = self.slots.get(CacheSlot(slot)) {
+            self.make_due(CacheSlot(slot), entry);
+        }
+    }
+
+    fn unused(&self) -> usize {
+        self.slots.unused()
+    }
+
+    fn staying(&self) -> u32 {
+        self.slots.counts().dirty - self.slots.counts().due
+    }
+
+    #[inline]
+    fn standing(&self, key: u64) -> Standing {
+        let tenants = &self.slots.tenants;
+        if tenants.are_equal() {
+            Standing::default()
+        } else {
+            tenants.standing(self.slots.owner(ShardBlock(key)).0)
+        }
+    }
+
+    fn has_crowded(&self) -> bool {
+        self.slots.tenants.has_crowded()
+    }
+}
+
+impl Cache {
+    /// `work` gets the algorithm, its number for the shard, and the slots.
+    pub(in crate::cache) fn scan<T>(
+        &self,
+        shard: Shard,
+        work: impl FnOnce(&mut Evictor, usize, &mut ShardSlots<'_>) -> T,
+    ) -> T {
+        let mut scan = ShardSlots { cache: self, shard, slots: &mut self.slots(shard) };
+        work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
+    }
+
+    /// Says whether `count` slots can be allocated now, `new` of them for blocks that are not cached. It
+    /// evicts others for them.
+    pub(in crate::cache) async fn make_room(
+        &self,
+        room: &Room<'_>,
+        shard: Shard,
+        count: usize,
+        new: usize,
+    ) -> bool {
+        room.assert_fits(2 * count);
+        let spare = free_slots_wanted(self.lane.geometry.slots) as usize;
+        self.scan(shard, |evictor, place, scan| evictor.make_room(place, scan, (count, new), spare));
+        {
+            let slots = &mut *self.slots(shard);
+            if slots.available() >= count || slots.unused() < count {
+                return slots.available() >= count;
+            }
+        }
+        self.lane.journal.sync().await.is_ok() && self.slots(shard).available() >= count
+    }
+
+    /// Gives up the copies of blocks that only snapshots have from now on, if the journal has room to say so.
+    pub fn let_go(&self, chunk: PoolChunk, blocks: BlockSet) {
+        let Some(_room) = self.lane.journal.try_reserve(blocks.count() as usize, 1) else { return };
+        blocks.runs().for_each(|run| self.forget(chunk, run));
+        self.scan(chunk.shard, |_, _, scan| {
+            for block in blocks.iter() {
+                scan.find(chunk.block(block).0).inspect(|(slot, _)| scan.evict(*slot));
+            }
+        });
+    }
+
+    /// Sends the coldest dirty blocks to destage if more than `wanted` stay, and says whether that is still so.
+    pub(in crate::cache) fn relieve_dirty(&self, shard: Shard, effort: usize, wanted: u32) -> bool {
+        if self.slots(shard).counts().dirty <= wanted {
+            return false;
+        }
+        self.destage_urgent.set(true);
+        self.became_due.notify();
+        self.scan(shard, |evictor, place, scan| {
+            evictor.relieve_dirty(place, scan, effort, wanted);
+            scan.staying() > wanted
+        })
+    }
+
+    /// The task that brings the cache within shares that were lowered, and cleans pages in idle time.
+    pub async fn tend_continually(&self) {
+        while !self.has_stopped() {
+            let woken = self.reconfigured.until(|| self.needs_tending.take() || self.has_stopped());
+            self.is_idle.set(true);
+            let has_waited = time::timeout(TEND_INTERVAL, woken).await.is_none();
+            for shard in self.lane.shards() {
+                while !self.has_stopped() && self.tend(shard, has_waited).await {
+                    yield_now().await;
+                }
+            }
+        }
+    }
+
+    /// Says whether there is more to do.
+    async fn tend(&self, shard: Shard, has_waited: bool) -> bool {
+        let _room = self.lane.journal.reserve(2 * TEND_EFFORT, 1).await;
+        let cleans =
+            has_waited && self.is_idle.get() && self.evictor.borrow().algorithm() == Algorithm::Promotion;
+        let is_crowded = self.scan(shard, |evictor, place, scan| {
+            evictor.relieve_shares(place, scan, TEND_EFFORT);
+            scan.has_crowded()
+        });
+        self.relieve_dirty(shard, TEND_EFFORT, if cleans { 0 } else { self.limits.get().destage_above })
+            || is_crowded
+    }
+}

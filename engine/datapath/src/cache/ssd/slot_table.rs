@@ -1,0 +1,285 @@
+//! What each slot of a shard holds, in 10 bytes a slot, and its stored form.
+
+use tierline_format::address::{CacheSlot, Sectors, ShardBlock};
+use tierline_format::journal::{Change, NO_SLOT};
+use tierline_format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
+use tierline_format::{Geometry, VolumeId};
+use tierline_policies::eviction::Heat;
+
+use crate::util::bitmap::Bitmap;
+
+/// Hints about a dirty block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(u8);
+
+impl Flags {
+    /// Goes to the HDDs with the next batch.
+    pub const DUE: Self = Self(1);
+    /// Is due and only passing through, rather than being write cache.
+    pub const TRANSIT: Self = Self(2);
+    /// Is whole, and stays as a clean copy once destaged.
+    pub const KEEP: Self = Self(4);
+    /// Is due and in the batch being destaged. Never stored.
+    pub const DESTAGING: Self = Self(8);
+    const STORED: u8 = 7;
+
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    #[must_use]
+    pub fn with(self, flag: Self, on: bool) -> Self {
+        Self(if on { self.0 | flag.0 } else { self.0 & !flag.0 })
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub block: ShardBlock,
+    pub crc: u32,
+    /// The sectors that the HDDs lack. If there are any, the others are not valid.
+    pub dirty: Sectors,
+    pub flags: Flags,
+    pub heat: Heat,
+}
+
+impl Entry {
+    pub fn is_dirty(&self) -> bool {
+        self.dirty != Sectors::NONE
+    }
+
+    pub fn valid(&self) -> Sectors {
+        if self.is_dirty() { self.dirty } else { Sectors::ALL }
+    }
+
+    #[must_use]
+    pub fn cleaned(self) -> Self {
+        Self { dirty: Sectors::NONE, flags: Flags::default(), ..self }
+    }
+
+    #[must_use]
+    pub fn with(self, flag: Flags, on: bool) -> Self {
+        Self { flags: self.flags.with(flag, on), ..self }
+    }
+
+    pub fn stored(&self, volume: VolumeId) -> SlotEntry {
+        SlotEntry {
+            block: (self.block.0 as u32 + 1).into(),
+            volume: volume.0.into(),
+            crc: self.crc.into(),
+            dirty_sectors: self.dirty.0,
+            flags: self.flags.0 & Flags::STORED,
+            heat: self.heat.0.into(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Packed {
+    crc: u32,
+    block: u32,
+    /// A status in the top four bits, and the heat below. A partial block has its sectors above a heat of four bits.
+    rest: u16,
+}
+
+impl Packed {
+    const FREE: Self = Self { crc: 0, block: u32::MAX, rest: 0 };
+    /// The flags of a dirty block's way to the HDDs. Status 0 is clean. The others are each of these for a
+    /// partial block, then for a whole one, and then for one to keep.
+    const STAGES: [u8; 5] = [0, 1, 3, 9, 11];
+    const FLAGS: [u8; 16] = {
+        let (mut flags, mut status) = ([0; 16], 1);
+        while status < 16 {
+            flags[status] = Self::STAGES[(status - 1) % 5] | if status > 10 { Flags::KEEP.0 } else { 0 };
+            status += 1;
+        }
+        flags
+    };
+
+    fn new(entry: Entry) -> Self {
+        let has = |flag| u16::from(entry.flags.has(flag));
+        let stage = has(Flags::DUE) * (1 + has(Flags::TRANSIT) + 2 * has(Flags::DESTAGING));
+        let rest = match entry.dirty {
+            Sectors::NONE => 0,
+            Sectors::ALL => (6 + 5 * has(Flags::KEEP) + stage) << 12,
+            Sectors(sectors) => (1 + stage) << 12 | u16::from(sectors) << 4,
+        };
+        Self { crc: entry.crc, block: entry.block.0 as u32, rest }.with_heat(entry.heat)
+    }
+
+    fn is_partial(self) -> bool {
+        (1..=5).contains(&(self.rest >> 12))
+    }
+
+    fn heat_max(self) -> u16 {
+        if self.is_partial() { Heat::PARTIAL_MAX.0 } else { Heat::MAX.0 }
+    }
+
+    fn with_heat(self, heat: Heat) -> Self {
+        Self { rest: self.rest & !self.heat_max() | heat.0.min(self.heat_max()), ..self }
+    }
+
+    #[inline]
+    fn entry(self) -> Option<Entry> {
+        let status = usize::from(self.rest >> 12);
+        let whole = if status == 0 { Sectors::NONE } else { Sectors::ALL };
+        (self.block != u32::MAX).then(|| Entry {
+            block: ShardBlock(self.block.into()),
+            crc: self.crc,
+            dirty: if self.is_partial() { Sectors((self.rest >> 4) as u8) } else { whole },
+            flags: Flags(Self::FLAGS[status]),
+            heat: Heat(self.rest & self.heat_max()),
+        })
+    }
+}
+
+pub struct SlotTable {
+    entries: Vec<Packed>,
+    /// The number of the volume that last had a block of each row cached.
+    owners: Vec<u32>,
+    changed_pages: Bitmap,
+}
+
+impl SlotTable {
+    pub fn empty(geometry: &Geometry) -> Self {
+        Self {
+            entries: vec![Packed::FREE; geometry.slots as usize],
+            owners: vec![0; if geometry.has_cache() { geometry.rows as usize } else { 0 }],
+            changed_pages: Bitmap::empty(geometry.slot_table_pages() as usize),
+        }
+    }
+
+    pub(in crate::cache) fn len(&self) -> u32 {
+        self.entries.len() as u32
+    }
+
+    pub(in crate::cache) fn prefetch(&self, slot: CacheSlot) {
+        tierline_reactor::prefetch(&self.entries[slot.0 as usize]);
+    }
+
+    pub(in crate::cache) fn block_of(&self, slot: CacheSlot) -> u64 {
+        self.entries[slot.0 as usize].block.into()
+    }
+
+    #[inline]
+    pub(in crate::cache) fn get(&self, slot: CacheSlot) -> Option<Entry> {
+        self.entries[slot.0 as usize].entry()
+    }
+
+    pub(in crate::cache) fn set(&mut self, slot: CacheSlot, entry: Option<Entry>) {
+        self.entries[slot.0 as usize] = entry.map_or(Packed::FREE, Packed::new);
+    }
+
+    pub(in crate::cache) fn set_heat(&mut self, slot: CacheSlot, heat: Heat) {
+        let packed = &mut self.entries[slot.0 as usize];
+        *packed = packed.with_heat(heat);
+    }
+
+    pub(in crate::cache) fn owner(&self, block: ShardBlock) -> VolumeId {
+        VolumeId(self.owners[block.row() as usize])
+    }
+
+    pub(in crate::cache) fn set_owner(&mut self, row: u32, volume: VolumeId) {
+        self.owners[row as usize] = volume.0;
+    }
+
+    pub(in crate::cache) fn entries(&self) -> impl Iterator<Item = Entry> {
+        (0..self.len()).filter_map(|slot| self.get(CacheSlot(slot)))
+    }
+
+    pub fn dirty_blocks(&self) -> u64 {
+        self.entries().filter(Entry::is_dirty).count() as u64
+    }
+
+    /// Has the next checkpoint write the slot's page.
+    pub(in crate::cache) fn touch(&mut self, slot: CacheSlot) {
+        self.changed_pages.insert(slot.0 as usize / ENTRIES_PER_PAGE);
+    }
+
+    pub(in crate::cache) fn touch_page(&mut self, page: u32) {
+        self.changed_pages.insert(page as usize);
+    }
+
+    pub(in crate::cache) fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
+        let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
+        for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {
+            *stored =
+                self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored(self.owner(entry.block)));
+        }
+        Some((page as u32, payload))
+    }
+
+    fn slots_of(&self, page: usize) -> impl Iterator<Item = CacheSlot> + use<> {
+        ((page * ENTRIES_PER_PAGE) as u32..self.len()).take(ENTRIES_PER_PAGE).map(CacheSlot)
+    }
+
+    /// Returns `None` if an entry is impossible.
+    pub fn load_page(&mut self, page: u32, payload: &Page) -> Option<()> {
+        self.slots_of(page as usize)
+            .zip(table::entries(payload))
+            .try_for_each(|(slot, stored)| self.load(slot, stored))
+    }
+
+    fn load(&mut self, slot: CacheSlot, stored: &SlotEntry) -> Option<()> {
+        let entry = stored.block.get().checked_sub(1).map(|block| Entry {
+            block: ShardBlock(block.into()),
+            crc: stored.crc.get(),
+            dirty: Sectors(stored.dirty_sectors),
+            flags: Flags(if stored.dirty_sectors == 0 { 0 } else { stored.flags & Flags::STORED }),
+            heat: Heat(stored.heat.get()),
+        });
+        if let Some(entry) = entry {
+            *self.owners.get_mut(entry.block.row() as usize)? = stored.volume.get();
+        }
+        self.set(slot, entry);
+        Some(())
+    }
+
+    /// Applies a journal record if it is about slots. Returns `None` if it is impossible.
+    pub fn replay(&mut self, change: &Change) -> Option<()> {
+        let mut touched =
+            |slot: u32| (slot < self.len()).then(|| self.touch(CacheSlot(slot))).map(|()| CacheSlot(slot));
+        match change {
+            Change::Insert { slot, replaced, entry, .. } => {
+                let slot = touched(slot.get())?;
+                if replaced.get() != NO_SLOT {
+                    let replaced = touched(replaced.get())?;
+                    self.set(replaced, None);
+                }
+                self.load(slot, entry)?;
+            }
+            Change::Remove { slot, .. } => {
+                let slot = touched(slot.get())?;
+                self.set(slot, None);
+            }
+            Change::Clean { slot, .. } => {
+                let slot = touched(slot.get())?;
+                self.set(slot, self.get(slot).map(Entry::cleaned));
+            }
+            _ => {}
+        }
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packing_keeps_every_state_that_a_block_can_be_in() {
+        for (dirty, stage, keep) in (0..=255).flat_map(|dirty| (0..10).map(move |n| (dirty, n % 5, n > 4))) {
+            let flags = if dirty == 0 {
+                Flags(0)
+            } else {
+                Flags(Packed::STAGES[stage]).with(Flags::KEEP, keep && dirty == 255)
+            };
+            let heat = if (1..255).contains(&dirty) { Heat::PARTIAL_MAX } else { Heat::MAX };
+            let entry =
+                Entry { block: ShardBlock((1 << 32) - 2), crc: 7, dirty: Sectors(dirty), flags, heat };
+            let unpacked = Packed::new(Entry { heat: Heat(u16::MAX), ..entry }).entry().unwrap();
+            assert_eq!(format!("{unpacked:?}"), format!("{entry:?}"));
+        }
+    }
+}

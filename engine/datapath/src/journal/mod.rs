@@ -1,0 +1,279 @@
+//! A lane's journal: group commit of the changes to its cache slots and volume maps.
+//!
+//! Invariants:
+//! - A change is made in memory and appended here without an await in between.
+//! - Slot data is flushed before any record that names it is written.
+//! - Whoever appends has a [`Room`], so the ring always has room for what is pending,
+//!   and a checkpoint, which only needs that to be written, can always finish.
+
+mod ring;
+mod room;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+pub use ring::JournalRing;
+use room::INNER_PAGES_MAX;
+pub use room::{INNER_RECORDS_MAX, InnerRoom, Room};
+use tierline_format::address::{BLOCK_BYTES, Shard};
+use tierline_format::journal::{COMMIT_PAGES_MAX, Change, RECORDS_PER_PAGE, Record};
+use tierline_reactor::device::IoError;
+use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::{Buffer, time, yield_now};
+
+use crate::raid::Group;
+use crate::util::grace_periods::GracePeriods;
+
+/// How long records that nobody waits for, such as those of read cache inserts, may stay in memory.
+const LAZY_COMMIT: Duration = Duration::from_millis(20);
+
+/// How far [`Journal::together`] is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Bracket {
+    None,
+    Wanted,
+    Open(Shard),
+}
+
+/// The number of records appended so far, as a point in the journal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(u64);
+
+pub struct Journal {
+    pool: String,
+    /// Absent during recovery, whose changes reach the tables before anything else happens.
+    ring: RefCell<Option<Rc<JournalRing>>>,
+    cache: Rc<Group>,
+    pending: RefCell<Vec<Record>>,
+    appended: Cell<Position>,
+    wanted: Cell<Position>,
+    durable: Cell<Position>,
+    /// The sequence number of the page that the first pending record will go to.
+    head: Cell<u64>,
+    tail: Cell<u64>,
+    free_pages: Semaphore,
+    /// Keeps outer reservations from taking so much that their holders wait for each other's inner ones.
+    admitted_pages: Semaphore,
+    bracket: Cell<Bracket>,
+    expected: GracePeriods,
+    expected_came: Signal,
+    failure: Cell<Option<IoError>>,
+    stopping: Cell<bool>,
+    commit_wanted: Signal,
+    became_pending: Signal,
+    committed: Signal,
+    /// Notified when [`Self::needs_checkpoint`] may have become true.
+    pub filling: Signal,
+}
+
+impl Journal {
+    pub fn new(pool: String, cache: Rc<Group>) -> Self {
+        Self {
+            pool,
+            ring: RefCell::new(None),
+            cache,
+            pending: RefCell::new(Vec::with_capacity(COMMIT_PAGES_MAX * RECORDS_PER_PAGE)),
+            appended: Cell::default(),
+            wanted: Cell::default(),
+            durable: Cell::default(),
+            head: Cell::new(0),
+            tail: Cell::new(0),
+            free_pages: Semaphore::new(0),
+            admitted_pages: Semaphore::new(0),
+            bracket: Cell::new(Bracket::None),
+            expected: GracePeriods::default(),
+            expected_came: Signal::new(),
+            failure: Cell::new(None),
+            stopping: Cell::new(false),
+            commit_wanted: Signal::new(),
+            became_pending: Signal::new(),
+            committed: Signal::new(),
+            filling: Signal::new(),
+        }
+    }
+
+    /// Ends recovery. The ring's anchors say that it is empty.
+    pub fn begin(&self, ring: JournalRing) {
+        self.free_pages.adjust(ring.pages() as i64);
+        self.admitted_pages.adjust((ring.pages() - ring.pages() / 4) as i64 - i64::from(INNER_PAGES_MAX));
+        self.ring.replace(Some(Rc::new(ring)));
+    }
+
+    /// Returns the position that has to be durable for the change to be.
+    pub fn append(&self, shard: Shard, change: Change) -> Position {
+        if self.ring.borrow().is_none() {
+            return self.durable.get();
+        }
+        if self.bracket.get() == Bracket::Wanted {
+            self.bracket.set(Bracket::Open(shard));
+            self.append(shard, Change::Open { reserved: Default::default() });
+        }
+        self.appended.set(Position(self.appended.get().0 + 1));
+        if self.failure.get().is_none() {
+            let mut pending = self.pending.borrow_mut();
+            if pending.len().is_multiple_of(RECORDS_PER_PAGE) {
+                self.free_pages.adjust(-1);
+                if pending.is_empty() { self.became_pending.notify() } else { self.want_all() }
+            }
+            pending.push(Record { shard: shard.0, change });
+        }
+        self.appended.get()
+    }
+
+    /// A crash keeps all the records that `append` appends, or none. That takes two more.
+    /// Says whether there were any.
+    pub fn together(&self, append: impl FnOnce()) -> bool {
+        self.bracket.set(Bracket::Wanted);
+        append();
+        let Bracket::Open(shard) = self.bracket.replace(Bracket::None) else { return false };
+        self.append(shard, Change::Close { reserved: Default::default() });
+        true
+    }
+
+    /// Whether this runs inside [`Self::together`].
+    pub fn is_in_group(&self) -> bool {
+        self.bracket.get() != Bracket::None
+    }
+
+    /// Runs a write to the HDDs that is followed by records. A commit on the HDDs waits for it, as it would
+    /// otherwise take the arms away from a stream for each write.
+    pub async fn expecting<T>(&self, write: impl Future<Output = T>) -> T {
+        let visit = self.expected.enter();
+        let result = write.await;
+        drop(visit);
+        self.expected_came.notify();
+        result
+    }
+
+    pub fn durable(&self) -> Position {
+        self.durable.get()
+    }
+
+    /// Waits until everything appended so far is durable.
+    pub async fn sync(&self) -> Result<(), IoError> {
+        let target = self.appended.get();
+        if self.durable.get() < target {
+            self.want_all();
+            self.committed.until(|| self.durable.get() >= target || self.failure.get().is_some()).await;
+        }
+        self.check()
+    }
+
+    fn want_all(&self) {
+        self.wanted.set(self.appended.get());
+        self.commit_wanted.notify();
+    }
+
+    pub fn check(&self) -> Result<(), IoError> {
+        self.failure.get().map_or(Ok(()), Err)
+    }
+
+    /// Stops the lane's writing for good. What is durable stays consistent, and reads go on.
+    pub fn fail(&self, what: &str, error: IoError) {
+        if self.failure.replace(Some(error)).is_none() {
+            let pool = &self.pool;
+            tracing::error!(
+                event = "pool.failed",
+                pool,
+                "{what} failed ({error}); the pool {pool} takes no more writes until it is opened again"
+            );
+            self.pending.borrow_mut().clear();
+            self.free_pages.adjust(i64::from(u32::MAX));
+            self.admitted_pages.adjust(i64::from(u32::MAX));
+            self.committed.notify();
+            self.filling.notify();
+        }
+    }
+
+    /// Where a checkpoint that starts now may move the tail to.
+    pub fn head(&self) -> u64 {
+        self.head.get()
+    }
+
+    /// Whether the ring is half full, or a quarter while someone waits. Any reservation fits the rest.
+    pub fn needs_checkpoint(&self) -> bool {
+        self.is_fuller_than(if self.free_pages.has_waiters() { 2 } else { 4 })
+    }
+
+    /// Whether a checkpoint is falling behind the writes.
+    pub fn is_running_out(&self) -> bool {
+        self.free_pages.has_waiters() || self.is_fuller_than(5)
+    }
+
+    fn is_fuller_than(&self, eighths: u64) -> bool {
+        let pages = self.ring.borrow().as_ref().map_or(0, |ring| ring.pages());
+        self.head.get() - self.tail.get() > pages * eighths / 8
+    }
+
+    /// Gives up the pages before `tail`, whose changes are all durable in the tables.
+    pub async fn release(&self, tail: u64) -> Result<(), IoError> {
+        // The anchor must not run ahead of a commit that is still being written.
+        self.sync().await?;
+        let Some(ring) = self.ring.borrow().clone() else { return Ok(()) };
+        ring.anchor(tail).await?;
+        self.free_pages.adjust((tail - self.tail.replace(tail)) as i64);
+        Ok(())
+    }
+
+    pub fn stop(&self) {
+        self.stopping.set(true);
+        self.commit_wanted.notify();
+        self.became_pending.notify();
+    }
+
+    /// The task that writes the journal.
+    pub async fn commit_continually(&self) {
+        let Some(ring) = self.ring.borrow().clone() else { return };
+        let mut pages = Buffer::recycled(COMMIT_PAGES_MAX * BLOCK_BYTES);
+        loop {
+            self.commit_wanted.until(|| self.wanted.get() > self.durable.get() || self.stopping.get()).await;
+            if ring.is_on_hdds() {
+                let period = self.expected.period();
+                self.expected_came.until(|| self.expected.has_ended(period)).await;
+            }
+            // Whatever else is ready now joins this commit.
+            yield_now().await;
+            if self.stopping.get() || self.check().is_err() {
+                return;
+            }
+            if let Err(error) = self.commit(&ring, &mut pages).await {
+                return self.fail("writing the journal", error);
+            }
+        }
+    }
+
+    async fn commit(&self, ring: &JournalRing, pages: &mut [u8]) -> Result<(), IoError> {
+        let first = self.head.get();
+        let (records, pages) = {
+            let mut pending = self.pending.borrow_mut();
+            let records = pending.len().min(COMMIT_PAGES_MAX * RECORDS_PER_PAGE);
+            let pages = ring.encode(first, &pending[..records], pages);
+            pending.drain(..records);
+            (records, pages)
+        };
+        self.head.set(first + (pages.len() / BLOCK_BYTES) as u64);
+        assert!(
+            self.head.get() - self.tail.get() <= ring.pages(),
+            "records were appended without a reservation"
+        );
+
+        self.cache.flush().await?;
+        ring.write(first, pages).await?;
+        self.durable.set(Position(self.durable.get().0 + records as u64));
+        self.committed.notify();
+        if self.needs_checkpoint() {
+            self.filling.notify();
+        }
+        Ok(())
+    }
+
+    /// The task that has records committed when nobody waits for them.
+    pub async fn commit_lazily(&self) {
+        while !self.stopping.get() {
+            self.became_pending.until(|| !self.pending.borrow().is_empty() || self.stopping.get()).await;
+            time::sleep(LAZY_COMMIT).await;
+            self.want_all();
+        }
+    }
+}

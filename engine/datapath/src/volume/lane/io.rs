@@ -1,0 +1,287 @@
+//! Host I/O on the reactor that owns it: lock the blocks, look them up in the map, and go to the cache.
+
+use std::ops::Range;
+
+use tierline_format::address::{BLOCK_BYTES, BlockSet, Span};
+use tierline_format::{Failure, LayerId, Volume};
+use tierline_policies::caching::Arrival;
+use tierline_policies::eviction::Kind;
+use tierline_policies::tiering::Temperature;
+use tierline_reactor::time;
+
+use super::locks::VolumeLock;
+use super::{Attached, Lane};
+use crate::cache::{Hint, Pages};
+use crate::journal::Room;
+use crate::reports::stats::Source;
+use crate::util::range_locks::Access;
+use crate::volume::map::{Descent, LayerChunk, Maps, VolumeChunk};
+
+/// A read or write lies within one chunk, and comes with a buffer of the blocks it touches.
+#[derive(Clone, Copy, Debug)]
+pub enum Operation {
+    Read {
+        offset: u64,
+        len: usize,
+        arrival: Arrival,
+        kind: Kind,
+    },
+    Write {
+        offset: u64,
+        len: usize,
+        arrival: Arrival,
+        kind: Kind,
+        durable: bool,
+    },
+    /// A write that depends on what is there.
+    Update {
+        offset: u64,
+        len: usize,
+        how: Update,
+        durable: bool,
+    },
+    /// Sets a byte of the buffer for each block of the chunk: 1 if it is written, and 0 if not.
+    Survey {
+        offset: u64,
+    },
+    /// The same for the blocks that were written or discarded in the layers above that one.
+    Changes {
+        offset: u64,
+        above: Option<LayerId>,
+    },
+    /// Lowers the buffer's four bytes to the first row from `row` on for which those layers have an entry in the lane.
+    Seek {
+        row: u32,
+        above: Option<LayerId>,
+    },
+    /// A write of zeros to part of one block, which leaves an unwritten block unwritten.
+    Zero {
+        offset: u64,
+        len: usize,
+    },
+    /// The lane's share of a range of whole blocks.
+    Discard {
+        offset: u64,
+        end: u64,
+    },
+    /// Has a remote cache remember that its origin has nothing in these whole blocks of a chunk.
+    Hollow {
+        offset: u64,
+        len: usize,
+    },
+    /// Has a block give errors until it is written again, as its original in another pool does.
+    Lose {
+        offset: u64,
+    },
+    Flush,
+}
+
+impl Operation {
+    fn is_durable(self) -> bool {
+        !matches!(self, Self::Write { durable: false, .. } | Self::Update { durable: false, .. })
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Update {
+    /// The buffer's first block is written if the volume matches its second.
+    IfEqual,
+    Or,
+}
+
+impl Update {
+    /// Makes `part` of `new` what is to be written.
+    pub(super) fn prepare(
+        self,
+        old: &[u8],
+        expected: &[u8],
+        new: &mut [u8],
+        part: Range<usize>,
+    ) -> Result<(), Failure> {
+        let old = &old[part.clone()];
+        match self {
+            Self::IfEqual => {
+                let difference = old.iter().zip(&expected[part]).position(|(old, expected)| old != expected);
+                difference.map_or(Ok(()), |offset| Err(Failure::Miscompare(offset as u32)))
+            }
+            Self::Or => {
+                new[part].iter_mut().zip(old).for_each(|(new, old)| *new |= old);
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Lane {
+    /// Returns where a read came from.
+    pub async fn execute(
+        &self,
+        volume: &Attached,
+        operation: Operation,
+        data: &mut [u8],
+    ) -> Result<Source, Failure> {
+        if self.context.closing.get() {
+            return Err(Failure::Gone);
+        }
+        self.workers.enter();
+        self.last_request.set(Some(time::recent()));
+        let done = |()| Source::Unwritten;
+        let result = match operation {
+            Operation::Read { offset, len, arrival, kind } => {
+                // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
+                let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
+                let (at, span) = self.place(&volume.record, offset, len);
+                let lock = self.lock(volume, at, span.blocks(), access).await;
+                let read = self.read(volume, &lock, span, volume.hint(arrival, kind), data).await;
+                drop(lock);
+                if self.is_committing(volume, at, span) { self.sync().await.and(read) } else { read }
+            }
+            Operation::Write { offset, len, .. }
+            | Operation::Update { offset, len, .. }
+            | Operation::Zero { offset, len } => {
+                let (at, span) = self.place(&volume.record, offset, len);
+                let lock = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
+                let written = self.write(volume, &lock, span, operation, data).await;
+                // The next request for the blocks need not wait for this commit, and may join it.
+                drop(lock);
+                if written.is_ok() && operation.is_durable() {
+                    let blocks = VolumeChunk::lock_range(volume.record.id, span.blocks());
+                    let _committing = self.committing.try_lock(at.lock_key(), blocks, Access::Shared);
+                    self.sync().await.map(done)
+                } else {
+                    written.map(done)
+                }
+            }
+            Operation::Survey { offset } | Operation::Changes { offset, .. } => {
+                self.survey(volume, offset, operation, data).await.map(done)
+            }
+            Operation::Seek { row, above } => self.seek(volume, row, above, data).map(done),
+            Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
+            Operation::Hollow { offset, len } => {
+                let (at, span) = self.place(&volume.record, offset, len);
+                self.discard_blocks(volume, at, span.blocks(), true).await.map(done)
+            }
+            Operation::Lose { offset } => {
+                let (at, span) = self.place(&volume.record, offset, BLOCK_BYTES);
+                let lock = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
+                self.lose(volume, &lock, span).await.map(done)
+            }
+            Operation::Flush => self.sync().await.map(done),
+        };
+        // Had another node taken the pool, a read could be stale and a write unseen.
+        let held = self.context.groups.ssd.lease().await_valid().await;
+        self.workers.leave();
+        held.map_err(Failure::from).and(result)
+    }
+
+    pub(super) async fn sync(&self) -> Result<(), Failure> {
+        Ok(self.context.journal.sync().await?)
+    }
+
+    /// Whether a write to the span is about to become durable. No host may see it before, or a crash could take it back.
+    pub(super) fn is_committing(&self, volume: &Attached, at: VolumeChunk, span: Span) -> bool {
+        self.committing.is_claimed(at.lock_key(), VolumeChunk::lock_range(volume.record.id, span.blocks()))
+    }
+
+    fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {
+        (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len))
+    }
+
+    async fn survey(
+        &self,
+        volume: &Attached,
+        offset: u64,
+        question: Operation,
+        marks: &mut [u8],
+    ) -> Result<(), Failure> {
+        let at = VolumeChunk::at(&volume.record, self.context.geometry.shards, offset);
+        let _guard = self.lock(volume, at, 0..1, Access::Shared).await;
+        let (lineage, policy) = (volume.lineage()?, volume.policy());
+        let mut descent = Descent { at, layers: &lineage.layers, wanted: BlockSet::ALL };
+        let blocks = if let Operation::Changes { above, .. } = question {
+            descent.layers = lineage.above(above);
+            while self.maps.descend(&mut descent, policy).await?.is_some() {}
+            BlockSet::ALL.without(descent.wanted)
+        } else {
+            self.maps.written(descent, policy).await?
+        };
+        marks.iter_mut().enumerate().for_each(|(block, mark)| *mark = blocks.contains(block).into());
+        Ok(())
+    }
+
+    fn seek(
+        &self,
+        volume: &Attached,
+        from: u32,
+        above: Option<LayerId>,
+        least: &mut [u8],
+    ) -> Result<(), Failure> {
+        let (lineage, least) = (volume.lineage()?, least.first_chunk_mut().ok_or(Failure::Range)?);
+        let rows = self
+            .context
+            .shards()
+            .filter_map(|shard| self.maps.next_mapped(shard, lineage.above(above), from));
+        *least = rows.map(|at| at.row).fold(u32::from_le_bytes(*least), u32::min).to_le_bytes();
+        Ok(())
+    }
+
+    pub(super) async fn read(
+        &self,
+        volume: &Attached,
+        lock: &VolumeLock<'_>,
+        span: Span,
+        hint: Hint,
+        into: &mut [u8],
+    ) -> Result<Source, Failure> {
+        lock.assert_allows(Access::Shared, span.blocks());
+        let at = lock.at;
+        let (lineage, mut unread) = (volume.lineage()?, BlockSet::of(span.blocks()));
+        let (mut descent, mut slowest) =
+            (Descent { at, layers: &lineage.layers, wanted: unread }, Source::Unwritten);
+        while let Some(found) = self.maps.descend(&mut descent, hint.policy).await? {
+            let source = self.cache.read(found.chunk, span, found.blocks, hint, into).await;
+            let source =
+                source.inspect_err(|_| self.context.permanent_errors.name(found.chunk, at, found.written))?;
+            if source > Source::Memory {
+                // A page that has lost some of its blocks is made whole again.
+                let Pages { resident, promoted } = self.cache.visit_pages(found.chunk, span, hint);
+                let pages = promoted | if source == Source::Disk { resident } else { 0 };
+                self.preloads.promote(volume.record.id, at, pages);
+            }
+            if source == Source::Disk {
+                self.heat(at.in_layer(found.layer));
+            }
+            (unread, slowest) = (unread.without(found.blocks), slowest.max(source));
+        }
+        span.blocks()
+            .filter(|block| unread.contains(*block))
+            .for_each(|block| into[span.bytes(block)].fill(0));
+        Ok(if volume.record.origin.is_some() && !descent.wanted.is_empty() {
+            Source::Origin
+        } else {
+            slowest
+        })
+    }
+
+    /// Counts an I/O that no cache absorbed.
+    pub(super) fn heat(&self, chunk: LayerChunk) {
+        if self.context.has_tiers() {
+            self.maps.directory(chunk.at.shard).heat(
+                chunk,
+                self.context.geometry.slice_rows(),
+                Temperature::after_io,
+            );
+        }
+    }
+
+    /// Waits for room, in memory and in the journal, for a change to a map and this much more.
+    pub(super) async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Room<'_>, Failure> {
+        let journal = &self.context.journal;
+        for pages in self.paged() {
+            self.context.uncrowded(pages).await;
+        }
+        let room = journal.reserve(records + Maps::RESERVATION.0, bursts + Maps::RESERVATION.1).await;
+        journal.check()?;
+        Ok(room)
+    }
+}

@@ -1,0 +1,58 @@
+//! Snapshots, reservations and moves in a catalog.
+
+use tierline_policies::reservation::Reservations;
+
+use crate::{Catalog, LayerId, Moving, Snapshot, Volume, VolumeId};
+
+impl Catalog {
+    /// Gives a volume a new layer to write to.
+    pub fn cover(&mut self, volume: VolumeId, below: LayerId) {
+        let layer = self.add_layer(Some(below));
+        self.edit_volumes(&[volume], |volume| volume.layer = layer);
+    }
+
+    pub fn cover_all(&mut self, snapshots: &[Snapshot]) {
+        snapshots.iter().for_each(|snapshot| self.cover(snapshot.volume, snapshot.layer));
+    }
+
+    /// They have the next ids.
+    pub fn add_snapshots(&mut self, snapshots: &[Snapshot]) {
+        self.next_volume.0 += snapshots.len() as u32;
+        self.snapshots.extend(snapshots.iter().cloned());
+    }
+
+    pub fn shares_reservations(&self, id: VolumeId) -> bool {
+        self.volume(id).is_some_and(Volume::follows_origin) || self.subscribers(id).next().is_some()
+    }
+
+    pub fn set_reservations(&mut self, id: VolumeId, new: &Reservations) {
+        self.edit_volumes(&[id], |volume| volume.reservations = new.clone());
+        self.snapshots
+            .iter_mut()
+            .filter(|it| it.id == id)
+            .for_each(|snapshot| snapshot.reservations = new.clone());
+    }
+
+    pub fn moving(&self, how: Moving) -> Vec<VolumeId> {
+        self.volumes.iter().filter(|volume| volume.moving == Some(how)).map(|volume| volume.id).collect()
+    }
+
+    /// Whether this pool has any part in a move to the other one.
+    pub fn sends_to(&self, target: &Self) -> bool {
+        let (to, gone) = (Moving::To(target.uuid), Moving::GoneTo(target.uuid));
+        [self.moving(to), self.moving(gone), target.moving(Moving::From(self.uuid))]
+            .iter()
+            .any(|it| !it.is_empty())
+    }
+
+    pub fn with_snapshots(&self, volumes: &[VolumeId]) -> Vec<VolumeId> {
+        let snapshots = self.snapshots.iter().filter(|snapshot| volumes.contains(&snapshot.volume));
+        snapshots.map(|snapshot| snapshot.id).chain(volumes.iter().copied()).collect()
+    }
+
+    /// The copy that is being made here of a volume or a snapshot of `source`.
+    pub fn copy_of(&self, source: &Self, id: VolumeId) -> Option<VolumeId> {
+        let copy = self.unit_with(source.unit(id)?.uuid)?;
+        (copy.moving == Some(Moving::From(source.uuid))).then_some(copy.id)
+    }
+}

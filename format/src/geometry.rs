@@ -1,0 +1,256 @@
+//! The sizes of a pool's parts, and choosing them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolBlock, PoolChunk, Shard};
+use crate::layout::{Band, cache_placement, slot_stride};
+use crate::table::ENTRIES_PER_PAGE;
+use crate::{Error, GroupRecord};
+
+const BLOCK: u64 = BLOCK_BYTES as u64;
+const CHUNK: u64 = CHUNK_BYTES as u64;
+
+const SHARDS_MAX: u32 = 64;
+/// A slot names its block in 32 bits, and all ones means none.
+const ROWS_MAX: u32 = (1 << 24) - 1;
+/// The index keeps at least four bits of each word for a tag.
+pub(super) const SLOTS_MAX: u32 = (1 << 28) - 1;
+/// Enough for the largest reservations.
+const JOURNAL_PAGES_MIN: u32 = 64;
+/// The directory names a group in a byte.
+const HDD_GROUPS_MAX: usize = 128;
+const SLICE_CHUNKS: u32 = 256;
+const STASH_PAGES_MAX: u32 = 4096;
+/// For each lane there can be: two pages, for each of two alternating epochs.
+const ANCHOR_PAGES_PER_SHARD: u64 = 4;
+const TOO_LARGE: &str = "a pool takes less than 16 TiB of HDD and 1 TiB of cache for each of its shards";
+
+/// Overrides of what a new pool would choose. Small values make rare events common in tests.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tuning {
+    pub shards: Option<u32>,
+    pub journal_pages: Option<u32>,
+    pub slots_max: Option<u32>,
+}
+
+/// Every count but `shards` is for one shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    pub shards: u32,
+    /// Of all HDD groups, with their metadata rows.
+    pub rows: u32,
+    pub data_rows: u32,
+    pub hdd_journal_pages: u32,
+    /// 0 without a cache.
+    pub slots: u32,
+    pub cache_journal_pages: u32,
+    /// Whether the cache has the journal and may have dirty blocks. If not, the pool can do without it.
+    pub write_cache: bool,
+}
+
+impl Geometry {
+    /// Gives `hdd` its rows. `write_cache` is left to the caller.
+    pub fn plan(hdd: &mut GroupRecord, cache: Option<&GroupRecord>, tuning: Tuning) -> Result<Self, Error> {
+        // More shards use more cores, but each must have enough of the cache and of the free space for
+        // chance to treat them alike.
+        let (hdd_bytes, cache_bytes) = (hdd.bytes(), cache.map_or(0, GroupRecord::bytes));
+        let by_size =
+            if cache_bytes > 0 { (cache_bytes >> 28).min(hdd_bytes >> 30) } else { hdd_bytes >> 34 };
+        let wanted = by_size.max(hdd_bytes >> 43).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
+        let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
+        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, 1024, 4096, tuning);
+        let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
+        geometry.check(std::slice::from_ref(hdd), cache).map_err(Error::invalid)?;
+        Ok(geometry)
+    }
+
+    /// With one more HDD group, which gets its rows. The result has yet to be checked.
+    pub fn with_group(self, group: &mut GroupRecord) -> Self {
+        let most = (group.bytes() / CHUNK / u64::from(self.shards)).min(ROWS_MAX.into()) as u32;
+        (group.metadata_rows, group.data_rows) = (most / 128 + 2, most);
+        let roomy = Band::new(&self, self.rows, group);
+        group.metadata_rows = roomy.table_pages().div_ceil(CHUNK_BLOCKS as u32);
+        group.data_rows = (roomy.placement.stripes.count / u64::from(self.shards)).min(most.into()) as u32;
+        let rows = self.rows + group.metadata_rows + group.data_rows;
+        Self { rows, data_rows: self.data_rows + group.data_rows, ..self }
+    }
+
+    /// The same HDDs under another cache, which is only for reading. The result has yet to be checked.
+    pub fn with_cache(self, cache: Option<&GroupRecord>, tuning: Tuning) -> Self {
+        let mut geometry = Self { slots: 0, cache_journal_pages: 0, write_cache: false, ..self };
+        let Some(cache) = cache else { return geometry };
+        geometry.cache_journal_pages = self.journal_pages_for(cache.bytes(), 128, 65_536, tuning);
+        // The first round leaves no room for the tables, and the second a little too much.
+        for _ in 0..2 {
+            let stripes = cache_placement(&geometry, cache).stripes;
+            let blocks = stripes.count * stripes.blocks_per_stripe() as u64 / u64::from(self.shards);
+            let slots = blocks - blocks % stripes.data_columns as u64;
+            geometry.slots = slots.min(tuning.slots_max.unwrap_or(u32::MAX).into()) as u32 / 64 * 64;
+        }
+        geometry
+    }
+
+    fn journal_pages_for(&self, group_bytes: u64, one_in: u64, most: u64, tuning: Tuning) -> u32 {
+        let pages = group_bytes / u64::from(self.shards) / BLOCK;
+        let least = (pages / 16).clamp(JOURNAL_PAGES_MIN.into(), 512);
+        tuning.journal_pages.unwrap_or((pages / one_in).clamp(least, most) as u32)
+    }
+
+    /// Makes sure that every place computed from these lies inside its group.
+    pub fn check(&self, hdd: &[GroupRecord], cache: Option<&GroupRecord>) -> Result<(), &'static str> {
+        let journal_fits = |pages| (JOURNAL_PAGES_MIN..=1 << 20).contains(&pages);
+        let total =
+            |rows: fn(&GroupRecord) -> u32| hdd.iter().map(|group| u64::from(rows(group))).sum::<u64>();
+        let (metadata_rows, data_rows) = (total(|group| group.metadata_rows), total(|group| group.data_rows));
+        hdd.iter().chain(cache).try_for_each(|group| group.raid.check_width(group.members.len()))?;
+        if !self.shards.is_power_of_two() || self.shards > SHARDS_MAX {
+            return Err("the number of shards is not a power of two up to 64");
+        } else if !journal_fits(self.hdd_journal_pages)
+            || (cache.is_some() && !journal_fits(self.cache_journal_pages))
+        {
+            return Err("the journal's size is out of range");
+        } else if self.rows > ROWS_MAX || self.slots > SLOTS_MAX {
+            return Err(TOO_LARGE);
+        } else if hdd.len() > HDD_GROUPS_MAX {
+            return Err("a pool has at most 128 RAID groups");
+        } else if hdd.is_empty()
+            || (self.rows.into(), self.data_rows.into()) != (metadata_rows + data_rows, data_rows)
+        {
+            return Err("the groups' rows do not add up");
+        } else if !Band::all(self, hdd).iter().all(|band| band.fits(self.shards)) {
+            return Err("the HDDs are too small for a pool");
+        }
+        let cache_fits = cache.map_or(self.slots == 0 && !self.write_cache, |cache| {
+            let stripes = cache_placement(self, cache).stripes;
+            let blocks = u64::from(self.shards) * slot_stride(self, &stripes);
+            self.slots > 0
+                && self.slots.is_multiple_of(64)
+                && blocks <= stripes.count * stripes.blocks_per_stripe() as u64
+        });
+        if cache_fits { Ok(()) } else { Err("the SSDs are too small for a cache") }
+    }
+
+    pub fn has_cache(&self) -> bool {
+        self.slots > 0
+    }
+
+    /// What volumes can fill.
+    pub fn capacity_bytes(&self) -> u64 {
+        u64::from(self.data_rows) * u64::from(self.shards) * CHUNK
+    }
+
+    /// How many rows of a volume make a slice. A leaf has whole slices.
+    pub fn slice_rows(&self) -> u32 {
+        (SLICE_CHUNKS / self.shards).min(16)
+    }
+
+    pub fn slice_bytes(&self) -> u64 {
+        u64::from(self.slice_rows() * self.shards) * CHUNK
+    }
+
+    /// How many rows a volume of this size has.
+    pub fn rows_of(&self, bytes: u64) -> u32 {
+        bytes.div_ceil(u64::from(self.shards) * CHUNK) as u32
+    }
+
+    pub fn cache_blocks(&self) -> u64 {
+        u64::from(self.slots) * u64::from(self.shards)
+    }
+
+    /// The RAM that the pool needs once its cache and its volumes are full.
+    pub fn memory_bytes(&self) -> u64 {
+        let for_owners = if self.has_cache() { 4 } else { 0 };
+        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (5 + for_owners)
+    }
+
+    pub fn all_shards(&self) -> impl Iterator<Item = Shard> + use<> {
+        (0..self.shards as u8).map(Shard)
+    }
+
+    pub fn slot_table_pages(&self) -> u32 {
+        self.slots.div_ceil(ENTRIES_PER_PAGE as u32)
+    }
+
+    pub fn pool_block(&self, chunk: PoolChunk, block: usize) -> PoolBlock {
+        let chunk = u64::from(chunk.row) * u64::from(self.shards) + u64::from(chunk.shard.0);
+        PoolBlock(chunk * CHUNK_BLOCKS as u64 + block as u64)
+    }
+
+    pub fn chunk_of(&self, block: PoolBlock) -> (PoolChunk, usize) {
+        let (chunk, shards) = (block.0 / CHUNK_BLOCKS as u64, u64::from(self.shards));
+        let chunk = PoolChunk { shard: Shard((chunk % shards) as u8), row: (chunk / shards) as u32 };
+        (chunk, (block.0 % CHUNK_BLOCKS as u64) as usize)
+    }
+
+    // The journal is at the start of its group's metadata zone.
+
+    fn journal_pages(&self) -> u32 {
+        if self.write_cache { self.cache_journal_pages } else { self.hdd_journal_pages }
+    }
+
+    /// The first of a lane's two anchors.
+    pub fn anchors_page(&self, epoch: u64, lane: u32) -> u64 {
+        u64::from(lane) * ANCHOR_PAGES_PER_SHARD + epoch % 2 * 2
+    }
+
+    /// The first page of a lane's ring, and how many it has.
+    pub fn ring(&self, lane: u32, lanes: u32) -> (u64, u64) {
+        let pages = u64::from(self.journal_pages()) * u64::from(self.shards) / u64::from(lanes);
+        (self.journal_end(0) + u64::from(lane) * pages, pages)
+    }
+
+    /// The same of its part of the stash.
+    pub fn stash(&self, lane: u32, lanes: u32) -> (u32, u32) {
+        let pages = self.stash_pages(self.journal_pages()) / lanes;
+        (lane * pages, pages)
+    }
+
+    pub(super) fn journal_end(&self, journal_pages: u32) -> u64 {
+        u64::from(self.shards) * (ANCHOR_PAGES_PER_SHARD + u64::from(journal_pages))
+    }
+
+    pub(super) fn stash_pages(&self, journal_pages: u32) -> u32 {
+        self.shards * journal_pages.min(STASH_PAGES_MAX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Member, RaidLevel};
+
+    fn group(raid: RaidLevel, width: usize, member_bytes: u64) -> GroupRecord {
+        let member = Member { uuid: uuid::Uuid::nil(), name: String::new(), failed: false, successor: None };
+        GroupRecord { raid, member_bytes, members: vec![member; width], ..GroupRecord::default() }
+    }
+
+    #[test]
+    fn largest_design_point_fits_in_128_gib_of_ram_and_wastes_little() {
+        let (mut hdd, cache) =
+            (group(RaidLevel::Raid6, 18, (500 << 40) / 16), group(RaidLevel::Mirror, 4, 8 << 40));
+        let geometry = Geometry::plan(&mut hdd, Some(&cache), Tuning::default()).unwrap();
+        assert!(geometry.memory_bytes() < 69 << 30);
+        assert!(geometry.capacity_bytes() > (500 << 40) / 1000 * 985);
+        assert!(geometry.cache_blocks() * BLOCK > (16 << 40) / 1000 * 994);
+    }
+
+    #[test]
+    fn every_level_and_size_from_16_mib_up_has_a_plan_and_can_grow() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let mut any = |bits: u32, least: u64| {
+                let raid = RaidLevel::ALL[rng.usize(..5)];
+                let width = std::iter::repeat_with(|| rng.usize(1..=32))
+                    .find(|width| raid.check_width(*width).is_ok());
+                group(raid, width.unwrap(), least + (rng.u64(..1 << bits) >> rng.u32(..bits)))
+            };
+            let mut hdd = any(43, 16 << 20);
+            // Every shard needs a journal in the cache, and large pools have many.
+            let (cache, mut more) = (any(32, (16 << 20) + (hdd.bytes() >> 20)), any(33, 128 << 20));
+            assert!(Geometry::plan(&mut hdd, None, Tuning::default()).is_ok(), "{hdd:?}");
+            let grown =
+                Geometry::plan(&mut hdd, Some(&cache), Tuning::default()).unwrap().with_group(&mut more);
+            assert_eq!(grown.check(&[hdd, more], Some(&cache)), Ok(()));
+        }
+    }
+}
