@@ -119,7 +119,7 @@ fn steady_io_allocates_nothing() {
     // allocated for each I/O, commit, destage or checkpoint would show in every round. So would the daemon's
     // look at its health, if a round took as long as the second between two, which is why rounds are short.
     for protocol in ["NVMe", "iSCSI"] {
-        round(protocol);
+        (0..5).for_each(|_| round(protocol));
         let mut counts = Vec::new();
         while counts.last() != Some(&0) {
             assert!(counts.len() < 250, "allocations in each round of {protocol}: {counts:?}");
