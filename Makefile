@@ -20,13 +20,13 @@ FLAGS := --locked $(if $(SPDK),--features tierline/spdk)
 RUNTIMES ?= uring $(if $(SPDK),spdk)
 NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config finds no SPDK")
 
-# These test the manager, which is the same on any number of cores.
+# These test the control plane, which is the same on any number of cores.
 SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid remote tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -46,7 +46,9 @@ package: build ## Build a Debian package; needs dpkg-dev
 build-tests:
 	$(CARGO) test --workspace $(FLAGS) --tests --no-run
 
-test: ## Run every test that needs only Rust and a C compiler
+test: test-workspace test-one-core ## Run every test that needs only Rust and a C compiler
+
+test-workspace:
 	$(NOTE_SKIP)
 	$(CARGO) test --workspace $(FLAGS) --tests
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test allocations)
@@ -55,6 +57,8 @@ ifneq ($(filter spdk,$(RUNTIMES)),)
 else ifneq ($(SPDK),)
 	@echo "skipped: the daemon's common tests on SPDK (not in RUNTIMES)"
 endif
+
+test-one-core:
 	$(call each_runtime,CORES=1 $(CARGO) test --workspace $(FLAGS) --test daemon -- $(SKIP_TABLES))
 
 node_modules: package-lock.json

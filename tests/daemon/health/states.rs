@@ -1,6 +1,7 @@
 //! Puts a daemon in each bad state, and checks every view of it.
 
 use crate::outages::while_unplugged;
+use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::process::Stdio;
 
@@ -203,6 +204,12 @@ fn lost_block(check: Check) {
 fn lost_block_after_a_crash(check: Check) {
     let mut site = with_a_lost_block();
     await_problem(&site, ProblemCode::DataLost);
+    // The pool stores it with its next step, a moment after it shows it.
+    eventually(|| {
+        let mut start = vec![0; 128 << 10];
+        std::fs::File::open(site.path("a")).unwrap().read_exact(&mut start).unwrap();
+        String::from_utf8_lossy(&start).contains("\"losses\"").then_some(())
+    });
     site.signal(Signal::KILL);
     site.start("");
     check(&site);
