@@ -17,6 +17,7 @@ mod policies;
 mod pools;
 mod power_cuts;
 mod raid;
+mod released_paths;
 mod remote;
 mod rig;
 mod settings;

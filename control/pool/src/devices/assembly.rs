@@ -108,7 +108,7 @@ impl Assembly {
     }
 
     /// Gives a member its device, or marks it as failed.
-    fn member_slot(&mut self, member: &mut Member, member_bytes: u64, floor: u64) {
+    fn attach(&mut self, member: &mut Member, member_bytes: u64, floor: u64) {
         member.failed |= self.is_accused(member.uuid);
         let found = self.found.iter().find(|found| found.label.device == member.uuid && !member.failed);
         found.inspect(|found| member.name = found.device.name().into());
@@ -154,8 +154,7 @@ impl Superblocks {
         let is_awaited =
             |member: &Member| notes.absentees.iter().any(|absentee| absentee.uuid == member.uuid);
         let retired: Vec<_> = catalog.members().filter(|it| it.failed && !is_awaited(it)).cloned().collect();
-        catalog
-            .edit_members(|member, bytes| assembly.member_slot(member, bytes, header.generation_floor.get()));
+        catalog.edit_members(|member, bytes| assembly.attach(member, bytes, header.generation_floor.get()));
 
         let mut superblocks = Self::new(
             std::mem::take(&mut assembly.superblocks),
@@ -179,7 +178,7 @@ impl Superblocks {
         let (mut record, header) = (header.node_cache(body)?, *header);
         record
             .group
-            .edit_members(|member, bytes| assembly.member_slot(member, bytes, header.generation_floor.get()));
+            .edit_members(|member, bytes| assembly.attach(member, bytes, header.generation_floor.get()));
         let superblocks = Self::new(
             std::mem::take(&mut assembly.superblocks),
             &header,

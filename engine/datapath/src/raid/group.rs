@@ -96,11 +96,11 @@ impl Group {
                 .flat_map(|member_slot| member_slot.replacement.iter().chain([&member_slot.member]));
             ports.find(|port| Arc::ptr_eq(&port.drive, drive)).cloned().unwrap_or_else(|| Port::open(drive))
         };
-        let member_slot = |member_slot: &MemberSlot| MemberSlot {
+        let with_ports = |member_slot: &MemberSlot| MemberSlot {
             member: port(&member_slot.member),
             replacement: member_slot.replacement.as_ref().map(port),
         };
-        self.member_slots.replace(members.member_slots.iter().map(member_slot).collect());
+        self.member_slots.replace(members.member_slots.iter().map(with_ports).collect());
     }
 
     /// Waits for the writes that are in flight now.
