@@ -100,6 +100,10 @@ impl Hardware {
         for member in catalog.members().filter(|member| member.failed) {
             assert!(self.struck.contains(&member.name), "{} was failed for no fault of its own", member.name);
         }
+        if self.catalog.as_ref().is_none_or(|old| !old.members().eq(catalog.members())) {
+            let member = |it: &Member| format!("{}{}", it.name, if it.failed { " (failed)" } else { "" });
+            tracing::info!("the pool has {:?}", catalog.members().map(member).collect::<Vec<_>>());
+        }
         let scrubs = catalog.scrubs;
         let is_member = |name: &str| catalog.members().any(|member| member.name == name);
         let scrubbed_since =
@@ -158,6 +162,7 @@ impl Hardware {
         let mut disks = self.disks.clone();
         disks.retain(|disk| disk.faults() != Faults::DEAD || self.rng.bool());
         self.rng.shuffle(&mut disks);
+        tracing::info!("the node finds {:?}", disks.iter().map(Device::name).collect::<Vec<_>>());
         disks
     }
 

@@ -273,6 +273,12 @@ fn stale_copy_of_a_page_does_not_replace_one_that_an_outage_hides() {
     run_seed(347, Harm::WithinTolerance, &Rc::default());
 }
 
+/// The power fails when only two SSDs have the catalog that removes them from the pool.
+#[test]
+fn pool_opens_when_only_devices_that_leave_it_have_the_newest_catalog() {
+    run_seed(269, Harm::WithinTolerance, &Rc::default());
+}
+
 #[test]
 fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
     let Some(tally) = simulate(Harm::WithinTolerance, 500) else { return };

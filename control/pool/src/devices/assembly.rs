@@ -107,6 +107,25 @@ impl Assembly {
         }
     }
 
+    /// The newest catalog that one of its own members has. A crash can leave a later one only on devices that it
+    /// dismisses. That change was never finished, and those devices would not be claimed, so it does not count.
+    fn current_catalog(&mut self) -> Result<(Catalog, Notes), Error> {
+        let read = |Superblock { header, body, .. }: &Superblock| {
+            // The pool can do without its notes.
+            Ok::<_, Error>((header.catalog(body)?, header.parse(body).unwrap_or_default()))
+        };
+        let mut trusted: Vec<_> =
+            self.found.iter().filter(|found| !self.is_accused(found.label.device)).collect();
+        trusted.sort_by_key(|found| found.superblock.header.generation);
+        for found in trusted.into_iter().rev() {
+            let (catalog, notes) = read(&found.superblock)?;
+            if catalog.members().any(|member| member.uuid == found.label.device) {
+                return Ok((catalog, notes));
+            }
+        }
+        read(self.newest()?)
+    }
+
     /// Gives a member its device, or marks it as failed.
     fn attach(&mut self, member: &mut Member, member_bytes: u64, floor: u64) {
         member.failed |= self.is_accused(member.uuid);
@@ -147,10 +166,7 @@ impl Superblocks {
         allows_absence: bool,
     ) -> Result<(Catalog, Self), Error> {
         let mut assembly = Assembly::of(devices, false).await?;
-        let Superblock { header, body, .. } = assembly.newest()?;
-        let (mut catalog, notes, header) = (header.catalog(body)?, header.parse(body), *header);
-        // The pool can do without them.
-        let notes: Notes = notes.unwrap_or_default();
+        let (header, (mut catalog, notes)) = (assembly.newest()?.header, assembly.current_catalog()?);
         let is_awaited =
             |member: &Member| notes.absentees.iter().any(|absentee| absentee.uuid == member.uuid);
         let retired: Vec<_> = catalog.members().filter(|it| it.failed && !is_awaited(it)).cloned().collect();
