@@ -279,6 +279,12 @@ fn pool_opens_when_only_devices_that_leave_it_have_the_newest_catalog() {
     run_seed(269, Harm::WithinTolerance, &Rc::default());
 }
 
+/// An outage outlasts its timeout while a stripe is rewritten, and a rebuild then reads the torn rows.
+#[test]
+fn rebuild_calls_nothing_lost_that_recovery_will_mend() {
+    run_seed(900, Harm::WithinTolerance, &Rc::default());
+}
+
 #[test]
 fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
     let Some(tally) = simulate(Harm::WithinTolerance, 500) else { return };

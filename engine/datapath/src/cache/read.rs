@@ -165,6 +165,7 @@ impl Cache {
     pub(super) fn usable(&self, copy: &Copy) -> Result<Sectors, Failure> {
         let Some(failure) = copy.failure else { return Ok(copy.entry.valid()) };
         if copy.entry.is_dirty() {
+            self.lane.journal.check()?;
             self.note_loss(copy);
             return Err(failure);
         }
@@ -179,8 +180,9 @@ impl Cache {
         Ok(Sectors::NONE)
     }
 
+    /// A lane that has failed may have left a write for recovery to finish, and so cannot tell what is lost.
     pub(super) fn note_loss(&self, copy: &Copy) {
-        if copy.failure == Some(Failure::Checksum) {
+        if copy.failure == Some(Failure::Checksum) && self.lane.journal.check().is_ok() {
             self.lane.permanent_errors.note(copy.chunk(), copy.entry.block.within_chunk());
         }
     }

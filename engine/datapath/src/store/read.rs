@@ -146,6 +146,8 @@ impl Store {
         })
         .await;
         stripe_rows.load().await;
+        // A lane that has failed may have left a write for recovery to finish.
+        self.lane.journal.check()?;
         let unpinned = blocks.iter().filter_map(|transfer| Some((transfer.chunk, transfer.failure?)));
         let unpinned = unpinned
             .flat_map(|(chunk, failure)| (0..CHUNK_BLOCKS).map(move |block| ((chunk, block), failure)));

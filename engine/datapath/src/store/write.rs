@@ -105,6 +105,8 @@ impl Store {
         stripe_rows.group.is_in_demand.set(true);
         stripe_rows.prepare(data).await?;
         let room = self.lane.journal.reserve_inner(records).await;
+        // The rows may be torn by the write that failed the lane, and are then not lost.
+        self.lane.journal.check()?;
         let note = |stripe_rows: &StripeRows<'_>, is_final| {
             let changes = &mut *self.changes.borrow_mut();
             changes.clear();

@@ -250,6 +250,8 @@ impl ScanTask<'_> {
         for page in &damaged {
             restored += u64::from(self.lane.restore_page(kind, PageId(shard, *page)).await);
         }
+        // A lane that has failed restores nothing, but its recovery may.
+        self.lane.context.journal.check()?;
         self.report(|status| status.unrepairable += damaged.len() as u64 - restored);
         Ok(repaired + restored)
     }
