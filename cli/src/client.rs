@@ -1,6 +1,8 @@
 //! Calls the daemon's API over its control socket.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use http_body_util::BodyExt;
@@ -16,6 +18,9 @@ use crate::terminal::printable;
 use tierline_api_types::warnings;
 use tierline_api_types::{Problem, Status};
 use tierline_system::state_dir::socket_path;
+
+/// By then, health names what a change waits for.
+const NOTICE_DELAY: Duration = Duration::from_secs(6);
 
 #[derive(Clone)]
 pub struct Client {
@@ -70,7 +75,18 @@ impl Client {
         let dry_path =
             format!("{path}{}dry_run=true&explain=true", if path.contains('?') { '&' } else { '?' });
         self.manner.approve(|| self.call(method.clone(), &dry_path, body.clone()))?;
-        self.call(method, path, body)
+        let (answered, waiting) = mpsc::channel::<()>();
+        std::thread::spawn(move || {
+            if waiting.recv_timeout(NOTICE_DELAY) == Err(RecvTimeoutError::Timeout) {
+                eprintln!(
+                    "tierline: still waiting; the daemon goes on with this change even if you interrupt the \
+                     command, and `tierline health` tells what holds it up"
+                );
+            }
+        });
+        let answer = self.call(method, path, body);
+        drop(answered);
+        answer
     }
 
     fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {

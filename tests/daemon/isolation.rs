@@ -1,6 +1,7 @@
 //! A pool whose disks are away holds up nothing but its own commands. Its disks never return in these tests, so whatever
 //! waited for it would not end at all.
 
+use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
 use tierline::api::types::ProblemCode;
@@ -39,11 +40,13 @@ fn stalled_pool_holds_up_no_status_no_fence_and_no_command_on_another() {
 
     while_unplugged(&site, &["a", "b"], || {
         await_problem(&site, ProblemCode::PoolStalled);
-        site.refuses("volume move vault/db --to tank", "the pool tank waits for its devices");
-        let snapshot = in_background(&site, "snapshot create tank/db@now");
+        let mut snapshot =
+            site.command("snapshot create tank/db@now").stderr(Stdio::piped()).spawn().unwrap();
         await_problem(&site, ProblemCode::ManagementHeldUp);
-        let [spare, moving] =
-            ["spare add tank e", "volume move vault/db --to tank"].map(|words| in_background(&site, words));
+        let notice = BufReader::new(snapshot.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
+        assert!(notice.contains("even if you interrupt"), "{notice}");
+        site.refuses("volume move vault/db --to tank", "the pool tank waits for its devices");
+        let spare = in_background(&site, "spare add tank e");
 
         assert!(site.documented_metrics().contains("tierline_pool_online{aggr=\"vault\"} 1"));
         let mut host = site.initiator(1).logged_in(&format!("TargetName={iqn}"));
@@ -69,7 +72,7 @@ fn stalled_pool_holds_up_no_status_no_fence_and_no_command_on_another() {
         );
         assert!(status.health.problems.iter().all(|problem| problem.pool.as_deref() == Some("tank")));
 
-        for mut command in [snapshot, spare, moving] {
+        for mut command in [snapshot, spare] {
             assert_eq!(command.try_wait().unwrap(), None, "a command has not waited for its pool");
             command.kill().and_then(|()| command.wait()).unwrap();
         }

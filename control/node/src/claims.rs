@@ -3,8 +3,9 @@
 //! No two can wait for each other. A command takes all its first keys at once, and may then wait once more, only for
 //! [`Key::Pool`]s. Whoever holds one of those never waits for another key, and an actor never waits for any.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use tierline_format::Error;
 use tokio::sync::Notify;
@@ -27,7 +28,8 @@ pub enum Key {
 
 #[derive(Default)]
 struct State {
-    held: BTreeSet<Key>,
+    /// Each with the time when it was taken.
+    held: BTreeMap<Key, Instant>,
     is_closed: bool,
 }
 
@@ -60,6 +62,18 @@ impl Claims {
         claim.try_extend(&[key]).then_some(claim)
     }
 
+    /// The pool or the disk that has been claimed for longest, in words, and for how long.
+    pub fn oldest(&self) -> Option<(String, Duration)> {
+        let state = lock(&self.state);
+        let named = state.held.iter().filter_map(|(key, since)| match key {
+            Key::PoolName(name) => Some(("pool", name, since)),
+            Key::Device(name) => Some(("device", name, since)),
+            _ => None,
+        });
+        let (kind, name, since) = named.min_by_key(|(.., since)| *since)?;
+        Some((format!("the {kind} {name}"), since.elapsed()))
+    }
+
     /// Grants no more keys, and waits until all are given back.
     pub async fn close(&self) {
         lock(&self.state).is_closed = true;
@@ -88,10 +102,11 @@ impl Claim {
     /// Takes all of the keys or none, and says which.
     pub fn try_extend(&mut self, keys: &[Key]) -> bool {
         let mut state = lock(&self.claims.state);
-        let is_free =
-            !state.is_closed && keys.iter().all(|key| self.keys.contains(key) || !state.held.contains(key));
+        let is_free = !state.is_closed
+            && keys.iter().all(|key| self.keys.contains(key) || !state.held.contains_key(key));
         if is_free {
-            state.held.extend(keys.iter().cloned());
+            let now = Instant::now();
+            keys.iter().for_each(|key| _ = state.held.entry(key.clone()).or_insert(now));
             self.keys.extend(keys.iter().cloned());
         }
         is_free
@@ -100,7 +115,7 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        lock(&self.claims.state).held.retain(|key| !self.keys.contains(key));
+        lock(&self.claims.state).held.retain(|key, _| !self.keys.contains(key));
         self.claims.released.notify_waiters();
     }
 }
@@ -125,6 +140,20 @@ mod tests {
         drop(first);
         let _second = second.now_or_never().unwrap().unwrap();
         assert!(claims.try_claim(device("b")).is_none());
+    }
+
+    #[test]
+    fn oldest_claim_is_named_by_its_pool_or_else_by_a_device() {
+        let claims = Arc::<Claims>::default();
+        let claim = |keys| claims.claim(keys).now_or_never().unwrap().unwrap();
+        let oldest = || claims.oldest().map(|(name, _)| name);
+        let first = claim(vec![device("a"), Key::PoolName("tank".into())]);
+        let second = claim(vec![Key::UnidentifiedDisks, device("b")]);
+        assert_eq!(oldest().unwrap(), "the pool tank");
+        drop(first);
+        assert_eq!(oldest().unwrap(), "the device b");
+        drop(second);
+        assert_eq!(oldest(), None);
     }
 
     #[test]

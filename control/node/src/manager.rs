@@ -1,7 +1,6 @@
 //! The parts of the control plane, and starting and stopping them together.
 
-use crate::node_cache;
-use crate::status;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +13,7 @@ use tierline_format::Error;
 use tierline_system::state_dir::{PoolList, StateDir};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::actor;
 use crate::actor::handle::{PoolHandle, Shown, Waiting};
@@ -29,8 +29,10 @@ use crate::peers::dialler::{self, Dialler};
 use crate::peers::origin::{self, SnapshotCaches};
 use crate::registry::Registry;
 use crate::runtime::Runtime;
+use crate::{node_cache, status};
 
 const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+const CLOSING_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Manager {
     pub node: Node,
@@ -59,15 +61,15 @@ impl Manager {
         peers: Peers,
         info: NodeInfo,
     ) -> Result<Arc<Self>, Error> {
-        let state_dir = Arc::new(state_dir);
+        let (state_dir, claims) = (Arc::new(state_dir), Arc::<Claims>::default());
         let waiting = |pool| Waiting::new(pool, "it is being opened");
         let manager = Arc::new(Self {
             pools: Registry::new(node.identity.node, state_dir.clone(), &list),
-            claims: Arc::default(),
             devices: DeviceOpener::new(node.clone(), runtime.clone()),
             publisher: Arc::new(Publisher::new(runtime.clone(), &info)),
             node_cache: NodeCacheSlot::new(list.node_cache.map(waiting)),
-            health: HealthWatch::new(state_dir.clone()),
+            health: HealthWatch::new(state_dir.clone(), claims.clone()),
+            claims,
             peers,
             dialler: Dialler::default(),
             snapshot_caches: SnapshotCaches::default(),
@@ -129,18 +131,28 @@ impl Manager {
 
     /// Cuts the hosts off, and closes every pool and then the node cache.
     pub async fn close(&self) -> Result<(), Error> {
-        self.claims.close().await;
         self.is_ready.store(false, Relaxed);
+        self.claims.close().await;
         watch::record_errors(self).await;
         self.publisher.stop_accepting().await;
         let stop = async |pool: Arc<PoolHandle>| {
-            let stopped = pool.send(async |actor| actor.stop().await).await;
+            let (name, mut stopping) = (&pool.name, pin!(pool.send(async |actor| actor.stop().await)));
+            let stopped = loop {
+                match timeout(CLOSING_REPORT_INTERVAL, &mut stopping).await {
+                    Ok(stopped) => break stopped.unwrap_or(Ok(())),
+                    Err(_) => tracing::warn!("still waiting for the devices of the pool {name}, to close it"),
+                }
+            };
             pool.ended().await;
-            stopped.unwrap_or(Ok(()))
+            stopped.err().map(|error| format!("the pool {name} did not close cleanly ({error})"))
         };
-        let closed = join_all(self.pools.all().into_iter().map(stop)).await;
+        let unclean: Vec<_> =
+            join_all(self.pools.all().into_iter().map(stop)).await.into_iter().flatten().collect();
         self.peers.let_links_end().await;
         self.node_cache.close().await;
-        closed.into_iter().collect()
+        if unclean.is_empty() {
+            return Ok(());
+        }
+        Err(Error::Conflict(format!("{}; the next start replays the journal", unclean.join(", and "))))
     }
 }

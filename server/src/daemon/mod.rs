@@ -101,12 +101,14 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         };
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
         let manager = Manager::new(node.clone(), runtime.into(), state_dir, remembered, peers, info).await?;
-        let mut tasks = JoinSet::new();
-        tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));
-        tasks.spawn(http::serve(control, api::control_routes(&manager, &tokens), None));
+        // The API outlasts the other tasks, so that it can tell which pool is slow to close.
+        let (mut api_tasks, mut tasks) = (JoinSet::new(), JoinSet::new());
+        api_tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));
+        api_tasks.spawn(http::serve(control, api::control_routes(&manager, &tokens), None));
         tasks.spawn(hosts::serve(node.clone(), manager.clone(), listeners, doorbells));
         manager.spawn_tasks(&mut tasks, for_peers);
         let served = run(manager, tasks, demo, stop).await;
+        api_tasks.shutdown().await;
         node.stop();
         served.and(join())
     })
@@ -152,8 +154,7 @@ async fn run(
     tasks.shutdown().await;
     let closed = manager.close().await;
     let _ = std::fs::remove_file(manager.state_dir.socket_path());
-    started
-        .and(closed.context("a pool did not close cleanly; it recovers from its journal at the next start"))
+    started.and(closed.map_err(Into::into))
 }
 
 fn warnings(http: SocketAddr, has_tls: bool) -> Vec<String> {

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tierline_system::machine::memory_available;
 
 use tierline_format::Error;
 use tierline_pool::{Admission, Pool};
 use tierline_reactor::device::Device;
+use tierline_system::machine::memory_available;
 use tierline_system::state_dir::Remembered;
 
 use super::Actor;
@@ -15,6 +15,7 @@ use crate::claims::Key;
 use crate::devices::members::{has_volatile_device, unit_of};
 use crate::lock;
 use crate::manager::Manager;
+use crate::status::pool::keep_figures;
 
 /// How long a pool waits for devices that it could do without. One that comes later has to be rebuilt.
 const ABSENCE_PATIENCE: Duration = Duration::from_secs(10);
@@ -58,6 +59,7 @@ impl Actor {
         manager.publisher.publish_all(&pool).await;
         let shared_ssds = pool.catalog().members().filter_map(|member| Some(unit_of(member)?.1));
         manager.pools.edit_shared_ssds(|known| known.extend(shared_ssds));
+        keep_figures(&self.handle, &pool).await;
         super::publish(manager, &self.handle, &pool);
         manager.pools.save_or_warn();
         manager.publisher.note_closed_pools(&manager.pools);

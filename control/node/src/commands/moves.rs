@@ -24,6 +24,19 @@ async fn borrow_both(pools: &[Arc<PoolHandle>; 2]) -> Result<[Loan; 2], Error> {
     borrow_all(pools).await?.try_into().map_err(|_| Error::Unreachable)
 }
 
+/// Writing to a pool that waits for its devices would hold up the other one too.
+fn refuse_stalled(pools: &[Arc<PoolHandle>; 2]) -> Result<(), Error> {
+    for pool in pools {
+        if pool.view()?.monitor.outage().is_some() {
+            let name = &pool.name;
+            return Err(Error::Conflict(format!(
+                "the pool {name} waits for its devices; see `tierline health`"
+            )));
+        }
+    }
+    Ok(())
+}
+
 pub async fn move_volumes(
     manager: &Manager,
     run: Run,
@@ -37,14 +50,9 @@ pub async fn move_volumes(
     if name == to {
         return Err(Error::Invalid(format!("it is in the pool {name} already")).into());
     }
+    refuse_stalled(&pools)?;
     let [mut source, mut target] = borrow_both(&pools).await?;
-    // Writing to a pool that waits for its devices would hold up the other one too.
-    if let Some(stalled) = [&source, &target].into_iter().find(|pool| pool.outage().is_some()) {
-        let name = &stalled.catalog().name;
-        return Err(
-            Error::Conflict(format!("the pool {name} waits for its devices; see `tierline health`")).into()
-        );
-    }
+    refuse_stalled(&pools)?;
     let would = format!("move {} from the pool {name} to {to}", volumes.join(", "));
     run.apply(moves::plan(&mut source, &volumes, &mut target).await?, would).await?;
     tracing::info!(

@@ -23,6 +23,9 @@ use uuid::Uuid;
 pub use self::history::PoolHistory;
 pub use self::pool_rules::assess_pool;
 
+/// How long a command may take before it counts as held up.
+const BUSY_TIME_MAX: Duration = Duration::from_secs(5);
+
 /// A status that has yet to be judged.
 pub struct Observation {
     pub status: Status,

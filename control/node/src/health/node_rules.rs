@@ -1,6 +1,5 @@
 //! The problems that are not an open pool's.
 
-use super::count;
 use std::time::Duration;
 
 use tierline_api_types::HealthState::{Critical, Warning};
@@ -8,12 +7,15 @@ use tierline_api_types::{HealthProblem, Links, PoolState, ProblemCode as Code, S
 use tierline_policies::remote::LinkState;
 
 use super::device_rules::disk_problems;
+use super::{BUSY_TIME_MAX, count};
 
 /// What the rules need to know of the node, besides its status.
 pub struct NodeFacts {
     /// If no current status could be had, how old this one is.
     pub staleness: Option<Duration>,
     pub do_reactors_answer: bool,
+    /// Shows the commands that no open pool's actor does, such as creating, opening and releasing a pool.
+    pub oldest_claim: Option<(String, Duration)>,
     /// Each says what is wrong and, after a semicolon, what to do.
     pub damaged_files: Vec<String>,
     /// Why files of the state directory cannot be written.
@@ -33,12 +35,15 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
     });
     let closed = status.pools.iter().filter(|pool| pool.state == PoolState::Unavailable).map(|pool| {
         let message = format!("it is not open: {}", pool.notes.join("; "));
-        let next_step =
-            "attach any missing devices, or run `tierline pool open`, with --degraded if some are gone";
+        let next_step = if status.ready {
+            "attach any missing devices, or run `tierline pool open`, with --degraded if some are gone"
+        } else {
+            "wait for the daemon; if that takes long, look for devices of the pool that are stalled or missing"
+        };
         HealthProblem::new(Code::PoolUnavailable, Critical, message, next_step).of_pool(&pool.name)
     });
     (not_ready.into_iter())
-        .chain(held_up(facts))
+        .chain(held_up(facts).or_else(|| long_command(facts)))
         .chain(closed)
         .chain(state_files(facts))
         .chain(node_cache(status, facts))
@@ -59,6 +64,14 @@ fn held_up(facts: &NodeFacts) -> Option<HealthProblem> {
     };
     let message = format!("{cause}, so commands wait and the status is {age} s old");
     Some(HealthProblem::new(Code::ManagementHeldUp, severity, message, next_step))
+}
+
+fn long_command(facts: &NodeFacts) -> Option<HealthProblem> {
+    let (subject, time) = facts.oldest_claim.as_ref().filter(|(_, time)| *time >= BUSY_TIME_MAX)?;
+    let message =
+        format!("work on {subject} has taken {} s so far, and commands that need it wait", time.as_secs());
+    let next_step = "wait, and look for devices that are slow or stalled";
+    Some(HealthProblem::new(Code::ManagementHeldUp, Warning, message, next_step))
 }
 
 fn state_files(facts: &NodeFacts) -> impl Iterator<Item = HealthProblem> {

@@ -1,6 +1,5 @@
 //! The problems that an open pool can have, and the state that follows from them.
 
-use super::count;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
@@ -12,14 +11,13 @@ use tierline_datapath::reports::permanent_errors::PermanentError;
 use tierline_pool::jobs::report::JobType;
 
 use super::device_rules::device_problems;
-use super::{PoolFacts, PoolHistory, Sample};
+use super::{BUSY_TIME_MAX, PoolFacts, PoolHistory, Sample, count};
 
 /// A message names this many, and the pool's `losses` has them all.
 const LOSSES_NAMED_MAX: usize = 3;
 const REBUILD_STANDSTILL_MAX: Duration = Duration::from_secs(600);
 /// How long after its interval a scrub may finish. One of a large pool takes days.
 const SCRUB_GRACE_DAYS: u64 = 15;
-const BUSY_TIME_MAX: Duration = Duration::from_secs(5);
 const DAY_SECONDS: u64 = 24 * 3600;
 
 /// Returns the pool's problems, and completes its status: its state, its notes and its devices' errors.

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
-use tierline_api_types::{DiskStatus, SmartState, Status};
+use tierline_api_types::{DiskStatus, ProblemCode, SmartState, Status};
 use tierline_format::{Catalog, Error, Member};
 use tierline_pool::monitor::Monitor;
 use tierline_system::smart::Poller;
@@ -18,6 +18,7 @@ use super::history_file::HistoryFile;
 use super::node_rules::{NodeFacts, node_problems};
 use super::pool_rules::assess_pool;
 use super::{Observation, Sample};
+use crate::claims::Claims;
 use crate::manager::Manager;
 use crate::node_cache::error_count;
 use crate::{events, lock, now};
@@ -81,12 +82,13 @@ impl Watch {
 
 pub struct HealthWatch {
     state_dir: Arc<StateDir>,
+    claims: Arc<Claims>,
     watch: Mutex<Watch>,
 }
 
 impl HealthWatch {
-    pub fn new(state_dir: Arc<StateDir>) -> Self {
-        Self { watch: Watch::new(&state_dir).into(), state_dir }
+    pub fn new(state_dir: Arc<StateDir>, claims: Arc<Claims>) -> Self {
+        Self { watch: Watch::new(&state_dir).into(), state_dir, claims }
     }
 
     pub fn to_evacuate(&self, catalog: &Catalog) -> Vec<Member> {
@@ -163,8 +165,11 @@ impl HealthWatch {
             // It is another cache.
             watch.cleared_node_cache_errors = 0;
         }
+        // A command that waits for a busy pool has that pool's problem.
+        let is_pool_busy = problems.iter().any(|problem| problem.code == ProblemCode::ManagementHeldUp);
         let facts = NodeFacts {
             staleness,
+            oldest_claim: self.claims.oldest().filter(|_| !is_pool_busy),
             do_reactors_answer: samples.values().all(|sample| sample.host_failures.is_some()),
             damaged_files: self.state_dir.damaged_files(),
             unsaved_files: events::storing_failure().into_iter().chain(watch.history.failure()).collect(),

@@ -53,6 +53,12 @@ pub async fn of_pool(pool: &Pool) -> Result<PoolStatus, Error> {
     Ok(status)
 }
 
+/// Has figures to show if the pool's first job replaces its lanes before any status is asked for.
+pub async fn keep_figures(handle: &PoolHandle, pool: &Pool) {
+    let stats = pool.stats().await.ok();
+    lock(&handle.last_figures).stats = stats;
+}
+
 async fn figures(handle: &PoolHandle, view: &View) -> Result<(Stats, Vec<PermanentError>), Error> {
     let stats = view.monitor.stats().await?;
     let may_name_losses = stats.0.blocks_lost > 0 && view.monitor.outage().is_none();
