@@ -9,15 +9,25 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::fs::{SeekFrom, seek};
+
 use super::fallback::Fallback;
 use super::ring::Ring;
 use super::socket::Readiness;
 use crate::Doorbell;
-use crate::device::Request;
+use crate::device::{IoError, Request};
 
 pub(crate) struct Target {
     pub file: File,
     pub is_block_device: bool,
+}
+
+impl Target {
+    /// Linux gives a disk that was unplugged a size of zero, and so fails its writes as if it were full.
+    pub fn explain(&self, error: IoError) -> IoError {
+        let is_unplugged = || self.is_block_device && seek(&self.file, SeekFrom::End(0)) == Ok(0);
+        if error == IoError::NOSPC && is_unplugged() { IoError::NODEV } else { error }
+    }
 }
 
 /// Keeps a file open during a request, with a count that no other core touches.

@@ -72,10 +72,8 @@ impl Desk {
             .and_then(|cores| sched_setaffinity(None, &cores));
         let next = || self.jobs.lock().ok()?.recv().ok();
         while let Some(job) = next() {
-            let (tag, result) = (
-                job.tag,
-                job.perform().map_err(|error| IoError::from_io_error(&error).unwrap_or(IoError::IO)),
-            );
+            let explain = |error| job.target.explain(IoError::from_io_error(&error).unwrap_or(IoError::IO));
+            let (tag, result) = (job.tag, job.perform().map_err(explain));
             // So that its device can be opened again as soon as the reactor lets go.
             drop(job);
             let _ = self.outcomes.send((tag, result));

@@ -175,7 +175,7 @@ impl Ring {
             } else if [IoError::AGAIN, IoError::INTR].contains(&error) && !retried {
                 return self.start(Pending::Device { target, request, retried: true });
             }
-            return request.complete(Err(error));
+            return request.complete(Err(target.explain(error)));
         };
         if !transfers || done == request.size() {
             request.complete(Ok(()));
