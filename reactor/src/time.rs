@@ -10,6 +10,8 @@ use std::sync::LazyLock;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use rustix::time::{ClockId, clock_gettime};
+
 /// A moment on the monotonic clock, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant(pub u64);
@@ -52,7 +54,7 @@ impl PartialEq for Timer {
 
 impl Eq for Timer {}
 
-static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+static ORIGIN: LazyLock<u64> = LazyLock::new(monotonic_nanos);
 
 thread_local! {
     static BUSY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
@@ -63,9 +65,16 @@ thread_local! {
 
 pub fn now() -> Instant {
     VIRTUAL_NOW.get().unwrap_or_else(|| {
-        LAST_READ.set(Instant(ORIGIN.elapsed().as_nanos() as u64));
+        let origin = *ORIGIN;
+        LAST_READ.set(Instant(monotonic_nanos() - origin));
         LAST_READ.get()
     })
+}
+
+/// Each I/O reads the clock several times, and this takes less than [`std::time::Instant`].
+fn monotonic_nanos() -> u64 {
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
 /// [`now`], for state machines that take the time as a number.

@@ -26,6 +26,13 @@ pub struct MemberSlot<T = Arc<Drive>> {
     pub replacement: Option<T>,
 }
 
+impl MemberSlot<Rc<Port>> {
+    fn writers(&self, reach: Reach) -> impl Iterator<Item = &Rc<Port>> {
+        let member = (reach == Reach::Both).then_some(&self.member);
+        member.into_iter().chain(&self.replacement).filter(|port| !port.drive.is_failed())
+    }
+}
+
 /// What the reactors share of a group.
 #[derive(Clone)]
 pub struct Members {
@@ -45,6 +52,8 @@ pub struct Group {
     pub placement: Placement,
     pub membership: Arc<Membership>,
     member_slots: RefCell<Vec<MemberSlot<Rc<Port>>>>,
+    /// Whether any port does.
+    keeps_writes: Cell<bool>,
     writers: GracePeriods,
     written: Signal,
     flushes_started: Cell<u64>,
@@ -70,6 +79,7 @@ impl Group {
             placement,
             membership: members.membership.clone(),
             member_slots: RefCell::default(),
+            keeps_writes: Cell::new(false),
             writers: GracePeriods::default(),
             written: Signal::new(),
             flushes_started: Cell::new(0),
@@ -101,6 +111,7 @@ impl Group {
             replacement: member_slot.replacement.as_ref().map(port),
         };
         self.member_slots.replace(members.member_slots.iter().map(with_ports).collect());
+        self.keeps_writes.set(self.ports().any(|port| port.keeps_writes));
     }
 
     /// Waits for the writes that are in flight now.
@@ -166,13 +177,10 @@ impl Group {
         Some(self.member_slots.borrow()[member].member.clone()).filter(|port| !port.drive.is_failed())
     }
 
-    fn writers(&self, member: usize, reach: Reach) -> impl Iterator<Item = Rc<Port>> + use<> {
+    /// Those of a member slot's ports whose drives have not failed.
+    fn ports_of(&self, member: usize) -> impl Iterator<Item = Rc<Port>> + use<> {
         let MemberSlot { member, replacement } = self.member_slots.borrow()[member].clone();
-        (reach == Reach::Both)
-            .then_some(member)
-            .into_iter()
-            .chain(replacement)
-            .filter(|port| !port.drive.is_failed())
+        std::iter::once(member).chain(replacement).filter(|port| !port.drive.is_failed())
     }
 
     /// Reads pages concurrently, merging neighbours, and says whether all came. Each is its position in `into`,
@@ -291,26 +299,48 @@ impl Group {
         reach: Reach,
     ) -> Result<(), IoError> {
         self.lease().await_valid().await?;
-        let writes = || {
-            runs(pages.clone()).flat_map(|Run { bytes, place }| {
-                self.writers(place.member, reach)
-                    .map(move |port| (port, offset_of(place), &data[bytes.clone()]))
-            })
-        };
         let mut batch = Batch::new();
-        writes().for_each(|(port, offset, data)| batch.write_shared(port, offset, data));
+        self.for_each_write(pages.clone(), data, reach, |port, offset, data| {
+            batch.write_shared(port.clone(), offset, data);
+        });
         if let Err(error) = batch.finish().await {
             self.note(error);
-            let retries = writes().map(async |(port, offset, data)| {
-                let write = async || port.unmetered.write(offset, data).await;
-                unless_failed(self.membership.retry(&port.drive, Fence::Lease, write).await)
+            let mut writes = Vec::new();
+            self.for_each_write(pages.clone(), data, reach, |port, offset, data| {
+                writes.push((port.clone(), offset, data));
             });
-            join_all(retries).await.into_iter().collect::<Result<(), _>>()?;
+            Box::pin(self.write_again(writes)).await?;
         }
-        for (port, offset, data) in writes() {
-            self.needs_flush.set(port.keep(offset, data) || self.needs_flush.get());
+        if self.keeps_writes.get() {
+            self.for_each_write(pages, data, reach, |port, offset, data| {
+                self.needs_flush.set(port.keep(offset, data) || self.needs_flush.get());
+            });
         }
         Ok(())
+    }
+
+    /// Tells `each` the port, the offset and the data of every request that a write takes.
+    fn for_each_write<'a>(
+        &self,
+        pages: impl Iterator<Item = (usize, Place)>,
+        data: &'a [u8],
+        reach: Reach,
+        mut each: impl FnMut(&Rc<Port>, u64, &'a [u8]),
+    ) {
+        let member_slots = self.member_slots.borrow();
+        for Run { bytes, place } in runs(pages) {
+            member_slots[place.member]
+                .writers(reach)
+                .for_each(|port| each(port, offset_of(place), &data[bytes.clone()]));
+        }
+    }
+
+    async fn write_again(&self, writes: Vec<(Rc<Port>, u64, &[u8])>) -> Result<(), IoError> {
+        let retries = writes.into_iter().map(async |(port, offset, data)| {
+            let write = async || port.unmetered.write(offset, data).await;
+            unless_failed(self.membership.retry(&port.drive, Fence::Lease, write).await)
+        });
+        join_all(retries).await.into_iter().collect()
     }
 
     /// Failures are not counted as errors, since many devices cannot discard.
@@ -318,14 +348,14 @@ impl Group {
         self.lease().await_valid().await?;
         let mut batch = Batch::new();
         for Run { bytes, place } in runs(places.enumerate()) {
-            self.writers(place.member, Reach::Both)
+            self.ports_of(place.member)
                 .for_each(|port| batch.discard(port.channel(), offset_of(place), bytes.len()));
         }
         batch.finish().await
     }
 
     fn ports(&self) -> impl Iterator<Item = Rc<Port>> {
-        (0..self.width()).flat_map(|member| self.writers(member, Reach::Both))
+        (0..self.width()).flat_map(|member| self.ports_of(member))
     }
 
     /// Makes every completed write durable. Callers that arrive during a flush share the next one.

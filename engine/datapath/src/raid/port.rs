@@ -23,7 +23,7 @@ pub struct Port {
     /// For trying again, so that a request that fails counts once.
     pub unmetered: Rc<dyn Channel>,
     /// Not for a drive that nobody would wait for.
-    keeps_writes: bool,
+    pub keeps_writes: bool,
     /// Each with its offset, in the order in which they ended.
     unflushed: RefCell<VecDeque<(u64, Buffer)>>,
     unflushed_bytes: Cell<usize>,

@@ -120,7 +120,13 @@ impl Lane {
             }
             None => {
                 self.cache.write(&room, space, span, &write, data).await?;
-                self.note_written(&room, (chunk, space), &mapping, span, hint).await?;
+                let (blocks, is_random) =
+                    (BlockSet::of(span.blocks()), hint.offer.arrival != Arrival::SequentialWrite);
+                self.context.permanent_errors.clear(space, blocks);
+                // The map follows the data, so that no crash leaves a block marked written that is not.
+                if !mapping.has_noted(blocks, is_random) {
+                    self.maps.note_written(&room, &(chunk, space), span.blocks(), is_random, policy).await?;
+                }
                 // A remote cache's read-ahead, which would otherwise have to come back from the HDDs.
                 if hint.offer.kind == Kind::UNASKED && volume.record.origin.is_some() {
                     self.cache.keep_for_stream(space, span, data);
@@ -155,8 +161,12 @@ impl Lane {
         let (space, mapping) =
             self.maps.get_or_allocate(&room, chunk, volume.wish(), hint.policy, may_allocate).await?;
         self.cache.mark_lost(&room, space, span.first).await?;
-        self.note_written(&room, (chunk, space), &mapping, span, hint).await?;
-        self.context.permanent_errors.inherit(space, at, BlockSet::of(span.blocks()));
+        let blocks = BlockSet::of(span.blocks());
+        self.context.permanent_errors.clear(space, blocks);
+        if !mapping.has_noted(blocks, true) {
+            self.maps.note_written(&room, &(chunk, space), span.blocks(), true, hint.policy).await?;
+        }
+        self.context.permanent_errors.inherit(space, at, blocks);
         Ok(())
     }
 
@@ -177,25 +187,6 @@ impl Lane {
         self.context.journal.together(|| self.maps.replace(room, chunk, old, &new));
         if let Some(space) = old.chunk {
             self.free_chunk(room, &locks, space);
-        }
-        Ok(())
-    }
-
-    /// The map follows the data, so that no crash leaves a block marked written that is not.
-    async fn note_written(
-        &self,
-        room: &Room<'_>,
-        (chunk, space): (LayerChunk, PoolChunk),
-        mapping: &Mapping,
-        span: Span,
-        hint: Hint,
-    ) -> Result<(), Failure> {
-        let (blocks, sequential) =
-            (BlockSet::of(span.blocks()), hint.offer.arrival == Arrival::SequentialWrite);
-        self.context.permanent_errors.clear(space, blocks);
-        let random = if sequential { mapping.random.without(blocks) } else { mapping.random.union(blocks) };
-        if !blocks.without(mapping.written).is_empty() || random != mapping.random {
-            self.maps.note_written(room, (chunk, space), span.blocks(), !sequential, hint.policy).await?;
         }
         Ok(())
     }

@@ -50,6 +50,12 @@ impl Mapping {
     pub fn covered(&self) -> BlockSet {
         self.written.union(self.hidden)
     }
+
+    /// Whether a write to `blocks` would leave it as it is.
+    pub fn has_noted(&self, blocks: BlockSet, is_random: bool) -> bool {
+        let alike = if is_random { self.random } else { self.written.without(self.random) };
+        blocks.without(alike).is_empty()
+    }
 }
 
 /// Some blocks of a chunk, and the layer that has them.

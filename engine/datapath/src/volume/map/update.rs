@@ -67,10 +67,12 @@ impl Maps {
     }
 
     /// Records a write of some blocks to a chunk that is mapped to `space`.
+    ///
+    /// The pair is borrowed because, by value, it has the compiler copy the kilobytes of this future.
     pub async fn note_written(
         &self,
         room: &Room<'_>,
-        (chunk, space): (LayerChunk, PoolChunk),
+        &(chunk, space): &(LayerChunk, PoolChunk),
         blocks: Range<usize>,
         is_random: bool,
         policy: CachingPolicy,
