@@ -1,6 +1,5 @@
 //! Requests to devices, and waiting for several at once without allocating.
 
-use crate::loans;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::marker::PhantomData;
@@ -11,6 +10,7 @@ use std::task::{Poll, Waker};
 use super::meter::Meter;
 use super::with_timeout::Relay;
 use super::{Channel, IoError, Operation};
+use crate::loans::{self, Loan};
 use crate::time::Instant;
 
 #[derive(Default)]
@@ -173,8 +173,8 @@ pub struct Request {
     len: usize,
     data: *mut u8,
     completion: Rc<Completion>,
-    /// Where its memory began when the kernel got it.
-    lent: Option<usize>,
+    /// Once the kernel has got its memory.
+    lent: Option<Loan>,
     result: Result<(), IoError>,
     /// With when the request began.
     pub(super) meter: Option<(Rc<RefCell<Meter>>, Instant)>,
@@ -236,8 +236,7 @@ impl Request {
             return None;
         }
         if self.lent.is_none() {
-            self.lent = Some(self.data.addr());
-            loans::begin(self.data.addr());
+            self.lent = Some(loans::begin(self.data.addr()));
             self.completion.lent.set(self.completion.lent.get() + 1);
         }
         Some(self.data)
@@ -266,8 +265,8 @@ impl Drop for Request {
         if let Some((meter, began)) = &self.meter {
             meter.borrow_mut().end(self.operation, *began, self.result.err());
         }
-        if let Some(address) = self.lent {
-            loans::end(address);
+        if let Some(loan) = self.lent {
+            loans::end(loan);
             self.completion.lent.update(|lent| lent - 1);
         }
         if let Some(relay) = self.relay.take() {
