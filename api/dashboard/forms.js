@@ -73,6 +73,28 @@ export const scrub = ({ name }) =>
   );
 
 /** @param {PoolStatus} pool */
+export const tidy = ({ name }) =>
+  ask(
+    {
+      title: `Tidy ${name}`,
+      text: "Each volume's blocks are put back in order, so that streams read them at full speed. Hosts go on working.",
+      verb: "Tidy",
+    },
+    () => call("POST", path`/pools/${name}/tidy`),
+  );
+
+/** @param {PoolStatus} pool @param {string} group */
+export const removeGroup = ({ name }, group) =>
+  ask(
+    {
+      title: `Remove ${group} from ${name}`,
+      text: "Its data moves to the other groups, and its devices then leave the pool. Hosts go on working.",
+      verb: "Remove",
+    },
+    () => call("POST", path`/pools/${name}/group-removal`, { group }),
+  );
+
+/** @param {PoolStatus} pool */
 export const addSpare = ({ name }) =>
   ask(
     {

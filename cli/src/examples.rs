@@ -9,6 +9,8 @@ pool create tank --hdd /dev/sd[b-g] --raid raid6 --cache /dev/nvme[01]n1
 pool create tank --hdd /dev/sdb /dev/sdc --force --dry-run
 pool open /dev/sd[b-g] /dev/nvme[01]n1
 pool grow tank --hdd /dev/nvme[23]n1 --tier flash
+pool remove-group tank hdd0 --wait
+pool tidy tank --wait
 pool scrub tank --wait
 pool scrub tank --every 14
 pool release tank

@@ -10,6 +10,7 @@ use tierline_policies::tiering::Tier;
 
 use crate::caution::{Caution, Commands, EraseFlags, WithDryRun};
 use crate::client::{Client, pool_path, segment};
+use crate::layout::{RemoveGroup, Tidy};
 use crate::raid::{Grow, Scrub};
 use crate::settings::{CacheFlags, by_name, percent};
 use crate::{Printer, raid_tables, space_tables, tables};
@@ -49,6 +50,10 @@ pub enum Action {
     },
     /// Add devices to a tier of a pool, as a RAID group of their own
     Grow(Grow),
+    /// Move a RAID group's data to the others, and take its devices out of the pool
+    RemoveGroup(RemoveGroup),
+    /// Put each volume's blocks back in order, so that streams read them at full speed
+    Tidy(Tidy),
     /// Verify every block and its redundancy, and repair what is wrong
     Scrub(Scrub),
     /// Close a pool and forget it, so that another node can open it
@@ -107,6 +112,8 @@ impl Commands for Action {
                     )
                 })
             }
+            Self::RemoveGroup(options) => options.run(client, printer),
+            Self::Tidy(options) => options.run(client, printer),
             Self::Grow(options) => options.run(client, printer),
             Self::Scrub(options) => options.run(client, printer),
             Self::Open { devices, degraded } => printer.print(

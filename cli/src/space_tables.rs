@@ -43,6 +43,8 @@ pub struct Account {
     snapshot_bytes: u64,
     retained_bytes: u64,
     freeing_bytes: u64,
+    /// Only what did not fit the area that is set aside for it.
+    metadata_bytes: u64,
     reserved_bytes: u64,
     free_bytes: u64,
 }
@@ -50,7 +52,8 @@ pub struct Account {
 pub fn accounts(status: &Status) -> Vec<Account> {
     let account = |PoolStatus { name, stats, .. }: &PoolStatus| {
         let volumes = || status.volumes.iter().filter(|volume| volume.pool == *name);
-        let reserved_bytes = stats.reserved_bytes.min(stats.size_bytes - stats.used_bytes);
+        let unused_bytes = stats.size_bytes.saturating_sub(stats.used_bytes);
+        let reserved_bytes = stats.reserved_bytes.min(unused_bytes);
         Account {
             pool: name.clone(),
             size_bytes: stats.size_bytes,
@@ -58,8 +61,9 @@ pub fn accounts(status: &Status) -> Vec<Account> {
             snapshot_bytes: volumes().map(|volume| volume.snapshot_bytes).sum(),
             retained_bytes: stats.retained_bytes,
             freeing_bytes: stats.freeing_bytes,
+            metadata_bytes: stats.book_bytes,
             reserved_bytes,
-            free_bytes: stats.size_bytes - stats.used_bytes - reserved_bytes,
+            free_bytes: unused_bytes - reserved_bytes,
         }
     };
     status.pools.iter().filter(|pool| pool.state != PoolState::Unavailable).map(account).collect()
@@ -72,12 +76,14 @@ pub fn space(accounts: &[Account]) -> String {
             it.snapshot_bytes,
             it.retained_bytes,
             it.freeing_bytes,
+            it.metadata_bytes,
             it.reserved_bytes,
             it.free_bytes,
         ];
         [it.pool.clone(), size(it.size_bytes)].into_iter().chain(parts.map(size)).collect()
     };
-    let heads = ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "RESERVED", "FREE"];
+    let heads =
+        ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "METADATA", "RESERVED", "FREE"];
     listing(&heads, accounts.iter().map(row), "pool")
 }
 
@@ -139,7 +145,7 @@ pub fn tiering(Tiering { pool, status, size_bytes, used_bytes, volumes }: &Tieri
     let percent = |part: u64, whole: u64| format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64);
     let tier_rows = tiers().map(|tier| {
         let (all, used) = (size_bytes.get(tier), used_bytes.get(tier));
-        vec![tier.name().into(), size(all), size(used), percent(all - used, all)]
+        vec![tier.name().into(), size(all), size(used), percent(all.saturating_sub(used), all)]
     });
     let volume_rows = volumes.iter().map(|Spread { name, tiering_policy, used_bytes }| {
         let all = tiers().map(|tier| used_bytes.get(tier)).sum();

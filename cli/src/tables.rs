@@ -136,6 +136,8 @@ pub fn job(job: &JobStatus) -> String {
         JobType::VolumeMove => format!("moving volumes, and {}", phase.replace('-', " ")),
         JobType::Relocation => "relocating".into(),
         JobType::Freeing => "freeing what was deleted".into(),
+        JobType::GroupRemoval => format!("removing {}", job.group),
+        JobType::Tidy => "tidying".into(),
         kind => kind.name().into(),
     };
     format!("{what}: {} of {}{outlook}", ByteSize(job.done_bytes), ByteSize(job.total_bytes))

@@ -1,7 +1,7 @@
 //! The units and address spaces of a pool.
 //!
-//! A volume is mapped a chunk at a time. Pool chunks are dealt to the shards in turn, so a chunk is named by
-//! its shard and its row.
+//! A shard has two kinds of 32-bit block numbers, each in rows of 256. A block's **id** is what the maps and the caches
+//! know it by, and stays the same when it moves. Its **place** is where the HDDs have it: a row of places is a stripe.
 
 use std::ops::Range;
 
@@ -12,7 +12,10 @@ pub const BLOCK_BYTES: usize = 4096;
 pub const CHUNK_BLOCKS: usize = 256;
 pub const CHUNK_BYTES: usize = CHUNK_BLOCKS * BLOCK_BYTES;
 
-/// A block of the pool's address space.
+/// The ids of later rows are the addresses under which the caches keep the pages of tables.
+pub const ID_ROWS_MAX: u32 = (1 << 24) - (1 << 18);
+
+/// A block's id, together with its shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PoolBlock(pub u64);
 
@@ -29,11 +32,14 @@ pub fn page_blocks(page: usize) -> Range<usize> {
     page * PAGE_BLOCKS..(page + 1) * PAGE_BLOCKS
 }
 
-/// A pool block, numbered within its shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// A block's id in its shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ShardBlock(pub u64);
 
 impl ShardBlock {
+    /// No block has it.
+    pub const NONE: Self = Self(0);
+
     pub fn new(row: u32, block: usize) -> Self {
         Self(u64::from(row) * CHUNK_BLOCKS as u64 + block as u64)
     }
@@ -47,17 +53,31 @@ impl ShardBlock {
     }
 }
 
-/// A chunk of the pool's address space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PoolChunk {
-    pub shard: Shard,
-    pub row: u32,
+/// Where a shard's stripes have a block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StoreBlock(pub u32);
+
+impl StoreBlock {
+    /// No stripe has it.
+    pub const NONE: Self = Self(0);
+
+    pub fn new(row: u32, block: usize) -> Self {
+        Self(row * CHUNK_BLOCKS as u32 + block as u32)
+    }
+
+    pub fn row(self) -> u32 {
+        self.0 / CHUNK_BLOCKS as u32
+    }
+
+    pub fn within_stripe(self) -> usize {
+        self.0 as usize % CHUNK_BLOCKS
+    }
 }
 
-impl PoolChunk {
-    pub fn block(self, block: usize) -> ShardBlock {
-        ShardBlock::new(self.row, block)
-    }
+/// The numbers of the bits that are set in a word.
+pub fn bits(word: u64) -> impl Iterator<Item = usize> + Clone {
+    let rest = std::iter::successors(Some(word), |bits| Some(bits & bits.wrapping_sub(1)));
+    rest.take_while(|bits| *bits != 0).map(|bits| bits.trailing_zeros() as usize)
 }
 
 /// Some of a block's eight sectors, one bit each.
@@ -189,10 +209,7 @@ impl BlockSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
-        (0..self.0.len()).flat_map(move |word| {
-            let rest = std::iter::successors(Some(self.0[word]), |bits| Some(bits & bits.wrapping_sub(1)));
-            rest.take_while(|bits| *bits != 0).map(move |bits| word * 64 + bits.trailing_zeros() as usize)
-        })
+        (0..self.0.len()).flat_map(move |word| bits(self.0[word]).map(move |bit| word * 64 + bit))
     }
 
     /// Its blocks, in runs.

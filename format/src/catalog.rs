@@ -7,6 +7,7 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
+use crate::store::StoreRecord;
 use crate::{
     Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, Subscriber, Volume, VolumeId,
 };
@@ -19,6 +20,9 @@ pub struct Catalog {
     /// a device is never believed.
     pub life: u64,
     pub geometry: Geometry,
+    /// `None` in a pool of format 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<StoreRecord>,
     pub hdd: Vec<GroupRecord>,
     pub cache: Option<GroupRecord>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -47,7 +51,8 @@ pub struct Catalog {
 impl Catalog {
     /// The HDD groups in order, and then the cache.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &GroupRecord)> {
-        let hdd = self.hdd.iter().enumerate().map(|(index, group)| (GroupId::Hdd(index), group));
+        let hdd = self.hdd.iter().enumerate();
+        let hdd = hdd.map(|(index, group)| (GroupId::Hdd(group.number().map_or(index, usize::from)), group));
         hdd.chain(self.cache.iter().map(|cache| (GroupId::Cache, cache)))
     }
 
@@ -58,7 +63,10 @@ impl Catalog {
 
     pub fn group_mut(&mut self, id: GroupId) -> Option<&mut GroupRecord> {
         match id {
-            GroupId::Hdd(index) => self.hdd.get_mut(index),
+            GroupId::Hdd(_) => {
+                let index = self.groups().position(|(other, _)| other == id)?;
+                self.hdd.get_mut(index)
+            }
             GroupId::Cache => self.cache.as_mut(),
         }
     }

@@ -1,13 +1,13 @@
-//! The chunks of volumes and of layers, as a shard names them.
+//! The chunks of volumes, as a shard names them.
 
 use std::ops::Range;
 
 use crate::address::{CHUNK_BLOCKS, CHUNK_BYTES, Shard};
-use crate::table::{DirectoryEntry, LEAF_ENTRIES};
-use crate::{FamilyId, LayerId, Volume, VolumeId};
+use crate::entries::PIECES_PER_CHUNK;
+use crate::{FamilyId, Volume, VolumeId};
 
 /// A chunk of the volumes of a family.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct VolumeChunk {
     pub family: FamilyId,
     pub shard: Shard,
@@ -45,16 +45,10 @@ impl VolumeChunk {
         first + blocks.start..first + blocks.end
     }
 
-    pub fn in_layer(self, layer: LayerId) -> LayerChunk {
-        LayerChunk { at: self, layer }
-    }
-
-    pub fn leaf_number(self) -> u32 {
-        self.row / LEAF_ENTRIES as u32
-    }
-
-    pub fn entry(self) -> usize {
-        self.row as usize % LEAF_ENTRIES
+    /// Its `part`th piece.
+    pub fn piece(self, part: usize) -> Piece {
+        let number = self.row.wrapping_mul(PIECES_PER_CHUNK as u32) + part as u32;
+        Piece { shard: self.shard, family: self.family, number }
     }
 }
 
@@ -64,20 +58,21 @@ fn rotation(volume: &Volume, row: u32) -> u32 {
     (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b) >> 26
 }
 
-/// What one entry of a leaf is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LayerChunk {
-    pub at: VolumeChunk,
-    pub layer: LayerId,
+/// A quarter of a chunk, which is what one entry of a leaf is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Piece {
+    pub shard: Shard,
+    pub family: FamilyId,
+    pub number: u32,
 }
 
-impl LayerChunk {
-    /// Those that a leaf has in use, each with its entry there.
-    pub fn of_leaf(shard: Shard, leaf: DirectoryEntry) -> impl Iterator<Item = (usize, Self)> {
-        (0..LEAF_ENTRIES).filter(move |index| leaf.mapped.get() >> index & 1 != 0).map(move |index| {
-            let row = leaf.number.get().wrapping_mul(LEAF_ENTRIES as u32).wrapping_add(index as u32);
-            let at = VolumeChunk { family: FamilyId(leaf.family.get()), shard, row };
-            (index, at.in_layer(LayerId(leaf.layer.get())))
-        })
+impl Piece {
+    pub fn chunk(self) -> VolumeChunk {
+        VolumeChunk { family: self.family, shard: self.shard, row: self.number / PIECES_PER_CHUNK as u32 }
+    }
+
+    /// Which of its chunk's pieces it is.
+    pub fn part(self) -> usize {
+        self.number as usize % PIECES_PER_CHUNK
     }
 }

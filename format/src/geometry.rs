@@ -2,24 +2,32 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolBlock, PoolChunk, Shard};
-use crate::layout::{Band, cache_placement, slot_stride};
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolBlock, Shard, ShardBlock};
+use crate::layout::{cache_placement, slot_stride};
+use crate::placement::Placement;
+use crate::store::{Area, Band, GroupLayout, Root, reserve_rows};
 use crate::table::ENTRIES_PER_PAGE;
-use crate::{Error, GroupRecord};
+use crate::{Error, GroupRecord, legacy, sanity};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const CHUNK: u64 = CHUNK_BYTES as u64;
 
 const SHARDS_MAX: u32 = 64;
-/// A slot names its block in 32 bits, and all ones means none.
-const ROWS_MAX: u32 = (1 << 24) - 1;
+/// A place has 32 bits.
+pub(super) const ROWS_MAX: u32 = (1 << 24) - 1;
 /// The index keeps at least four bits of each word for a tag.
 pub(super) const SLOTS_MAX: u32 = (1 << 28) - 1;
 /// Enough for the largest reservations.
 const JOURNAL_PAGES_MIN: u32 = 64;
-/// The directory names a group in a byte.
+/// The tables name a group in a byte.
 const HDD_GROUPS_MAX: usize = 128;
+/// A group's heap holds the tables of its rows when they are full of chunks, with this many pages to spare. The tables
+/// of scattered blocks take more, and get it from the stripes.
+const HEAP_PAGES_PER_8_ROWS: u32 = 11;
+const HEAP_PAGES_SPARE: u32 = 64;
 const SLICE_CHUNKS: u32 = 256;
+/// For its row of ids, its stripe, and the homes and ranges of its pages.
+const MEMORY_PER_CHUNK: u64 = 25;
 const STASH_PAGES_MAX: u32 = 4096;
 /// For each lane there can be: two pages, for each of two alternating epochs.
 const ANCHOR_PAGES_PER_SHARD: u64 = 4;
@@ -37,8 +45,9 @@ pub struct Tuning {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
     pub shards: u32,
-    /// Of all HDD groups, with their metadata rows.
+    /// How many rows the HDD groups were given.
     pub rows: u32,
+    /// How many rows volumes can fill.
     pub data_rows: u32,
     pub hdd_journal_pages: u32,
     /// 0 without a cache.
@@ -56,7 +65,7 @@ impl Geometry {
         let (hdd_bytes, cache_bytes) = (hdd.bytes(), cache.map_or(0, GroupRecord::bytes));
         let by_size =
             if cache_bytes > 0 { (cache_bytes >> 28).min(hdd_bytes >> 30) } else { hdd_bytes >> 34 };
-        let wanted = by_size.max(hdd_bytes >> 43).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
+        let wanted = by_size.max(hdd_bytes >> 42).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
         let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
         geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, 1024, 4096, tuning);
         let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
@@ -66,13 +75,26 @@ impl Geometry {
 
     /// With one more HDD group, which gets its rows. The result has yet to be checked.
     pub fn with_group(self, group: &mut GroupRecord) -> Self {
-        let most = (group.bytes() / CHUNK / u64::from(self.shards)).min(ROWS_MAX.into()) as u32;
-        (group.metadata_rows, group.data_rows) = (most / 128 + 2, most);
-        let roomy = Band::new(&self, self.rows, group);
-        group.metadata_rows = roomy.table_pages().div_ceil(CHUNK_BLOCKS as u32);
-        group.data_rows = (roomy.placement.stripes.count / u64::from(self.shards)).min(most.into()) as u32;
-        let rows = self.rows + group.metadata_rows + group.data_rows;
-        Self { rows, data_rows: self.data_rows + group.data_rows, ..self }
+        let shards = u64::from(self.shards);
+        let most = (group.bytes() / CHUNK / shards).min(ROWS_MAX.into()) as u32;
+        let pages = most / 8 * HEAP_PAGES_PER_8_ROWS + HEAP_PAGES_SPARE;
+        let start = if self.rows == 0 { self.first_root().pages.end(self.shards) } else { 0 };
+        let heap = Area { start, stride: pages, pages };
+        let stripes = Placement::new(group, heap.end(self.shards), 0, false).stripes;
+        // No block has the place 0.
+        let (first_row, rows) = (self.rows.max(1), (stripes.count / shards).min(most.into()) as u32);
+        let bands = vec![Band { first_row, rows, first_stripe: 0 }];
+        group.layout =
+            Some(GroupLayout { stripes_start: stripes.start, bands, heap, ..GroupLayout::default() });
+        (group.metadata_rows, group.data_rows) =
+            (first_row - self.rows, rows.saturating_sub(reserve_rows(rows)));
+        Self { rows: first_row + rows, data_rows: self.data_rows + group.data_rows, ..self }
+    }
+
+    /// That of a new pool.
+    pub fn first_root(&self) -> Root {
+        let pages = Area { start: self.journal_end(self.hdd_journal_pages), stride: 1, pages: 1 };
+        Root { group: 0, journal: 0, pages }
     }
 
     /// The same HDDs under another cache, which is only for reading. The result has yet to be checked.
@@ -102,6 +124,7 @@ impl Geometry {
         let total =
             |rows: fn(&GroupRecord) -> u32| hdd.iter().map(|group| u64::from(rows(group))).sum::<u64>();
         let (metadata_rows, data_rows) = (total(|group| group.metadata_rows), total(|group| group.data_rows));
+        let is_legacy = hdd.iter().all(|group| group.layout.is_none());
         hdd.iter().chain(cache).try_for_each(|group| group.raid.check_width(group.members.len()))?;
         if !self.shards.is_power_of_two() || self.shards > SHARDS_MAX {
             return Err("the number of shards is not a power of two up to 64");
@@ -114,11 +137,16 @@ impl Geometry {
         } else if hdd.len() > HDD_GROUPS_MAX {
             return Err("a pool has at most 128 RAID groups");
         } else if hdd.is_empty()
-            || (self.rows.into(), self.data_rows.into()) != (metadata_rows + data_rows, data_rows)
+            || u64::from(self.data_rows) != data_rows
+            || (is_legacy && u64::from(self.rows) != metadata_rows + data_rows)
         {
             return Err("the groups' rows do not add up");
-        } else if !Band::all(self, hdd).iter().all(|band| band.fits(self.shards)) {
+        } else if hdd.iter().any(|group| group.data_rows == 0)
+            || (is_legacy && !legacy::Layout::new(self, hdd).bands.iter().all(|band| band.fits(self.shards)))
+        {
             return Err("the HDDs are too small for a pool");
+        } else if !is_legacy {
+            sanity::check_layouts(hdd, self.shards)?;
         }
         let cache_fits = cache.map_or(self.slots == 0 && !self.write_cache, |cache| {
             let stripes = cache_placement(self, cache).stripes;
@@ -139,7 +167,7 @@ impl Geometry {
         u64::from(self.data_rows) * u64::from(self.shards) * CHUNK
     }
 
-    /// How many rows of a volume make a slice. A leaf has whole slices.
+    /// How many rows of ids make a slice.
     pub fn slice_rows(&self) -> u32 {
         (SLICE_CHUNKS / self.shards).min(16)
     }
@@ -160,7 +188,7 @@ impl Geometry {
     /// The RAM that the pool needs once its cache and its volumes are full.
     pub fn memory_bytes(&self) -> u64 {
         let for_owners = if self.has_cache() { 4 } else { 0 };
-        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (5 + for_owners)
+        self.cache_blocks() * 16 + self.capacity_bytes() / CHUNK * (MEMORY_PER_CHUNK + for_owners)
     }
 
     pub fn all_shards(&self) -> impl Iterator<Item = Shard> + use<> {
@@ -171,18 +199,19 @@ impl Geometry {
         self.slots.div_ceil(ENTRIES_PER_PAGE as u32)
     }
 
-    pub fn pool_block(&self, chunk: PoolChunk, block: usize) -> PoolBlock {
-        let chunk = u64::from(chunk.row) * u64::from(self.shards) + u64::from(chunk.shard.0);
-        PoolBlock(chunk * CHUNK_BLOCKS as u64 + block as u64)
+    pub fn pool_block(&self, shard: Shard, id: ShardBlock) -> PoolBlock {
+        let chunk = u64::from(id.row()) * u64::from(self.shards) + u64::from(shard.0);
+        PoolBlock(chunk * CHUNK_BLOCKS as u64 + id.within_chunk() as u64)
     }
 
-    pub fn chunk_of(&self, block: PoolBlock) -> (PoolChunk, usize) {
+    /// The inverse of [`Self::pool_block`].
+    pub fn shard_block(&self, block: PoolBlock) -> (Shard, ShardBlock) {
         let (chunk, shards) = (block.0 / CHUNK_BLOCKS as u64, u64::from(self.shards));
-        let chunk = PoolChunk { shard: Shard((chunk % shards) as u8), row: (chunk / shards) as u32 };
-        (chunk, (block.0 % CHUNK_BLOCKS as u64) as usize)
+        let id = ShardBlock::new((chunk / shards) as u32, (block.0 % CHUNK_BLOCKS as u64) as usize);
+        (Shard((chunk % shards) as u8), id)
     }
 
-    // The journal is at the start of its group's metadata zone.
+    // These pages count from where the layout has the journal.
 
     fn journal_pages(&self) -> u32 {
         if self.write_cache { self.cache_journal_pages } else { self.hdd_journal_pages }
@@ -229,8 +258,8 @@ mod tests {
         let (mut hdd, cache) =
             (group(RaidLevel::Raid6, 18, (500 << 40) / 16), group(RaidLevel::Mirror, 4, 8 << 40));
         let geometry = Geometry::plan(&mut hdd, Some(&cache), Tuning::default()).unwrap();
-        assert!(geometry.memory_bytes() < 69 << 30);
-        assert!(geometry.capacity_bytes() > (500 << 40) / 1000 * 985);
+        assert!(geometry.memory_bytes() < 80 << 30);
+        assert!(geometry.capacity_bytes() > (500 << 40) / 1000 * 953);
         assert!(geometry.cache_blocks() * BLOCK > (16 << 40) / 1000 * 994);
     }
 
@@ -246,10 +275,11 @@ mod tests {
             };
             let mut hdd = any(43, 16 << 20);
             // Every shard needs a journal in the cache, and large pools have many.
-            let (cache, mut more) = (any(32, (16 << 20) + (hdd.bytes() >> 20)), any(33, 128 << 20));
+            let (cache, mut more) = (any(32, (16 << 20) + (hdd.bytes() >> 20)), any(33, 512 << 20));
             assert!(Geometry::plan(&mut hdd, None, Tuning::default()).is_ok(), "{hdd:?}");
             let grown =
                 Geometry::plan(&mut hdd, Some(&cache), Tuning::default()).unwrap().with_group(&mut more);
+            more.layout.iter_mut().for_each(|layout| layout.number = 1);
             assert_eq!(grown.check(&[hdd, more], Some(&cache)), Ok(()));
         }
     }

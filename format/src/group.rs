@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
+use crate::store::GroupLayout;
+
 /// A row of a parity group has to fit the smallest stash.
 pub(super) const PARITY_WIDTH_MAX: usize = 32;
 
@@ -78,6 +80,7 @@ impl std::fmt::Display for RaidLevel {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum GroupId {
+    /// By its number, which is its place in the catalog until an earlier group is removed.
     Hdd(usize),
     Cache,
 }
@@ -99,14 +102,22 @@ pub struct GroupRecord {
     /// How much of each member the group uses, after the device's label area.
     pub member_bytes: u64,
     pub members: Vec<Member>,
-    /// An HDD group's part of each shard's rows. Its metadata rows come first.
+    /// The rows without stripes that lie before an HDD group's first.
     pub metadata_rows: u32,
+    /// What an HDD group adds to the size of each shard.
     pub data_rows: u32,
+    /// Of an HDD group, from format 2 on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<GroupLayout>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sweep: Option<Scan>,
 }
 
 impl GroupRecord {
+    pub fn number(&self) -> Option<u8> {
+        self.layout.as_ref().map(|layout| layout.number)
+    }
+
     /// What it holds besides its redundancy.
     pub fn bytes(&self) -> u64 {
         let data_members =

@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, TryFromBytes, Unali
 
 use crate::address::BLOCK_BYTES;
 use crate::label::{get_with_crc, put_with_crc};
-use crate::table::{Checksum, SlotEntry};
+use crate::table::{Checksum, PageRef, SlotEntry};
 use crate::{has_valid_crc, put_crc};
 
 const PAGE_MAGIC: [u8; 4] = *b"tljp";
@@ -18,7 +18,8 @@ pub const RECORDS_PER_PAGE: usize = (BLOCK_BYTES - size_of::<PageHeader>()) / si
 pub const COMMIT_PAGES_MAX: usize = 32;
 /// In [`Change::Insert`], that no slot is replaced.
 pub const NO_SLOT: u32 = u32::MAX;
-pub const CHECKSUMS_PER_RECORD: usize = 6;
+pub const SET_BYTES_MAX: usize = 24;
+pub const STORED_BLOCKS_MAX: usize = 5;
 
 #[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -46,7 +47,7 @@ pub enum Change {
         slot: U32,
         reserved: [u8; 26],
     } = 3,
-    /// `leaf` is empty, and maps this part of this layer.
+    /// Format 1: `leaf` is empty, and maps this part of this layer.
     NewLeaf {
         leaf: U32,
         family: U32,
@@ -54,6 +55,7 @@ pub enum Change {
         number: U32,
         reserved: [u8; 14],
     } = 4,
+    /// Format 1: sets an entry of a leaf.
     Map {
         update: MapUpdate,
         reserved: [u8; 16],
@@ -65,22 +67,23 @@ pub enum Change {
     Close {
         reserved: [u8; 30],
     } = 7,
-    /// The chunk is occupied, and all its blocks are vacant. If `is_alone`, so are the others of its page.
+    /// Format 1: the chunk is occupied, and all its blocks are vacant. If `is_alone`, so are the others of its page.
     Occupy {
         row: U32,
         is_alone: u8,
         reserved: [u8; 25],
     } = 8,
+    /// Format 1: the chunk is not occupied.
     Vacate {
         row: U32,
         reserved: [u8; 26],
     } = 9,
-    /// The HDDs hold `count` blocks from `first` on, with these checksums.
+    /// Format 1: the HDDs hold `count` blocks from `first` on, with these checksums.
     Checksums {
         row: U32,
         first: u8,
         count: u8,
-        checksums: [Checksum; CHECKSUMS_PER_RECORD],
+        checksums: [Checksum; 6],
     } = 10,
     Stashed {
         page: Stashed,
@@ -91,7 +94,7 @@ pub enum Change {
         batch: U32,
         reserved: [u8; 26],
     } = 12,
-    /// One word of each of an entry's bitmaps.
+    /// Format 1: one word of each of an entry's bitmaps.
     Bits {
         leaf: U32,
         entry: u8,
@@ -100,6 +103,44 @@ pub enum Change {
         marked: U64,
         reserved: [u8; 8],
     } = 13,
+    /// The page is all zeros, whatever its home has.
+    Blank {
+        page: PageRef,
+        reserved: [u8; 26],
+    } = 14,
+    Set {
+        page: PageRef,
+        /// Half of the offset, above the length in five bits.
+        span: U16,
+        bytes: [u8; SET_BYTES_MAX],
+    } = 15,
+    Zeroed {
+        page: PageRef,
+        offset: U16,
+        len: U16,
+        reserved: [u8; 22],
+    } = 16,
+    /// `count` blocks with the ids from `id` on have the places from `place` on. If `id` is 0, nothing owns those places.
+    Stored {
+        id: U32,
+        place: U32,
+        count: u8,
+        /// The blocks were there before, under other ids, so the checksums of the places stay.
+        is_renamed: u8,
+        checksums: [Checksum; STORED_BLOCKS_MAX],
+    } = 17,
+    /// `count` ids from `id` on have no place, and this in place of a checksum.
+    Dropped {
+        id: U32,
+        count: U16,
+        checksum: Checksum,
+        reserved: [u8; 20],
+    } = 18,
+    /// The cache or the page's home has all that earlier records did to the page.
+    Saved {
+        page: PageRef,
+        reserved: [u8; 26],
+    } = 19,
 }
 
 /// A page of the stash, which recovery writes to its cell unless its batch has settled.

@@ -10,7 +10,7 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::address::BLOCK_BYTES;
-use crate::{Catalog, Error, NodeCacheRecord, crc32c, has_valid_crc, put_crc};
+use crate::{Catalog, Error, NODE_CACHE_UUID, NodeCacheRecord, crc32c, has_valid_crc, put_crc};
 
 /// A device's share of its group starts here.
 pub const DEVICE_HEAD_BYTES: u64 = 8 << 20;
@@ -23,7 +23,7 @@ pub const CATALOG_BYTES_MAX: usize = (DEVICE_HEAD_BYTES / 2 - SUPERBLOCK_OFFSETS
 
 const LABEL_MAGIC: [u8; 12] = *b"tierline-dev";
 const SUPERBLOCK_MAGIC: [u8; 12] = *b"tierline-sup";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// The features that this release understands.
 const FEATURES: u64 = 0;
 
@@ -118,9 +118,9 @@ impl SuperblockHeader {
     }
 
     pub fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Error> {
-        if self.version.get() != VERSION || self.required_features.get() & !FEATURES != 0 {
+        if !(1..=VERSION).contains(&self.version.get()) || self.required_features.get() & !FEATURES != 0 {
             return Err(Error::Conflict(format!(
-                "the pool has format {} with features {:#x}, and this release reads format {VERSION} with \
+                "the pool has format {} with features {:#x}, and this release reads formats up to {VERSION} with \
                  features {FEATURES:#x}; upgrade tierline",
                 self.version,
                 self.required_features.get()
@@ -171,7 +171,8 @@ pub fn encode_superblock(
         crc: 0.into(),
         magic: SUPERBLOCK_MAGIC,
         pool: pool.into_bytes(),
-        version: VERSION.into(),
+        // A node cache is the same in both formats.
+        version: if pool == NODE_CACHE_UUID { 1 } else { VERSION }.into(),
         catalog_bytes: (json.len() as u32).into(),
         required_features: FEATURES.into(),
         optional_features: 0.into(),

@@ -56,7 +56,7 @@ impl Lineage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Merge {
     pub from: LayerId,
-    /// The child's.
+    /// The heir's.
     pub into: Lineage,
 }
 
@@ -118,13 +118,14 @@ impl Tree {
         self.0.get(&layer).filter(|layer| !layer.is_named && layer.children == 1)?.last_child
     }
 
-    /// Of several in a row, only the top one.
+    /// Several in a row all go into the child of the top one.
     pub fn merges(&self) -> Vec<Merge> {
-        let merge = |from: &LayerId| {
-            let heir = self.heir(*from).filter(|heir| self.heir(*heir).is_none())?;
-            Some(Merge { from: *from, into: self.lineage(heir) })
-        };
-        self.0.keys().filter_map(merge).collect()
+        let mut heirs = BTreeMap::<LayerId, Lineage>::new();
+        for (from, heir) in self.0.keys().rev().filter_map(|from| Some((*from, self.heir(*from)?))) {
+            let into = heirs.get(&heir).cloned().unwrap_or_else(|| self.lineage(heir));
+            heirs.insert(from, into);
+        }
+        heirs.into_iter().map(|(from, into)| Merge { from, into }).collect()
     }
 }
 

@@ -1,101 +1,20 @@
-//! Where a pool's tables, chunks and slots are in its groups.
+//! Where a pool's stripes, slots and fixed metadata are in its groups.
 //!
 //! ```text
-//!                   metadata zone                                 stripes
-//! first HDD group   anchors | journal | the tables of each shard  a chunk each
-//! later ones        the tables of each shard                      a chunk each
-//! cache             anchors | journal | a slot table for each     the slots of each shard
+//!                   metadata zone                                        stripes
+//! first HDD group   anchors | journal | roots | each shard's heap        rows, with a stripe for each shard
+//! later ones        each shard's heap                                    the same
+//! cache             anchors | journal | each shard's slot table | stash  the slots of each shard
 //! ```
 
 use std::ops::Range;
 
 use tierline_policies::tiering::Tier;
 
-use crate::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock};
+use crate::address::{CacheSlot, Shard};
 use crate::placement::{Placement, StripeRow, Stripes};
-use crate::table::{CHUNKS_PER_CHECKSUMS_PAGE, Kind, LEAVES_PER_PAGE, PAYLOAD_BYTES};
-use crate::{Catalog, Geometry, GroupId, GroupRecord};
-
-/// In their order on the HDDs.
-pub const HDD_TABLES: [Kind; 6] =
-    [Kind::MapHeader, Kind::Allocation, Kind::Occupancy, Kind::Directory, Kind::Leaf, Kind::Checksums];
-
-/// How many pages a table has in a shard of this many rows. There is room for a leaf for each row, so only
-/// leaves that hold no data can make maps run out before data space does.
-pub fn table_pages(kind: Kind, rows: u32) -> u32 {
-    match kind {
-        Kind::MapHeader => rows.min(1),
-        Kind::Allocation | Kind::Occupancy => rows.div_ceil(PAYLOAD_BYTES as u32 * 8),
-        Kind::Directory => rows.div_ceil(LEAVES_PER_PAGE as u32),
-        Kind::Leaf => rows,
-        Kind::Checksums => rows.div_ceil(CHUNKS_PER_CHECKSUMS_PAGE as u32),
-        Kind::Slots | Kind::NodeCache => 0,
-    }
-}
-
-/// The rows of one HDD group. Its metadata rows have no chunks: they give the pages by which it lengthens the
-/// tables an address, under which the caches keep them.
-#[derive(Clone, Debug)]
-pub struct Band {
-    pub rows: Range<u32>,
-    pub data_rows: Range<u32>,
-    tables_start: u64,
-    pub placement: Placement,
-    pub tier: Tier,
-}
-
-impl Band {
-    pub fn new(geometry: &Geometry, first_row: u32, group: &GroupRecord) -> Self {
-        let data_rows = first_row + group.metadata_rows..first_row + group.metadata_rows + group.data_rows;
-        let (tables_start, stash_pages) = match (first_row, geometry.hdd_journal_pages) {
-            (0, pages) => (geometry.journal_end(pages), geometry.stash_pages(pages)),
-            _ => (0, 0),
-        };
-        let mut band = Self {
-            rows: first_row..data_rows.end,
-            data_rows,
-            tables_start,
-            placement: Placement::default(),
-            tier: group.tier,
-        };
-        let metadata_pages = tables_start + u64::from(geometry.shards) * u64::from(band.table_pages());
-        band.placement = Placement::new(group, metadata_pages, stash_pages.into(), false);
-        band
-    }
-
-    pub fn all(geometry: &Geometry, groups: &[GroupRecord]) -> Vec<Self> {
-        let mut first_row = 0;
-        let next = |group| {
-            let band = Self::new(geometry, first_row, group);
-            first_row = band.rows.end;
-            band
-        };
-        groups.iter().map(next).collect()
-    }
-
-    /// The pages of a table that this group holds.
-    pub fn pages(&self, kind: Kind) -> Range<u32> {
-        table_pages(kind, self.rows.start)..table_pages(kind, self.rows.end)
-    }
-
-    /// Of all the tables of one shard.
-    pub fn table_pages(&self) -> u32 {
-        HDD_TABLES.into_iter().map(|kind| self.pages(kind).len() as u32).sum()
-    }
-
-    pub fn fits(&self, shards: u32) -> bool {
-        let chunks = self.data_rows.len() as u64 * u64::from(shards);
-        (1..=self.placement.stripes.count).contains(&chunks)
-            && self.table_pages().div_ceil(CHUNK_BLOCKS as u32) <= self.data_rows.start - self.rows.start
-    }
-
-    /// Where a page comes among those of its shard here.
-    fn index_of(&self, kind: Kind, page: u32) -> u64 {
-        let earlier = HDD_TABLES.into_iter().take_while(|earlier| *earlier != kind);
-        earlier.map(|kind| self.pages(kind).len() as u64).sum::<u64>()
-            + u64::from(page - self.pages(kind).start)
-    }
-}
+use crate::store::{Band, GroupLayout, StoreRecord, reserve_rows};
+use crate::{Catalog, Geometry, GroupId, GroupRecord, legacy};
 
 pub fn cache_placement(geometry: &Geometry, cache: &GroupRecord) -> Placement {
     let pages = geometry.cache_journal_pages;
@@ -109,94 +28,119 @@ pub fn slot_stride(geometry: &Geometry, stripes: &Stripes) -> u64 {
 }
 
 #[derive(Clone, Debug)]
+pub struct HddGroup {
+    pub tier: Tier,
+    pub placement: Placement,
+    pub layout: GroupLayout,
+    /// How many rows it adds to the pool's size.
+    pub data_rows: u32,
+}
+
+impl HddGroup {
+    pub fn id(&self) -> GroupId {
+        GroupId::Hdd(self.layout.number.into())
+    }
+
+    /// How many rows volumes may fill. That is fewer than its `data_rows` if format 1 has left it too small a reserve.
+    pub fn usable_rows(&self) -> u32 {
+        let rows = self.layout.rows();
+        self.data_rows.min(rows.saturating_sub(reserve_rows(rows)))
+    }
+
+    /// The `index`th of its rows, going round.
+    pub fn nth_row(&self, index: u32) -> u32 {
+        let mut index = index % self.layout.rows();
+        for band in &self.layout.bands {
+            match index.checked_sub(band.rows) {
+                Some(rest) => index = rest,
+                None => return band.first_row + index,
+            }
+        }
+        unreachable!("the bands have that many rows")
+    }
+}
+
+/// HDD groups go by their index here, which is their place in the catalog.
+#[derive(Clone, Debug)]
 pub struct Layout {
     geometry: Geometry,
-    pub bands: Vec<Band>,
+    pub store: StoreRecord,
+    pub groups: Vec<HddGroup>,
+    /// Each with its group, in the order of their rows.
+    bands: Vec<(Band, usize)>,
     pub cache: Placement,
     slot_stride: u64,
 }
 
 impl Layout {
+    /// For a pool of format 1 it is that of format 2, but with the stripes and the stash where format 1 has them.
     pub fn of(catalog: &Catalog) -> Self {
-        let geometry = catalog.geometry;
+        let (geometry, Some(store)) = (catalog.geometry, catalog.store) else {
+            let mut layout = Self::of(&catalog.upgraded());
+            let old = legacy::Layout::new(&catalog.geometry, &catalog.hdd).bands;
+            layout.groups.iter_mut().zip(old).for_each(|(group, band)| group.placement = band.placement);
+            return layout;
+        };
+        let group = |record: &GroupRecord| {
+            let (layout, tier, data_rows) = (record.layout.clone()?, record.tier, record.data_rows);
+            Some(HddGroup { tier, placement: Placement::of_hdds(record, &layout), layout, data_rows })
+        };
+        let groups: Vec<_> = catalog.hdd.iter().filter_map(group).collect();
+        let mut bands: Vec<_> = (groups.iter().enumerate())
+            .flat_map(|(index, group)| group.layout.bands.iter().map(move |band| (*band, index)))
+            .collect();
+        bands.sort_by_key(|(band, _)| band.first_row);
         let cache = catalog.cache.as_ref().map(|cache| cache_placement(&geometry, cache)).unwrap_or_default();
-        Self {
-            geometry,
-            bands: Band::all(&geometry, &catalog.hdd),
-            cache,
-            slot_stride: slot_stride(&geometry, &cache.stripes),
+        Self { geometry, store, groups, bands, cache, slot_stride: slot_stride(&geometry, &cache.stripes) }
+    }
+
+    /// Of the group with this number.
+    pub fn index_of(&self, number: u8) -> Option<usize> {
+        self.groups.iter().position(|group| group.layout.number == number)
+    }
+
+    pub fn root_group(&self) -> GroupId {
+        GroupId::Hdd(self.store.root.group.into())
+    }
+
+    /// The group with the journal, and the page at which its anchors begin.
+    pub fn journal(&self) -> (GroupId, u64) {
+        if self.geometry.write_cache {
+            (GroupId::Cache, 0)
+        } else {
+            (self.root_group(), self.store.root.journal)
         }
     }
 
-    pub fn placement(&self, group: GroupId) -> Placement {
-        match group {
-            GroupId::Hdd(index) => self.bands[index].placement,
-            GroupId::Cache => self.cache,
-        }
+    /// Where the cache's metadata zone has a page of a slot table.
+    pub fn slot_table_page(&self, shard: Shard, page: u32) -> u64 {
+        let table = u64::from(shard.0) * u64::from(self.geometry.slot_table_pages());
+        self.geometry.journal_end(self.geometry.cache_journal_pages) + table + u64::from(page)
     }
 
-    pub fn journal_group(&self) -> GroupId {
-        if self.geometry.write_cache { GroupId::Cache } else { GroupId::Hdd(0) }
+    /// Where format 1 left a page of checksums: a group, and a page of its metadata zone.
+    pub fn fixed_checksums(&self, shard: Shard, page: u32) -> Option<(usize, u64)> {
+        self.groups.iter().enumerate().find_map(|(index, group)| {
+            let fixed = group.layout.checksums?;
+            let offset = page.checked_sub(fixed.first_page).filter(|offset| *offset < fixed.area.pages)?;
+            Some((index, fixed.area.of(shard).start + u64::from(offset)))
+        })
     }
 
-    /// The pages of a table that a group holds.
-    pub fn pages(&self, group: GroupId, kind: Kind) -> Range<u32> {
-        match group {
-            GroupId::Hdd(index) => self.bands[index].pages(kind),
-            GroupId::Cache => 0..if kind == Kind::Slots { self.geometry.slot_table_pages() } else { 0 },
-        }
+    /// The row after the last that has stripes.
+    pub fn rows_end(&self) -> u32 {
+        self.bands.last().map_or(0, |(band, _)| band.row_range().end)
     }
 
-    fn band_with_page(&self, kind: Kind, page: u32) -> usize {
-        self.bands.partition_point(|band| band.pages(kind).end <= page)
+    /// The group that has a shard's stripe in a row, and the stripe's number there.
+    pub fn stripe_of(&self, shard: Shard, row: u32) -> Option<(usize, u64)> {
+        let (band, group) = self.bands.get(self.bands.partition_point(|it| it.0.row_range().end <= row))?;
+        let within = u64::from(row.checked_sub(band.first_row)?) * u64::from(self.geometry.shards);
+        Some((*group, band.first_stripe + within + u64::from(shard.0)))
     }
 
-    /// The group that has a page of a table, and its page in that group's metadata zone.
-    pub fn location(&self, kind: Kind, shard: Shard, page: u32) -> (GroupId, u64) {
-        let geometry = &self.geometry;
-        if kind == Kind::Slots {
-            let table = u64::from(shard.0) * u64::from(geometry.slot_table_pages());
-            return (
-                GroupId::Cache,
-                geometry.journal_end(geometry.cache_journal_pages) + table + u64::from(page),
-            );
-        }
-        let index = self.band_with_page(kind, page);
-        let band = &self.bands[index];
-        let tables = band.tables_start + u64::from(shard.0) * u64::from(band.table_pages());
-        (GroupId::Hdd(index), tables + band.index_of(kind, page))
-    }
-
-    /// The address of a page of a table on the HDDs.
-    pub fn block_of(&self, kind: Kind, page: u32) -> ShardBlock {
-        let band = &self.bands[self.band_with_page(kind, page)];
-        ShardBlock(ShardBlock::new(band.rows.start, 0).0 + band.index_of(kind, page))
-    }
-
-    pub fn tier_of(&self, chunk: PoolChunk) -> Tier {
-        self.bands[self.stripe_of(chunk).0].tier
-    }
-
-    pub fn is_data_row(&self, row: u32) -> bool {
-        self.bands
-            .get(self.bands.partition_point(|band| band.rows.end <= row))
-            .is_some_and(|band| band.data_rows.contains(&row))
-    }
-
-    /// The HDD group that has a data chunk, and its stripe there.
-    pub fn stripe_of(&self, chunk: PoolChunk) -> (usize, u64) {
-        let index = self.bands.partition_point(|band| band.rows.end <= chunk.row);
-        let row = chunk.row - self.bands[index].data_rows.start;
-        (index, u64::from(row) * u64::from(self.geometry.shards) + u64::from(chunk.shard.0))
-    }
-
-    /// The inverse of [`Self::stripe_of`].
-    pub fn chunk_at(&self, group: usize, stripe: u64) -> PoolChunk {
-        let shards = u64::from(self.geometry.shards);
-        PoolChunk {
-            shard: Shard((stripe % shards) as u8),
-            row: self.bands[group].data_rows.start + (stripe / shards) as u32,
-        }
+    pub fn group_of(&self, row: u32) -> Option<usize> {
+        self.stripe_of(Shard(0), row).map(|(group, _)| group)
     }
 
     pub fn slot_cell(&self, shard: Shard, slot: CacheSlot) -> (StripeRow, usize) {

@@ -7,9 +7,12 @@
 use std::ops::Range;
 
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS};
+use crate::store::GroupLayout;
 use crate::{GroupRecord, RaidLevel};
 
 const ZONE_UNIT_PAGES: u64 = 64;
+/// A zone's pages from this number on are in books.
+pub const FIRST_BOOK_PAGE: u64 = 1 << 56;
 
 /// A page of one member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,22 +22,45 @@ pub struct Place {
     pub page: u64,
 }
 
-/// Pages that are kept in several copies, dealt to the members in turn.
+/// Pages that are kept in several copies, dealt to the members in turn. Any stripe can hold more of them in place of
+/// blocks and parity, and is then a **book**.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Zone {
-    start: u64,
+    pub(crate) start: u64,
     width: u64,
     pub copies: usize,
+    stripes: Stripes,
 }
 
 impl Zone {
     pub fn place(&self, page: u64, copy: usize) -> Place {
+        if let Some(stripe) = self.book_of(page) {
+            let cell = (page - self.book(stripe).start) as usize + copy * self.book_pages() as usize;
+            let (stripe_row, column) = self.stripes.cell(stripe, cell);
+            return self.stripes.place(stripe_row, column);
+        }
         let unit = page / ZONE_UNIT_PAGES * self.copies as u64 + copy as u64;
         let page = self.start + unit / self.width * ZONE_UNIT_PAGES + page % ZONE_UNIT_PAGES;
         Place { member: (unit % self.width) as usize, page }
     }
 
-    fn end(&self, pages: u64) -> u64 {
+    pub fn book_pages(&self) -> u32 {
+        (self.stripes.columns * self.stripes.depth / self.copies) as u32
+    }
+
+    /// The pages that a stripe has as a book.
+    pub fn book(&self, stripe: u64) -> Range<u64> {
+        let first = FIRST_BOOK_PAGE + stripe * u64::from(self.book_pages());
+        first..first + u64::from(self.book_pages())
+    }
+
+    /// The stripe that has a page, if any does.
+    pub fn book_of(&self, page: u64) -> Option<u64> {
+        Some(page.checked_sub(FIRST_BOOK_PAGE)? / u64::from(self.book_pages()))
+    }
+
+    /// Where on each member a zone of this many pages ends.
+    pub(crate) fn end(&self, pages: u64) -> u64 {
         self.start
             + (pages.div_ceil(ZONE_UNIT_PAGES) * self.copies as u64).div_ceil(self.width) * ZONE_UNIT_PAGES
     }
@@ -50,10 +76,12 @@ pub struct StripeRow {
 /// A mirror is a stripe of one data column, whose parity is the same.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stripes {
-    start: u64,
+    pub(crate) start: u64,
     raid: RaidLevel,
     /// How many stripes lie side by side.
-    sets: u64,
+    pub(crate) sets: u64,
+    /// How far the columns of the first level are rotated.
+    first_turn: u64,
     pub columns: usize,
     pub data_columns: usize,
     /// Stripe rows in a stripe.
@@ -82,9 +110,15 @@ impl Stripes {
         self.data_columns * self.depth
     }
 
+    /// How many of a chunk's blocks its stripe has at a depth.
+    pub fn blocks_at(&self, depth: usize) -> usize {
+        (CHUNK_BLOCKS - depth).div_ceil(self.depth)
+    }
+
     pub fn place(&self, stripe_row: StripeRow, column: usize) -> Place {
         let (set, level) = ((stripe_row.stripe % self.sets) as usize, stripe_row.stripe / self.sets);
-        let turn = if matches!(self.raid, RaidLevel::None | RaidLevel::Raid4) { 0 } else { level };
+        let turn =
+            if matches!(self.raid, RaidLevel::None | RaidLevel::Raid4) { 0 } else { self.first_turn + level };
         let within = (column + self.columns - (turn % self.columns as u64) as usize) % self.columns;
         Place {
             member: set * self.columns + within,
@@ -101,23 +135,41 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// A stripe holds a chunk, but in a cache with parity it is a single stripe row.
+    /// The stripes follow the zones. A stripe holds a chunk, but in a cache with parity it is a single stripe row.
     pub fn new(group: &GroupRecord, metadata_pages: u64, stash_pages: u64, is_cache: bool) -> Self {
-        let (raid, width) = (group.raid, group.members.len());
-        // With a second copy even one device shows when it has lost a write.
-        let metadata = Zone { start: 0, width: width as u64, copies: (raid.tolerance() + 1).max(2) };
-        let stash = Zone { start: metadata.end(metadata_pages), copies: raid.tolerance() + 1, ..metadata };
+        let metadata = Self::with_stripes(group, 0, 0, is_cache).metadata;
+        let stash =
+            Zone { start: metadata.end(metadata_pages), copies: group.raid.tolerance() + 1, ..metadata };
+        Self { stash, ..Self::with_stripes(group, stash.end(stash_pages), 0, is_cache) }
+    }
 
-        let (start, columns) = (stash.end(stash_pages), raid.stripe_width(width));
+    pub fn of_hdds(group: &GroupRecord, layout: &GroupLayout) -> Self {
+        Self::with_stripes(group, layout.stripes_start, layout.lead_levels, false)
+    }
+
+    fn with_stripes(group: &GroupRecord, start: u64, lead_levels: u32, is_cache: bool) -> Self {
+        let (raid, width) = (group.raid, group.members.len());
+        let columns = raid.stripe_width(width);
         let (data_columns, sets) = (columns - raid.tolerance(), (width / columns) as u64);
         let depth = if is_cache && raid.has_parity() { 1 } else { CHUNK_BLOCKS.div_ceil(data_columns) };
         let count = (group.member_bytes / BLOCK_BYTES as u64).saturating_sub(start) / depth as u64 * sets;
-        Self { metadata, stash, stripes: Stripes { start, raid, sets, columns, data_columns, depth, count } }
+        let first_turn = (columns - lead_levels as usize % columns) as u64;
+        let stripes = Stripes { start, raid, sets, first_turn, columns, data_columns, depth, count };
+        // With a second copy even one device shows when it has lost a write.
+        let metadata = Zone { start: 0, width: width as u64, copies: (raid.tolerance() + 1).max(2), stripes };
+        Self { metadata, stash: Zone::default(), stripes }
+    }
+
+    /// Whether the metadata zone or a stripe has such a page.
+    pub fn has_metadata_page(&self, page: u64) -> bool {
+        let is_in_zone = || self.metadata.end(page + 1) <= self.stripes.start;
+        self.metadata.book_of(page).map_or_else(is_in_zone, |stripe| stripe < self.stripes.count)
     }
 
     /// One zone, with one copy.
     pub fn plain(group: &GroupRecord) -> Self {
-        Self { metadata: Zone { start: 0, width: group.members.len() as u64, copies: 1 }, ..Self::default() }
+        let metadata = Zone { width: group.members.len() as u64, copies: 1, ..Zone::default() };
+        Self { metadata, ..Self::default() }
     }
 }
 
@@ -181,7 +233,17 @@ mod tests {
                     .for_each(|page| take((0..zone.copies).map(|copy| zone.place(page, copy)).collect()));
             }
             assert!(stripes.count > 0);
-            for stripe_row in (0..stripes.count)
+            let books = if is_cache { 0 } else { 2 };
+            for page in (0..books).flat_map(|stripe| metadata.book(stripe)) {
+                let copies: Vec<_> = (0..metadata.copies).map(|copy| metadata.place(page, copy)).collect();
+                // Without redundancy a stripe is on one member.
+                if raid == RaidLevel::None {
+                    assert!(copies[0] != copies[1]);
+                } else {
+                    take(copies);
+                }
+            }
+            for stripe_row in (books..stripes.count)
                 .flat_map(|stripe| (0..stripes.depth).map(move |depth| StripeRow { stripe, depth }))
             {
                 take((0..stripes.columns).map(|column| stripes.place(stripe_row, column)).collect());

@@ -1,8 +1,12 @@
 //! What a catalog must satisfy beyond its checksum, since places, sizes and new ids are worked out from it.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use crate::address::CHUNK_BYTES;
+use crate::geometry::ROWS_MAX;
+use crate::placement::{FIRST_BOOK_PAGE, Placement};
+use crate::store::{Area, GroupLayout, Root, StoreRecord, UNIT_PAGES_MAX};
 use crate::{Catalog, GroupRecord, NodeCacheRecord, RaidLevel, SECTOR_SIZES, Volume, volume_size};
 
 type Verdict = Result<(), &'static str>;
@@ -26,6 +30,43 @@ fn check_group(group: &GroupRecord) -> Verdict {
     group.raid.check_width(group.members.len())
 }
 
+fn are_disjoint<T: Ord + Copy>(ranges: impl Iterator<Item = Range<T>>) -> bool {
+    let mut ranges: Vec<_> = ranges.filter(|range| !range.is_empty()).collect();
+    ranges.sort_by_key(|range| range.start);
+    ranges.is_sorted_by(|earlier, later| earlier.end <= later.start)
+}
+
+/// Whether the zone before a group's stripes has an area.
+fn has_area(group: &GroupRecord, layout: &GroupLayout, area: Area, shards: u32) -> bool {
+    let zone = Placement::of_hdds(group, layout).metadata;
+    area.start < FIRST_BOOK_PAGE / 2
+        && area.pages <= area.stride
+        && zone.end(area.end(shards)) <= layout.stripes_start
+}
+
+fn check_layout(group: &GroupRecord, shards: u32) -> Verdict {
+    let layout = group.layout.as_ref().ok_or("only some groups are of format 2")?;
+    let count = Placement::of_hdds(group, layout).stripes.count;
+    for band in &layout.bands {
+        let has_rows =
+            band.first_row > 0 && (1..=ROWS_MAX.saturating_sub(band.first_row)).contains(&band.rows);
+        let has_stripes = band.first_stripe < count && band.stripe_range(shards).end <= count;
+        require(has_rows && has_stripes, "a group's rows are out of range")?;
+    }
+    require(layout.bands.is_sorted_by(|a, b| a.row_range().end <= b.first_row), "a group's rows overlap")?;
+    require(are_disjoint(layout.bands.iter().map(|it| it.stripe_range(shards))), "two rows have one stripe")?;
+    require(group.data_rows <= layout.rows(), "a group is larger than its rows")?;
+    let mut areas = layout.checksums.iter().map(|fixed| fixed.area).chain([layout.heap]);
+    require(areas.all(|area| has_area(group, layout, area, shards)), "a group's metadata is out of range")
+}
+
+pub(crate) fn check_layouts(hdd: &[GroupRecord], shards: u32) -> Verdict {
+    hdd.iter().try_for_each(|group| check_layout(group, shards))?;
+    let bands = hdd.iter().flat_map(|group| &group.layout).flat_map(|layout| &layout.bands);
+    require(are_disjoint(bands.map(|band| band.row_range())), "two groups have one row")?;
+    require(are_distinct(hdd.iter().map(GroupRecord::number)), "two groups have one number")
+}
+
 fn check_volume(volume: &Volume) -> Verdict {
     require(
         SECTOR_SIZES.contains(&volume.sector_bytes),
@@ -38,6 +79,8 @@ fn check_volume(volume: &Volume) -> Verdict {
 impl Catalog {
     pub fn check(&self) -> Verdict {
         self.check_devices()?;
+        require(self.store.is_some() == self.hdd[0].layout.is_some(), "only a part is of format 2")?;
+        self.store.iter().try_for_each(|store| self.check_store(store))?;
         self.check_layers()?;
         self.volumes.iter().try_for_each(check_volume)?;
         for snapshot in &self.snapshots {
@@ -59,6 +102,41 @@ impl Catalog {
             (1..=self.geometry.shards).contains(&self.epoch.lanes),
             "the number of journals is out of range",
         )
+    }
+
+    fn check_store(&self, store: &StoreRecord) -> Verdict {
+        require((1..=UNIT_PAGES_MAX).contains(&store.unit_pages), "the heap's unit is out of range")?;
+        require(self.has_room_for(store.root), "the root is out of range")?;
+        let Some(removal) = store.removal else { return Ok(()) };
+        let next_group = removal.next_root.and_then(|next| self.hdd_group(next.root.group));
+        require(
+            self.hdd_group(removal.group).is_some()
+                && self.hdd.len() > 1
+                && removal.next_root.is_some() == (removal.group == store.root.group)
+                && removal.next_root.is_none_or(|next| next.root.group != removal.group)
+                && removal.next_root == next_group.and_then(|group| self.root_in(group)),
+            "a group's removal is impossible",
+        )
+    }
+
+    /// The root lies in its group's metadata zone, or in stripes that no row has.
+    fn has_room_for(&self, Root { group, journal, pages }: Root) -> bool {
+        let Some((group, layout)) = self.hdd_group(group).and_then(|it| Some((it, it.layout.as_ref()?)))
+        else {
+            return false;
+        };
+        let (shards, Placement { metadata, stripes, .. }) =
+            (self.geometry.shards, Placement::of_hdds(group, layout));
+        let journal_end = journal.saturating_add(self.geometry.journal_end(self.geometry.hdd_journal_pages));
+        if pages.pages != 1 || pages.start != journal_end || journal > 2 * FIRST_BOOK_PAGE {
+            return false;
+        }
+        let Some((first, last)) = metadata.book_of(journal).zip(metadata.book_of(pages.end(shards) - 1))
+        else {
+            return has_area(group, layout, pages, shards);
+        };
+        let in_rows = layout.bands.iter().map(|band| band.stripe_range(shards));
+        last < stripes.count && are_disjoint(in_rows.chain(std::iter::once(first..last + 1)))
     }
 
     fn check_layers(&self) -> Verdict {

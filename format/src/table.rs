@@ -3,36 +3,95 @@
 //! Every sector of a table carries its own checksum, so a torn page is still a valid one, with some sectors
 //! older than others. Replaying the journal then overwrites every bit that could differ between them.
 
-use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, SECTOR_BYTES, Shard};
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, ID_ROWS_MAX, SECTOR_BYTES, Shard, ShardBlock};
 use crate::crc32c;
 
 const SECTOR_PAYLOAD_BYTES: usize = SECTOR_BYTES - size_of::<SectorHeader>();
 pub const PAYLOAD_BYTES: usize = SECTOR_PAYLOAD_BYTES * (BLOCK_BYTES / SECTOR_BYTES);
 /// Of a slot table.
 pub const ENTRIES_PER_PAGE: usize = PAYLOAD_BYTES / size_of::<SlotEntry>();
-pub const LEAVES_PER_PAGE: usize = PAYLOAD_BYTES / size_of::<DirectoryEntry>();
-pub const LEAF_ENTRIES: usize = 48;
-pub const LEAF_SLICES_MAX: usize = 12;
-/// The row of a leaf's entry that only hides blocks.
-pub const NO_ROW: u32 = u32::MAX;
 pub const CHUNKS_PER_CHECKSUMS_PAGE: usize = 3;
 
 /// A page without its sector headers.
 pub type Page = [u8; PAYLOAD_BYTES];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
     Slots = 1,
+    // Only format 1 has these four, and `Occupancy`.
     MapHeader = 2,
     Allocation = 3,
     Directory = 4,
-    Leaf = 5,
+    ChunkLeaves = 5,
     NodeCache = 6,
     Occupancy = 7,
     Checksums = 8,
+    Root = 9,
+    Homes = 10,
+    Rows = 11,
+    Stripes = 12,
+    Ranges = 13,
+    Leaves = 14,
+    Places = 15,
+    Owners = 16,
+}
+
+impl Kind {
+    /// The tables of which memory has only some pages, in the order of their addresses in the caches.
+    pub const PAGED: [Self; 4] = [Self::Places, Self::Checksums, Self::Owners, Self::Leaves];
+    /// The other tables of the store and the maps.
+    pub const RESIDENT: [Self; 5] = [Self::Root, Self::Homes, Self::Rows, Self::Stripes, Self::Ranges];
+
+    /// Of the store and the maps.
+    pub fn from_number(number: u8) -> Option<Self> {
+        Self::PAGED.into_iter().chain(Self::RESIDENT).find(|kind| *kind as u8 == number)
+    }
+
+    pub fn is_paged(self) -> bool {
+        Self::PAGED.contains(&self)
+    }
+}
+
+/// A page of one of a shard's tables: its table in the highest byte, and its number in the others.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+)]
+#[repr(C)]
+pub struct PageRef(U32);
+
+impl PageRef {
+    /// A table has fewer pages than this.
+    pub const PAGES_MAX: u32 = (1 << 24) - 1;
+
+    pub fn new(kind: Kind, number: u32) -> Self {
+        Self(((kind as u32) << 24 | number & Self::PAGES_MAX).into())
+    }
+
+    /// Returns `None` unless it is of the store or the maps.
+    pub fn kind(self) -> Option<Kind> {
+        Kind::from_number((self.0.get() >> 24) as u8)
+    }
+
+    pub fn number(self) -> u32 {
+        self.0.get() & Self::PAGES_MAX
+    }
+
+    /// Under which the caches keep it, if its table is paged.
+    pub fn address(self) -> Option<ShardBlock> {
+        let table = Kind::PAGED.into_iter().position(|kind| Some(kind) == self.kind())?;
+        Some(ShardBlock(
+            ShardBlock::new(ID_ROWS_MAX, 0).0 + ((table as u64) << 24 | u64::from(self.number())),
+        ))
+    }
+
+    /// The inverse of [`Self::address`].
+    pub fn at(address: ShardBlock) -> Option<Self> {
+        let offset = address.0.checked_sub(ShardBlock::new(ID_ROWS_MAX, 0).0)?;
+        Some(Self::new(*Kind::PAGED.get((offset >> 24) as usize)?, offset as u32))
+    }
 }
 
 /// Orders the versions of a sector, so that a copy that missed a write is known to be old.
@@ -133,41 +192,6 @@ pub struct SlotEntry {
     pub heat: U16,
 }
 
-/// The only entry of a shard's map header.
-#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub struct MapHeader {
-    /// Later pages of the directory were never written, and are empty.
-    pub directory_pages: U32,
-}
-
-/// Which part of which layer a leaf maps.
-#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub struct DirectoryEntry {
-    pub family: U32,
-    pub layer: U32,
-    pub number: U32,
-    /// A bit for each of the leaf's entries that is in use. The leaf is free if there is none.
-    pub mapped: U64,
-    /// For each entry, one more than the number of the HDD group that has its chunk, or 0.
-    pub groups: [u8; LEAF_ENTRIES],
-    /// Of each of its slices. They are hints, which the journal does not know.
-    pub temperatures: [U32; LEAF_SLICES_MAX],
-    pub reserved: [u8; 8],
-}
-
-/// What a layer has of one chunk of a volume.
-#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub struct LeafEntry {
-    pub written: [U64; 4],
-    /// For a written block, that its last write was random. For another, that it is zeros whatever lies below.
-    pub marked: [U64; 4],
-    pub row: U32,
-    pub reserved: [u8; 12],
-}
-
 /// What the HDDs hold of one block.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
@@ -180,6 +204,10 @@ impl Checksum {
     pub const VACANT: Self = Self(U32::ZERO);
     /// The same, because it was damaged beyond repair.
     pub const LOST: Self = Self(U32::new(1));
+
+    pub(crate) const fn raw(value: u32) -> Self {
+        Self(U32::new(value))
+    }
 
     pub fn of(block: &[u8]) -> Self {
         Self::of_crc(crate::block_crc(block))
@@ -197,8 +225,7 @@ impl Checksum {
 pub type ChunkChecksums = [Checksum; CHUNK_BLOCKS];
 
 const _: () = assert!(size_of::<ChunkChecksums>() * CHUNKS_PER_CHECKSUMS_PAGE <= PAYLOAD_BYTES);
-const _: () = assert!(size_of::<SlotEntry>() == 16 && size_of::<DirectoryEntry>() == 124);
-const _: () = assert!(size_of::<LeafEntry>() * LEAF_ENTRIES <= PAYLOAD_BYTES);
+const _: () = assert!(size_of::<SlotEntry>() == 16);
 
 #[cfg(test)]
 mod tests {
@@ -225,7 +252,7 @@ mod tests {
         let block = encoded(1);
         assert!(TABLE.decode(8, &block).is_none());
         assert!(Table { shard: Shard(2), ..TABLE }.decode(9, &block).is_none());
-        assert!(Table { kind: Kind::Leaf, ..TABLE }.decode(9, &block).is_none());
+        assert!(Table { kind: Kind::Leaves, ..TABLE }.decode(9, &block).is_none());
         assert!(Table { life: 78, ..TABLE }.decode(9, &block).is_none());
     }
 }

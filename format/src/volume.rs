@@ -43,7 +43,7 @@ pub struct Volume {
     pub family: FamilyId,
     /// Decides which shard maps each chunk. A family has only one.
     pub salt: u32,
-    /// Where the volume's chunks go if there is room, so that they lie in order on the HDDs.
+    /// The row that the volume's first chunks get if it is free, so that they lie in order on the HDDs.
     pub home_row: u32,
     #[serde(default, skip_serializing_if = "Reservations::is_empty")]
     pub reservations: Reservations,

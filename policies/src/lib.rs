@@ -3,6 +3,7 @@
 
 pub mod access;
 pub mod caching;
+pub mod cleaning;
 pub mod dirty;
 pub mod eviction;
 pub mod node_cache;

@@ -170,8 +170,9 @@ fn host_that_misses_its_keep_alive_is_dropped() {
 fn full_pool_fails_writes_with_a_capacity_error_while_reads_and_deallocation_work() {
     let site = Site::exporting(32 * MIB);
     let mut host = site.host();
-    let (full, error) =
-        (0..1024).find_map(|chunk| Some((chunk * MIB, host.write(chunk * MIB, &[7; 4096]).err()?))).unwrap();
+    let (full, error) = (0..1024)
+        .find_map(|piece| Some((piece * 65_536, host.write(piece * 65_536, &[7; 65_536]).err()?)))
+        .unwrap();
     assert_eq!(
         (full, error.downcast_ref()),
         (site.status().pools[0].stats.size_bytes, Some(&Status::CAPACITY_EXCEEDED))

@@ -59,8 +59,9 @@ fn logins_beyond_the_limit_are_refused_while_sessions_go_on() {
 fn full_pool_says_so_and_unmapping_makes_room() {
     let site = Site::exporting(32 * MIB);
     let mut host = site.initiator(1).logged_in("");
-    let write = |host: &mut Initiator<_>, chunk: u32| host.call(&sectors(WRITE, chunk * 2048, 8), &[7; 4096]);
-    assert_eq!((0..1024).find_map(|chunk| write(&mut host, chunk).err()), Some(Failed::Check(7, 0x2707)));
+    let write =
+        |host: &mut Initiator<_>, piece: u32| host.call(&sectors(WRITE, piece * 128, 128), &[7; 65_536]);
+    assert_eq!((0..1024).find_map(|piece| write(&mut host, piece).err()), Some(Failed::Check(7, 0x2707)));
     host.call(
         &sectors(0x42, 0, 24),
         [22 << 48 | 16 << 32, 0, 8192 << 32].map(u64::to_be_bytes).as_flattened(),

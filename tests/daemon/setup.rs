@@ -72,7 +72,7 @@ fn dry_run_says_what_would_be_destroyed_or_why_it_would_be_refused_and_changes_n
     for (command, effect) in [
         (
             "volume delete tank/db --snapshots",
-            "delete the volume tank/db, which holds 1.0 MiB\n  delete the snapshot tank/db@old",
+            "delete the volume tank/db, which holds 4.0 KiB\n  delete the snapshot tank/db@old",
         ),
         ("snapshot delete tank/db@old", "delete the snapshot tank/db@old"),
         ("snapshot rollback tank/db@old", "lose what was written"),

@@ -43,15 +43,15 @@ fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
     assert_eq!([&mut snapshot, &mut site.host(), &mut clone].map(first_byte), [1, 2, 3]);
     let listed = site.run("snapshot list tank/db");
     assert!(
-        listed.lines().count() == 2 && listed.contains("tank/db@monday") && listed.ends_with("1.0 MiB\n"),
+        listed.lines().count() == 2 && listed.contains("tank/db@monday") && listed.ends_with("4.0 KiB\n"),
         "{listed}"
     );
     let space: Vec<serde_json::Value> = serde_json::from_str(&site.run("pool space --json")).unwrap();
     let parts = ["volume", "snapshot", "reserved", "free", "size"]
-        .map(|part| space[0][format!("{part}_bytes")].as_u64().unwrap() / MIB);
-    assert_eq!(parts, [2, 1, 16, parts[4] - 19, parts[4]]);
-    assert!(site.run("volume set tank/db --retention high --json").contains(r#""snapshot_bytes":1048576"#));
-    let used = r#"tierline_snapshot_used_bytes{aggr="tank",volume="db",snapshot="monday"} 1048576"#;
+        .map(|part| space[0][format!("{part}_bytes")].as_u64().unwrap() / 4096);
+    assert_eq!(parts, [3, 1, 4096, parts[4] - 4100, parts[4]]);
+    assert!(site.run("volume set tank/db --retention high --json").contains(r#""snapshot_bytes":4096"#));
+    let used = r#"tierline_snapshot_used_bytes{aggr="tank",volume="db",snapshot="monday"} 4096"#;
     assert!(site.documented_metrics().contains(used));
 
     site.run("snapshot rollback tank/db@monday --yes --force");
@@ -61,7 +61,7 @@ fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
     site.run("export delete tank/db");
     site.run("volume delete tank/db --snapshots --yes --wait");
     assert_eq!(clone.read(0, 8192).unwrap().bytes(), [&[3; 512][..], &[1; 7680]].concat());
-    assert_eq!(site.status().pools[0].stats.used_bytes, MIB);
+    assert_eq!(site.status().pools[0].stats.used_bytes, 8192);
 
     site.run("pool set tank --space-warning 5");
     site.logs("event=\"pool.filling\"", 1);

@@ -87,7 +87,7 @@ fn check_fails_on_a_damaged_pool_and_says_where() {
     site.host().write(0, &[9; 4096]).unwrap();
     site.run("pool release tank");
     let mut hdd = std::fs::read(site.path("hdd")).unwrap();
-    let is_leaf = |page: &[u8]| page[8] == 5 && page[512 + 8] == 5 && page[512 + 10] == 1;
+    let is_leaf = |page: &[u8]| page[8] == 14 && page[512 + 8] == 14 && page[512 + 10] == 1;
     hdd.chunks_mut(4096).filter(|page| is_leaf(page)).for_each(|page| page[100] ^= 1);
     std::fs::write(site.path("hdd"), hdd).unwrap();
     let output = site.command("check hdd ssd").output().unwrap();

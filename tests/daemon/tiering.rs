@@ -25,14 +25,14 @@ fn volume_follows_its_policy_to_a_new_tier_and_status_and_metrics_say_so() {
     );
     assert_eq!(
         Vec::from_iter(report.lines().last().unwrap().split_whitespace()),
-        ["tank/db", "highest", "8.0", "MiB", "100%", "0%"]
+        ["tank/db", "highest", "512.0", "KiB", "100%", "0%"]
     );
     let metrics = site.documented_metrics();
     for line in [
-        r#"relocation_moved_bytes_total{aggr="tank",direction="up"} 8388608"#,
+        r#"relocation_moved_bytes_total{aggr="tank",direction="up"} 524288"#,
         r#"relocation_state{aggr="tank",state="completed"} 1"#,
         r#"tier_used_bytes{aggr="tank",tier="capacity"} 0"#,
-        r#"volume_tier_bytes{aggr="tank",volume="db",tier="flash"} 8388608"#,
+        r#"volume_tier_bytes{aggr="tank",volume="db",tier="flash"} 524288"#,
     ] {
         assert!(metrics.contains(line), "{line}");
     }

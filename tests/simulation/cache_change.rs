@@ -83,7 +83,7 @@ fn cache_is_added_grown_and_shrunk_and_each_one_caches() {
             assert_eq!(host.read(7).await, Ok(1));
             sizes.push(host.stats().await.ssd_size_bytes / MIB);
         }
-        assert_eq!(sizes, [45, 98, 45]);
+        assert_eq!(sizes, [44, 96, 44]);
     });
 }
 

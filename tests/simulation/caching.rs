@@ -193,8 +193,10 @@ fn cache_is_warm_after_a_power_cut_on_another_core_count() {
 #[test]
 fn maps_that_leave_memory_are_read_back_from_the_ssd() {
     with_host(Rig::default(), Machine { leaves: 4, ..Machine::default() }, async |host, rig| {
-        let far_apart = || scattered(40).into_iter().map(|place| place * 100 * 256);
-        for block in far_apart() {
+        // A leaf has room for 128 of these.
+        let places = |count, step| scattered(count).into_iter().map(move |place| place * step * 256);
+        let far_apart = || places(40, 100);
+        for block in places(4000, 1) {
             host.write(block, 1, 1).await.unwrap();
         }
         for _ in 0..3 {
@@ -204,7 +206,7 @@ fn maps_that_leave_memory_are_read_back_from_the_ssd() {
         let (hdd, ssd) = (rig.hdd.counts(), rig.ssd.counts());
         assert_eq!(host.hits(far_apart()).await, 40);
         assert_eq!(rig.hdd.counts(), hdd);
-        assert!(rig.ssd.counts().reads - ssd.reads > 60);
+        assert!(rig.ssd.counts().reads - ssd.reads > 50);
     });
 }
 

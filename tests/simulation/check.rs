@@ -8,16 +8,18 @@ use tierline_reactor::{Buffer, time};
 use crate::rig::{MIB, Machine, Rig, Running, devices};
 
 const SLOTS: u8 = 1;
-const ALLOCATION: u8 = 3;
-const DIRECTORY: u8 = 4;
-const LEAVES: u8 = 5;
+const ROWS: u8 = 11;
+const STRIPES: u8 = 12;
+const RANGES: u8 = 13;
+const LEAVES: u8 = 14;
+const PLACES: u8 = 15;
 
 fn is_of(table: u8, page: &[u8]) -> bool {
     page[8] == table && page[10] == 0 && page[512 + 8] == table && page[512 + 10] == 1
 }
 
-/// Changes the entries in the first sector of each page of a table, and seals it again as a bug would.
-async fn rewrite(disk: &SimDisk, table: u8, change: impl Fn(&mut [u8])) {
+/// Changes the entries in a sector of each page of a table, and seals it again as a bug would.
+async fn rewrite(disk: &SimDisk, table: u8, sector: usize, change: impl Fn(&mut [u8])) {
     let mut offsets = Vec::new();
     disk.corrupt(|offset, page| {
         offsets.extend(is_of(table, page).then_some(offset));
@@ -26,10 +28,11 @@ async fn rewrite(disk: &SimDisk, table: u8, change: impl Fn(&mut [u8])) {
     let (channel, mut page) = (disk.channel(), Buffer::zeroed(4096));
     for offset in offsets {
         channel.read(offset, &mut page).await.unwrap();
-        let salt = u32::from_le_bytes(page[..4].try_into().unwrap()) ^ crc_fast::crc32_iscsi(&page[4..512]);
-        change(&mut page[16..512]);
-        let crc = crc_fast::crc32_iscsi(&page[4..512]) ^ salt;
-        page[..4].copy_from_slice(&crc.to_le_bytes());
+        let bytes = &mut page[sector * 512..][..512];
+        let salt = u32::from_le_bytes(bytes[..4].try_into().unwrap()) ^ crc_fast::crc32_iscsi(&bytes[4..]);
+        change(&mut bytes[16..]);
+        let crc = crc_fast::crc32_iscsi(&bytes[4..]) ^ salt;
+        bytes[..4].copy_from_slice(&crc.to_le_bytes());
         channel.write(offset, &page).await.unwrap();
     }
 }
@@ -57,24 +60,34 @@ fn problems_after(damage: impl AsyncFnOnce(&SimDisk) + 'static) -> Vec<String> {
 #[test]
 fn each_kind_of_damage_is_named_with_its_place() {
     assert_eq!(problems_after(async |_| {}), [""; 0]);
+    let lost = |table| problems_after(async move |hdd| _ = hdd.corrupt(|_, page| is_of(table, page)));
+    let emptied =
+        |table| problems_after(async move |hdd| rewrite(hdd, table, 0, |entries| entries.fill(0)).await);
+    assert_eq!(lost(LEAVES), ["db at 0 MiB: its map is unreadable"]);
+    let problems = lost(PLACES);
+    assert!(problems.len() == 2 && problems[0].ends_with("or their owners, are unreadable"), "{problems:?}");
     assert_eq!(
-        problems_after(async |hdd| _ = hdd.corrupt(|_, page| is_of(LEAVES, page))),
-        ["db at 0 MiB: its map is unreadable", "db at 1 MiB: its map is unreadable"]
+        emptied(ROWS),
+        [
+            "db at 0 MiB: its space is not allocated",
+            "db at 1 MiB: its space is not allocated",
+            "shard 0: 2 stripes have a wrong count of live blocks"
+        ]
     );
     assert_eq!(
-        problems_after(async |hdd| rewrite(hdd, LEAVES, |entries| entries.copy_within(..80, 80)).await),
-        ["db at 1 MiB: it shares space with db at 0 MiB", "shard 0: 1 MiB is allocated to no volume"]
+        emptied(RANGES),
+        [
+            "shard 0: 2048 KiB is allocated to no volume, or not counted",
+            "shard 0: 512 blocks on the HDDs belong to no volume"
+        ]
     );
-    assert_eq!(
-        problems_after(async |hdd| rewrite(hdd, ALLOCATION, |entries| entries.fill(0)).await),
-        ["db at 0 MiB: its space is not allocated", "db at 1 MiB: its space is not allocated"]
-    );
-    assert_eq!(
-        problems_after(async |hdd| rewrite(hdd, DIRECTORY, |entries| entries.fill(0)).await),
-        ["shard 0: 2 MiB is allocated to no volume"]
-    );
-    let problems = problems_after(async |hdd| _ = hdd.corrupt(|_, page| is_of(DIRECTORY, page)));
-    assert!(problems.len() == 1 && problems[0].contains("Directory table is unreadable"), "{problems:?}");
+    assert_eq!(emptied(STRIPES).last().unwrap(), "shard 0: 2 stripes have a wrong count of live blocks");
+    // The second sector of a leaf has its first entries, which then all name the same ids.
+    let problems =
+        problems_after(async |hdd| rewrite(hdd, LEAVES, 1, |entries| entries.copy_within(16..42, 42)).await);
+    assert!(problems[0].ends_with("it shares space with another block"), "{problems:?}");
+    let problems = lost(RANGES);
+    assert!(problems.len() == 1 && problems[0].contains("Ranges table is unreadable"), "{problems:?}");
 }
 
 #[test]
@@ -92,7 +105,7 @@ fn what_only_the_journal_knows_is_counted() {
     let findings = Machine::default().run(1, async move |running| check(&rig, &running).await);
     assert_eq!(
         findings,
-        Findings { pool: "tank".into(), used_bytes: 2 * MIB, dirty_bytes: 8192, ..Findings::default() }
+        Findings { pool: "tank".into(), used_bytes: 8192, dirty_bytes: 8192, ..Findings::default() }
     );
 }
 

@@ -113,7 +113,7 @@ fn full_pool_refuses_new_space_but_reads_overwrites_and_discards() {
         );
 
         host.engine.discard(host.volume, 512, 8 * MIB).await.unwrap();
-        assert_eq!(host.stats().await.used_bytes, (capacity - 7) * MIB);
+        assert_eq!(host.stats().await.used_bytes, (capacity - 8) * MIB + 4096);
         host.write(capacity * 256, 1, 2).await.unwrap();
         assert_eq!((host.read(300).await, host.read(capacity * 256 + 1).await), (Ok(0), Ok(0)));
     });

@@ -1,11 +1,12 @@
 //! All of a pool's jobs are driven, reported and cancelled alike.
 
+use futures::future::try_join_all;
 use tierline_engine::Pool;
 use tierline_pool::jobs;
 use tierline_pool::jobs::report::{JobReport, JobType};
 use tierline_reactor::time;
 
-use crate::rig::{Machine, Rig};
+use crate::rig::{Host, Machine, Rig, scattered};
 
 fn report(pool: &Pool, kind: JobType) -> Option<JobReport> {
     jobs::reports(pool).into_iter().find(|job| job.kind == kind)
@@ -24,22 +25,27 @@ async fn finish(pool: &mut Pool, kind: JobType) -> Vec<(u64, u64)> {
 
 #[test]
 fn freeing_shows_its_progress_and_resumes_after_a_power_cut() {
-    let rig = Rig::default();
+    let rig = Rig::with_cache_blocks(0);
     let disks = rig.clone();
     Machine::default().run(1, async move |running| {
         let mut host = disks.create(&running).await;
-        host.prefill(48, 1).await;
+        let scatter = async |host: &Host, byte| {
+            for blocks in scattered(48 * 256).chunks(64) {
+                try_join_all(blocks.iter().map(|block| host.write(block * 64, 1, byte))).await.unwrap();
+            }
+        };
+        scatter(&host, 1).await;
         host.snapshot("old").await;
-        for chunk in 0..48 {
-            host.write(chunk * 256, 128, 2).await.unwrap();
-        }
+        scatter(&host, 2).await;
         let name = format!("{}@old", host.pool.catalog().volumes[0].name);
         host.pool.delete_snapshot(&name).await.unwrap();
-        assert_eq!(report(&host.pool, JobType::Freeing).unwrap().progress.total_bytes, 48 << 20);
+        // The lanes have begun by now.
+        let total = report(&host.pool, JobType::Freeing).unwrap().progress.total_bytes;
+        assert!((40 << 20..=48 << 20).contains(&total), "{total}");
         assert!(jobs::plan_cancellation(&mut host.pool, JobType::Freeing, "", 0).await.is_err());
     });
     rig.cut_power();
-    Machine::default().run(2, async move |running| {
+    Machine { leaves: 2, ..Machine::default() }.run(2, async move |running| {
         let mut host = rig.open(&running).await.unwrap();
         let progress = finish(&mut host.pool, JobType::Freeing).await;
         assert!(

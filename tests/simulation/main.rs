@@ -23,6 +23,7 @@ mod rig;
 mod settings;
 mod sharing;
 mod snapshots;
+mod store;
 mod takeover;
 mod tiering;
 mod workloads;

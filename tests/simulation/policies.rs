@@ -90,7 +90,12 @@ impl Io {
             host.configure(|volume| volume.caching_policy = "none".parse().unwrap()).await.unwrap();
             host.write(BLOCK, 256, 1).await.unwrap();
             host.write(FAR_BLOCK, 1, 1).await.unwrap();
-            if self == RandomOverwrite {
+            if self == Metadata {
+                // They fill leaves of their own.
+                for piece in 1..1000 {
+                    host.write(FAR_BLOCK + piece * 64, 1, 1).await.unwrap();
+                }
+            } else if self == RandomOverwrite {
                 host.write(BLOCK, 1, 1).await.unwrap();
             }
             settle().await;
@@ -117,6 +122,10 @@ impl Io {
             host.turn_to("db").await;
         }
         host.scrub().await;
+        if self != Metadata {
+            tierline_pool::jobs::tidying::plan(&mut host.pool).await.unwrap().apply().await.unwrap();
+            host.tend().await;
+        }
         host.engine.extent(host.volume, BLOCK * 4096).await.unwrap();
         host
     }
@@ -126,7 +135,7 @@ impl Io {
             host.engine.read(host.volume, &mut Payload::recycled(block * 4096, 128 * 4096)).await.unwrap()
         };
         match self {
-            Metadata => assert_eq!(host.read(FAR_BLOCK + 1).await, Ok(0)),
+            Metadata => assert_eq!(host.read(FAR_BLOCK + 64 * 900 + 1).await, Ok(0)),
             RandomRead => assert_eq!(host.read(BLOCK).await, Ok(1)),
             SequentialRead => stream(BLOCK).await,
             ReadAhead => {
@@ -160,7 +169,6 @@ impl Io {
             ..PoolStats::default()
         };
         let volume = VolumeStats {
-            used_bytes: 2 * MIB,
             cached_bytes: if self == Metadata { 0 } else { (clean + dirty) * 4096 },
             read_bytes: reads * self.blocks().min(128) * 4096,
             reads_unwritten: reads - from_disk,
@@ -185,6 +193,11 @@ impl Io {
         let counts = [0, misses, u64::from(!self.is_write()), expected_volume.write_ops];
         assert_eq!(timed.map(|latency| std::mem::take(latency).count()), counts, "{case}");
         (pool.tier_size_bytes, pool.tier_used_bytes, volume.tier_bytes) = Default::default();
+        assert_eq!((volume.referenced_bytes, volume.own_bytes), (volume.used_bytes, volume.used_bytes));
+        let blocks = if self == Metadata { 1256 } else { 257 };
+        assert_eq!(volume.used_bytes, blocks * 4096);
+        (volume.used_bytes, volume.referenced_bytes, volume.own_bytes) = Default::default();
+        (pool.metadata_bytes, pool.stored_bytes, pool.rewritten_bytes) = Default::default();
         let PoolStats { size_bytes, used_bytes, ssd_size_bytes, ref devices, .. } = pool;
         assert_eq!(
             pool,
@@ -246,6 +259,8 @@ fn node_case((initials, priority): (&'static str, Priority), io: Io, fate: char)
             ..NodeCacheStats::default()
         };
         *(if io == Metadata { &mut expected.indirect } else { &mut expected.normal_lev0 }) = class;
+        // It changes a page of owners that is on the HDD.
+        expected.metadata_file.miss = u64::from(enable && io == RandomOverwrite);
         assert_eq!(stats, expected, "{case}");
         let writes = &stats.writeio;
         assert_eq!(

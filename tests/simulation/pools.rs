@@ -115,7 +115,7 @@ fn missing_foreign_and_stale_devices_are_named() {
 fn cache_too_large_for_ram_is_refused_with_both_figures_before_any_write() {
     let rig = Rig { hdd: hdd("hdd", 40 << 40, 1), ssd: ssd("ssd", 3584 << 30, 1), ..Rig::default() };
     let message = refusal(PoolOptions { memory_available: Some(8 << 30), ..rig.options() });
-    assert!(message.starts_with("it needs 14.1 GiB of RAM and 8.0 GiB is available"), "{message}");
+    assert!(message.starts_with("it needs 14.8 GiB of RAM and 8.0 GiB is available"), "{message}");
     assert_eq!(rig.ssd.counts().writes + rig.hdd.counts().writes, 0);
 }
 

@@ -5,7 +5,7 @@
 import { call } from "../api.js";
 import { ask } from "../dialog.js";
 import { bytes, moment, percent } from "../format.js";
-import { addSpare, createPool, replaceDevice, scrub } from "../forms.js";
+import { addSpare, createPool, removeGroup, replaceDevice, scrub, tidy } from "../forms.js";
 import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
 
@@ -51,6 +51,7 @@ function details(view, pool) {
     figures({
       Size: bytes(stats.size_bytes),
       Used: bytes(stats.used_bytes),
+      Metadata: bytes(stats.metadata_bytes),
       "SSD cache": pool.cache.length ? bytes(stats.ssd_size_bytes) : "none",
       Dirty: bytes(stats.ssd_write_cached_bytes),
       "Failures it survives": Math.min(
@@ -87,6 +88,14 @@ function details(view, pool) {
   ];
 }
 
+/** A button for each HDD group, if the pool has another. @param {PoolStatus} pool */
+function removals(pool) {
+  const groups = pool.groups.filter((group) => group.tier);
+  return Object.fromEntries(
+    groups.map(({ name }) => [`Remove ${name}`, groups.length > 1 && (() => removeGroup(pool, name))]),
+  );
+}
+
 /** @param {View} view */
 export function pools(view) {
   const { pools, node_cache: cache } = view.status;
@@ -103,6 +112,8 @@ export function pools(view) {
       pool.state !== "unavailable" &&
         buttons(view, pool.name, {
           Scrub: () => scrub(pool),
+          Tidy: () => tidy(pool),
+          ...removals(pool),
           "Add spare": () => addSpare(pool),
           "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
         }),

@@ -32,6 +32,13 @@ pub struct AddGroup {
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+pub struct RemoveGroup {
+    /// Its name, such as `hdd0`.
+    pub group: String,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct AddSpares {
     pub devices: Vec<String>,
     #[serde(default)]

@@ -9,11 +9,15 @@ use tierline_datapath::ownership::Survey;
 use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::reports::check_report::CheckReport;
 use tierline_datapath::volume::lane::{Lane, Opening};
+use tierline_datapath::volume::upgrade;
 use tierline_format::{Catalog, Error, Identity};
 use tierline_reactor::device::Device;
 
 use crate::devices::ownership::glance;
 use crate::devices::superblocks::Superblocks;
+
+/// How many pages of its tables one shard at a time keeps in memory.
+const PAGES_WANTED: usize = 65_536;
 
 /// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.
 pub async fn check_pool(node: &Node, devices: Vec<Arc<dyn Device>>) -> Result<CheckReport, Error> {
@@ -46,9 +50,16 @@ async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
     let opening = Opening::for_reading(catalog.clone(), superblocks.pool_members(&catalog));
     for shard in 0..catalog.geometry.shards {
         let context = opening.context(shard, Default::default());
-        match Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), 1).await {
-            Ok(lane) => lane.audit(&catalog, &mut check_report).await,
-            Err(error) => check_report.add(|| format!("shard {shard} cannot be opened: {error}")),
+        let audited = async {
+            if catalog.store.is_none() {
+                return upgrade::audit(&context, &catalog, &mut check_report).await;
+            }
+            let lane = Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), PAGES_WANTED).await?;
+            lane.audit(&catalog, &mut check_report).await;
+            Ok(())
+        };
+        if let Err(error) = audited.await {
+            check_report.add(|| format!("shard {shard} cannot be opened: {error}"));
         }
     }
     check_report

@@ -9,10 +9,11 @@ use tierline_datapath::journal::JournalRing;
 use tierline_datapath::raid::Groups;
 use tierline_datapath::store::tables::TableWriter;
 use tierline_format::address::{CHUNK_BYTES, Shard};
+use tierline_format::store::StoreRecord;
 use tierline_format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
 use tierline_format::{
-    Catalog, DEVICE_HEAD_BYTES, Epoch, Error, Geometry, GroupId, GroupRecord, Identity, LayerId, Member,
-    RaidLevel, Scrubs, Tiering, Tuning, VolumeId,
+    Catalog, DEVICE_HEAD_BYTES, Epoch, Error, Geometry, GroupRecord, Identity, LayerId, Member, RaidLevel,
+    Scrubs, Tiering, Tuning, VolumeId,
 };
 use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::Tier;
@@ -27,6 +28,7 @@ use crate::{Pool, check_name};
 
 pub const DEVICE_BYTES_MIN: u64 = 24 << 20;
 const SPACE_WARNING_PERCENT: u8 = 80;
+const SLACK_OF_SMALL_DEVICE_MAX: u64 = 8 << 20;
 const DEVICES_MAX: usize = 256;
 
 #[derive(Clone, Default)]
@@ -72,6 +74,17 @@ pub async fn plan(node: &Node, options: PoolOptions) -> Result<Plan<'_, Pool>, E
     }))
 }
 
+/// What a device has for a group.
+pub(crate) fn bytes_after_label(device_bytes: u64) -> u64 {
+    device_bytes.saturating_sub(DEVICE_HEAD_BYTES) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64
+}
+
+/// What a new group uses of that. It leaves a little, as disks that are sold with one size differ.
+pub(crate) fn member_bytes(device_bytes: u64) -> u64 {
+    let slack = (device_bytes / 128).min(SLACK_OF_SMALL_DEVICE_MAX).max(device_bytes / 1024);
+    bytes_after_label(device_bytes - slack)
+}
+
 /// Returns `None` for no devices.
 pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option<GroupRecord>, Error> {
     let Some(smallest) = devices.iter().min_by_key(|device| device.size()) else { return Ok(None) };
@@ -97,7 +110,7 @@ pub fn plan_group(devices: &[Arc<dyn Device>], raid: RaidLevel) -> Result<Option
     }
     Ok(Some(GroupRecord {
         raid,
-        member_bytes: (smallest.size() - DEVICE_HEAD_BYTES) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
+        member_bytes: member_bytes(smallest.size()),
         members: devices
             .iter()
             .map(|device| Member {
@@ -137,6 +150,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         uuid: new_uuid(),
         life: u64::from_le_bytes(random::bytes()),
         geometry,
+        store: Some(StoreRecord::new(geometry.rows, geometry.first_root())),
         hdd: vec![hdd],
         cache,
         spares: Vec::new(),
@@ -169,42 +183,52 @@ async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Res
     superblocks.arrange(&whole)?;
 
     let (geometry, groups) = (&catalog.geometry, Groups::open(catalog, &superblocks.pool_members(catalog)));
-    format_hdd_tables(&groups, catalog, 0).await?;
+    format_roots(&groups, catalog).await?;
     for shard in geometry.all_shards() {
-        format_table(&groups, catalog, Kind::Slots, shard, 0..geometry.slot_table_pages()).await?;
+        format_slot_table(&groups, catalog, shard, 0..geometry.slot_table_pages()).await?;
     }
     groups.ssd.flush().await?;
-    JournalRing::new(groups.journal().clone(), geometry, catalog.epoch, 0).anchor(0).await?;
+    JournalRing::new(&groups, geometry, catalog.epoch, 0).anchor(0).await?;
 
     superblocks.store(catalog.uuid, catalog).await?;
     superblocks.write_labels(catalog.uuid).await
 }
 
-/// Durably writes those pages of an HDD group's tables that are read before they are first changed.
-pub(crate) async fn format_hdd_tables(groups: &Groups, catalog: &Catalog, index: usize) -> Result<(), Error> {
-    for shard in catalog.geometry.all_shards() {
-        for kind in [Kind::MapHeader, Kind::Allocation, Kind::Occupancy] {
-            format_table(groups, catalog, kind, shard, groups.layout.pages(GroupId::Hdd(index), kind))
-                .await?;
-        }
-    }
-    Ok(groups.hdd[index].flush().await?)
+fn first_stamp(catalog: &Catalog) -> Stamp {
+    Stamp { epoch: catalog.epoch.number as u32, checkpoint: 1 }
 }
 
-pub(crate) async fn format_table(
+/// Durably writes each shard's root page, which says that it has no other.
+async fn format_roots(groups: &Groups, catalog: &Catalog) -> Result<(), Error> {
+    let group = groups.get(groups.layout.root_group());
+    for shard in catalog.geometry.all_shards() {
+        let (table, page) = (
+            Table { kind: Kind::Root, shard, life: catalog.life },
+            groups.layout.store.root.pages.of(shard).start,
+        );
+        TableWriter::write_all(
+            group,
+            |_| page,
+            (table, first_stamp(catalog)),
+            [(0, [0; PAYLOAD_BYTES])].into_iter(),
+        )
+        .await?;
+    }
+    Ok(group.flush().await?)
+}
+
+/// Writes pages of an empty cache's table.
+pub(crate) async fn format_slot_table(
     groups: &Groups,
     catalog: &Catalog,
-    kind: Kind,
     shard: Shard,
     pages: Range<u32>,
 ) -> Result<(), Error> {
-    let (table, stamp) = (
-        Table { kind, shard, life: catalog.life },
-        Stamp { epoch: catalog.epoch.number as u32, checkpoint: 1 },
-    );
-    let (locations, Some(first)) = (groups.locations(table), pages.clone().next()) else { return Ok(()) };
-    let empty = pages.map(|page| (page, locations(page).1, [0; PAYLOAD_BYTES]));
-    Ok(TableWriter::new(stamp).write_all(groups.get(locations(first).0.id), table, empty).await?)
+    let (table, location) = (Table { kind: Kind::Slots, shard, life: catalog.life }, |page| {
+        groups.layout.slot_table_page(shard, page)
+    });
+    let empty = pages.map(|page| (page, [0; PAYLOAD_BYTES]));
+    Ok(TableWriter::write_all(&groups.ssd, location, (table, first_stamp(catalog)), empty).await?)
 }
 
 pub(crate) fn check_memory(needed: u64, available: Option<u64>) -> Result<(), Error> {

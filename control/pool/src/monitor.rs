@@ -97,7 +97,7 @@ impl Monitor {
     /// Sums the reactors' counters. While the lanes are being replaced, the figures of space are 0.
     pub fn stats(&self) -> impl Future<Output = Result<Stats, Error>> + Send + use<> {
         let tag = self.tag;
-        let parts = self.node.on_all(async move |engine| engine.stats(tag).await);
+        let parts = self.node.on_all(async move |engine| engine.stats(tag));
         let (membership, failed_lanes) = (self.membership.upgrade(), self.is_undecided.into());
         async move {
             let parts = parts.await?;

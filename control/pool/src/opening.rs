@@ -80,28 +80,56 @@ async fn recover_what_is_left(pool: &mut Pool) -> Result<(), Error> {
     }
 }
 
-/// Empties the last epoch's journals into the tables, and then begins the next.
-pub(crate) async fn recover(pool: &mut Pool, nonce: u64) -> Result<(), Error> {
+/// What the lanes need to go from the pool's epoch to the next under `catalog`, and the reactor of each.
+fn prepare(pool: &Pool, catalog: Catalog, nonce: u64) -> (Opening, Vec<usize>) {
     let (reactors, last) = (pool.node.reactors(), pool.catalog.epoch);
-    let lanes = reactors.min(pool.catalog.geometry.shards as usize);
+    let lanes = reactors.min(catalog.geometry.shards as usize);
     // Pools with fewer shards than there are reactors should not all crowd on the first.
-    let owners: Vec<_> = (0..lanes).map(|lane| (pool.tag as usize * lanes + lane) % reactors).collect();
-    let next_epoch = Epoch { number: last.number.wrapping_add(1), nonce, lanes: lanes as u32 };
-    let pool_members = pool.superblocks.pool_members(&pool.catalog);
-    pool.jobs.scans.clear();
-    pool.jobs.relocation.forget_run();
+    let owners = (0..lanes).map(|lane| (pool.tag as usize * lanes + lane) % reactors).collect();
     let opening = Opening {
         tag: pool.tag,
-        catalog: Arc::new(pool.catalog.clone()),
-        next_epoch,
-        pool_members,
+        next_epoch: Epoch { number: last.number.wrapping_add(1), nonce, lanes: lanes as u32 },
+        pool_members: pool.superblocks.pool_members(&catalog),
+        catalog: Arc::new(catalog),
         utilization: pool.utilization.clone(),
         permanent_errors: pool.error_log.with(&pool.superblocks.notes.losses),
     };
+    (opening, owners)
+}
+
+/// Makes a pool of format 1 into one of format 2, which has yet to be recovered.
+async fn upgrade(pool: &mut Pool) -> Result<(), Error> {
+    let pool_name = pool.catalog.name.clone();
+    tracing::warn!(
+        event = "pool.upgrading",
+        pool = pool_name,
+        "upgrading the pool {pool_name} to format 2; there is no way back, and earlier releases will not open it"
+    );
+    for converts in [false, true] {
+        let old = Arc::new(pool.catalog.clone());
+        let new = if converts { old.upgraded() } else { pool.catalog.clone() };
+        new.check().map_err(Error::invalid)?;
+        let (opening, owners) = prepare(pool, new.clone(), u64::from_le_bytes(random::bytes()));
+        let epoch = opening.next_epoch;
+        let steps =
+            pool.node.on_all(async move |engine| engine.upgrade(&opening, &old, owners).await).await?;
+        steps.into_iter().collect::<Result<(), _>>()?;
+        transaction::write_superblocks(pool, Catalog { epoch, seal: None, ..new }).await?;
+    }
+    Ok(())
+}
+
+/// Empties the last epoch's journals into the tables, and then begins the next.
+pub(crate) async fn recover(pool: &mut Pool, nonce: u64) -> Result<(), Error> {
+    if pool.catalog.store.is_none() {
+        upgrade(pool).await?;
+    }
+    pool.jobs.forget_runs();
+    let (opening, owners) = prepare(pool, pool.catalog.clone(), nonce);
+    let epoch = opening.next_epoch;
     let recovered = pool.node.on_all(async move |engine| engine.recover(&opening, owners).await).await?;
     recovered.into_iter().collect::<Result<(), _>>()?;
-    transaction::write_superblocks(pool, Catalog { epoch: next_epoch, seal: None, ..pool.catalog.clone() })
-        .await
+    transaction::write_superblocks(pool, Catalog { epoch, seal: None, ..pool.catalog.clone() }).await
 }
 
 /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay. Any node may

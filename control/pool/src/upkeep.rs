@@ -8,7 +8,7 @@ use tierline_format::{Catalog, Error, Geometry};
 use tierline_reactor::time;
 use uuid::Uuid;
 
-use crate::devices::switch;
+use crate::devices::{enlargement, switch};
 use crate::jobs::scans;
 use crate::{Pool, transaction};
 
@@ -25,6 +25,7 @@ pub(crate) fn is_due(pool: &Pool, now: u64) -> bool {
         || pool.error_log.has_news()
         || are_superblocks_due(pool)
         || catalog.is_scrub_due(now)
+        || enlargement::find(pool).is_some()
 }
 
 /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
@@ -51,7 +52,8 @@ pub(crate) async fn advance(pool: &mut Pool, now: u64) -> Result<(), Error> {
             "began the regular scrub of the pool {pool_name}"
         );
     }
-    tend_cache(pool).await
+    tend_cache(pool).await?;
+    enlargement::advance(pool).await
 }
 
 fn are_superblocks_due(pool: &Pool) -> bool {

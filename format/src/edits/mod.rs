@@ -1,6 +1,7 @@
 //! Questions about a catalog, and changes to one, that need no I/O.
 
 mod devices;
+mod groups;
 mod names;
 mod scrubs;
 mod volumes;

@@ -6,10 +6,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::RemoteSettings;
+use crate::BLOCK_BYTES;
 
 const CHUNK_BYTES: u64 = 1 << 20;
-/// What a chunk counts for that is only known to be unallocated. This bounds the maps that those take.
-const EMPTY_CHUNK_BYTES: u64 = 16 << 10;
 const EVICT_PERCENT: u64 = 90;
 const GROW_PERCENT: u64 = 85;
 
@@ -42,8 +41,7 @@ impl References {
 
 #[derive(Default)]
 pub struct Residents {
-    /// Whether each has data.
-    chunks: BTreeMap<u64, bool>,
+    chunks: BTreeMap<u64, Blocks>,
     /// The oldest first, without those that are being evicted.
     queue: VecDeque<u64>,
     used_bytes: u64,
@@ -51,8 +49,12 @@ pub struct Residents {
     size_bytes_max: u64,
 }
 
-fn cost(has_data: bool) -> u64 {
-    if has_data { CHUNK_BYTES } else { EMPTY_CHUNK_BYTES }
+/// A bit for each block of a chunk that has been stored since the chunk came.
+type Blocks = [u64; 4];
+
+/// A chunk that is only known to be unallocated counts as a block, which bounds the maps that those take.
+fn cost(blocks: Blocks) -> u64 {
+    u64::from(blocks.iter().map(|word| word.count_ones()).sum::<u32>().max(1)) * BLOCK_BYTES
 }
 
 impl Residents {
@@ -89,22 +91,26 @@ impl Residents {
         self.chunks.get(&chunk).copied().map_or(0, cost)
     }
 
-    fn used_with(&self, chunk: u64, has_data: bool) -> u64 {
-        self.used_bytes + cost(has_data).saturating_sub(self.bytes_of(chunk))
+    fn joined(&self, chunk: u64, blocks: Blocks) -> Blocks {
+        let old = self.chunks.get(&chunk).copied().unwrap_or_default();
+        std::array::from_fn(|word| old[word] | blocks[word])
     }
 
-    pub fn has_room_for(&self, chunk: u64, has_data: bool) -> bool {
-        self.used_with(chunk, has_data) <= self.capacity_bytes().max(self.used_bytes)
+    fn used_with(&self, chunk: u64, blocks: Blocks) -> u64 {
+        self.used_bytes + cost(self.joined(chunk, blocks)) - self.bytes_of(chunk)
+    }
+
+    pub fn has_room_for(&self, chunk: u64, blocks: Blocks) -> bool {
+        self.used_with(chunk, blocks) <= self.capacity_bytes().max(self.used_bytes)
     }
 
     /// Room or not.
-    pub fn insert(&mut self, chunk: u64, has_data: bool) {
-        self.used_bytes = self.used_with(chunk, has_data);
+    pub fn insert(&mut self, chunk: u64, blocks: Blocks) {
+        self.used_bytes = self.used_with(chunk, blocks);
         self.grow_for(self.used_bytes);
-        *self.chunks.entry(chunk).or_insert_with(|| {
+        if self.chunks.insert(chunk, self.joined(chunk, blocks)).is_none() {
             self.queue.push_back(chunk);
-            false
-        }) |= has_data;
+        }
     }
 
     /// The caller goes on with [`Self::remove`] or [`Self::spare`].
@@ -136,6 +142,8 @@ impl Residents {
 mod tests {
     use super::*;
 
+    const ALL: Blocks = [u64::MAX; 4];
+
     fn residents(chunks: u64, chunks_max: u64) -> Residents {
         let (mut residents, defaults) = (Residents::default(), RemoteSettings::for_origin(0, false));
         residents.configure(RemoteSettings {
@@ -150,20 +158,29 @@ mod tests {
     fn it_grows_beyond_85_percent_up_to_its_limit_and_is_full_at_90() {
         let (mut residents, mut sizes) = (residents(100, 200), Vec::new());
         for chunk in 0.. {
-            if !residents.has_room_for(chunk, true) {
+            if !residents.has_room_for(chunk, ALL) {
                 break;
             }
-            residents.insert(chunk, true);
+            residents.insert(chunk, ALL);
             sizes.push(residents.size_bytes() / CHUNK_BYTES);
         }
         assert_eq!((sizes[84], sizes[85], sizes.len(), sizes[179]), (100, 110, 180, 200));
-        assert!(residents.has_room_for(0, true) && !residents.has_room_for(999, false));
+        assert!(residents.has_room_for(0, ALL) && !residents.has_room_for(999, [0; 4]));
+    }
+
+    #[test]
+    fn scattered_blocks_count_for_their_own_size() {
+        let mut residents = residents(100, 0);
+        [(0, 1), (0, 3), (7, 8)]
+            .into_iter()
+            .for_each(|(chunk, word)| residents.insert(chunk, [word, 0, 0, 0]));
+        assert_eq!(residents.used_bytes(), 3 * BLOCK_BYTES);
     }
 
     #[test]
     fn chunk_that_was_read_again_gets_a_second_chance() {
         let (mut residents, references) = (residents(100, 0), References::new(1 << 40));
-        (0..3).for_each(|chunk| residents.insert(chunk, true));
+        (0..3).for_each(|chunk| residents.insert(chunk, ALL));
         references.set(0);
         assert_eq!([(); 4].map(|()| residents.next_victim(&references)), [Some(1), Some(2), Some(0), None]);
     }

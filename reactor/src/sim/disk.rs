@@ -168,7 +168,11 @@ impl State {
     fn begin(&mut self, request: &Request) -> u64 {
         let tick = self.tick();
         let pages = match (request.source(), request.operation()) {
-            (Some(data), _) => data.as_chunks().0.iter().map(|page| Arc::new(*page)).collect(),
+            (Some(data), _) => {
+                // Pages that are alike share their memory, which lets tests fill large disks.
+                let runs = data.as_chunks().0.chunk_by(|a, b| a == b);
+                runs.flat_map(|run| std::iter::repeat_n(Arc::new(run[0]), run.len())).collect()
+            }
             (None, Operation::Discard) => {
                 std::iter::repeat_n(Arc::new([JUNK; PAGE]), request.size() / PAGE).collect()
             }

@@ -28,6 +28,7 @@ const WATCHED_PAGES: [u64; 2] = [0, 64 << 10];
 fn settled(site: &Site) -> Status {
     let is_idle = |pool: &PoolStatus| {
         pool.jobs.is_empty()
+            && !pool.all_jobs.iter().any(|job| matches!(job.kind.name(), "group-removal" | "tidy"))
             && !pool.freeing
             && pool.scrubs.counted_from.is_some()
             && pool.tiering.state != State::Active

@@ -98,6 +98,19 @@ pub const STEPS: &[Step] = &[
     row("start_scrub", "pool scrub tank", "begin to scrub", &[("pool scrub none", "there is no pool")]),
     row("schedule_scrubs", "pool scrub tank --every 7", "every 7 days", &[("pool scrub none --every 7", "there is no pool")]),
     during(&["pool scrub tank"], "cancel_scrub", "pool scrub tank --cancel", &[("pool scrub tank --cancel", "is not being scrubbed")]),
+    row("start_tidy", "pool tidy tank", "begin to tidy", &[("pool tidy none", "there is no pool")]),
+    during(&["pool tidy tank"], "cancel_tidy", "pool tidy tank --cancel", &[("pool tidy tank --cancel", "is not being tidied")]),
+    Files("r0 r1 r2", 64),
+    Run("pool create shrinking --hdd r0"),
+    Run("pool grow shrinking --hdd r1"),
+    row("remove_group", "pool remove-group shrinking hdd0", "move the data of hdd0", &[
+        ("pool remove-group shrinking hdd2", "it has hdd0, hdd1"),
+        ("pool remove-group zoo hdd0", "only HDD group"),
+    ]),
+    during(&["pool remove-group shrinking hdd2", "pool grow shrinking --hdd r2"], "cancel_group_removal", "pool remove-group shrinking --cancel", &[
+        ("pool remove-group shrinking --cancel", "no group is being removed"),
+    ]),
+    Run("pool destroy shrinking --yes"),
     row("clear_health", "health clear tank", "", &[("health clear none", "there is no pool")]),
 
     // Tiering.

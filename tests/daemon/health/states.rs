@@ -235,7 +235,7 @@ fn all_space_reserved(check: Check) {
 fn write_refused_for_space(check: Check) {
     let site = with_reserved(84);
     let mut host = site.host();
-    assert!((0..256).any(|chunk| host.write(chunk * MIB, &[1; 4096]).is_err()));
+    assert!((0..4096).any(|piece| host.write(piece * 65_536, &[1; 65_536]).is_err()));
     check(&site);
     site.run("volume delete tank/thick --yes");
     is_well_again(&site);

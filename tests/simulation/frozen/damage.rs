@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tierline_engine::{Error, Pool, VolumeOptions, shared_ssd};
 use tierline_reactor::{Payload, time};
 
-use super::image::{Disks, FORMAT_1, POOLS, holds};
+use super::image::{Disks, FORMAT_1, FORMAT_2, Image, POOLS, holds};
 use crate::rig::{MIB, Machine, Running};
 
 const SUPERBLOCK_PAGES: [u64; 2] = [16, 1024 + 16];
@@ -23,10 +23,12 @@ type Copies = Vec<(usize, u64)>;
 /// By owner, and then by kind of page with the length of its sealed parts.
 type Targets = BTreeMap<&'static str, BTreeMap<(&'static [u8], usize), BTreeMap<&'static [u8], Copies>>>;
 
-static DISKS: LazyLock<Disks> = LazyLock::new(|| Disks::of(&FORMAT_1));
-static TARGETS: LazyLock<Targets> = LazyLock::new(|| {
+static VICTIMS: LazyLock<[(&Image, Disks, Targets); 2]> =
+    LazyLock::new(|| [&*FORMAT_1, &*FORMAT_2].map(|image| (image, Disks::of(image), targets_in(image))));
+
+fn targets_in(image: &'static Image) -> Targets {
     let mut targets = Targets::new();
-    for (disk, (name, (_, pages))) in FORMAT_1.disks.iter().enumerate() {
+    for (disk, (name, (_, pages))) in image.disks.iter().enumerate() {
         let owner = POOLS.into_iter().find(|pool| name.starts_with(pool)).unwrap_or("node");
         for (number, page) in pages {
             let kind = match (&page[4..8], &page[13..16]) {
@@ -44,7 +46,7 @@ static TARGETS: LazyLock<Targets> = LazyLock::new(|| {
         }
     }
     targets
-});
+}
 
 /// Keeps whatever the checksum was mixed with.
 fn reseal(part: &mut [u8], change: impl FnOnce(&mut [u8])) {
@@ -55,26 +57,27 @@ fn reseal(part: &mut [u8], change: impl FnOnce(&mut [u8])) {
 }
 
 /// Nothing tells the last commit of a journal, if no copy of it is whole, from one that a crash has torn.
-fn is_of_last_commit(owner: &str, page: &[u8]) -> bool {
+fn is_of_last_commit(targets: &Targets, owner: &str, page: &[u8]) -> bool {
     let sequence = |page: &[u8]| u64::from_le_bytes(page[20..28].try_into().unwrap());
     let is_later = |other: &&[u8]| {
         other[4..20] == page[4..20] && sequence(other) - u64::from(other[28]) > sequence(page)
     };
-    &page[4..8] == b"tljp" && !TARGETS[owner][&(&b"tljp"[..], 4096)].keys().any(is_later)
+    &page[4..8] == b"tljp" && !targets[owner][&(&b"tljp"[..], 4096)].keys().any(is_later)
 }
 
 /// Says whether the damage can pass for a crash.
 fn damage_page(
     disks: &Disks,
+    targets: &Targets,
     owner: &str,
     is_sealed: bool,
     [kind, page, low, high, value, spread, part]: [u8; 7],
 ) -> bool {
-    let kinds = &TARGETS[owner];
+    let kinds = &targets[owner];
     let ((_, len), pages) = kinds.iter().nth(usize::from(kind) % kinds.len()).unwrap();
     let (bytes, copies) =
         pages.iter().nth((usize::from(page) * 8 + usize::from(part >> 5)) % pages.len()).unwrap();
-    let (hits_all, is_last) = (spread >= 32, is_of_last_commit(owner, bytes));
+    let (hits_all, is_last) = (spread >= 32, is_of_last_commit(targets, owner, bytes));
     let mut bytes: [u8; 4096] = (*bytes).try_into().unwrap();
     let part =
         &mut bytes[if *len == 512 && part & 8 != 0 { usize::from(part % 8) * 512 } else { 0 }..][..*len];
@@ -162,10 +165,16 @@ fn damage_catalog(disks: &Disks, owner: &str, [low, high, how, small, ..]: [u8; 
     }
 }
 
-async fn use_pool(running: &Running, disks: &Disks, name: &str, may_be_wrong: bool) -> Result<(), Error> {
+async fn use_pool(
+    running: &Running,
+    image: &Image,
+    disks: &Disks,
+    name: &str,
+    may_be_wrong: bool,
+) -> Result<(), Error> {
     let _ = Pool::check(&running.node, disks.of_pool(name)).await;
     let (mut pool, engine) = (disks.open(running, name).await?, &running.engines[0]);
-    for (unit, chunks) in &FORMAT_1.contents[name] {
+    for (unit, chunks) in &image.contents[name] {
         let Ok(handle) = pool.id_of(unit).map(|id| pool.handle(id)) else { continue };
         for (chunk, sectors) in chunks {
             assert!(
@@ -199,14 +208,16 @@ async fn use_pool(running: &Running, disks: &Disks, name: &str, may_be_wrong: bo
 
 /// Takes eight bytes for each damage. Says whether the pool could be used to the end.
 pub fn exercise(input: &[u8]) -> bool {
-    let (disks, first) = (DISKS.duplicate(), input.first().copied().unwrap_or(0));
+    let first = input.first().copied().unwrap_or(0);
+    let (image, disks, targets) = &VICTIMS[usize::from(input.last().is_some_and(|last| last & 16 != 0))];
+    let disks = disks.duplicate();
     let (owner, is_sealed) =
         (["tank", "tank", "tank", "growing", "annex", "node"][usize::from(first >> 4) % 6], first & 12 != 0);
     let mut may_be_wrong = is_sealed;
     for [what, rest @ ..] in input.as_chunks::<8>().0.iter().take(8) {
         match what % 4 {
             0 if is_sealed => damage_catalog(&disks, owner, *rest),
-            _ => may_be_wrong |= damage_page(&disks, owner, is_sealed, *rest),
+            _ => may_be_wrong |= damage_page(&disks, targets, owner, is_sealed, *rest),
         }
     }
     Machine { reactors: 1 + usize::from(first & 2 == 0), ..Machine::default() }.run(1, async move |running| {
@@ -214,7 +225,8 @@ pub fn exercise(input: &[u8]) -> bool {
         let (_node_cache, pool) =
             (disks.open_node_cache(&running).await, if owner == "node" { "annex" } else { owner });
         let used =
-            time::timeout(Duration::from_secs(3600), use_pool(&running, &disks, pool, may_be_wrong)).await;
+            time::timeout(Duration::from_secs(3600), use_pool(&running, image, &disks, pool, may_be_wrong))
+                .await;
         used.expect("it hangs").is_ok()
     })
 }

@@ -12,10 +12,13 @@ use tierline_reactor::sim::SimDisk;
 
 use crate::rig::{MIB, Running};
 
-/// It is never made again: a later format gets another beside it.
-pub static FORMAT_1: LazyLock<Image> = LazyLock::new(|| {
-    postcard::from_bytes(&zstd::decode_all(&include_bytes!("format-1.zst")[..]).unwrap()).unwrap()
-});
+// They are never made again: a later format gets another beside them.
+pub static FORMAT_1: LazyLock<Image> = LazyLock::new(|| unpack(include_bytes!("format-1.zst")));
+pub static FORMAT_2: LazyLock<Image> = LazyLock::new(|| unpack(include_bytes!("format-2.zst")));
+
+fn unpack(bytes: &[u8]) -> Image {
+    postcard::from_bytes(&zstd::decode_all(bytes).unwrap()).unwrap()
+}
 
 pub const POOLS: [&str; 3] = ["tank", "annex", "growing"];
 

@@ -1,16 +1,19 @@
-//! Format 1 is frozen: devices that were written in it must open, whole, in every later release.
+//! Each format is frozen: devices that were written in it must open, whole, in every later release.
 
 mod damage;
 mod image;
 mod make;
 
+use std::pin::pin;
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use serde_json::Value;
 use tierline_engine::{Pool, shared_ssd};
+use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, time};
 
-use self::image::{Disks, FORMAT_1, Image, POOLS, holds};
+use self::image::{Disks, FORMAT_1, FORMAT_2, Image, POOLS, holds};
 use crate::rig::{Machine, Running};
 
 /// Later releases may add keys.
@@ -103,6 +106,54 @@ fn format_1_opens_whole_on_any_number_of_reactors() {
     for reactors in 1..=3 {
         Machine { reactors, ..Machine::default() }
             .run(1, async |running| assert_opens(running, &FORMAT_1).await);
+    }
+}
+
+#[test]
+fn format_2_opens_whole_on_other_numbers_of_reactors() {
+    for reactors in [1, 3] {
+        Machine { reactors, ..Machine::default() }
+            .run(1, async |running| assert_opens(running, &FORMAT_2).await);
+    }
+}
+
+#[test]
+fn power_cuts_during_the_upgrade_of_format_1_lose_nothing() {
+    for seed in 0..6 {
+        let disks = Disks::of(&FORMAT_1);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for name in POOLS {
+            // Each life has more writes than the one before it, until the pool opens.
+            let cuts = (1..).take_while(|&life| {
+                let (used, writes) = (disks.clone(), rng.u64(..life * life * 4));
+                let is_cut = Machine { reactors: rng.usize(1..=3), ..Machine::default() }.run(
+                    life,
+                    async move |running| {
+                        let written = || used.0.iter().map(|disk| disk.counts().writes).sum::<u64>();
+                        let last = written() + writes;
+                        let cut = async {
+                            while written() <= last {
+                                time::sleep(Duration::from_micros(100)).await;
+                            }
+                        };
+                        match select(pin!(used.open(&running, name)), pin!(cut)).await {
+                            Either::Left((opened, _)) => opened.map(|_| false).unwrap(),
+                            Either::Right(_) => true,
+                        }
+                    },
+                );
+                disks.0.iter().for_each(SimDisk::cut_power);
+                is_cut
+            });
+            assert!(cuts.count() > 1);
+        }
+        Machine::default().run(seed, async move |running| {
+            for name in POOLS {
+                assert_eq!(Pool::check(&running.node, disks.of_pool(name)).await.unwrap().problems, [""; 0]);
+                let pool = disks.open(&running, name).await.unwrap();
+                assert_contents(&running, &FORMAT_1, &pool).await;
+            }
+        });
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 use tierline_pool::devices::returns;
+use tierline_pool::jobs::{removal, tidying};
 
 use tierline_engine::VolumeChange;
 use tierline_engine::format::{GroupId, Member, RaidLevel};
@@ -38,6 +39,18 @@ impl World {
             (4 | 5, _) if pool.catalog().hdd.len() > 1 => {
                 let start = Control::Start { rate: rng.choice(Rate::ALL), seconds: None };
                 pool.control_relocation(start, self.now()).await?;
+            }
+            (6, _) if rng.u8(..4) == 0 => {
+                if let Ok(plan) = tidying::plan(pool).await {
+                    plan.apply().await?;
+                }
+            }
+            (7, _) if rng.u8(..3) == 0 => {
+                let group = rng.choice(&pool.catalog().hdd).and_then(|group| group.number()).unwrap();
+                // It may be the only one, or the others may lack the room.
+                if let Ok(plan) = removal::plan(pool, &format!("hdd{group}")).await {
+                    plan.apply().await?;
+                }
             }
             _ => return Ok(()),
         }

@@ -116,7 +116,8 @@ impl Hardware {
         self.disks.retain(|disk| is_member(disk.name()) || self.rng.u8(..16) != 0);
 
         for old in self.catalog.replace(catalog.clone()).iter() {
-            let member_slots = old.groups().zip(catalog.groups()).filter(|((a, _), (b, _))| a == b);
+            let member_slots =
+                old.groups().filter_map(|old| Some((old, catalog.groups().find(|new| new.0 == old.0)?)));
             for ((id, old), (_, new)) in member_slots {
                 let replaced =
                     old.members.iter().zip(&new.members).filter(|(old, new)| {
@@ -126,7 +127,8 @@ impl Hardware {
                     replaced.count() as u64;
             }
             tally.scrubs += u64::from(old.scrubs.last_finished != scrubs.last_finished);
-            tally.groups_added += (catalog.hdd.len() - old.hdd.len()) as u64;
+            tally.groups_added += u64::from(catalog.hdd.len() > old.hdd.len());
+            tally.groups_removed += u64::from(catalog.hdd.len() < old.hdd.len());
             tally.journal_moves += u64::from(
                 old.cache == catalog.cache && old.geometry.write_cache != catalog.geometry.write_cache,
             );

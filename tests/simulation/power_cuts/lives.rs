@@ -189,6 +189,9 @@ impl World {
             let hardware = self.hardware.borrow();
             let is_relocating = |catalog: &Catalog| catalog.tiering.relocation.state == State::Active;
             tally.cuts_during_relocation += u64::from(hardware.catalog.as_ref().is_some_and(is_relocating));
+            let store = hardware.catalog.as_ref().and_then(|catalog| catalog.store);
+            tally.cuts_during_removal += u64::from(store.is_some_and(|store| store.removal.is_some()));
+            tally.cuts_during_tidying += u64::from(store.is_some_and(|store| store.is_tidying));
             tally.cuts_during_merges += u64::from(self.is_merging.get());
             tally.cuts_during_recovery += u64::from(!self.opened.get());
         }
@@ -331,7 +334,10 @@ impl World {
             self.observe(&pool);
             let ((stats, volumes), mut tally) = (pool.stats().await.unwrap(), self.tally.borrow_mut());
             let held: u64 = volumes.values().map(|volume| volume.used_bytes).sum();
-            assert_eq!(held + stats.retained_bytes + stats.freeing_bytes, stats.used_bytes);
+            assert_eq!(
+                held + stats.retained_bytes + stats.freeing_bytes + stats.book_bytes,
+                stats.used_bytes
+            );
             tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
                 stats.checksum_errors == 0
@@ -344,6 +350,7 @@ impl World {
                     || matches!(self.harm.get(), Harm::Reckless | Harm::Blocks)
             );
             tally.blocks_repaired += stats.blocks_repaired - counted.blocks_repaired;
+            tally.cleaned_stripes += stats.cleaned_stripes.saturating_sub(counted.cleaned_stripes);
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
             tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] +=
                 stats.read_cache_evicts - counted.read_cache_evicts;

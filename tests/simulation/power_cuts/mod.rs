@@ -71,7 +71,9 @@ struct World {
 impl World {
     fn create(seed: u64, harm: Harm, tally: Rc<RefCell<Tally>>) -> Rc<Self> {
         let mut rng = Rng::with_seed(seed);
-        let hdd_bytes = if rng.u8(..5) == 0 { 24 * MIB } else { 512 * MIB };
+        let shards = 1 << rng.u32(..3);
+        // The small ones fill up, and need cleaning all the time.
+        let hdd_bytes = if rng.u8(..3) == 0 { (20 + 4 * u64::from(shards)) * MIB } else { 512 * MIB };
         // With the speeds swapped, HDD writes overtake the journal unless something orders them.
         let mut kinds = [hdd, ssd];
         if rng.u8(..3) == 0 {
@@ -89,7 +91,7 @@ impl World {
         };
         let (hdds, ssds) = (hardware.plug_in(false, width), hardware.plug_in(true, cache_width));
         let tuning = Tuning {
-            shards: Some(1 << rng.u32(..3)),
+            shards: Some(shards),
             journal_pages: Some(64 << rng.u32(..2)),
             slots_max: Some(64 << rng.u32(..4)),
         };

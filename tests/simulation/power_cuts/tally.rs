@@ -33,6 +33,11 @@ pub struct Tally {
     pub relocated_bytes: u64,
     pub cuts_during_relocation: u64,
 
+    pub cleaned_stripes: u64,
+    pub groups_removed: u64,
+    pub cuts_during_removal: u64,
+    pub cuts_during_tidying: u64,
+
     pub whole_chunks_written: u64,
     pub stalls: u64,
     pub error_bursts: u64,
@@ -71,6 +76,10 @@ impl Tally {
             cuts_during_merges,
             self.relocated_bytes,
             self.cuts_during_relocation,
+            self.cleaned_stripes,
+            self.groups_removed,
+            self.cuts_during_removal,
+            self.cuts_during_tidying,
             self.whole_chunks_written,
             self.stalls,
             self.error_bursts,

@@ -163,7 +163,9 @@ fn tables_that_have_lost_every_copy_are_written_again_from_memory() {
         let mut host = array.create(&running).await;
         host.fill(4).await;
         host.scrub().await;
-        array.disks().for_each(|disk| disk.spoil(table_pages(disk, &[1, 2, 3, 4, 5, 7, 8]), BAD));
+        array
+            .disks()
+            .for_each(|disk| disk.spoil(table_pages(disk, &[1, 2, 8, 9, 10, 11, 12, 13, 14, 15, 16]), BAD));
         let (repaired, lost) = host.scrub().await;
         assert!(repaired > 10 && lost == 0, "{repaired}, {lost}");
         host.pool.close().await.unwrap();
@@ -172,13 +174,13 @@ fn tables_that_have_lost_every_copy_are_written_again_from_memory() {
 }
 
 #[test]
-fn blocks_whose_checksums_are_lost_can_be_written_again() {
+fn blocks_whose_places_are_lost_can_be_written_again() {
     Machine::default().run(1, async |running| {
         let array = Array::new(ONE_DISK, NO_CACHE, 1);
         let host = array.create(&running).await;
         host.fill(1).await;
         host.pool.close().await.unwrap();
-        array.hdds[0].spoil(table_pages(&array.hdds[0], &[8]), BAD);
+        array.hdds[0].spoil(table_pages(&array.hdds[0], &[15]), BAD);
         let host = array.open_without(&running, &[]).await.unwrap();
         assert_eq!(host.read(0).await, Err(Failure::Checksum));
         host.write(0, 1, 9).await.unwrap();

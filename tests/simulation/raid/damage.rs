@@ -91,7 +91,8 @@ fn write_beside_a_lost_block_succeeds_and_is_redundant() {
         }
         array.hdds.iter().for_each(|disk| _ = disk.corrupt(|_, page| page == [250; 4096]));
         host.write(0, 1, 251).await.unwrap();
-        array.hdds.iter().for_each(|disk| _ = disk.corrupt(|_, page| page == [251; 4096]));
+        // The parity of a row with one block is that block.
+        assert!(array.hdds.iter().any(|disk| disk.corrupt(|_, page| page == [251; 4096]) > 0));
         assert_eq!((host.read(0).await, host.read(192).await), (Ok(251), Ok(byte_of(192))));
         assert_eq!((host.read(64).await, host.scrub().await.1), (Err(Failure::Checksum), 2));
     });

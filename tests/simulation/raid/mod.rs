@@ -20,20 +20,20 @@ use crate::rig::{Host, MIB, Running, devices, hdd, ssd};
 
 const LEVELS: [(RaidLevel, usize); 4] =
     [(RaidLevel::Mirror, 2), (RaidLevel::Raid4, 3), (RaidLevel::Raid5, 4), (RaidLevel::Raid6, 6)];
-const NO_CACHE: (RaidLevel, usize) = (RaidLevel::None, 0);
+pub const NO_CACHE: (RaidLevel, usize) = (RaidLevel::None, 0);
 const ONE_DISK: (RaidLevel, usize) = (RaidLevel::None, 1);
-const MIRROR: (RaidLevel, usize) = (RaidLevel::Mirror, 2);
+pub const MIRROR: (RaidLevel, usize) = (RaidLevel::Mirror, 2);
 
 /// A pool's disks, with a level and a width for each group.
 #[derive(Clone)]
-struct Array {
-    levels: [RaidLevel; 2],
-    hdds: Vec<SimDisk>,
-    ssds: Vec<SimDisk>,
+pub struct Array {
+    pub levels: [RaidLevel; 2],
+    pub hdds: Vec<SimDisk>,
+    pub ssds: Vec<SimDisk>,
 }
 
 impl Array {
-    fn new(
+    pub fn new(
         (raid, width): (RaidLevel, usize),
         (cache_raid, cache_width): (RaidLevel, usize),
         seed: u64,
@@ -49,21 +49,21 @@ impl Array {
         }
     }
 
-    fn disks(&self) -> impl Iterator<Item = &SimDisk> {
+    pub fn disks(&self) -> impl Iterator<Item = &SimDisk> {
         self.hdds.iter().chain(&self.ssds)
     }
 
-    fn options(&self) -> PoolOptions {
+    pub fn options(&self) -> PoolOptions {
         let ([raid, cache_raid], hdd, cache) =
             (self.levels.map(Some), devices(&self.hdds), devices(&self.ssds));
         PoolOptions { name: "tank".into(), hdd, raid, cache, cache_raid, ..PoolOptions::default() }
     }
 
-    async fn create(&self, running: &Running) -> Host {
+    pub async fn create(&self, running: &Running) -> Host {
         create(running, self.options()).await
     }
 
-    async fn open_without(&self, running: &Running, missing: &[&str]) -> Result<Host, Error> {
+    pub async fn open_without(&self, running: &Running, missing: &[&str]) -> Result<Host, Error> {
         let (present, admission) = (
             self.disks().filter(|disk| !missing.contains(&disk.name())),
             Admission { takes_over: true, allows_absence: true, memory_available: None },
@@ -75,29 +75,29 @@ impl Array {
         self.disks().for_each(|disk| disk.set_outage(outage));
     }
 
-    fn cut_power(&self) {
+    pub fn cut_power(&self) {
         self.disks().for_each(SimDisk::cut_power);
     }
 }
 
-async fn create(running: &Running, options: PoolOptions) -> Host {
+pub async fn create(running: &Running, options: PoolOptions) -> Host {
     let mut pool = Pool::create(&running.node, options).await.unwrap();
     pool.create_volume(VolumeOptions::new("db", 4096 * MIB)).await.unwrap();
     Host::new(running, pool)
 }
 
-fn new_devices<'a>(disks: impl IntoIterator<Item = &'a SimDisk>) -> NewDevices {
+pub fn new_devices<'a>(disks: impl IntoIterator<Item = &'a SimDisk>) -> NewDevices {
     NewDevices { devices: devices(disks), ..NewDevices::default() }
 }
 
 /// Neighbours differ, and so do the blocks of a line, or their parity would be zeros.
-fn byte_of(block: u64) -> u8 {
+pub fn byte_of(block: u64) -> u8 {
     (block.wrapping_mul(0x9e37_79b9) >> 11) as u8 % 200 + 1
 }
 
 impl Host {
     /// Writes the first `mebibytes` straight to the HDDs, with a byte for each block.
-    async fn fill(&self, mebibytes: u64) {
+    pub async fn fill(&self, mebibytes: u64) {
         for chunk in 0..mebibytes {
             let data: Vec<_> =
                 (chunk * 256..(chunk + 1) * 256).flat_map(|block| [byte_of(block); 4096]).collect();
@@ -106,7 +106,7 @@ impl Host {
     }
 
     /// The blocks of those that do not read as they were written.
-    async fn changed(&self, mebibytes: u64) -> Vec<u64> {
+    pub async fn changed(&self, mebibytes: u64) -> Vec<u64> {
         let values = join_all((0..mebibytes * 256).map(|block| self.read(block))).await;
         (0..)
             .zip(values)
@@ -115,7 +115,7 @@ impl Host {
             .collect()
     }
 
-    fn member(&self, name: &str) -> Member {
+    pub fn member(&self, name: &str) -> Member {
         self.pool.catalog().members().find(|member| member.name == name).unwrap().clone()
     }
 

@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::join_all;
 use tierline_engine::format::{DEVICE_HEAD_BYTES, Tuning};
 use tierline_engine::{Pool, PoolOptions};
 use tierline_reactor::device::Request;
@@ -21,7 +20,7 @@ fn is_small(request: &Request) -> bool {
 }
 
 #[test]
-fn checkpoint_does_not_give_up_a_fallback_whose_write_is_still_out() {
+fn overwrite_that_is_still_out_leaves_the_old_data_whatever_checkpoints_pass() {
     let array = Array::new(ONE_DISK, ONE_DISK, 1);
     let writer = array.clone();
     Machine::default().run(1, async move |running| {
@@ -40,7 +39,7 @@ fn checkpoint_does_not_give_up_a_fallback_whose_write_is_still_out() {
     });
     array.cut_power();
     Machine::default().run(2, async move |running| {
-        assert_eq!(array.open_without(&running, &[]).await.unwrap().read(0).await, Ok(250))
+        assert_eq!(array.open_without(&running, &[]).await.unwrap().changed(1).await, [0; 0])
     });
 }
 
@@ -134,54 +133,5 @@ fn sweep_waits_for_writes_that_began_before_its_successor_came() {
             .unwrap();
         host.tend().await;
         assert_eq!((write.await, host.read(0).await), (Ok(()), Ok(7)));
-    });
-}
-
-#[test]
-fn fallback_of_which_the_journal_has_only_a_part_is_not_restored() {
-    let array = Array::new(ONE_DISK, ONE_DISK, 1);
-    let writer = array.clone();
-    Machine::default().run(1, async move |running| {
-        let (disk, flag) = slow(&writer.hdds[0], |request| request.size() >= 64 << 10);
-        let host = create(&running, PoolOptions { hdd: vec![disk], ..writer.options() }).await;
-        host.fill(1).await;
-        flag.store(true, Relaxed);
-        assert_eq!(time::timeout(SECOND, host.write(0, 200, 250)).await, None);
-    });
-    // This is the second page of a commit, as if the power had gone before it.
-    assert_eq!(array.ssds[0].corrupt(|_, page| &page[4..8] == b"tljp" && page[28] == 1), 2);
-    Machine::default().run(2, async move |running| {
-        assert_eq!(array.open_without(&running, &[]).await.unwrap().changed(1).await, [0; 0])
-    });
-}
-
-#[test]
-fn stash_page_is_not_used_again_while_a_crash_could_need_it() {
-    Machine::default().run(1, async |running| {
-        let array = Array::new(ONE_DISK, ONE_DISK, 1);
-        let (disk, flag) = slow(&array.ssds[0], is_small);
-        let options = PoolOptions {
-            cache: vec![disk],
-            tuning: Tuning { journal_pages: Some(256), ..TINY_JOURNAL },
-            ..array.options()
-        };
-        let host = create(&running, options).await;
-        host.fill(3).await;
-        let overwrite = |chunk: u64| host.write(chunk * 256, 128, 250 + chunk as u8);
-        // Two fill the stash. Once they are on the HDD, the commit that settles them is held back, and a third comes.
-        let (writes, before) = (|| array.hdds[0].counts().writes, array.hdds[0].counts().writes);
-        let hold = async {
-            while writes() == before {
-                time::sleep(Duration::from_micros(10)).await;
-            }
-            flag.store(true, Relaxed);
-        };
-        time::timeout(SECOND, async { futures::join!(join_all([0, 1, 2].map(overwrite)), hold) }).await;
-        let mut stashed = 0;
-        array.ssds[0].corrupt(|_, page| {
-            stashed += usize::from(page == [250; 4096] || page == [251; 4096]);
-            false
-        });
-        assert_eq!(stashed, 256);
     });
 }

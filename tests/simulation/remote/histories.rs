@@ -15,6 +15,8 @@ use super::world::{Life, Plan, Site};
 use crate::rig::{MIB, Rig, hdd, ssd, task};
 
 /// In more chunks than a cache holds, with neighbours inside one and across a boundary. A block's first sector counts.
+/// Reading these makes the caches evict.
+const BALLAST: std::ops::Range<u64> = 2048..4096;
 const BLOCKS: [u64; 8] = [0, 1, 255, 256, 600, 900, 1100, 1400];
 const HOSTS_PER_SITE: usize = 2;
 
@@ -110,6 +112,9 @@ async fn host(site: Rc<Site>, record: Rc<Record>, mut rng: Rng, may_be_stale: bo
             choice @ 0..25 => {
                 // A large one is a stream, and is read ahead of.
                 let range = (block, if choice == 0 { 128 } else { blocks });
+                if choice == 1 {
+                    record.read(&life, reactor, (rng.u64(BALLAST) / 256 * 256, 256), may_be_stale).await;
+                }
                 seen = record.read(&life, reactor, range, may_be_stale).await.unwrap_or(seen);
                 continue;
             }
@@ -207,7 +212,12 @@ async fn run(doorbell: Doorbell, seed: u64) -> Tally {
             ..Plan::new(&doorbell)
         }
     };
-    let mut sites = vec![plan(&mut rng).origin(VolumeOptions::new("db", 8 * MIB)).await];
+    let mut sites = vec![plan(&mut rng).origin(VolumeOptions::new("db", 16 * MIB)).await];
+    for offset in BALLAST.step_by(256).map(|block| block * 4096) {
+        let mut data = Payload::copy_of(offset, &stamp(1, MIB as usize));
+        let write = async move |engine: &Engine, volume| engine.write(volume, &mut data, false).await;
+        sites[0].life().io(0, write).await.unwrap();
+    }
     let serves = [false, false, false, rng.u8(..4) == 0];
     for serves in &serves[1..] {
         let on_disconnect = if *serves { OnDisconnect::Serve } else { OnDisconnect::Refuse };

@@ -136,7 +136,7 @@ fn cache_in_a_full_pool_or_on_a_failing_disk_still_reads_right() {
         let fill = life.manage(async move |pool| {
             let id = pool.create_volume(VolumeOptions::new("other", 1 << 30)).await.unwrap().id;
             for chunk in 0..pool.stats().await.unwrap().0.size_bytes / MIB - 20 {
-                let mut data = tierline_reactor::Payload::copy_of(chunk * MIB, &[1; 4096]);
+                let mut data = tierline_reactor::Payload::copy_of(chunk * MIB, &vec![1; MIB as usize]);
                 engine.write(pool.handle(id), &mut data, false).await.unwrap();
             }
         });

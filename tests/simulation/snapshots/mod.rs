@@ -8,6 +8,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::future::join_all;
 use tierline_engine::{Failure, Pool, VolumeOptions};
 use tierline_reactor::{Payload, time};
 
@@ -81,9 +82,9 @@ fn snapshot_does_not_keep_writes_waiting_for_a_long_discard() {
     Machine { reactors: 2, leaves: 2, ..Machine::default() }.run(1, async |running| {
         let mut host =
             Rig::with_cache_blocks(0).create_with(&running, VolumeOptions::new("db", 1 << 40)).await;
-        // Each has a leaf of its own, which the discard has to read.
+        // They fill many leaves, which the discard has to read.
         for gibibyte in 0..400 {
-            host.write(gibibyte << 18, 1, 1).await.unwrap();
+            join_all((0..32).map(|piece| host.write((gibibyte << 18) + piece * 64, 1, 1))).await;
         }
         let (engine, volume) = (host.engine.clone(), host.volume);
         let discard = task(async move { engine.discard(volume, 0, 1 << 40).await });
@@ -155,10 +156,10 @@ fn damaged_block_is_named_for_all_that_read_it_and_stays_an_error_when_its_snaps
         settle().await;
         host.pool.tend(0).await.unwrap();
         assert_eq!((host.pool.freeing_failure(), host.read(0).await), (None, Err(Failure::Checksum)));
-        assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (MIB, vec!["db".into()]));
+        assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (10 * 4096, vec!["db".into()]));
         host.write(0, 1, 3).await.unwrap();
         host.tend().await;
-        assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (MIB, Vec::new()));
+        assert_eq!((host.stats().await.used_bytes, named(&host.pool).await), (10 * 4096, Vec::new()));
     });
 }
 

@@ -1,13 +1,10 @@
 //! Whose the space is, and who is sure of it.
 
-use std::time::Duration;
-
 use tierline_engine::{Failure, VolumeChange, VolumeOptions};
-use tierline_reactor::time;
 
 use crate::rig::{Host, MIB, Machine, Rig, hdd, settle};
 
-/// In MiB: each volume and snapshot in the order they were made, and then what is retained.
+/// In blocks: each volume and snapshot in the order they were made, and then what is retained.
 async fn account(host: &mut Host) -> Vec<u64> {
     host.tend().await;
     settle().await;
@@ -15,7 +12,7 @@ async fn account(host: &mut Host) -> Vec<u64> {
     let parts: Vec<_> =
         volumes.values().map(|volume| volume.used_bytes).chain([pool.retained_bytes]).collect();
     assert_eq!(parts.iter().sum::<u64>(), pool.used_bytes);
-    parts.into_iter().map(|bytes| bytes / MIB).collect()
+    parts.into_iter().map(|bytes| bytes / 4096).collect()
 }
 
 #[test]
@@ -24,19 +21,19 @@ fn space_adds_up_and_comes_back_in_any_order_of_deletion() {
         let mut host = Rig::default().create(&running).await;
         host.prefill(10, 1).await;
         host.snapshot("a").await;
-        assert_eq!(account(&mut host).await, [10, 0, 0]);
+        assert_eq!(account(&mut host).await, [2560, 0, 0]);
         host.write(0, 3 * 256 + 1, 2).await.unwrap();
         host.engine.discard(host.volume, 8 * MIB, 2 * MIB).await.unwrap();
-        assert_eq!(account(&mut host).await, [8, 6, 0]);
+        assert_eq!(account(&mut host).await, [2048, 1281, 0]);
 
         host.pool.clone_volume("db@a", "test", |settings| settings).await.unwrap();
         host.turn_to("test").await;
         host.write(5 * 256, 1, 3).await.unwrap();
-        assert_eq!(account(&mut host).await, [8, 6, 1, 0]);
+        assert_eq!(account(&mut host).await, [2048, 1281, 1, 0]);
         host.pool.delete_snapshot("db@a").await.unwrap();
-        assert_eq!(account(&mut host).await, [8, 1, 6]);
+        assert_eq!(account(&mut host).await, [2048, 1, 1281]);
         host.pool.delete_volume(host.pool.id_of("db").unwrap()).await.unwrap();
-        assert_eq!(account(&mut host).await, [10, 0]);
+        assert_eq!(account(&mut host).await, [2560, 0]);
         assert_eq!(host.pool.catalog().layers.len(), 1);
         for (block, byte) in [(0, 1), (5 * 256, 3), (5 * 256 + 1, 1), (9 * 256, 1)] {
             assert_eq!(host.read(block).await, Ok(byte));
@@ -48,7 +45,7 @@ fn space_adds_up_and_comes_back_in_any_order_of_deletion() {
 async fn fill(host: &Host) -> u64 {
     let before = host.stats().await.used_bytes;
     for chunk in 0..200 {
-        assert!(matches!(host.write(chunk * 256, 1, 1).await, Ok(()) | Err(Failure::NoSpace)));
+        assert!(matches!(host.write(chunk * 256, 256, 1).await, Ok(()) | Err(Failure::NoSpace)));
     }
     (host.stats().await.used_bytes - before) / MIB
 }
@@ -100,7 +97,7 @@ fn thin_pool_warns_once_before_it_fills_and_once_more_when_it_nearly_has() {
         let mut host = rig.create(&running).await;
         for _ in 0..2 {
             let (mut warnings, mut block) = (Vec::new(), 0);
-            while host.write(block, 1, 1).await.is_ok() {
+            while host.write(block, 256, 1).await.is_ok() {
                 warnings.extend(host.pool.watch_space());
                 block += 256;
             }
@@ -110,33 +107,25 @@ fn thin_pool_warns_once_before_it_fills_and_once_more_when_it_nearly_has() {
     });
 }
 
-/// How long it takes to merge a deleted snapshot under a host that reads now and then.
-fn time_to_free(is_full: bool) -> Duration {
-    let rig = Rig { hdd: hdd("hdd", 256 * MIB, 1), ..Rig::with_cache_blocks(0) };
+#[test]
+fn snapshot_of_a_full_pool_is_freed_without_copying_a_block() {
+    let rig = Rig { hdd: hdd("hdd", 128 * MIB, 1), ..Rig::with_cache_blocks(0) };
     Machine::default().run(1, async move |running| {
         let mut host = rig.create(&running).await;
         host.prefill(16, 1).await;
         host.snapshot("a").await;
         for chunk in 0..16 {
-            host.write(chunk * 256, 1, 2).await.unwrap();
+            host.write(chunk * 256, 64, 2).await.unwrap();
         }
         host.turn_to("ballast").await;
-        if is_full {
-            fill(&host).await;
-        }
+        fill(&host).await;
+        let before = host.stats().await;
         host.pool.delete_snapshot("db@a").await.unwrap();
-        let began = time::now();
-        while host.pool.is_merging() {
-            assert_eq!(host.read(1).await, Ok(0));
-            host.pool.tend(0).await.unwrap();
-            time::sleep(Duration::from_millis(5)).await;
-        }
-        time::now() - began
-    })
-}
-
-#[test]
-fn freeing_makes_way_for_hosts_only_while_there_is_space() {
-    let (roomy, full) = (time_to_free(false), time_to_free(true));
-    assert!(roomy > 2 * full, "{roomy:?} and {full:?}");
+        host.tend().await;
+        let after = host.stats().await;
+        assert_eq!(
+            (before.used_bytes - after.used_bytes, after.stored_bytes),
+            (4 * MIB, before.stored_bytes)
+        );
+    });
 }

@@ -24,7 +24,7 @@ macro_rules! inputs {
 }
 
 inputs! {
-    Nothing, ListEvents, CreatePool, OpenPool, ChangePool, AddGroup, AddSpares, NameDevices, ReplaceDevice,
+    Nothing, ListEvents, CreatePool, OpenPool, ChangePool, AddGroup, RemoveGroup, AddSpares, NameDevices, ReplaceDevice,
     ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsdsAtLevel, AssignUnits,
     ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
@@ -114,6 +114,8 @@ fn of_objects() -> Vec<Endpoint> {
             DELETE "/pools/{pool}/scrub" cancel_scrub "Stop a scrub", [pool] => jobs::cancel(&node, node.run, pool, JobType::Scrub, String::new());
             PATCH "/pools/{pool}/scrub" schedule_scrubs "Set how often a pool is scrubbed", [pool] body
                 => raid::schedule_scrubs(&node, node.run, pool, body);
+            POST "/pools/{pool}/tidy" start_tidy "Put the volumes' blocks back in order", [pool] => raid::tidy(&node, node.run, pool);
+            DELETE "/pools/{pool}/tidy" cancel_tidy "Stop tidying", [pool] => jobs::cancel(&node, node.run, pool, JobType::Tidy, String::new());
             PATCH "/pools/{pool}/tiering" change_tiering "Set when and how fast slices move", [pool] body
                 => tiering::change_tiering(&node, node.run, pool, body);
             POST "/pools/{pool}/relocation" control_relocation "Start, stop, pause or resume relocation", [pool] body
@@ -123,6 +125,10 @@ fn of_objects() -> Vec<Endpoint> {
             POST "/device-surveys" survey_devices "Say what formatting devices would erase, or why it is refused", [] body
                 => raid::survey_devices(&node, body);
             POST "/pools/{pool}/groups" add_group "Add a RAID group", [pool] body => raid::add_group(&node, node.run, pool, body);
+            POST "/pools/{pool}/group-removal" remove_group "Empty a RAID group, and take it out", [pool] body
+                => raid::remove_group(&node, node.run, pool, body);
+            DELETE "/pools/{pool}/group-removal" cancel_group_removal "Keep the group that is being removed", [pool]
+                => jobs::cancel(&node, node.run, pool, JobType::GroupRemoval, String::new());
             POST "/pools/{pool}/spares" add_spares "Add hot spares", [pool] body => raid::add_spares(&node, node.run, pool, body);
             POST "/pools/{pool}/spare-removals" remove_spares "Take spares out", [pool] body => raid::remove_spares(&node, node.run, pool, body);
             POST "/pools/{pool}/replacements" replace_device "Rebuild a device onto another", [pool] body

@@ -31,6 +31,8 @@ pub async fn cancel(
                     format!("stop moving volumes from the pool {name}, and delete their copies").into()
                 }
                 JobType::Prepopulation => format!("stop prepopulating {volume}").into(),
+                JobType::GroupRemoval => format!("keep the group that is leaving the pool {name}").into(),
+                JobType::Tidy => format!("stop tidying the pool {name}").into(),
                 job => format!("stop {} in the pool {name}", job.name()).into(),
             };
             run.apply(plan, would).await

@@ -1,11 +1,12 @@
 //! A pool's RAID groups, spares and scrubs, as the API changes them.
 
 use tierline_api_types::{
-    AddGroup, AddSpares, Erase, NameDevices, ReplaceDevice, ScheduleScrubs, SurveyDevices, SurveyedDevice,
+    AddGroup, AddSpares, Erase, NameDevices, RemoveGroup, ReplaceDevice, ScheduleScrubs, SurveyDevices,
+    SurveyedDevice,
 };
 use tierline_format::{Catalog, Error, RaidLevel};
 use tierline_policies::tiering::Tier;
-use tierline_pool::jobs::scrub as scrubs;
+use tierline_pool::jobs::{removal, scrub as scrubs, tidying};
 use tierline_pool::{NewDevices, Pool, devices, survey};
 use tierline_system::machine::memory_available;
 
@@ -66,6 +67,30 @@ pub async fn add_group(manager: &Manager, run: Run, name: String, request: AddGr
         Ok(())
     })
     .await
+}
+
+pub async fn remove_group(
+    manager: &Manager,
+    run: Run,
+    name: String,
+    request: RemoveGroup,
+) -> Result<(), Halt> {
+    let would = format!(
+        "move the data of {} to the other groups of the pool {name}, and free its devices",
+        request.group
+    );
+    let pool = manager.pools.get(&name)?;
+    pool.command(async move |_, pool| run.rearrange(removal::plan(pool, &request.group).await?, would).await)
+        .await
+}
+
+pub async fn tidy(manager: &Manager, run: Run, name: String) -> Result<(), Halt> {
+    let would = format!("begin to tidy the pool {name}");
+    manager
+        .pools
+        .get(&name)?
+        .command(async move |_, pool| run.apply(tidying::plan(pool).await?, would).await)
+        .await
 }
 
 pub async fn add_spares(manager: &Manager, run: Run, name: String, request: AddSpares) -> Result<(), Halt> {

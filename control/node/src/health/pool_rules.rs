@@ -215,8 +215,14 @@ fn space(pool: &PoolStatus, sample: &Sample, history: &PoolHistory) -> Vec<Healt
         (pool.space_warning_percent, Code::PoolFilling, Warning),
     ];
     let filling = marks.into_iter().find(|(mark, ..)| fill >= *mark).map(|(_, code, severity)| {
-        let message =
-            format!("it is {fill}% full with its reserved space, and writes to new space fail at 100%");
+        let message = match ByteSize(pool.stats.overdrawn_bytes) {
+            ByteSize(0) => {
+                format!("it is {fill}% full with its reserved space, and writes to new space fail at 100%")
+            }
+            excess => format!(
+                "it is too full for its cleaner, and so is slow and takes no new data until more than {excess} is freed"
+            ),
+        };
         HealthProblem::new(code, severity, message, next_step)
     });
     refused.into_iter().chain(filling).collect()

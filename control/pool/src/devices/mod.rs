@@ -1,6 +1,7 @@
 //! Giving a pool that serves more devices, or others: spares, replacements and RAID groups.
 
 mod assembly;
+pub(crate) mod enlargement;
 pub(crate) mod erasure;
 pub(crate) mod mending;
 pub(crate) mod notes;
@@ -12,7 +13,6 @@ pub(crate) mod switch;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
-use tierline_datapath::raid::Groups;
 use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, GroupId, GroupRecord, Member, RaidLevel, Spare};
 use tierline_policies::tiering::{Relocation, Tier};
 use tierline_reactor::device::Device;
@@ -21,7 +21,7 @@ use uuid::Uuid;
 use self::erasure::Erasure;
 use self::superblocks::Superblocks;
 use crate::Pool;
-use crate::create::{check_device_count, check_memory, format_hdd_tables, plan_group};
+use crate::create::{bytes_after_label, check_device_count, check_memory, plan_group};
 use crate::jobs::scans;
 use crate::plan::{Draft, Plan};
 use crate::transaction::{self, Purpose, Transaction};
@@ -169,34 +169,18 @@ pub async fn plan_growth(
     let mut group =
         plan_group(&new.devices, raid)?.ok_or_else(|| Error::Invalid("name the group's HDDs".into()))?;
     group.tier = tier;
-    let mut catalog = Catalog { geometry: old.geometry.with_group(&mut group), ..old.clone() };
+    let mut catalog = old.clone();
     if old.has_tier(tier) && !old.tiering.relocation.state.is_under_way() {
         catalog.tiering.relocation = Relocation::rebalancing();
     }
-    if let Some(change) = &mut catalog.cache_change {
-        (change.geometry.rows, change.geometry.data_rows) =
-            (catalog.geometry.rows, catalog.geometry.data_rows);
-    }
-    catalog.hdd.push(group.clone());
+    catalog.add_group(group.clone());
     catalog.geometry.check(&catalog.hdd, catalog.cache.as_ref()).map_err(Error::invalid)?;
     check_memory(catalog.geometry.memory_bytes() - old.geometry.memory_bytes(), memory_available)?;
     let transaction = Transaction::prepare(pool, Purpose::Command, catalog.clone()).await?;
     Ok(draft_with(pool, &transaction, &new)?.then(async move {
         enlist(pool, group.members, new).await?;
-        take_last_group(pool, catalog).await
+        switch::switch_to(pool, catalog).await.map(|()| pool.jobs.relocation = Default::default())
     }))
-}
-
-/// Formats the last group of `catalog`, whose devices have been enlisted, and switches to that catalog.
-async fn take_last_group(pool: &mut Pool, catalog: Catalog) -> Result<(), Error> {
-    let (pool_members, planned) = (pool.superblocks.pool_members(&catalog), catalog.clone());
-    let format = async move |_| {
-        format_hdd_tables(&Groups::open(&planned, &pool_members), &planned, planned.hdd.len() - 1).await
-    };
-    match pool.node.on(0, format).await.flatten() {
-        Ok(()) => switch::switch_to(pool, catalog).await.map(|()| pool.jobs.relocation = Default::default()),
-        Err(error) => transaction::commit(pool, pool.catalog.clone()).await.and(Err(error)),
-    }
 }
 
 /// Returns the new members. Without a tier they are for the cache.
@@ -236,10 +220,9 @@ pub(crate) fn add_spares_to(
 
 /// Returns a new member, and the bytes that its device has for a group.
 fn plan_member(device: &Arc<dyn Device>, least_bytes: u64) -> Result<(Member, u64), Error> {
+    let bytes = bytes_after_label(device.size());
     match plan_group(std::slice::from_ref(device), RaidLevel::None)? {
-        Some(GroupRecord { mut members, member_bytes, .. }) if member_bytes >= least_bytes => {
-            Ok((members.remove(0), member_bytes))
-        }
+        Some(GroupRecord { mut members, .. }) if bytes >= least_bytes => Ok((members.remove(0), bytes)),
         _ => {
             let (name, has, needs) =
                 (device.name(), ByteSize(device.size()), least_bytes + DEVICE_HEAD_BYTES);

@@ -1,6 +1,7 @@
 //! The drives of a pool, or of a node cache, and their labels and superblocks. Their I/O runs on a reactor.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
 use serde::Serialize;
@@ -67,6 +68,7 @@ impl Superblocks {
         newest: &SuperblockHeader,
         membership: Arc<Membership>,
     ) -> Self {
+        membership.generation.store(newest.generation.get(), SeqCst);
         Self {
             superblocks,
             generation: newest.generation.get(),
@@ -186,6 +188,7 @@ impl Superblocks {
             self.membership.record().await?;
             self.lease().await_valid().await.map_err(|_| Error::Lost)?;
             self.generation += 1;
+            self.membership.generation.store(self.generation, SeqCst);
             let (superblock, membership) =
                 (&encode_superblock(pool, catalog, self.generation, self.floor)?, &self.membership);
             let writes =

@@ -1,4 +1,4 @@
-//! Giving a pool another cache, another place for its journal or another RAID group, while its hosts wait.
+//! Giving a pool another cache, another place for its journal or other RAID groups, while its hosts wait.
 //!
 //! With the lanes closed the journal is empty, and with nothing dirty the HDDs hold the whole pool. The old catalog
 //! and the new one then describe the same data, and a crash may leave either.
@@ -6,7 +6,10 @@
 use std::sync::Arc;
 
 use tierline_datapath::journal::JournalRing;
-use tierline_datapath::raid::Groups;
+use tierline_datapath::raid::{Groups, PoolMembers};
+use tierline_datapath::store::tables::{TableWriter, read_table};
+use tierline_format::layout::Layout;
+use tierline_format::table::{Kind, Stamp, Table};
 use tierline_format::{Catalog, Epoch, Error};
 use tierline_reactor::random;
 
@@ -67,18 +70,44 @@ async fn switch_paused(pool: &mut Pool, new: Catalog) -> Result<(), Stuck> {
 }
 
 async fn recover_as(pool: &mut Pool, mut new: Catalog, nonce: u64) -> Result<(), Error> {
-    if new.geometry.write_cache != pool.catalog.geometry.write_cache {
+    let [old_layout, new_layout] = [&pool.catalog, &new].map(Layout::of);
+    if old_layout.store.root != new_layout.store.root {
+        let catalogs =
+            [&pool.catalog, &new].map(|catalog| (catalog.clone(), pool.superblocks.pool_members(catalog)));
+        pool.node.on(0, async move |_| copy_roots(catalogs).await).await??;
+    }
+    if old_layout.journal() != new_layout.journal() {
         new.epoch = Epoch { nonce: !nonce, lanes: 1, ..new.epoch };
         let (pool_members, new) = (pool.superblocks.pool_members(&new), new.clone());
         let anchor = async move |_| {
-            JournalRing::new(Groups::open(&new, &pool_members).journal().clone(), &new.geometry, new.epoch, 0)
-                .anchor(0)
-                .await
+            JournalRing::new(&Groups::open(&new, &pool_members), &new.geometry, new.epoch, 0).anchor(0).await
         };
         pool.node.on(0, anchor).await??;
     }
     pool.catalog = new;
     opening::recover(pool, nonce).await
+}
+
+/// Durably copies each shard's root page from where the first catalog has it to where the second does.
+async fn copy_roots(catalogs: [(Catalog, PoolMembers); 2]) -> Result<(), Error> {
+    let [from, to] = catalogs.each_ref().map(|(catalog, pool_members)| Groups::open(catalog, pool_members));
+    let (Catalog { geometry, life, epoch, .. }, group) = (&catalogs[0].0, to.get(to.layout.root_group()));
+    for shard in geometry.all_shards() {
+        let (table, mut root) = (Table { kind: Kind::Root, shard, life: *life }, None);
+        let [old, new] = [&from, &to].map(|groups| groups.layout.store.root.pages.of(shard).start);
+        read_table(
+            from.get(from.layout.root_group()),
+            |_| old,
+            table,
+            1,
+            |_, page| root.replace((0, *page)).is_none().then_some(()),
+        )
+        .await?;
+        // It is later than any that an attempt in an earlier epoch wrote there.
+        let stamp = Stamp { epoch: epoch.number as u32, checkpoint: u32::MAX.into() };
+        TableWriter::write_all(group, |_| new, (table, stamp), root.into_iter()).await?;
+    }
+    Ok(group.flush().await?)
 }
 
 async fn go_down(pool: &Pool, error: Error) -> Stuck {

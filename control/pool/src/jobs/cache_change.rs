@@ -8,14 +8,13 @@ use std::time::Duration;
 
 use tierline_datapath::raid::Groups;
 use tierline_format::address::{BLOCK_BYTES, Shard};
-use tierline_format::table::Kind;
 use tierline_format::{CacheChange, Catalog, Error, GroupId, Member, RaidLevel, Tuning};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, STEP_INTERVAL, Turn};
-use crate::create::{check_memory, format_table, plan_group};
+use crate::create::{check_memory, format_slot_table, plan_group};
 use crate::devices::{self, add_spares_to, switch};
 use crate::plan::{Draft, Plan};
 use crate::transaction::{self, Purpose, Transaction};
@@ -161,7 +160,7 @@ async fn format_tables(pool: &Pool, change: &CacheChange, from: u32) -> Result<u
     let end = pages.min(first + FORMAT_PAGES_PER_STEP);
     let format = pool.node.on(0, async move |_| {
         let groups = Groups::open(&catalog, &pool_members);
-        format_table(&groups, &catalog, Kind::Slots, Shard(shard as u8), first..end).await?;
+        format_slot_table(&groups, &catalog, Shard(shard as u8), first..end).await?;
         Ok::<_, Error>(groups.ssd.flush().await?)
     });
     format.await??;

@@ -27,9 +27,11 @@ pub mod moves;
 pub mod prepopulation;
 mod rebuild;
 pub mod relocation;
+pub mod removal;
 pub mod report;
 pub(crate) mod scans;
 pub mod scrub;
+pub mod tidying;
 
 /// How long hosts have the pool to themselves between two steps, unless a job asks for less.
 pub(crate) const STEP_INTERVAL: Duration = Duration::from_millis(200);
@@ -70,6 +72,8 @@ impl JobType {
             Self::Relocation => &relocation::RelocationDriver,
             Self::Freeing => &freeing::FreeingDriver,
             Self::Prepopulation => &prepopulation::PrepopulationDriver,
+            Self::GroupRemoval => &removal::RemovalDriver,
+            Self::Tidy => &tidying::TidyDriver,
         }
     }
 }
@@ -83,11 +87,19 @@ pub(crate) struct Jobs {
     pub relocation: relocation::Tiers,
     pub freeing: freeing::Freeing,
     pub prepopulations: prepopulation::Prepopulations,
+    pub removal: removal::Removing,
+    pub tidying: Option<Progress>,
     /// The error of each type's last step, and its time. `None` stands for the pool's upkeep.
     failures: BTreeMap<Option<JobType>, (String, Instant)>,
 }
 
 impl Jobs {
+    /// For lanes that are being replaced.
+    pub fn forget_runs(&mut self) {
+        self.scans.clear();
+        self.relocation.forget_run();
+    }
+
     fn error(&self, job: Option<JobType>) -> Option<String> {
         self.failures.get(&job).map(|(error, _)| error.clone())
     }

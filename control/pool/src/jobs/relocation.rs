@@ -10,8 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_datapath::reports::stats::ByDirection;
 use tierline_datapath::volume::lane::{SliceShare, Step};
-use tierline_format::address::CHUNK_BYTES;
-use tierline_format::{Catalog, Error, LayerId, Tree, Volume};
+use tierline_format::address::{CHUNK_BLOCKS, CHUNK_BYTES};
+use tierline_format::{Catalog, Error, LayerId, Tree};
 use tierline_policies::tiering::{self, Group, Piece, Rate, Relocation, Schedule, State, TieringPolicy};
 
 use super::report::{JobReport, JobType};
@@ -202,11 +202,11 @@ async fn set_relocation(pool: &mut Pool, new: Relocation) -> Result<(), Error> {
 async fn analyse(pool: &mut Pool, now: u64) -> Result<(), Error> {
     let mut parts = BTreeMap::<SliceShare, (u32, f32)>::new();
     for shard in pool.catalog.geometry.all_shards() {
-        for (part, chunks, ios) in
+        for (part, blocks, ios) in
             pool.on_lanes(async move |lane| lane.parts(shard).await).await?.into_iter().flatten()
         {
             let sum = parts.entry(part).or_default();
-            *sum = (sum.0 + chunks, sum.1 + ios);
+            *sum = (sum.0 + blocks, sum.1 + ios);
         }
     }
     let (catalog, layers) = (&pool.catalog, tiering_of_layers(&pool.catalog));
@@ -217,17 +217,17 @@ async fn analyse(pool: &mut Pool, now: u64) -> Result<(), Error> {
         .map(|it| Group { tier: it.tier, mebibytes: u64::from(it.data_rows) * shards })
         .collect();
     let (parts, pieces): (Vec<_>, Vec<_>) = (parts.into_iter())
-        .filter_map(|(part, (mebibytes, ios))| {
+        .filter_map(|(part, (blocks, ios))| {
+            let mebibytes = blocks.div_ceil(CHUNK_BLOCKS as u32);
             Some((
                 part,
-                Piece { group: part.group.into(), mebibytes, ios, policy: layers.get(&part.layer)?.1 },
+                Piece { group: part.group.into(), mebibytes, ios, policy: *layers.get(&part.layer)? },
             ))
         })
         .unzip();
     let step = |tiering::Move { piece, to, direction }| {
         let (part, mebibytes): (SliceShare, _) = (parts[piece], pieces[piece].mebibytes);
-        let Volume { family, home_row, .. } = *layers[&part.layer].0;
-        Step { part, family, home_row, to, direction, mebibytes }
+        Step { part, to, direction, mebibytes }
     };
     let steps =
         tiering::plan(&groups, &pieces, catalog.tiering.relocation.scope()).into_iter().map(step).collect();
@@ -274,16 +274,13 @@ async fn follow_lanes(pool: &mut Pool) -> Result<(), Error> {
     Ok(())
 }
 
-/// For each layer, a volume of its family and the policy that holds. What only snapshots have gets no precedence.
-fn tiering_of_layers(catalog: &Catalog) -> FxHashMap<LayerId, (&Volume, TieringPolicy)> {
-    let (tree, mut layers) = (Tree::of(catalog), FxHashMap::<_, (_, TieringPolicy)>::default());
+/// For each layer, the policy that holds. What only snapshots have gets no precedence.
+fn tiering_of_layers(catalog: &Catalog) -> FxHashMap<LayerId, TieringPolicy> {
+    let (tree, mut layers) = (Tree::of(catalog), FxHashMap::<_, TieringPolicy>::default());
     for volume in &catalog.volumes {
         let policy = volume.settings.tiering_policy;
         for layer in tree.chain(volume.layer) {
-            layers
-                .entry(layer)
-                .and_modify(|(_, it)| *it = it.shared_with(policy))
-                .or_insert((volume, policy));
+            layers.entry(layer).and_modify(|it| *it = it.shared_with(policy)).or_insert(policy);
         }
     }
     for (snapshot, volume) in catalog.snapshots.iter().filter_map(|it| Some((it, catalog.volume(it.volume)?)))
@@ -291,7 +288,7 @@ fn tiering_of_layers(catalog: &Catalog) -> FxHashMap<LayerId, (&Volume, TieringP
         let policy = Some(volume.settings.tiering_policy).filter(|policy| *policy != TieringPolicy::Highest);
         let unread: Vec<_> =
             tree.chain(snapshot.layer).take_while(|layer| !layers.contains_key(layer)).collect();
-        layers.extend(unread.into_iter().map(|layer| (layer, (volume, policy.unwrap_or_default()))));
+        layers.extend(unread.into_iter().map(|layer| (layer, policy.unwrap_or_default())));
     }
     layers
 }

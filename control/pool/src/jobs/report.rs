@@ -19,6 +19,8 @@ pub enum JobType {
     Relocation,
     Freeing,
     Prepopulation,
+    GroupRemoval,
+    Tidy,
 }
 
 impl JobType {
@@ -30,11 +32,22 @@ impl JobType {
         Self::Relocation,
         Self::Freeing,
         Self::Prepopulation,
+        Self::GroupRemoval,
+        Self::Tidy,
     ];
 
     pub fn name(self) -> &'static str {
-        ["cache-change", "rebuild", "scrub", "volume-move", "relocation", "freeing", "prepopulation"]
-            [self as usize]
+        [
+            "cache-change",
+            "rebuild",
+            "scrub",
+            "volume-move",
+            "relocation",
+            "freeing",
+            "prepopulation",
+            "group-removal",
+            "tidy",
+        ][self as usize]
     }
 
     pub fn kind(self) -> Option<JobKind> {

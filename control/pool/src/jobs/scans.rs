@@ -114,8 +114,9 @@ fn promote_replacements(group: &mut GroupRecord) {
 /// Tells the event log what has become of the pool's rebuilds and scrubs.
 pub(crate) fn announce(old: &Catalog, new: &Catalog) {
     let pool = &new.name;
-    let member_slots =
-        old.groups().zip(new.groups()).flat_map(|((_, old), (_, new))| old.members.iter().zip(&new.members));
+    let pairs =
+        old.groups().filter_map(|(id, old)| Some((old, new.groups().find(|(other, _)| *other == id)?.1)));
+    let member_slots = pairs.flat_map(|(old, new)| old.members.iter().zip(&new.members));
     for (before, after) in member_slots {
         let replacement = |member: &Member| member.successor.as_ref().map(|replacement| replacement.uuid);
         if before.uuid != after.uuid {

@@ -49,7 +49,8 @@ pub(crate) async fn start(pool: &Pool, volume: &Volume) -> Result<(), Error> {
         return Ok(());
     }
     let (record, pool_name, patience) = (volume.clone(), pool.catalog.name.clone(), pool.node.patience);
-    let chunks = pool.on_lanes(async move |lane| lane.mapped_chunks(&record).await).await?.concat();
+    let chunks = pool.on_lanes(async move |lane| lane.mapped_chunks(&record).await).await?;
+    let chunks = chunks.into_iter().collect::<Result<Vec<_>, _>>()?.concat();
     pool.monitor()
         .on_coordinator(volume.id, async move |engine, handle| {
             Cache::start(engine, handle, pool_name, patience, chunks)

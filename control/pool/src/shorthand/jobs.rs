@@ -9,8 +9,15 @@ use crate::jobs::{self, Turn, prepopulation, scrub};
 use crate::{Job, Pool, upkeep};
 
 /// The jobs that [`Pool::tend`] moves along. The others have methods of their own.
-const TENDED: [JobType; 5] =
-    [JobType::Rebuild, JobType::Scrub, JobType::Freeing, JobType::Relocation, JobType::Prepopulation];
+const TENDED: [JobType; 7] = [
+    JobType::Rebuild,
+    JobType::Scrub,
+    JobType::Freeing,
+    JobType::Relocation,
+    JobType::Prepopulation,
+    JobType::GroupRemoval,
+    JobType::Tidy,
+];
 
 impl Pool {
     /// The jobs of the kinds that [`JobKind`](crate::JobKind) has.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tierline_datapath::io::{Attachment, Common, Quiesce};
-use tierline_datapath::volume::lane::Ledger;
+use tierline_datapath::volume::ledger::Ledger;
 use tierline_format::{Error, Moving, Tree, VolumeId};
 
 use crate::Pool;
@@ -43,7 +43,7 @@ pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) 
         })
         .collect();
     let ledger = Arc::new(Ledger::of(&pool.catalog));
-    let is_merging = !ledger.merges.is_empty();
+    let is_merging = !ledger.heirs.is_empty();
     apply_lineages(pool).await?;
     // Nobody may read a layer once the ledger lets it go.
     let apply = async move |engine: std::rc::Rc<tierline_datapath::Engine>| {

@@ -77,6 +77,8 @@ pub(crate) fn new_volume(
     }
     let last = catalog.volumes.iter().max_by_key(|volume| volume.family);
     let home_row = last.map_or(0, |last| last.home_row.wrapping_add(geometry.rows_of(last.size_bytes)));
+    // So that a slice of the volume gets the rows of one slice of ids.
+    let home_row = home_row.checked_next_multiple_of(geometry.slice_rows()).unwrap_or(0) % geometry.data_rows;
     let layer = catalog.add_layer(None);
     Ok(Volume {
         id: catalog.new_volume_id(),
@@ -89,7 +91,7 @@ pub(crate) fn new_volume(
         layer,
         family: FamilyId(layer.0),
         salt: u32::from_le_bytes(random::bytes()),
-        home_row: home_row % geometry.data_rows,
+        home_row: home_row - home_row % geometry.slice_rows(),
         reservations: Reservations::default(),
         moving: None,
         origin: None,

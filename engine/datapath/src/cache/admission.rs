@@ -105,7 +105,7 @@ impl Cache {
     /// Has a pool without SSDs use this node cache, or none.
     pub fn use_node_cache(&self, local_cache: Option<&Rc<LocalCache>>, seal: Option<Seal>) {
         if local_cache.is_none() || self.client().is_none() {
-            let has_flash = self.lane.groups.layout.bands.iter().any(|band| band.tier == Tier::Flash);
+            let has_flash = self.lane.layout().groups.iter().any(|group| group.tier == Tier::Flash);
             let local_cache = local_cache.filter(|_| !self.lane.geometry.has_cache() && !has_flash);
             self.client.replace(local_cache.and_then(|local_cache| local_cache.admit(seal)).map(Rc::new));
         }

@@ -106,14 +106,14 @@ impl Cache {
     pub async fn fill_continually(&self) {
         let (mut lot, mut positions) = (Lot::new(), Vec::with_capacity(OFFERS_MAX));
         let gathered =
-            |count| self.offers.arrived.until(move || self.offers.len() >= count || self.has_stopped());
+            |count| self.offers.arrived.until(move || self.offers.len() >= count || self.lane.has_stopped());
         loop {
             gathered(1).await;
             if self.client().is_some() {
                 time::timeout(CHAIN_GATHER_TIME, gathered(CHAIN_BLOCKS)).await;
             }
             self.offers.next_lot(&mut lot);
-            if self.has_stopped() {
+            if self.lane.has_stopped() {
                 return;
             }
             positions.clear();
@@ -131,7 +131,7 @@ impl Cache {
     pub async fn spill(&self) {
         let spill = async {
             let mut next = Some(0).filter(|_| self.lane.geometry.has_cache());
-            while let Some(from) = next.filter(|_| !self.has_stopped()) {
+            while let Some(from) = next.filter(|_| !self.lane.has_stopped()) {
                 next = self.memory.offer_early(&self.offers, from);
                 self.await_offer_room(OFFERS_MAX).await;
             }
@@ -155,17 +155,14 @@ impl Cache {
     }
 
     async fn fill(&self, lot: &Lot, positions: &[usize]) {
-        let chunk_of = |position: usize| self.lane.geometry.chunk_of(lot.blocks[position].0);
+        let block_at = |position: usize| self.lane.geometry.shard_block(lot.blocks[position].0);
         let mut copies = self.copies.take();
         for shard in self.lane.shards() {
             let wanted = positions.iter().copied().filter(|position| {
-                let (chunk, block) = chunk_of(*position);
-                let is_cached = || {
-                    self.slots(shard)
-                        .find(chunk.block(block))
-                        .is_some_and(|(_, entry)| entry.valid() == Sectors::ALL)
-                };
-                chunk.shard == shard && self.offers.stands(lot, *position) && !is_cached()
+                let (own, id) = block_at(*position);
+                let is_cached =
+                    || self.slots(shard).find(id).is_some_and(|(_, entry)| entry.valid() == Sectors::ALL);
+                own == shard && self.offers.stands(lot, *position) && !is_cached()
             });
             let count = wanted.clone().count();
             if count == 0 {
@@ -177,9 +174,9 @@ impl Cache {
 
             copies.clear();
             for position in wanted.take(count) {
-                let ((chunk, block), crc) = (chunk_of(position), block_crc(&lot.data[block_bytes(position)]));
+                let ((_, block), crc) = (block_at(position), block_crc(&lot.data[block_bytes(position)]));
                 let entry = Entry {
-                    block: chunk.block(block),
+                    block,
                     crc,
                     dirty: Sectors::NONE,
                     flags: Flags::default(),

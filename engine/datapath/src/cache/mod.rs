@@ -1,14 +1,14 @@
-//! A lane's part of the cache: a store of pool blocks over DRAM, the SSDs and the HDDs.
+//! A lane's part of the cache: blocks by their ids, over DRAM, the SSDs and the HDDs.
 //!
 //! Invariants:
 //! - Callers never write or discard a block while anything else of theirs uses it.
 //! - A slot is written only while free, and is free only once the record that freed it is durable and no
 //!   read of it is in flight.
-//! - A clean copy equals what the HDDs hold durably. So the journal is synced before any HDD write: a
-//!   crash must not bring back a clean copy that the write has outdated.
+//! - A clean copy equals what the HDDs hold. So a slot changes in the same atomic group of records as its block's place.
 
 mod admission;
-mod block_move;
+mod blocks;
+mod direct;
 mod dram;
 mod fill;
 mod index;
@@ -24,12 +24,13 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 
 pub use admission::Hint;
-pub use block_move::BlockMove;
+pub use blocks::Blocks;
+pub use direct::DIRECT_WRITERS;
 pub use dram::MemoryCache;
 pub use preload::Pages;
 use rustc_hash::FxHashMap;
 pub use ssd::slot_table::SlotTable;
-use tierline_format::address::{BLOCK_BYTES, PoolChunk, Sectors, Shard};
+use tierline_format::address::{BLOCK_BYTES, Shard};
 use tierline_format::table::Page;
 use tierline_format::{FamilyId, VolumeId};
 use tierline_policies::dirty::DirtyLimits;
@@ -38,6 +39,7 @@ use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_reactor::sync::Signal;
 pub use write::Write;
 
+use self::direct::DirectWrites;
 use self::fill::Offers;
 use self::read::Copy;
 use self::ssd::due::Due;
@@ -70,6 +72,7 @@ pub struct Cache {
     store: Rc<Store>,
     /// Of the stripe rows of a cache with parity, by shard.
     stripe_row_locks: RangeLocks,
+    direct: DirectWrites,
     due: RefCell<Due>,
     /// Whether to destage without waiting for a batch to gather.
     destage_urgent: Cell<bool>,
@@ -105,6 +108,7 @@ impl Cache {
             client: RefCell::default(),
             store,
             stripe_row_locks: RangeLocks::default(),
+            direct: DirectWrites::default(),
             due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
@@ -120,11 +124,6 @@ impl Cache {
 
     fn slots(&self, shard: Shard) -> RefMut<'_, Slots> {
         self.slots[self.lane.place_of(shard)].borrow_mut()
-    }
-
-    /// Whether the cache has all of a block, and is going to write it to the HDDs.
-    pub fn covers(&self, chunk: PoolChunk, block: usize) -> bool {
-        self.slots(chunk.shard).find(chunk.block(block)).is_some_and(|(_, entry)| entry.dirty == Sectors::ALL)
     }
 
     /// Hands a checkpoint the first changed page of a slot table at or after `from`.
@@ -158,17 +157,18 @@ impl Cache {
         }
     }
 
-    /// Whether the background tasks have to end.
-    pub fn has_stopped(&self) -> bool {
-        self.lane.closing.get() || self.lane.journal.check().is_err()
-    }
-
     /// Has the background tasks notice that the lane is closing.
     pub fn wake_tasks(&self) {
         self.offers.arrived.notify();
         self.offers.taken.notify();
         self.became_due.notify();
         self.reconfigured.notify();
+    }
+
+    /// For when no host is writing any more.
+    pub fn stop_direct_writers(&self) {
+        self.direct.is_stopping.set(true);
+        self.direct.changed.notify();
     }
 
     pub fn release_memory(&self) {

@@ -1,6 +1,6 @@
 //! Blocks that enter the cache without being asked for: the pages that `promotion` picks, and pinned volumes.
 
-use tierline_format::address::{BLOCK_BYTES, BlockSet, PoolChunk, Sectors, Span, page_blocks};
+use tierline_format::address::{BLOCK_BYTES, Sectors, Shard, ShardBlock, page_blocks};
 use tierline_format::{Failure, VolumeId};
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::{Kind, PageVisit};
@@ -9,7 +9,7 @@ use tierline_reactor::Buffer;
 
 use super::fill::Offer;
 use super::ssd::slot_table::Flags;
-use super::{Cache, Hint};
+use super::{Blocks, Cache, Hint};
 
 /// Of a chunk's pages, a bit for each.
 #[derive(Clone, Copy, Default)]
@@ -20,16 +20,17 @@ pub struct Pages {
 
 impl Cache {
     /// Counts an access toward promoting its pages, if that is the algorithm and the policy lets it.
-    pub fn visit_pages(&self, chunk: PoolChunk, span: Span, hint: Hint) -> Pages {
+    pub fn visit_pages(&self, blocks: &Blocks<'_>, hint: Hint) -> Pages {
         let mut pages = Pages::default();
         self.is_idle.set(false);
-        if self.goes_by_page(hint)
-            && hint.policy.promotes(hint.offer.arrival)
-            && self.lane.groups.layout.tier_of(chunk) != Tier::Flash
-        {
-            for page in span.pages() {
-                let key = chunk.block(page_blocks(page).start).0;
-                match self.scan(chunk.shard, |evictor, place, scan| evictor.visit_page(place, scan, key)) {
+        if self.goes_by_page(hint) && hint.policy.promotes(hint.offer.arrival) {
+            for page in blocks.span.pages() {
+                let first = blocks.iter().find(|(block, _)| page_blocks(page).contains(block));
+                let Some((_, id)) = first.filter(|(_, id)| self.tier_of(blocks.shard, *id) != Tier::Flash)
+                else {
+                    continue;
+                };
+                match self.scan(blocks.shard, |evictor, place, scan| evictor.visit_page(place, scan, id.0)) {
                     PageVisit::Resident => pages.resident |= 1 << page,
                     PageVisit::Promoted => pages.promoted |= 1 << page,
                     PageVisit::Absent => {}
@@ -39,39 +40,39 @@ impl Cache {
         pages
     }
 
-    /// Waits until this many offers would be taken.
-    pub async fn await_offer_room(&self, count: usize) {
-        self.offers.taken.until(|| self.offers.has_room(count) || self.has_stopped()).await;
+    fn tier_of(&self, shard: Shard, id: ShardBlock) -> Tier {
+        let rows = &self.store.space(shard).rows;
+        self.lane.layout().groups[rows.group_of(rows.get(id.row()))].tier
     }
 
-    /// Offers the SSDs the `written` blocks of a span that they lack, and returns how many those were.
-    pub async fn preload(
-        &self,
-        chunk: PoolChunk,
-        span: Span,
-        written: BlockSet,
-        volume: VolumeId,
-    ) -> Result<u64, Failure> {
-        let mut lacking = BlockSet::default();
-        for block in span.blocks().filter(|block| written.contains(*block)) {
-            let mut slots = self.slots(chunk.shard);
-            match slots.find(chunk.block(block)).filter(|(_, entry)| entry.valid() == Sectors::ALL) {
-                Some((slot, entry)) => slots.hint(slot, entry.with(Flags::KEEP, entry.is_dirty())),
-                None => lacking.insert(block),
+    /// Waits until this many offers would be taken.
+    pub async fn await_offer_room(&self, count: usize) {
+        self.offers.taken.until(|| self.offers.has_room(count) || self.lane.has_stopped()).await;
+    }
+
+    /// Offers the SSDs those of some blocks that they lack, and returns how many those were.
+    pub async fn preload(&self, blocks: &Blocks<'_>, volume: VolumeId) -> Result<u64, Failure> {
+        let mut ids = blocks.ids.to_vec();
+        for id in ids.iter_mut().filter(|id| **id != ShardBlock::NONE) {
+            let mut slots = self.slots(blocks.shard);
+            if let Some((slot, entry)) = slots.find(*id).filter(|(_, entry)| entry.valid() == Sectors::ALL) {
+                slots.hint(slot, entry.with(Flags::KEEP, entry.is_dirty()));
+                *id = ShardBlock::NONE;
             }
         }
-        if !lacking.is_empty() {
+        let lacking = Blocks { ids: &ids, ..*blocks };
+        if lacking.iter().next().is_some() {
             let offer = Offer { volume, arrival: Arrival::RandomRead, kind: Kind::UNASKED };
             let unseen = Hint {
                 offer: Offer { arrival: Arrival::SequentialRead, ..offer },
                 ..Hint::metadata(Arrival::Metadata, CachingPolicy::NONE)
             };
-            let mut data = Buffer::recycled(span.blocks().len() * BLOCK_BYTES);
-            self.read(chunk, span, lacking, unseen, &mut data).await?;
-            for block in span.blocks().filter(|block| lacking.contains(*block)) {
-                self.offers.push(self.key(chunk, block).1, offer, &data[span.bytes(block)]);
+            let mut data = Buffer::recycled(ids.len() * BLOCK_BYTES);
+            self.read(&lacking, unseen, &mut data).await?;
+            for (block, id) in lacking.iter() {
+                self.offers.push(self.key(blocks.shard, id).1, offer, &data[blocks.span.bytes(block)]);
             }
         }
-        Ok(lacking.count())
+        Ok(lacking.iter().count() as u64)
     }
 }

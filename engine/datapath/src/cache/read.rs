@@ -1,15 +1,16 @@
 //! The read path: DRAM, then the SSDs of the pool or of the node, then the HDDs.
 
 use tierline_format::Failure;
-use tierline_format::address::{BlockSet, CacheSlot, PoolChunk, Sectors, Shard, Span};
+use tierline_format::address::{BlockSet, CacheSlot, Sectors, Shard, ShardBlock};
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_reactor::Buffer;
 
 use super::dram::{Key, Onward};
 use super::ssd::slot_table::{Entry, Flags};
-use super::{Cache, Hint};
+use super::{Blocks, Cache, Hint};
 use crate::reports::stats::Source;
+use crate::store::Transfer;
 
 /// A slot on its way to or from a buffer.
 #[derive(Clone, Copy)]
@@ -22,59 +23,40 @@ pub struct Copy {
     pub failure: Option<Failure>,
 }
 
-impl Copy {
-    pub fn chunk(&self) -> PoolChunk {
-        PoolChunk { shard: self.shard, row: self.entry.block.row() }
-    }
-}
-
 impl Cache {
-    /// Reads the `wanted` blocks of a span into their places in `into`, each from the fastest that has it.
-    pub async fn read(
-        &self,
-        chunk: PoolChunk,
-        span: Span,
-        wanted: BlockSet,
-        hint: Hint,
-        into: &mut [u8],
-    ) -> Result<Source, Failure> {
+    /// Reads blocks into their places in `into`, each from the fastest that has it.
+    pub async fn read(&self, blocks: &Blocks<'_>, hint: Hint, into: &mut [u8]) -> Result<Source, Failure> {
         let from_disk = async |misses, partial: &[Copy], into: &mut [u8]| {
-            self.read_disk((chunk, span), misses, hint.policy, partial, into).await
+            self.read_disk(blocks, misses, hint.policy, partial, into).await
         };
-        self.read_through((chunk, span), wanted, hint, into, from_disk).await
+        self.read_through(blocks, hint, into, from_disk).await
     }
 
     /// `from_disk` reads what no cache has whole, given the copies that have some sectors of that.
     pub(super) async fn read_through(
         &self,
-        (chunk, span): (PoolChunk, Span),
-        wanted: BlockSet,
+        blocks: &Blocks<'_>,
         hint: Hint,
         into: &mut [u8],
         from_disk: impl AsyncFnOnce(BlockSet, &[Copy], &mut [u8]) -> Result<(), Failure>,
     ) -> Result<Source, Failure> {
-        self.slots(chunk.shard).prefetch(chunk, span);
+        let Blocks { shard, span, ids } = *blocks;
+        self.slots(shard).prefetch(ids);
         let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
         let is_demand = arrival == Arrival::RandomRead || arrival.is_metadata() || onward.is_some();
         let (mut source, mut copies, mut misses) = (Source::Memory, self.copies.take(), BlockSet::default());
 
-        for block in span.blocks().filter(|block| wanted.contains(*block)) {
-            let key = self.key(chunk, block);
+        for (block, id) in blocks.iter() {
+            let key = self.key(shard, id);
             if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
                 if is_demand {
                     self.memory.reference(key, onward);
                 }
-            } else if let Some((slot, entry)) = { self.slots(chunk.shard).find(chunk.block(block)) } {
+            } else if let Some((slot, entry)) = { self.slots(shard).find(id) } {
                 if is_demand {
-                    self.warm(chunk.shard, (slot, entry), hint.offer.kind, onward.is_some());
+                    self.warm(shard, (slot, entry), hint.offer.kind, onward.is_some());
                 }
-                copies.push(Copy {
-                    shard: chunk.shard,
-                    slot,
-                    entry,
-                    position: block - span.first,
-                    failure: None,
-                });
+                copies.push(Copy { shard, slot, entry, position: block - span.first, failure: None });
             } else {
                 misses.insert(block);
             }
@@ -89,14 +71,15 @@ impl Cache {
             if self.usable(copy)? != Sectors::ALL {
                 misses.insert(block);
             } else if self.memory.is_on() && matches!(arrival, Arrival::RandomRead | Arrival::ReadAhead) {
-                self.memory.insert(self.key(chunk, block), &into[span.bytes(block)], onward);
+                self.memory.insert(self.key(shard, copy.entry.block), &into[span.bytes(block)], onward);
             }
         }
 
         let wanted = misses;
         if let Some(client) = self.client().filter(|_| !misses.is_empty()) {
             source = Source::NodeCache;
-            misses = client.read((self.key(chunk, 0).1, span), misses, arrival, into).await;
+            misses =
+                client.read(span, |block| self.key(shard, blocks.id(block)).1, misses, arrival, into).await;
         }
 
         if !misses.is_empty() {
@@ -104,10 +87,10 @@ impl Cache {
             copies.retain(|copy| copy.failure.is_none() && copy.entry.valid() != Sectors::ALL);
             from_disk(misses, &copies, into).await?;
         }
-        for block in span.blocks().filter(|block| wanted.contains(*block)) {
+        for block in wanted.iter() {
             // A block of the node cache need not be offered to it before DRAM is done with it.
             let onward = onward.filter(|_| misses.contains(block) || self.memory.is_on());
-            self.remember(self.key(chunk, block), &into[span.bytes(block)], arrival, onward);
+            self.remember(self.key(shard, blocks.id(block)), &into[span.bytes(block)], arrival, onward);
         }
         Ok(source)
     }
@@ -122,23 +105,25 @@ impl Cache {
     }
 
     /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`.
-    async fn read_disk(
+    pub(super) async fn read_disk(
         &self,
-        (chunk, span): (PoolChunk, Span),
+        blocks: &Blocks<'_>,
         misses: BlockSet,
         policy: CachingPolicy,
         partial: &[Copy],
         into: &mut [u8],
     ) -> Result<(), Failure> {
+        let (span, mut transfers) = (blocks.span, self.store.transfers.take());
+        transfers.extend(
+            misses.iter().map(|block| Transfer::to_read(blocks.shard, blocks.id(block), block - span.first)),
+        );
         let mut disk = if partial.is_empty() { Buffer::default() } else { Buffer::recycled(into.len()) };
         self.store
-            .read(self, (chunk, span), misses, policy, if partial.is_empty() { into } else { &mut disk })
-            .await?;
-        let (blocks, mut partial) = (
-            span.blocks().filter(|block| !disk.is_empty() && misses.contains(*block)),
-            partial.iter().peekable(),
-        );
-        for block in blocks {
+            .read(self, &mut transfers, policy, if partial.is_empty() { into } else { &mut disk })
+            .await;
+        transfers.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)?;
+        let mut partial = partial.iter().peekable();
+        for block in misses.iter().filter(|_| !disk.is_empty()) {
             let valid = partial
                 .next_if(|copy| span.first + copy.position == block)
                 .map_or(Sectors::NONE, |copy| copy.entry.valid());
@@ -148,9 +133,10 @@ impl Cache {
     }
 
     /// For whole blocks that have just been written, and that a stream is about to read.
-    pub fn keep_for_stream(&self, chunk: PoolChunk, span: Span, data: &[u8]) {
-        span.blocks()
-            .for_each(|block| self.memory.insert(self.key(chunk, block), &data[span.bytes(block)], None));
+    pub fn keep_for_stream(&self, blocks: &Blocks<'_>, data: &[u8]) {
+        blocks.iter().for_each(|(block, id)| {
+            self.memory.insert(self.key(blocks.shard, id), &data[blocks.span.bytes(block)], None)
+        });
     }
 
     fn remember(&self, key: Key, data: &[u8], arrival: Arrival, onward: Onward<'_>) {
@@ -182,12 +168,15 @@ impl Cache {
 
     /// A lane that has failed may have left a write for recovery to finish, and so cannot tell what is lost.
     pub(super) fn note_loss(&self, copy: &Copy) {
-        if copy.failure == Some(Failure::Checksum) && self.lane.journal.check().is_ok() {
-            self.lane.permanent_errors.note(copy.chunk(), copy.entry.block.within_chunk());
+        if copy.failure == Some(Failure::Checksum)
+            && self.lane.journal.check().is_ok()
+            && self.page_at(copy.entry.block).is_none()
+        {
+            self.lane.permanent_errors.note(copy.shard, copy.entry.block);
         }
     }
 
-    pub(super) fn key(&self, chunk: PoolChunk, block: usize) -> Key {
-        (self.lane.tag, self.lane.geometry.pool_block(chunk, block))
+    pub(super) fn key(&self, shard: Shard, id: ShardBlock) -> Key {
+        (self.lane.tag, self.lane.geometry.pool_block(shard, id))
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use tierline_format::address::{
-    BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CacheSlot, PoolChunk, Sectors, Shard, Span, block_bytes,
+    BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CacheSlot, Sectors, Shard, ShardBlock, Span, block_bytes,
 };
 use tierline_format::{Failure, block_crc};
 use tierline_policies::caching::{Arrival, WritePlan};
@@ -13,9 +13,7 @@ use tierline_reactor::Buffer;
 
 use super::read::Copy;
 use super::ssd::slot_table::{Entry, Flags};
-use super::{Cache, Hint, Pages};
-use crate::journal::Room;
-use crate::store::Transfer;
+use super::{Blocks, Cache, Hint, Pages};
 
 /// What decides where the blocks of a write go.
 #[derive(Clone, Copy)]
@@ -35,8 +33,8 @@ impl Cache {
         )
     }
 
-    /// Whether a write goes around the SSDs. Parity makes that slow for less than a chunk, so those wait there for
-    /// the rest of their stripe.
+    /// Whether a write goes around the SSDs. Less than a chunk waits there for the rest of its stripe if that has
+    /// parity, as it would otherwise take all the disks for a few stripe rows.
     pub fn bypasses(&self, hint: Hint, span: Span) -> bool {
         let is_awkward = span.blocks().len() < CHUNK_BLOCKS && self.lane.groups.hdd_has_parity();
         self.limits.get().limit == 0 || (self.could_bypass(hint) && !is_awkward)
@@ -45,12 +43,6 @@ impl Cache {
     /// Whether it is part of a stream that the SSDs are not to keep.
     pub fn could_bypass(&self, hint: Hint) -> bool {
         self.plan(hint, false).bypass
-    }
-
-    /// The journal room that [`Self::write`] needs, as records and bursts: two steps for each of two
-    /// tries at the SSDs, and two around them. Each block may evict two others.
-    pub const fn write_reservation(blocks: usize) -> (usize, usize) {
-        (4 * blocks, 6)
     }
 
     /// How long a write should wait for destage to catch up.
@@ -62,53 +54,47 @@ impl Cache {
         }
     }
 
-    /// Writes a span. It is durable once the journal is synced. Sectors of `data` outside the span are
+    /// Writes blocks, which are durable once the journal is synced. Sectors of `data` outside their span are
     /// overwritten.
-    pub async fn write(
-        &self,
-        room: &Room<'_>,
-        chunk: PoolChunk,
-        mut span: Span,
-        write: &Write,
-        data: &mut [u8],
-    ) -> Result<(), Failure> {
-        room.assert_fits(Self::write_reservation(span.blocks().len()).0);
-        self.slots(chunk.shard).prefetch(chunk, span);
-        for block in span.partial_blocks() {
-            let cached =
-                self.fill_from_cache(chunk, block, span.sectors(block), &mut data[span.bytes(block)]).await?;
-            span.widen(block, cached);
+    pub async fn write(&self, blocks: &Blocks<'_>, write: &Write, data: &mut [u8]) -> Result<(), Failure> {
+        let mut blocks = *blocks;
+        self.slots(blocks.shard).prefetch(blocks.ids);
+        for block in blocks.span.partial_blocks() {
+            let (written, bytes) = (blocks.span.sectors(block), &mut data[blocks.span.bytes(block)]);
+            blocks
+                .span
+                .widen(block, self.fill_from_cache(blocks.shard, blocks.id(block), written, bytes).await?);
         }
-        self.forget(chunk, span.blocks());
-        let bypass = self.bypasses(write.hint, span);
-        if !bypass && self.write_ssd(room, chunk, span, span.blocks(), write, data).await {
+        blocks.ids.iter().for_each(|id| self.forget(blocks.shard, *id));
+        let (span, bypass) = (blocks.span, self.bypasses(write.hint, blocks.span));
+        if !bypass && self.write_ssd(&blocks, span.blocks(), write, data).await {
             return Ok(());
         }
 
         // A partial end waits on the SSD for the stream's next write, which saves reading the HDD.
         let mut body = span.blocks();
         for block in span.partial_blocks() {
-            if bypass && self.write_ssd(room, chunk, span, block..block + 1, write, data).await {
+            if bypass && self.write_ssd(&blocks, block..block + 1, write, data).await {
                 body = if block == body.start { block + 1..body.end } else { body.start..block };
             } else {
-                let mut old = Buffer::recycled(BLOCK_BYTES);
-                let (one, wanted) = (Span::whole(block..block + 1), BlockSet::of(block..block + 1));
-                self.store.read(self, (chunk, one), wanted, write.hint.policy, &mut old).await?;
+                let (mut old, id) = (Buffer::recycled(BLOCK_BYTES), [blocks.id(block)]);
+                let one = Blocks { shard: blocks.shard, span: Span::whole(block..block + 1), ids: &id };
+                self.read_disk(&one, BlockSet::of(block..block + 1), write.hint.policy, &[], &mut old)
+                    .await?;
                 span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old);
             }
         }
         if body.is_empty() {
             return Ok(());
         }
-        self.write_disk(
-            chunk,
-            body.clone(),
-            &data[span.bytes(body.start).start..span.bytes(body.end - 1).end],
-        )
-        .await?;
+        self.write_direct(&blocks, body.clone(), data).await?;
         if !self.lane.geometry.write_cache && self.admits(write.hint) {
             body.for_each(|block| {
-                self.offers.push(self.key(chunk, block).1, write.hint.offer, &data[span.bytes(block)])
+                self.offers.push(
+                    self.key(blocks.shard, blocks.id(block)).1,
+                    write.hint.offer,
+                    &data[span.bytes(block)],
+                )
             });
         }
         Ok(())
@@ -117,17 +103,17 @@ impl Cache {
     /// Completes a block that has only `written`, as far as DRAM or the SSD can. Returns what they had.
     async fn fill_from_cache(
         &self,
-        chunk: PoolChunk,
-        block: usize,
+        shard: Shard,
+        id: ShardBlock,
         written: Sectors,
         data: &mut [u8],
     ) -> Result<Sectors, Failure> {
-        if self.memory.peek(self.key(chunk, block), |old| written.fill_rest(data, old)) {
+        if self.memory.peek(self.key(shard, id), |old| written.fill_rest(data, old)) {
             return Ok(Sectors::ALL);
         }
-        let found = self.slots(chunk.shard).find(chunk.block(block));
+        let found = self.slots(shard).find(id);
         if let Some((slot, entry)) = found {
-            let mut copy = [Copy { shard: chunk.shard, slot, entry, position: 0, failure: None }];
+            let mut copy = [Copy { shard, slot, entry, position: 0, failure: None }];
             let mut old = Buffer::recycled(BLOCK_BYTES);
             self.read_slots(&mut copy, &mut old).await;
             let valid = self.usable(&copy[0])?;
@@ -141,22 +127,21 @@ impl Cache {
         Ok(Sectors::NONE)
     }
 
-    /// Writes `blocks` of a span to new slots. Returns false, having changed no block, if that cannot be.
-    async fn write_ssd(
-        &self,
-        room: &Room<'_>,
-        chunk: PoolChunk,
-        span: Span,
-        blocks: Range<usize>,
-        write: &Write,
-        data: &[u8],
-    ) -> bool {
-        let (shard, volume, limits) = (chunk.shard, write.hint.offer.volume, self.limits.get());
-        if self.slots(shard).counts().dirty as usize + blocks.len() > limits.limit as usize {
+    /// Writes a `part` of some blocks to new slots. Returns false, having changed no block, if that cannot be.
+    async fn write_ssd(&self, blocks: &Blocks<'_>, part: Range<usize>, write: &Write, data: &[u8]) -> bool {
+        let (shard, span, volume) = (blocks.shard, blocks.span, write.hint.offer.volume);
+        let has_room =
+            || self.slots(shard).counts().dirty as usize + part.len() <= self.limits.get().limit as usize;
+        if !has_room() {
+            return false;
+        }
+        // Each block may evict two others, and making room may commit once.
+        let room = self.lane.journal.reserve(3 * part.len(), 3).await;
+        if !has_room() {
             return false;
         }
         let (mut copies, mut new) = (self.copies.take(), 0);
-        for block in blocks {
+        for block in part {
             let is_resident = (write.pages.resident | write.pages.promoted) >> (block / PAGE_BLOCKS) & 1 != 0;
             let (stays, keep) = self.plan(write.hint, is_resident).fate(write.after_random.contains(block));
             let flags = Flags::default()
@@ -165,12 +150,10 @@ impl Cache {
                 .with(Flags::KEEP, keep);
             let (position, dirty) = (block - span.first, span.sectors(block));
             // The lookup below then finds its entry fetched during the checksum.
-            self.slots(shard).prefetch_entry(chunk.block(block));
+            self.slots(shard).prefetch_entry(blocks.id(block));
             let crc = block_crc(&data[block_bytes(position)]);
-            let (block, kind) = (
-                chunk.block(block),
-                if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL },
-            );
+            let (block, kind) =
+                (blocks.id(block), if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL });
             let heat = if let Some((_, old)) = self.slots(shard).find(block) {
                 self.evictor.borrow_mut().hit(old.heat, kind, true)
             } else {
@@ -180,7 +163,7 @@ impl Cache {
             let entry = Entry { block, crc, dirty, flags, heat };
             copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
-        if !self.make_room(room, shard, copies.len(), new).await
+        if !self.make_room(&room, shard, copies.len(), new).await
             || !self.slots(shard).tenants.has_room(volume.0, new)
         {
             return false;
@@ -190,7 +173,7 @@ impl Cache {
             return false;
         }
 
-        let (mut slots, mut stats) = (self.slots(chunk.shard), self.lane.stats.borrow_mut());
+        let (mut slots, mut stats) = (self.slots(shard), self.lane.stats.borrow_mut());
         for copy in copies.iter() {
             let old = slots.insert(copy.slot, copy.entry, volume);
             if copy.entry.flags.has(Flags::TRANSIT) {
@@ -205,7 +188,7 @@ impl Cache {
             }
         }
         drop((slots, stats));
-        self.relieve_dirty(shard, copies.len(), limits.destage_above);
+        self.relieve_dirty(shard, copies.len(), self.limits.get().destage_above);
         true
     }
 
@@ -223,47 +206,39 @@ impl Cache {
         written.is_ok()
     }
 
-    async fn write_disk(&self, chunk: PoolChunk, blocks: Range<usize>, data: &[u8]) -> Result<(), Failure> {
-        let locks = [self.store.lock(chunk, blocks.clone()).await];
-        // Clean copies go first, as the write outdates them. Dirty ones go last, as until then they are
-        // the only copy of the last acknowledged write.
-        self.remove_slots(chunk, blocks.clone(), |entry| !entry.is_dirty());
-        let mut transfers = self.store.transfers.take();
-        transfers.extend(
-            blocks.clone().enumerate().map(|(position, block)| Transfer::new(chunk, block, position)),
-        );
-        self.store.write(self, &locks, &mut transfers, data).await;
-        transfers.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)?;
-        self.remove_slots(chunk, blocks, |_| true);
-        Ok(())
+    /// Drops every copy of a block whose contents no longer matter. It appends up to one record.
+    pub fn discard(&self, shard: Shard, id: ShardBlock) {
+        self.forget(shard, id);
+        self.remove_slot(shard, id);
     }
 
-    /// Drops every copy of blocks whose contents no longer matter.
-    pub fn discard(&self, room: &Room<'_>, chunk: PoolChunk, blocks: Range<usize>) {
-        room.assert_fits(blocks.len());
-        self.drop_copies(chunk, blocks);
+    /// Drops the copies in DRAM and in the node cache, and any on its way to an SSD.
+    pub(super) fn forget(&self, shard: Shard, id: ShardBlock) {
+        let key = self.key(shard, id);
+        self.memory.forget(key);
+        self.offers.withdraw(key.1);
+        self.client.borrow().iter().for_each(|client| client.invalidate(key.1));
     }
 
-    pub(super) fn drop_copies(&self, chunk: PoolChunk, blocks: Range<usize>) {
-        self.forget(chunk, blocks.clone());
-        self.remove_slots(chunk, blocks, |_| true);
+    pub(super) fn remove_slot(&self, shard: Shard, id: ShardBlock) {
+        let mut slots = self.slots(shard);
+        slots.find(id).into_iter().for_each(|(slot, _)| slots.remove(slot));
     }
 
-    /// Drops the copies in DRAM and in the node cache, and those on their way to an SSD.
-    pub(super) fn forget(&self, chunk: PoolChunk, blocks: Range<usize>) {
-        let client = self.client.borrow();
-        for key in blocks.map(|block| self.key(chunk, block)) {
-            self.memory.forget(key);
-            self.offers.withdraw(key.1);
-            client.iter().for_each(|client| client.invalidate(key.1));
-        }
-    }
-
-    fn remove_slots(&self, chunk: PoolChunk, blocks: Range<usize>, select: impl Fn(&Entry) -> bool) {
-        let mut slots = self.slots(chunk.shard);
-        for block in blocks {
-            if let Some((slot, _)) = slots.find(chunk.block(block)).filter(|(_, entry)| select(entry)) {
-                slots.remove(slot);
+    /// Has every copy of a block go by another id. It appends up to two records.
+    pub fn rename(&self, shard: Shard, from: ShardBlock, to: ShardBlock) {
+        assert!(self.lane.journal.is_in_group(), "a crash could keep the map's change and lose the cache's");
+        self.discard(shard, to);
+        let (old, new) = (self.key(shard, from), self.key(shard, to));
+        self.memory.rekey(old, new);
+        self.offers.withdraw(old.1);
+        self.client.borrow().iter().for_each(|client| client.rekey(old.1, new.1));
+        let mut slots = self.slots(shard);
+        if let Some((slot, entry)) = slots.find(from) {
+            // A destage that is under way has the old id.
+            slots.rekey(slot, entry.with(Flags::DESTAGING, false), to);
+            if entry.flags.has(Flags::DUE) {
+                self.note_due(shard, to);
             }
         }
     }

@@ -14,6 +14,10 @@ use crate::cache::node::LocalCache;
 use crate::raid::PoolMembers;
 use crate::reports::stats::{PoolStats, VolumeStats};
 use crate::volume::lane::{Lane, Opening};
+use crate::volume::upgrade;
+
+/// Beside its leaves, a lane keeps twice as many pages of the store.
+const PAGES_PER_LEAF_WANTED: usize = 3;
 
 /// What each reactor is told of a volume or a snapshot.
 #[derive(Clone)]
@@ -32,10 +36,28 @@ impl Engine {
         let pool = self.pools.borrow_mut().entry(opening.tag).or_insert_with(new).clone();
         if let Some(index) = pool.owners.iter().position(|owner| *owner == self.reactor) {
             let context = opening.context(index as u32, pool.stats.clone());
-            let lane = Lane::recover(opening, context, self.memory.clone(), self.leaves_wanted).await?;
+            let lane = Lane::recover(
+                opening,
+                context,
+                self.memory.clone(),
+                PAGES_PER_LEAF_WANTED * self.leaves_wanted,
+            )
+            .await?;
             pool.lane.replace(Some(Rc::new(lane)));
         }
         Ok(())
+    }
+
+    /// Takes a step toward format 2 for this reactor's lane of a pool, if `owners` gives it one. `old` is the catalog that the
+    /// devices have. If `opening` has the same, the step is to recover format 1, and else to convert its tables.
+    #[doc(hidden)]
+    pub async fn upgrade(&self, opening: &Opening, old: &Catalog, owners: Vec<usize>) -> Result<(), Error> {
+        let Some(index) = owners.iter().position(|owner| *owner == self.reactor) else { return Ok(()) };
+        let context = opening.context(index as u32, Rc::default());
+        match opening.catalog.store {
+            None => upgrade::recover(context, old, opening.next_epoch).await,
+            Some(_) => upgrade::convert(context, old, opening.next_epoch).await,
+        }
     }
 
     /// Returns `None` unless it is serving.
@@ -112,8 +134,8 @@ impl Engine {
             for group in lane.context().groups.all() {
                 group.let_writes_end().await;
             }
-            // A chunk is occupied only once its first write is flushed, and a scan would pass it by until then.
-            lane.context().stash.let_settle().await;
+            // A scan passes stripe rows by until they have their checksums.
+            lane.let_writes_settle().await;
         }
     }
 
@@ -193,7 +215,7 @@ impl Engine {
     }
 
     #[doc(hidden)]
-    pub async fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
+    pub fn stats(&self, pool: u32) -> (PoolStats, BTreeMap<VolumeId, VolumeStats>) {
         let mut stats =
             self.pools.borrow().get(&pool).map(|pool| pool.stats.borrow().clone()).unwrap_or_default();
         let mut volumes: BTreeMap<_, _> = self
@@ -208,7 +230,7 @@ impl Engine {
                     .entry(volume)
                     .and_modify(|volume| volume.cached_bytes += u64::from(blocks) * BLOCK_BYTES as u64);
             });
-            lane.add_usage(&mut stats, &mut volumes).await;
+            lane.add_usage(&mut stats, &mut volumes);
         }
         (stats, volumes)
     }

@@ -28,6 +28,10 @@ use crate::util::grace_periods::GracePeriods;
 /// How long records that nobody waits for, such as those of read cache inserts, may stay in memory.
 const LAZY_COMMIT: Duration = Duration::from_millis(20);
 
+/// Nobody can reserve these, as a checkpoint's own records may take them.
+const CHECKPOINT_PAGES: i64 = 3;
+const OWED_RECORDS_PER_PAGE: u64 = RECORDS_PER_PAGE as u64 / 2;
+
 /// How far [`Journal::together`] is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Bracket {
@@ -40,6 +44,13 @@ enum Bracket {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
+impl Position {
+    /// How many records lie between the two.
+    pub fn since(self, earlier: Self) -> usize {
+        (self.0 - earlier.0) as usize
+    }
+}
+
 pub struct Journal {
     pool: String,
     /// Absent during recovery, whose changes reach the tables before anything else happens.
@@ -48,7 +59,11 @@ pub struct Journal {
     pending: RefCell<Vec<Record>>,
     appended: Cell<Position>,
     wanted: Cell<Position>,
+    /// How far the devices have the records, and how far replay would also apply them.
+    written: Cell<Position>,
     durable: Cell<Position>,
+    /// The records that a checkpoint may append.
+    owed: Cell<u64>,
     /// The sequence number of the page that the first pending record will go to.
     head: Cell<u64>,
     tail: Cell<u64>,
@@ -76,7 +91,9 @@ impl Journal {
             pending: RefCell::new(Vec::with_capacity(COMMIT_PAGES_MAX * RECORDS_PER_PAGE)),
             appended: Cell::default(),
             wanted: Cell::default(),
+            written: Cell::default(),
             durable: Cell::default(),
+            owed: Cell::new(0),
             head: Cell::new(0),
             tail: Cell::new(0),
             free_pages: Semaphore::new(0),
@@ -95,8 +112,9 @@ impl Journal {
 
     /// Ends recovery. The ring's anchors say that it is empty.
     pub fn begin(&self, ring: JournalRing) {
-        self.free_pages.adjust(ring.pages() as i64);
-        self.admitted_pages.adjust((ring.pages() - ring.pages() / 4) as i64 - i64::from(INNER_PAGES_MAX));
+        let pages = ring.pages() as i64 - CHECKPOINT_PAGES;
+        self.free_pages.adjust(pages);
+        self.admitted_pages.adjust(pages - ring.pages() as i64 / 4 - i64::from(INNER_PAGES_MAX));
         self.ring.replace(Some(Rc::new(ring)));
     }
 
@@ -124,6 +142,7 @@ impl Journal {
     /// A crash keeps all the records that `append` appends, or none. That takes two more.
     /// Says whether there were any.
     pub fn together(&self, append: impl FnOnce()) -> bool {
+        assert!(!self.is_in_group(), "atomic groups do not nest");
         self.bracket.set(Bracket::Wanted);
         append();
         let Bracket::Open(shard) = self.bracket.replace(Bracket::None) else { return false };
@@ -144,6 +163,20 @@ impl Journal {
         drop(visit);
         self.expected_came.notify();
         result
+    }
+
+    /// Keeps room for more records of the next checkpoint, or for fewer. Each takes that of two of the caller's.
+    pub fn owe(&self, records: i64) {
+        let pages = || self.owed.get().div_ceil(OWED_RECORDS_PER_PAGE) as i64;
+        let before = pages();
+        self.owed.set(self.owed.get().strict_add_signed(records));
+        if pages() != before {
+            self.free_pages.adjust(before - pages());
+        }
+    }
+
+    pub fn appended(&self) -> Position {
+        self.appended.get()
     }
 
     pub fn durable(&self) -> Position {
@@ -191,9 +224,11 @@ impl Journal {
         self.head.get()
     }
 
-    /// Whether the ring is half full, or a quarter while someone waits. Any reservation fits the rest.
+    /// Whether the ring is half full, or a quarter while someone waits. Any reservation fits the rest, unless
+    /// records are owed.
     pub fn needs_checkpoint(&self) -> bool {
-        self.is_fuller_than(if self.free_pages.has_waiters() { 2 } else { 4 })
+        self.is_fuller_than(4)
+            || (self.free_pages.has_waiters() && (self.is_fuller_than(2) || self.owed.get() > 0))
     }
 
     /// Whether a checkpoint is falling behind the writes.
@@ -245,12 +280,13 @@ impl Journal {
 
     async fn commit(&self, ring: &JournalRing, pages: &mut [u8]) -> Result<(), IoError> {
         let first = self.head.get();
-        let (records, pages) = {
+        let (records, pages, closed) = {
             let mut pending = self.pending.borrow_mut();
             let records = pending.len().min(COMMIT_PAGES_MAX * RECORDS_PER_PAGE);
             let pages = ring.encode(first, &pending[..records], pages);
+            let closed = outside_groups(&pending, records);
             pending.drain(..records);
-            (records, pages)
+            (records, pages, closed)
         };
         self.head.set(first + (pages.len() / BLOCK_BYTES) as u64);
         assert!(
@@ -260,7 +296,10 @@ impl Journal {
 
         self.cache.flush().await?;
         ring.write(first, pages).await?;
-        self.durable.set(Position(self.durable.get().0 + records as u64));
+        self.written.set(Position(self.written.get().0 + records as u64));
+        if let Some(closed) = closed {
+            self.durable.set(Position(self.written.get().0 - (records - closed) as u64));
+        }
         self.committed.notify();
         if self.needs_checkpoint() {
             self.filling.notify();
@@ -275,5 +314,14 @@ impl Journal {
             time::sleep(LAZY_COMMIT).await;
             self.want_all();
         }
+    }
+}
+
+/// How many of the first `count` pending records a crash would keep. It is `None` if they all lie inside one atomic group.
+fn outside_groups(pending: &[Record], count: usize) -> Option<usize> {
+    let is_bracket = |record: &Record| matches!(record.change, Change::Open { .. } | Change::Close { .. });
+    match pending[count..].iter().find(|record| is_bracket(record)) {
+        Some(Record { change: Change::Close { .. }, .. }) => pending[..count].iter().rposition(is_bracket),
+        _ => Some(count),
     }
 }

@@ -12,7 +12,7 @@ use tierline_format::{Epoch, Error, Geometry, GroupId};
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
-use crate::raid::{COPIED_PAGES_MAX, Compared, Group, Reach, persist};
+use crate::raid::{COPIED_PAGES_MAX, Compared, Group, Groups, Reach, persist};
 
 pub struct JournalRing {
     group: Rc<Group>,
@@ -23,10 +23,11 @@ pub struct JournalRing {
 }
 
 impl JournalRing {
-    pub fn new(group: Rc<Group>, geometry: &Geometry, epoch: Epoch, lane: u32) -> Self {
-        let (start, pages) = geometry.ring(lane, epoch.lanes);
+    pub fn new(groups: &Groups, geometry: &Geometry, epoch: Epoch, lane: u32) -> Self {
+        let ((start, pages), (_, first)) = (geometry.ring(lane, epoch.lanes), groups.layout.journal());
         let id = JournalId { nonce: epoch.nonce.into(), lane: lane.into() };
-        Self { group, id, anchors: geometry.anchors_page(epoch.number, lane), start, pages }
+        let anchors = first + geometry.anchors_page(epoch.number, lane);
+        Self { group: groups.journal().clone(), id, anchors, start: first + start, pages }
     }
 
     pub fn is_on_hdds(&self) -> bool {

@@ -17,7 +17,7 @@ pub struct Room<'a> {
     _pages: Permit<'a>,
 }
 
-/// The same for a write by way of the stash. A task may wait for one while it has a [`Room`].
+/// The same for a change to the tables, or a write by way of the stash. A task may wait for one while it has a [`Room`].
 #[must_use]
 pub struct InnerRoom<'a> {
     records: usize,

@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use tierline_format::layout::Layout;
-use tierline_format::table::Table;
 use tierline_format::{Catalog, GroupId};
 
 use super::{Group, Members};
@@ -18,6 +17,7 @@ pub struct PoolMembers {
 
 pub struct Groups {
     pub layout: Layout,
+    /// In the catalog's order.
     pub hdd: Vec<Rc<Group>>,
     pub ssd: Rc<Group>,
 }
@@ -25,14 +25,9 @@ pub struct Groups {
 impl Groups {
     pub fn open(catalog: &Catalog, pool_members: &PoolMembers) -> Self {
         let layout = Layout::of(catalog);
-        let open = |id, members| Group::open(id, members, layout.placement(id));
-        let hdd = pool_members
-            .hdd
-            .iter()
-            .enumerate()
-            .map(|(index, members)| open(GroupId::Hdd(index), members))
-            .collect();
-        Self { hdd, ssd: open(GroupId::Cache, &pool_members.ssd), layout }
+        let hdd = layout.groups.iter().zip(&pool_members.hdd);
+        let hdd = hdd.map(|(group, members)| Group::open(group.id(), members, group.placement)).collect();
+        Self { hdd, ssd: Group::open(GroupId::Cache, &pool_members.ssd, layout.cache), layout }
     }
 
     pub fn set_members(&self, pool_members: &PoolMembers) {
@@ -46,10 +41,7 @@ impl Groups {
     }
 
     pub fn get(&self, id: GroupId) -> &Rc<Group> {
-        match id {
-            GroupId::Hdd(index) => &self.hdd[index],
-            GroupId::Cache => &self.ssd,
-        }
+        self.all().find(|group| group.id == id).expect("the catalog has the group")
     }
 
     pub fn hdd_has_parity(&self) -> bool {
@@ -58,14 +50,6 @@ impl Groups {
 
     /// The one with the journal and the stash.
     pub fn journal(&self) -> &Rc<Group> {
-        self.get(self.layout.journal_group())
-    }
-
-    /// For each page of a table, its group and its page in that group's metadata zone.
-    pub fn locations<'a>(&'a self, table: Table) -> impl Fn(u32) -> (&'a Group, u64) + Copy {
-        move |page| {
-            let (group, page) = self.layout.location(table.kind, table.shard, page);
-            (&**self.get(group), page)
-        }
+        self.get(self.layout.journal().0)
     }
 }

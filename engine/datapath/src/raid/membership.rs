@@ -79,6 +79,8 @@ pub struct Membership {
     waiting_since: AtomicU64,
     /// Whether a journal has been written since the superblocks were.
     pub is_ahead_of_superblocks: AtomicBool,
+    /// That of the last superblock that any device may have.
+    pub generation: AtomicU64,
 }
 
 impl Membership {
@@ -87,6 +89,7 @@ impl Membership {
             pool: pool.into(),
             lease,
             plan: Mutex::default(),
+            generation: 0.into(),
             failures: 0.into(),
             recorded: 0.into(),
             is_recording: false.into(),

@@ -18,6 +18,7 @@ mod sectors;
 mod stripe_rows;
 pub mod superblocks;
 mod timeouts;
+mod whole_rows;
 
 use std::time::Duration;
 
@@ -34,6 +35,7 @@ pub use stripe_rows::{CELLS_MAX, Content, StripeRows};
 use tierline_reactor::device::IoError;
 use tierline_reactor::time;
 pub use timeouts::DeviceTimeouts;
+pub use whole_rows::{WholeRows, blocks_at};
 
 const PAUSES_MS: [u64; 4] = [1, 10, 100, 1000];
 

@@ -8,13 +8,14 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk, Shard};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock};
 use tierline_format::chunk::VolumeChunk;
 use tierline_format::{Catalog, FamilyId, VolumeId};
 use tierline_reactor::sync::Signal;
 
-/// For each lane, and for the superblocks. A pool that has lost more is restored whole.
+/// For the superblocks, and for each lane. A pool that has lost more is restored whole.
 const CHUNKS_MAX: usize = 1024;
+const BLOCKS_MAX: usize = CHUNKS_MAX * CHUNK_BLOCKS;
 
 /// A range of a volume that cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
@@ -25,7 +26,7 @@ pub struct PermanentError {
     pub bytes: u64,
 }
 
-/// The lost blocks of a chunk, as the superblocks keep them.
+/// Lost blocks that have their ids in one row and are of one chunk, as the superblocks keep them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LostChunk {
     shard: u8,
@@ -33,12 +34,9 @@ pub struct LostChunk {
     family: FamilyId,
     volume_row: u32,
     blocks: [u64; 4],
-}
-
-impl LostChunk {
-    pub fn chunk(&self) -> PoolChunk {
-        PoolChunk { shard: Shard(self.shard), row: self.row }
-    }
+    /// What makes a block's number in the row into that in the chunk, modulo 256.
+    #[serde(default)]
+    shift: u8,
 }
 
 /// How permanent errors get from the superblocks to the lanes, and how the lanes say that they have changed.
@@ -70,17 +68,14 @@ pub fn to_keep(lists: Vec<Vec<LostChunk>>) -> Vec<LostChunk> {
     all
 }
 
-#[derive(Clone, Copy, Default)]
-struct Lost {
-    blocks: BlockSet,
-    owner: Option<VolumeChunk>,
-    /// Whether the owner is known to have written all of the blocks.
-    is_checked: bool,
-}
+/// A block of the volumes of a family.
+pub type Owner = (VolumeChunk, u8);
 
 #[derive(Default)]
 pub struct PermanentErrors {
-    chunks: RefCell<BTreeMap<PoolChunk, Lost>>,
+    /// Each with its owner, once a map is known to have it as written.
+    blocks: RefCell<BTreeMap<(Shard, ShardBlock), Option<Owner>>>,
+    unnamed: Cell<usize>,
     pub noted: Signal,
     pool: String,
     named: Cell<u64>,
@@ -89,45 +84,43 @@ pub struct PermanentErrors {
 
 impl PermanentErrors {
     /// It begins with those of the stored errors that are the lane's own.
-    pub fn new(pool: &str, error_log: &ErrorLog, is_own: impl Fn(PoolChunk) -> bool) -> Self {
-        let lost = |stored: &LostChunk| {
-            let owner =
-                VolumeChunk { family: stored.family, shard: Shard(stored.shard), row: stored.volume_row };
-            (stored.chunk(), Lost { blocks: BlockSet(stored.blocks), owner: Some(owner), is_checked: true })
+    pub fn new(pool: &str, error_log: &ErrorLog, is_own: impl Fn(Shard) -> bool) -> Self {
+        let lost = |&LostChunk { shard, row, family, volume_row, blocks, shift }: &LostChunk| {
+            let (shard, blocks) = (Shard(shard), BlockSet(blocks).iter());
+            let at = VolumeChunk { family, shard, row: volume_row };
+            blocks.map(move |block| {
+                ((shard, ShardBlock::new(row, block)), Some((at, shift.wrapping_add(block as u8))))
+            })
         };
-        let own = error_log.stored.iter().filter(|stored| is_own(stored.chunk())).take(CHUNKS_MAX);
+        let own =
+            error_log.stored.iter().filter(|stored| is_own(Shard(stored.shard)) && stored.row < 1 << 24);
         Self {
-            chunks: RefCell::new(own.map(lost).collect()),
+            blocks: RefCell::new(own.take(CHUNKS_MAX).flat_map(lost).collect()),
             pool: pool.into(),
             error_log: error_log.clone(),
             ..Self::default()
         }
     }
 
-    pub fn note(&self, chunk: PoolChunk, block: usize) {
-        let mut chunks = self.chunks.borrow_mut();
-        if chunks.len() < CHUNKS_MAX || chunks.contains_key(&chunk) {
-            let lost = chunks.entry(chunk).or_default();
-            if !lost.blocks.contains(block) {
-                lost.blocks.insert(block);
-                lost.is_checked = false;
-                self.noted.notify();
-            }
+    pub fn note(&self, shard: Shard, id: ShardBlock) {
+        let mut blocks = self.blocks.borrow_mut();
+        if blocks.len() < BLOCKS_MAX && !blocks.contains_key(&(shard, id)) {
+            blocks.insert((shard, id), None);
+            self.unnamed.update(|count| count + 1);
+            self.noted.notify();
         }
     }
 
-    /// Says whose a chunk is. Blocks that it has not `written` are no loss.
-    pub fn name(&self, chunk: PoolChunk, owner: VolumeChunk, written: BlockSet) {
-        self.clear(chunk, BlockSet::ALL.without(written));
-        let is_news = self.chunks.borrow_mut().get_mut(&chunk).is_some_and(|lost| {
-            lost.owner = Some(owner);
-            !std::mem::replace(&mut lost.is_checked, true)
-        });
-        self.named.set(self.named.get() + u64::from(is_news));
-        if is_news {
-            self.error_log.has_news.store(true, SeqCst);
+    /// Says whose a block is, if it is lost.
+    pub fn name(&self, shard: Shard, id: ShardBlock, owner: Owner) {
+        let old = self.blocks.borrow_mut().get_mut(&(shard, id)).map(|known| known.replace(owner));
+        if old != Some(None) {
+            return;
         }
-        if is_news && self.named.get().is_power_of_two() {
+        self.unnamed.update(|count| count - 1);
+        self.error_log.has_news.store(true, SeqCst);
+        self.named.update(|count| count + 1);
+        if self.named.get().ilog2().is_multiple_of(8) && self.named.get().is_power_of_two() {
             let pool = &self.pool;
             tracing::error!(
                 event = "data.lost",
@@ -137,61 +130,74 @@ impl PermanentErrors {
         }
     }
 
-    pub fn clear(&self, chunk: PoolChunk, blocks: BlockSet) {
-        let mut chunks = self.chunks.borrow_mut();
-        let Some(lost) = chunks.get_mut(&chunk) else { return };
-        if !lost.blocks.common(blocks).is_empty() {
-            self.error_log.has_news.store(true, SeqCst);
-        }
-        lost.blocks = lost.blocks.without(blocks);
-        if lost.blocks.is_empty() {
-            chunks.remove(&chunk);
-        }
+    fn take(&self, shard: Shard, id: ShardBlock) -> Option<Option<Owner>> {
+        let owner = self.blocks.borrow_mut().remove(&(shard, id))?;
+        self.unnamed.update(|count| count - usize::from(owner.is_none()));
+        self.error_log.has_news.store(true, SeqCst);
+        Some(owner)
     }
 
-    pub fn of(&self, chunk: PoolChunk) -> BlockSet {
-        self.chunks.borrow().get(&chunk).map(|lost| lost.blocks).unwrap_or_default()
+    pub fn is_empty(&self) -> bool {
+        self.blocks.borrow().is_empty()
     }
 
-    /// For blocks that were lost before they came to a chunk.
-    pub fn inherit(&self, chunk: PoolChunk, owner: VolumeChunk, blocks: BlockSet) {
-        blocks.iter().for_each(|block| self.note(chunk, block));
-        if let Some(lost) = self.chunks.borrow_mut().get_mut(&chunk) {
-            (lost.owner, lost.is_checked) = (Some(owner), true);
-            self.error_log.has_news.store(true, SeqCst);
+    pub fn clear(&self, shard: Shard, id: ShardBlock) {
+        self.take(shard, id);
+    }
+
+    /// For a block that has got another id.
+    pub fn rename(&self, shard: Shard, from: ShardBlock, to: ShardBlock) {
+        match self.take(shard, from) {
+            Some(Some(owner)) => _ = self.blocks.borrow_mut().insert((shard, to), Some(owner)),
+            Some(None) => self.note(shard, to),
+            None => {}
         }
     }
 
     pub fn records(&self) -> Vec<LostChunk> {
-        let record = |(chunk, owner, blocks): (PoolChunk, VolumeChunk, BlockSet)| LostChunk {
-            shard: chunk.shard.0,
-            row: chunk.row,
-            family: owner.family,
-            volume_row: owner.row,
+        let mut chunks = BTreeMap::<_, BlockSet>::new();
+        for (id, (at, block)) in self.list() {
+            let shift = block.wrapping_sub(id.within_chunk() as u8);
+            chunks.entry((at, id.row(), shift)).or_default().insert(id.within_chunk());
+        }
+        let record = |((at, row, shift), blocks): ((VolumeChunk, u32, u8), BlockSet)| LostChunk {
+            shard: at.shard.0,
+            row,
+            family: at.family,
+            volume_row: at.row,
             blocks: blocks.0,
+            shift,
         };
-        self.list().into_iter().map(record).collect()
+        chunks.into_iter().map(record).collect()
     }
 
-    pub fn unnamed(&self) -> Vec<PoolChunk> {
-        self.chunks.borrow().iter().filter(|(_, lost)| !lost.is_checked).map(|(chunk, _)| *chunk).collect()
+    pub fn has_unnamed(&self) -> bool {
+        self.unnamed.get() > 0
+    }
+
+    /// In order.
+    pub fn unnamed(&self, shard: Shard) -> Vec<ShardBlock> {
+        let blocks = self.blocks.borrow();
+        blocks.iter().filter(|(key, owner)| key.0 == shard && owner.is_none()).map(|(key, _)| key.1).collect()
+    }
+
+    /// Forgets a block unless it has been named.
+    pub fn clear_unnamed(&self, shard: Shard, id: ShardBlock) {
+        if self.blocks.borrow().get(&(shard, id)) == Some(&None) {
+            self.clear(shard, id);
+        }
     }
 
     pub fn blocks(&self) -> u64 {
-        self.chunks
-            .borrow()
-            .values()
-            .filter(|lost| lost.owner.is_some())
-            .map(|lost| lost.blocks.count())
-            .sum()
+        (self.blocks.borrow().len() - self.unnamed.get()) as u64
     }
 
-    pub fn list(&self) -> Vec<(PoolChunk, VolumeChunk, BlockSet)> {
-        self.chunks
-            .borrow()
-            .iter()
-            .filter_map(|(chunk, lost)| Some((*chunk, lost.owner?, lost.blocks)))
-            .collect()
+    /// The named ones, in the order of their owners.
+    pub fn list(&self) -> Vec<(ShardBlock, Owner)> {
+        let mut list: Vec<_> =
+            self.blocks.borrow().iter().filter_map(|(key, owner)| Some((key.1, (*owner)?))).collect();
+        list.sort_by_key(|(_, owner)| *owner);
+        list
     }
 }
 

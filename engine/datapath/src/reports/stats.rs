@@ -88,6 +88,26 @@ summable! {
         devices: Devices,
         #[serde(default)]
         host_failures: HostFailures,
+        /// What the store's tables take, outside the pool's size or in books.
+        #[serde(default)]
+        metadata_bytes: u64,
+        /// The part of the used space that holds tables.
+        #[serde(default)]
+        book_bytes: u64,
+        /// How much has to be freed for the cleaner to have its whole reserve.
+        #[serde(default)]
+        overdrawn_bytes: u64,
+        /// Written to the HDDs for hosts.
+        #[serde(default)]
+        stored_bytes: u64,
+        /// Moved on the HDDs, by the cleaner and by jobs.
+        #[serde(default)]
+        rewritten_bytes: u64,
+        #[serde(default)]
+        cleaned_stripes: u64,
+        /// Lanes that are still working out what their snapshots hold.
+        #[serde(default)]
+        counting_lanes: u64,
     }
 }
 
@@ -104,6 +124,12 @@ summable! {
 summable! {
     VolumeStats {
         used_bytes: u64,
+        /// All that it reads, whoever else does too.
+        #[serde(default)]
+        referenced_bytes: u64,
+        /// What nothing else reads. For a snapshot, that is what deleting it frees.
+        #[serde(default)]
+        own_bytes: u64,
         tier_bytes: ByTier,
         read_bytes: u64,
         /// Only of a remote cache.

@@ -22,8 +22,8 @@ impl Utilization {
         self.0.iter().map(|fill| fill.load(Relaxed)).max().unwrap_or(0)
     }
 
-    pub fn note(&self, shard: Shard, taken_rows: u64, data_rows: u32) {
-        let percent = (100 * taken_rows / u64::from(data_rows)).min(100) as u8;
+    pub fn note(&self, shard: Shard, taken: u64, size: u64) {
+        let percent = (100 * taken / size).min(100) as u8;
         let fill = &self.0[usize::from(shard.0)];
         if fill.load(Relaxed) != percent {
             fill.store(percent, Relaxed);

@@ -1,150 +1,220 @@
-//! A lane's chunks on the HDDs. Each is one stripe, so no stripe row is shared between lanes.
+//! A lane's blocks on the HDDs, by their ids. A block is never written over: each version goes to stripe rows that hold
+//! nothing, and the cleaner makes free stripes of those that have few live blocks.
 //!
 //! Invariants:
 //! - A block is returned only if it has the checksum that was recorded for it.
-//! - A stripe row's parity is that of its blocks that have a checksum.
-//! - Whoever writes, repairs or vacates blocks has a [`DiskLock`] on them.
+//! - A block is durable before the record that gives it its place is written.
+//! - A stripe row's parity is that of its blocks that have a checksum, live or not.
+//! - Whoever reads or repairs a stripe has it pinned.
 
-mod checksums;
+mod cleaner;
 pub mod context;
-mod locks;
-pub mod paged;
+mod evacuation;
+mod ids;
+mod mend;
+pub mod meta;
+mod moves;
 mod read;
+pub mod space;
 pub mod stash;
 pub mod tables;
 mod write;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 
-pub use checksums::Checksums;
-pub use locks::{ChunkLocks, DiskLock};
+pub use cleaner::Cleaner;
+pub use evacuation::Evacuation;
+pub use ids::{RELEASE_RECORDS_PER_ID, RENAME_RECORDS_PER_ID};
 use tierline_format::Failure;
-use tierline_format::address::PoolChunk;
-use tierline_format::placement::StripeRow;
+use tierline_format::address::{Shard, ShardBlock, StoreBlock};
+use tierline_format::placement::Place;
 use tierline_format::table::Checksum;
 use tierline_policies::caching::CachingPolicy;
+use tierline_reactor::sync::Signal;
+pub use write::Writer;
 
-use crate::raid::{Group, StripeRows};
-use crate::store::context::Context;
-use crate::store::paged::Pager;
-use crate::util::range_locks::RangeLocks;
-use crate::util::row_set::RowSet;
+use self::context::Context;
+use self::meta::{Metadata, Needs, Pager};
+use self::space::{Claim, Space};
+use crate::raid::Group;
+use crate::util::grace_periods::GracePeriods;
 use crate::util::spare::Spares;
 
 /// A block on its way to or from a buffer.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Transfer {
-    pub chunk: PoolChunk,
-    pub block: usize,
+    pub shard: Shard,
+    pub id: ShardBlock,
+    /// In the buffer.
     pub position: usize,
-    /// For a write: whether the cache has the whole block, so that a crash may take the HDDs' copy.
-    pub is_covered: bool,
-    /// For a write: the block has no data, and is marked as lost.
-    pub is_lost: bool,
+    /// Unless it is that of data, the block has none, and is to be recorded as vacant or as lost.
+    pub checksum: Checksum,
+    /// Where a read found it. A write then moves it, unless it has changed since.
+    pub from: StoreBlock,
     pub failure: Option<Failure>,
+    /// What a write has worked out: its group, whether all of its row comes along, and its new place.
+    group: u8,
+    is_of_whole_row: bool,
+    to: StoreBlock,
 }
 
 impl Transfer {
-    pub fn new(chunk: PoolChunk, block: usize, position: usize) -> Self {
-        Self { chunk, block, position, is_covered: false, is_lost: false, failure: None }
+    pub fn new(shard: Shard, id: ShardBlock, position: usize, checksum: Checksum) -> Self {
+        let (from, to) = (StoreBlock::NONE, StoreBlock::NONE);
+        Self { shard, id, position, checksum, from, failure: None, group: 0, is_of_whole_row: false, to }
     }
 
-    pub fn lost(self) -> Self {
-        Self { is_lost: true, failure: None, ..self }
+    pub fn to_read(shard: Shard, id: ShardBlock, position: usize) -> Self {
+        Self::new(shard, id, position, Checksum::VACANT)
     }
 }
 
 pub struct Store {
     lane: Rc<Context>,
-    pub checksums: Checksums,
-    locks: RangeLocks,
+    pub meta: Metadata,
     pub transfers: Spares<Transfer>,
-    changes: RefCell<Vec<(PoolChunk, usize, Checksum)>>,
+    appends: Spares<write::Append>,
+    places: Spares<(usize, Place)>,
+    /// Writes, from their start until they have their records.
+    writes: GracePeriods,
+    write_ended: Signal,
+    /// Whether the cleaner is counting on the room in its heads.
+    is_cleaning: Cell<bool>,
+    deaths: RefCell<Vec<u32>>,
 }
 
 impl Store {
-    pub fn new(lane: Rc<Context>, occupancy: Vec<RowSet>, pages_wanted: usize) -> Self {
-        let checksums = Checksums::new(lane.clone(), occupancy, pages_wanted);
+    pub fn new(meta: Metadata) -> Self {
         Self {
-            lane,
-            checksums,
-            locks: RangeLocks::default(),
+            lane: meta.lane.clone(),
+            meta,
             transfers: Spares::default(),
-            changes: RefCell::default(),
+            appends: Spares::default(),
+            places: Spares::default(),
+            writes: GracePeriods::default(),
+            write_ended: Signal::new(),
+            is_cleaning: Cell::new(false),
+            deaths: RefCell::default(),
         }
     }
 
-    /// A chunk's group, and its stripe there.
-    fn stripe_of(&self, chunk: PoolChunk) -> (&Group, u64) {
-        let (group, stripe) = self.lane.groups.layout.stripe_of(chunk);
-        (&self.lane.groups.hdd[group], stripe)
+    pub fn space(&self, shard: Shard) -> RefMut<'_, Space> {
+        self.meta.space(shard)
     }
 
-    fn cell_of(&self, chunk: PoolChunk, block: usize) -> (StripeRow, usize) {
-        let (group, stripe) = self.stripe_of(chunk);
-        group.placement.stripes.cell(stripe, block)
+    /// The group that has a shard's stripe in a row, and the stripe's number there.
+    fn stripe_of(&self, shard: Shard, row: u32) -> Option<(&Group, u64)> {
+        self.lane
+            .layout()
+            .stripe_of(shard, row)
+            .map(|(group, stripe)| (&*self.lane.groups.hdd[group], stripe))
     }
 
-    /// The inverse of [`Self::cell_of`], for a stripe row in the same group as `neighbour`.
-    fn block_at(&self, neighbour: PoolChunk, stripe_row: StripeRow, column: usize) -> (PoolChunk, usize) {
-        let (layout, (group, _)) = (&self.lane.groups.layout, self.lane.groups.layout.stripe_of(neighbour));
-        (
-            layout.chunk_at(group, stripe_row.stripe),
-            layout.bands[group].placement.stripes.block(stripe_row, column),
-        )
+    /// Waits until the stripe rows that are being written now have their records.
+    pub async fn let_writes_settle(&self) {
+        let period = self.writes.period();
+        self.write_ended.until(|| self.writes.has_ended(period)).await;
     }
 
-    /// Adds a stripe row of a pinned chunk.
-    fn push_stripe_row(
+    /// Makes a change to the tables as one atomic group of up to `records`. `attempt` returns `None` if it has found one
+    /// of its [`Needs`] unmet, and is then called again.
+    pub async fn edit<P: Pager, T>(
         &self,
-        stripe_rows: &mut StripeRows<'_>,
-        chunk: PoolChunk,
-        stripe_row: StripeRow,
-    ) -> usize {
-        let stripes = stripe_rows.group.placement.stripes;
-        stripe_rows
-            .push(stripe_row, |column| self.checksums.get(chunk, stripes.block(stripe_row, column)).into())
-    }
-
-    /// Sorts blocks by stripe row, and runs `work` on those whose checksums could be pinned. The others have failed.
-    async fn with_checksums<T>(
-        &self,
-        pager: &impl Pager,
-        blocks: &mut [Transfer],
-        work: impl AsyncFnOnce(&mut [Transfer]) -> T,
-    ) -> T {
-        blocks.sort_unstable_by_key(|transfer| {
-            (transfer.chunk.row, self.cell_of(transfer.chunk, transfer.block))
-        });
-        let chunks = RefCell::new(blocks.chunk_by_mut(|a, b| a.chunk == b.chunk));
-        let pin = async || {
-            while let Some(blocks) = { chunks.borrow_mut().next() } {
-                let failure = self.checksums.pin(pager, blocks[0].chunk, CachingPolicy::NONE).await.err();
-                blocks.iter_mut().for_each(|transfer| transfer.failure = failure);
+        pager: &P,
+        records: usize,
+        policy: CachingPolicy,
+        mut attempt: impl FnMut(&mut Needs<'_, P>) -> Option<Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let (journal, mut needs) = (&self.lane.journal, self.meta.needs(pager));
+        loop {
+            let room = journal.reserve_inner(records).await;
+            journal.check()?;
+            let (before, mut result) = (journal.appended(), None);
+            journal.together(|| result = attempt(&mut needs));
+            room.assert_fits(journal.appended().since(before).saturating_sub(2));
+            drop(room);
+            if let Some(result) = result {
+                return result;
             }
-        };
-        futures::join!(pin(), pin(), pin(), pin());
-        if blocks.iter().any(|transfer| transfer.failure.is_some()) {
-            blocks.sort_by_key(|transfer| transfer.failure.is_some());
+            needs.fetch(policy, true).await?;
+            if let Some((shard, units, claim)) = needs.lacking.take() {
+                match Box::pin(self.provide_units(shard, units, claim)).await {
+                    Err(Failure::NoSpace) if claim == Claim::Promised => needs.is_desperate = true,
+                    provided => provided?,
+                }
+            }
         }
-        let pinned = blocks.partition_point(|transfer| transfer.failure.is_none());
-        let result = work(&mut blocks[..pinned]).await;
-        blocks[..pinned]
-            .chunk_by(|a, b| a.chunk == b.chunk)
-            .for_each(|blocks| self.checksums.unpin(blocks[0].chunk));
-        result
     }
 
-    /// How many of the sorted `blocks` are in the first one's stripe row, or none if that is not in `group`.
-    fn count_in_stripe_row(&self, group: &Group, blocks: &[Transfer]) -> usize {
-        let Some(first) = blocks.first().filter(|first| self.stripe_of(first.chunk).0.id == group.id) else {
-            return 0;
+    /// Makes books of stripes until `claim` can take this many units of the heap.
+    async fn provide_units(&self, shard: Shard, units: u32, claim: Claim) -> Result<(), Failure> {
+        loop {
+            let room = self.lane.journal.reserve_inner(8).await;
+            self.lane.journal.check()?;
+            let group = {
+                let mut space = self.space(shard);
+                if space.heap.free.count() >= space.units_wanted(units, claim) {
+                    return Ok(());
+                }
+                let (group, mut is_added) = (space.group_for_book(claim).ok_or(Failure::NoSpace)?, false);
+                self.lane.journal.together(|| is_added = space.add_book(group));
+                Some(group).filter(|_| !is_added)
+            };
+            drop(room);
+            match group {
+                // The cleaner itself may be the one who asks.
+                Some(_) if claim == Claim::Store => return Err(Failure::NoSpace),
+                Some(group) => self.await_stripe(shard, group, false, false).await?,
+                None => {}
+            }
+        }
+    }
+
+    /// Waits until the cleaner has freed a stripe to spare, or has given up. `takes_head` is whether an open one will do.
+    /// `has_pins` is whether the caller has stripes pinned that the cleaner may be waiting for.
+    async fn await_stripe(
+        &self,
+        shard: Shard,
+        group: usize,
+        takes_head: bool,
+        has_pins: bool,
+    ) -> Result<(), Failure> {
+        let share = || RefMut::map(self.space(shard), |space| &mut space.stripes.shares[group]);
+        let is_served = || {
+            self.space(shard).stripes.cool();
+            let share = share();
+            share.has_spare() || (takes_head && share.has_head(space::Age::Fresh))
         };
-        let depth = group.placement.stripes.depth;
-        blocks
-            .iter()
-            .take_while(|other| other.chunk == first.chunk && other.block % depth == first.block % depth)
-            .count()
+        let count_refusals = || {
+            let share = share();
+            share.refusals.0 + if has_pins { share.pinners_refusals } else { 0 }
+        };
+        let (refusals, of_all) = (count_refusals(), share().refusals.0);
+        share().waiters += 1;
+        self.lane.stripes_changed.notify();
+        let is_over = || is_served() || count_refusals() != refusals || self.lane.journal.check().is_err();
+        self.lane.stripes_changed.until(is_over).await;
+        share().waiters -= 1;
+        self.lane.journal.check()?;
+        if is_served() {
+            share().served += 1;
+            return Ok(());
+        }
+        let (count, failure) = share().refusals;
+        Err(failure.filter(|_| count != of_all).unwrap_or(Failure::NoSpace))
+    }
+
+    /// Gives back the books that the heap can do without.
+    pub async fn free_spare_books(&self) {
+        for shard in self.lane.shards() {
+            while self.space(shard).spare_book().is_some() && self.lane.journal.check().is_ok() {
+                let Some(_room) = self.lane.journal.try_reserve(4, 1) else { return };
+                let Some(_turn) = self.lane.tables_turn.try_acquire(1) else { return };
+                let mut space = self.space(shard);
+                space.spare_book().into_iter().for_each(|row| space.remove_book(row));
+            }
+            tierline_reactor::yield_now().await;
+        }
     }
 }

@@ -1,165 +1,178 @@
 //! Reading from the HDDs: straight from one device if the checksum holds, and else by way of the redundancy.
 
 use tierline_format::Failure;
-use tierline_format::address::{BlockSet, CHUNK_BLOCKS, PoolChunk, Span, block_bytes};
+use tierline_format::address::{CHUNK_BLOCKS, Shard, StoreBlock, block_bytes};
 use tierline_format::placement::StripeRow;
-use tierline_format::table::Checksum;
+use tierline_format::table::{Checksum, Kind};
 use tierline_policies::caching::CachingPolicy;
-use tierline_reactor::device::IoError;
 
-use super::locks::assert_locked;
-use super::{DiskLock, Store, Transfer};
-use crate::raid::StripeRows;
-use crate::store::paged::Pager;
+use super::ids::page_of_place;
+use super::meta::Pager;
+use super::{Store, Transfer};
+use crate::raid::{Content, Group, StripeRows};
+
+/// The stripes of some blocks, each once for a run of blocks in it.
+fn stripes_of(blocks: &[Transfer]) -> impl Iterator<Item = (Shard, u32)> {
+    let runs = blocks.chunk_by(|a, b| (a.shard, a.from.row()) == (b.shard, b.from.row()));
+    runs.filter(|run| run[0].from != StoreBlock::NONE).map(|run| (run[0].shard, run[0].from.row()))
+}
 
 impl Store {
-    /// Reads the `wanted` blocks of a span into their places in `into`.
+    /// Reads blocks, given in the order of their positions, around any damage, and repairs that. It sets the `failure` of each
+    /// that it could not read, and notes those that are beyond repair.
     pub async fn read(
         &self,
         pager: &impl Pager,
-        (chunk, span): (PoolChunk, Span),
-        wanted: BlockSet,
+        blocks: &mut [Transfer],
         policy: CachingPolicy,
         into: &mut [u8],
-    ) -> Result<(), Failure> {
-        let ((group, stripe), blocks) =
-            (self.stripe_of(chunk), span.blocks().filter(|block| wanted.contains(*block)));
-        group.is_in_demand.set(true);
-        let places = blocks
-            .clone()
-            .map(|block| (block - span.first, group.source(group.placement.stripes.cell(stripe, block))));
-        let (pinned, _) =
-            futures::join!(self.checksums.pin(pager, chunk, policy), group.read_once(places, into));
-        let mut doubtful = self.transfers.take();
-        if let Err(failure) = pinned {
-            blocks
-                .filter(|_| failure == Failure::Checksum)
-                .for_each(|block| self.lane.permanent_errors.note(chunk, block));
-            return Err(failure);
+    ) {
+        self.fetch(pager, blocks, policy, into).await;
+        for transfer in blocks.iter().filter(|transfer| transfer.failure == Some(Failure::Checksum)) {
+            self.lane.permanent_errors.note(transfer.shard, transfer.id);
         }
-        let wrong = blocks
-            .filter(|block| self.checksums.get(chunk, *block) != Checksum::of(&into[span.bytes(*block)]));
-        doubtful.extend(wrong.map(|block| Transfer::new(chunk, block, block - span.first)));
-        self.checksums.unpin(chunk);
-        if !doubtful.is_empty() {
-            let lock = self.lock(chunk, span.blocks()).await;
-            self.fetch(pager, &[lock], &mut doubtful, into).await;
-        }
-        doubtful.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)
     }
 
-    /// Reads blocks around any damage, and repairs that. It sets the `failure` of each that is beyond repair, and
-    /// reorders them.
+    /// The same, but it notes nothing.
     pub async fn fetch(
         &self,
         pager: &impl Pager,
-        locks: &[DiskLock<'_>],
         blocks: &mut [Transfer],
+        policy: CachingPolicy,
         into: &mut [u8],
     ) {
-        assert_locked(locks, blocks);
-        self.with_checksums(pager, blocks, async |mut blocks| {
-            while let Some(first) = blocks.first() {
-                let (mut stripe_rows, mut taken) = (StripeRows::new(self.stripe_of(first.chunk).0), 0);
-                while let count @ 1.. = self.count_in_stripe_row(stripe_rows.group, &blocks[taken..])
-                    && !stripe_rows.is_full()
-                {
-                    let Transfer { chunk, block, .. } = blocks[taken];
-                    let index = self.push_stripe_row(&mut stripe_rows, chunk, self.cell_of(chunk, block).0);
-                    blocks[taken..][..count]
-                        .iter()
-                        .for_each(|transfer| stripe_rows.want(index, self.cell_of(chunk, transfer.block).1));
-                    taken += count;
-                }
-                stripe_rows.load().await;
-                let done;
-                (done, blocks) = blocks.split_at_mut(taken);
-                self.deliver(&stripe_rows, done, into);
-                // The next read meets a failure again, and has the data all the same.
-                let _ = stripe_rows.repair().await;
-            }
-        })
-        .await;
-        for transfer in blocks.iter_mut().filter(|transfer| transfer.failure == Some(Failure::Checksum)) {
-            match self.lane.journal.check() {
-                Ok(()) => self.lane.permanent_errors.note(transfer.chunk, transfer.block),
-                // A lane that has failed may have left a write for recovery to finish.
-                Err(error) => transfer.failure = Some(error.into()),
+        self.fetch_once(pager, blocks, policy, into).await;
+        // A block that moved meanwhile may have lost what its old stripe needed for a repair.
+        for index in 0..blocks.len() {
+            let mut tried = StoreBlock::NONE;
+            while blocks[index].failure == Some(Failure::Checksum) && blocks[index].from != tried {
+                let block = &mut blocks[index..=index];
+                tried = block[0].from;
+                Box::pin(async {
+                    self.locate(pager, block, policy).await;
+                    if block[0].from == tried {
+                        block[0].failure = Some(Failure::Checksum);
+                    } else {
+                        self.fetch_once(pager, block, policy, into).await;
+                    }
+                })
+                .await;
             }
         }
     }
 
-    fn deliver(&self, stripe_rows: &StripeRows<'_>, blocks: &mut [Transfer], into: &mut [u8]) {
-        let stripe_row = |transfer: &Transfer| self.cell_of(transfer.chunk, transfer.block).0;
-        for (index, blocks) in blocks.chunk_by_mut(|a, b| stripe_row(a) == stripe_row(b)).enumerate() {
-            for transfer in blocks {
-                let block = stripe_rows.block(index, self.cell_of(transfer.chunk, transfer.block).1);
-                transfer.failure =
-                    block.map(|block| into[block_bytes(transfer.position)].copy_from_slice(block)).err();
-            }
-        }
-    }
-
-    /// The blocks of a chunk that are known to have never been written to the HDDs.
-    pub async fn vacant_blocks(&self, pager: &impl Pager, chunk: PoolChunk) -> BlockSet {
-        let mut vacant = BlockSet::default();
-        if self.checksums.pin(pager, chunk, CachingPolicy::NONE).await.is_ok() {
-            (0..CHUNK_BLOCKS)
-                .filter(|block| self.checksums.get(chunk, *block) == Checksum::VACANT)
-                .for_each(|block| vacant.insert(block));
-            self.checksums.unpin(chunk);
-        }
-        vacant
-    }
-
-    /// Whether a replacement needs anything of a chunk.
-    pub fn is_inherited(&self, chunk: PoolChunk) -> bool {
-        self.stripe_of(chunk).0.is_inherited(self.cell_of(chunk, 0).0)
-    }
-
-    /// A step of a scan, over a few chunks of one group in disk order. Returns the blocks that it repaired, and
-    /// tells `lost` those that it could not.
-    pub async fn mend(
+    async fn fetch_once(
         &self,
         pager: &impl Pager,
-        chunks: &[PoolChunk],
-        scrubs: bool,
-        mut lost: impl FnMut(PoolChunk, usize),
-    ) -> Result<u64, IoError> {
-        let (mut guards, mut blocks) = (Vec::new(), self.transfers.take());
-        for chunk in chunks {
-            guards.push(self.lock(*chunk, 0..CHUNK_BLOCKS).await);
-            blocks.push(Transfer::new(*chunk, 0, 0));
+        blocks: &mut [Transfer],
+        policy: CachingPolicy,
+        into: &mut [u8],
+    ) {
+        self.locate(pager, blocks, policy).await;
+        stripes_of(blocks).for_each(|(shard, row)| self.space(shard).stripes.pin(row));
+        for group in &self.lane.groups.hdd {
+            let places = blocks.iter().filter(|block| block.failure.is_none()).filter_map(|block| {
+                let (_, stripe) =
+                    self.stripe_of(block.shard, block.from.row()).filter(|it| it.0.id == group.id)?;
+                Some((
+                    block.position,
+                    group.source(group.placement.stripes.cell(stripe, block.from.within_stripe())),
+                ))
+            });
+            if !self.lane.has_tiers() || places.clone().next().is_some() {
+                group.is_in_demand.set(true);
+                group.read_once(places, into).await;
+            }
         }
-        let mut stripe_rows = StripeRows::new(self.stripe_of(chunks[0]).0);
-        self.with_checksums(pager, &mut blocks, async |pinned| {
-            for Transfer { chunk, .. } in pinned.iter() {
-                let (stripe, depth) = (self.stripe_of(*chunk).1, stripe_rows.group.placement.stripes.depth);
-                for depth in 0..depth {
-                    let index = self.push_stripe_row(&mut stripe_rows, *chunk, StripeRow { stripe, depth });
-                    stripe_rows.want_all(index, scrubs);
+        self.verify(pager, blocks, into).await;
+        stripes_of(blocks).for_each(|(shard, row)| self.space(shard).stripes.unpin(row));
+    }
+
+    /// Sets where each block is as of now, and its checksum. Those that are nowhere fail.
+    pub(super) async fn locate(&self, pager: &impl Pager, blocks: &mut [Transfer], policy: CachingPolicy) {
+        let (mut needs, mut failure) = (self.meta.needs(pager), None);
+        loop {
+            for block in blocks.iter_mut() {
+                let found = self.place_and_checksum(&mut needs, block.shard, block.id);
+                let found = found.filter(|(place, _)| {
+                    *place == StoreBlock::NONE || self.lane.layout().group_of(place.row()).is_some()
+                });
+                (block.from, block.checksum) = found.unwrap_or((StoreBlock::NONE, Checksum::LOST));
+                let is_stored = block.checksum.is_stored() && block.from != StoreBlock::NONE;
+                block.failure =
+                    (!is_stored).then(|| failure.filter(|_| found.is_none()).unwrap_or(Failure::Checksum));
+            }
+            if needs.are_met() || failure.is_some() {
+                return;
+            }
+            failure = needs.fetch(policy, false).await.err();
+        }
+    }
+
+    /// Works out those of the blocks that were read wrong. Their stripes are pinned.
+    pub(super) async fn verify(&self, pager: &impl Pager, blocks: &mut [Transfer], into: &mut [u8]) {
+        for run in blocks.chunk_by_mut(|a, b| (a.shard, a.from.row()) == (b.shard, b.from.row())) {
+            let mut is_in_doubt = false;
+            for block in run.iter_mut().filter(|block| block.failure.is_none() && block.checksum.is_stored())
+            {
+                if Checksum::of(&into[block_bytes(block.position)]) != block.checksum {
+                    (block.failure, is_in_doubt) = (Some(Failure::Interrupted), true);
                 }
-                (0..CHUNK_BLOCKS)
-                    .filter(|block| self.checksums.get(*chunk, *block) == Checksum::LOST)
-                    .for_each(|block| lost(*chunk, block));
             }
-        })
-        .await;
-        stripe_rows.load().await;
-        // A lane that has failed may have left a write for recovery to finish.
-        self.lane.journal.check()?;
-        let unpinned = blocks.iter().filter_map(|transfer| Some((transfer.chunk, transfer.failure?)));
-        let unpinned = unpinned
-            .flat_map(|(chunk, failure)| (0..CHUNK_BLOCKS).map(move |block| ((chunk, block), failure)));
-        let unread = stripe_rows
-            .failures()
-            .map(|(stripe_row, column, failure)| (self.block_at(chunks[0], stripe_row, column), failure));
-        for ((chunk, block), failure) in unpinned.chain(unread) {
-            if let Failure::Device(error) = failure {
-                return Err(error);
+            if is_in_doubt {
+                Box::pin(self.recover(pager, run, into)).await;
             }
-            lost(chunk, block);
         }
-        stripe_rows.mend().await
+    }
+
+    /// For the blocks of one stripe that are marked as interrupted.
+    async fn recover(&self, pager: &impl Pager, blocks: &mut [Transfer], into: &mut [u8]) {
+        let (shard, row) = (blocks[0].shard, blocks[0].from.row());
+        let Some((group, stripe)) = self.stripe_of(shard, row) else { return };
+        let page = page_of_place(Kind::Checksums, shard, blocks[0].from);
+        let loaded = self.meta.load(pager, page, CachingPolicy::NONE).await;
+        let mut doubtful: Vec<_> =
+            blocks.iter_mut().filter(|it| it.failure == Some(Failure::Interrupted)).collect();
+        if let Err(failure @ Failure::Device(_)) = loaded {
+            return doubtful.iter_mut().for_each(|block| block.failure = Some(failure));
+        }
+        let cell = |block: &Transfer| group.placement.stripes.cell(stripe, block.from.within_stripe());
+        doubtful.sort_by_key(|block| cell(block));
+        let mut stripe_rows = StripeRows::new(group);
+        for blocks in doubtful.chunk_by(|a, b| cell(a).0 == cell(b).0) {
+            // Without the other blocks' checksums, the stripe row may still add up.
+            let is_known = loaded.is_ok() && self.checksum_at(shard, blocks[0].from) == blocks[0].checksum;
+            let index = stripe_rows.push(cell(blocks[0]).0, |column| {
+                match blocks.iter().find(|it| cell(it).1 == column) {
+                    Some(block) => Content::Checked(block.checksum),
+                    None if is_known => self.content(group, (shard, row), cell(blocks[0]).0, column),
+                    None => Content::Unchecked,
+                }
+            });
+            blocks.iter().for_each(|block| stripe_rows.want(index, cell(block).1));
+        }
+        stripe_rows.load().await;
+        for (index, blocks) in doubtful.chunk_by_mut(|a, b| cell(a).0 == cell(b).0).enumerate() {
+            for block in blocks {
+                let data = stripe_rows.block(index, cell(block).1);
+                block.failure =
+                    data.map(|data| into[block_bytes(block.position)].copy_from_slice(data)).err();
+            }
+        }
+        // The next read meets a failure again, and has the data all the same.
+        let _ = stripe_rows.repair().await;
+    }
+
+    /// What a data cell of a shard's stripe should have. The page with its checksum is in memory.
+    pub(super) fn content(
+        &self,
+        group: &Group,
+        (shard, row): (Shard, u32),
+        stripe_row: StripeRow,
+        column: usize,
+    ) -> Content {
+        let block =
+            Some(group.placement.stripes.block(stripe_row, column)).filter(|block| *block < CHUNK_BLOCKS);
+        block.map_or(Content::Nothing, |block| self.checksum_at(shard, StoreBlock::new(row, block)).into())
     }
 }

@@ -1,4 +1,5 @@
-//! The stash, which closes the write hole: it holds the fallbacks of the stripe rows that are being rewritten.
+//! The stash, which closes the write hole of a cache with parity: it holds the fallbacks of the stripe rows that are being
+//! rewritten. Format 1 also rewrote those of the HDDs, so recovery can restore any group's.
 //!
 //! Invariants:
 //! - A fallback's pages are durable before its records, and its records before the stripe rows are touched.
@@ -8,11 +9,11 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use tierline_format::Error;
 use tierline_format::address::{BLOCK_BYTES, Shard, block_bytes};
 use tierline_format::journal::{Change, Stashed};
 use tierline_format::placement::StripeRow;
 use tierline_format::table::Checksum;
-use tierline_format::{Error, GroupId};
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::{Semaphore, Signal};
@@ -65,20 +66,15 @@ impl Stash {
         self.pages / 2
     }
 
-    /// Writes prepared stripe rows, so that a crash leaves them written or in their fallback. `note` appends the caller's
-    /// records of the fallback and, when told that it is final, of the result.
-    pub async fn write(
-        &self,
-        room: &InnerRoom<'_>,
-        stripe_rows: &mut StripeRows<'_>,
-        note: impl Fn(&StripeRows<'_>, bool),
-    ) -> Result<(), IoError> {
+    /// Writes prepared stripe rows of the cache, so that a crash leaves them written or in their fallback. The next commit
+    /// of the journal flushes them.
+    pub async fn write(&self, room: &InnerRoom<'_>, stripe_rows: &mut StripeRows<'_>) -> Result<(), IoError> {
         room.assert_fits(stripe_rows.stashed().count());
         let mut pages = self.lists.take();
         let mut result = self.fill(stripe_rows, &mut pages).await;
         if result.is_ok() {
             let _unsettled = self.unsettled.enter();
-            result = self.write_in_place(stripe_rows, &pages, note).await;
+            result = self.write_in_place(stripe_rows, &pages).await;
         }
         self.cooling.borrow_mut().append(&mut pages);
         self.changed.notify();
@@ -95,10 +91,7 @@ impl Stash {
             .stashed()
             .zip(pages.iter())
             .map(|((position, ..), page)| (position, u64::from(*page)));
-        self.group
-            .write_copies(self.group.placement.stash, places, stripe_rows.buffer(), Reach::Both)
-            .await?;
-        flush_unless_cache(&self.group).await
+        self.group.write_copies(self.group.placement.stash, places, stripe_rows.buffer(), Reach::Both).await
     }
 
     async fn take(&self, count: usize, pages: &mut Vec<u32>) -> Result<(), IoError> {
@@ -120,51 +113,27 @@ impl Stash {
         Ok(())
     }
 
-    async fn write_in_place(
-        &self,
-        stripe_rows: &mut StripeRows<'_>,
-        pages: &[u32],
-        note: impl Fn(&StripeRows<'_>, bool),
-    ) -> Result<(), IoError> {
-        let (journal, batch) = (&self.journal, pages.first().map(|page| (*page).into()));
-        let group = if let GroupId::Hdd(index) = stripe_rows.group.id { index as u16 } else { CACHE };
-        let has_fallback = journal.together(|| {
+    async fn write_in_place(&self, stripe_rows: &mut StripeRows<'_>, pages: &[u32]) -> Result<(), IoError> {
+        let (journal, Some(batch)) = (&self.journal, pages.first()) else { return stripe_rows.write().await };
+        journal.together(|| {
             for ((position, stripe_row, column), page) in stripe_rows.stashed().zip(pages) {
                 let page = Stashed {
-                    batch: pages[0].into(),
+                    batch: (*batch).into(),
                     page: (*page).into(),
                     checksum: Checksum::of(&stripe_rows.buffer()[block_bytes(position)]),
                     stripe: stripe_row.stripe.into(),
-                    group: group.into(),
+                    group: CACHE.into(),
                     depth: (stripe_row.depth as u16).into(),
                     column: column as u8,
                 };
                 journal.append(self.shard, Change::Stashed { page, reserved: Default::default() });
             }
-            note(stripe_rows, false);
         });
-        if has_fallback {
-            journal.sync().await?;
-        }
-        let write = async {
-            if batch.is_some() {
-                persist(async || stripe_rows.write().await).await
-            } else {
-                stripe_rows.write().await
-            }?;
-            flush_unless_cache(stripe_rows.group).await
-        };
-        if let Err(error) = journal.expecting(write).await {
-            // Only recovery can put the stripe rows right.
-            batch.inspect(|_| journal.fail("rewriting a stripe", error));
-            return Err(error);
-        }
-        journal.together(|| {
-            note(stripe_rows, true);
-            batch.map(|batch| {
-                journal.append(self.shard, Change::Settled { batch, reserved: Default::default() })
-            });
-        });
+        journal.sync().await?;
+        let written = persist(async || stripe_rows.write().await).await;
+        // Only recovery can put the stripe rows right.
+        written.inspect_err(|error| journal.fail("rewriting a stripe", *error))?;
+        journal.append(self.shard, Change::Settled { batch: (*batch).into(), reserved: Default::default() });
         Ok(())
     }
 
@@ -219,9 +188,4 @@ impl Stash {
         }
         Ok(())
     }
-}
-
-/// Every commit of the journal flushes the cache first.
-async fn flush_unless_cache(group: &Group) -> Result<(), IoError> {
-    if group.id == GroupId::Cache { Ok(()) } else { group.flush().await }
 }

@@ -1,126 +1,365 @@
-//! Writing to the HDDs, a bounded piece at a time.
+//! Writing blocks: to stripe rows that hold nothing, in the order of their ids, and then recording their new places.
+
+use std::ops::Range;
 
 use tierline_format::Failure;
-use tierline_format::address::PoolChunk;
-use tierline_format::table::Checksum;
+use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock, StoreBlock, block_bytes};
+use tierline_format::entries::{StripeEntry, cell_entry_of};
+use tierline_format::journal::{Change, STORED_BLOCKS_MAX};
+use tierline_format::table::{Checksum, ChunkChecksums, Kind};
+use tierline_policies::caching::CachingPolicy;
 
-use super::locks::assert_locked;
-use super::{DiskLock, Store, Transfer};
-use crate::journal::INNER_RECORDS_MAX;
-use crate::raid::StripeRows;
-use crate::store::paged::Pager;
+use super::ids::{page_of_id, page_of_place};
+use super::meta::{Needs, Pager, RECORDS_PER_PAGE_CHANGED};
+use super::space::{Age, Claim, Extent, FIRST_ID_ROW};
+use super::{Store, Transfer};
+use crate::raid::{CELLS_MAX, WholeRows, blocks_at};
+
+/// Who writes, which decides where the blocks go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writer {
+    /// A host is waiting. Each block goes to the group of its row.
+    Host,
+    /// The same in the background.
+    Destage,
+    /// It moves blocks to a group, or else to that of their rows.
+    Mover(Option<usize>),
+    /// It moves blocks within a group, and may take the stripes that are kept for that.
+    Cleaner(usize),
+}
+
+/// Blocks of a write that go to the same stripe.
+#[derive(Clone)]
+pub(super) struct Append {
+    pub shard: Shard,
+    /// `None` for blocks that have no data.
+    pub extent: Option<Extent>,
+    /// Their indices among the write's.
+    pub blocks: Range<usize>,
+    pub is_ordered: bool,
+}
+
+/// Why a write can take no stripe rows now.
+enum Blocked {
+    /// The cleaner may free a stripe of this group.
+    Until(usize),
+    ForGood,
+}
 
 impl Store {
     /// Durably writes blocks, which count once the journal is synced. It sets the `failure` of each that it could not
     /// write, and reorders them.
+    ///
+    /// `settle` is called for each block that was not read from the HDDs, in the atomic group that gives it its place, and may
+    /// append a record. It says whether the block is still wanted.
     pub async fn write(
         &self,
         pager: &impl Pager,
-        locks: &[DiskLock<'_>],
         blocks: &mut [Transfer],
         data: &[u8],
+        writer: Writer,
+        settle: impl Fn(&Transfer) -> bool,
     ) {
-        assert_locked(locks, blocks);
-        self.try_write(pager, blocks, data).await;
-        // Only a page of checksums that is beyond repair fails a write in this way.
-        if blocks.iter().any(|transfer| transfer.failure == Some(Failure::Checksum)) {
-            Box::pin(self.write_on_new_pages(pager, blocks, data)).await;
-        }
-    }
-
-    async fn write_on_new_pages(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
-        let is_held_up = |transfer: &Transfer| transfer.failure == Some(Failure::Checksum);
-        blocks.sort_by_key(is_held_up);
-        let first = blocks.partition_point(|transfer| !is_held_up(transfer));
-        for blocks in blocks[first..].chunk_by(|a, b| a.chunk == b.chunk) {
-            self.checksums.give_up_page(pager, blocks[0].chunk).await;
-        }
-        self.try_write(pager, &mut blocks[first..], data).await;
-    }
-
-    async fn try_write(&self, pager: &impl Pager, blocks: &mut [Transfer], data: &[u8]) {
-        // A crash must not bring back a cached copy that the write outdates, or the chunk's last owner.
-        if (self.lane.geometry.has_cache()
-            || blocks.iter().any(|transfer| self.checksums.may_be_restored(transfer.chunk)))
-            && let Err(error) = self.lane.journal.sync().await
-        {
-            return blocks.iter_mut().for_each(|transfer| transfer.failure = Some(error.into()));
-        }
-        self.with_checksums(pager, blocks, async |mut blocks| {
-            while let Some(first) = blocks.first().map(|first| first.chunk) {
-                let mut stripe_rows = StripeRows::new(self.stripe_of(first).0);
-                let (taken, records) = self.plan(&mut stripe_rows, blocks);
-                let failure = self.write_piece(pager, first, &mut stripe_rows, records, data).await.err();
-                let done;
-                (done, blocks) = blocks.split_at_mut(taken);
-                done.iter_mut().for_each(|transfer| transfer.failure = failure);
+        self.arrange(blocks, writer);
+        let (mut appends, mut done, mut refused) = (self.appends.take(), 0, 0u128);
+        while done < blocks.len() {
+            self.meta.uncrowded().await;
+            let blocked = self.plan(&mut appends, blocks, done, writer, refused);
+            if let Some(last) = appends.last() {
+                (done, refused) = (last.blocks.end, 0);
+                self.append(pager, &appends, blocks, data, writer, &settle).await;
+                appends.clear();
+                continue;
             }
-        })
-        .await;
-    }
-
-    /// Adds as many stripe rows as memory, the stash and the journal take at once. Returns how many blocks that is, and
-    /// the most records that they need.
-    fn plan(&self, stripe_rows: &mut StripeRows<'_>, blocks: &[Transfer]) -> (usize, usize) {
-        let (mut taken, mut stashed, mut records) = (0, 0, 0);
-        while let count @ 1.. = self.count_in_stripe_row(stripe_rows.group, &blocks[taken..])
-            && !stripe_rows.is_full()
-        {
-            let Transfer { chunk, block, .. } = blocks[taken];
-            let index = self.push_stripe_row(stripe_rows, chunk, self.cell_of(chunk, block).0);
-            for Transfer { block, position, is_covered, is_lost, .. } in
-                blocks[taken..][..count].iter().copied()
-            {
-                let is_covered = is_covered || !self.checksums.get(chunk, block).is_stored();
-                let column = self.cell_of(chunk, block).1;
-                if is_lost {
-                    stripe_rows.lose(index, column)
-                } else {
-                    stripe_rows.replace(index, column, Some(position), is_covered)
+            let (shard, mut failure) = (blocks[done].shard, Failure::NoSpace);
+            if let Some(Blocked::Until(group)) = blocked {
+                let has_pins = matches!(writer, Writer::Mover(None));
+                let Err(refusal) = self.await_stripe(shard, group, true, has_pins).await else { continue };
+                (refused, failure) = (refused | 1 << group, refusal);
+                if failure == Failure::NoSpace {
+                    continue;
                 }
             }
-            let (pages, is_new_chunk) =
-                (stripe_rows.stash_pages(index), taken == 0 || blocks[taken - 1].chunk != chunk);
-            let more = pages
-                + count
-                + stripe_rows.group.placement.stripes.data_columns
-                + 3 * usize::from(is_new_chunk);
-            if stashed + pages > self.lane.stash.pages_max() || records + more > INNER_RECORDS_MAX {
-                stripe_rows.pop();
-                break;
-            }
-            (taken, stashed, records) = (taken + count, stashed + pages, records + more);
+            let failed = blocks[done..]
+                .iter_mut()
+                .take_while(|block| block.shard == shard && block.checksum.is_stored());
+            (done, refused) = (done + failed.map(|block| block.failure = Some(failure)).count(), 0);
         }
-        (taken, records)
     }
 
-    async fn write_piece(
+    /// Whole rows come first, in the order of the disks. Then come each shard's other blocks, and last those without data.
+    fn arrange(&self, blocks: &mut [Transfer], writer: Writer) {
+        blocks.sort_unstable_by_key(|block| (block.shard, block.id));
+        for run in blocks.chunk_by_mut(|a, b| (a.shard, a.id.row()) == (b.shard, b.id.row())) {
+            let space = self.space(run[0].shard);
+            let (entry, has_data) =
+                (space.rows.get(run[0].id.row()), run.iter().all(|it| it.checksum.is_stored()));
+            let group = match writer {
+                Writer::Cleaner(group) | Writer::Mover(Some(group)) => group,
+                _ => space.rows.group_of(entry),
+            };
+            let is_whole = run.len() == CHUNK_BLOCKS && has_data && !matches!(writer, Writer::Cleaner(_));
+            run.iter_mut().for_each(|block| {
+                (block.group, block.is_of_whole_row, block.failure) = (group as u8, is_whole, None)
+            });
+        }
+        blocks.sort_unstable_by_key(|block| {
+            let row = if block.is_of_whole_row { block.id.row() } else { u32::MAX };
+            (!block.checksum.is_stored(), row, block.shard, block.group, block.id)
+        });
+    }
+
+    /// Takes stripe rows for as many blocks from `first` on as one buffer holds, all in one group.
+    fn plan(
         &self,
-        pager: &impl Pager,
-        first: PoolChunk,
-        stripe_rows: &mut StripeRows<'_>,
-        records: usize,
+        appends: &mut Vec<Append>,
+        blocks: &[Transfer],
+        mut first: usize,
+        writer: Writer,
+        refused: u128,
+    ) -> Option<Blocked> {
+        let (mut cells, mut group) = (0, None);
+        while let Some(&Transfer { shard, id, is_of_whole_row, checksum, group: wanted, .. }) =
+            blocks.get(first)
+        {
+            let is_alike = |other: &&Transfer| {
+                (other.shard, other.group, other.is_of_whole_row) == (shard, wanted, is_of_whole_row)
+                    && other.checksum.is_stored() == checksum.is_stored()
+                    && (!is_of_whole_row || other.id.row() == id.row())
+            };
+            let count = blocks[first..].iter().take(CHUNK_BLOCKS).take_while(is_alike).count();
+            let mut append = Append { shard, extent: None, blocks: first..first + count, is_ordered: false };
+            if checksum.is_stored() {
+                let (to, age) = match self.choose(
+                    shard,
+                    wanted.into(),
+                    writer,
+                    if appends.is_empty() { refused } else { 0 },
+                ) {
+                    Ok(choice) => choice,
+                    Err(blocked) => return Some(blocked),
+                };
+                let (layout, stripes) = (&self.lane.layout().groups[to], &mut self.space(shard).stripes);
+                let shape = layout.placement.stripes;
+                if *group.get_or_insert(to) != to || cells + shape.columns * shape.depth > CELLS_MAX {
+                    return None;
+                }
+                append.is_ordered =
+                    is_of_whole_row && count == CHUNK_BLOCKS && stripes.shares[to].has_spare();
+                let extent = if append.is_ordered {
+                    stripes.take_whole(to, layout.nth_row(id.row().saturating_sub(FIRST_ID_ROW)), count)
+                } else {
+                    stripes.extend(to, age, count)
+                };
+                let extent = extent.expect("the group was chosen for having a stripe");
+                (cells, append.blocks.end) =
+                    (cells + shape.columns * extent.depths.len(), first + extent.blocks);
+                append.extent = Some(extent);
+            }
+            first = append.blocks.end;
+            appends.push(append);
+        }
+        None
+    }
+
+    /// The group and the head to write to: the wanted group if it can take blocks, and else any other. `refused` has a
+    /// bit for each that the cleaner has given up on.
+    fn choose(
+        &self,
+        shard: Shard,
+        wanted: usize,
+        writer: Writer,
+        refused: u128,
+    ) -> Result<(usize, Age), Blocked> {
+        let stripes = &mut self.space(shard).stripes;
+        stripes.cool();
+        let mut shares = std::iter::once(wanted)
+            .chain(0..stripes.shares.len())
+            .map(|group| (group, &stripes.shares[group]));
+        if let Writer::Cleaner(_) = writer {
+            let found = shares.find(|(_, share)| share.has_head(Age::Survivors) || share.free > 0);
+            return found.map(|(group, _)| (group, Age::Survivors)).ok_or(Blocked::ForGood);
+        }
+        for (group, share) in shares.clone() {
+            if share.has_head(Age::Fresh) || share.has_spare() {
+                return Ok((group, Age::Fresh));
+            } else if refused >> group & 1 == 0 && share.possible() > share.floor() {
+                return Err(Blocked::Until(group));
+            }
+        }
+        let last_resort = shares.find(|(_, share)| share.has_head(Age::Survivors) && !self.is_cleaning.get());
+        last_resort.map(|(group, _)| (group, Age::Survivors)).ok_or(Blocked::ForGood)
+    }
+
+    /// Writes blocks to the stripe rows that were taken for them, which are all in one group, and records that.
+    pub(super) async fn append<P: Pager>(
+        &self,
+        pager: &P,
+        appends: &[Append],
+        blocks: &mut [Transfer],
+        data: &[u8],
+        writer: Writer,
+        settle: &impl Fn(&Transfer) -> bool,
+    ) {
+        let writing = self.writes.enter();
+        let mut needs = self.meta.needs(pager);
+        appends
+            .iter()
+            .for_each(|append| _ = self.ask_for(&mut needs, append, &blocks[append.blocks.clone()]));
+        let write = async {
+            let written = self.write_stripe_rows(appends, blocks, data);
+            if writer == Writer::Host { self.lane.journal.expecting(written).await } else { written.await }
+        };
+        // The pages are about to change, so no cache wants them. Recording meets any failure of one again.
+        let (written, _) = futures::join!(write, needs.fetch(CachingPolicy::NONE, true));
+        for append in appends {
+            let blocks = &mut blocks[append.blocks.clone()];
+            let pages =
+                blocks.chunk_by(|a, b| page_of_id(a.shard, a.id) == page_of_id(b.shard, b.id)).count();
+            let records = 3 * blocks.len() + RECORDS_PER_PAGE_CHANGED * (pages + 4);
+            let record = |needs: &mut Needs<'_, P>| {
+                let units = self.ask_for(needs, append, blocks);
+                (needs.units(append.shard, units, Claim::Store) && needs.are_met())
+                    .then(|| self.record(pager, append, blocks, settle))
+                    .map(Ok)
+            };
+            let failure = match written {
+                Ok(()) => self.edit(pager, records, CachingPolicy::NONE, record).await.err(),
+                Err(failure) => Some(failure),
+            };
+            blocks.iter_mut().for_each(|block| block.failure = failure);
+            append.extent.iter().for_each(|extent| self.space(append.shard).stripes.end_writing(extent.row));
+            let bytes = append.extent.as_ref().map_or(0, |extent| block_bytes(extent.blocks).start as u64);
+            let stats = &mut *self.lane.stats.borrow_mut();
+            *match writer {
+                Writer::Host | Writer::Destage => &mut stats.stored_bytes,
+                Writer::Mover(_) | Writer::Cleaner(_) => &mut stats.rewritten_bytes,
+            } += bytes;
+        }
+        drop(writing);
+        self.write_ended.notify();
+        self.lane.stripes_changed.notify();
+    }
+
+    async fn write_stripe_rows(
+        &self,
+        appends: &[Append],
+        blocks: &mut [Transfer],
         data: &[u8],
     ) -> Result<(), Failure> {
-        stripe_rows.group.is_in_demand.set(true);
-        stripe_rows.prepare(data).await?;
-        let room = self.lane.journal.reserve_inner(records).await;
-        // The rows may be torn by the write that failed the lane, and are then not lost.
         self.lane.journal.check()?;
-        let note = |stripe_rows: &StripeRows<'_>, is_final| {
-            let changes = &mut *self.changes.borrow_mut();
-            changes.clear();
-            changes.extend(stripe_rows.changes(is_final).map(|(stripe_row, column, checksum)| {
-                let (chunk, block) = self.block_at(first, stripe_row, column);
-                (chunk, block, checksum)
-            }));
-            changes.sort_unstable_by_key(|(chunk, block, _)| (*chunk, *block));
-            self.checksums.set(pager, &room, changes);
-            changes
-                .iter()
-                .filter(|change| change.2 == Checksum::LOST)
-                .for_each(|(chunk, block, _)| self.lane.permanent_errors.note(*chunk, *block));
-        };
-        Ok(self.lane.stash.write(&room, stripe_rows, note).await?)
+        let with_data = appends.iter().filter_map(|append| {
+            let extent = append.extent.as_ref()?;
+            Some((append, extent, self.stripe_of(append.shard, extent.row)?))
+        });
+        let Some((.., (group, _))) = with_data.clone().next() else { return Ok(()) };
+        let mut places = self.places.take();
+        let mut rows =
+            WholeRows::new(group, with_data.clone().map(|(_, it, _)| it.depths.len()).sum(), &mut places);
+        for (append, Extent { row, depths, .. }, (_, stripe)) in with_data {
+            let blocks = &mut blocks[append.blocks.clone()];
+            for (block, cell) in blocks.iter_mut().zip(blocks_at(group.placement.stripes, depths.clone())) {
+                block.to = StoreBlock::new(*row, cell);
+            }
+            rows.add(stripe, depths.clone(), blocks.iter().map(|block| &data[block_bytes(block.position)]));
+        }
+        Ok(rows.write_durably().await?)
+    }
+
+    /// Asks for the pages that recording changes, and returns how many units of the heap that may take.
+    fn ask_for<P: Pager>(&self, needs: &mut Needs<'_, P>, append: &Append, blocks: &[Transfer]) -> u32 {
+        let (shard, row) = (append.shard, append.extent.as_ref().map(|extent| extent.row));
+        let of_stripe = row.into_iter().flat_map(|row| {
+            [Kind::Checksums, Kind::Owners].map(|kind| page_of_place(kind, shard, StoreBlock::new(row, 0)))
+        });
+        let of_ids = blocks
+            .chunk_by(|a, b| page_of_id(shard, a.id) == page_of_id(shard, b.id))
+            .map(|run| page_of_id(shard, run[0].id));
+        let mut units = 0;
+        for page in of_stripe.chain(of_ids) {
+            needs.page(page);
+            units += u32::from(self.meta.lacks_home(page));
+        }
+        let space = self.space(shard);
+        units
+            + u32::from(
+                row.is_some_and(|row| space.heap.lacks(space.stripes.table.page_of::<StripeEntry>(row))),
+            )
+    }
+
+    fn record(
+        &self,
+        pager: &impl Pager,
+        append: &Append,
+        blocks: &[Transfer],
+        settle: &impl Fn(&Transfer) -> bool,
+    ) {
+        let (shard, mut wanted) = (append.shard, tierline_format::address::BlockSet::default());
+        for (index, block) in blocks.iter().enumerate() {
+            let is_wanted = if block.from == StoreBlock::NONE {
+                settle(block)
+            } else {
+                self.whereabouts(shard, block.id).place() == block.from
+            };
+            if is_wanted && self.space(shard).rows.is_used(block.id.row()) {
+                wanted.insert(index);
+            }
+        }
+        if let Some(Extent { row, .. }) = append.extent {
+            self.open_pages_of_stripe(pager, shard, row);
+            self.space(shard).add_live(row, wanted.count() as usize, append.is_ordered);
+        }
+        self.count_deaths(shard, wanted.iter().map(|index| blocks[index].id));
+        if append.extent.is_none() {
+            return wanted.iter().for_each(|index| {
+                self.set_unplaced(pager, shard, blocks[index].id, 1, blocks[index].checksum)
+            });
+        }
+        // The parity has the blocks that are no longer wanted too, so their checksums are recorded without an owner.
+        let id_of = |index: usize| if wanted.contains(index) { blocks[index].id } else { ShardBlock::NONE };
+        let mut first = 0;
+        while first < blocks.len() {
+            let (id, place) = (id_of(first), blocks[first].to);
+            let follows = |index: &usize| {
+                let (next, step) = (id_of(*index), (index - first) as u32);
+                blocks[*index].to.0 == place.0 + step
+                    && next.0 == if id == ShardBlock::NONE { 0 } else { id.0 + u64::from(step) }
+                    && page_of_id(shard, next) == page_of_id(shard, id)
+            };
+            let count = (first..blocks.len()).take(STORED_BLOCKS_MAX).take_while(follows).count();
+            let checksums = std::array::from_fn(|index| {
+                if index < count { blocks[first + index].checksum } else { Checksum::VACANT }
+            });
+            if id != ShardBlock::NONE {
+                self.meta.define(pager, page_of_id(shard, id));
+            }
+            let stored = Change::Stored {
+                id: (id.0 as u32).into(),
+                place: place.0.into(),
+                count: count as u8,
+                is_renamed: 0,
+                checksums,
+            };
+            self.meta.commit(pager, shard, stored);
+            first += count;
+        }
+    }
+
+    /// Defines the pages with a stripe's checksums and owners. If it has no live block, it loses the checksums that it had.
+    fn open_pages_of_stripe(&self, pager: &impl Pager, shard: Shard, row: u32) {
+        let first = StoreBlock::new(row, 0);
+        [Kind::Checksums, Kind::Owners]
+            .into_iter()
+            .for_each(|kind| self.meta.define(pager, page_of_place(kind, shard, first)));
+        if self.space(shard).stripes.live(row) == 0 {
+            let (page, index) = cell_entry_of(Kind::Checksums, first.0);
+            let [offset, len] =
+                [index * size_of::<Checksum>(), size_of::<ChunkChecksums>()].map(|it| (it as u16).into());
+            self.meta.commit(
+                pager,
+                shard,
+                Change::Zeroed { page, offset, len, reserved: Default::default() },
+            );
+        }
     }
 }

@@ -13,6 +13,12 @@ impl Bitmap {
         Self { words: vec![0; words], summary: vec![0; words.div_ceil(64)], count: 0 }
     }
 
+    /// Makes room for members below `size`.
+    pub fn grow(&mut self, size: usize) {
+        self.words.resize(self.words.len().max(size.div_ceil(64)), 0);
+        self.summary.resize(self.words.len().div_ceil(64), 0);
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
@@ -37,6 +43,23 @@ impl Bitmap {
         self.set_word(bit / 64, self.words[bit / 64] & !(1 << (bit % 64)));
     }
 
+    /// Removes a member, and says whether it was one.
+    pub fn take(&mut self, bit: usize) -> bool {
+        let was_member = self.contains(bit);
+        if was_member {
+            self.remove(bit);
+        }
+        was_member
+    }
+
+    pub fn insert_range(&mut self, bits: std::ops::Range<usize>) {
+        let below =
+            |end: usize, word: usize| !u64::MAX.unbounded_shl(end.saturating_sub(word * 64).min(64) as u32);
+        for word in (bits.start / 64..bits.end.div_ceil(64)).filter(|_| !bits.is_empty()) {
+            self.set_word(word, self.words[word] | below(bits.end, word) & !below(bits.start, word));
+        }
+    }
+
     pub fn words(&self) -> &[u64] {
         &self.words
     }
@@ -58,6 +81,19 @@ impl Bitmap {
         )
     }
 
+    /// The last member before `end`.
+    pub fn previous(&self, end: usize) -> Option<usize> {
+        let end = end.min(self.words.len() * 64);
+        let in_word = last_set(&self.words[end / 64..], end % 64).map(|bit| end / 64 * 64 + bit);
+        in_word.or_else(|| {
+            last_set(&self.summary, end / 64).map(|word| word * 64 + self.words[word].ilog2() as usize)
+        })
+    }
+
+    pub fn last(&self) -> Option<usize> {
+        self.previous(usize::MAX)
+    }
+
     /// As [`Self::next`], going round to the start.
     pub fn next_wrapping(&self, from: usize) -> Option<usize> {
         if self.count == 0 { None } else { self.next(from).or_else(|| self.next(0)) }
@@ -74,6 +110,13 @@ fn first_set(words: &[u64], from: usize) -> Option<usize> {
     words.iter().enumerate().skip(from / 64).find_map(|(index, word)| {
         let word = word & std::mem::replace(&mut mask, u64::MAX);
         (word != 0).then(|| index * 64 + word.trailing_zeros() as usize)
+    })
+}
+
+fn last_set(words: &[u64], end: usize) -> Option<usize> {
+    words[..end.div_ceil(64)].iter().enumerate().rev().find_map(|(index, word)| {
+        let word = word & !u64::MAX.unbounded_shl((end - index * 64).min(64) as u32);
+        word.checked_ilog2().map(|bit| index * 64 + bit as usize)
     })
 }
 
@@ -94,7 +137,13 @@ mod tests {
                 let next = model.range(bit..).next().copied().inspect(|next| _ = model.remove(next));
                 assert_eq!(bitmap.take_next(bit), next);
             }
-            assert_eq!(bitmap.count(), model.len());
+            if rng.u16(..500) == 0 {
+                let bits = bit..(bit + rng.usize(..200)).min(20_000);
+                bitmap.insert_range(bits.clone());
+                model.extend(bits);
+            }
+            assert_eq!(bitmap.previous(bit), model.range(..bit).next_back().copied());
+            assert_eq!((bitmap.count(), bitmap.last()), (model.len(), model.last().copied()));
         }
     }
 }

@@ -3,5 +3,4 @@
 pub mod bitmap;
 pub mod grace_periods;
 pub mod range_locks;
-pub mod row_set;
 pub mod spare;

@@ -1,4 +1,6 @@
-//! Volumes: their maps of layers, and the lanes that carry out I/O and background work by those maps.
+//! Volumes: the maps from their blocks to ids, and the lanes that serve them.
 
 pub mod lane;
+pub mod ledger;
 pub mod map;
+pub mod upgrade;

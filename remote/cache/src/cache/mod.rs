@@ -86,19 +86,19 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// `chunks` are those that its map has, and whether each has space.
+    /// `chunks` are those that its map has, each with the blocks that take space.
     pub fn start(
         engine: Rc<Engine>,
         handle: VolumeHandle,
         pool: String,
         patience: Patience,
-        chunks: Vec<(u64, bool)>,
+        chunks: Vec<(u64, tierline_format::address::BlockSet)>,
     ) -> Result<(), Failure> {
         let volume = engine.open_volume(handle)?;
         let origin = volume.attached.record.origin.clone().ok_or(Failure::Gone)?;
         let mut state =
             State { reservations: volume.attached.record.reservations.clone(), ..State::default() };
-        chunks.into_iter().for_each(|(chunk, has_data)| state.residents.insert(chunk, has_data));
+        chunks.into_iter().for_each(|(chunk, blocks)| state.residents.insert(chunk, blocks.0));
         let lease_timer = LeaseTimer::new(
             origin.settings.on_disconnect,
             origin.is_snapshot,

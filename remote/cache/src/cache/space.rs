@@ -63,12 +63,11 @@ impl Cache {
 
     /// Says whether it could. What is not stored stays missing, which does no harm.
     pub(super) async fn store(&self, blocks: &Blocks, cause: Cause) -> bool {
-        let (engine, volume, chunk, has_data) =
-            (&self.engine, &*self.volume, blocks.chunk, !blocks.written.is_empty());
-        if !self.evict_until(|residents| residents.has_room_for(chunk, has_data)).await {
+        let (engine, volume, chunk) = (&self.engine, &*self.volume, blocks.chunk);
+        if !self.evict_until(|residents| residents.has_room_for(chunk, blocks.written.0)).await {
             return false;
         }
-        self.state.borrow_mut().residents.insert(chunk, has_data);
+        self.state.borrow_mut().residents.insert(chunk, blocks.written.0);
         let arrival = if cause == Cause::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let write = async |(run, data): (Range<u64>, &[u8])| {
             let kind = if cause == Cause::ReadAhead {

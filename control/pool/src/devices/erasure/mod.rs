@@ -227,7 +227,8 @@ async fn dirty_bytes(catalog: &Catalog, superblocks: &Superblocks) -> Result<u64
     let mut blocks = 0;
     for lane in 0..catalog.geometry.shards {
         let tables =
-            recover_slots(&opening.context(lane, Default::default()), catalog.epoch, |_, _| {}).await?;
+            recover_slots(&opening.context(lane, Default::default()), catalog.epoch, false, |_, _| Some(()))
+                .await?;
         blocks += tables.iter().map(|table| table.dirty_blocks()).sum::<u64>();
     }
     Ok(blocks * BLOCK_BYTES as u64)

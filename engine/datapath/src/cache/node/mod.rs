@@ -59,7 +59,8 @@ impl LocalCache {
                 Some(())
             };
             if read_table(
-                |page| (&*group, layout.table_page(page)),
+                &group,
+                |page| layout.table_page(page),
                 Layout::table(saved.life),
                 layout.table_pages(),
                 load,
@@ -108,9 +109,9 @@ impl LocalCache {
     pub async fn save(&self) -> Option<SavedLocalCache> {
         let life = u64::from_le_bytes(random::bytes());
         let saved = self.fifo.borrow().summary(life);
-        let pages = (0..)
-            .map_while(|page| Some((page, self.layout.table_page(page), self.fifo.borrow().page(page)?)));
-        TableWriter::new(Stamp::default()).write_all(&self.group, Layout::table(life), pages).await.ok()?;
+        let pages = (0..).map_while(|page| Some((page, self.fifo.borrow().page(page)?)));
+        let table = (Layout::table(life), Stamp::default());
+        TableWriter::write_all(&self.group, |page| self.layout.table_page(page), table, pages).await.ok()?;
         self.group.flush().await.ok().map(|()| saved)
     }
 
@@ -161,10 +162,11 @@ impl Client {
         }
     }
 
-    /// Reads what it has of the `wanted` blocks of a span, whose chunk starts at `first`. Returns the others.
+    /// Reads what it has of the `wanted` blocks of a span. Returns the others.
     pub async fn read(
         &self,
-        (first, span): (PoolBlock, Span),
+        span: Span,
+        address_of: impl Fn(usize) -> PoolBlock,
         wanted: BlockSet,
         arrival: Arrival,
         into: &mut [u8],
@@ -174,7 +176,7 @@ impl Client {
         while local_cache.modes.get().enable {
             let (mut round, mut count) = ([(0, CacheSlot(0), Entry::default()); READ_BLOCKS_MAX], 0);
             let found = blocks.by_ref().filter_map(|block| {
-                let slot = self.find(PoolBlock(first.0 + block as u64))?;
+                let slot = self.find(address_of(block))?;
                 Some((block as u16, slot, *local_cache.fifo.borrow_mut().entry(slot)))
             });
             for found in found.take(READ_BLOCKS_MAX) {

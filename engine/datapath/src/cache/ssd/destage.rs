@@ -1,36 +1,38 @@
-//! Destage: passes over the HDDs in disk order, and writes the due blocks in merged batches.
+//! Destage: passes over the ids in order, and hands the due blocks to the store in batches.
+//!
+//! A block is marked while it is on its way. One that is written again or discarded meanwhile loses the mark, and the store then
+//! leaves its copy without an owner.
 
 use std::time::Duration;
 
 use tierline_format::Failure;
-use tierline_format::address::{
-    BLOCK_BYTES, CHUNK_BLOCKS, PoolChunk, Sectors, Shard, ShardBlock, block_bytes,
-};
+use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, Sectors, Shard, ShardBlock, block_bytes};
+use tierline_format::table::Checksum;
+use tierline_policies::caching::CachingPolicy;
 use tierline_policies::dirty::{GATHER_CHUNKS, GATHER_TIME};
 use tierline_reactor::{Buffer, time};
 
-use super::slot_table::Flags;
+use super::slot_table::{Entry, Flags};
 use crate::cache::Cache;
 use crate::cache::read::Copy;
-use crate::journal::Room;
-use crate::store::{DiskLock, Transfer};
+use crate::store::{Transfer, Writer};
 
-const BATCH_BLOCKS: usize = 1024;
-/// Writes queued on each HDD at once. More would sort better, and make host reads wait longer.
-const BATCH_RUNS_PER_DISK: usize = 16;
+/// A lane with many shards takes the larger batches, so that each shard has more than a few stripe rows to write.
+const BATCH_BLOCKS: std::ops::RangeInclusive<usize> = 2048..=4096;
+const BATCH_PAGES: usize = 256;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
-
-#[derive(Default)]
-struct Batch<'a> {
-    copies: Vec<Copy>,
-    locks: Vec<DiskLock<'a>>,
-    runs: usize,
-}
 
 impl Cache {
     pub(in crate::cache) fn note_due(&self, shard: Shard, block: ShardBlock) {
         let mut due = self.due.borrow_mut();
-        due.insert(block.row() as usize * self.slots.len() + self.lane.place_of(shard), block.within_chunk());
+        if self.page_at(block).is_some() {
+            due.pages.insert((shard, block));
+        } else {
+            due.insert(
+                block.row() as usize * self.slots.len() + self.lane.place_of(shard),
+                block.within_chunk(),
+            );
+        }
         if due.count() == 1 || due.count() >= GATHER_CHUNKS {
             self.became_due.notify();
         }
@@ -38,12 +40,9 @@ impl Cache {
 
     /// The task that destages.
     pub async fn destage_continually(&self) {
-        let (due, stopped) = (|| self.due.borrow().count(), || self.has_stopped());
-        let mut batch = Batch {
-            copies: Vec::with_capacity(BATCH_BLOCKS),
-            locks: Vec::with_capacity(BATCH_BLOCKS),
-            runs: 0,
-        };
+        let (due, stopped) = (|| self.due.borrow().count(), || self.lane.has_stopped());
+        let most = (self.slots.len() * CHUNK_BLOCKS).clamp(*BATCH_BLOCKS.start(), *BATCH_BLOCKS.end());
+        let mut copies = Vec::with_capacity(most);
         while !stopped() {
             self.became_due.until(|| due() > 0 || stopped()).await;
             let gathered = || due() >= GATHER_CHUNKS || self.destage_urgent.get() || stopped();
@@ -52,141 +51,138 @@ impl Cache {
 
             let mut cursor = Some(0);
             while let Some(from) = cursor.filter(|_| !stopped()) {
-                self.lane.uncrowded(&self.store.checksums.pages).await;
-                let room = self.lane.journal.reserve(BATCH_BLOCKS, 1).await;
-                cursor = self.collect(from, &mut batch).await;
-                let is_whole = self.destage(&room, &batch.locks, &mut batch.copies).await;
-                batch.copies.clear();
-                batch.locks.clear();
-                drop(room);
+                cursor = self.collect(from, most, &mut copies);
+                let mut is_whole = copies.is_empty() || self.destage(&mut copies).await;
+                copies.clear();
+                self.collect_pages(&mut copies);
+                is_whole &= copies.is_empty() || Box::pin(self.destage_pages(&mut copies)).await;
+                copies.clear();
                 // Devices that complete at once would otherwise keep the hosts waiting for a whole pass.
                 tierline_reactor::yield_now().await;
                 if !is_whole {
                     time::sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
+            self.destage_urgent
+                .set(self.destage_urgent.get() || self.due.borrow().pages.len() >= BATCH_PAGES);
         }
     }
 
-    /// Locks and lists due blocks from the chunk `from` on. Returns where to go on, or `None` at the end.
-    async fn collect<'a>(&'a self, from: usize, batch: &mut Batch<'a>) -> Option<usize> {
-        batch.runs = 0;
-        let mut next = from;
-        while batch.copies.len() + CHUNK_BLOCKS <= BATCH_BLOCKS
-            && batch.locks.len() < BATCH_BLOCKS
-            && batch.runs
-                < BATCH_RUNS_PER_DISK * self.lane.groups.hdd.iter().map(|group| group.width()).sum::<usize>()
-        {
-            let due = self.due.borrow().next(next)?;
-            let chunk = PoolChunk {
-                shard: self.lane.shard_at(due % self.slots.len()),
-                row: (due / self.slots.len()) as u32,
-            };
-            // The entries listed so far must be read before anything can change them, so a chunk that a
-            // host is writing has to start its own batch.
-            let lock = match self.store.try_lock(chunk) {
-                Some(lock) => lock,
-                None if batch.locks.is_empty() => self.store.lock(chunk, 0..CHUNK_BLOCKS).await,
-                None => break,
-            };
-            batch.locks.push(lock);
-            next = due + 1;
-
-            let (blocks, mut slots, mut run_end) =
-                (self.due.borrow_mut().take(due), self.slots(chunk.shard), None);
-            for block in blocks.iter() {
-                let found = slots.find(chunk.block(block)).filter(|(_, entry)| entry.flags.has(Flags::DUE));
-                if let Some((slot, entry)) = found {
-                    batch.runs += usize::from(run_end.replace(block + 1) != Some(block));
-                    slots.hint(slot, entry.with(Flags::DESTAGING, true));
-                    batch.copies.push(Copy {
-                        shard: chunk.shard,
-                        slot,
-                        entry,
-                        position: batch.copies.len(),
-                        failure: None,
-                    });
-                }
-            }
+    /// Marks a block and lists it, if it is due.
+    fn take_if_due(&self, shard: Shard, id: ShardBlock, copies: &mut Vec<Copy>) {
+        let mut slots = self.slots(shard);
+        if let Some((slot, entry)) = slots.find(id).filter(|(_, entry)| entry.flags.has(Flags::DUE)) {
+            slots.hint(slot, entry.with(Flags::DESTAGING, true));
+            copies.push(Copy { shard, slot, entry, position: copies.len(), failure: None });
         }
-        Some(next)
+    }
+
+    /// Lists due blocks from the row `from` on. Returns where to go on, or `None` at the end.
+    fn collect(&self, mut from: usize, most: usize, copies: &mut Vec<Copy>) -> Option<usize> {
+        for _ in 0..most {
+            let due = self.due.borrow().next(from)?;
+            if copies.len() + self.due.borrow().blocks_of(due).count() as usize > most {
+                break;
+            }
+            let (shard, row) = (self.lane.shard_at(due % self.slots.len()), (due / self.slots.len()) as u32);
+            let blocks = self.due.borrow_mut().take(due);
+            blocks.iter().for_each(|block| self.take_if_due(shard, ShardBlock::new(row, block), copies));
+            from = due + 1;
+        }
+        Some(from)
+    }
+
+    fn collect_pages(&self, copies: &mut Vec<Copy>) {
+        for (shard, address) in
+            std::iter::from_fn(|| self.due.borrow_mut().pages.pop_first()).take(BATCH_PAGES)
+        {
+            self.take_if_due(shard, address, copies);
+        }
     }
 
     /// Makes the HDDs hold every copy that can be read, and says whether they took them all.
-    async fn destage(&self, room: &Room<'_>, locks: &[DiskLock<'_>], copies: &mut [Copy]) -> bool {
-        room.assert_fits(copies.len());
-        if copies.is_empty() {
-            return true;
-        }
-        let (mut data, mut transfers) =
-            (Buffer::recycled(BATCH_BLOCKS * BLOCK_BYTES), self.store.transfers.take());
-        let transfer = |copy: &Copy| Transfer {
-            is_covered: copy.entry.dirty == Sectors::ALL,
-            ..Transfer::new(copy.chunk(), copy.entry.block.within_chunk(), copy.position)
-        };
+    async fn destage(&self, copies: &mut [Copy]) -> bool {
+        let (mut data, mut blocks) =
+            (Buffer::recycled(copies.len() * BLOCK_BYTES), self.store.transfers.take());
         self.read_slots(copies, &mut data).await;
-
-        transfers.extend(
-            copies
-                .iter()
-                .filter(|copy| copy.failure.is_none())
-                .map(transfer)
-                .filter(|transfer| !transfer.is_covered),
-        );
-        if !transfers.is_empty() {
-            let mut old = Buffer::recycled(data.len());
-            self.store.fetch(self, locks, &mut transfers, &mut old).await;
-            for Transfer { position, failure, .. } in transfers.drain(..) {
-                copies[position]
-                    .entry
-                    .dirty
-                    .fill_rest(&mut data[block_bytes(position)], &old[block_bytes(position)]);
-                copies[position].failure = failure;
-            }
+        if copies.iter().any(|copy| copy.entry.dirty != Sectors::ALL) {
+            self.fill_from_disks(copies, &mut data).await;
         }
-
-        transfers.extend(copies.iter().filter(|copy| copy.failure.is_none()).map(transfer));
-        if self.limits.get().limit == 0 {
-            // A cache that is being drained cannot keep even what is beyond repair.
-            for copy in copies.iter_mut().filter(|copy| copy.failure == Some(Failure::Checksum)) {
-                copy.failure = None;
-                transfers.push(transfer(copy).lost());
-            }
-        }
-        self.store.write(self, locks, &mut transfers, &data).await;
-        transfers.iter().for_each(|transfer| self.settle(&copies[transfer.position], Some(transfer)));
-        for copy in copies.iter().filter(|copy| copy.failure.is_some()) {
-            self.settle(copy, None);
-        }
+        // A cache that is being drained cannot keep even what is beyond repair.
+        let is_draining = self.limits.get().limit == 0;
+        blocks.extend(copies.iter().filter_map(|copy| {
+            let checksum = match copy.failure {
+                None if copy.entry.dirty == Sectors::ALL => Checksum::of_crc(copy.entry.crc),
+                None => Checksum::of(&data[block_bytes(copy.position)]),
+                Some(Failure::Checksum) if is_draining => Checksum::LOST,
+                Some(_) => return None,
+            };
+            Some(Transfer::new(copy.shard, copy.entry.block, copy.position, checksum))
+        }));
+        let settle =
+            |block: &Transfer| self.settle(&copies[block.position], block.checksum == Checksum::LOST);
+        self.store.write(self, &mut blocks, &data, Writer::Destage, settle).await;
+        copies.iter().for_each(|copy| self.keep_dirty(copy));
         copies.iter().all(|copy| copy.failure.is_none_or(|failure| failure == Failure::Checksum))
-            && transfers.iter().all(|transfer| transfer.failure.is_none())
+            && blocks.iter().all(|block| block.failure.is_none())
     }
 
-    fn settle(&self, copy: &Copy, transfer: Option<&Transfer>) {
-        let (written, is_lost) = transfer.map_or((false, false), |it| (it.failure.is_none(), it.is_lost));
-        let mut slots = self.slots(copy.shard);
-        // Without the mark, the block was written again or discarded meanwhile.
-        let Some(entry) = slots.get(copy.slot).filter(|entry| entry.flags.has(Flags::DESTAGING)) else {
-            return;
-        };
-        let entry = entry.with(Flags::DESTAGING, false);
-        if copy.failure == Some(Failure::Checksum) {
-            self.note_loss(copy);
-            // It stays dirty, so that reads fail rather than find older data. The scanner will try again.
-            slots.hint(copy.slot, entry.with(Flags::DUE, false));
-        } else if !written {
-            slots.hint(copy.slot, entry);
-            self.note_due(copy.shard, entry.block);
+    /// Completes the copies that have only some sectors.
+    async fn fill_from_disks(&self, copies: &mut [Copy], data: &mut [u8]) {
+        let (mut old, mut blocks) = (Buffer::recycled(data.len()), self.store.transfers.take());
+        let partial = copies.iter().filter(|copy| copy.failure.is_none() && copy.entry.dirty != Sectors::ALL);
+        blocks.extend(partial.map(|copy| Transfer::to_read(copy.shard, copy.entry.block, copy.position)));
+        self.store.fetch(self, &mut blocks, CachingPolicy::AUTO, &mut old).await;
+        for &Transfer { position, failure, .. } in blocks.iter() {
+            copies[position]
+                .entry
+                .dirty
+                .fill_rest(&mut data[block_bytes(position)], &old[block_bytes(position)]);
+            copies[position].failure = failure;
+        }
+    }
+
+    /// The slot's entry, if it still has the block that was taken from it.
+    fn marked_entry(&self, copy: &Copy) -> Option<Entry> {
+        let entry = self.slots(copy.shard).get(copy.slot)?;
+        (entry.flags.has(Flags::DESTAGING) && entry.block == copy.entry.block)
+            .then(|| entry.with(Flags::DESTAGING, false))
+    }
+
+    pub(in crate::cache) fn is_being_destaged(&self, copy: &Copy) -> bool {
+        self.marked_entry(copy).is_some()
+    }
+
+    /// For a block that the HDDs have now, or have as lost. Says whether it is still as it was when it was taken.
+    pub(in crate::cache) fn settle(&self, copy: &Copy, is_lost: bool) -> bool {
+        let Some(entry) = self.marked_entry(copy) else { return false };
+        let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL && !is_lost;
+        if keeps {
+            self.slots(copy.shard).clean(copy.slot)
         } else {
-            let keeps = entry.flags.has(Flags::KEEP) && entry.dirty == Sectors::ALL && !is_lost;
-            if keeps {
-                slots.clean(copy.slot)
-            } else {
-                slots.remove(copy.slot)
-            }
+            self.slots(copy.shard).remove(copy.slot)
+        }
+        if is_lost {
+            self.lane.permanent_errors.note(copy.shard, entry.block);
+        }
+        if self.page_at(entry.block).is_none() {
             let mut stats = self.lane.stats.borrow_mut();
             stats.write_cache_destages += u64::from(!entry.flags.has(Flags::TRANSIT));
             stats.read_cache_inserts += u64::from(keeps);
+        }
+        true
+    }
+
+    /// Takes the mark off a block that has not been settled.
+    pub(in crate::cache) fn keep_dirty(&self, copy: &Copy) {
+        let Some(entry) = self.marked_entry(copy) else { return };
+        if copy.failure == Some(Failure::Checksum) && self.limits.get().limit > 0 {
+            self.note_loss(copy);
+            // It stays dirty, so that reads fail rather than find older data. The scanner will try again.
+            self.slots(copy.shard).hint(copy.slot, entry.with(Flags::DUE, false));
+        } else {
+            self.slots(copy.shard).hint(copy.slot, entry);
+            self.note_due(copy.shard, entry.block);
         }
     }
 }

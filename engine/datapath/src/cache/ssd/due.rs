@@ -1,7 +1,9 @@
-//! Which of a lane's chunks may have a block that is due for destage, by their places in disk order.
+//! Which of a lane's rows of ids may have a block that is due for destage, in order, and which pages of tables are due.
+
+use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
-use tierline_format::address::BlockSet;
+use tierline_format::address::{BlockSet, Shard, ShardBlock};
 
 use crate::util::bitmap::Bitmap;
 
@@ -11,29 +13,35 @@ pub struct Due {
     chunks: Bitmap,
     /// For some of them, all the blocks that may be. That saves looking up the others.
     blocks: FxHashMap<usize, BlockSet>,
+    pub pages: BTreeSet<(Shard, ShardBlock)>,
 }
 
 impl Due {
     pub fn new(chunks: usize) -> Self {
         // With twice the room, churn never makes the table grow.
         let blocks = FxHashMap::with_capacity_and_hasher(2 * chunks.min(DETAILED_MAX), Default::default());
-        Self { chunks: Bitmap::empty(chunks), blocks }
+        Self { chunks: Bitmap::empty(chunks), blocks, pages: BTreeSet::new() }
     }
 
     pub fn count(&self) -> usize {
-        self.chunks.count()
+        self.chunks.count() + self.pages.len()
     }
 
     pub fn insert(&mut self, chunk: usize, block: usize) {
         if !self.chunks.contains(chunk) && self.blocks.len() < DETAILED_MAX {
             self.blocks.insert(chunk, BlockSet::default());
         }
+        self.chunks.grow(chunk + 1);
         self.chunks.insert(chunk);
         self.blocks.get_mut(&chunk).into_iter().for_each(|blocks| blocks.insert(block));
     }
 
     pub fn next(&self, from: usize) -> Option<usize> {
         self.chunks.next(from)
+    }
+
+    pub fn blocks_of(&self, chunk: usize) -> BlockSet {
+        self.blocks.get(&chunk).copied().unwrap_or(BlockSet::ALL)
     }
 
     pub fn take(&mut self, chunk: usize) -> BlockSet {

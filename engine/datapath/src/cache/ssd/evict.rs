@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use tierline_format::address::{BlockSet, CacheSlot, PoolChunk, Shard, ShardBlock};
+use tierline_format::address::{CacheSlot, Shard, ShardBlock};
 use tierline_policies::Algorithm;
 use tierline_policies::eviction::{Evictor, Heat, Resident, State, Table, free_slots_wanted};
 use tierline_policies::shares::Standing;
@@ -23,6 +23,8 @@ pub(in crate::cache) struct ShardSlots<'a> {
     cache: &'a Cache,
     shard: Shard,
     slots: &'a mut Slots,
+    /// Whether dirty pages of tables stay, as each would cost a seek of its own.
+    keeps_pages: bool,
 }
 
 impl ShardSlots<'_> {
@@ -40,7 +42,9 @@ fn resident(entry: Entry) -> Resident {
 impl Table for ShardSlots<'_> {
     #[inline]
     fn get(&self, slot: u32) -> Option<Resident> {
-        self.slots.get(CacheSlot(slot)).map(resident)
+        let entry = self.slots.get(CacheSlot(slot))?;
+        let is_kept = self.keeps_pages && entry.is_dirty() && self.slots.is_page(entry.block);
+        Some(if is_kept { Resident { state: State::Cleaning, ..resident(entry) } } else { resident(entry) })
     }
 
     fn find(&self, key: u64) -> Option<(u32, Resident)> {
@@ -98,7 +102,9 @@ impl Cache {
         shard: Shard,
         work: impl FnOnce(&mut Evictor, usize, &mut ShardSlots<'_>) -> T,
     ) -> T {
-        let mut scan = ShardSlots { cache: self, shard, slots: &mut self.slots(shard) };
+        let slots = &mut *self.slots(shard);
+        let keeps_pages = (1..=self.limits.get().destage_above / 4).contains(&slots.counts().dirty_pages);
+        let mut scan = ShardSlots { cache: self, shard, slots, keeps_pages };
         work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
     }
 
@@ -123,15 +129,12 @@ impl Cache {
         self.lane.journal.sync().await.is_ok() && self.slots(shard).available() >= count
     }
 
-    /// Gives up the copies of blocks that only snapshots have from now on, if the journal has room to say so.
-    pub fn let_go(&self, chunk: PoolChunk, blocks: BlockSet) {
-        let Some(_room) = self.lane.journal.try_reserve(blocks.count() as usize, 1) else { return };
-        blocks.runs().for_each(|run| self.forget(chunk, run));
-        self.scan(chunk.shard, |_, _, scan| {
-            for block in blocks.iter() {
-                scan.find(chunk.block(block).0).inspect(|(slot, _)| scan.evict(*slot));
-            }
-        });
+    /// Gives up the copies of blocks that only snapshots have from now on. It appends up to a record for each.
+    pub fn let_go(&self, shard: Shard, ids: impl Iterator<Item = ShardBlock>) {
+        for id in ids {
+            self.forget(shard, id);
+            self.scan(shard, |_, _, scan| scan.find(id.0).into_iter().for_each(|(slot, _)| scan.evict(slot)));
+        }
     }
 
     /// Sends the coldest dirty blocks to destage if more than `wanted` stay, and says whether that is still so.
@@ -142,6 +145,7 @@ impl Cache {
         self.destage_urgent.set(true);
         self.became_due.notify();
         self.scan(shard, |evictor, place, scan| {
+            scan.keeps_pages &= wanted > 0;
             evictor.relieve_dirty(place, scan, effort, wanted);
             scan.staying() > wanted
         })
@@ -149,12 +153,12 @@ impl Cache {
 
     /// The task that brings the cache within shares that were lowered, and cleans pages in idle time.
     pub async fn tend_continually(&self) {
-        while !self.has_stopped() {
-            let woken = self.reconfigured.until(|| self.needs_tending.take() || self.has_stopped());
+        while !self.lane.has_stopped() {
+            let woken = self.reconfigured.until(|| self.needs_tending.take() || self.lane.has_stopped());
             self.is_idle.set(true);
             let has_waited = time::timeout(TEND_INTERVAL, woken).await.is_none();
             for shard in self.lane.shards() {
-                while !self.has_stopped() && self.tend(shard, has_waited).await {
+                while !self.lane.has_stopped() && self.tend(shard, has_waited).await {
                     yield_now().await;
                 }
             }

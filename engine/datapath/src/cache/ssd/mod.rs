@@ -141,7 +141,7 @@ impl Cache {
                     continue;
                 }
                 let room = self.lane.journal.reserve_inner(stripe_rows.stashed().count()).await;
-                self.lane.stash.write(&room, &mut stripe_rows, |_, _| {}).await?;
+                self.lane.stash.write(&room, &mut stripe_rows).await?;
             }
         }
         Ok(())

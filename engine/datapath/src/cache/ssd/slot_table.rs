@@ -1,6 +1,6 @@
 //! What each slot of a shard holds, in 10 bytes a slot, and its stored form.
 
-use tierline_format::address::{CacheSlot, Sectors, ShardBlock};
+use tierline_format::address::{CacheSlot, ID_ROWS_MAX, Sectors, ShardBlock};
 use tierline_format::journal::{Change, NO_SLOT};
 use tierline_format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
 use tierline_format::{Geometry, VolumeId};
@@ -139,11 +139,14 @@ pub struct SlotTable {
     /// The number of the volume that last had a block of each row cached.
     owners: Vec<u32>,
     changed_pages: Bitmap,
+    /// The ids from this one on are the addresses of pages, which no volume owns.
+    pub(in crate::cache) first_page: ShardBlock,
 }
 
 impl SlotTable {
-    pub fn empty(geometry: &Geometry) -> Self {
+    pub fn empty(geometry: &Geometry, caches_pages: bool) -> Self {
         Self {
+            first_page: if caches_pages { ShardBlock::new(ID_ROWS_MAX, 0) } else { ShardBlock(u64::MAX) },
             entries: vec![Packed::FREE; geometry.slots as usize],
             owners: vec![0; if geometry.has_cache() { geometry.rows as usize } else { 0 }],
             changed_pages: Bitmap::empty(geometry.slot_table_pages() as usize),
@@ -177,15 +180,26 @@ impl SlotTable {
     }
 
     pub(in crate::cache) fn owner(&self, block: ShardBlock) -> VolumeId {
-        VolumeId(self.owners[block.row() as usize])
+        VolumeId(self.owners.get(block.row() as usize).copied().unwrap_or(0))
     }
 
     pub(in crate::cache) fn set_owner(&mut self, row: u32, volume: VolumeId) {
+        self.owners.resize(self.owners.len().max(row as usize + 1), 0);
         self.owners[row as usize] = volume.0;
     }
 
     pub(in crate::cache) fn entries(&self) -> impl Iterator<Item = Entry> {
         (0..self.len()).filter_map(|slot| self.get(CacheSlot(slot)))
+    }
+
+    /// Frees the slots of all other blocks.
+    pub fn retain(&mut self, is_kept: impl Fn(ShardBlock) -> bool) {
+        for slot in (0..self.len()).map(CacheSlot) {
+            if self.get(slot).is_some_and(|entry| !is_kept(entry.block)) {
+                self.set(slot, None);
+                self.touch(slot);
+            }
+        }
     }
 
     pub fn dirty_blocks(&self) -> u64 {
@@ -201,7 +215,7 @@ impl SlotTable {
         self.changed_pages.insert(page as usize);
     }
 
-    pub(in crate::cache) fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
+    pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
         let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
         for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {
             *stored =
@@ -214,14 +228,13 @@ impl SlotTable {
         ((page * ENTRIES_PER_PAGE) as u32..self.len()).take(ENTRIES_PER_PAGE).map(CacheSlot)
     }
 
-    /// Returns `None` if an entry is impossible.
-    pub fn load_page(&mut self, page: u32, payload: &Page) -> Option<()> {
+    pub fn load_page(&mut self, page: u32, payload: &Page) {
         self.slots_of(page as usize)
             .zip(table::entries(payload))
-            .try_for_each(|(slot, stored)| self.load(slot, stored))
+            .for_each(|(slot, stored)| self.load(slot, stored))
     }
 
-    fn load(&mut self, slot: CacheSlot, stored: &SlotEntry) -> Option<()> {
+    fn load(&mut self, slot: CacheSlot, stored: &SlotEntry) {
         let entry = stored.block.get().checked_sub(1).map(|block| Entry {
             block: ShardBlock(block.into()),
             crc: stored.crc.get(),
@@ -229,11 +242,10 @@ impl SlotTable {
             flags: Flags(if stored.dirty_sectors == 0 { 0 } else { stored.flags & Flags::STORED }),
             heat: Heat(stored.heat.get()),
         });
-        if let Some(entry) = entry {
-            *self.owners.get_mut(entry.block.row() as usize)? = stored.volume.get();
+        if let Some(entry) = entry.filter(|entry| entry.block < self.first_page) {
+            self.set_owner(entry.block.row(), VolumeId(stored.volume.get()));
         }
         self.set(slot, entry);
-        Some(())
     }
 
     /// Applies a journal record if it is about slots. Returns `None` if it is impossible.
@@ -247,7 +259,7 @@ impl SlotTable {
                     let replaced = touched(replaced.get())?;
                     self.set(replaced, None);
                 }
-                self.load(slot, entry)?;
+                self.load(slot, entry);
             }
             Change::Remove { slot, .. } => {
                 let slot = touched(slot.get())?;

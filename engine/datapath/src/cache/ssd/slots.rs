@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use tierline_format::VolumeId;
-use tierline_format::address::{CHUNK_BLOCKS, CacheSlot, PoolChunk, Shard, ShardBlock, Span};
+use tierline_format::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
 use tierline_format::journal::{Change, NO_SLOT};
 use tierline_format::table::Page;
 use tierline_policies::eviction::Heat;
@@ -21,13 +21,18 @@ pub struct Counts {
     pub clean: u32,
     pub dirty: u32,
     pub due: u32,
+    /// Those of the dirty ones that are pages of tables.
+    pub dirty_pages: u32,
 }
 
 impl Counts {
-    fn add(&mut self, entry: Option<Entry>, amount: i32) {
+    fn add(&mut self, entry: Option<Entry>, amount: i32, first_page: ShardBlock) {
         let Some(entry) = entry else { return };
         let kind = if entry.is_dirty() { &mut self.dirty } else { &mut self.clean };
         *kind = kind.wrapping_add_signed(amount);
+        if entry.is_dirty() && entry.block >= first_page {
+            self.dirty_pages = self.dirty_pages.wrapping_add_signed(amount);
+        }
         if entry.flags.has(Flags::DUE) {
             self.due = self.due.wrapping_add_signed(amount);
         }
@@ -74,7 +79,7 @@ impl Slots {
             (Index::new(table.len()), Bitmap::empty(size), Counts::default());
         let mut tenants = Tenants::default();
         for slot in (0..table.len()).map(CacheSlot) {
-            counts.add(table.get(slot), 1);
+            counts.add(table.get(slot), 1, table.first_page);
             if let Some(entry) = table.get(slot) {
                 tenants.count(table.owner(entry.block).0, 1, is_due(Some(entry)));
             }
@@ -109,6 +114,11 @@ impl Slots {
         self.free.count() + self.retired.len()
     }
 
+    /// Whether an id is the address of a page of a table.
+    pub fn is_page(&self, block: ShardBlock) -> bool {
+        block >= self.table.first_page
+    }
+
     pub fn owner(&self, block: ShardBlock) -> VolumeId {
         self.table.owner(block)
     }
@@ -128,9 +138,9 @@ impl Slots {
         Some((slot, self.table.get(slot)?))
     }
 
-    /// A lookup waits for memory twice, for its bucket and for its entry. After this, those of a span wait together.
-    pub fn prefetch(&self, chunk: PoolChunk, span: Span) {
-        let blocks = span.blocks().map(|block| chunk.block(block));
+    /// A lookup waits for memory twice, for its bucket and for its entry. After this, those of a request wait together.
+    pub fn prefetch(&self, blocks: &[ShardBlock]) {
+        let blocks = blocks.iter().copied();
         blocks.clone().for_each(|block| self.index.prefetch(block.0));
         if blocks.len() > 1 {
             blocks.for_each(|block| self.prefetch_entry(block));
@@ -167,7 +177,7 @@ impl Slots {
 
     /// Fills a slot from [`Self::allocate`], whose data has been written. Returns what it replaces.
     pub fn insert(&mut self, slot: CacheSlot, entry: Entry, volume: VolumeId) -> Option<Entry> {
-        if self.owner(entry.block) != volume {
+        if self.owner(entry.block) != volume && !self.is_page(entry.block) {
             self.hand_over(entry.block.row(), self.owner(entry.block), volume);
         }
         self.set(slot, Some(entry));
@@ -207,8 +217,8 @@ impl Slots {
 
     fn set(&mut self, slot: CacheSlot, entry: Option<Entry>) -> Option<Entry> {
         let old = self.table.get(slot);
-        self.counts.add(old, -1);
-        self.counts.add(entry, 1);
+        self.counts.add(old, -1, self.table.first_page);
+        self.counts.add(entry, 1, self.table.first_page);
         let change = (i32::from(entry.is_some()) - i32::from(old.is_some()), is_due(entry) - is_due(old));
         if let Some(either) = entry.or(old).filter(|_| change != (0, 0)) {
             self.tenants.count(self.table.owner(either.block).0, change.0, change.1);

@@ -87,10 +87,6 @@ impl<'a> StripeRows<'a> {
         self.scratch.stripe_rows.len()
     }
 
-    pub fn is_full(&self) -> bool {
-        self.scratch.cells.len() + self.columns > CELLS_MAX
-    }
-
     /// Adds a stripe row, given the content of each data column, and returns its index.
     pub fn push(&mut self, stripe_row: StripeRow, content: impl FnMut(usize) -> Content) -> usize {
         let cell = |content| Cell {
@@ -107,12 +103,6 @@ impl<'a> StripeRows<'a> {
             .resize(first + self.columns, cell(if is_empty { Content::Nothing } else { Content::Unchecked }));
         self.scratch.stripe_rows.push(stripe_row);
         self.len() - 1
-    }
-
-    /// Takes the last stripe row off again.
-    pub fn pop(&mut self) {
-        self.scratch.stripe_rows.pop();
-        self.scratch.cells.truncate(self.len() * self.columns);
     }
 
     pub fn want(&mut self, index: usize, column: usize) {

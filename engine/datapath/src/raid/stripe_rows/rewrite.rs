@@ -1,4 +1,4 @@
-//! Giving stripe rows new data.
+//! Giving stripe rows of a cache new data.
 //!
 //! A crash may leave a stripe row with any mix of old and new sectors. So each has a **fallback**: a state that
 //! recovery can restore from the stash, whatever the devices hold and whichever are lost. It has the cells that
@@ -7,7 +7,6 @@
 use tierline_format::Failure;
 use tierline_format::address::block_bytes;
 use tierline_format::placement::StripeRow;
-use tierline_format::table::Checksum;
 use tierline_reactor::device::IoError;
 
 use super::{Content, StripeRows};
@@ -31,10 +30,6 @@ impl StripeRows<'_> {
         self.cell_mut(index, column).next = Next::New { position, is_covered };
     }
 
-    pub fn lose(&mut self, index: usize, column: usize) {
-        self.cell_mut(index, column).next = Next::Lost;
-    }
-
     fn is_in_fallback(&self, index: usize, column: usize) -> bool {
         let cell = self.stripe_row_cells(index)[column];
         match cell.next {
@@ -50,11 +45,6 @@ impl StripeRows<'_> {
         }
         // A mirror's second cell is the same as its first.
         self.data_columns > 1 && (0..self.data_columns).any(|column| self.is_in_fallback(index, column))
-    }
-
-    /// How many pages of the stash a stripe row takes.
-    pub fn stash_pages(&self, index: usize) -> usize {
-        (0..self.columns).filter(|column| self.is_stashed(index, *column)).count()
     }
 
     /// Reads the cells that stay, and makes the fallback.
@@ -108,22 +98,6 @@ impl StripeRows<'_> {
 
     pub fn buffer(&self) -> &[u8] {
         &self.data
-    }
-
-    /// The data cells that change, each with its checksum in the fallback or, if `is_final`, after the write.
-    pub fn changes(&self, is_final: bool) -> impl Iterator<Item = (StripeRow, usize, Checksum)> {
-        self.all_cells().take(self.data_columns * self.len()).filter_map(move |(index, column)| {
-            let cell = self.stripe_row_cells(index)[column];
-            let checksum = match cell.next {
-                Next::New { is_covered, .. } if is_covered == is_final => {
-                    Checksum::of(self.bytes(index, column))
-                }
-                Next::New { is_covered: true, .. } if cell.content != Content::Nothing => Checksum::VACANT,
-                Next::Lost if !is_final => Checksum::LOST,
-                _ => return None,
-            };
-            Some((self.scratch.stripe_rows[index], column, checksum))
-        })
     }
 
     /// Writes the new cells and the parity in place, with any repairs.

@@ -53,8 +53,8 @@ impl Attached {
         Hint::new(self.record.id, &self.settings.get(), arrival, kind)
     }
 
-    pub(super) fn wish(&self) -> Wish {
+    pub(super) fn wish(&self, is_sequential: bool) -> Wish {
         let VolumeSettings { tiering_policy: policy, reserve_space: is_reserved, .. } = self.settings.get();
-        Wish { home_row: self.record.home_row, policy, is_reserved }
+        Wish { home_row: self.record.home_row, policy, is_reserved, is_sequential }
     }
 }

@@ -1,86 +1,167 @@
-//! Comparing a shard's volume maps with its allocation table.
+//! Comparing a shard's maps with its rows of ids, and the places of its ids with its stripes.
 
 use rustc_hash::FxHashMap;
-use tierline_format::address::{CHUNK_BYTES, Shard};
-use tierline_format::table::{self, Kind, Page};
-use tierline_format::{Catalog, Volume};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, StoreBlock, bits};
+use tierline_format::entries::{MapEntry, StripeEntry};
+use tierline_format::{Catalog, LayerId, Volume};
+use tierline_policies::caching::CachingPolicy;
 
-use super::ledger::Payer;
-use super::{Lane, Ledger};
+use super::Lane;
 use crate::reports::check_report::CheckReport;
-use crate::store::paged::PageId;
-use crate::store::tables::read_page;
-use crate::volume::map::{LayerChunk, Mapping};
+use crate::volume::ledger::Ledger;
+use crate::volume::map::{Piece, VolumeChunk, Walk};
+
+/// Names a chunk of a layer for a person.
+pub fn describe(catalog: &Catalog, ledger: &Ledger, at: VolumeChunk, layer: LayerId) -> String {
+    let account = ledger.accounts.get(&ledger.heir_of(layer));
+    let unit = account.and_then(|account| catalog.unit(account.unit.or(account.keeper)?));
+    let place =
+        |unit: Volume| format!("{} at {} MiB", unit.name, at.offset(&unit, catalog.geometry.shards) >> 20);
+    unit.map_or("a deleted volume or snapshot".into(), place)
+}
+
+struct Audit<'a> {
+    lane: &'a Lane,
+    shard: Shard,
+    catalog: &'a Catalog,
+    ledger: Ledger,
+    report: &'a mut CheckReport,
+    /// By row, the ids that the maps hold.
+    held: FxHashMap<u32, BlockSet>,
+    /// Whether every leaf, and every page of places, could be read. Counts can only agree then.
+    is_whole: bool,
+}
 
 impl Lane {
     /// The lane has been loaded, and not started.
-    pub async fn audit(&self, catalog: &Catalog, check_report: &mut CheckReport) {
+    pub async fn audit(&self, catalog: &Catalog, report: &mut CheckReport) {
+        // The cache's copy of a page would hide damage to the one that lasts.
+        self.cache.drop_clean_pages();
         for shard in self.context.shards() {
-            self.audit_shard(shard, catalog, &Ledger::of(catalog), check_report).await;
+            let (ledger, held) = (Ledger::of(catalog), FxHashMap::default());
+            let mut audit = Audit { lane: self, shard, catalog, ledger, report, held, is_whole: true };
+            audit.check_maps().await;
+            audit.check_rows();
+            audit.check_places().await;
         }
         let mut stats = Default::default();
         self.add_gauges(&mut stats);
-        check_report.used_bytes += stats.used_bytes;
-        check_report.dirty_bytes += stats.ssd_write_cached_bytes;
+        report.used_bytes += stats.used_bytes;
+        report.dirty_bytes += stats.ssd_write_cached_bytes;
+    }
+}
+
+impl Audit<'_> {
+    fn add(&mut self, problem: impl FnOnce() -> String) {
+        self.report.add(|| format!("shard {}: {}", self.shard.0, problem()));
     }
 
-    async fn audit_shard(
-        &self,
-        shard: Shard,
-        catalog: &Catalog,
-        ledger: &Ledger,
-        check_report: &mut CheckReport,
-    ) {
-        let describe = |LayerChunk { at, layer }| {
-            let unit = ledger.accounts.get(&layer).and_then(|account| match account.payer {
-                Payer::Snapshot(snapshot) => catalog.unit(snapshot),
-                _ => catalog.unit(account.keeper?),
-            });
-            let place = |unit: Volume| {
-                format!("{} at {} MiB", unit.name, at.offset(&unit, catalog.geometry.shards) >> 20)
+    async fn check_maps(&mut self) {
+        let (maps, walk, mut entries) = (&self.lane.maps, Walk::over_all(self.shard), Vec::new());
+        while !walk.is_over() {
+            let found = maps.next_chunk(&walk, CachingPolicy::NONE, |_, _| true, |_| true).await;
+            let Some(at) = found.unwrap_or(None) else {
+                walk.failed_at()
+                    .filter(|_| found.is_err())
+                    .into_iter()
+                    .for_each(|piece| self.note_unreadable(piece));
+                continue;
             };
-            unit.map_or("a deleted volume or snapshot".into(), place)
-        };
-        let (mut owners, mut unreadable, mut from) = (FxHashMap::default(), 0, 0);
-        while let Some((leaf, entry)) = { self.maps.directory(shard).next_leaf(from) } {
-            from = leaf + 1;
-            let page = self.leaf_as_recovered(PageId(shard, leaf)).await;
-            for (index, chunk) in LayerChunk::of_leaf(shard, entry) {
-                let mut report =
-                    |problem: &str| check_report.add(|| format!("{}: {problem}", describe(chunk)));
-                let Some(page) = &page else {
-                    report("its map is unreadable");
-                    unreadable += 1;
-                    continue;
-                };
-                let (mapping, space) =
-                    (Mapping::of(shard, &table::entries(page)[index]), self.maps.space(shard));
-                let row = mapping.chunk.map(|chunk| chunk.row);
-                if row.map_or(!mapping.written.is_empty(), |row| !space.rows.is_in_use(row)) {
-                    report("its space is not allocated");
-                } else if let Some(other) = row.and_then(|row| owners.insert(row, chunk)) {
-                    report(&format!("it shares space with {}", describe(other)));
-                } else if row.and_then(|row| space.rows.group_of(row)) != space.directory.group_of(chunk) {
-                    report("the directory has it in another group");
-                } else if row.is_some() && ledger.is_deleted(chunk.layer) {
-                    check_report.freeing_bytes += CHUNK_BYTES as u64;
-                } else if chunk.layer >= catalog.next_layer {
-                    report("the catalog is older than its map");
+            walk.pass(at);
+            match maps.list_entries(at, &mut entries).await {
+                Ok(()) => {
+                    let mut problems =
+                        Vec::from_iter(entries.iter().filter_map(|(_, entry)| self.check_entry(entry)));
+                    problems.sort_unstable();
+                    problems.dedup();
+                    for (layer, problem) in problems {
+                        self.report.add(|| {
+                            format!("{}: {problem}", describe(self.catalog, &self.ledger, at, layer))
+                        });
+                    }
                 }
+                Err(_) => self.note_unreadable(at.piece(0)),
             }
         }
-        let leaked = self.maps.space(shard).rows.used().saturating_sub(owners.len() as u64 + unreadable);
-        if leaked > 0 {
-            check_report.add(|| format!("shard {}: {leaked} MiB is allocated to no volume", shard.0));
+    }
+
+    fn note_unreadable(&mut self, piece: Piece) {
+        let volume = self.catalog.volumes.iter().find(|volume| volume.family == piece.family);
+        let place =
+            describe(self.catalog, &self.ledger, piece.chunk(), volume.map_or(LayerId(0), |it| it.layer));
+        self.report.add(|| format!("{place}: its map is unreadable"));
+        self.is_whole = false;
+    }
+
+    fn check_entry(&mut self, entry: &MapEntry) -> Option<(LayerId, &'static str)> {
+        let (layer, rows) = (LayerId(entry.layer.get()), &self.lane.store.space(self.shard).rows);
+        let mut problem = (layer >= self.catalog.next_layer).then_some("the catalog is older than its map");
+        for id in bits(entry.held()).map(|block| entry.id(block)) {
+            let (held, charged) =
+                (self.held.entry(id.row()).or_default(), LayerId(rows.get(id.row()).layer.get()));
+            if charged.0 == 0 {
+                problem = Some("its space is not allocated");
+            } else if held.contains(id.within_chunk()) {
+                problem = Some("it shares space with another block");
+            } else if self.ledger.heir_of(charged) != self.ledger.heir_of(layer)
+                && !self.ledger.is_deleted(layer)
+            {
+                problem = Some("its space is charged to another volume or snapshot");
+            }
+            held.insert(id.within_chunk());
+        }
+        if problem.is_none() && self.ledger.is_deleted(layer) {
+            self.report.freeing_bytes += u64::from(entry.held().count_ones()) * BLOCK_BYTES as u64;
+        }
+        problem.map(|problem| (layer, problem))
+    }
+
+    fn used_rows(&self) -> Vec<(u32, u64)> {
+        let rows = &self.lane.store.space(self.shard).rows;
+        let used = (0..rows.table.pages_end()).flat_map(|page| rows.used_on(page));
+        used.map(|(row, entry)| (row, entry.blocks.get().into())).collect()
+    }
+
+    fn check_rows(&mut self) {
+        let held = |row| self.held.get(&row).map_or(0, BlockSet::count);
+        let wrong: u64 = self.used_rows().into_iter().map(|(row, blocks)| blocks.abs_diff(held(row))).sum();
+        if wrong > 0 && self.is_whole {
+            self.add(|| format!("{} KiB is allocated to no volume, or not counted", wrong * 4));
         }
     }
 
-    /// This goes past the cache, whose copy would hide damage to the one that lasts.
-    async fn leaf_as_recovered(&self, leaf: PageId) -> Option<Page> {
-        if let Some(page) = self.maps.leaves.take_changed(leaf) {
-            return Some(page);
+    async fn check_places(&mut self) {
+        let (store, cache, shard) = (&self.lane.store, &*self.lane.cache, self.shard);
+        let (mut live, mut strays, mut orphans) = (FxHashMap::<u32, u32>::default(), 0, 0);
+        for (row, _) in self.used_rows() {
+            let ids = (0..CHUNK_BLOCKS).map(|block| ShardBlock::new(row, block));
+            let Ok(places) = store.places_and_owners(cache, shard, ids.clone()).await else {
+                self.add(|| format!("the places of row {row}, or their owners, are unreadable"));
+                self.is_whole = false;
+                continue;
+            };
+            for (id, (whereabouts, owner)) in
+                ids.zip(places).filter(|(_, it)| it.0.place() != StoreBlock::NONE)
+            {
+                *live.entry(whereabouts.place().row()).or_default() += 1;
+                strays += u64::from(owner != id);
+                orphans +=
+                    u64::from(!self.held.get(&row).is_some_and(|held| held.contains(id.within_chunk())));
+            }
         }
-        let table = self.context.table(Kind::Leaf, leaf.0);
-        read_page(self.context.groups.locations(table), table, leaf.1).await.ok().flatten()
+        let stripes: Vec<_> = store.space(shard).stripes.table.entries::<StripeEntry>().collect();
+        let is_wrong = |(row, entry): &&(u32, StripeEntry)| {
+            live.remove(row).unwrap_or(0) != u32::from(entry.live_blocks())
+        };
+        let wrong = stripes.iter().filter(is_wrong).count() + live.len();
+        if strays > 0 {
+            self.add(|| format!("{strays} blocks are not the owners of their places"));
+        }
+        if orphans > 0 && self.is_whole {
+            self.add(|| format!("{orphans} blocks on the HDDs belong to no volume"));
+        }
+        if wrong > 0 && self.is_whole {
+            self.add(|| format!("{wrong} stripes have a wrong count of live blocks"));
+        }
     }
 }

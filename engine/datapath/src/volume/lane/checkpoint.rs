@@ -1,13 +1,14 @@
-//! Checkpoints: write the changed pages of every table in place, while I/O goes on, then free the journal
+//! Checkpoints: write the changed pages of every table to their homes, while I/O goes on, then free the journal
 //! up to where it stood when the checkpoint began.
 
 use tierline_format::address::Shard;
-use tierline_format::table::{self, Kind, MapHeader, PAYLOAD_BYTES, Page, Stamp, Table};
+use tierline_format::table::{Kind, Page};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::device::IoError;
 
 use super::Lane;
-use crate::store::paged::{PageId, Paged};
+use crate::store::meta::{PageId, RECORDS_PER_PAGE_CHANGED};
+use crate::store::space::Resident;
 use crate::store::tables::TableWriter;
 
 /// A checkpoint encodes a page in each turn, so that it fills the gaps between requests and holds none up. It takes
@@ -15,172 +16,144 @@ use crate::store::tables::TableWriter;
 const PAGES_PER_TURN_IN_HASTE: usize = 4;
 
 /// Memory that one checkpoint leaves to the next.
+#[derive(Default)]
 pub(super) struct Scratch {
     writer: TableWriter,
     pages: Vec<PageId>,
-    directory_pages: Vec<u32>,
-}
-
-impl Scratch {
-    pub fn new() -> Self {
-        Self {
-            writer: TableWriter::new(Stamp::default()),
-            pages: Vec::with_capacity(256),
-            directory_pages: Vec::with_capacity(64),
-        }
-    }
 }
 
 impl Lane {
+    fn is_checkpointer_stopped(&self) -> bool {
+        self.checkpointer_stopping.get() || self.context.journal.check().is_err()
+    }
+
+    /// The task that keeps room in the journal.
     pub(super) async fn checkpoint_continually(&self) {
-        let (journal, mut scratch) = (&self.context.journal, Scratch::new());
-        let stopped = || self.checkpointer_stopping.get() || journal.check().is_err();
-        while !stopped() {
-            journal
-                .filling
-                .until(|| journal.needs_checkpoint() || self.has_many_changed_pages() || stopped())
-                .await;
-            if !stopped()
-                && let Err(error) = self.checkpoint(&mut scratch).await
-            {
-                journal.fail("a checkpoint", error);
+        let (journal, mut scratch) = (&self.context.journal, Scratch::default());
+        while !self.is_checkpointer_stopped() {
+            journal.filling.until(|| journal.needs_checkpoint() || self.is_checkpointer_stopped()).await;
+            if !self.is_checkpointer_stopped() {
+                // A failure stops the lane.
+                let _ = self.checkpoint_or_fail(&mut scratch).await;
             }
-            self.context.checkpointed.notify();
         }
+        // Nobody may go on waiting for a lane that has failed.
+        self.store.meta.pages.pressure.notify();
+        self.context.stripes_changed.notify();
+    }
+
+    /// The task that keeps the changed pages in memory few: on the SSDs if it can, and else by a checkpoint.
+    pub(super) async fn save_pages_continually(&self) {
+        let (pages, mut scratch) = (&self.store.meta.pages, Scratch::default());
+        loop {
+            pages.pressure.until(|| pages.needs_saving() || self.is_checkpointer_stopped()).await;
+            if self.is_checkpointer_stopped() {
+                return;
+            }
+            pages.list_changed(&mut scratch.pages);
+            if self.cache.save_pages(&scratch.pages).await == 0 {
+                let _ = self.checkpoint_or_fail(&mut scratch).await;
+            }
+            tierline_reactor::yield_now().await;
+        }
+    }
+
+    async fn checkpoint_or_fail(&self, scratch: &mut Scratch) -> Result<(), IoError> {
+        self.checkpoint(scratch).await.inspect_err(|error| self.context.journal.fail("a checkpoint", *error))
     }
 
     /// One that is wanted for more than room in the journal.
     pub(super) async fn checkpoint_now(&self) -> Result<(), IoError> {
-        let journal = &self.context.journal;
-        journal.sync().await?;
-        let checkpoint = self.checkpoint(&mut Scratch::new()).await;
-        self.context.checkpointed.notify();
-        checkpoint.inspect_err(|error| journal.fail("a checkpoint", *error))
+        self.context.journal.sync().await?;
+        self.checkpoint_or_fail(&mut Scratch::default()).await
     }
 
-    pub(super) fn paged(&self) -> [&Paged; 2] {
-        [&self.maps.leaves, &self.store.checksums.pages]
-    }
-
-    fn has_many_changed_pages(&self) -> bool {
-        self.paged().iter().any(|pages| pages.needs_checkpoint())
-    }
-
-    pub(super) async fn checkpoint(&self, scratch: &mut Scratch) -> Result<(), IoError> {
-        let _turn = self.tables_turn.acquire(1).await;
-        let (context, Scratch { writer, pages, directory_pages }) = (&self.context, scratch);
-        let (groups, tail) = (&context.groups, context.journal.head());
-        writer.stamp = Stamp {
-            epoch: context.epoch as u32,
-            checkpoint: self.checkpoints.replace(self.checkpoints.get() + 1),
-        };
-        directory_pages.clear();
-        directory_pages.extend(context.shards().map(|shard| self.maps.directory(shard).pages()));
-        for shard in context.shards() {
-            for kind in [Kind::Slots, Kind::Allocation, Kind::Occupancy, Kind::Directory] {
-                let mut from = 0;
-                while let Some((page, payload)) = self.take_changed_page(kind, shard, from) {
-                    self.save(writer, context.table(kind, shard), page, &payload).await?;
-                    from = page + 1;
-                }
+    pub(super) async fn checkpoint(&self, Scratch { writer, pages }: &mut Scratch) -> Result<(), IoError> {
+        let _turn = self.context.tables_turn.acquire(1).await;
+        let (context, paged, tail) = (&self.context, &self.store.meta.pages, self.context.journal.head());
+        paged.list_changed(pages);
+        let mut taken = 0;
+        for index in 0..pages.len() {
+            let id @ PageId(shard, page) = pages[index];
+            if let Some((kind, payload)) = page.kind().zip(paged.take_changed(id)) {
+                (pages[taken], taken) = (id, taken + 1);
+                self.save(writer, (kind, shard), page.number(), &payload).await?;
             }
         }
-        for paged in self.paged() {
-            paged.list_changed(pages);
-            for id @ PageId(shard, page) in pages.iter().copied() {
-                if let Some(payload) = paged.take_changed(id) {
-                    self.save(writer, context.table(paged.kind, shard), page, &payload).await?;
-                }
-            }
-        }
-        self.write_batch(writer).await?;
-        for group in groups.all() {
-            group.flush().await?;
-        }
-        self.paged().into_iter().for_each(Paged::saved);
-
-        // Only now may a header count directory pages that were written for the first time.
-        let mut has_grown = false;
-        for (shard, pages) in context.shards().zip(directory_pages.iter().copied()) {
-            let is_lost = std::mem::take(&mut self.maps.directory(shard).is_header_lost);
-            if std::mem::replace(&mut self.maps.directory(shard).pages_saved, pages) != pages || is_lost {
-                let mut header = [0; PAYLOAD_BYTES];
-                table::entries_mut(&mut header)[0] = MapHeader { directory_pages: pages.into() };
-                self.save(writer, context.table(Kind::MapHeader, shard), 0, &header).await?;
-                has_grown = true;
-            }
-        }
-        if has_grown {
-            self.write_batch(writer).await?;
-            groups.hdd[0].flush().await?;
+        self.save_resident(writer, &Kind::RESIDENT).await?;
+        self.write_durably(writer).await?;
+        // Only now may the table of slots lose the pages' older copies.
+        paged.saved_at_home(&*self.cache, &pages[..taken]);
+        if context.geometry.has_cache() {
+            self.save_resident(writer, &[Kind::Slots]).await?;
+            self.write_durably(writer).await?;
         }
         context.stash.let_settle().await;
         context.journal.release(tail).await
     }
 
-    /// Has the next checkpoint write a page that the devices have lost, and says whether memory or a cache still has it.
-    pub(super) async fn restore_page(&self, kind: Kind, id: PageId) -> bool {
-        let PageId(shard, page) = id;
-        match kind {
-            Kind::Slots => self.cache.touch_page(shard, page),
-            Kind::Allocation => self.maps.space(shard).rows.touch(page),
-            Kind::Occupancy => self.store.checksums.occupancy(shard).touch(page),
-            Kind::Directory => self.maps.directory(shard).touch(page),
-            Kind::MapHeader => self.maps.directory(shard).is_header_lost = true,
-            _ => {
-                let Some(paged) = self.paged().into_iter().find(|paged| paged.kind == kind) else {
-                    return false;
-                };
-                let Ok(_room) = self.reserve((1, 1)).await else { return false };
-                if !paged.contains(id) && self.has_page(kind, id) {
-                    let _ = paged.load(&*self.cache, id, CachingPolicy::NONE).await;
-                }
-                let is_kept = paged.change(&*self.cache, id, |_| ()).is_some();
-                self.context.journal.filling.notify();
-                return is_kept || !self.has_page(kind, id);
+    async fn save_resident(&self, writer: &mut TableWriter, kinds: &[Kind]) -> Result<(), IoError> {
+        for (shard, kind) in
+            self.context.shards().flat_map(|shard| kinds.iter().map(move |kind| (shard, *kind)))
+        {
+            let mut from = 0;
+            while let Some((page, payload)) = match kind {
+                Kind::Slots => self.cache.take_changed_page(shard, from),
+                _ => self.with_resident(kind, shard, |table| table.take_changed_page(from)).flatten(),
+            } {
+                self.save(writer, (kind, shard), page, &payload).await?;
+                from = page + 1;
             }
         }
-        true
+        Ok(())
     }
 
-    /// Whether a page of a paged table is in use.
-    pub(super) fn has_page(&self, kind: Kind, id: PageId) -> bool {
-        if kind == Kind::Leaf {
-            self.maps.directory(id.0).has_leaf(id.1)
-        } else {
-            self.store.checksums.is_defined(id)
-        }
-    }
-
-    /// The first changed page of a table that is wholly in memory, at or after `from`.
-    fn take_changed_page(&self, kind: Kind, shard: Shard, from: u32) -> Option<(u32, Page)> {
+    pub(super) fn with_resident<T>(
+        &self,
+        kind: Kind,
+        shard: Shard,
+        work: impl FnOnce(&mut Resident) -> T,
+    ) -> Option<T> {
         match kind {
-            Kind::Slots => self.cache.take_changed_page(shard, from),
-            Kind::Allocation => self.maps.space(shard).rows.take_changed_page(from),
-            Kind::Occupancy => self.store.checksums.occupancy(shard).take_changed_page(from, |_, rows| rows),
-            Kind::Directory => self.maps.directory(shard).take_changed_page(from),
-            _ => None,
+            Kind::Ranges => Some(work(&mut self.maps.directory(shard).table)),
+            _ => self.store.space(shard).resident(kind).map(work),
         }
+    }
+
+    /// Has the next checkpoint write a page that its home has lost, and says whether memory or a cache still has it.
+    pub(super) async fn restore_page(&self, id @ PageId(shard, page): PageId) -> bool {
+        let (Some(kind), meta) = (page.kind(), &self.store.meta) else { return false };
+        if self.with_resident(kind, shard, |table| table.touch(page.number())).is_some() {
+            return true;
+        }
+        let _room = self.context.journal.reserve(RECORDS_PER_PAGE_CHANGED, 1).await;
+        if meta.load(&*self.cache, id, CachingPolicy::NONE).await.is_err() {
+            meta.give_up(&*self.cache, id).await;
+            return false;
+        }
+        !meta.is_defined(id) || meta.pages.change(&*self.cache, id, |_| ()).is_some()
     }
 
     async fn save(
         &self,
         writer: &mut TableWriter,
-        table: Table,
+        (kind, shard): (Kind, Shard),
         page: u32,
         payload: &Page,
     ) -> Result<(), IoError> {
-        let is_full = writer.add(table, page, payload, self.context.groups.locations(table)(page));
-        let is_in_haste = self.context.journal.is_running_out() || self.has_many_changed_pages();
+        let is_full = writer.add(self.context.table(kind, shard), page, self.context.next_stamp(), payload);
+        let is_in_haste = self.context.journal.is_running_out() || self.store.meta.pages.needs_saving();
         if !is_in_haste || writer.len().is_multiple_of(PAGES_PER_TURN_IN_HASTE) {
             tierline_reactor::yield_now().await;
         }
-        if is_full { self.write_batch(writer).await } else { Ok(()) }
+        if is_full { self.store.meta.write_home(writer).await } else { Ok(()) }
     }
 
-    async fn write_batch(&self, writer: &mut TableWriter) -> Result<(), IoError> {
-        // A table must never hold a change that a crash could take from the journal.
-        self.context.journal.sync().await?;
-        writer.write(self.context.groups.all()).await
+    async fn write_durably(&self, writer: &mut TableWriter) -> Result<(), IoError> {
+        self.store.meta.write_home(writer).await?;
+        for group in self.context.groups.all() {
+            group.flush().await?;
+        }
+        Ok(())
     }
 }

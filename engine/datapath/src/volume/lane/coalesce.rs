@@ -1,4 +1,4 @@
-//! Coalescing a stream's writes to one chunk, so that the HDDs get a whole stripe and nothing has to be stashed.
+//! Coalescing a stream's writes to one chunk, so that the chunk gets a stripe of its own.
 //!
 //! The first write to arrive leads: it waits for the others, and writes for them all. Each keeps its range lock.
 
@@ -6,12 +6,12 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use slab::Slab;
-use tierline_format::Failure;
 use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES, Span};
+use tierline_format::{Failure, LayerId};
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{Buffer, time};
 
-use crate::volume::map::LayerChunk;
+use crate::volume::map::VolumeChunk;
 
 /// How long a leader waits for one more write, besides what the last one took: a host sends the next when that
 /// is answered.
@@ -21,7 +21,7 @@ const PATIENCE_MAX: Duration = Duration::from_millis(50);
 /// many go without waiting.
 const SKIPS_MAX: u32 = 1024;
 
-/// A volume's recent luck.
+/// How often waiting for neighbouring writes has recently filled a stripe.
 #[derive(Default)]
 pub struct Backoff {
     skips: Cell<u32>,
@@ -43,7 +43,7 @@ impl Backoff {
 }
 
 struct Coalesced {
-    chunk: LayerChunk,
+    chunk: (VolumeChunk, LayerId),
     blocks: BlockSet,
     data: Buffer,
     members: usize,
@@ -62,7 +62,7 @@ impl Coalescer {
     /// Has whole blocks of a chunk given to `write`, with their neighbours if it can.
     pub async fn write(
         &self,
-        chunk: LayerChunk,
+        chunk: (VolumeChunk, LayerId),
         span: Span,
         data: &mut [u8],
         backoff: &Backoff,

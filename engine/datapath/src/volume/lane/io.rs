@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use tierline_format::address::{BLOCK_BYTES, BlockSet, Span};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, ShardBlock, Span};
 use tierline_format::{Failure, LayerId, Volume};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
@@ -11,11 +11,10 @@ use tierline_reactor::time;
 
 use super::locks::VolumeLock;
 use super::{Attached, Lane};
-use crate::cache::{Hint, Pages};
-use crate::journal::Room;
+use crate::cache::{Blocks, Hint, Pages};
 use crate::reports::stats::Source;
 use crate::util::range_locks::Access;
-use crate::volume::map::{Descent, LayerChunk, Maps, VolumeChunk};
+use crate::volume::map::{VolumeChunk, Walk};
 
 /// A read or write lies within one chunk, and comes with a buffer of the blocks it touches.
 #[derive(Clone, Copy, Debug)]
@@ -155,7 +154,7 @@ impl Lane {
             Operation::Survey { offset } | Operation::Changes { offset, .. } => {
                 self.survey(volume, offset, operation, data).await.map(done)
             }
-            Operation::Seek { row, above } => self.seek(volume, row, above, data).map(done),
+            Operation::Seek { row, above } => Box::pin(self.seek(volume, row, above, data)).await.map(done),
             Operation::Discard { offset, end } => self.discard(volume, offset..end).await.map(done),
             Operation::Hollow { offset, len } => {
                 let (at, span) = self.place(&volume.record, offset, len);
@@ -164,7 +163,7 @@ impl Lane {
             Operation::Lose { offset } => {
                 let (at, span) = self.place(&volume.record, offset, BLOCK_BYTES);
                 let lock = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
-                self.lose(volume, &lock, span).await.map(done)
+                Box::pin(self.lose(volume, &lock, span)).await.map(done)
             }
             Operation::Flush => self.sync().await.map(done),
         };
@@ -197,19 +196,17 @@ impl Lane {
         let at = VolumeChunk::at(&volume.record, self.context.geometry.shards, offset);
         let _guard = self.lock(volume, at, 0..1, Access::Shared).await;
         let (lineage, policy) = (volume.lineage()?, volume.policy());
-        let mut descent = Descent { at, layers: &lineage.layers, wanted: BlockSet::ALL };
         let blocks = if let Operation::Changes { above, .. } = question {
-            descent.layers = lineage.above(above);
-            while self.maps.descend(&mut descent, policy).await?.is_some() {}
-            BlockSet::ALL.without(descent.wanted)
+            BlockSet::ALL
+                .without(self.maps.resolve(at, lineage.above(above), BlockSet::ALL, policy, |_, _| {}).await?)
         } else {
-            self.maps.written(descent, policy).await?
+            self.maps.written(at, &lineage.layers, BlockSet::ALL, policy).await?
         };
         marks.iter_mut().enumerate().for_each(|(block, mark)| *mark = blocks.contains(block).into());
         Ok(())
     }
 
-    fn seek(
+    async fn seek(
         &self,
         volume: &Attached,
         from: u32,
@@ -217,11 +214,14 @@ impl Lane {
         least: &mut [u8],
     ) -> Result<(), Failure> {
         let (lineage, least) = (volume.lineage()?, least.first_chunk_mut().ok_or(Failure::Range)?);
-        let rows = self
-            .context
-            .shards()
-            .filter_map(|shard| self.maps.next_mapped(shard, lineage.above(above), from));
-        *least = rows.map(|at| at.row).fold(u32::from_le_bytes(*least), u32::min).to_le_bytes();
+        for shard in self.context.shards() {
+            let walk = Walk::over(
+                VolumeChunk { family: volume.record.family, shard, row: from },
+                u32::from_le_bytes(*least),
+            );
+            let found = self.maps.next_mapped(&walk, lineage.above(above), volume.policy()).await?;
+            *least = found.map_or(*least, |at| at.row.to_le_bytes());
+        }
         Ok(())
     }
 
@@ -235,53 +235,37 @@ impl Lane {
     ) -> Result<Source, Failure> {
         lock.assert_allows(Access::Shared, span.blocks());
         let at = lock.at;
-        let (lineage, mut unread) = (volume.lineage()?, BlockSet::of(span.blocks()));
-        let (mut descent, mut slowest) =
-            (Descent { at, layers: &lineage.layers, wanted: unread }, Source::Unwritten);
-        while let Some(found) = self.maps.descend(&mut descent, hint.policy).await? {
-            let source = self.cache.read(found.chunk, span, found.blocks, hint, into).await;
-            let source =
-                source.inspect_err(|_| self.context.permanent_errors.name(found.chunk, at, found.written))?;
-            if source > Source::Memory {
-                // A page that has lost some of its blocks is made whole again.
-                let Pages { resident, promoted } = self.cache.visit_pages(found.chunk, span, hint);
-                let pages = promoted | if source == Source::Disk { resident } else { 0 };
-                self.preloads.promote(volume.record.id, at, pages);
-            }
-            if source == Source::Disk {
-                self.heat(at.in_layer(found.layer));
-            }
-            (unread, slowest) = (unread.without(found.blocks), slowest.max(source));
+        let (lineage, mut ids) = (volume.lineage()?, self.ids.take());
+        let uncovered = self.maps.list_ids(at, &lineage.layers, &span, hint.policy, &mut ids).await?;
+        let (blocks, mut source) = (Blocks { shard: at.shard, span, ids: &ids }, Source::Unwritten);
+        if blocks.iter().next().is_some() {
+            let name = |(block, id)| self.context.permanent_errors.name(at.shard, id, (at, block as u8));
+            source =
+                self.cache.read(&blocks, hint, into).await.inspect_err(|_| blocks.iter().for_each(name))?;
+        }
+        if source > Source::Memory {
+            // A page that has lost some of its blocks is made whole again.
+            let Pages { resident, promoted } = self.cache.visit_pages(&blocks, hint);
+            self.preloads.promote(
+                volume.record.id,
+                at,
+                promoted | if source == Source::Disk { resident } else { 0 },
+            );
+        }
+        if source == Source::Disk && self.context.has_tiers() {
+            self.heat(&blocks);
         }
         span.blocks()
-            .filter(|block| unread.contains(*block))
+            .filter(|block| blocks.id(*block) == ShardBlock::NONE)
             .for_each(|block| into[span.bytes(block)].fill(0));
-        Ok(if volume.record.origin.is_some() && !descent.wanted.is_empty() {
-            Source::Origin
-        } else {
-            slowest
-        })
+        Ok(if volume.record.origin.is_some() && !uncovered.is_empty() { Source::Origin } else { source })
     }
 
     /// Counts an I/O that no cache absorbed.
-    pub(super) fn heat(&self, chunk: LayerChunk) {
-        if self.context.has_tiers() {
-            self.maps.directory(chunk.at.shard).heat(
-                chunk,
-                self.context.geometry.slice_rows(),
-                Temperature::after_io,
-            );
+    pub(super) fn heat(&self, blocks: &Blocks<'_>) {
+        let (mut space, mut last) = (self.store.space(blocks.shard), None);
+        for row in blocks.iter().map(|(_, id)| id.row()).filter(|row| last.replace(*row) != Some(*row)) {
+            space.rows.heat(row, Temperature::after_io);
         }
-    }
-
-    /// Waits for room, in memory and in the journal, for a change to a map and this much more.
-    pub(super) async fn reserve(&self, (records, bursts): (usize, usize)) -> Result<Room<'_>, Failure> {
-        let journal = &self.context.journal;
-        for pages in self.paged() {
-            self.context.uncrowded(pages).await;
-        }
-        let room = journal.reserve(records + Maps::RESERVATION.0, bursts + Maps::RESERVATION.1).await;
-        journal.check()?;
-        Ok(room)
     }
 }

@@ -6,14 +6,16 @@ mod checkpoint;
 mod coalesce;
 mod discard;
 mod io;
-mod ledger;
 mod locks;
 mod naming;
 mod preload;
 mod reclaim;
 mod recovery;
 mod relocation;
+mod removal;
+mod renumbering;
 mod scan;
+mod tidying;
 mod usage;
 mod write;
 
@@ -23,22 +25,27 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use attached::Attached;
+pub use audit::describe;
 pub use io::{Operation, Update};
-pub use ledger::Ledger;
 pub use recovery::{Opening, recover_slots};
 pub use relocation::{RelocationStatus, SliceShare, Step};
+pub use removal::RemovalStatus;
 pub use scan::ScanStatus;
+pub use tidying::TidyStatus;
+use tierline_format::address::ShardBlock;
 use tierline_format::{Catalog, GroupId, VolumeId};
 use tierline_reactor::spawn;
-use tierline_reactor::sync::{Semaphore, Signal};
+use tierline_reactor::sync::Signal;
 use tierline_reactor::time::Instant;
 
 use self::preload::{PROMOTERS, Preloads};
-use crate::cache::Cache;
 use crate::cache::node::LocalCache;
-use crate::store::Store;
+use crate::cache::{Cache, DIRECT_WRITERS};
 use crate::store::context::Context;
+use crate::store::{Cleaner, Store};
 use crate::util::range_locks::RangeLocks;
+use crate::util::spare::Spares;
+use crate::volume::ledger::Ledger;
 use crate::volume::map::Maps;
 
 /// Counts activities, so that closing can wait for them.
@@ -70,6 +77,7 @@ pub struct Lane {
     pub cache: Rc<Cache>,
     store: Rc<Store>,
     maps: Maps,
+    ids: Spares<ShardBlock>,
     /// Orders host I/O, by volume address.
     locks: RangeLocks,
     /// Shared by the writes that have let go of their lock, and wait for the journal.
@@ -78,16 +86,19 @@ pub struct Lane {
     preloads: Preloads,
     volumes: RefCell<BTreeMap<VolumeId, Rc<Attached>>>,
     reclaimer: reclaim::Reclaimer,
+    renumberings: renumbering::Renumberings,
+    remover: removal::Remover,
+    tidying: RefCell<Option<Rc<Cell<TidyStatus>>>>,
     relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,
     last_request: Cell<Option<Instant>>,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
-    /// The checkpointer, which must outlast the workers, who may wait for it.
+    /// The cleaner and the direct writers, which must outlast the workers, who may wait for them.
+    helpers: Census,
+    cleaner_stopping: Cell<bool>,
+    /// The tasks that save pages, for which all others may wait.
     checkpointer: Census,
     checkpointer_stopping: Cell<bool>,
-    /// Held by whoever writes the tables.
-    tables_turn: Semaphore,
-    checkpoints: Cell<u64>,
     scans: RefCell<BTreeMap<GroupId, Rc<Cell<ScanStatus>>>>,
 }
 
@@ -101,6 +112,14 @@ impl Lane {
         spawn(async move { committer.commit_continually().await });
         spawn(async move { ticker.commit_lazily().await });
         self.spawn(|lane| &lane.checkpointer, async |lane| lane.checkpoint_continually().await);
+        self.spawn(|lane| &lane.checkpointer, async |lane| lane.save_pages_continually().await);
+        self.spawn(
+            |lane| &lane.helpers,
+            async |lane| Cleaner::new(&lane.store, &*lane.cache).run(&lane.cleaner_stopping).await,
+        );
+        for _ in 0..DIRECT_WRITERS {
+            self.spawn(|lane| &lane.helpers, async |lane| lane.cache.write_direct_continually().await);
+        }
         self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.name_permanent_errors_continually().await);
         if self.context.geometry.has_cache() {
@@ -114,6 +133,15 @@ impl Lane {
         }
         self.follow(Arc::new(Ledger::of(catalog)));
         self.spawn(|lane| &lane.workers, async |lane| lane.reclaim_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.renumber_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.remove_continually().await);
+        self.spawn(
+            |lane| &lane.workers,
+            async |lane| {
+                lane.free_spare_ids().await;
+                lane.maps.count_shadows().await;
+            },
+        );
     }
 
     /// `seal` is the pool's as it was opened, if the lane has changed nothing since.
@@ -142,10 +170,17 @@ impl Lane {
         self.preloads.added.notify();
         self.context.permanent_errors.noted.notify();
         self.reclaimer.woken.notify();
+        self.renumberings.added.notify();
+        self.remover.woken.notify();
         self.workers.empty().await;
+        self.cleaner_stopping.set(true);
+        self.context.stripes_changed.notify();
+        self.cache.stop_direct_writers();
+        self.helpers.empty().await;
         self.save_temperatures(|temperature| temperature).await;
         self.checkpointer_stopping.set(true);
         self.context.journal.filling.notify();
+        self.store.meta.pages.pressure.notify();
         self.checkpointer.empty().await;
 
         if seal.is_some() {
@@ -153,13 +188,19 @@ impl Lane {
         }
         let saved = async {
             self.context.journal.sync().await?;
-            self.checkpoint(&mut checkpoint::Scratch::new()).await
+            self.checkpoint(&mut checkpoint::Scratch::default()).await
         };
         let saved = saved.await;
         self.context.journal.stop();
         self.cache.release_memory();
         saved?;
         Ok(seal.is_some_and(|seal| self.cache.leave_node_cache(self.context.seal(seal))))
+    }
+
+    /// Waits until the stripe rows that are being written now have their records.
+    pub async fn let_writes_settle(&self) {
+        self.store.let_writes_settle().await;
+        self.context.stash.let_settle().await;
     }
 
     pub fn context(&self) -> &Context {

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use tierline_format::VolumeId;
-use tierline_format::address::{BlockSet, PoolChunk, Shard};
+use tierline_format::address::{BlockSet, Shard, bits};
+use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::{time, yield_now};
 
 use super::Lane;
 use crate::util::range_locks::Access;
-use crate::volume::map::{Descent, LayerChunk, VolumeChunk};
+use crate::volume::map::{VolumeChunk, Walk};
 
 /// Errors come in bursts.
 const COALESCE_TIME: Duration = Duration::from_millis(100);
@@ -21,64 +22,92 @@ impl Lane {
         let (permanent_errors, closing) = (&self.context.permanent_errors, || self.context.closing.get());
         self.confirm_stored_permanent_errors().await;
         loop {
-            permanent_errors.noted.until(|| !permanent_errors.unnamed().is_empty() || closing()).await;
+            permanent_errors.noted.until(|| permanent_errors.has_unnamed() || closing()).await;
             if closing() {
                 return;
             }
             time::sleep(COALESCE_TIME).await;
-            for chunks in permanent_errors.unnamed().chunk_by(|a, b| a.shard == b.shard) {
-                self.name_permanent_errors(chunks[0].shard, chunks.to_vec()).await;
+            for shard in self.context.shards() {
+                self.name_permanent_errors(shard).await;
             }
         }
     }
 
-    /// Blocks may have been written again between the last store of the superblocks and a crash.
+    /// Blocks may have been written again, renumbered or freed between the last store of the superblocks and a crash.
     async fn confirm_stored_permanent_errors(&self) {
-        let permanent_errors = &self.context.permanent_errors;
-        for (chunk, at, _) in permanent_errors.list().into_iter().take_while(|_| !self.context.closing.get())
+        let (permanent_errors, mut entries) = (&self.context.permanent_errors, Vec::new());
+        for blocks in permanent_errors
+            .list()
+            .chunk_by(|a, b| a.1.0 == b.1.0)
+            .take_while(|_| !self.context.closing.get())
         {
+            let at = blocks[0].1.0;
             let _guard = self.lock_family(at).await;
-            permanent_errors.clear(chunk, self.cache.sound_among(chunk, permanent_errors.of(chunk)).await);
-        }
-    }
-
-    async fn name_permanent_errors(&self, shard: Shard, mut chunks: Vec<PoolChunk>) {
-        let (permanent_errors, mut from) = (&self.context.permanent_errors, 0);
-        while let Some((place, leaf)) = { self.maps.directory(shard).next_leaf(from) } {
-            if chunks.is_empty() || self.context.closing.get() {
-                return;
+            if self.maps.list_entries(at, &mut entries).await.is_err() {
+                continue;
             }
-            for (_, chunk) in LayerChunk::of_leaf(shard, leaf) {
-                let _guard = self.locks.lock(chunk.at.lock_key(), VolumeChunk::OF_ALL, Access::Shared).await;
-                let Ok(mapping) = self.maps.get(chunk, CachingPolicy::NONE).await else { continue };
-                if let Some(Ok(place)) = mapping.chunk.map(|space| chunks.binary_search(&space)) {
-                    permanent_errors.name(chunks.remove(place), chunk.at, mapping.written);
+            for &(id, (_, block)) in blocks {
+                let (part, block) = (usize::from(block) / PIECE_BLOCKS, usize::from(block) % PIECE_BLOCKS);
+                let has_it = |entry: &MapEntry| entry.stored() >> block & 1 != 0 && entry.id(block) == id;
+                let is_written = entries.iter().any(|(piece, entry)| piece.part() == part && has_it(entry));
+                if !is_written || self.cache.is_sound(at.shard, id).await {
+                    permanent_errors.clear(at.shard, id);
                 }
             }
-            from = place + 1;
+        }
+    }
+
+    async fn name_permanent_errors(&self, shard: Shard) {
+        let (permanent_errors, walk, mut entries) =
+            (&self.context.permanent_errors, Walk::over_all(shard), Vec::new());
+        let ids = permanent_errors.unnamed(shard);
+        let has_lost = |entry: &MapEntry| {
+            let may = ids
+                .get(ids.partition_point(|id| *id < entry.id(0)))
+                .is_some_and(|id| *id <= entry.id(PIECE_BLOCKS - 1));
+            may && bits(entry.stored()).any(|block| ids.binary_search(&entry.id(block)).is_ok())
+        };
+        while !ids.is_empty() && permanent_errors.has_unnamed() && !walk.is_over() {
+            if self.context.closing.get() {
+                return;
+            }
+            let Ok(Some(at)) = self.maps.next_chunk(&walk, CachingPolicy::NONE, |_, _| true, has_lost).await
+            else {
+                continue;
+            };
+            walk.pass(at);
+            let _guard = self.locks.lock(at.lock_key(), VolumeChunk::OF_ALL, Access::Shared).await;
+            if self.maps.list_entries(at, &mut entries).await.is_ok() {
+                for (piece, entry) in &entries {
+                    let owner = |block| (at, (piece.part() * PIECE_BLOCKS + block) as u8);
+                    bits(entry.stored())
+                        .for_each(|block| permanent_errors.name(shard, entry.id(block), owner(block)));
+                }
+            }
             yield_now().await;
         }
         // No volume has these.
-        chunks.into_iter().for_each(|chunk| permanent_errors.clear(chunk, BlockSet::ALL));
+        ids.into_iter().for_each(|id| permanent_errors.clear_unnamed(shard, id));
     }
 
     /// The lost blocks that each volume and snapshot would read.
     pub async fn permanent_errors(&self) -> Vec<(VolumeId, VolumeChunk, BlockSet)> {
         let mut list = Vec::new();
-        for (chunk, at, wanted) in self.context.permanent_errors.list() {
-            let family: Vec<_> = self
-                .volumes
-                .borrow()
-                .values()
-                .filter(|volume| volume.record.family == at.family)
-                .cloned()
-                .collect();
+        for blocks in self.context.permanent_errors.list().chunk_by(|a, b| a.1.0 == b.1.0) {
+            let (at, mut wanted) = (blocks[0].1.0, BlockSet::default());
+            blocks.iter().for_each(|(_, (_, block))| wanted.insert((*block).into()));
+            let family: Vec<_> =
+                self.volumes.borrow().values().filter(|it| it.record.family == at.family).cloned().collect();
             for volume in family.into_iter().take(LISTED_MAX.saturating_sub(list.len())) {
-                let Ok(lineage) = volume.lineage() else { continue };
-                let mut descent = Descent { at, layers: &lineage.layers, wanted };
-                while let Ok(Some(found)) = self.maps.descend(&mut descent, CachingPolicy::NONE).await {
-                    list.extend((found.chunk == chunk).then_some((volume.record.id, at, found.blocks)));
-                }
+                let (Ok(lineage), mut lost) = (volume.lineage(), BlockSet::default()) else { continue };
+                let note = |block, id| {
+                    if blocks.iter().any(|(other, _)| *other == id) {
+                        lost.insert(block);
+                    }
+                };
+                // A leaf that cannot be read hides which of them the volume has.
+                let _ = self.maps.resolve(at, &lineage.layers, wanted, CachingPolicy::NONE, note).await;
+                list.extend((!lost.is_empty()).then_some((volume.record.id, at, lost)));
                 yield_now().await;
             }
         }

@@ -6,14 +6,16 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tierline_format::address::{BlockSet, CHUNK_BLOCKS, Span, page_blocks};
+use tierline_format::address::{CHUNK_BLOCKS, Span, page_blocks};
 use tierline_format::{Failure, VolumeId};
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{time, yield_now};
 
 use super::{Attached, Lane};
+use crate::cache::Blocks;
 use crate::util::range_locks::Access;
-use crate::volume::map::{Descent, VolumeChunk};
+use crate::volume::map::{VolumeChunk, Walk};
+use tierline_policies::caching::CachingPolicy;
 
 /// Pages that are copied at once.
 pub const PROMOTERS: usize = 16;
@@ -72,7 +74,7 @@ impl Lane {
         self.cache.configure_volume(volume, None);
     }
 
-    fn volume(&self, id: VolumeId) -> Option<Rc<Attached>> {
+    pub(super) fn volume(&self, id: VolumeId) -> Option<Rc<Attached>> {
         self.volumes.borrow().get(&id).cloned()
     }
 
@@ -113,17 +115,19 @@ impl Lane {
 
     /// Goes over a volume once, and returns how many blocks the cache lacked.
     async fn pin(&self, volume: VolumeId) -> u64 {
-        let (Some(Ok(lineage)), mut lacking) = (self.volume(volume).map(|it| it.lineage()), 0) else {
-            return 0;
-        };
+        let attached = self.volume(volume).and_then(|it| Some((it.record.family, it.lineage().ok()?)));
+        let (Some((family, lineage)), mut lacking) = (attached, 0) else { return 0 };
         for shard in self.context.shards() {
-            let mut from = 0;
-            while let Some(at) = self.maps.next_mapped(shard, &lineage.layers, from) {
-                if self.cache.has_stopped() || !self.is_pinned(volume) {
+            let walk = Walk::over_family(shard, family);
+            while !walk.is_over() {
+                let Ok(Some(at)) = self.maps.next_mapped(&walk, &lineage.layers, CachingPolicy::AUTO).await
+                else {
+                    continue;
+                };
+                if self.context.has_stopped() || !self.is_pinned(volume) {
                     return 0;
                 }
                 lacking += self.preload(volume, at, 0..CHUNK_BLOCKS).await.unwrap_or(1);
-                from = at.row + 1;
                 yield_now().await;
             }
         }
@@ -134,11 +138,8 @@ impl Lane {
         self.cache.await_offer_room(blocks.len()).await;
         let Some(volume) = self.volume(id) else { return Ok(0) };
         let _guard = self.lock(&volume, at, blocks.clone(), Access::Shared).await;
-        let (lineage, mut lacking) = (volume.lineage()?, 0);
-        let mut descent = Descent { at, layers: &lineage.layers, wanted: BlockSet::of(blocks.clone()) };
-        while let Some(found) = self.maps.descend(&mut descent, volume.policy()).await? {
-            lacking += self.cache.preload(found.chunk, Span::whole(blocks.clone()), found.blocks, id).await?;
-        }
-        Ok(lacking)
+        let (span, mut ids) = (Span::whole(blocks), self.ids.take());
+        self.maps.list_ids(at, &volume.lineage()?.layers, &span, volume.policy(), &mut ids).await?;
+        self.cache.preload(&Blocks { shard: at.shard, span, ids: &ids }, id).await
     }
 }

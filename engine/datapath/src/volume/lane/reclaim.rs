@@ -1,72 +1,88 @@
-//! The task that frees the layers that nothing reads, and merges those that nothing names into their children.
+//! The task that frees the layers that nothing reads, and merges those that nothing names into their heirs.
 //!
-//! Each step changes one chunk, and nothing that a volume or a snapshot can read. So a crash may come anywhere, and
-//! the next opening finds what is left from the catalog alone.
+//! Each step changes one piece, and nothing that a volume or a snapshot can read. So a crash may come anywhere, and
+//! the next opening finds what is left from the catalog and the maps.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustc_hash::FxHashSet;
-use tierline_format::address::{BlockSet, CHUNK_BLOCKS, CHUNK_BYTES};
-use tierline_format::{Failure, LayerId, Merge};
+use tierline_format::address::{BLOCK_BYTES, Shard};
+use tierline_format::entries::{MapEntry, RangeEntry};
+use tierline_format::{Failure, LayerId};
 use tierline_policies::caching::CachingPolicy;
-use tierline_policies::tiering::{Rate, Temperature};
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{time, yield_now};
 
-use super::{Lane, Ledger};
-use crate::cache::{BlockMove, Cache};
-use crate::volume::map::{Descent, LayerChunk, Mapping, VolumeChunk};
+use super::Lane;
+use crate::volume::ledger::Ledger;
+use crate::volume::map::mapping::may_have;
+use crate::volume::map::{Key, Piece, VolumeChunk, Walk};
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
-/// With a shard this full, hosts are better served by space than by the HDDs' time.
-const HURRY_PERCENT: u8 = 80;
 const POLICY: CachingPolicy = CachingPolicy::NONE;
 
 #[derive(Default)]
 pub struct Reclaimer {
-    pub ledger: RefCell<Arc<Ledger>>,
     is_wanted: Cell<bool>,
+    has_freed: Cell<bool>,
     pub woken: Signal,
+    /// The doomed layers that may still have entries. It is `None` until a pass has looked at every leaf that may have any.
+    pending: RefCell<Option<BTreeSet<LayerId>>>,
     /// Those of the ledger's merges that have durably emptied their layers.
     merged: RefCell<Vec<LayerId>>,
-    /// Why the last pass left some chunk as it was.
+    /// Why the last pass left some piece as it was.
     failure: Cell<Option<Failure>>,
+}
+
+impl Reclaimer {
+    /// Has the task look for books that the heap can do without.
+    pub fn note_freed(&self) {
+        self.has_freed.set(true);
+        self.woken.notify();
+    }
 }
 
 impl Lane {
     pub fn follow(&self, ledger: Arc<Ledger>) {
         self.reserve_space(&ledger.reservations);
-        self.reclaimer.ledger.replace(ledger);
+        let old = self.maps.follow(ledger.clone());
+        self.reclaimer
+            .pending
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|pending| pending.extend(ledger.newly_doomed(&old)));
         self.reclaimer.merged.take();
         self.reclaimer.is_wanted.set(true);
         self.reclaimer.woken.notify();
+        self.follow_removal(&ledger.leaving);
     }
 
     /// Returns the most rows that a shard lacks.
     pub fn reserve_space(&self, reservations: &[(LayerId, u32)]) -> u64 {
-        self.context.shards().map(|shard| self.maps.reserve(shard, reservations)).max().unwrap_or(0)
+        self.context.shards().map(|shard| self.store.space(shard).reserve(reservations)).max().unwrap_or(0)
     }
 
     /// What [`Self::reserve_space`] would return.
     pub fn lacking_space(&self, reservations: &[(LayerId, u32)]) -> u64 {
-        self.context.shards().map(|shard| self.maps.space(shard).lacking(reservations)).max().unwrap_or(0)
+        self.context.shards().map(|shard| self.store.space(shard).lacking(reservations)).max().unwrap_or(0)
     }
 
     /// The space of the layers that are still to be freed or merged.
     pub fn bytes_to_reclaim(&self) -> u64 {
-        let ledger = self.reclaimer.ledger.borrow();
-        let merging: FxHashSet<_> = ledger.merges.iter().map(|merge| merge.from).collect();
-        let mut chunks = 0;
-        for shard in self.context.shards() {
-            for (layer, spread) in self.maps.directory(shard).spreads() {
-                if ledger.is_deleted(*layer) || merging.contains(layer) {
-                    chunks += spread.iter().copied().map(u64::from).sum::<u64>();
-                }
-            }
-        }
-        chunks * CHUNK_BYTES as u64
+        let ledger = self.maps.ledger();
+        let doomed_in = |shard| {
+            let space = self.store.space(shard);
+            space
+                .rows
+                .spreads()
+                .iter()
+                .filter(|(layer, _)| ledger.is_doomed(**layer))
+                .flat_map(|it| it.1)
+                .sum::<u64>()
+        };
+        self.context.shards().map(doomed_in).sum::<u64>() * BLOCK_BYTES as u64
     }
 
     pub fn merged(&self) -> (Vec<LayerId>, Option<Failure>) {
@@ -74,145 +90,140 @@ impl Lane {
     }
 
     fn is_reclaim_outdated(&self) -> bool {
-        self.reclaimer.is_wanted.get() || self.cache.has_stopped()
+        self.reclaimer.is_wanted.get() || self.context.has_stopped()
     }
 
     pub(super) async fn reclaim_continually(&self) {
         let reclaimer = &self.reclaimer;
         loop {
-            let woken = reclaimer.woken.until(|| self.is_reclaim_outdated());
+            let woken = reclaimer.woken.until(|| self.is_reclaim_outdated() || reclaimer.has_freed.get());
             match reclaimer.failure.get() {
                 Some(_) => _ = time::timeout(PAUSE_AFTER_ERROR, woken).await,
                 None => woken.await,
             }
-            if self.cache.has_stopped() {
+            if self.context.has_stopped() {
                 return;
+            } else if reclaimer.is_wanted.take() || !reclaimer.has_freed.get() {
+                self.reclaim().await;
             }
-            reclaimer.is_wanted.set(false);
-            let (ledger, mut failure) = (reclaimer.ledger.borrow().clone(), None);
-            for layer in self.deleted_layers(&ledger) {
-                failure =
-                    self.empty(layer, async |at| self.free(at.in_layer(layer)).await).await.err().or(failure);
-            }
-            for merge in &ledger.merges {
-                match self.empty(merge.from, async |at| self.merge(at, merge).await).await {
-                    Ok(()) if self.is_reclaim_outdated() => {}
-                    Ok(()) => reclaimer.merged.borrow_mut().push(merge.from),
-                    Err(error) => failure = Some(error),
-                }
-            }
-            reclaimer.failure.set(failure);
+            reclaimer.has_freed.set(false);
+            self.store.free_spare_books().await;
         }
     }
 
-    fn deleted_layers(&self, ledger: &Ledger) -> std::collections::BTreeSet<LayerId> {
-        let of_shard = |shard| {
-            let next = move |from| self.maps.directory(shard).next_layer(LayerId(from));
-            std::iter::successors(next(0), move |layer| next(layer.0.checked_add(1)?))
-        };
-        self.context.shards().flat_map(of_shard).filter(|layer| ledger.is_deleted(*layer)).collect()
-    }
-
-    /// Gives `step` each chunk of a layer, also after a failure, until the ledger changes.
-    async fn empty(
-        &self,
-        layer: LayerId,
-        step: impl AsyncFn(VolumeChunk) -> Result<bool, Failure>,
-    ) -> Result<(), Failure> {
+    /// One pass, which ends early if the ledger changes.
+    async fn reclaim(&self) {
+        let (reclaimer, ledger) = (&self.reclaimer, self.maps.ledger());
+        let pending: Option<Vec<_>> =
+            reclaimer.pending.borrow().as_ref().map(|it| it.iter().rev().copied().collect());
         let mut outcome = Ok(());
-        for shard in self.context.shards() {
-            let mut from = Some(0);
-            while let Some(at) = from.and_then(|from| self.maps.next_mapped(shard, &[layer], from))
-                && !self.is_reclaim_outdated()
-            {
-                let began = time::now();
-                match step(at).await {
-                    Ok(true) => self.rest(self.reclaim_rate(), time::now() - began).await,
-                    result => outcome = outcome.and(result.map(drop)),
-                }
-                from = at.row.checked_add(1);
+        for shard in
+            self.context.shards().filter(|_| pending.as_ref().is_none_or(|pending| !pending.is_empty()))
+        {
+            outcome = outcome.and(self.reclaim_in(shard, &ledger, pending.as_deref()).await);
+        }
+        for shard in self.context.shards().filter(|_| !ledger.heirs.is_empty()) {
+            let pages = self.store.space(shard).rows.table.pages_end();
+            for page in (0..pages).take_while(|_| !self.is_reclaim_outdated()) {
+                outcome = match outcome {
+                    Ok(()) => self.maps.inherit_rows_on(shard, page, |layer| ledger.heir_of(layer)).await,
+                    failed => failed,
+                };
                 yield_now().await;
             }
         }
-        outcome.and(Ok(self.context.journal.sync().await?))
-    }
-
-    fn reclaim_rate(&self) -> Rate {
-        let is_short = self.context.shards().any(|shard| self.context.utilization.of(shard) >= HURRY_PERCENT);
-        if is_short { Rate::High } else { Rate::Medium }
-    }
-
-    /// This and the next say whether they have copied data.
-    async fn free(&self, chunk: LayerChunk) -> Result<bool, Failure> {
-        let _guard = self.lock_family(chunk.at).await;
-        let room = self.reserve((CHUNK_BLOCKS, 0)).await?;
-        let old = self.maps.get(chunk, POLICY).await?;
-        let locks = self.store.lock_chunks([old.chunk, None]).await;
-        self.maps.load(&[chunk], POLICY).await?;
-        self.maps.replace(&room, chunk, &old, &Mapping::default());
-        if let Some(space) = old.chunk {
-            self.free_chunk(&room, &locks, space);
+        let outcome = outcome.and(self.sync().await);
+        if outcome.is_ok() && !self.is_reclaim_outdated() {
+            reclaimer.pending.replace(Some(BTreeSet::new()));
+            reclaimer.merged.replace(ledger.heirs.keys().copied().collect());
         }
-        Ok(false)
+        reclaimer.failure.set(outcome.err());
     }
 
-    async fn merge(&self, at: VolumeChunk, Merge { from, into }: &Merge) -> Result<bool, Failure> {
-        let _guard = self.lock_family(at).await;
-        let room = self.reserve(Cache::BLOCK_MOVE_RESERVATION).await?;
-        let (lower, upper) = (at.in_layer(*from), at.in_layer(into.top()));
-        let (under, over) = (self.maps.get(lower, POLICY).await?, self.maps.get(upper, POLICY).await?);
-        let (mut new, block_move) = merged(&under, &over);
-        new.hidden =
-            self.maps.written(Descent { at, layers: &into.below()[1..], wanted: new.hidden }, POLICY).await?;
-
-        let locks = self.store.lock_chunks([under.chunk, over.chunk]).await;
-        let lost = match block_move {
-            Some(block_move) => self.cache.copy_on_disks(&room, &locks, block_move).await?,
-            None => BlockSet::default(),
+    /// It goes on after a failure, and returns the first.
+    async fn reclaim_in(
+        &self,
+        shard: Shard,
+        ledger: &Ledger,
+        pending: Option<&[LayerId]>,
+    ) -> Result<(), Failure> {
+        let is_doomed = |entry: &MapEntry| ledger.is_doomed(LayerId(entry.layer.get()));
+        let may_have_doomed = |range: &RangeEntry, _| match pending {
+            Some(pending) => may_have(range, pending),
+            None => range.oldest != range.newest || ledger.is_doomed(LayerId(range.oldest.get())),
         };
-        self.maps.load(&[lower, upper], POLICY).await?;
-        if !self.maps.has_leaf_beyond(upper, 0) {
-            return Err(Failure::NoSpace);
-        }
-        let slice_rows = self.context.geometry.slice_rows();
-        let heat = self.maps.directory(at.shard).heat(lower, slice_rows, |_| Temperature::default());
-        self.context.journal.together(|| {
-            self.maps.replace(&room, lower, &under, &Mapping::default());
-            self.maps.replace(&room, upper, &over, &new);
-            if let Some(block_move) = block_move {
-                self.cache.rekey(&room, block_move);
+        let (walk, mut entries, mut outcome) = (Walk::over_all(shard), Vec::new(), Ok(()));
+        while !walk.is_over() && !self.is_reclaim_outdated() {
+            match self.maps.next_chunk(&walk, POLICY, may_have_doomed, is_doomed).await {
+                Ok(Some(at)) => {
+                    outcome = outcome.and(self.reclaim_chunk(at, ledger, &mut entries).await);
+                    walk.pass(at);
+                }
+                found => outcome = outcome.and(found.map(drop)),
             }
-        });
-        self.maps.directory(at.shard).heat(upper, slice_rows, |own| own.plus(heat));
-        for space in under.chunk.into_iter().chain(over.chunk) {
-            if new.chunk == Some(space) {
-                BlockSet::ALL
-                    .without(new.written)
-                    .runs()
-                    .for_each(|run| self.forget_blocks(&room, space, run));
-            } else {
-                self.free_chunk(&room, &locks, space);
-            }
+            yield_now().await;
         }
-        if let Some(BlockMove { to, blocks, .. }) = block_move {
-            self.context.permanent_errors.clear(to, blocks);
-            self.context.permanent_errors.inherit(to, at, lost);
-        }
-        Ok(block_move.is_some())
+        outcome
     }
-}
 
-/// What two entries are as one. If both have data that shows, the lesser part joins the other.
-fn merged(under: &Mapping, over: &Mapping) -> (Mapping, Option<BlockMove>) {
-    let parts = [(under.chunk, under.written.without(over.covered())), (over.chunk, over.written)];
-    let mut sorted = parts.map(|(chunk, blocks)| (chunk.filter(|_| !blocks.is_empty()), blocks));
-    sorted.sort_by_key(|(_, blocks)| blocks.count());
-    let [(from, blocks), (to, _)] = sorted;
-    let mapping = Mapping {
-        chunk: to,
-        written: parts[0].1.union(over.written),
-        random: under.random.common(parts[0].1).union(over.random),
-        hidden: under.hidden.without(over.written).union(over.hidden),
-    };
-    (mapping, from.zip(to).map(|(from, to)| BlockMove { from, to, blocks }))
+    /// The layers of each piece go from the top down, so none lies between one and its heir.
+    async fn reclaim_chunk(
+        &self,
+        at: VolumeChunk,
+        ledger: &Ledger,
+        entries: &mut Vec<(Piece, MapEntry)>,
+    ) -> Result<(), Failure> {
+        let _guard = self.lock_family(at).await;
+        self.maps.list_entries(at, entries).await?;
+        entries.dedup_by_key(|(piece, entry)| (*piece, entry.layer));
+        let mut heirs = BTreeSet::new();
+        for key in entries.iter().map(|(piece, entry)| Key::new(*piece, LayerId(entry.layer.get()))) {
+            if let Some(heir) = ledger.heirs.get(&key.layer.0) {
+                self.maps.merge(key, heir).await?;
+                heirs.insert(heir.top());
+            } else if ledger.is_deleted(key.layer.0) {
+                self.maps.strip(key, false).await?;
+            }
+        }
+        let home_row = self
+            .volumes
+            .borrow()
+            .values()
+            .find(|it| it.record.family == at.family)
+            .map(|it| it.record.home_row);
+        for heir in heirs {
+            self.maps.inherit_dense_rows(at, heir).await?;
+            self.maps.renumber(at, heir, home_row.unwrap_or(0)).await?;
+        }
+        Ok(())
+    }
+
+    /// Frees the ids that format 1 kept for the blocks of a chunk that were never written.
+    pub(super) async fn free_spare_ids(&self) {
+        let has_spare = |range: &RangeEntry, _| range.flags.get() & RangeEntry::HAS_SPARE_IDS != 0;
+        let (is_spare, mut entries) = (|entry: &MapEntry| entry.held() != entry.stored(), Vec::new());
+        for shard in self.context.shards() {
+            let (walk, mut is_whole) = (Walk::over_all(shard), true);
+            while !walk.is_over() && !self.context.has_stopped() {
+                let step = async {
+                    let Some(at) = self.maps.next_chunk(&walk, POLICY, has_spare, is_spare).await? else {
+                        return Ok(());
+                    };
+                    walk.pass(at);
+                    let _guard = self.lock_family(at).await;
+                    self.maps.list_entries(at, &mut entries).await?;
+                    for (piece, entry) in entries.iter().filter(|(_, entry)| is_spare(entry)) {
+                        self.maps.strip(Key::new(*piece, LayerId(entry.layer.get())), true).await?;
+                    }
+                    Ok::<_, Failure>(())
+                };
+                is_whole &= step.await.is_ok();
+                yield_now().await;
+            }
+            if is_whole && walk.is_over() {
+                // Otherwise the next opening tries again.
+                let _ = self.maps.clear_flags(shard).await;
+            }
+        }
+    }
 }

@@ -1,126 +1,187 @@
-//! Who has a lane's space. Each chunk counts once: for the oldest volume that has it as the latest at its place, and
-//! otherwise for the snapshot that froze it.
+//! Who has a lane's space. Each block counts once: for the oldest volume that reads it, and otherwise for the snapshot that
+//! froze it. Beside that, each volume and snapshot has what it refers to, and what is its alone.
 
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
-use tierline_format::address::{CHUNK_BYTES, Shard};
-use tierline_format::{FamilyId, LayerId, Volume, VolumeId};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES};
+use tierline_format::{Failure, LayerId, Volume, VolumeId};
+use tierline_policies::caching::CachingPolicy;
 use tierline_policies::tiering::Tier;
 use tierline_reactor::yield_now;
 
-use super::ledger::{Account, Payer};
-use super::{Lane, Ledger};
+use super::Lane;
 use crate::reports::stats::{PoolStats, VolumeStats};
-use crate::volume::map::Spread;
+use crate::store::space::Spread;
+use crate::volume::ledger::{Ledger, Payer};
+use crate::volume::map::Walk;
 
-const STACKS_PER_TURN: u32 = 256;
+fn bytes(blocks: u64) -> u64 {
+    blocks * BLOCK_BYTES as u64
+}
 
-fn bytes(chunks: impl Into<u64>) -> u64 {
-    chunks.into() * CHUNK_BYTES as u64
+/// Of a layer that stays, together with those that are being merged into it. All is in blocks.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    spread: Spread,
+    /// What the merges will free.
+    freeing: u64,
+    /// What a later layer of its keeper covers.
+    outdated: u64,
+    /// What it covers of the layers below.
+    covering: u64,
+    /// What a reader of it sees.
+    referenced: u64,
+}
+
+impl Tally {
+    fn blocks(&self) -> u64 {
+        self.spread.iter().sum::<u64>().saturating_sub(self.freeing)
+    }
+
+    /// Takes this many blocks off its tiers, in proportion.
+    fn take(&mut self, mut blocks: u64) -> Spread {
+        let mut all: u64 = self.spread.iter().sum();
+        blocks = blocks.min(all);
+        std::array::from_fn(|tier| {
+            let part = (u128::from(blocks) * u128::from(self.spread[tier]) / u128::from(all.max(1))) as u64;
+            (blocks, all) = (blocks - part, all - self.spread[tier]);
+            self.spread[tier] -= part;
+            part
+        })
+    }
 }
 
 impl Lane {
-    pub async fn add_usage(&self, pool: &mut PoolStats, volumes: &mut BTreeMap<VolumeId, VolumeStats>) {
-        let (ledger, mut outdated) = (self.reclaimer.ledger.borrow().clone(), FxHashMap::default());
-        for shard in self.context.shards() {
-            for family in &ledger.families {
-                self.count_outdated(shard, *family, &ledger, &mut outdated).await;
-            }
-        }
-        // From here on nothing waits, so the parts add up.
+    pub fn add_usage(&self, pool: &mut PoolStats, volumes: &mut BTreeMap<VolumeId, VolumeStats>) {
         self.add_gauges(pool);
+        let ledger = self.maps.ledger();
+        let tallies = self.tallies(&ledger);
+        for (layer, mut tally) in tallies.iter().map(|(layer, tally)| (*layer, *tally)) {
+            let Some(account) = ledger.accounts.get(&layer) else {
+                pool.freeing_bytes += bytes(tally.spread.iter().sum());
+                continue;
+            };
+            if let Some(stats) = account.unit.map(|unit| volumes.entry(unit).or_default()) {
+                stats.referenced_bytes += bytes(tally.referenced);
+                stats.own_bytes += bytes(self.own_blocks(&ledger, layer, &tally));
+            }
+            pool.freeing_bytes += bytes(tally.take(tally.freeing).iter().sum());
+            let outdated = tally.take(if account.keeper.is_some() { tally.outdated } else { u64::MAX });
+            let mut charge = |volume, spread: Spread| {
+                let stats = volumes.entry(volume).or_default();
+                stats.used_bytes += bytes(spread.iter().sum());
+                Tier::ALL
+                    .into_iter()
+                    .for_each(|tier| *stats.tier_bytes.of(tier) += bytes(spread[tier as usize]));
+            };
+            account.keeper.into_iter().for_each(|keeper| charge(keeper, tally.spread));
+            match account.payer {
+                Payer::Snapshot(snapshot) => charge(snapshot, outdated),
+                Payer::Retained => pool.retained_bytes += bytes(outdated.iter().sum()),
+            }
+        }
+    }
+
+    fn tallies(&self, ledger: &Ledger) -> BTreeMap<LayerId, Tally> {
+        let mut tallies: FxHashMap<_, _> =
+            ledger.accounts.keys().map(|layer| (*layer, Tally::default())).collect();
         for shard in self.context.shards() {
-            for (layer, spread) in self.maps.directory(shard).spreads() {
-                let deleted = Account { keeper: None, payer: Payer::Freeing };
-                let Account { keeper, payer } = ledger.accounts.get(layer).copied().unwrap_or(deleted);
-                let outdated = outdated.get(&(shard, *layer)).copied().unwrap_or_default();
-                for tier in Tier::ALL {
-                    let (all, outdated) = (spread[tier as usize], outdated[tier as usize]);
-                    let latest = keeper.map_or(0, |_| all.saturating_sub(outdated));
-                    let mut charge = |volume, chunks| {
-                        let stats = volumes.entry(volume).or_default();
-                        stats.used_bytes += bytes(chunks);
-                        *stats.tier_bytes.of(tier) += bytes(chunks);
+            for (layer, spread) in self.store.space(shard).rows.spreads() {
+                let sum = &mut tallies.entry(ledger.heir_of(*layer)).or_default().spread;
+                sum.iter_mut().zip(spread).for_each(|(sum, blocks)| *sum += blocks);
+            }
+        }
+        let keeper_of = |layer| ledger.accounts.get(layer).map(|account| account.keeper);
+        for ((lower, upper), blocks) in self.maps.shadows.counts().iter() {
+            if lower == upper {
+                tallies.entry(*lower).or_default().freeing += blocks;
+                continue;
+            }
+            tallies.entry(*upper).or_default().covering += blocks;
+            tallies.entry(*lower).or_default().outdated +=
+                if keeper_of(lower) == keeper_of(upper) { *blocks } else { 0 };
+        }
+        let mut in_order = BTreeMap::<_, Tally>::new();
+        for (layer, tally) in BTreeMap::from_iter(tallies) {
+            let parent = ledger.accounts.get(&layer).and_then(|account| in_order.get(&account.parent?));
+            let referenced =
+                (parent.map_or(0, |it| it.referenced) + tally.blocks()).saturating_sub(tally.covering);
+            in_order.insert(layer, Tally { referenced, ..tally });
+        }
+        in_order
+    }
+
+    /// What deleting the volume or snapshot that has a layer on top would free.
+    fn own_blocks(&self, ledger: &Ledger, layer: LayerId, tally: &Tally) -> u64 {
+        let covered = |lower, upper| self.maps.shadows.counts().get(&(lower, upper)).copied().unwrap_or(0);
+        let account = &ledger.accounts[&layer];
+        match account.children[..] {
+            [] => {
+                // A parent that nothing names is merged into its other child then.
+                let parent = account.parent.map(|parent| (parent, &ledger.accounts[&parent]));
+                let merged = parent.filter(|(_, it)| it.unit.is_none() && it.children.len() == 2);
+                let others = merged
+                    .into_iter()
+                    .flat_map(|(parent, it)| it.children.iter().map(move |child| (parent, *child)));
+                tally.blocks()
+                    + others
+                        .filter(|(_, child)| *child != layer)
+                        .map(|(parent, child)| covered(parent, child))
+                        .sum::<u64>()
+            }
+            [child] => covered(layer, child),
+            _ => 0,
+        }
+    }
+
+    /// The volume's chunks for which its top layer has an entry here, each with the blocks that take space. It leaves out those
+    /// of a leaf that is beyond repair, which only give errors.
+    pub async fn mapped_chunks(&self, volume: &Volume) -> Result<Vec<(u64, BlockSet)>, Failure> {
+        let (mut chunks, mut entries) = (Vec::new(), Vec::new());
+        for walk in self.context.shards().map(|shard| Walk::over_family(shard, volume.family)) {
+            while !walk.is_over() {
+                let step = async {
+                    let Some(at) = self.maps.next_mapped(&walk, &[volume.layer], CachingPolicy::NONE).await?
+                    else {
+                        return Ok(());
                     };
-                    keeper.inspect(|keeper| charge(*keeper, latest));
-                    match payer {
-                        Payer::Snapshot(snapshot) => charge(snapshot, all - latest),
-                        Payer::Retained => pool.retained_bytes += bytes(all - latest),
-                        Payer::Freeing => pool.freeing_bytes += bytes(all - latest),
-                    }
-                    *pool.tier_used_bytes.of(tier) += bytes(all);
-                }
+                    self.maps.list_entries(at, &mut entries).await?;
+                    let mut blocks = BlockSet::default();
+                    entries.iter().for_each(|(piece, entry)| blocks.0[piece.part()] |= entry.held());
+                    chunks
+                        .push((at.offset(volume, self.context.geometry.shards) / CHUNK_BYTES as u64, blocks));
+                    Ok(())
+                };
+                step.await.or_else(
+                    |failure: Failure| if failure == Failure::Checksum { Ok(()) } else { Err(failure) },
+                )?;
+                yield_now().await;
             }
         }
-    }
-
-    /// Counts the chunks over which their keeper has a later entry.
-    async fn count_outdated(
-        &self,
-        shard: Shard,
-        family: FamilyId,
-        ledger: &Ledger,
-        outdated: &mut FxHashMap<(Shard, LayerId), Spread>,
-    ) {
-        let (bands, mut covered) = (&self.context.groups.layout.bands, FxHashMap::<_, u64>::default());
-        let mut count_stack = |from: u32| {
-            let directory = self.maps.directory(shard);
-            let (number, leaves) = directory.next_stack(family, from)?;
-            covered.clear();
-            for leaf in leaves {
-                let layer = LayerId(leaf.layer.get());
-                let covered =
-                    covered.entry(ledger.accounts.get(&layer).and_then(|it| it.keeper)).or_default();
-                let groups =
-                    (0..).zip(leaf.groups).filter(|(entry, group)| *covered >> entry & 1 != 0 && *group != 0);
-                for (_, group) in groups {
-                    outdated.entry((shard, layer)).or_default()
-                        [bands[usize::from(group) - 1].tier as usize] += 1;
-                }
-                *covered |= leaf.mapped.get();
-            }
-            number.checked_add(1)
-        };
-        let mut from = Some(0);
-        while from.is_some() {
-            from = from.and_then(|first| (0..STACKS_PER_TURN).try_fold(first, |from, _| count_stack(from)));
-            yield_now().await;
-        }
-    }
-
-    /// The volume's chunks for which its top layer has an entry here, and whether each has space.
-    pub async fn mapped_chunks(&self, volume: &Volume) -> Vec<(u64, bool)> {
-        let mut chunks = Vec::new();
-        for shard in self.context.shards() {
-            let mut from = 0;
-            while let Some(at) = self.maps.next_mapped(shard, &[volume.layer], from) {
-                let has_space = self.maps.directory(shard).group_of(at.in_layer(volume.layer)).is_some();
-                chunks
-                    .push((at.offset(volume, self.context.geometry.shards) / CHUNK_BYTES as u64, has_space));
-                from = at.row + 1;
-                if chunks.len().is_multiple_of(4096) {
-                    yield_now().await;
-                }
-            }
-        }
-        chunks
+        Ok(chunks)
     }
 
     pub fn add_gauges(&self, stats: &mut PoolStats) {
-        let context = &self.context;
+        let (context, layout) = (&self.context, self.context.layout());
         self.cache.add_gauges(stats);
-        for space in context.shards().map(|shard| self.maps.space(shard)) {
-            stats.size_bytes += bytes(context.geometry.data_rows);
-            stats.used_bytes += bytes(space.rows.used());
-            stats.reserved_bytes += bytes(space.promised());
-            for band in &context.groups.layout.bands {
-                *stats.tier_size_bytes.of(band.tier) += bytes(band.data_rows.len() as u64);
+        for space in context.shards().map(|shard| self.store.space(shard)) {
+            stats.size_bytes += bytes(u64::from(context.geometry.data_rows) * CHUNK_BLOCKS as u64);
+            stats.used_bytes += bytes(space.used());
+            stats.reserved_bytes += bytes(space.withheld());
+            stats.overdrawn_bytes += bytes(space.room().min(0).unsigned_abs());
+            stats.metadata_bytes += bytes(space.heap.used_pages());
+            for (index, group) in layout.groups.iter().enumerate() {
+                *stats.tier_size_bytes.of(group.tier) +=
+                    bytes(u64::from(group.data_rows) * CHUNK_BLOCKS as u64);
+                *stats.tier_used_bytes.of(group.tier) += bytes(space.used_in(index));
+                stats.book_bytes += bytes(space.used_in(index) - space.rows.blocks_in(index));
             }
         }
         stats.device_errors += context.groups.all().map(|group| group.errors()).sum::<u64>();
         stats.devices = context.groups.all().flat_map(|group| group.stats()).collect();
         stats.blocks_lost += context.permanent_errors.blocks();
         stats.failed_lanes += u64::from(context.journal.check().is_err());
+        stats.counting_lanes += u64::from(!self.maps.shadows.is_complete());
     }
 }

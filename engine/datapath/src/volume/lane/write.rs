@@ -1,17 +1,18 @@
 //! A host's write, once its blocks are locked.
 
-use tierline_format::Failure;
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, PoolChunk, Sectors, Span};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Sectors, ShardBlock, Span};
+use tierline_format::entries::PIECES_PER_CHUNK;
+use tierline_format::{Failure, Lineage};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_reactor::{Buffer, time};
 
 use super::locks::VolumeLock;
 use super::{Attached, Lane, Operation};
-use crate::cache::{Cache, Hint, Pages, Write};
-use crate::journal::Room;
+use crate::cache::{Blocks, Hint, Pages, Write};
+use crate::store::meta::Pager;
 use crate::util::range_locks::Access;
-use crate::volume::map::{Descent, LayerChunk, Mapping};
+use crate::volume::map::{Holdings, VolumeChunk};
 
 impl Lane {
     /// It is durable once the journal is synced.
@@ -43,20 +44,18 @@ impl Lane {
             _ => volume.hint(Arrival::RandomWrite, Kind::PARTIAL),
         };
         let (lineage, is_zero_fill) = (volume.lineage()?, matches!(operation, Operation::Zero { .. }));
-        let first = BlockSet::of(span.first..span.first + 1);
-        let is_written_in = async |layers| {
-            self.maps
-                .written(Descent { at, layers, wanted: first }, hint.policy)
-                .await
-                .map(|found| found == first)
-        };
-        if is_zero_fill && !is_written_in(&lineage.layers).await? {
+        if is_zero_fill
+            && self
+                .maps
+                .written(at, &lineage.layers, BlockSet::of(span.blocks()), hint.policy)
+                .await?
+                .is_empty()
+        {
             return Ok(());
         }
         let coalesces = self.cache.could_bypass(hint)
             && span.blocks().len() < CHUNK_BLOCKS
-            && span.partial_blocks().next().is_none()
-            && (self.context.groups.hdd_has_parity() || is_written_in(&lineage.layers[..1]).await?);
+            && span.partial_blocks().next().is_none();
         if coalesces {
             let store = async |span, data: &mut [u8]| {
                 let began = time::now();
@@ -64,7 +63,7 @@ impl Lane {
                     .await
                     .inspect(|()| volume.backoff.last_write.set(time::now() - began))
             };
-            self.coalescer.write(at.in_layer(lineage.top()), span, data, &volume.backoff, store).await?;
+            self.coalescer.write((at, lineage.top()), span, data, &volume.backoff, store).await?;
         } else {
             self.write_blocks(volume, lock, span, (hint, is_zero_fill), data).await?;
         }
@@ -80,72 +79,88 @@ impl Lane {
         (hint, is_zero_fill): (Hint, bool),
         data: &mut [u8],
     ) -> Result<(), Failure> {
-        let at = lock.at;
-        let (policy, delay) = (hint.policy, self.cache.write_delay(at.shard, hint, span));
+        let (at, delay) = (lock.at, self.cache.write_delay(lock.at.shard, hint, span));
         if !delay.is_zero() {
             time::sleep(delay).await;
         }
-        let room = self.reserve(Cache::write_reservation(span.blocks().len())).await?;
-        let lineage = volume.lineage()?;
-        let (chunk, may_allocate) = (at.in_layer(lineage.top()), || volume.lineage().is_ok());
-        let (space, mapping) =
-            self.maps.get_or_allocate(&room, chunk, volume.wish(), policy, may_allocate).await?;
+        self.context.journal.check()?;
+        let (lineage, mut ids) = (volume.lineage()?, self.ids.take());
+        let holdings = self.hold(volume, &lineage, &(at, span), &hint, &mut ids).await?;
         // A layer has whole blocks. The rest of a new one is read from the layers below, and is zeros without any.
-        for block in span.partial_blocks().filter(|block| !mapping.written.contains(*block)) {
+        for block in span.partial_blocks().filter(|block| !holdings.written.contains(*block)) {
             let (mut old, whole) = (Buffer::recycled(BLOCK_BYTES), Span::whole(block..block + 1));
             self.read(volume, lock, whole, volume.hint(Arrival::SequentialRead, Kind::PARTIAL), &mut old)
                 .await?;
             span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old);
             span.widen(block, Sectors::ALL);
         }
-        if self.context.has_tiers() && !self.cache.covers(space, span.first) {
-            self.heat(chunk);
+        let blocks = Blocks { shard: at.shard, span, ids: &ids };
+        if self.context.has_tiers() && !self.cache.covers(at.shard, ids[0]) {
+            self.heat(&blocks);
         }
-        let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(space, span, hint) };
-        let write = Write { hint, after_random: mapping.random, pages };
-        let replaces = span.blocks().len() == CHUNK_BLOCKS
-            && span.partial_blocks().next().is_none()
-            && !mapping.written.is_empty();
-        let claim = || {
-            let group = self.context.groups.layout.stripe_of(space).0;
-            self.maps.space(at.shard).claim(group, volume.record.home_row.wrapping_add(at.row))
-        };
-        match (replaces && self.cache.bypasses(hint, span)).then(claim).flatten() {
-            Some(row) => {
-                let replaced = self
-                    .replace_chunk(&room, chunk, &mapping, PoolChunk { row, ..space }, &write, data)
-                    .await;
-                self.maps.space(at.shard).rows.unclaim(row);
-                replaced?;
-            }
-            None => {
-                self.cache.write(&room, space, span, &write, data).await?;
-                let (blocks, is_random) =
-                    (BlockSet::of(span.blocks()), hint.offer.arrival != Arrival::SequentialWrite);
-                self.context.permanent_errors.clear(space, blocks);
-                // The map follows the data, so that no crash leaves a block marked written that is not.
-                if !mapping.has_noted(blocks, is_random) {
-                    self.maps.note_written(&room, &(chunk, space), span.blocks(), is_random, policy).await?;
-                }
-                // A remote cache's read-ahead, which would otherwise have to come back from the HDDs.
-                if hint.offer.kind == Kind::UNASKED && volume.record.origin.is_some() {
-                    self.cache.keep_for_stream(space, span, data);
-                }
-            }
+        let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(&blocks, hint) };
+        self.cache.write(&blocks, &Write { hint, after_random: holdings.random, pages }, data).await?;
+        if !self.context.permanent_errors.is_empty() {
+            // What the write leaves of a block's sectors may still be lost, which the next read of them finds out.
+            ids.iter().for_each(|id| self.context.permanent_errors.clear(at.shard, *id));
         }
-        drop(room);
-        let covered = BlockSet::of(span.blocks()).without(mapping.covered());
-        if hint.is_pinned {
-            // Its blocks do not age, so their leaves are worth reading. A failure only leaves them cached.
-            let _ =
-                self.maps.written(Descent { at, layers: lineage.own_below(), wanted: covered }, policy).await;
+        // The map follows the data, so that no crash leaves a block marked written that is not.
+        self.note_written(&lineage, &(at, span), &holdings, &hint).await?;
+        // A remote cache's read-ahead, which would otherwise have to come back from the HDDs.
+        if hint.offer.kind == Kind::UNASKED && volume.record.origin.is_some() {
+            self.cache.keep_for_stream(&blocks, data);
         }
-        self.leave_to_snapshots(&lineage, at, covered);
         self.preloads.promote(volume.record.id, at, pages.promoted);
         Ok(())
     }
 
-    /// Marks the first block of a span as lost.
+    /// Lists the ids of a span in the top layer, which gets those that it lacks.
+    ///
+    /// The pair is borrowed because, by value, it has the compiler copy the kilobytes of this future.
+    async fn hold(
+        &self,
+        volume: &Attached,
+        lineage: &Lineage,
+        &(at, span): &(VolumeChunk, Span),
+        hint: &Hint,
+        ids: &mut Vec<ShardBlock>,
+    ) -> Result<Holdings, Failure> {
+        let (blocks, top) = (BlockSet::of(span.blocks()), lineage.top());
+        loop {
+            let holdings = self.maps.holdings(at, top, &span, hint.policy, ids).await?;
+            if blocks.without(holdings.held).is_empty() {
+                if holdings.is_mixed {
+                    self.renumberings.add(at, top, volume.record.home_row);
+                }
+                return Ok(holdings);
+            }
+            let wish = volume.wish(hint.offer.arrival == Arrival::SequentialWrite);
+            if self.maps.allocate((at, top), blocks, wish, hint.policy, || volume.lineage().is_ok()).await? {
+                self.renumberings.add(at, top, volume.record.home_row);
+            }
+        }
+    }
+
+    async fn note_written(
+        &self,
+        lineage: &Lineage,
+        &(at, span): &(VolumeChunk, Span),
+        holdings: &Holdings,
+        hint: &Hint,
+    ) -> Result<(), Failure> {
+        let (blocks, is_random) =
+            (BlockSet::of(span.blocks()), hint.offer.arrival != Arrival::SequentialWrite);
+        if !holdings.has_noted(blocks, is_random) {
+            for part in (0..PIECES_PER_CHUNK).filter(|part| blocks.0[*part] != 0) {
+                self.maps
+                    .note_written(at.piece(part), lineage, blocks.0[part], is_random, hint.policy)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Marks the one block of a span as lost.
     pub(super) async fn lose(
         &self,
         volume: &Attached,
@@ -153,41 +168,14 @@ impl Lane {
         span: Span,
     ) -> Result<(), Failure> {
         lock.assert_allows(Access::Exclusive, span.blocks());
-        let at = lock.at;
-        let room = self.reserve(Cache::write_reservation(1)).await?;
-        let (chunk, hint) =
-            (at.in_layer(volume.lineage()?.top()), volume.hint(Arrival::RandomWrite, Kind::UNASKED));
-        let may_allocate = || volume.lineage().is_ok();
-        let (space, mapping) =
-            self.maps.get_or_allocate(&room, chunk, volume.wish(), hint.policy, may_allocate).await?;
-        self.cache.mark_lost(&room, space, span.first).await?;
-        let blocks = BlockSet::of(span.blocks());
-        self.context.permanent_errors.clear(space, blocks);
-        if !mapping.has_noted(blocks, true) {
-            self.maps.note_written(&room, &(chunk, space), span.blocks(), true, hint.policy).await?;
-        }
-        self.context.permanent_errors.inherit(space, at, blocks);
-        Ok(())
-    }
-
-    /// Overwrites a whole chunk in `claimed` space, which saves stashing it.
-    async fn replace_chunk(
-        &self,
-        room: &Room<'_>,
-        chunk: LayerChunk,
-        old: &Mapping,
-        claimed: PoolChunk,
-        write: &Write,
-        data: &mut [u8],
-    ) -> Result<(), Failure> {
-        self.cache.write(room, claimed, Span::whole(0..CHUNK_BLOCKS), write, data).await?;
-        let locks = self.store.lock_chunks([old.chunk, None]).await;
-        self.maps.load(&[chunk], write.hint.policy).await?;
-        let new = Mapping { chunk: Some(claimed), written: BlockSet::ALL, ..Mapping::default() };
-        self.context.journal.together(|| self.maps.replace(room, chunk, old, &new));
-        if let Some(space) = old.chunk {
-            self.free_chunk(room, &locks, space);
-        }
+        let (at, hint, mut ids) =
+            (lock.at, volume.hint(Arrival::RandomWrite, Kind::UNASKED), self.ids.take());
+        let lineage = volume.lineage()?;
+        let holdings = self.hold(volume, &lineage, &(at, span), &hint, &mut ids).await?;
+        self.cache.mark_lost(at.shard, ids[0]).await?;
+        self.note_written(&lineage, &(at, span), &holdings, &hint).await?;
+        self.context.permanent_errors.note(at.shard, ids[0]);
+        self.context.permanent_errors.name(at.shard, ids[0], (at, span.first as u8));
         Ok(())
     }
 }

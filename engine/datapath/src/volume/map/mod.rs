@@ -1,207 +1,241 @@
-//! A lane's part of the volume maps: for each layer, which pool chunk holds each chunk of a volume, and which of its
-//! blocks.
+//! A lane's part of the volume maps: for each layer, the ids of the blocks that it has.
 //!
-//! Each volume chunk is mapped by one shard, to pool chunks of that same shard, so a request stays on one
-//! reactor from the map to the devices. The directory of leaves is in memory; the leaves are paged in
-//! through the cache.
+//! All layers of a family share its leaves, in which the versions of a piece lie together. So a lookup reads one leaf,
+//! however many snapshots there are. The directory of leaves is in memory; the leaves are paged in through the cache.
 
+mod allocation;
 mod directory;
-mod rows;
-mod space;
+mod leaves;
+pub mod mapping;
+mod merge;
+mod renumbering;
+mod shadows;
 mod update;
+mod walk;
 
 use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
+use std::sync::Arc;
 
-use tierline_format::address::{BlockSet, PoolChunk, Shard};
-pub use tierline_format::chunk::{LayerChunk, VolumeChunk};
-use tierline_format::table::{self, Kind, LeafEntry, NO_ROW};
+use tierline_format::address::{BlockSet, Shard, ShardBlock, Span, bits};
+pub use tierline_format::chunk::{Piece, VolumeChunk};
+use tierline_format::entries::{LEAF_SLOTS, MapEntry, PIECE_BLOCKS, PIECES_PER_CHUNK};
+use tierline_format::table::{Kind, PageRef};
 use tierline_format::{Failure, LayerId};
 use tierline_policies::caching::CachingPolicy;
-use zerocopy::little_endian::U64;
 
-pub use self::directory::{Directory, Spread};
-pub use self::rows::Rows;
-pub use self::space::{Space, Wish};
+pub use self::allocation::Wish;
+pub use self::directory::{Directory, Key};
+use self::mapping::{entries_of, is_of, leaf_in};
+pub use self::shadows::Shadows;
+pub use self::walk::Walk;
 use crate::cache::Cache;
+use crate::store::Store;
 use crate::store::context::Context;
-use crate::store::paged::{PageId, Paged};
+use crate::store::meta::PageId;
+use crate::volume::ledger::Ledger;
 
-/// What a layer has of a chunk. Its other blocks are as the layers below have them, or else zeros.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mapping {
-    pub chunk: Option<PoolChunk>,
-    pub written: BlockSet,
-    /// Those of them whose last write was random.
-    pub random: BlockSet,
-    /// Discarded, where a layer below has data. In a remote cache, unallocated at the origin.
-    pub hidden: BlockSet,
+pub fn page_of(shard: Shard, leaf: u32) -> PageId {
+    PageId(shard, PageRef::new(Kind::Leaves, leaf))
 }
 
-impl Mapping {
-    pub fn of(shard: Shard, entry: &LeafEntry) -> Self {
-        let set = |words: [U64; 4]| BlockSet(words.map(|word| word.get()));
-        let (row, written, marked) = (entry.row.get(), set(entry.written), set(entry.marked));
-        let chunk = (row != NO_ROW).then_some(PoolChunk { shard, row });
-        Self { chunk, written, random: marked.common(written), hidden: marked.without(written) }
-    }
+/// A search for blocks of a piece, from the top of some layers down.
+pub struct Descent<'a> {
+    pub piece: Piece,
+    /// In falling order.
+    pub layers: &'a [LayerId],
+    pub wanted: u64,
+}
 
-    /// The blocks for which no layer below counts.
-    pub fn covered(&self) -> BlockSet {
-        self.written.union(self.hidden)
-    }
+/// What one layer has of some blocks of a chunk.
+#[derive(Clone, Copy, Default)]
+pub struct Holdings {
+    pub held: BlockSet,
+    pub written: BlockSet,
+    pub random: BlockSet,
+    /// Whether a piece has both dense and loose ids.
+    pub is_mixed: bool,
+}
 
-    /// Whether a write to `blocks` would leave it as it is.
+impl Holdings {
+    /// Whether a write to `blocks` would leave the map as it is.
     pub fn has_noted(&self, blocks: BlockSet, is_random: bool) -> bool {
         let alike = if is_random { self.random } else { self.written.without(self.random) };
         blocks.without(alike).is_empty()
     }
 }
 
-/// Some blocks of a chunk, and the layer that has them.
-#[derive(Clone, Copy, Debug)]
-pub struct FoundBlocks {
-    pub layer: LayerId,
-    pub chunk: PoolChunk,
-    pub blocks: BlockSet,
-    /// All that the layer has there.
-    pub written: BlockSet,
-}
-
-/// A search for blocks of a chunk, from the top of some layers down.
-pub struct Descent<'a> {
-    pub at: VolumeChunk,
-    pub layers: &'a [LayerId],
-    pub wanted: BlockSet,
-}
-
 pub struct Maps {
     lane: Rc<Context>,
+    store: Rc<Store>,
     cache: Rc<Cache>,
     /// For each of the lane's shards.
-    spaces: Vec<RefCell<Space>>,
-    pub leaves: Paged,
+    directories: Vec<RefCell<Directory>>,
+    ledger: RefCell<Arc<Ledger>>,
+    pub shadows: Shadows,
 }
 
 impl Maps {
-    /// The journal room for mapping a chunk and then updating it, or for replacing two entries, as records and bursts.
-    pub const RESERVATION: (usize, usize) = (24, 2);
-
-    pub fn new(lane: Rc<Context>, cache: Rc<Cache>, spaces: Vec<Space>, leaves_wanted: usize) -> Self {
-        let spaces = spaces.into_iter().map(RefCell::new).collect();
-        Self { lane, cache, spaces, leaves: Paged::new(Kind::Leaf, leaves_wanted) }
-    }
-
-    pub fn space(&self, shard: Shard) -> RefMut<'_, Space> {
-        self.spaces[self.lane.place_of(shard)].borrow_mut()
+    pub fn new(lane: Rc<Context>, store: Rc<Store>, cache: Rc<Cache>, directories: Vec<Directory>) -> Self {
+        let (directories, shadows) =
+            (directories.into_iter().map(RefCell::new).collect(), Shadows::new(lane.shards()));
+        Self { lane, store, cache, directories, ledger: RefCell::default(), shadows }
     }
 
     pub fn directory(&self, shard: Shard) -> RefMut<'_, Directory> {
-        RefMut::map(self.space(shard), |space| &mut space.directory)
+        self.directories[self.lane.place_of(shard)].borrow_mut()
     }
 
-    /// See [`Space::reserve`].
-    pub fn reserve(&self, shard: Shard, reservations: &[(LayerId, u32)]) -> u64 {
-        let lacking = self.space(shard).reserve(reservations);
-        self.note_utilization(shard);
-        lacking
+    pub fn ledger(&self) -> Arc<Ledger> {
+        self.ledger.borrow().clone()
     }
 
-    fn note_utilization(&self, shard: Shard) {
-        let space = self.space(shard);
-        self.lane.utilization.note(shard, space.rows.used() + space.promised(), self.lane.geometry.data_rows);
+    /// Returns the ledger that it had.
+    pub fn follow(&self, ledger: Arc<Ledger>) -> Arc<Ledger> {
+        self.shadows.follow(&ledger);
+        self.ledger.replace(ledger)
     }
 
-    /// The highest of `layers` that has an entry for a chunk, as its place among them. With `Err` of a leaf, that has
-    /// to be loaded first.
-    fn look(&self, at: VolumeChunk, layers: &[LayerId]) -> Option<Result<(usize, Mapping), PageId>> {
-        let (place, leaf) = self.directory(at.shard).find(at, layers)?;
-        let leaf = PageId(at.shard, leaf);
-        let mapping = self.leaves.look(leaf, |page| Mapping::of(at.shard, &table::entries(page)[at.entry()]));
-        Some(mapping.map(|mapping| (place, mapping)).ok_or(leaf))
+    /// Shows `each` the entries that cover wanted blocks, with those blocks, from the top down. With `Err` of a leaf, that
+    /// has to be loaded for the descent to go on.
+    #[inline]
+    pub fn descend(
+        &self,
+        descent: &mut Descent<'_>,
+        mut each: impl FnMut(&MapEntry, u64),
+    ) -> Result<(), PageId> {
+        let (piece, directory) = (descent.piece, self.directory(descent.piece.shard));
+        while descent.wanted != 0
+            && let Some(key) = descent.layers.first().map(|top| Key::new(piece, *top))
+            && let Some(leaf) = directory.find(key)
+        {
+            let is_here = self.store.meta.pages.look(page_of(piece.shard, leaf), |page| {
+                let (leaf, mut slots, mut count) = (leaf_in(page), [0u8; LEAF_SLOTS], 0);
+                let entries = entries_of(leaf, piece.number);
+                for (slot, _) in
+                    entries.filter(|(_, it)| it.covered() & descent.wanted != 0 && is_of(it, descent.layers))
+                {
+                    (slots[count], count) = (slot as u8, count + 1);
+                }
+                slots[..count].sort_unstable_by_key(|slot| !leaf.entries[usize::from(*slot)].layer.get());
+                for entry in slots[..count].iter().map(|slot| &leaf.entries[usize::from(*slot)]) {
+                    let blocks = entry.covered() & descent.wanted;
+                    descent.wanted &= !blocks;
+                    if blocks != 0 {
+                        each(entry, blocks);
+                    }
+                }
+            });
+            if descent.wanted == 0 {
+                break;
+            }
+            // A piece with many versions goes on in the next leaf. This one need not be read then, unless it has the blocks.
+            let next =
+                directory.after(key).filter(|(next, _)| next.piece == piece).map(|(next, _)| next.layer.0);
+            if is_here.is_none()
+                && (next.is_none() || directory.get(leaf).last_blocks.get() & descent.wanted != 0)
+            {
+                return Err(page_of(piece.shard, leaf));
+            }
+            descent.layers =
+                next.map_or(&[], |next| &descent.layers[descent.layers.partition_point(|it| *it > next)..]);
+        }
+        Ok(())
     }
 
-    fn is_sound(&self, mapping: &Mapping) -> bool {
-        mapping
-            .chunk
-            .map_or(mapping.written.is_empty(), |chunk| self.lane.groups.layout.is_data_row(chunk.row))
-    }
-
-    async fn find(
+    /// Shows `each` the wanted blocks of a chunk that have data, with their ids. Returns those that no layer covers.
+    pub async fn resolve(
         &self,
         at: VolumeChunk,
         layers: &[LayerId],
+        wanted: BlockSet,
         policy: CachingPolicy,
-    ) -> Result<Option<(usize, Mapping)>, Failure> {
-        loop {
-            match self.look(at, layers) {
-                None => return Ok(None),
-                Some(Ok(found)) if self.is_sound(&found.1) => return Ok(Some(found)),
-                Some(Ok(_)) => return Err(Failure::Checksum),
-                Some(Err(leaf)) => self.leaves.load(&*self.cache, leaf, policy).await?,
+        mut each: impl FnMut(usize, ShardBlock),
+    ) -> Result<BlockSet, Failure> {
+        let mut uncovered = BlockSet::default();
+        for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
+            let mut descent = Descent { piece: at.piece(part), layers, wanted: wanted.0[part] };
+            let mut show = |entry: &MapEntry, blocks| {
+                bits(blocks & entry.stored())
+                    .for_each(|block| each(part * PIECE_BLOCKS + block, entry.id(block)))
+            };
+            while let Err(leaf) = self.descend(&mut descent, &mut show) {
+                self.store.meta.load(&*self.cache, leaf, policy).await?;
             }
+            uncovered.0[part] = descent.wanted;
         }
+        Ok(uncovered)
     }
 
-    /// It is empty if the layer has no entry.
-    pub async fn get(&self, chunk: LayerChunk, policy: CachingPolicy) -> Result<Mapping, Failure> {
-        Ok(self.find(chunk.at, &[chunk.layer], policy).await?.unwrap_or_default().1)
-    }
-
-    /// The next layer that has some of the blocks that are still wanted.
-    pub async fn descend(
+    /// The same, into a list with an id for each block of a span. The other blocks get [`ShardBlock::NONE`].
+    pub async fn list_ids(
         &self,
-        descent: &mut Descent<'_>,
+        at: VolumeChunk,
+        layers: &[LayerId],
+        span: &Span,
         policy: CachingPolicy,
-    ) -> Result<Option<FoundBlocks>, Failure> {
-        while !descent.wanted.is_empty()
-            && let Some(found) = self.find(descent.at, descent.layers, policy).await?
-        {
-            if let Some(found_blocks) = descent.pass(found) {
-                return Ok(Some(found_blocks));
-            }
-        }
-        Ok(None)
+        ids: &mut Vec<ShardBlock>,
+    ) -> Result<BlockSet, Failure> {
+        ids.clear();
+        ids.resize(span.blocks().len(), ShardBlock::NONE);
+        let mut is_sound = true;
+        let list = |block, id| (ids[block - span.first], is_sound) = (id, is_sound && self.is_id(id));
+        let uncovered = self.resolve(at, layers, BlockSet::of(span.blocks()), policy, list).await?;
+        if is_sound { Ok(uncovered) } else { Err(Failure::Checksum) }
     }
 
-    /// The same, as far as the leaves in memory go.
-    pub fn descend_in_memory(&self, descent: &mut Descent<'_>) -> Option<FoundBlocks> {
-        while !descent.wanted.is_empty() {
-            let found =
-                self.look(descent.at, descent.layers)?.ok().filter(|found| self.is_sound(&found.1))?;
-            if let Some(found_blocks) = descent.pass(found) {
-                return Some(found_blocks);
-            }
-        }
-        None
+    fn is_id(&self, id: ShardBlock) -> bool {
+        id.row() > 0 && (PageRef::at(id).is_none() || !self.lane.layout().store.caches_pages)
     }
 
     /// Which of the wanted blocks have data.
     pub async fn written(
         &self,
-        mut descent: Descent<'_>,
+        at: VolumeChunk,
+        layers: &[LayerId],
+        wanted: BlockSet,
         policy: CachingPolicy,
     ) -> Result<BlockSet, Failure> {
         let mut written = BlockSet::default();
-        while let Some(found_blocks) = self.descend(&mut descent, policy).await? {
-            written = written.union(found_blocks.blocks);
+        self.resolve(at, layers, wanted, policy, |block, _| written.insert(block)).await.map(|_| written)
+    }
+
+    /// What one layer has of the pieces that a span touches. It lists the ids of the span's blocks.
+    pub async fn holdings(
+        &self,
+        at: VolumeChunk,
+        layer: LayerId,
+        span: &Span,
+        policy: CachingPolicy,
+        ids: &mut Vec<ShardBlock>,
+    ) -> Result<Holdings, Failure> {
+        ids.clear();
+        ids.resize(span.blocks().len(), ShardBlock::NONE);
+        let (wanted, mut found, mut is_sound) = (BlockSet::of(span.blocks()), Holdings::default(), true);
+        for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
+            let piece = at.piece(part);
+            let mut look = |page: &_| {
+                let mut kinds = 0;
+                for (_, entry) in
+                    entries_of(leaf_in(page), piece.number).filter(|(_, entry)| entry.layer == layer.0)
+                {
+                    found.held.0[part] |= entry.held();
+                    found.written.0[part] |= entry.stored();
+                    found.random.0[part] |= entry.stored() & entry.marked.get();
+                    kinds |= entry.kind;
+                    for block in bits(entry.held() & wanted.0[part]) {
+                        ids[part * PIECE_BLOCKS + block - span.first] = entry.id(block);
+                        is_sound &= self.is_id(entry.id(block));
+                    }
+                }
+                found.is_mixed |= kinds == MapEntry::DENSE | MapEntry::LOOSE;
+            };
+            while let Some(leaf) = { self.directory(at.shard).find(Key::new(piece, layer)) }
+                && self.store.meta.pages.look(page_of(at.shard, leaf), &mut look).is_none()
+            {
+                self.store.meta.load(&*self.cache, page_of(at.shard, leaf), policy).await?;
+            }
         }
-        Ok(written)
-    }
-
-    /// The first row from `from` on for which any of the layers has an entry.
-    pub fn next_mapped(&self, shard: Shard, layers: &[LayerId], from: u32) -> Option<VolumeChunk> {
-        let directory = self.directory(shard);
-        let (family, row) = layers.iter().filter_map(|layer| directory.next_mapped(*layer, from)).min()?;
-        Some(VolumeChunk { family, shard, row })
-    }
-}
-
-impl Descent<'_> {
-    fn pass(&mut self, (place, mapping): (usize, Mapping)) -> Option<FoundBlocks> {
-        let (layer, blocks) = (self.layers[place], mapping.written.common(self.wanted));
-        (self.layers, self.wanted) = (&self.layers[place + 1..], self.wanted.without(mapping.covered()));
-        let chunk = mapping.chunk.filter(|_| !blocks.is_empty())?;
-        Some(FoundBlocks { layer, chunk, blocks, written: mapping.written })
+        if is_sound { Ok(found) } else { Err(Failure::Checksum) }
     }
 }

@@ -1,200 +1,157 @@
-//! Changing the maps, and replaying such changes.
+//! What hosts do to a piece of a volume's top layer: write it, and discard it.
 
-use std::ops::Range;
-
-use tierline_format::Failure;
-use tierline_format::address::{BlockSet, CHUNK_BLOCKS, PoolChunk, Shard};
-use tierline_format::journal::{Change, MapAction, MapUpdate};
-use tierline_format::table::{self, DirectoryEntry, LeafEntry, NO_ROW, Page};
+use tierline_format::address::{Shard, ShardBlock, bits};
+use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
+use tierline_format::{Failure, LayerId, Lineage};
 use tierline_policies::caching::CachingPolicy;
-use zerocopy::FromZeros;
 
-use super::{LayerChunk, Mapping, Maps, Wish};
-use crate::journal::Room;
-use crate::store::paged::PageId;
+use super::leaves::MapNeeds;
+use super::mapping::Mapping;
+use super::{Descent, Key, Maps, Piece};
+use crate::store::RELEASE_RECORDS_PER_ID;
+use crate::store::space::Claim;
+
+/// The records for giving up all ids of a piece, and their copies in the cache.
+pub(super) const RECORDS_TO_RELEASE: usize = PIECE_BLOCKS * (RELEASE_RECORDS_PER_ID + 1);
+
+/// What some layers have of a piece's blocks.
+pub(super) struct Beneath {
+    /// The blocks that have data.
+    pub written: u64,
+    /// For each of those, its layer and its id.
+    found: [(LayerId, ShardBlock); PIECE_BLOCKS],
+}
+
+impl Beneath {
+    const NOTHING: Self = Self { written: 0, found: [(LayerId(0), ShardBlock::NONE); _] };
+}
 
 impl Maps {
-    /// Brings the leaves that cover some chunks into memory, where they are until the next await.
-    pub async fn load(&self, chunks: &[LayerChunk], policy: CachingPolicy) -> Result<(), Failure> {
-        let leaf_of = |chunk: &LayerChunk| {
-            Some(PageId(chunk.at.shard, self.directory(chunk.at.shard).leaf_of(*chunk)?))
-        };
-        while let Some(leaf) = chunks.iter().filter_map(leaf_of).find(|leaf| !self.leaves.contains(*leaf)) {
-            let pinned = chunks.iter().filter_map(leaf_of).find(|other| self.leaves.pin(*other));
-            let loaded = self.leaves.load(&*self.cache, leaf, policy).await;
-            pinned.inspect(|other| self.leaves.unpin(*other));
-            loaded?;
-        }
-        Ok(())
-    }
-
-    /// Whether a host can have an entry made. The last leaf is for merges, which give it back.
-    pub fn has_leaf_for(&self, chunk: LayerChunk) -> bool {
-        self.has_leaf_beyond(chunk, 1)
-    }
-
-    pub fn has_leaf_beyond(&self, chunk: LayerChunk, spare: usize) -> bool {
-        let directory = self.directory(chunk.at.shard);
-        directory.free_leaves() > spare || directory.leaf_of(chunk).is_some()
-    }
-
-    /// Gives a layer space for a chunk if it has none. `may_allocate` is asked at the moment of doing so.
-    pub async fn get_or_allocate(
+    /// Returns `None` if a leaf is missing.
+    pub(super) fn beneath(
         &self,
-        room: &Room<'_>,
-        chunk: LayerChunk,
-        wish: Wish,
-        policy: CachingPolicy,
-        may_allocate: impl Fn() -> bool,
-    ) -> Result<(PoolChunk, Mapping), Failure> {
-        room.assert_fits(Self::RESERVATION.0);
-        if let mapping @ Mapping { chunk: Some(space), .. } = self.get(chunk, policy).await? {
-            return Ok((space, mapping));
+        needs: &mut MapNeeds<'_>,
+        piece: Piece,
+        layers: &[LayerId],
+        wanted: u64,
+    ) -> Option<Beneath> {
+        let (mut descent, mut beneath) = (Descent { piece, layers, wanted }, Beneath::NOTHING);
+        let mut note = |entry: &MapEntry, blocks| {
+            beneath.written |= blocks & entry.stored();
+            bits(blocks)
+                .for_each(|block| beneath.found[block] = (LayerId(entry.layer.get()), entry.id(block)));
+        };
+        // Leaves that are in memory now may not be so in the next try, unless they are pinned.
+        while let Err(leaf) = self.descend(&mut descent, &mut note) {
+            if !needs.page(leaf) {
+                return None;
+            }
         }
-        self.load(&[chunk], policy).await?;
-        // With the leaf in memory, this does not wait.
-        let (old, shard) = (self.get(chunk, policy).await?, chunk.at.shard);
-        if let Some(space) = old.chunk {
-            return Ok((space, old));
-        } else if !may_allocate() {
-            return Err(Failure::Gone);
-        }
-        let row = self.space(shard).place(chunk, wish, self.lane.geometry.slice_rows());
-        let space =
-            PoolChunk { shard, row: row.filter(|_| self.has_leaf_for(chunk)).ok_or(Failure::NoSpace)? };
-        self.edit(chunk, |leaf| self.commit_update(chunk, leaf, Some(space), 0..0, MapAction::Discard));
-        Ok((space, Mapping { chunk: Some(space), ..old }))
+        Some(beneath)
     }
 
-    /// Records a write of some blocks to a chunk that is mapped to `space`.
-    ///
-    /// The pair is borrowed because, by value, it has the compiler copy the kilobytes of this future.
+    /// Takes in that the top layer has just covered blocks of the layers below.
+    fn cover(&self, piece: Piece, lineage: &Lineage, beneath: &Beneath, blocks: u64) {
+        let ledger = self.ledger.borrow();
+        for (layer, _) in bits(blocks & beneath.written).map(|block| beneath.found[block]) {
+            self.shadows.add(piece, (ledger.heir_of(layer), ledger.heir_of(lineage.top())), 1);
+        }
+    }
+
+    /// Has the cache drop those that only snapshots have from now on.
+    fn leave_to_snapshots(&self, shard: Shard, lineage: &Lineage, beneath: &Beneath, blocks: u64) {
+        let covered = bits(blocks & beneath.written).map(|block| beneath.found[block]);
+        self.cache
+            .let_go(shard, covered.filter(|(layer, _)| Some(*layer) > lineage.shared_from).map(|(_, id)| id));
+    }
+
+    /// Records a write of some blocks that have their ids.
     pub async fn note_written(
         &self,
-        room: &Room<'_>,
-        &(chunk, space): &(LayerChunk, PoolChunk),
-        blocks: Range<usize>,
+        piece: Piece,
+        lineage: &Lineage,
+        blocks: u64,
         is_random: bool,
         policy: CachingPolicy,
     ) -> Result<(), Failure> {
-        room.assert_fits(Self::RESERVATION.0);
-        self.load(&[chunk], policy).await?;
-        let leaf = self.directory(space.shard).leaf_of(chunk).ok_or(Failure::Gone)?;
-        let action = if is_random { MapAction::RandomWrite } else { MapAction::SequentialWrite };
-        self.commit_update(chunk, leaf, Some(space), blocks, action);
-        Ok(())
-    }
-
-    /// Changes a chunk's entry, and frees `old`'s space unless `new` has it. It panics unless the leaf is loaded, or
-    /// one is free for an entry that is new.
-    pub fn replace(&self, room: &Room<'_>, chunk: LayerChunk, old: &Mapping, new: &Mapping) {
-        room.assert_fits(Self::RESERVATION.0);
-        let was_mapped = self.directory(chunk.at.shard).find(chunk.at, &[chunk.layer]).is_some();
-        let is_mapped = *new != Mapping::default();
-        assert!(!is_mapped || self.lane.journal.is_in_group(), "a crash could keep a part of the new entry");
-        if !was_mapped && !is_mapped {
-            return;
-        }
-        self.edit(chunk, |leaf| {
-            if was_mapped {
-                self.commit_update(chunk, leaf, old.chunk, 0..CHUNK_BLOCKS, MapAction::Release);
-            }
-            if is_mapped {
-                self.commit_update(chunk, leaf, new.chunk, 0..0, MapAction::Discard);
-            }
-            let words = (0..).zip(new.written.0.into_iter().zip(new.random.union(new.hidden).0));
-            for (word, (written, marked)) in words.filter(|(_, bits)| *bits != (0, 0)) {
-                let (leaf, entry, written, marked) =
-                    (leaf.into(), chunk.at.entry() as u8, written.into(), marked.into());
-                let bits = Change::Bits { leaf, entry, word, written, marked, reserved: Default::default() };
-                self.commit(chunk.at.shard, bits);
-            }
-        });
-    }
-
-    /// Gives `edit` a chunk's leaf, which is made if need be.
-    fn edit(&self, chunk: LayerChunk, edit: impl FnOnce(u32)) {
-        let (shard, found) = (chunk.at.shard, self.directory(chunk.at.shard).leaf_of(chunk));
-        let leaf = found.unwrap_or_else(|| {
-            let leaf = self.directory(shard).take_free_leaf();
-            let [family, layer, number] =
-                [chunk.at.family.0, chunk.layer.0, chunk.at.leaf_number()].map(Into::into);
-            self.commit(
-                shard,
-                Change::NewLeaf { leaf: leaf.into(), family, layer, number, reserved: Default::default() },
-            );
-            leaf
-        });
-        let before = self.directory(shard).entry(leaf).groups[chunk.at.entry()];
-        edit(leaf);
-        self.space(shard).reindex(leaf, chunk, before);
-        self.note_utilization(shard);
-    }
-
-    fn commit_update(
-        &self,
-        chunk: LayerChunk,
-        leaf: u32,
-        space: Option<PoolChunk>,
-        blocks: Range<usize>,
-        action: MapAction,
-    ) {
-        let (first, end) = ((blocks.start as u16).into(), (blocks.end as u16).into());
-        let row = space.map_or(NO_ROW, |space| space.row).into();
-        let update = MapUpdate { leaf: leaf.into(), row, first, end, entry: chunk.at.entry() as u8, action };
-        self.commit(chunk.at.shard, Change::Map { update, reserved: Default::default() });
-    }
-
-    fn commit(&self, shard: Shard, change: Change) {
-        self.apply(shard, &change).expect("the lane's own changes are in range");
-        self.lane.journal.append(shard, change);
-        if self.leaves.needs_checkpoint() {
-            self.lane.journal.filling.notify();
-        }
-    }
-
-    /// Applies a record, now or in replay, if it is about maps. Its leaf is in memory or is new. Returns
-    /// `None` if the record is impossible.
-    pub fn apply(&self, shard: Shard, change: &Change) -> Option<()> {
-        let edit = |leaf: u32, entry: u8, edit: &dyn Fn(&mut LeafEntry) -> Option<()>| {
-            let edit = |page: &mut Page| edit(table::entries_mut(page).get_mut(usize::from(entry))?);
-            self.leaves.change(&*self.cache, PageId(shard, leaf), edit)?
+        let key = Key::new(piece, lineage.top());
+        let attempt = |needs: &mut MapNeeds<'_>| {
+            let mut mapping = self.mapping(needs, key)?;
+            let (blocks, new) = (blocks & mapping.held, blocks & mapping.held & !mapping.covered());
+            let beneath = self.beneath(needs, piece, lineage.below(), new)?;
+            (mapping.written, mapping.hidden) = (mapping.written | blocks, mapping.hidden & !blocks);
+            mapping.random = if is_random { mapping.random | blocks } else { mapping.random & !blocks };
+            self.put(needs, key, &mapping);
+            self.cover(piece, lineage, &beneath, new);
+            self.leave_to_snapshots(piece.shard, lineage, &beneath, new);
+            Some(Ok(()))
         };
-        match *change {
-            Change::NewLeaf { leaf, family, layer, number, .. } => {
-                *self.directory(shard).entry_mut(leaf.get())? =
-                    DirectoryEntry { family, layer, number, ..DirectoryEntry::new_zeroed() };
-                self.leaves.insert(&*self.cache, PageId(shard, leaf.get()), &[0; _]);
-                edit(leaf.get(), 0, &|_| Some(()))
-            }
-            Change::Map { update, .. } => {
-                self.space(shard).apply(&update)?;
-                edit(update.leaf.get(), update.entry, &|entry| update_entry(entry, &update))
-            }
-            Change::Bits { leaf, entry, word, written, marked, .. } => edit(leaf.get(), entry, &|entry| {
-                *entry.written.get_mut(usize::from(word))? = written;
-                entry.marked[usize::from(word)] = marked;
-                Some(())
-            }),
-            _ => Some(()),
-        }
+        self.edit(PIECE_BLOCKS, policy, attempt).await
     }
-}
 
-/// Returns `None` for blocks that no chunk has.
-fn update_entry(entry: &mut LeafEntry, update: &MapUpdate) -> Option<()> {
-    let blocks =
-        Some(update.first.get().into()..update.end.get().into()).filter(|it| it.end <= CHUNK_BLOCKS)?;
-    if update.action == MapAction::Release {
-        *entry = LeafEntry::default();
-        return Some(());
+    /// Has blocks read as zeros. A remote cache then lacks them or, if they are `hollow`, has them as zeros. `may_change` is
+    /// asked at the moment of doing so.
+    pub async fn discard(
+        &self,
+        piece: Piece,
+        lineage: &Lineage,
+        (blocks, hollow): (u64, bool),
+        policy: CachingPolicy,
+        may_change: impl Fn() -> bool,
+    ) -> Result<(), Failure> {
+        let (key, claim) =
+            (Key::new(piece, lineage.top()), if hollow { Claim::Host } else { Claim::Promised });
+        let attempt = |needs: &mut MapNeeds<'_>| {
+            let (old, beneath) =
+                (self.mapping(needs, key)?, self.beneath(needs, piece, lineage.below(), blocks)?);
+            let mut new = old;
+            new.remove(blocks);
+            new.hidden = old.hidden & !blocks | if hollow { blocks } else { beneath.written };
+            if new == old {
+                return Some(Ok(()));
+            } else if !may_change() || piece.number == u32::MAX {
+                return Some(Err(Failure::Gone));
+            }
+            let more = new.entries(key.layer.0).count().saturating_sub(old.entries(key.layer.0).count());
+            let units = self.make_room(needs, key, more, claim)?;
+            self.give_up_ids(needs, piece.shard, old.ids(blocks), (units, claim))?;
+            self.put(needs, key, &new);
+            self.shrink(key);
+            self.cover(piece, lineage, &beneath, !old.covered());
+            self.leave_to_snapshots(piece.shard, lineage, &beneath, !old.covered());
+            Some(Ok(()))
+        };
+        self.edit(RECORDS_TO_RELEASE + PIECE_BLOCKS, policy, attempt).await
     }
-    entry.row = update.row;
-    let (written, random) = (update.action != MapAction::Discard, update.action == MapAction::RandomWrite);
-    for (words, on) in [(&mut entry.written, written), (&mut entry.marked, random)] {
-        for (word, bits) in words.iter_mut().zip(BlockSet::of(blocks.clone()).0) {
-            word.set(if on { word.get() | bits } else { word.get() & !bits });
-        }
+
+    /// Frees ids and their copies, if the try can also have some units of the heap. Nothing may fail the try after this.
+    pub(super) fn give_up_ids(
+        &self,
+        needs: &mut MapNeeds<'_>,
+        shard: Shard,
+        ids: impl Iterator<Item = ShardBlock> + Clone,
+        (units, claim): (u32, Claim),
+    ) -> Option<()> {
+        let ids = ids.filter(|id| self.is_id(*id));
+        (needs.units(shard, units, claim) && self.store.can_release(needs, shard, ids.clone(), units))
+            .then_some(())?;
+        ids.clone().for_each(|id| self.cache.discard(shard, id));
+        self.store.release(&*self.cache, shard, ids);
+        Some(())
     }
-    Some(())
+
+    /// Takes from a key the ids that have no data, or else all that it has.
+    pub async fn strip(&self, key: Key, keeps_written: bool) -> Result<(), Failure> {
+        let attempt = |needs: &mut MapNeeds<'_>| {
+            let old = self.mapping(needs, key)?;
+            let (mut new, blocks) =
+                if keeps_written { (old, old.held & !old.written) } else { (Mapping::EMPTY, old.held) };
+            new.remove(blocks);
+            self.give_up_ids(needs, key.piece.shard, old.ids(blocks), (0, Claim::Promised))?;
+            self.put(needs, key, &new);
+            self.shrink(key);
+            Some(Ok(()))
+        };
+        self.edit(RECORDS_TO_RELEASE, CachingPolicy::NONE, attempt).await
+    }
 }

@@ -1,0 +1,70 @@
+//! `tierline pool remove-group` and `tidy`.
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use tierline_api_types::RemoveGroup as Request;
+use tierline_pool::jobs::report::JobType;
+
+use crate::client::{Client, pool_path as path};
+use crate::{Printer, jobs, raid_tables};
+
+#[derive(clap::Args)]
+pub struct RemoveGroup {
+    name: String,
+    /// Such as hdd0; `tierline device list` shows the names
+    #[arg(required_unless_present = "cancel", conflicts_with = "cancel")]
+    group: Option<String>,
+    /// Show progress until its devices are free
+    #[arg(long, group = "how")]
+    wait: bool,
+    /// Keep the group that is being removed
+    #[arg(long, group = "how")]
+    cancel: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Tidy {
+    name: String,
+    /// Show progress until it is done
+    #[arg(long, group = "how")]
+    wait: bool,
+    /// Stop the tidying that is running
+    #[arg(long, group = "how")]
+    cancel: bool,
+}
+
+impl RemoveGroup {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        let (Self { name, group, wait, .. }, path) = (&self, path(&self.name, "group-removal"));
+        let Some(group) = group else {
+            let () = client.delete(&path)?;
+            return printer
+                .print(&jobs::find(client, name)?, |_| format!("The pool {name} keeps its groups."));
+        };
+        let () = client.post(&path, &Request { group: group.clone() })?;
+        let pool = jobs::follow(client, name, &[JobType::GroupRemoval], *wait)?;
+        let is_there = pool.groups.iter().any(|other| other.name.eq_ignore_ascii_case(group));
+        ensure!(!wait || !is_there, "the removal of {group} from {name} was cancelled");
+        printer.print(&pool, |pool| {
+            if is_there {
+                return format!("{group} is being emptied; `tierline status` shows how far it is.");
+            }
+            let (size, layout) = (ByteSize(pool.stats.size_bytes), raid_tables::layout(pool));
+            format!("Removed {group}, and its devices are free. The pool {name} now has {size} of space.\n{layout}")
+        })
+    }
+}
+
+impl Tidy {
+    pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
+        let (Self { name, wait, cancel }, path) = (&self, path(&self.name, "tidy"));
+        let () = if *cancel { client.delete(&path)? } else { client.post(&path, &())? };
+        printer.print(&jobs::follow(client, name, &[JobType::Tidy], *wait)?, |_| match (cancel, wait) {
+            (true, _) => format!("Stopped tidying the pool {name}."),
+            (_, true) => {
+                format!("The pool {name} is no longer being tidied; `tierline events` says how that ended.")
+            }
+            _ => format!("The pool {name} is being tidied; `tierline status` shows how far it is."),
+        })
+    }
+}

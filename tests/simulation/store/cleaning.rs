@@ -1,0 +1,97 @@
+//! Pools that are completely full, where every write needs the cleaner.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tierline_engine::format::{RaidLevel, Tuning};
+use tierline_engine::{Failure, Pool, PoolOptions};
+use tierline_pool::jobs::tidying;
+use tierline_reactor::time;
+
+use super::Expected;
+use crate::raid::{Array, MIRROR, NO_CACHE, byte_of, create};
+use crate::rig::{Host, MIB, Machine, Running, devices, hdd};
+
+const LEVELS: [(RaidLevel, usize); 4] =
+    [MIRROR, (RaidLevel::Raid4, 3), (RaidLevel::Raid5, 3), (RaidLevel::Raid6, 4)];
+
+fn small(level: (RaidLevel, usize), cache: (RaidLevel, usize), seed: u64) -> Array {
+    let hdds = (0..level.1 as u64).map(|index| hdd(&format!("hdd{index}"), 24 * MIB, seed * 64 + index));
+    Array { hdds: hdds.collect(), ..Array::new(level, cache, seed) }
+}
+
+async fn filled(array: &Array, running: &Running) -> (Host, Expected) {
+    let tuning = Tuning { shards: Some(2), slots_max: Some(128), journal_pages: Some(64) };
+    let host = create(running, PoolOptions { tuning, ..array.options() }).await;
+    let capacity = host.stats().await.size_bytes / MIB;
+    host.fill(capacity).await;
+    assert_eq!(host.write(capacity * 256, 1, 1).await, Err(Failure::NoSpace));
+    (host, Expected::new((0..capacity * 256).map(byte_of), capacity))
+}
+
+#[test]
+fn full_pool_takes_overwrites_for_ever_and_stays_redundant() {
+    for (level, cache) in LEVELS.into_iter().zip([NO_CACHE, MIRROR, NO_CACHE, MIRROR]) {
+        Machine { reactors: 2, ..Machine::default() }.run(1, async move |running| {
+            let array = small(level, cache, 1);
+            let (mut host, expected) = filled(&array, &running).await;
+            expected.overwrite(&host, 400).await;
+            let stats = host.stats().await;
+            assert!(stats.cleaned_stripes > 20 && stats.used_bytes == stats.size_bytes, "{stats:?}");
+            assert_eq!(host.scrub().await, (0, 0));
+            host.pool.close().await.unwrap();
+            expected.check(&array.open_without(&running, &["hdd1"]).await.unwrap()).await;
+        });
+    }
+}
+
+#[test]
+fn full_pool_is_tidied_and_scrubbed_under_writes_and_then_closes() {
+    Machine { reactors: 2, ..Machine::default() }.run(1, async move |running| {
+        let array = small(LEVELS[2], MIRROR, 1);
+        let (mut host, expected) = filled(&array, &running).await;
+        expected.overwrite(&host, 100).await;
+        let work = async {
+            for writes in [0, 50] {
+                tidying::plan(&mut host.pool).await.unwrap().apply().await.unwrap();
+                host.pool.scrub(0).await.unwrap();
+                expected.overwrite(&host, writes).await;
+                host.tend().await;
+            }
+            expected.check(&host).await;
+            host.pool.close().await.unwrap();
+        };
+        assert!(time::timeout(Duration::from_secs(600), work).await.is_some(), "it hangs");
+    });
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_the_cleaner_moves() {
+    for seed in 0..4 {
+        let array = small(LEVELS[seed as usize], [MIRROR, NO_CACHE][seed as usize % 2], seed);
+        let disks = array.clone();
+        let expected = Machine::default().run(seed, async move |running| {
+            let (host, expected) = filled(&disks, &running).await;
+            expected.overwrite(&host, 60).await;
+            Rc::new(expected)
+        });
+        let mut cleaned = 0;
+        for life in 0..12 {
+            array.cut_power();
+            let (disks, expected) = (array.clone(), expected.clone());
+            let machine = Machine { reactors: 1 + life as usize % 2, ..Machine::default() };
+            cleaned += machine.run(life, async move |running| {
+                if life % 4 == 3 {
+                    let findings = Pool::check(&running.node, devices(disks.disks())).await.unwrap();
+                    assert_eq!(findings.problems, [""; 0]);
+                }
+                let host = disks.open_without(&running, &[]).await.unwrap();
+                expected.check(&host).await;
+                let limit = Duration::from_micros(expected.rng.borrow_mut().u64(50_000..300_000));
+                time::timeout(limit, expected.overwrite(&host, u64::MAX)).await;
+                host.stats().await.cleaned_stripes
+            });
+        }
+        assert!(cleaned > 12, "{cleaned}");
+    }
+}
