@@ -26,7 +26,7 @@ SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid remote tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid disks remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -134,6 +134,9 @@ scale: build ## Measure a thousand volumes and hosts, a vast pool, and recovery 
 
 raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))
+
+disks: build ## Measure random I/O and streams on disks as slow as real ones; needs SLOWDISKS
+	@perf/disks.sh $(TIERLINE) $(SLOWDISKS)
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
 	$(CARGO) build --release --locked -p tierline-perf --example distance

@@ -5,31 +5,13 @@
 source "$(dirname "$0")/../daemon.sh"
 # shellcheck source=tests/interop/guest.sh
 source "$(dirname "$0")/guest.sh"
+# shellcheck source=tests/slowdisks.sh
+source "$(dirname "$0")/../slowdisks.sh"
 
 lacking=$(guest_lacks)
 [[ -z $lacking ]] || { echo "skipped: the Linux guest needs $lacking" && exit 0; }
-[[ -r ${2:-} ]] || { echo "skipped: there is no slowdisks.c; see docs/testing.md" && exit 0; }
-pkg-config --exists fuse3 || { echo "skipped: stalling disks needs libfuse3-dev" && exit 0; }
 seconds=${STALL_SECONDS:-120}
-
-disks=$work/disks
-mkdir "$disks"
-# shellcheck disable=SC2046 # they are several flags
-cc -O2 "$2" -o "$work/slowdisks" $(pkg-config --cflags --libs fuse3) -lm -lpthread
-"$work/slowdisks" "$disks" hdd{0..5}:256 ssd{0,1}:64 &
-slowdisks=$!
-unmount_and_clean_up() {
-    local status=$?
-    if [[ -n $daemon ]]; then kill_daemon; fi
-    fusermount3 -uz "$disks" || true
-    kill "$slowdisks" 2>/dev/null || true
-    clean_up "$status"
-}
-trap unmount_and_clean_up EXIT
-until [[ -e $disks/control ]]; do
-    kill -0 "$slowdisks" || fail "the disks were not mounted"
-    sleep 0.1
-done
+mount_slow_disks "${2:-}" hdd{0..5}:256 ssd{0,1}:64
 
 start_daemon --memory-cache 8MiB
 tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --cache "$disks"/ssd{0,1} >/dev/null
