@@ -55,10 +55,10 @@ impl Host {
         self.configure(|settings| settings.tiering_policy = policy).await.unwrap();
     }
 
-    /// Writes the first blocks of each chunk of the first slices.
-    async fn occupy(&self, slices: u64, blocks: usize) {
+    /// Fills the first slices.
+    async fn occupy(&self, slices: u64) {
         for chunk in 0..slices * SLICE_CHUNKS {
-            self.write(chunk * 256, blocks, chunk as u8 | 1).await.unwrap();
+            self.write(chunk * 256, 256, chunk as u8 | 1).await.unwrap();
         }
     }
 
@@ -121,7 +121,7 @@ fn relocation_leaves_blocks_in_whichever_cache_had_them() {
 fn relocation_runs_only_in_its_window_or_by_hand_and_obeys_pause_and_stop() {
     Machine::default().run(1, async |running| {
         let mut host = tiered(&running, two_tiers(), 0).await;
-        host.occupy(4, 256).await;
+        host.occupy(4).await;
         host.set_policy(TieringPolicy::Highest).await;
         host.tend_at(MONDAY + 17 * HOUR - 1).await;
         let status = host.pool.tiering_status(MONDAY + 17 * HOUR - 1);
@@ -162,7 +162,7 @@ fn temperatures_outlive_a_shutdown_and_a_power_cut_takes_only_the_last_hour() {
             ([Tier::Capacity, Tier::Flash].into_iter().zip(devices(&disks)).collect(), devices(&disks));
         Machine::default().run(1, async move |running| {
             let mut host = tiered(&running, groups, 0).await;
-            host.occupy(3, 256).await;
+            host.occupy(3).await;
             for hour in 0..100 {
                 host.tend_at(MONDAY + hour * HOUR).await;
             }
@@ -188,7 +188,7 @@ fn temperatures_outlive_a_shutdown_and_a_power_cut_takes_only_the_last_hour() {
 fn group_that_joins_a_tier_gets_its_share_at_once() {
     Machine::default().run(1, async |running| {
         let mut host = tiered(&running, two_tiers(), 0).await;
-        host.occupy(20, 256).await;
+        host.occupy(20).await;
         host.set_policy(TieringPolicy::Auto).await;
         let more = NewDevices { devices: devices([&hdd("more", 1024 * MIB, 3)]), ..NewDevices::default() };
         host.pool.add_group(more, None, Tier::Capacity, None).await.unwrap();

@@ -16,13 +16,13 @@ use crate::rig::{Host, MIB, Machine, modelled, settle, ssd};
 const SLICES: u64 = 64;
 const BLOCKS_PER_CHUNK: u64 = 4;
 
-/// The flash tier holds 12% of the data, and the cache 6%. Three reads come for each write.
+/// The flash tier holds 12% of the data, and the cache 6% of the blocks that are used. Three reads come for each write.
 fn mean_latency(has_cache: bool, has_flash: bool) -> Duration {
     Machine { leaves: 4096, ..Machine::default() }.run(1, async move |running| {
         let mut groups = vec![(Tier::Capacity, modelled("hdd", 4096 * MIB))];
         groups.extend(has_flash.then(|| (Tier::Flash, Arc::new(ssd("flash", 320 * MIB, 1)) as _)));
         let mut host = tiered(&running, groups, if has_cache { 512 } else { 0 }).await;
-        host.occupy(SLICES, BLOCKS_PER_CHUNK as usize).await;
+        host.occupy(SLICES).await;
         host.set_policy(TieringPolicy::Auto).await;
         let (mut rng, count) = (fastrand::Rng::with_seed(1), Cell::new(0));
         let mut blocks = |count| {

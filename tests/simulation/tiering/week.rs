@@ -52,7 +52,7 @@ fn hot_slices_rise_in_one_window_policies_hold_and_a_steady_load_moves_nothing()
         for (name, policy, slices) in [3, 2, 1, 0].map(|index| volumes[index]) {
             host.turn_to(name).await;
             host.set_policy(policy).await;
-            host.occupy(slices, 256).await;
+            host.occupy(slices).await;
             let spread = host.volume_stats().await.tier_bytes;
             let tiers: Vec<_> = Tier::ALL.into_iter().filter(|tier| spread.get(*tier) > 0).collect();
             let wanted = match policy {
