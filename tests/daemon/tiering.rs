@@ -3,13 +3,15 @@
 use rustix::process::Signal;
 use tierline_policies::tiering::State;
 
-use crate::harness::{MIB, Site};
+use crate::harness::{MIB, Site, eventually};
 
 #[test]
 fn volume_follows_its_policy_to_a_new_tier_and_status_and_metrics_say_so() {
     let mut site = Site::exporting(256 * MIB);
     let mut host = site.host();
     (0..8).for_each(|chunk| host.write(chunk * MIB, &[7; 65536]).unwrap());
+    // What is still in the write cache would not have to be moved.
+    eventually(|| (site.status().pools[0].stats.ssd_write_cached_bytes == 0).then_some(()));
     site.refuses("tiering start tank", "nowhere to go");
     site.refuses("tiering set tank --window 17-01", "write it as 17:00");
     site.run("tiering set tank --days none --rate low");
