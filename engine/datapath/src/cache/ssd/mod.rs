@@ -88,10 +88,17 @@ impl Cache {
             into,
         )
         .await;
+        let mut given_up = None;
         for copy in copies {
             let data = &mut into[block_bytes(copy.position)];
             if block_crc(data) != copy.entry.crc {
-                copy.failure = self.recover_slot(copy, data).await.err();
+                copy.failure = match given_up {
+                    None => self.recover_slot(copy, data).await.err(),
+                    failure => failure,
+                };
+                // Trying each of a batch on SSDs that are gone would keep the pool from closing for minutes.
+                given_up =
+                    copy.failure.filter(|it| matches!(it, Failure::Device(_)) && self.lane.has_stopped());
             }
         }
     }
