@@ -44,7 +44,7 @@ vast() {
     start_daemon --memory-cache 0
     began=$EPOCHREALTIME
     export_volume 400TiB --hdd "${disks[@]}" --raid none --cache "$(sparse ssd 100G)"
-    echo "a pool of $(calculate "$(tierline pool list --json | field size_bytes | head -n 1) / 2 ^ 40") TiB was created and exported in $(since) s"
+    echo "a pool of $(calculate "$(counter size_bytes | tail -n 1) / 2 ^ 40") TiB was created and exported in $(since) s"
     bench --read-percent 50 --requests 2000 >/dev/null
     kill_daemon
     began=$EPOCHREALTIME
