@@ -35,6 +35,9 @@ pub enum Action {
         /// How the SSDs are combined, from the same levels [default: a safe one]
         #[arg(long, value_name = "LEVEL", value_parser = by_name::<RaidLevel>, requires = "cache")]
         cache_raid: Option<RaidLevel>,
+        /// How many cores the pool can ever use: a power of two up to 64 [default: by its size]
+        #[arg(long, value_name = "COUNT")]
+        shards: Option<u32>,
         #[command(flatten)]
         settings: CacheFlags,
         #[command(flatten)]
@@ -90,7 +93,7 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, hdd, raid, tier, cache, cache_raid, settings, erase } => {
+            Self::Create { name, hdd, raid, tier, cache, cache_raid, shards, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
                 let (client, erase) = erase.apply(client);
                 let request = CreatePool {
@@ -100,6 +103,7 @@ impl Commands for Action {
                     tier,
                     cache,
                     cache_raid,
+                    shards,
                     cache_settings: settings.into(),
                     erase,
                 };

@@ -21,6 +21,9 @@ pub struct Options {
     /// The DRAM cache; 0 turns it off [default: 256MiB]
     #[arg(long, value_name = "SIZE")]
     memory_cache: Option<Size>,
+    /// The memory for each pool's maps [default: 3/8 of the DRAM cache, and at least 48MiB for each core]
+    #[arg(long, value_name = "SIZE")]
+    map_cache: Option<Size>,
     /// Listen for NVMe/TCP; may be repeated [default, if no listener is named: 127.0.0.1:4420]
     #[arg(long, value_name = "ADDR")]
     nvme: Vec<Address>,
@@ -72,6 +75,7 @@ pub fn run(options: Options, state_dir: Option<PathBuf>, daemon: &Daemon) -> Res
         runtime: options.runtime,
         cores: options.cores,
         memory_cache: options.memory_cache,
+        map_cache: options.map_cache,
         nvme: options.nvme,
         nvme_rdma: options.nvme_rdma,
         iscsi: options.iscsi,

@@ -19,6 +19,7 @@ pub struct Settings {
     pub runtime: Option<Runtime>,
     pub cores: Option<Cores>,
     pub memory_cache: Option<Size>,
+    pub map_cache: Option<Size>,
     #[serde(deserialize_with = "one_or_many")]
     pub nvme: Vec<Address>,
     #[serde(deserialize_with = "one_or_many")]
@@ -88,6 +89,7 @@ impl Settings {
             runtime: self.runtime.or(fallback.runtime),
             cores: self.cores.or(fallback.cores),
             memory_cache: self.memory_cache.or(fallback.memory_cache),
+            map_cache: self.map_cache.or(fallback.map_cache),
             nvme: if self.nvme.is_empty() { fallback.nvme } else { self.nvme },
             nvme_rdma: if self.nvme_rdma.is_empty() { fallback.nvme_rdma } else { self.nvme_rdma },
             iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },

@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::address::{CHUNK_BLOCKS, ShardBlock};
+use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, ShardBlock};
 use crate::table::{CHUNKS_PER_CHECKSUMS_PAGE, Checksum, Kind, PAYLOAD_BYTES, PageRef};
 
 pub const PLACES_PER_PAGE: u32 = (PAYLOAD_BYTES / size_of::<PlaceEntry>()) as u32;
@@ -33,6 +33,37 @@ pub struct HomeEntry {
 
 impl HomeEntry {
     pub const BOOK: u8 = 255;
+}
+
+/// Of a frame of the log, which has room for one block. Each page of these is followed by a page for each of its frames.
+#[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct LogEntry {
+    /// 0 if the frame is free.
+    pub id: U32,
+    /// The end of the block, for which its page has no room.
+    pub tail: [u8; BLOCK_BYTES - PAYLOAD_BYTES],
+}
+
+impl LogEntry {
+    const PER_PAGE: u32 = (PAYLOAD_BYTES / size_of::<Self>()) as u32;
+
+    /// The number of a frame's entry, if all pages of the log were full of entries, and its own page.
+    pub fn place_of(frame: u32) -> (u32, u32) {
+        let (page, index) = (frame / Self::PER_PAGE * (Self::PER_PAGE + 1), frame % Self::PER_PAGE);
+        (page * Self::PER_PAGE + index, page + 1 + index)
+    }
+
+    /// How many pages this many frames take.
+    pub fn pages_for(frames: u32) -> u32 {
+        frames + frames.div_ceil(Self::PER_PAGE)
+    }
+}
+
+impl Default for LogEntry {
+    fn default() -> Self {
+        Self { id: U32::ZERO, tail: [0; _] }
+    }
 }
 
 /// 256 block ids.

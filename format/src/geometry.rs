@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolBlock, Shard, ShardBlock};
+use crate::entries::LogEntry;
 use crate::layout::{cache_placement, slot_stride};
 use crate::placement::Placement;
 use crate::store::{Area, Band, GroupLayout, Root, reserve_rows};
@@ -25,6 +26,7 @@ const HDD_GROUPS_MAX: usize = 128;
 /// of scattered blocks take more, and get it from the stripes.
 const HEAP_PAGES_PER_8_ROWS: u32 = 11;
 const HEAP_PAGES_SPARE: u32 = 64;
+const LOG_FRAMES_MAX: u32 = 1024;
 const SLICE_CHUNKS: u32 = 256;
 /// For its row of ids, its stripe, and the homes and ranges of its pages.
 const MEMORY_PER_CHUNK: u64 = 25;
@@ -57,6 +59,11 @@ pub struct Geometry {
     pub write_cache: bool,
 }
 
+fn check_shards(shards: u32) -> Result<(), &'static str> {
+    let fits = shards.is_power_of_two() && shards <= SHARDS_MAX;
+    fits.then_some(()).ok_or("the number of shards is not a power of two up to 64")
+}
+
 impl Geometry {
     /// Gives `hdd` its rows. `write_cache` is left to the caller.
     pub fn plan(hdd: &mut GroupRecord, cache: Option<&GroupRecord>, tuning: Tuning) -> Result<Self, Error> {
@@ -66,8 +73,11 @@ impl Geometry {
         let by_size =
             if cache_bytes > 0 { (cache_bytes >> 28).min(hdd_bytes >> 30) } else { hdd_bytes >> 34 };
         let wanted = by_size.max(hdd_bytes >> 42).max(cache_bytes >> 38).clamp(2, SHARDS_MAX.into());
+        tuning.shards.map_or(Ok(()), check_shards).map_err(Error::invalid)?;
         let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
-        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, 1024, 4096, tuning);
+        // Without a cache, small writes pass through the journal.
+        let one_in = if cache.is_some() { 1024 } else { 128 };
+        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, one_in, 4096, tuning);
         let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
         geometry.check(std::slice::from_ref(hdd), cache).map_err(Error::invalid)?;
         Ok(geometry)
@@ -77,7 +87,8 @@ impl Geometry {
     pub fn with_group(self, group: &mut GroupRecord) -> Self {
         let shards = u64::from(self.shards);
         let most = (group.bytes() / CHUNK / shards).min(ROWS_MAX.into()) as u32;
-        let pages = most / 8 * HEAP_PAGES_PER_8_ROWS + HEAP_PAGES_SPARE;
+        let for_log = if self.rows == 0 { LogEntry::pages_for(self.log_frames()) } else { 0 };
+        let pages = most / 8 * HEAP_PAGES_PER_8_ROWS + HEAP_PAGES_SPARE + for_log;
         let start = if self.rows == 0 { self.first_root().pages.end(self.shards) } else { 0 };
         let heap = Area { start, stride: pages, pages };
         let stripes = Placement::new(group, heap.end(self.shards), 0, false).stripes;
@@ -126,9 +137,8 @@ impl Geometry {
         let (metadata_rows, data_rows) = (total(|group| group.metadata_rows), total(|group| group.data_rows));
         let is_legacy = hdd.iter().all(|group| group.layout.is_none());
         hdd.iter().chain(cache).try_for_each(|group| group.raid.check_width(group.members.len()))?;
-        if !self.shards.is_power_of_two() || self.shards > SHARDS_MAX {
-            return Err("the number of shards is not a power of two up to 64");
-        } else if !journal_fits(self.hdd_journal_pages)
+        check_shards(self.shards)?;
+        if !journal_fits(self.hdd_journal_pages)
             || (cache.is_some() && !journal_fits(self.cache_journal_pages))
         {
             return Err("the journal's size is out of range");
@@ -160,6 +170,11 @@ impl Geometry {
 
     pub fn has_cache(&self) -> bool {
         self.slots > 0
+    }
+
+    /// How many blocks a shard's log holds.
+    pub fn log_frames(&self) -> u32 {
+        (self.hdd_journal_pages / 2).min(LOG_FRAMES_MAX)
     }
 
     /// What volumes can fill.

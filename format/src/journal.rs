@@ -16,6 +16,8 @@ const ANCHOR_MAGIC: [u8; 4] = *b"tlja";
 pub const RECORDS_PER_PAGE: usize = (BLOCK_BYTES - size_of::<PageHeader>()) / size_of::<Record>();
 /// The most pages that are written before a flush.
 pub const COMMIT_PAGES_MAX: usize = 32;
+/// The same on the HDDs, where a commit takes a revolution and carries the log, if the ring is four times as large.
+pub const HDD_COMMIT_PAGES_MAX: usize = 512;
 /// In [`Change::Insert`], that no slot is replaced.
 pub const NO_SLOT: u32 = u32::MAX;
 pub const SET_BYTES_MAX: usize = 24;

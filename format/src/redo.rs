@@ -75,6 +75,12 @@ impl Change {
         })
     }
 
+    /// The records that make a page `new`, whatever it was.
+    pub fn replacement(page: PageRef, new: &Page) -> impl Iterator<Item = Self> {
+        let starts = (0..new.len()).step_by(SET_BYTES_MAX);
+        starts.map(move |start| Self::set(page, 0, start..new.len().min(start + SET_BYTES_MAX), new))
+    }
+
     fn set(page: PageRef, offset: usize, part: Range<usize>, new: &[u8]) -> Self {
         let (span, mut bytes) = (((offset + part.start) / 2) << 5 | part.len(), [0; SET_BYTES_MAX]);
         bytes[..part.len()].copy_from_slice(&new[part]);

@@ -37,13 +37,15 @@ pub enum Kind {
     Leaves = 14,
     Places = 15,
     Owners = 16,
+    Log = 17,
 }
 
 impl Kind {
     /// The tables of which memory has only some pages, in the order of their addresses in the caches.
     pub const PAGED: [Self; 4] = [Self::Places, Self::Checksums, Self::Owners, Self::Leaves];
     /// The other tables of the store and the maps.
-    pub const RESIDENT: [Self; 5] = [Self::Root, Self::Homes, Self::Rows, Self::Stripes, Self::Ranges];
+    pub const RESIDENT: [Self; 6] =
+        [Self::Root, Self::Homes, Self::Rows, Self::Stripes, Self::Ranges, Self::Log];
 
     /// Of the store and the maps.
     pub fn from_number(number: u8) -> Option<Self> {

@@ -60,6 +60,9 @@ pub struct Options {
     /// Use only the start of the volume [default: all of it]
     #[arg(long, value_name = "SIZE")]
     pub span: Option<Size>,
+    /// Begin a sequential pattern this far into the span
+    #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
+    pub start: Option<Size>,
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
     /// Stop after this long [default: 10, without --trace or --requests]

@@ -72,8 +72,13 @@ impl Workload {
         );
         let (mut rng, pattern, read_percent) =
             (fastrand::Rng::with_seed(options.seed), options.pattern, options.read_percent);
+        let first = options.start.map_or(0, |start| start.0 % span / len);
         let requests = (0..limit).map(move |index| {
-            let place = if pattern == Pattern::Random { rng.u64(..span / len) } else { index % (span / len) };
+            let place = if pattern == Pattern::Random {
+                rng.u64(..span / len)
+            } else {
+                (first + index) % (span / len)
+            };
             Ok(Request { write: rng.u8(..100) >= read_percent, offset: place * len, len })
         });
         Ok(Self {

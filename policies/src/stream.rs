@@ -7,6 +7,7 @@
 //! Every reactor looks at the same table, because a host spreads one stream over its queues. Each stream
 //! is one relaxed atomic word, so a race can only misjudge a request.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -21,6 +22,10 @@ const LARGE_REQUEST: u64 = 1024;
 const REGION: u64 = 16_384;
 /// Requests up to this many of their own lengths from a head belong to its stream.
 const REORDER_DEPTH: u64 = 8;
+
+const MIB: u64 = 1 << 20;
+/// In MiB.
+const LENGTH_MAX: u64 = 255;
 
 const SETS: usize = 32;
 const WAYS: usize = 8;
@@ -37,16 +42,27 @@ pub enum Pattern {
 struct Stream {
     head: u64,
     score: u64,
+    /// How many MiB it has come, less what was taken off for reading ahead in vain.
+    length: u64,
 }
 
 impl Stream {
     fn load(word: &AtomicU64) -> Self {
         let word = word.load(Relaxed);
-        Self { head: word >> 10, score: word & SCORE_MAX }
+        Self { head: word >> 18, length: word >> 10 & LENGTH_MAX, score: word & SCORE_MAX }
     }
 
     fn store(self, word: &AtomicU64) {
-        word.store(self.head << 10 | self.score, Relaxed);
+        word.store(self.head << 18 | self.length << 10 | self.score, Relaxed);
+    }
+
+    /// How far it is read ahead, so that one which ends has wasted a third at most.
+    fn distance(self, most: u64) -> u64 {
+        (self.length / 2 * MIB).min(most).max(READ_AHEAD_DISTANCE)
+    }
+
+    fn horizon(self, most: u64) -> u64 {
+        horizon(self.head * SECTOR, self.distance(most))
     }
 }
 
@@ -64,11 +80,32 @@ pub struct StreamDetector {
 impl StreamDetector {
     /// Classifies a request of `len` bytes at `offset`.
     pub fn observe(&self, offset: u64, len: u64) -> Pattern {
+        self.advance(offset, len).0
+    }
+
+    /// The same for a read, with the bytes to read ahead for it. They reach further as its stream goes on, up to `most` bytes.
+    pub fn follow(&self, offset: u64, len: u64, most: u64) -> (Pattern, Range<u64>) {
+        match self.advance(offset, len) {
+            (Pattern::Stream, Some((old, new))) => (Pattern::Stream, old.horizon(most)..new.horizon(most)),
+            (pattern, _) => (pattern, read_ahead(pattern, offset, len)),
+        }
+    }
+
+    /// For a stream's read that no cache had. If it had been read ahead, memory is too small for all streams to reach so far.
+    pub fn note_miss(&self, offset: u64, most: u64) {
+        let Some((word, stream)) = self.nearest(offset / SECTOR, REGION / 2) else { return };
+        if (stream.head * SECTOR).saturating_sub(offset) < stream.distance(most) / 2 {
+            Stream { length: stream.distance(most) / MIB, ..stream }.store(word);
+        }
+    }
+
+    /// Also returns the request's stream as it was and is, unless that is new.
+    fn advance(&self, offset: u64, len: u64) -> (Pattern, Option<(Stream, Stream)>) {
         let (start, len) = (offset / SECTOR, (len / SECTOR).max(1));
         let gain = if len >= LARGE_REQUEST { SCORE_SEQUENTIAL } else { len.min(GAIN_MAX) };
         let Some((word, old)) = self.nearest(start, (len * REORDER_DEPTH).min(REGION / 2)) else {
-            self.admit(Stream { head: start + len, score: gain });
-            return if len >= LARGE_REQUEST { Pattern::StreamStart } else { Pattern::Random };
+            self.admit(Stream { head: start + len, score: gain, length: 0 });
+            return (if len >= LARGE_REQUEST { Pattern::StreamStart } else { Pattern::Random }, None);
         };
         let score = match start.checked_sub(old.head) {
             Some(gap) => (old.score + gain).saturating_sub(gain * gap / (2 * len)),
@@ -76,20 +113,26 @@ impl StreamDetector {
             None if start + len > old.head + len / 2 => old.score + gain,
             None => old.score.saturating_sub(gain.div_ceil(4)),
         };
-        let new = Stream { head: old.head.max(start + len), score: score.min(SCORE_MAX) };
+        let (head, established) =
+            (old.head.max(start + len), |stream: Stream| stream.score > SCORE_SEQUENTIAL);
+        // Only one that leaves no gaps is worth reading far ahead.
+        let goes_on = established(old) && (score > old.score || start == old.head);
+        let length =
+            if goes_on { old.length + head * SECTOR / MIB - old.head * SECTOR / MIB } else { old.length };
+        let new = Stream { head, score: score.min(SCORE_MAX), length: length.min(LENGTH_MAX) };
         if std::ptr::eq(self.set(new.head), self.set(old.head)) {
             new.store(word);
         } else {
             word.store(0, Relaxed);
             self.admit(new);
         }
-        let established = |stream: Stream| stream.score > SCORE_SEQUENTIAL;
-        match (established(old), established(new)) {
+        let pattern = match (established(old), established(new)) {
             _ if len >= LARGE_REQUEST => Pattern::Stream,
             (_, false) => Pattern::Random,
             (false, true) => Pattern::StreamStart,
             (true, true) => Pattern::Stream,
-        }
+        };
+        (pattern, Some((old, new)))
     }
 
     fn set(&self, sector: u64) -> &Set {
@@ -122,9 +165,15 @@ fn mix(value: u64) -> u64 {
 const READ_AHEAD_STEP: u64 = 256 << 10;
 const READ_AHEAD_DISTANCE: u64 = 1 << 20;
 
-/// The bytes to read ahead for a request. The ranges of a stream's requests follow each other exactly.
-pub fn read_ahead(pattern: Pattern, offset: u64, len: u64) -> std::ops::Range<u64> {
-    let horizon = |position: u64| position / READ_AHEAD_STEP * READ_AHEAD_STEP + READ_AHEAD_DISTANCE;
+/// Where reading ahead ends. From a few MiB on it goes by whole chunks, which lie together on the HDDs.
+fn horizon(position: u64, distance: u64) -> u64 {
+    let step = if distance > 2 * MIB { MIB } else { READ_AHEAD_STEP };
+    position / step * step + distance
+}
+
+/// The bytes to read ahead for a request of a young stream. The ranges of its requests follow each other exactly.
+pub fn read_ahead(pattern: Pattern, offset: u64, len: u64) -> Range<u64> {
+    let horizon = |position: u64| horizon(position, READ_AHEAD_DISTANCE);
     match pattern {
         Pattern::Random => 0..0,
         Pattern::StreamStart => offset + len..horizon(offset + len),

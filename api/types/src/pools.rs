@@ -25,6 +25,9 @@ pub struct CreatePool {
     pub tier: Tier,
     pub cache: Vec<String>,
     pub cache_raid: Option<RaidLevel>,
+    /// How many cores the pool can use: a power of two up to 64. By default it follows from the pool's size.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shards: Option<u32>,
     #[serde(flatten)]
     pub cache_settings: ChangeCache,
     #[serde(flatten)]

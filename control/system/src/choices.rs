@@ -85,6 +85,17 @@ pub fn cores(settings: &Settings) -> Result<Vec<usize>> {
     Ok(cores)
 }
 
+/// Returns `None` to leave it to the engine.
+pub fn map_cache(settings: &Settings) -> Result<Option<u64>> {
+    let (bytes, available) = (settings.map_cache.map(|size| size.0), memory_available().unwrap_or(u64::MAX));
+    ensure!(
+        bytes <= Some(available),
+        "only {} of memory is available; lower --map-cache",
+        ByteSize(available)
+    );
+    Ok(bytes)
+}
+
 pub fn memory_cache(settings: &Settings, demo: bool) -> Result<u64> {
     let available = memory_available().unwrap_or(u64::MAX);
     let default = if demo { DEMO_MEMORY_CACHE } else { DEFAULT_MEMORY_CACHE };

@@ -86,6 +86,8 @@ pub struct Evictor {
     rule: Rule,
     slots: u32,
     hands: Vec<[Hand; 3]>,
+    /// Of the dirty blocks that sweeps have passed lately.
+    mean_dirty_rank: Option<f32>,
 }
 
 impl Evictor {
@@ -98,7 +100,7 @@ impl Evictor {
             Algorithm::Promotion => Rule::Promotion((0..shards).map(|_| Tracker::new(slots)).collect()),
             Algorithm::Temperature => Rule::Temperature,
         };
-        Self { rule, slots, hands: vec![Default::default(); shards] }
+        Self { rule, slots, hands: vec![Default::default(); shards], mean_dirty_rank: None }
     }
 
     pub fn algorithm(&self) -> Algorithm {

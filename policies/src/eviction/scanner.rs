@@ -15,6 +15,11 @@ pub(super) const RANKS: (f32, f32) = (-24.0, 2.0);
 const BAR_RISE_PER_PASS: f64 = 0.5;
 /// What high retention adds to a rank, and low retention takes off.
 const RETENTION_RANK: f32 = 1.0;
+/// What being dirty adds when space is short. Such a block is cheaper to destage with its neighbours, when a sweep comes by.
+const DIRTY_RANK: f32 = 1.0;
+/// A sweep leaves the dirty blocks whose rank is this far above the mean, which follows about this many.
+const HOT_RANK_LEAD: f32 = 1.0;
+const MEAN_RANK_BLOCKS: f32 = 1024.0;
 
 /// The scanner runs while fewer slots than this are free.
 pub fn free_slots_wanted(slots: u32) -> u32 {
@@ -98,6 +103,14 @@ enum Need {
     SmallerShare,
 }
 
+fn bonus(retention: Retention) -> f32 {
+    match retention {
+        Retention::Low => -RETENTION_RANK,
+        Retention::Normal => 0.0,
+        Retention::High => RETENTION_RANK,
+    }
+}
+
 impl Evictor {
     /// Makes way for `count` slots to be taken, `new` of them for blocks that are not cached, and works toward
     /// having `spare` more unused. It removes at most `2 * count` blocks.
@@ -149,6 +162,20 @@ impl Evictor {
         self.scan(shard, table, Need::LessDirty, effort, |table| table.staying() <= wanted);
     }
 
+    /// For a dirty block that a sweep passes, which goes over all in the order of their keys. Returns its new heat if it is too
+    /// hot to be destaged with its neighbours. `pass` counts the sweeps.
+    pub fn spares(&mut self, heat: Heat, retention: Retention, pass: u32) -> Option<Heat> {
+        let rank = bonus(retention)
+            + match &self.rule {
+                Rule::Adaptive(learner, _) => learner.rank(heat),
+                Rule::Promotion(_) => promotion::rank(heat),
+                Rule::Temperature => return temperature::after_scan(heat, retention, pass),
+            };
+        let mean = self.mean_dirty_rank.get_or_insert(rank);
+        *mean += (rank - *mean) / MEAN_RANK_BLOCKS;
+        (rank > *mean + HOT_RANK_LEAD).then_some(heat)
+    }
+
     fn scan<T: Table>(
         &mut self,
         shard: usize,
@@ -178,7 +205,7 @@ impl Evictor {
             (hand.position, hand.pass) = (0, pass.wrapping_add(1));
         }
         if need != Need::Nothing {
-            hand.bar = (hand.bar + stride).min((RANKS.1 + RETENTION_RANK).into());
+            hand.bar = (hand.bar + stride).min((RANKS.1 + RETENTION_RANK + DIRTY_RANK).into());
         }
         if let Rule::Adaptive(learner, _) = &mut self.rule
             && ages
@@ -197,11 +224,8 @@ impl Evictor {
             Need::LessDirty => block.state == State::Dirty,
             Need::SmallerShare => is_settled && standing.is_crowded,
         };
-        let bonus = match standing.retention {
-            Retention::Low => -RETENTION_RANK,
-            Retention::Normal => 0.0,
-            Retention::High => RETENTION_RANK,
-        };
+        let is_costly = need == Need::Space && block.state == State::Dirty;
+        let bonus = bonus(standing.retention) + if is_costly { DIRTY_RANK } else { 0.0 };
         let is_below = |rank: f32| f64::from(rank + bonus) <= hand.bar;
         let (heat, goes) = match &mut self.rule {
             Rule::Adaptive(learner, _) => {

@@ -20,7 +20,7 @@ const SEEK_NANOS_MAX: f64 = 15e6;
 /// How many queued requests the disk chooses among, as with SATA's NCQ.
 const QUEUE_DEPTH: usize = 32;
 /// A request that has waited this long goes next, however far away it is.
-const WAIT_NANOS_MAX: u64 = 250_000_000;
+const WAIT_NANOS_MAX: u64 = 1_000_000_000;
 
 /// The one arm that all reactors share. A race between them only blurs the model's timing.
 #[derive(Default)]
@@ -93,7 +93,8 @@ impl Queue {
         let (reached, index) = (requests.iter().take(if overdue { 1 } else { QUEUE_DEPTH }).enumerate())
             .map(|(index, (arrived, request))| {
                 let start = free.max(arrived.0);
-                (start + self.positioning(start, position, request.offset()), index)
+                let is_buffered = request.operation() == Operation::Read || arrived.0 <= free;
+                (start + self.positioning(start, position, request.offset(), is_buffered), index)
             })
             .min()?;
         let (_, request) = requests.remove(index)?;
@@ -103,14 +104,16 @@ impl Queue {
         Some((Instant(done), request))
     }
 
-    /// Nanoseconds from `start` until `to` is under the head.
-    fn positioning(&self, start: u64, from: u64, to: u64) -> u64 {
-        // The drive's buffer keeps a stream going, and a short gap just passes under the head.
-        if (from..from + TRACK_BYTES / 2).contains(&to) {
+    /// Nanoseconds from `start` until `to` is under the head. The drive's buffer keeps a stream of reads going, but a write
+    /// that was not yet queued when the last request ended has to wait for the platter to come round.
+    fn positioning(&self, start: u64, from: u64, to: u64, is_buffered: bool) -> u64 {
+        let is_near = (from..from + TRACK_BYTES / 2).contains(&to);
+        if is_near && is_buffered {
             return (to - from) * REVOLUTION_NANOS / TRACK_BYTES;
         }
         let distance = from.abs_diff(to) as f64 / self.size as f64;
-        let seek = (SEEK_NANOS_MIN + (SEEK_NANOS_MAX - SEEK_NANOS_MIN) * distance.sqrt()) as u64;
+        let seek = SEEK_NANOS_MIN + (SEEK_NANOS_MAX - SEEK_NANOS_MIN) * distance.sqrt();
+        let seek = if is_near { 0 } else { seek as u64 };
         let angle = to % TRACK_BYTES * REVOLUTION_NANOS / TRACK_BYTES;
         seek + (angle + REVOLUTION_NANOS - (start + seek) % REVOLUTION_NANOS) % REVOLUTION_NANOS
     }

@@ -86,8 +86,11 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         };
 
         let doorbells = cores.iter().map(|_| Doorbell::new()).collect::<Result<Vec<_>, _>>()?;
-        let (mut node, seeds) =
+        let (mut node, mut seeds) =
             Node::new(state_dir.identity(remembered.node)?, &doorbells, memory_cache_bytes);
+        if let Some(bytes) = choices::map_cache(&settings)? {
+            seeds.iter_mut().for_each(|seed| seed.set_map_cache(bytes));
+        }
         (node.time_zone, node.patience) = (jiff::tz::TimeZone::system(), patience);
         node.device_timeouts = choices::device_timeouts(&settings)?;
         let plan = Plan {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tierline_api_types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
-use tierline_format::{Catalog, Error};
+use tierline_format::{Catalog, Error, Tuning};
 use tierline_pool::volumes::settings;
 use tierline_pool::{Admission, Pool, PoolOptions, create, opening};
 use tierline_system::machine::memory_available;
@@ -39,7 +39,7 @@ pub async fn create_pool(manager: &Arc<Manager>, run: Run, request: CreatePool) 
         force: request.erase.force,
         discard_dirty_data: request.erase.discard_dirty_data,
         memory_available: memory_available(),
-        ..PoolOptions::default()
+        tuning: Tuning { shards: request.shards, ..Tuning::default() },
     };
     let would = format!("create the pool {}", options.name);
     let pool = run.rearrange(create::plan(&manager.node, options).await?, would).await?;

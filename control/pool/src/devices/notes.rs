@@ -14,6 +14,16 @@ pub struct Notes {
     pub absentees: Vec<Absentee>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub losses: Vec<LostChunk>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub returners: Vec<Returner>,
+}
+
+/// A replacement that was the member itself until it failed, and needs only what was written since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Returner {
+    pub uuid: Uuid,
+    /// The last generation of the superblocks that it had.
+    pub generation: u32,
 }
 
 /// A failed device that the pool takes back if it answers again.

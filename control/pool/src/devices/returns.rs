@@ -1,17 +1,20 @@
 //! Taking back devices that were away.
 //!
 //! One that the pool has waited for has missed no write, and is **reattached** as it is. One that was failed has, and
-//! **rejoins** by a rebuild.
+//! **rejoins** by a rebuild of the stripes that were written meanwhile.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use tierline_datapath::raid::superblocks::{accused_by, label_of, mark_at, overwritten_by, superblock_of};
+use tierline_datapath::raid::superblocks::{
+    Superblock, accused_by, label_of, mark_at, overwritten_by, superblock_of,
+};
 use tierline_format::lease::{CLAIM_OFFSET, Page};
 use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, GroupId, Label, Member};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::notes::Absentee;
+use super::notes::{Absentee, Returner};
 use crate::{NewDevices, Pool, transaction};
 
 /// The earliest are forgotten.
@@ -43,6 +46,17 @@ pub(crate) fn note_absentees(pool: &mut Pool, next: &Catalog) {
     });
     absentees.drain(..absentees.len().saturating_sub(ABSENTEES_MAX));
     pool.superblocks.notes.absentees = absentees;
+    let is_replacement =
+        |uuid| next.members().any(|it| it.successor.as_ref().is_some_and(|it| it.uuid == uuid));
+    pool.superblocks.notes.returners.retain(|returner| is_replacement(returner.uuid));
+}
+
+/// Tells the lanes what the devices that have returned still have.
+pub(crate) fn brief_lanes(pool: &Pool) {
+    for Returner { uuid, generation } in &pool.superblocks.notes.returners {
+        let drives = pool.superblocks.drives().filter(|drive| drive.uuid == *uuid);
+        drives.for_each(|drive| drive.misses_from.store(*generation, SeqCst));
+    }
 }
 
 /// The failed devices that [`Pool::rejoin`] would take back, as they were last seen. Those that an administrator has
@@ -57,18 +71,28 @@ pub fn absent_devices(pool: &Pool) -> Vec<Member> {
     pool.superblocks.notes.absentees.iter().map(member).collect()
 }
 
-/// Erases a failed device that answers again, and rebuilds it in its place. If that is taken, it becomes a spare.
+/// Has a failed device that answers again catch up in its place. If that is taken, it becomes a spare.
 pub async fn rejoin(pool: &mut Pool, uuid: Uuid, device: Arc<dyn Device>) -> Result<(), Error> {
     let absentee = pool.superblocks.notes.absentees.iter().find(|absentee| absentee.uuid == uuid).cloned();
     let (pool_name, name) = (pool.catalog.name.clone(), device.name().to_owned());
     let absentee =
         absentee.ok_or_else(|| Error::NotFound(format!("the pool {pool_name} does not wait for {name}")))?;
-    check_returned(pool, uuid, device.clone(), false).await?;
+    let last = check_returned(pool, uuid, device.clone(), false).await?;
 
     let new = NewDevices { devices: vec![device], force: true, discard_dirty_data: false };
     let member_slot = absentee.member_slot.and_then(|member_slot| pool.catalog.member(member_slot));
     let role = match member_slot.filter(|member| member.failed && member.successor.is_none()) {
-        Some(member) => pool.replace_device(member.uuid, new).await.map(|()| "is being rebuilt")?,
+        Some(member) => {
+            let seat = member.uuid;
+            pool.replace_device(seat, new).await?;
+            let replacement = pool.catalog.member(seat).and_then(|member| member.successor.as_ref());
+            let generation = last.filter(|_| seat == uuid).and_then(|last| whole_until(&last, uuid));
+            let returner =
+                replacement.zip(generation).map(|(it, generation)| Returner { uuid: it.uuid, generation });
+            pool.superblocks.notes.returners.extend(returner);
+            brief_lanes(pool);
+            if returner.is_some() { "is catching up" } else { "is being rebuilt" }
+        }
         None => pool.add_spares(new, absentee.tier).await.map(|()| "is now a spare")?,
     };
     pool.superblocks.drives().filter(|drive| drive.uuid == uuid).for_each(|drive| drive.retire());
@@ -79,6 +103,16 @@ pub async fn rejoin(pool: &mut Pool, uuid: Uuid, device: Arc<dyn Device>) -> Res
         "{name} of the pool {pool_name} answers again, and {role}"
     );
     transaction::write_superblocks(pool, pool.catalog.clone()).await
+}
+
+/// The generation of a device's last superblock, if that shows it as a member of HDDs which had all its stripes.
+fn whole_until(Superblock { header, body, .. }: &Superblock, uuid: Uuid) -> Option<u32> {
+    let catalog = header.catalog(body).ok()?;
+    let mut groups = catalog.hdd.iter().filter(|group| group.layout.is_some());
+    groups
+        .any(|group| group.members.iter().any(|member| member.uuid == uuid && !member.failed))
+        .then_some(())?;
+    header.generation.get().try_into().ok()
 }
 
 /// The devices that are in use and fail their requests, as one does that was unplugged.
@@ -117,13 +151,13 @@ pub async fn reattach(pool: &mut Pool, uuid: Uuid, device: Arc<dyn Device>) -> R
 }
 
 /// Makes sure that a device is that member, and has not been used without the others. If it `is_current`, it must
-/// also have missed nothing.
+/// also have missed nothing. Returns its last superblock.
 async fn check_returned(
     pool: &Pool,
     uuid: Uuid,
     device: Arc<dyn Device>,
     is_current: bool,
-) -> Result<(), Error> {
+) -> Result<Option<Superblock>, Error> {
     let (label, superblocks, tag) =
         (Label { pool: pool.catalog.uuid, device: uuid }, pool.superblocks.clone(), pool.tag);
     let check = pool.node.on(0, async move |engine| {
@@ -131,7 +165,8 @@ async fn check_returned(
         if label_of(&*device).await? != Some(label) || overwritten_by(&*device).await?.is_some() {
             return refusal("is not the device that the pool lacks");
         }
-        let generation = superblock_of(&*device, label).await?.map(|it| it.header.generation.get());
+        let last = superblock_of(&*device, label).await?;
+        let generation = last.as_ref().map(|it| it.header.generation.get());
         let is_in_use =
             |uuid: &Uuid| superblocks.drives().any(|drive| drive.uuid == *uuid && !drive.is_failed());
         if generation > Some(superblocks.generation) || accused_by(&*device).await?.iter().any(is_in_use) {
@@ -144,7 +179,7 @@ async fn check_returned(
         if is_current && (generation < Some(superblocks.floor) || !is_ours) {
             return refusal("is an old copy of a device of the pool, or another node has claimed it");
         }
-        Ok(())
+        Ok(last)
     });
     check.await?
 }

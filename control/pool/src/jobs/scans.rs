@@ -10,7 +10,7 @@ use tierline_reactor::time::{self, Instant};
 
 use super::report::{JobReport, JobType};
 use super::{STEP_INTERVAL, Turn};
-use crate::devices::mending;
+use crate::devices::{mending, returns};
 use crate::{Phase, Pool, Progress, transaction};
 
 /// Progress is saved this often, and at each sixteenth.
@@ -27,6 +27,7 @@ pub(crate) struct Running {
 
 pub(crate) async fn start(pool: &mut Pool) -> Result<(), Error> {
     let wanted: Vec<_> = pool.catalog.groups().filter_map(|(id, group)| Some((id, group.sweep?))).collect();
+    returns::brief_lanes(pool);
     for (group, scan) in wanted {
         if !pool.jobs.scans.contains_key(&group) {
             tell_lanes(pool, group, Some(scan)).await?;

@@ -112,10 +112,10 @@ impl Cache {
         }
     }
 
-    /// Drops the SSDs' copy of a block in the atomic group that gives the block its new place. Until then a dirty one is
+    /// Drops the copies of a block on the SSDs and in the log, in the atomic group that gives the block its new place. Until then a dirty one is
     /// the only copy of the last acknowledged write.
     pub(super) fn outdate(&self, block: &Transfer) -> bool {
-        self.remove_slot(block.shard, block.id);
+        self.remove_durable(block.shard, block.id);
         true
     }
 }

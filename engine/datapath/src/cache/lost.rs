@@ -13,6 +13,9 @@ use crate::store::{Transfer, Writer};
 impl Cache {
     /// Whether all of a block can be read.
     pub async fn is_sound(&self, shard: Shard, id: ShardBlock) -> bool {
+        if self.log.has(shard, id) {
+            return true;
+        }
         let mut data = Buffer::recycled(BLOCK_BYTES);
         let dirty = self.slots(shard).find(id).filter(|(_, entry)| entry.is_dirty());
         if let Some((slot, entry)) = dirty {

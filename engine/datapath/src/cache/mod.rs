@@ -4,6 +4,7 @@
 //! - Callers never write or discard a block while anything else of theirs uses it.
 //! - A slot is written only while free, and is free only once the record that freed it is durable and no
 //!   read of it is in flight.
+//! - A block in the log has no dirty slot, and the log has its latest version.
 //! - A clean copy equals what the HDDs hold. So a slot changes in the same atomic group of records as its block's place.
 
 mod admission;
@@ -12,6 +13,7 @@ mod direct;
 mod dram;
 mod fill;
 mod index;
+mod log;
 mod lost;
 pub mod node;
 mod paging;
@@ -27,6 +29,7 @@ pub use admission::Hint;
 pub use blocks::Blocks;
 pub use direct::DIRECT_WRITERS;
 pub use dram::MemoryCache;
+pub use log::Log;
 pub use preload::Pages;
 use rustc_hash::FxHashMap;
 pub use ssd::slot_table::SlotTable;
@@ -44,6 +47,7 @@ use self::fill::Offers;
 use self::read::Copy;
 use self::ssd::due::Due;
 use self::ssd::slots::Slots;
+use self::ssd::sweep::Sweep;
 use crate::cache::node::Client;
 use crate::reports::stats::PoolStats;
 use crate::store::Store;
@@ -73,7 +77,9 @@ pub struct Cache {
     /// Of the stripe rows of a cache with parity, by shard.
     stripe_row_locks: RangeLocks,
     direct: DirectWrites,
+    pub log: Log,
     due: RefCell<Due>,
+    sweep: RefCell<Sweep>,
     /// Whether to destage without waiting for a batch to gather.
     destage_urgent: Cell<bool>,
     became_due: Signal,
@@ -86,6 +92,7 @@ impl Cache {
         lane: Rc<Context>,
         memory: Rc<MemoryCache>,
         tables: Vec<SlotTable>,
+        log: Log,
         store: Rc<Store>,
         settings: CacheSettings,
     ) -> Option<Self> {
@@ -109,7 +116,9 @@ impl Cache {
             store,
             stripe_row_locks: RangeLocks::default(),
             direct: DirectWrites::default(),
+            log,
             due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
+            sweep: Sweep::new().into(),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
             copies: Spares::default(),
@@ -117,7 +126,9 @@ impl Cache {
             lane,
         };
         for shard in cache.lane.shards() {
-            cache.slots(shard).due_blocks().for_each(|block| cache.note_due(shard, block));
+            for (block, is_due) in cache.slots(shard).dirty_blocks() {
+                if is_due { cache.note_due(shard, block) } else { cache.note_staying(shard, block) }
+            }
         }
         Some(cache)
     }
@@ -162,6 +173,7 @@ impl Cache {
         self.offers.arrived.notify();
         self.offers.taken.notify();
         self.became_due.notify();
+        self.log.changed.notify();
         self.reconfigured.notify();
     }
 

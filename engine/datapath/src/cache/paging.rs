@@ -93,13 +93,14 @@ impl Cache {
             if paged.saved_in_cache(PageId(shard, page), versions[position]) {
                 self.slots(shard).insert(slot, entry, VolumeId::NONE);
                 self.lane.journal.append(shard, Change::Saved { page, reserved: Default::default() });
+                self.note_staying(shard, entry.block);
                 saved += 1;
             } else {
                 self.slots(shard).release(slot);
             }
         }
         paged.unpin(self, &[]);
-        self.relieve_dirty(shard, saved, self.limits.get().destage_above);
+        self.hasten_destage(shard);
         Some(saved)
     }
 
@@ -193,6 +194,7 @@ impl Pager for Cache {
     }
 
     fn covers(&self, shard: Shard, id: ShardBlock) -> bool {
-        self.slots(shard).find(id).is_some_and(|(_, entry)| entry.dirty == Sectors::ALL)
+        self.log.has(shard, id)
+            || self.slots(shard).find(id).is_some_and(|(_, entry)| entry.dirty == Sectors::ALL)
     }
 }

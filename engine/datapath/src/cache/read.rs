@@ -52,6 +52,8 @@ impl Cache {
                 if is_demand {
                     self.memory.reference(key, onward);
                 }
+            } else if self.log.read(shard, id, &mut into[span.bytes(block)]) {
+                continue;
             } else if let Some((slot, entry)) = { self.slots(shard).find(id) } {
                 if is_demand {
                     self.warm(shard, (slot, entry), hint.offer.kind, onward.is_some());

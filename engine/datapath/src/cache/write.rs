@@ -87,7 +87,10 @@ impl Cache {
         if body.is_empty() {
             return Ok(());
         }
-        self.write_direct(&blocks, body.clone(), data).await?;
+        let unlogged = self.write_log(&blocks, body.clone(), data).await?;
+        if !unlogged.is_empty() {
+            self.write_direct(&blocks, unlogged, data).await?;
+        }
         if !self.lane.geometry.write_cache && self.admits(write.hint) {
             body.for_each(|block| {
                 self.offers.push(
@@ -111,6 +114,12 @@ impl Cache {
         if self.memory.peek(self.key(shard, id), |old| written.fill_rest(data, old)) {
             return Ok(Sectors::ALL);
         }
+        if self.log.has(shard, id) {
+            let mut old = Buffer::recycled(BLOCK_BYTES);
+            self.log.read(shard, id, &mut old);
+            written.fill_rest(data, &old);
+            return Ok(Sectors::ALL);
+        }
         let found = self.slots(shard).find(id);
         if let Some((slot, entry)) = found {
             let mut copy = [Copy { shard, slot, entry, position: 0, failure: None }];
@@ -132,7 +141,8 @@ impl Cache {
         let (shard, span, volume) = (blocks.shard, blocks.span, write.hint.offer.volume);
         let has_room =
             || self.slots(shard).counts().dirty as usize + part.len() <= self.limits.get().limit as usize;
-        if !has_room() {
+        // The log may still have blocks from before the pool had a write cache.
+        if !has_room() || part.clone().any(|block| self.log.has(shard, blocks.id(block))) {
             return false;
         }
         // Each block may evict two others, and making room may commit once.
@@ -180,6 +190,7 @@ impl Cache {
                 self.note_due(shard, copy.entry.block);
                 continue;
             }
+            self.note_staying(shard, copy.entry.block);
             stats.write_blks_replaced += 1;
             if old.is_some_and(|old| old.is_dirty() && !old.flags.has(Flags::TRANSIT)) {
                 stats.wc_write_blks_overwritten += 1;
@@ -188,7 +199,7 @@ impl Cache {
             }
         }
         drop((slots, stats));
-        self.relieve_dirty(shard, copies.len(), self.limits.get().destage_above);
+        self.hasten_destage(shard);
         true
     }
 
@@ -206,10 +217,10 @@ impl Cache {
         written.is_ok()
     }
 
-    /// Drops every copy of a block whose contents no longer matter. It appends up to one record.
+    /// Drops every copy of a block whose contents no longer matter. It appends up to two records, or one for a page.
     pub fn discard(&self, shard: Shard, id: ShardBlock) {
         self.forget(shard, id);
-        self.remove_slot(shard, id);
+        self.remove_durable(shard, id);
     }
 
     /// Drops the copies in DRAM and in the node cache, and any on its way to an SSD.
@@ -220,18 +231,24 @@ impl Cache {
         self.client.borrow().iter().for_each(|client| client.invalidate(key.1));
     }
 
+    pub(super) fn remove_durable(&self, shard: Shard, id: ShardBlock) {
+        self.remove_slot(shard, id);
+        self.log.remove(shard, id);
+    }
+
     pub(super) fn remove_slot(&self, shard: Shard, id: ShardBlock) {
         let mut slots = self.slots(shard);
         slots.find(id).into_iter().for_each(|(slot, _)| slots.remove(slot));
     }
 
-    /// Has every copy of a block go by another id. It appends up to two records.
+    /// Has every copy of a block go by another id. It appends up to four records.
     pub fn rename(&self, shard: Shard, from: ShardBlock, to: ShardBlock) {
         assert!(self.lane.journal.is_in_group(), "a crash could keep the map's change and lose the cache's");
         self.discard(shard, to);
         let (old, new) = (self.key(shard, from), self.key(shard, to));
         self.memory.rekey(old, new);
         self.offers.withdraw(old.1);
+        self.log.rename(shard, from, to);
         self.client.borrow().iter().for_each(|client| client.rekey(old.1, new.1));
         let mut slots = self.slots(shard);
         if let Some((slot, entry)) = slots.find(from) {
@@ -239,6 +256,8 @@ impl Cache {
             slots.rekey(slot, entry.with(Flags::DESTAGING, false), to);
             if entry.flags.has(Flags::DUE) {
                 self.note_due(shard, to);
+            } else if entry.is_dirty() {
+                self.note_staying(shard, to);
             }
         }
     }

@@ -25,7 +25,7 @@ use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, SECTOR_BY
 use tierline_format::{Failure, SyncMode, VolumeId};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
-use tierline_policies::stream::{self, Pattern};
+use tierline_policies::stream::Pattern;
 use tierline_reactor::channels::Address;
 use tierline_reactor::sync::Workers;
 use tierline_reactor::{Buffer, Payload};
@@ -44,7 +44,10 @@ use crate::reports::stats::{HostFailures, Source};
 use crate::volume::lane::Operation;
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
-const READ_AHEADS_MAX: usize = 32;
+const READ_AHEADS_MAX: usize = 128;
+/// A stream is read at most this far ahead, and no more than one part in so many of the DRAM cache.
+const READ_AHEAD_BYTES_MAX: u64 = 32 << 20;
+const READ_AHEAD_SHARE: u64 = 4;
 /// Bounds the work of [`Engine::extent`].
 const EXTENT_CHUNKS_MAX: u64 = 1024;
 
@@ -99,6 +102,7 @@ pub struct Engine {
     pub keepers: RefCell<FxHashMap<u32, Keeper>>,
     router: Router,
     read_aheads: Workers<(Rc<OpenVolume>, u64, usize)>,
+    read_ahead_bytes: u64,
 }
 
 impl Engine {
@@ -122,8 +126,10 @@ impl Engine {
                 // The host meets any failure again when it reads for itself.
                 let _ = engine.by_chunk(volume, &mut Payload::recycled(*offset, *len), operation).await;
             };
+            let share = memory_bytes * addresses.len() as u64 / READ_AHEAD_SHARE;
             Self {
                 reactor,
+                read_ahead_bytes: share.min(READ_AHEAD_BYTES_MAX) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
                 memory: Rc::new(MemoryCache::new(memory_bytes)),
                 node_cache: RefCell::default(),
                 leaves_wanted,
@@ -141,9 +147,11 @@ impl Engine {
     pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
         let (offset, len) = (into.offset(), into.bytes().len() as u64);
         let InFlight { volume, times, .. } = &self.admit(volume, Effect::Read, offset, len).await?;
-        let (pattern, kind) =
-            (volume.common.reads.observe(offset, len), volume.recents.classify(false, offset, len));
-        self.read_ahead(volume, stream::read_ahead(pattern, offset, len));
+        let ((pattern, ahead), kind) = (
+            volume.common.reads.follow(offset, len, self.read_ahead_bytes),
+            volume.recents.classify(false, offset, len),
+        );
+        self.read_ahead(volume, ahead);
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
         let source = match &volume.common.lease {
             None => {
@@ -153,6 +161,9 @@ impl Engine {
             Some(lease) => self.read_through(volume, lease, into, (pattern, times.1), (arrival, kind)).await,
         };
         let source = source.inspect_err(|failure| volume.count_failure(failure))?;
+        if pattern == Pattern::Stream && source == Source::Disk {
+            volume.common.reads.note_miss(offset, self.read_ahead_bytes);
+        }
         volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
         Ok(())
@@ -288,13 +299,15 @@ impl Engine {
     }
 
     fn read_ahead(&self, volume: &Rc<OpenVolume>, bytes: std::ops::Range<u64>) {
-        let end = bytes.end.min(volume.size_bytes.get());
+        let (mut start, end) = (bytes.start, bytes.end.min(volume.size_bytes.get()));
         // In a smaller DRAM cache it would be evicted before it is read.
-        if bytes.start < end
+        while start < end
             && self.memory.bytes() >= 4 * CHUNK_BYTES
             && self.read_aheads.unfinished() < READ_AHEADS_MAX
         {
-            self.read_aheads.push((volume.clone(), bytes.start, (end - bytes.start) as usize));
+            let next = end.min((start + 1).next_multiple_of(CHUNK_BYTES as u64));
+            self.read_aheads.push((volume.clone(), start, (next - start) as usize));
+            start = next;
         }
     }
 }

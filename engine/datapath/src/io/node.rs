@@ -13,6 +13,7 @@ use tierline_reactor::channels::Address;
 use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
+use super::pools::PAGES_PER_LEAF_WANTED;
 use super::router::{CALLS_IN_FLIGHT_MAX, Message};
 use crate::raid::DeviceTimeouts;
 use crate::{Engine, VolumeHandle};
@@ -49,6 +50,12 @@ pub struct EngineSeed {
 }
 
 impl EngineSeed {
+    /// Has each pool keep this many bytes of its maps in memory, on all reactors together.
+    pub fn set_map_cache(&mut self, bytes: u64) {
+        let pages = bytes as usize / self.addresses.len() / BLOCK_BYTES;
+        self.leaves_wanted = pages.div_ceil(PAGES_PER_LEAF_WANTED);
+    }
+
     /// Serves until [`Node::stop`].
     pub async fn run(self) {
         let engine = Engine::new(self.reactor, self.addresses, self.memory_bytes, self.leaves_wanted);

@@ -17,7 +17,7 @@ use crate::volume::lane::{Lane, Opening};
 use crate::volume::upgrade;
 
 /// Beside its leaves, a lane keeps twice as many pages of the store.
-const PAGES_PER_LEAF_WANTED: usize = 3;
+pub(super) const PAGES_PER_LEAF_WANTED: usize = 3;
 
 /// What each reactor is told of a volume or a snapshot.
 #[derive(Clone)]

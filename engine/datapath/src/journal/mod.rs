@@ -17,7 +17,7 @@ pub use ring::JournalRing;
 use room::INNER_PAGES_MAX;
 pub use room::{INNER_RECORDS_MAX, InnerRoom, Room};
 use tierline_format::address::{BLOCK_BYTES, Shard};
-use tierline_format::journal::{COMMIT_PAGES_MAX, Change, RECORDS_PER_PAGE, Record};
+use tierline_format::journal::{Change, RECORDS_PER_PAGE, Record};
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::{Semaphore, Signal};
 use tierline_reactor::{Buffer, time, yield_now};
@@ -27,6 +27,12 @@ use crate::util::grace_periods::GracePeriods;
 
 /// How long records that nobody waits for, such as those of read cache inserts, may stay in memory.
 const LAZY_COMMIT: Duration = Duration::from_millis(20);
+
+/// After a commit on the HDDs, the next waits for this part of its time, so that the hosts that were answered can join. The
+/// platters have to come round anyway. Devices that are too quick for the shortest wait have none.
+const LINGER_SHARE: u32 = 6;
+const LINGER_MIN: Duration = Duration::from_micros(500);
+const LINGER_MAX: Duration = Duration::from_millis(4);
 
 /// Nobody can reserve these, as a checkpoint's own records may take them.
 const CHECKPOINT_PAGES: i64 = 3;
@@ -88,7 +94,7 @@ impl Journal {
             pool,
             ring: RefCell::new(None),
             cache,
-            pending: RefCell::new(Vec::with_capacity(COMMIT_PAGES_MAX * RECORDS_PER_PAGE)),
+            pending: RefCell::default(),
             appended: Cell::default(),
             wanted: Cell::default(),
             written: Cell::default(),
@@ -115,6 +121,7 @@ impl Journal {
         let pages = ring.pages() as i64 - CHECKPOINT_PAGES;
         self.free_pages.adjust(pages);
         self.admitted_pages.adjust(pages - ring.pages() as i64 / 4 - i64::from(INNER_PAGES_MAX));
+        self.pending.borrow_mut().reserve(ring.commit_pages() * RECORDS_PER_PAGE);
         self.ring.replace(Some(Rc::new(ring)));
     }
 
@@ -260,7 +267,7 @@ impl Journal {
     /// The task that writes the journal.
     pub async fn commit_continually(&self) {
         let Some(ring) = self.ring.borrow().clone() else { return };
-        let mut pages = Buffer::recycled(COMMIT_PAGES_MAX * BLOCK_BYTES);
+        let mut pages = Buffer::recycled(ring.commit_pages() * BLOCK_BYTES);
         loop {
             self.commit_wanted.until(|| self.wanted.get() > self.durable.get() || self.stopping.get()).await;
             if ring.is_on_hdds() {
@@ -272,8 +279,13 @@ impl Journal {
             if self.stopping.get() || self.check().is_err() {
                 return;
             }
+            let began = ring.is_on_hdds().then(time::now);
             if let Err(error) = self.commit(&ring, &mut pages).await {
                 return self.fail("writing the journal", error);
+            }
+            let linger = began.map(|began| (time::now() - began) / LINGER_SHARE);
+            if let Some(linger) = linger.filter(|linger| *linger >= LINGER_MIN) {
+                time::sleep(linger.min(LINGER_MAX)).await;
             }
         }
     }
@@ -282,7 +294,7 @@ impl Journal {
         let first = self.head.get();
         let (records, pages, closed) = {
             let mut pending = self.pending.borrow_mut();
-            let records = pending.len().min(COMMIT_PAGES_MAX * RECORDS_PER_PAGE);
+            let records = pending.len().min(ring.commit_pages() * RECORDS_PER_PAGE);
             let pages = ring.encode(first, &pending[..records], pages);
             let closed = outside_groups(&pending, records);
             pending.drain(..records);

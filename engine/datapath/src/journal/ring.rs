@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tierline_format::address::BLOCK_BYTES;
 use tierline_format::journal::{
-    COMMIT_PAGES_MAX, Change, JournalId, RECORDS_PER_PAGE, Record, decode_anchors, decode_page,
-    encode_anchors, encode_page,
+    COMMIT_PAGES_MAX, Change, HDD_COMMIT_PAGES_MAX, JournalId, RECORDS_PER_PAGE, Record, decode_anchors,
+    decode_page, encode_anchors, encode_page,
 };
 use tierline_format::{Epoch, Error, Geometry, GroupId};
 use tierline_reactor::Buffer;
@@ -36,6 +36,12 @@ impl JournalRing {
 
     pub fn pages(&self) -> u64 {
         self.pages
+    }
+
+    /// The most pages that a commit has.
+    pub fn commit_pages(&self) -> usize {
+        let most = if self.is_on_hdds() { HDD_COMMIT_PAGES_MAX } else { COMMIT_PAGES_MAX };
+        (self.pages as usize / 4).clamp(COMMIT_PAGES_MAX, most)
     }
 
     /// Where `count` pages from `first` are in the group's metadata zone.
@@ -126,9 +132,9 @@ impl JournalRing {
         // The first page that is missing. Only its own commit may have pages after it.
         let (mut end, mut is_end_in_doubt) = (None, false);
         let mut next = tail;
-        while next < end.map_or(u64::MAX, |end| end + 2 * COMMIT_PAGES_MAX as u64) {
+        while next < end.map_or(u64::MAX, |end| end + 2 * self.commit_pages() as u64) {
             let count = (window.len() / BLOCK_BYTES).min(if next == tail {
-                2 * COMMIT_PAGES_MAX + 1
+                2 * self.commit_pages() + 1
             } else {
                 usize::MAX
             });

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tierline_format::Member;
 use tierline_reactor::device::{Channel, Device, IoError, Request, WithTimeout};
@@ -21,6 +21,9 @@ pub struct Drive {
     /// Whether the pool may go on without it, and so has a reason not to wait for it.
     pub(super) is_dispensable: AtomicBool,
     pub(super) condition: Arc<Condition>,
+    /// Of a replacement that was the member before: it has the stripes that were last written before this generation of the
+    /// superblocks.
+    pub misses_from: AtomicU32,
 }
 
 impl Drive {
@@ -35,6 +38,7 @@ impl Drive {
             attachment: device.map(Attachment::new),
             is_dispensable: false.into(),
             condition: condition.into(),
+            misses_from: 0.into(),
         })
     }
 
@@ -47,6 +51,7 @@ impl Drive {
             attachment: None,
             is_dispensable: false.into(),
             condition: self.condition.clone(),
+            misses_from: 0.into(),
         })
     }
 

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
 use tierline_format::address::BLOCK_BYTES;
@@ -146,8 +147,15 @@ impl Group {
 
     /// Whether a replacement needs anything of a stripe row.
     pub fn is_inherited(&self, stripe_row: StripeRow) -> bool {
-        let stripes = &self.placement.stripes;
-        (0..stripes.columns).any(|column| self.has_replacement(stripes.place(stripe_row, column).member))
+        self.is_missed(stripe_row, u32::MAX)
+    }
+
+    /// The same of one that was last written in this generation of the superblocks.
+    pub fn is_missed(&self, stripe_row: StripeRow, generation: u32) -> bool {
+        let (stripes, member_slots) = (&self.placement.stripes, self.member_slots.borrow());
+        let members = (0..stripes.columns).map(|column| stripes.place(stripe_row, column).member);
+        let mut replacements = members.filter_map(|member| member_slots[member].replacement.as_ref());
+        replacements.any(|port| generation >= port.drive.misses_from.load(SeqCst))
     }
 
     /// Where to read a data cell: in a mirror, on a drive that has not failed.

@@ -14,6 +14,7 @@ mod patrol;
 mod port;
 mod probe;
 mod retry;
+mod scattered;
 mod sectors;
 mod stripe_rows;
 pub mod superblocks;

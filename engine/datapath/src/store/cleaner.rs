@@ -178,15 +178,11 @@ impl<'a, P: Pager> Cleaner<'a, P> {
             return Ok(false);
         }
         let store = self.store;
-        self.victims.iter().for_each(|(shard, row)| store.space(*shard).stripes.pin(*row));
         store.is_cleaning.set(true);
-        let emptied = store.empty_pinned(self.pager, &self.victims, Writer::Cleaner(group)).await;
+        let emptied = store.empty_stripes(self.pager, &self.victims, Writer::Cleaner(group)).await;
         store.is_cleaning.set(false);
-        for &(shard, row) in &self.victims {
-            let stripes = &mut store.space(shard).stripes;
-            store.lane.stats.borrow_mut().cleaned_stripes += u64::from(stripes.live(row) == 0);
-            stripes.unpin(row);
-        }
+        let freed = self.victims.iter().filter(|(shard, row)| store.space(*shard).stripes.live(*row) == 0);
+        store.lane.stats.borrow_mut().cleaned_stripes += freed.count() as u64;
         emptied.map(|()| true)
     }
 

@@ -12,10 +12,11 @@ use super::{Store, Writer};
 use crate::raid::StripeRows;
 
 impl Store {
-    /// Whether a replacement needs anything of a stripe.
+    /// Whether a replacement lacks anything of a stripe.
     pub fn is_inherited(&self, shard: Shard, row: u32) -> bool {
+        let generation = self.space(shard).stripes.get(row).generation.get();
         self.stripe_of(shard, row)
-            .is_some_and(|(group, stripe)| group.is_inherited(StripeRow { stripe, depth: 0 }))
+            .is_some_and(|(group, stripe)| group.is_missed(StripeRow { stripe, depth: 0 }, generation))
     }
 
     /// For a few stripes of one group, in disk order. Returns the blocks that it repaired, and tells `lost` the live ones
@@ -27,24 +28,8 @@ impl Store {
         scrubs: bool,
         lost: impl Fn(Shard, ShardBlock),
     ) -> Result<u64, Failure> {
-        let stripes: Vec<_> = stripes
-            .iter()
-            .copied()
-            .filter(|(shard, row)| self.space(*shard).stripes.live(*row) > 0)
-            .collect();
-        stripes.iter().for_each(|(shard, row)| self.space(*shard).stripes.pin(*row));
-        let mended = self.mend_pinned(pager, &stripes, scrubs, lost).await;
-        stripes.iter().for_each(|(shard, row)| self.space(*shard).stripes.unpin(*row));
-        mended
-    }
-
-    async fn mend_pinned(
-        &self,
-        pager: &impl Pager,
-        stripes: &[(Shard, u32)],
-        scrubs: bool,
-        lost: impl Fn(Shard, ShardBlock),
-    ) -> Result<u64, Failure> {
+        let pinned = self.pin_live(stripes.iter().copied());
+        let stripes = &pinned.stripes[..];
         let Some((group, _)) = stripes.first().and_then(|(shard, row)| self.stripe_of(*shard, *row)) else {
             return Ok(0);
         };

@@ -14,6 +14,7 @@ mod ids;
 mod mend;
 pub mod meta;
 mod moves;
+mod pins;
 mod read;
 pub mod space;
 pub mod stash;
@@ -76,6 +77,7 @@ pub struct Store {
     pub transfers: Spares<Transfer>,
     appends: Spares<write::Append>,
     places: Spares<(usize, Place)>,
+    pin_lists: Spares<(Shard, u32)>,
     /// Writes, from their start until they have their records.
     writes: GracePeriods,
     write_ended: Signal,
@@ -92,6 +94,7 @@ impl Store {
             transfers: Spares::default(),
             appends: Spares::default(),
             places: Spares::default(),
+            pin_lists: Spares::default(),
             writes: GracePeriods::default(),
             write_ended: Signal::new(),
             is_cleaning: Cell::new(false),

@@ -65,15 +65,8 @@ impl Store {
         stripes: &[(Shard, u32)],
         writer: Writer,
     ) -> Result<(), Failure> {
-        let stripes: Vec<_> = stripes
-            .iter()
-            .copied()
-            .filter(|(shard, row)| self.space(*shard).stripes.live(*row) > 0)
-            .collect();
-        stripes.iter().for_each(|(shard, row)| self.space(*shard).stripes.pin(*row));
-        let emptied = self.empty_pinned(pager, &stripes, writer).await;
-        stripes.iter().for_each(|(shard, row)| self.space(*shard).stripes.unpin(*row));
-        emptied
+        let pinned = self.pin_live(stripes.iter().copied());
+        self.empty_pinned(pager, &pinned.stripes, writer).await
     }
 
     pub(super) async fn empty_pinned(

@@ -2,7 +2,7 @@
 
 use tierline_format::Failure;
 use tierline_format::address::{CHUNK_BLOCKS, Shard, StoreBlock, block_bytes};
-use tierline_format::placement::StripeRow;
+use tierline_format::placement::{StripeRow, runs};
 use tierline_format::table::{Checksum, Kind};
 use tierline_policies::caching::CachingPolicy;
 
@@ -10,6 +10,9 @@ use super::ids::page_of_place;
 use super::meta::Pager;
 use super::{Store, Transfer};
 use crate::raid::{Content, Group, StripeRows};
+
+/// A read that lies in more runs than a stripe usually has columns is worth sorting, at the cost of a copy.
+const RUNS_MAX: usize = 16;
 
 /// The stripes of some blocks, each once for a run of blocks in it.
 fn stripes_of(blocks: &[Transfer]) -> impl Iterator<Item = (Shard, u32)> {
@@ -69,7 +72,7 @@ impl Store {
         into: &mut [u8],
     ) {
         self.locate(pager, blocks, policy).await;
-        stripes_of(blocks).for_each(|(shard, row)| self.space(shard).stripes.pin(row));
+        let _pinned = self.pin_live(stripes_of(blocks));
         for group in &self.lane.groups.hdd {
             let places = blocks.iter().filter(|block| block.failure.is_none()).filter_map(|block| {
                 let (_, stripe) =
@@ -81,11 +84,16 @@ impl Store {
             });
             if !self.lane.has_tiers() || places.clone().next().is_some() {
                 group.is_in_demand.set(true);
-                group.read_once(places, into).await;
+                if blocks.len() > RUNS_MAX && runs(places.clone()).nth(RUNS_MAX).is_some() {
+                    let mut scattered = self.places.take();
+                    scattered.extend(places);
+                    group.read_scattered(&mut scattered, into).await;
+                } else {
+                    group.read_once(places, into).await;
+                }
             }
         }
         self.verify(pager, blocks, into).await;
-        stripes_of(blocks).for_each(|(shard, row)| self.space(shard).stripes.unpin(row));
     }
 
     /// Sets where each block is as of now, and its checksum. Those that are nowhere fail.

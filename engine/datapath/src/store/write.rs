@@ -51,7 +51,7 @@ impl Store {
     /// write, and reorders them.
     ///
     /// `settle` is called for each block that was not read from the HDDs, in the atomic group that gives it its place, and may
-    /// append a record. It says whether the block is still wanted.
+    /// append two records. It says whether the block is still wanted.
     pub async fn write(
         &self,
         pager: &impl Pager,
@@ -216,7 +216,7 @@ impl Store {
             let blocks = &mut blocks[append.blocks.clone()];
             let pages =
                 blocks.chunk_by(|a, b| page_of_id(a.shard, a.id) == page_of_id(b.shard, b.id)).count();
-            let records = 3 * blocks.len() + RECORDS_PER_PAGE_CHANGED * (pages + 4);
+            let records = 4 * blocks.len() + RECORDS_PER_PAGE_CHANGED * (pages + 4);
             let record = |needs: &mut Needs<'_, P>| {
                 let units = self.ask_for(needs, append, blocks);
                 (needs.units(append.shard, units, Claim::Store) && needs.are_met())

@@ -57,8 +57,14 @@ impl Erasure {
         self.vet(own).await?;
         read_back::check_distinct(&self.devices).await?;
         for device in &self.devices {
+            // One that returns to its pool keeps its stripes, which may reach its end.
+            let pool = superblocks::label_of(&**device).await.ok().flatten().map(|label| label.pool);
+            let is_returning = pool.is_some_and(|pool| Some(pool) == self.former_pool)
+                && superblocks::overwritten_by(&**device).await?.is_none();
             superblocks::erase(&**device).await?;
-            erase_signatures(&**device).await?;
+            if !is_returning {
+                erase_signatures(&**device).await?;
+            }
         }
         Ok(())
     }

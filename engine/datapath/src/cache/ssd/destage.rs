@@ -3,6 +3,7 @@
 //! A block is marked while it is on its way. One that is written again or discarded meanwhile loses the mark, and the store then
 //! leaves its copy without an owner.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use tierline_format::Failure;
@@ -20,18 +21,26 @@ use crate::store::{Transfer, Writer};
 /// A lane with many shards takes the larger batches, so that each shard has more than a few stripe rows to write.
 const BATCH_BLOCKS: std::ops::RangeInclusive<usize> = 2048..=4096;
 const BATCH_PAGES: usize = 256;
+/// Blocks that are due may take one in this many slots while the sweep goes on.
+const DUE_SHARE: u32 = 16;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 impl Cache {
+    /// Numbers the rows of all the lane's shards in the order of the disks.
+    pub(super) fn lane_row(&self, shard: Shard, row: u32) -> usize {
+        row as usize * self.slots.len() + self.lane.place_of(shard)
+    }
+
+    pub(super) fn first_of_lane_row(&self, row: usize) -> (Shard, ShardBlock) {
+        (self.lane.shard_at(row % self.slots.len()), ShardBlock::new((row / self.slots.len()) as u32, 0))
+    }
+
     pub(in crate::cache) fn note_due(&self, shard: Shard, block: ShardBlock) {
         let mut due = self.due.borrow_mut();
         if self.page_at(block).is_some() {
             due.pages.insert((shard, block));
         } else {
-            due.insert(
-                block.row() as usize * self.slots.len() + self.lane.place_of(shard),
-                block.within_chunk(),
-            );
+            due.insert(self.lane_row(shard, block.row()), block.within_chunk());
         }
         if due.count() == 1 || due.count() >= GATHER_CHUNKS {
             self.became_due.notify();
@@ -44,27 +53,53 @@ impl Cache {
         let most = (self.slots.len() * CHUNK_BLOCKS).clamp(*BATCH_BLOCKS.start(), *BATCH_BLOCKS.end());
         let mut copies = Vec::with_capacity(most);
         while !stopped() {
-            self.became_due.until(|| due() > 0 || stopped()).await;
+            let is_pressed = || self.destage_urgent.get() && self.needs_sweeping();
+            self.became_due.until(|| due() > 0 || is_pressed() || stopped()).await;
             let gathered = || due() >= GATHER_CHUNKS || self.destage_urgent.get() || stopped();
             time::timeout(GATHER_TIME, self.became_due.until(gathered)).await;
             self.destage_urgent.set(false);
 
-            let mut cursor = Some(0);
-            while let Some(from) = cursor.filter(|_| !stopped()) {
-                cursor = self.collect(from, most, &mut copies);
-                let mut is_whole = copies.is_empty() || self.destage(&mut copies).await;
-                copies.clear();
-                self.collect_pages(&mut copies);
-                is_whole &= copies.is_empty() || Box::pin(self.destage_pages(&mut copies)).await;
-                copies.clear();
-                // Devices that complete at once would otherwise keep the hosts waiting for a whole pass.
-                tierline_reactor::yield_now().await;
-                if !is_whole {
-                    time::sleep(PAUSE_AFTER_ERROR).await;
+            let began = time::now();
+            while self.needs_sweeping() && !stopped() {
+                let rows = self.sweep(most - CHUNK_BLOCKS).await;
+                self.destage_rows(rows, most, &mut copies).await;
+                if time::now() - began >= GATHER_TIME || self.has_much_due() {
+                    break;
                 }
             }
-            self.destage_urgent
-                .set(self.destage_urgent.get() || self.due.borrow().pages.len() >= BATCH_PAGES);
+            self.destage_rows(0..usize::MAX, most, &mut copies).await;
+            self.destage_urgent.set(
+                self.destage_urgent.get()
+                    || self.needs_sweeping()
+                    || self.due.borrow().pages.len() >= BATCH_PAGES,
+            );
+        }
+    }
+
+    /// Whether the blocks that are due take too much room to wait for the sweep.
+    fn has_much_due(&self) -> bool {
+        self.slots.iter().any(|slots| slots.borrow().counts().due > self.lane.geometry.slots / DUE_SHARE)
+    }
+
+    async fn destage_rows(&self, rows: Range<usize>, most: usize, copies: &mut Vec<Copy>) {
+        let mut rest = Some(rows);
+        while let Some(rows) = rest.filter(|_| !self.lane.has_stopped()) {
+            rest = self.collect(rows, most, copies);
+            self.destage_batch(copies).await;
+        }
+    }
+
+    /// Destages the blocks that are listed, and some of the pages that are due.
+    async fn destage_batch(&self, copies: &mut Vec<Copy>) {
+        let mut is_whole = copies.is_empty() || self.destage(copies).await;
+        copies.clear();
+        self.collect_pages(copies);
+        is_whole &= copies.is_empty() || Box::pin(self.destage_pages(copies)).await;
+        copies.clear();
+        // Devices that complete at once would otherwise keep the hosts waiting for a whole pass.
+        tierline_reactor::yield_now().await;
+        if !is_whole {
+            time::sleep(PAUSE_AFTER_ERROR).await;
         }
     }
 
@@ -77,19 +112,20 @@ impl Cache {
         }
     }
 
-    /// Lists due blocks from the row `from` on. Returns where to go on, or `None` at the end.
-    fn collect(&self, mut from: usize, most: usize, copies: &mut Vec<Copy>) -> Option<usize> {
+    /// Lists the first due blocks of some rows. Returns the rest, or `None` if that has none.
+    fn collect(&self, mut rows: Range<usize>, most: usize, copies: &mut Vec<Copy>) -> Option<Range<usize>> {
         for _ in 0..most {
-            let due = self.due.borrow().next(from)?;
+            let due = self.due.borrow().next(rows.start).filter(|due| *due < rows.end)?;
             if copies.len() + self.due.borrow().blocks_of(due).count() as usize > most {
                 break;
             }
-            let (shard, row) = (self.lane.shard_at(due % self.slots.len()), (due / self.slots.len()) as u32);
-            let blocks = self.due.borrow_mut().take(due);
-            blocks.iter().for_each(|block| self.take_if_due(shard, ShardBlock::new(row, block), copies));
-            from = due + 1;
+            let ((shard, first), blocks) = (self.first_of_lane_row(due), self.due.borrow_mut().take(due));
+            blocks
+                .iter()
+                .for_each(|block| self.take_if_due(shard, ShardBlock::new(first.row(), block), copies));
+            rows.start = due + 1;
         }
-        Some(from)
+        Some(rows)
     }
 
     fn collect_pages(&self, copies: &mut Vec<Copy>) {
@@ -178,8 +214,9 @@ impl Cache {
         let Some(entry) = self.marked_entry(copy) else { return };
         if copy.failure == Some(Failure::Checksum) && self.limits.get().limit > 0 {
             self.note_loss(copy);
-            // It stays dirty, so that reads fail rather than find older data. The scanner will try again.
+            // It stays dirty, so that reads fail rather than find older data. The sweep will try again.
             self.slots(copy.shard).hint(copy.slot, entry.with(Flags::DUE, false));
+            self.note_staying(copy.shard, entry.block);
         } else {
             self.slots(copy.shard).hint(copy.slot, entry);
             self.note_due(copy.shard, entry.block);

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use tierline_format::address::{CacheSlot, Shard, ShardBlock};
+use tierline_format::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
 use tierline_policies::Algorithm;
 use tierline_policies::eviction::{Evictor, Heat, Resident, State, Table, free_slots_wanted};
 use tierline_policies::shares::Standing;
@@ -17,6 +17,7 @@ use crate::journal::Room;
 /// Also how long a pool has to be idle for `promotion` to clean its pages.
 const TEND_INTERVAL: Duration = Duration::from_secs(5);
 const TEND_EFFORT: usize = 32;
+const NEIGHBOURS_MAX: usize = 15;
 
 /// A shard's slots, as an algorithm sees them.
 pub(in crate::cache) struct ShardSlots<'a> {
@@ -31,6 +32,22 @@ impl ShardSlots<'_> {
     fn make_due(&mut self, slot: CacheSlot, entry: Entry) {
         self.slots.hint(slot, entry.with(Flags::DUE, true));
         self.cache.note_due(self.shard, entry.block);
+    }
+
+    /// Makes the dirty blocks on both sides of one due as well. What was written as one would otherwise be read in parts.
+    fn clean_neighbours(&mut self, id: ShardBlock) {
+        let (block, most) = (id.within_chunk(), NEIGHBOURS_MAX);
+        let sides: [&mut dyn Iterator<Item = usize>; 2] =
+            [&mut (0..block).rev().take(most), &mut (block + 1..CHUNK_BLOCKS).take(most)];
+        for side in sides {
+            for block in side {
+                let found = self.slots.find(ShardBlock::new(id.row(), block));
+                let Some((slot, entry)) = found.filter(|(_, it)| resident(*it).state == State::Dirty) else {
+                    break;
+                };
+                self.make_due(slot, entry);
+            }
+        }
     }
 }
 
@@ -57,7 +74,10 @@ impl Table for ShardSlots<'_> {
 
     fn evict(&mut self, slot: u32) {
         match self.slots.get(CacheSlot(slot)) {
-            Some(entry) if entry.is_dirty() => self.make_due(CacheSlot(slot), entry.with(Flags::KEEP, false)),
+            Some(entry) if entry.is_dirty() => {
+                self.make_due(CacheSlot(slot), entry.with(Flags::KEEP, false));
+                self.clean_neighbours(entry.block);
+            }
             Some(_) => {
                 self.slots.remove(CacheSlot(slot));
                 self.cache.lane.stats.borrow_mut().read_cache_evicts += 1;
@@ -137,17 +157,25 @@ impl Cache {
         }
     }
 
-    /// Sends the coldest dirty blocks to destage if more than `wanted` stay, and says whether that is still so.
-    pub(in crate::cache) fn relieve_dirty(&self, shard: Shard, effort: usize, wanted: u32) -> bool {
-        if self.slots(shard).counts().dirty <= wanted {
+    /// Has destage begin at once if a shard has too many dirty blocks.
+    pub(in crate::cache) fn hasten_destage(&self, shard: Shard) {
+        if self.slots(shard).counts().dirty > self.limits.get().destage_above {
+            self.destage_urgent.set(true);
+            self.became_due.notify();
+        }
+    }
+
+    /// Makes some dirty blocks due, however hot, and says whether there are more.
+    fn drain(&self, shard: Shard) -> bool {
+        if self.slots(shard).counts().dirty == 0 {
             return false;
         }
         self.destage_urgent.set(true);
         self.became_due.notify();
         self.scan(shard, |evictor, place, scan| {
-            scan.keeps_pages &= wanted > 0;
-            evictor.relieve_dirty(place, scan, effort, wanted);
-            scan.staying() > wanted
+            scan.keeps_pages = false;
+            evictor.relieve_dirty(place, scan, TEND_EFFORT, 0);
+            scan.staying() > 0
         })
     }
 
@@ -174,7 +202,7 @@ impl Cache {
             evictor.relieve_shares(place, scan, TEND_EFFORT);
             scan.has_crowded()
         });
-        self.relieve_dirty(shard, TEND_EFFORT, if cleans { 0 } else { self.limits.get().destage_above })
-            || is_crowded
+        self.hasten_destage(shard);
+        ((cleans || self.limits.get().destage_above == 0) && self.drain(shard)) || is_crowded
     }
 }

@@ -8,6 +8,7 @@ pub(super) mod due;
 mod evict;
 pub(super) mod slot_table;
 pub(super) mod slots;
+pub(super) mod sweep;
 mod trim;
 
 use std::ops::Range;

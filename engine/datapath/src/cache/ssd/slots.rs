@@ -151,8 +151,9 @@ impl Slots {
         self.index.guess(block.0).into_iter().for_each(|slot| self.table.prefetch(slot));
     }
 
-    pub fn due_blocks(&self) -> impl Iterator<Item = ShardBlock> {
-        self.table.entries().filter(|entry| entry.flags.has(Flags::DUE)).map(|entry| entry.block)
+    /// Each with whether it is due.
+    pub fn dirty_blocks(&self) -> impl Iterator<Item = (ShardBlock, bool)> {
+        self.table.entries().filter(|entry| entry.is_dirty()).map(|it| (it.block, it.flags.has(Flags::DUE)))
     }
 
     /// Changes an entry's flags or heat, which the journal need not know.

@@ -83,8 +83,12 @@ impl Redo {
         .await
     }
 
-    /// Returns a shard's space, and its table of ranges.
-    pub async fn load_shard(&self, lane: &Rc<Context>, shard: Shard) -> Result<(Space, Resident), Error> {
+    /// Returns a shard's space, and its tables of ranges and of the log.
+    pub async fn load_shard(
+        &self,
+        lane: &Rc<Context>,
+        shard: Shard,
+    ) -> Result<(Space, (Resident, Resident)), Error> {
         let (mut heap, root) = (Heap::empty(lane.clone(), shard), lane.layout().store.root);
         let root = (lane.layout().index_of(root.group).unwrap_or(0), root.pages.of(shard).start);
         self.load(lane, shard, &mut heap.root, vec![(0, root)]).await?;
@@ -99,7 +103,7 @@ impl Redo {
         heap.index()
             .ok_or_else(|| Error::Damaged(format!("shard {} has an impossible home for a page", shard.0)))?;
 
-        let mut tables = [Kind::Rows, Kind::Stripes, Kind::Ranges]
+        let mut tables = [Kind::Rows, Kind::Stripes, Kind::Ranges, Kind::Log]
             .map(|kind| Resident::empty(kind, shard, lane.journal.clone()));
         for table in &mut tables {
             let pages = (0..heap.entries_end())
@@ -108,8 +112,8 @@ impl Redo {
             let pages = pages.filter_map(|page| Some((page.number(), heap.home(page)?))).collect();
             self.load(lane, shard, table, pages).await?;
         }
-        let [rows, stripes, ranges] = tables;
-        Ok((Space::new(lane.clone(), shard, heap, [rows, stripes]), ranges))
+        let [rows, stripes, ranges, log] = tables;
+        Ok((Space::new(lane.clone(), shard, heap, [rows, stripes]), (ranges, log)))
     }
 
     /// Leaves the paged tables' pages that have records in memory, as changed.

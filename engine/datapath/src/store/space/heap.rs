@@ -183,7 +183,7 @@ impl Heap {
                 .rev()
                 .find_map(|group| self.free.take_in(group, End::High));
         }
-        self.free.take(if kind.is_paged() { End::Low } else { End::High })
+        self.free.take(if kind.is_paged() || kind == Kind::Log { End::Low } else { End::High })
     }
 
     /// Makes a page all zeros, and gives it a home if it has none. The caller knows that there are free units for that.

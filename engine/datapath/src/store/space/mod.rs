@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 pub use stripes::{Age, Extent, Stripes};
 use tierline_format::LayerId;
 use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock};
-use tierline_format::entries::{PLACES_PER_PAGE, RowEntry, STRIPES_PER_PAGE, StripeEntry};
+use tierline_format::entries::{LogEntry, PLACES_PER_PAGE, RowEntry, STRIPES_PER_PAGE, StripeEntry};
 use tierline_format::table::Kind;
 use tierline_policies::tiering::{Room, TieringPolicy, first_place};
 pub use units::Home;
@@ -290,7 +290,11 @@ impl Space {
     /// The row of a book that the heap can do without.
     pub fn spare_book(&self) -> Option<u32> {
         let (row, units) = self.heap.free.unused_book()?;
-        (self.heap.free.count() >= self.units_wanted(units + UNITS_FOR_FREEING, Claim::Host)).then_some(row)
+        // The log would soon make it a book again.
+        let log_pages = if self.heap.units_of(Kind::Log) > 0 { self.lane.geometry.log_frames() } else { 0 };
+        let for_log = LogEntry::pages_for(log_pages).div_ceil(self.lane.layout().store.unit_pages);
+        let wanted = self.units_wanted(units + UNITS_FOR_FREEING + for_log, Claim::Host);
+        (self.heap.free.count() >= wanted).then_some(row)
     }
 
     /// Takes in that other rows are leaving.

@@ -31,20 +31,24 @@ impl Resident {
     }
 
     pub fn insert_page(&mut self, number: u32, page: &Page, is_changed: bool) {
+        self.insert_boxed(number, Box::new(*page), is_changed);
+    }
+
+    pub fn insert_boxed(&mut self, number: u32, page: Box<Page>, is_changed: bool) {
         if self.pages.len() <= number as usize {
             self.pages.resize(number as usize + 1, None);
             self.changed.grow(self.pages.len());
         }
-        self.pages[number as usize] = Some(Box::new(*page));
+        self.pages[number as usize] = Some(page);
         if is_changed {
             self.touch(number);
         }
     }
 
-    pub fn remove_page(&mut self, number: u32) {
-        if self.pages.get_mut(number as usize).and_then(Option::take).is_some() {
-            self.changed.remove(number as usize);
-        }
+    pub fn remove_page(&mut self, number: u32) -> Option<Box<Page>> {
+        let page = self.pages.get_mut(number as usize)?.take()?;
+        self.changed.remove(number as usize);
+        Some(page)
     }
 
     pub fn page(&self, number: u32) -> Option<&Page> {
@@ -77,7 +81,7 @@ impl Resident {
         (0..self.pages_end()).flat_map(|page| self.entries_on(page))
     }
 
-    /// Sets an entry of a page that it has, and appends up to two records.
+    /// Sets an entry of a page that it has, and appends a record for each 24 bytes that differ.
     pub fn set<T: Entry>(&mut self, index: u32, entry: T) {
         let (old, offset) = (self.get::<T>(index), (index % T::PER_PAGE) as usize * size_of::<T>());
         for change in Change::differences(self.page_of::<T>(index), offset, old.as_bytes(), entry.as_bytes())

@@ -116,6 +116,7 @@ impl Lane {
     ) -> Option<T> {
         match kind {
             Kind::Ranges => Some(work(&mut self.maps.directory(shard).table)),
+            Kind::Log => Some(work(&mut self.cache.log.table(shard))),
             _ => self.store.space(shard).resident(kind).map(work),
         }
     }

@@ -126,6 +126,11 @@ impl Lane {
         self.last_request.set(Some(time::recent()));
         let done = |()| Source::Unwritten;
         let result = match operation {
+            Operation::Read { offset, len, arrival: Arrival::ReadAhead, .. }
+                if self.is_in_use(volume, offset, len) =>
+            {
+                Ok(Source::Unwritten)
+            }
             Operation::Read { offset, len, arrival, kind } => {
                 // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
@@ -180,6 +185,12 @@ impl Lane {
     /// Whether a write to the span is about to become durable. No host may see it before, or a crash could take it back.
     pub(super) fn is_committing(&self, volume: &Attached, at: VolumeChunk, span: Span) -> bool {
         self.committing.is_claimed(at.lock_key(), VolumeChunk::lock_range(volume.record.id, span.blocks()))
+    }
+
+    /// Whether a host has come to these bytes before read-ahead has.
+    fn is_in_use(&self, volume: &Attached, offset: u64, len: usize) -> bool {
+        let (at, span) = self.place(&volume.record, offset, len);
+        self.locks.is_claimed(at.lock_key(), VolumeChunk::lock_range(volume.record.id, span.blocks()))
     }
 
     fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {

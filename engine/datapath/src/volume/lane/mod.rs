@@ -121,6 +121,7 @@ impl Lane {
             self.spawn(|lane| &lane.helpers, async |lane| lane.cache.write_direct_continually().await);
         }
         self.spawn(|lane| &lane.workers, async |lane| lane.cache.fill_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.cache.empty_log_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.name_permanent_errors_continually().await);
         if self.context.geometry.has_cache() {
             for _ in 0..PROMOTERS {

@@ -16,7 +16,7 @@ use tierline_reactor::sync::{Semaphore, Signal};
 use super::checkpoint::Scratch;
 use super::preload::Preloads;
 use super::{Census, Lane};
-use crate::cache::{Cache, MemoryCache, SlotTable};
+use crate::cache::{Cache, Log, MemoryCache, SlotTable};
 use crate::journal::Journal;
 use crate::raid::{Groups, PoolMembers};
 use crate::reports::permanent_errors::{ErrorLog, PermanentErrors};
@@ -113,15 +113,24 @@ impl Lane {
         let tables = recover_slots(&context, epoch, true, |shard, change| redo.note(shard, change)).await?;
         let shards =
             futures::future::join_all(context.shards().map(|shard| redo.load_shard(&context, shard))).await;
-        let (spaces, ranges) = shards.into_iter().collect::<Result<(Vec<_>, Vec<_>), _>>()?;
+        let (spaces, (ranges, logs)) =
+            shards.into_iter().collect::<Result<(Vec<_>, (Vec<_>, Vec<_>)), _>>()?;
+        let log = Log::new(context.clone(), logs);
+        let log = log.ok_or_else(|| Error::Damaged("the log has an impossible entry".into()))?;
         let directories = context.shards().zip(ranges).map(|(shard, ranges)| Directory::new(shard, ranges));
         let directories = directories.collect::<Option<_>>();
         let directories =
             directories.ok_or_else(|| Error::Damaged("two leaves map the same part of a volume".into()))?;
 
         let store = Rc::new(Store::new(Metadata::new(context.clone(), spaces, pages_wanted)));
-        let cache =
-            Cache::new(context.clone(), memory, tables, store.clone(), opening.catalog.settings_in_force());
+        let cache = Cache::new(
+            context.clone(),
+            memory,
+            tables,
+            log,
+            store.clone(),
+            opening.catalog.settings_in_force(),
+        );
         let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
         // The cache may have the latest copy of a page.
         redo.apply_to_pages(&store.meta, &*cache).await?;

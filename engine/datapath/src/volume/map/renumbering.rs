@@ -20,7 +20,7 @@ impl Maps {
             let attempt = |needs: &mut MapNeeds<'_>| {
                 self.renumber_piece(needs, Key::new(at.piece(part), layer), home_row).map(Ok)
             };
-            let records = PIECE_BLOCKS * (RENAME_RECORDS_PER_ID + 2);
+            let records = PIECE_BLOCKS * (RENAME_RECORDS_PER_ID + 4);
             match self.edit(records, CachingPolicy::AUTO, attempt).await {
                 Ok(true) => {}
                 Ok(false) | Err(Failure::NoSpace) => break,

@@ -12,7 +12,7 @@ use crate::store::RELEASE_RECORDS_PER_ID;
 use crate::store::space::Claim;
 
 /// The records for giving up all ids of a piece, and their copies in the cache.
-pub(super) const RECORDS_TO_RELEASE: usize = PIECE_BLOCKS * (RELEASE_RECORDS_PER_ID + 1);
+pub(super) const RECORDS_TO_RELEASE: usize = PIECE_BLOCKS * (RELEASE_RECORDS_PER_ID + 2);
 
 /// What some layers have of a piece's blocks.
 pub(super) struct Beneath {

@@ -124,7 +124,7 @@ impl<'a> Conversion<'a> {
             }
         }
         self.finish_leaf().await?;
-        for kind in Kind::RESIDENT {
+        for kind in Kind::RESIDENT.into_iter().filter(|kind| *kind != Kind::Log) {
             let mut from = 0;
             while let Some((number, page)) =
                 self.space.resident(kind).unwrap_or(&mut self.directory.table).take_changed_page(from)
