@@ -41,11 +41,11 @@ impl Catalog {
         self.count_rows();
     }
 
-    /// Lets the HDD group with this index use `member_bytes` of each member. Says whether that gains it anything.
-    pub fn enlarge_group(&mut self, index: usize, member_bytes: u64) -> bool {
+    /// The catalog in which the HDD group with this index uses `member_bytes` of each member, if that gains it enough.
+    pub fn with_enlarged_group(&self, index: usize, member_bytes: u64) -> Option<Self> {
         let (shards, first_row) = (self.geometry.shards, self.rows_end());
         let mut group = GroupRecord { member_bytes, ..self.hdd[index].clone() };
-        let Some(mut layout) = group.layout.take() else { return false };
+        let mut layout = group.layout.take()?;
         let placement = Placement::of_hdds(&group, &layout);
         let root = self.store.map(|store| store.root).filter(|root| root.group == layout.number);
         let after_root = root.and_then(|root| placement.metadata.book_of(root.pages.end(shards) - 1));
@@ -54,13 +54,14 @@ impl Catalog {
             .min((ROWS_MAX - first_row).into()) as u32;
         let all = layout.rows() + rows;
         if rows <= layout.rows() / GROWTH_ONE_IN_MIN {
-            return false;
+            return None;
         }
         layout.bands.push(Band { first_row, rows, first_stripe });
         group.data_rows = group.data_rows.max(all.saturating_sub(reserve_rows(all)));
-        self.hdd[index] = GroupRecord { layout: Some(layout), ..group };
-        self.count_rows();
-        true
+        let mut new = self.clone();
+        new.hdd[index] = GroupRecord { layout: Some(layout), ..group };
+        new.count_rows();
+        Some(new)
     }
 
     /// Returns `None` if the group has the root, and no other has room for that.

@@ -19,9 +19,8 @@ pub(crate) fn find(pool: &Pool) -> Option<(GroupId, Catalog)> {
     old.hdd.iter().enumerate().filter(|(_, group)| is_settled(group)).find_map(|(index, group)| {
         let sizes = group.members.iter().map(|member| pool.superblocks.drive(member).size());
         let bytes = sizes.min().map(member_bytes).filter(|bytes| *bytes > group.member_bytes)?;
-        let mut new = old.clone();
-        let grows = new.enlarge_group(index, bytes) && new.check().is_ok();
-        grows.then_some((GroupId::Hdd(group.number()?.into()), new))
+        let new = old.with_enlarged_group(index, bytes).filter(|new| new.check().is_ok())?;
+        Some((GroupId::Hdd(group.number()?.into()), new))
     })
 }
 
