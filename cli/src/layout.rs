@@ -1,8 +1,8 @@
 //! `tierline pool remove-group` and `tidy`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use bytesize::ByteSize;
-use tierline_api_types::RemoveGroup as Request;
+use tierline_api_types::{Event, RemoveGroup as Request, Severity};
 use tierline_pool::jobs::report::JobType;
 
 use crate::client::{Client, pool_path as path};
@@ -58,13 +58,30 @@ impl RemoveGroup {
 impl Tidy {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (Self { name, wait, cancel }, path) = (&self, path(&self.name, "tidy"));
+        let earlier: Vec<Event> = if *wait { client.get("events")? } else { Vec::new() };
         let () = if *cancel { client.delete(&path)? } else { client.post(&path, &())? };
-        printer.print(&jobs::follow(client, name, &[JobType::Tidy], *wait)?, |_| match (cancel, wait) {
+        let pool = jobs::follow(client, name, &[JobType::Tidy], *wait)?;
+        if *wait {
+            check_tidied(client, name, earlier.last().map_or(0, |event| event.number))?;
+        }
+        printer.print(&pool, |_| match (cancel, wait) {
             (true, _) => format!("Stopped tidying the pool {name}."),
-            (_, true) => {
-                format!("The pool {name} is no longer being tidied; `tierline events` says how that ended.")
-            }
+            (_, true) => format!("Tidied the pool {name}."),
             _ => format!("The pool {name} is being tidied; `tierline status` shows how far it is."),
         })
     }
+}
+
+/// Only its event tells how a tidying has ended. `after` is the number of the last one before it began.
+fn check_tidied(client: &Client, name: &str, after: u64) -> Result<()> {
+    let events: Vec<Event> = client.get(&format!("events?after={after}"))?;
+    for event in events.into_iter().filter(|event| event.pool.as_deref() == Some(name)) {
+        match (&*event.name, event.severity) {
+            ("tidy.finished", Severity::Info) => return Ok(()),
+            ("tidy.finished", _) => bail!(event.message),
+            ("tidy.cancelled", _) => bail!("the tidying of the pool {name} was cancelled"),
+            _ => {}
+        }
+    }
+    bail!("the pool {name} is no longer being tidied, and no event says why; run the command again")
 }
