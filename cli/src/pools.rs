@@ -137,9 +137,18 @@ impl Commands for Action {
                 )?;
                 printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
             }
-            Self::List => printer.print(&client.prompt_status()?.pools, |pools| tables::pools(pools)),
+            Self::List => {
+                let status = client.prompt_status()?;
+                printer.print(&status.pools, |pools| match &pools[..] {
+                    [] => tables::of_open_pools(&status, true, tables::pools(pools)),
+                    pools => tables::pools(pools),
+                })
+            }
             Self::Space => {
-                printer.print(&space_tables::accounts(&client.status()?), |it| space_tables::space(it))
+                let status = client.status()?;
+                printer.print(&space_tables::accounts(&status), |it| {
+                    tables::of_open_pools(&status, it.is_empty(), space_tables::space(it))
+                })
             }
             Self::Destroy { name, force, caution } => {
                 caution

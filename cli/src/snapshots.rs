@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
 use crate::volumes::in_one_pool;
-use crate::{Printer, jobs, space_tables};
+use crate::{Printer, jobs, space_tables, tables};
 use tierline_api_types::{CreateSnapshots, RollBack, SnapshotStatus, split_volume_name};
 
 #[derive(Subcommand)]
@@ -58,11 +58,13 @@ impl Commands for Action {
                 printer.print(&taken, |_| format!("Took {}.", names.join(", ")))
             }
             Self::List { of } => {
-                let mut snapshots = client.status()?.snapshots;
-                snapshots.retain(|it| {
+                let mut status = client.status()?;
+                status.snapshots.retain(|it| {
                     of.as_ref().is_none_or(|of| *of == it.pool || *of == format!("{}/{}", it.pool, it.volume))
                 });
-                printer.print(&snapshots, |snapshots| space_tables::snapshots(snapshots))
+                printer.print(&status.snapshots, |it| {
+                    tables::of_open_pools(&status, it.is_empty(), space_tables::snapshots(it))
+                })
             }
             Self::Rollback { name, force, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;

@@ -31,7 +31,7 @@ pub fn status(status: &Status) -> String {
     let head = format!(
         "tierline {} is {}: {} on cores {}, with {} of DRAM cache\n{}\n",
         node.version,
-        if status.ready { "ready" } else { "opening its pools" },
+        if status.ready { "ready" } else { "opening or closing its pools" },
         node.runtime,
         list(node.cores.iter().map(ToString::to_string).collect()),
         ByteSize(node.memory_cache_bytes),
@@ -242,4 +242,15 @@ pub fn connections(exports: &[ExportStatus]) -> String {
         })
     });
     table(&["EXPORT", "HOST", "ADDRESS"], rows)
+}
+
+/// A table of what the open pools have, with what it may lack. An empty one would wrongly say that there is nothing.
+pub fn of_open_pools(status: &Status, is_empty: bool, table: String) -> String {
+    let closed = status.pools.iter().filter(|pool| pool.state == PoolState::Unavailable);
+    let gaps = closed
+        .map(|pool| printable(&format!("The pool {} is not open; see `tierline health`.", pool.name)) + "\n");
+    let not_ready = (!status.ready)
+        .then(|| "The daemon is opening or closing its pools, so some may be missing.\n".into());
+    let gaps: String = not_ready.into_iter().chain(gaps).collect();
+    if is_empty && !gaps.is_empty() { gaps } else { table + &gaps }
 }

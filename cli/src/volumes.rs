@@ -165,7 +165,12 @@ impl Commands for Action {
                     format!("The volume {name} now has {}.", ByteSize(size.0))
                 })
             }
-            Self::List => printer.print(&client.status()?.volumes, |volumes| tables::volumes(volumes)),
+            Self::List => {
+                let status = client.status()?;
+                printer.print(&status.volumes, |it| {
+                    tables::of_open_pools(&status, it.is_empty(), tables::volumes(it))
+                })
+            }
             Self::Delete { name, snapshots, wait, caution } => {
                 let path = volume_path(&name)?;
                 caution.destroying(client).delete::<()>(&format!("{path}?snapshots={snapshots}"))?;

@@ -111,6 +111,9 @@ fn missing_disk(check: Check) {
     std::fs::remove_file(site.path("a")).unwrap();
     site.start("");
     check(&site);
+    for command in ["pool space", "volume list", "snapshot list"] {
+        assert_eq!(site.run(command), "The pool tank is not open; see `tierline health`.\n");
+    }
 }
 
 /// A sealed file in memory refuses all writes.
