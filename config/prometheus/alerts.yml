@@ -66,11 +66,11 @@ groups:
         expr: tierline_health_problem_info{code="pool_filling"}
         for: 10m
         annotations:
-          summary: "The pool {{ $labels.aggr }} has passed its mark of fullness, with its reserved space. See tierline health."
+          summary: "The pool {{ $labels.aggr }} has passed its mark of fullness. See tierline health."
       - alert: TierlinePoolAlmostFull
         expr: tierline_health_problem_info{code="pool_almost_full"}
         annotations:
-          summary: "The pool {{ $labels.aggr }} is 95% full or more, with its reserved space. See tierline health."
+          summary: "The pool {{ $labels.aggr }} is 95% full or more. See tierline health."
       - alert: TierlineWritesRefused
         expr: tierline_health_problem_info{code="writes_refused"}
         annotations:

@@ -182,3 +182,19 @@ fn failed_half_of_a_mirror_is_not_opened_when_the_other_is_missing() {
     assert!(status.state == PoolState::Unavailable && status.notes[0].ends_with("/b"), "{status:?}");
     assert!(!std::fs::read_to_string(site.state_dir().join("pools.json")).unwrap().contains("/a\""));
 }
+
+#[test]
+fn removal_warns_of_the_fullness_that_it_causes_and_tidying_says_that_it_is_done() {
+    let site = Site::started();
+    site.sparse("large", 512 * MIB);
+    site.sparse("small", 64 * MIB);
+    site.export("--hdd large");
+    site.run("pool grow tank --hdd small");
+    site.host().write(0, &[1; 4096]).unwrap();
+    assert_eq!(site.run("pool tidy tank --wait"), "Tidied the pool tank.\n");
+    assert!(!site.run("pool remove-group tank hdd1 --dry-run").contains("warn"));
+    let would = site.run("pool remove-group tank hdd0 --dry-run");
+    assert!(would.contains("% full while hdd0 is being removed"), "{would}");
+    let warned = site.output("pool remove-group tank hdd0 --wait");
+    assert!(warned.status.success() && String::from_utf8_lossy(&warned.stderr).contains("% full while hdd0"));
+}

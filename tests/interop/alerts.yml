@@ -150,7 +150,7 @@ tests:
         eval_time: 39m
         exp_alerts:
           - exp_labels: { code: "pool_filling", severity: "warning", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank has passed its mark of fullness, with its reserved space. See tierline health." }
+            exp_annotations: { summary: "The pool tank has passed its mark of fullness. See tierline health." }
   - interval: 1m
     input_series:
       - { series: 'tierline_health_problem_info{code="pool_almost_full",severity="critical",aggr="tank"}', values: "_x11 1x30" }
@@ -160,7 +160,7 @@ tests:
         eval_time: 39m
         exp_alerts:
           - exp_labels: { code: "pool_almost_full", severity: "critical", aggr: "tank" }
-            exp_annotations: { summary: "The pool tank is 95% full or more, with its reserved space. See tierline health." }
+            exp_annotations: { summary: "The pool tank is 95% full or more. See tierline health." }
   - interval: 1m
     input_series:
       - { series: 'tierline_health_problem_info{code="writes_refused",severity="critical",aggr="tank"}', values: "_x11 1x30" }

@@ -2,6 +2,7 @@
 
 use tierline_format::Error;
 
+use crate::jobs::removal;
 use crate::{Pool, transaction};
 
 /// Beyond this, a pool warns again, and louder.
@@ -32,17 +33,20 @@ pub fn watch_space(pool: &mut Pool) -> Option<u8> {
         return None;
     }
     let advice = "writes to new space fail once it is full; delete snapshots, or add a RAID group";
+    let counted = removal::leaving_group(&pool.catalog)
+        .map(|group| format!(" with the space of {group}, which is being removed"))
+        .unwrap_or_default();
     if pool.space_level < marks.len() {
         tracing::warn!(
             event = "pool.filling",
             pool = pool_name,
-            "the pool {pool_name} is {fill}% full, and {advice}"
+            "the pool {pool_name} is {fill}% full{counted}, and {advice}"
         );
     } else {
         tracing::error!(
             event = "pool.filling",
             pool = pool_name,
-            "the pool {pool_name} is {fill}% full, and {advice}"
+            "the pool {pool_name} is {fill}% full{counted}, and {advice}"
         );
     }
     Some(fill)

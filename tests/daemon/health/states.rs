@@ -51,7 +51,7 @@ states! {
     lost_block_after_a_crash:    Critical, Degraded,    DataLost Critical "DataLost";
     most_space_reserved:         Warning,  Online,      PoolFilling Warning "PoolFilling";
     all_space_reserved:          Critical, Online,      PoolAlmostFull Critical "PoolAlmostFull";
-    write_refused_for_space:     Critical, Degraded,    WritesRefused Critical "WritesRefused";
+    write_refused_for_space:     Critical, Online,      WritesRefused Critical "WritesRefused";
     export_with_a_taken_name:    Critical, Online,      ExportUnserved Critical "ExportUnserved";
     missing_node_cache:          Warning,  Online,      NodeCacheUnavailable Warning "NodeCacheOffline";
     node_cache_unplugged:        Warning,  Online,      NodeCacheErrors Warning "NodeCacheErrors";

@@ -1,5 +1,6 @@
 //! A pool's RAID groups, spares and scrubs, as the API changes them.
 
+use tierline_api_types::plans::DryRunReport;
 use tierline_api_types::{
     AddGroup, AddSpares, Erase, NameDevices, RemoveGroup, ReplaceDevice, ScheduleScrubs, SurveyDevices,
     SurveyedDevice,
@@ -80,8 +81,22 @@ pub async fn remove_group(
         request.group
     );
     let pool = manager.pools.get(&name)?;
-    pool.command(async move |_, pool| run.rearrange(removal::plan(pool, &request.group).await?, would).await)
-        .await
+    pool.command(async move |_, pool| {
+        let group = &request.group;
+        let fullness = removal::alarming_fill(pool, group).await?.map(|fill| {
+            format!("{fill}% full while {group} is being removed, as the space of {group} counts as taken")
+        });
+        let warning = fullness.iter().map(|words| format!("make the pool {name} warn that it is {words}"));
+        let report = DryRunReport::from(Vec::from_iter([would].into_iter().chain(warning)));
+        let plan = removal::plan(pool, group).await?;
+        let report = report.leaving(plan.outcome());
+        run.apply(plan, report).await?;
+        if let Some(words) = fullness {
+            warn(format!("the pool {name} is {words}"));
+        }
+        Ok(())
+    })
+    .await
 }
 
 pub async fn tidy(manager: &Manager, run: Run, name: String) -> Result<(), Halt> {

@@ -78,7 +78,7 @@ fn state(problems: &[HealthProblem]) -> PoolState {
     if has(|problem| matches!(problem.code, Code::PoolFailed | Code::PoolStalled)) {
         PoolState::Failed
     } else if has(|problem| match problem.code {
-        Code::PoolDegraded | Code::DataLost | Code::WritesRefused | Code::DeviceUnresponsive => true,
+        Code::PoolDegraded | Code::DataLost | Code::DeviceUnresponsive => true,
         Code::HostErrors => problem.severity == Critical,
         _ => false,
     }) {
@@ -205,7 +205,19 @@ fn lost_cache(pool: &PoolStatus, history: &PoolHistory) -> Option<HealthProblem>
 }
 
 fn space(pool: &PoolStatus, sample: &Sample, history: &PoolHistory) -> Vec<HealthProblem> {
-    let (fill, next_step) = (sample.fill_percent, "delete snapshots or volumes, or run `tierline pool grow`");
+    let fill = sample.fill_percent;
+    let leaving = pool.all_jobs.iter().find(|job| job.kind == JobType::GroupRemoval).map(|job| &job.group);
+    let next_step = &match leaving {
+        Some(_) => {
+            format!("delete snapshots or volumes, or run `tierline pool remove-group {} --cancel`", pool.name)
+        }
+        None => "delete snapshots or volumes, or run `tierline pool grow`".into(),
+    };
+    let counted = match leaving {
+        Some(group) => format!(" with the space of {group}, which is being removed"),
+        None if pool.stats.reserved_bytes > 0 => " with its reserved space".into(),
+        None => String::new(),
+    };
     let refused = (history.refused_writes > 0).then(|| {
         let message = format!("it has refused {} for lack of space", count(history.refused_writes, "write"));
         HealthProblem::new(Code::WritesRefused, Critical, message, next_step)
@@ -217,7 +229,7 @@ fn space(pool: &PoolStatus, sample: &Sample, history: &PoolHistory) -> Vec<Healt
     let filling = marks.into_iter().find(|(mark, ..)| fill >= *mark).map(|(_, code, severity)| {
         let message = match ByteSize(pool.stats.overdrawn_bytes) {
             ByteSize(0) => {
-                format!("it is {fill}% full with its reserved space, and writes to new space fail at 100%")
+                format!("it is {fill}% full{counted}, and writes to new space fail at 100%")
             }
             excess => format!(
                 "it is too full for its cleaner, and so is slow and takes no new data until more than {excess} is freed"
@@ -368,6 +380,16 @@ mod tests {
             let (facts, history) = Default::default();
             let problems = assess_pool(&mut pool, &facts, &sample, &history, (Instant::now(), 0));
             assert!(problems[0].next_step.contains(advice), "{problems:?}");
+        }
+    }
+
+    #[test]
+    fn fullness_names_reserved_space_only_if_there_is_any() {
+        let (mut pool, sample) = (pool(), Sample { fill_percent: 85, ..Sample::default() });
+        for (reserved_bytes, words) in [(0, "85% full, and"), (1, "85% full with its reserved space")] {
+            pool.stats.reserved_bytes = reserved_bytes;
+            let problems = space(&pool, &sample, &PoolHistory::default());
+            assert!(problems[0].message.contains(words), "{problems:?}");
         }
     }
 

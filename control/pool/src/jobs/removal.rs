@@ -35,6 +35,22 @@ fn group_of(removal: Removal) -> GroupId {
     GroupId::Hdd(removal.group.into())
 }
 
+pub(crate) fn leaving_group(catalog: &Catalog) -> Option<GroupId> {
+    removal_of(catalog).map(group_of)
+}
+
+/// How full the pool would be during the removal of a group, in percent, if that is enough for it to warn.
+pub async fn alarming_fill(pool: &Pool, group: &str) -> Result<Option<u8>, Error> {
+    let catalog = &pool.catalog;
+    let named = catalog.groups().find(|(id, _)| id.to_string().eq_ignore_ascii_case(group));
+    let Some(removal) = named.and_then(|(_, group)| catalog.plan_removal(group.number()?)) else {
+        return Ok(None);
+    };
+    let leaving = Leaving::of(&with_removal(catalog, Some(removal)));
+    let fills = pool.on_lanes(async move |lane| lane.fill_percent_without(&leaving)).await?;
+    Ok(fills.into_iter().max().filter(|fill| *fill >= catalog.space_warning_percent))
+}
+
 /// `group` is its name, such as `hdd0`.
 pub async fn plan<'a>(pool: &'a mut Pool, group: &str) -> Result<Plan<'a>, Error> {
     pool.check_sound().await?;
@@ -46,7 +62,7 @@ pub async fn plan<'a>(pool: &'a mut Pool, group: &str) -> Result<Plan<'a>, Error
         return Err(Error::NotFound(format!("the pool {name} has no HDD group {group:?}; it has {known}")));
     };
     let group = name_of(number);
-    if let Some(other) = removal_of(old).map(group_of) {
+    if let Some(other) = leaving_group(old) {
         return Err(Error::Conflict(format!("{other} is being removed from the pool {name}; wait for that")));
     } else if old.hdd.len() == 1 {
         return Err(Error::Conflict(format!(
@@ -106,7 +122,7 @@ async fn advance(pool: &mut Pool) -> Result<(), Error> {
 
 async fn plan_cancellation(pool: &mut Pool) -> Result<Plan<'_>, Error> {
     let name = pool.catalog.name.clone();
-    let Some(group) = removal_of(&pool.catalog).map(group_of) else {
+    let Some(group) = leaving_group(&pool.catalog) else {
         return Err(Error::NotFound(format!("no group is being removed from the pool {name}")));
     };
     let transaction = Transaction::prepare(pool, Purpose::Devices, with_removal(&pool.catalog, None)).await?;

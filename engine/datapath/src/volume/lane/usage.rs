@@ -12,6 +12,7 @@ use tierline_reactor::yield_now;
 
 use super::Lane;
 use crate::reports::stats::{PoolStats, VolumeStats};
+use crate::store::context::Leaving;
 use crate::store::space::Spread;
 use crate::volume::ledger::{Ledger, Payer};
 use crate::volume::map::Walk;
@@ -160,6 +161,21 @@ impl Lane {
             }
         }
         Ok(chunks)
+    }
+
+    /// How full the fullest shard would be if these rows were leaving, whose space then counts as taken.
+    pub fn fill_percent_without(&self, leaving: &Leaving) -> u8 {
+        let (context, chunk) = (&self.context, CHUNK_BLOCKS as u64);
+        let for_root =
+            leaving.rows.iter().filter(|rows| context.layout().group_of(rows.start) != leaving.group);
+        let for_root: u64 = for_root.map(|rows| rows.len() as u64 * chunk).sum();
+        let taken = |shard| {
+            let space = self.store.space(shard);
+            let capacity = |group| space.used_in(group).saturating_add_signed(space.room_in(group));
+            space.used() + space.withheld() + leaving.group.map_or(0, capacity) + for_root
+        };
+        let most = context.shards().map(taken).max().unwrap_or(0);
+        (100 * most / (u64::from(context.geometry.data_rows) * chunk)).min(100) as u8
     }
 
     pub fn add_gauges(&self, stats: &mut PoolStats) {
