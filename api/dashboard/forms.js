@@ -34,6 +34,23 @@ async function cachingPolicy(value) {
   return { label: "Caching policy", value, choices: description?.components.schemas.CachingPolicy.enum ?? [value] };
 }
 
+/** @param {string} hint @returns {Field} */
+const snapshotLimit = (hint) => ({
+  label: "Snapshot limit",
+  isOptional: true,
+  hint: `${hint} When its snapshots hold this much, writes over what they share fail.`,
+});
+
+/** An empty field changes nothing. @param {string} text */
+function parseLimit(text) {
+  if (!text) return null;
+  return text.toLowerCase() === "none" ? 0 : parseSize(text);
+}
+
+/** @param {boolean} isCounting @param {number | null | undefined} freed */
+const freeing = (isCounting, freed) =>
+  isCounting ? "The pool is still counting how much this frees." : `This frees ${bytes(freed)}.`;
+
 /** @param {VolumeStatus} volume */
 const volumePath = (volume) => path`/pools/${volume.pool}/volumes/${volume.name}`;
 
@@ -133,10 +150,16 @@ export const createVolume = async (status) =>
         size: { label: "Size", hint: "Such as 100 GiB. It takes space only as it is written." },
         pool: poolChoice(status),
         policy: await cachingPolicy("auto"),
+        snapshots: snapshotLimit("Such as 20 GiB."),
       },
     },
-    async ({ pool, name, size, policy }) =>
-      call("POST", path`/pools/${pool}/volumes`, { name, size_bytes: parseSize(size), caching_policy: policy }),
+    async ({ pool, name, size, policy, snapshots }) =>
+      call("POST", path`/pools/${pool}/volumes`, {
+        name,
+        size_bytes: parseSize(size),
+        caching_policy: policy,
+        snapshot_limit_bytes: parseLimit(snapshots),
+      }),
   );
 
 /** @param {VolumeStatus} volume */
@@ -154,15 +177,19 @@ export const changeVolume = async (volume) =>
           choices: ["start-high-then-auto", "auto", "highest", "lowest"],
         },
         iops: { label: "IOPS limit", value: String(volume.iops_limit), hint: "0 is no limit." },
+        snapshots: snapshotLimit(
+          `A size, or none. It is ${volume.snapshot_limit_bytes ? bytes(volume.snapshot_limit_bytes) : "none"} now.`,
+        ),
       },
     },
-    async ({ size, policy, tiering, iops }) => {
+    async ({ size, policy, tiering, iops, snapshots }) => {
       if (!/^\d+$/.test(iops)) throw new Error("write the limit in digits alone");
       const change = {
         size_bytes: size ? parseSize(size) : null,
         caching_policy: policy,
         tiering_policy: tiering,
         iops_limit: Number(iops),
+        snapshot_limit_bytes: parseLimit(snapshots),
       };
       return call("PATCH", volumePath(volume), change);
     },
@@ -173,7 +200,7 @@ export const deleteVolume = (volume) =>
   ask(
     {
       title: `Delete ${volume.pool}/${volume.name}`,
-      text: `Its ${bytes(volume.stats.used_bytes)} of data cannot be brought back.`,
+      text: `Its data cannot be brought back. ${freeing(volume.counting, volume.stats.own_bytes)}`,
       verb: "Delete",
       destroys: true,
       fields: { name: { label: `Type ${volume.name} to confirm` } },
@@ -217,7 +244,7 @@ export const deleteSnapshot = (it) =>
   ask(
     {
       title: `Delete ${snapshotName(it)}`,
-      text: "It cannot be brought back. Its clones stay.",
+      text: `It cannot be brought back. Its clones stay. ${freeing(it.counting, it.own_bytes)}`,
       verb: "Delete",
       destroys: true,
     },

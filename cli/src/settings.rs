@@ -131,6 +131,16 @@ fn iops(text: &str) -> Result<u64, &'static str> {
     if is_unlimited(text) { Ok(0) } else { text.trim().parse().map_err(|_| "write a whole number, or none") }
 }
 
+pub fn snapshot_limit(text: &str) -> Result<u64, String> {
+    if is_unlimited(text) {
+        return Ok(0);
+    }
+    match text.trim().parse()? {
+        Size(0) => Err("write a size of at least 1MiB, or none".into()),
+        Size(bytes) => Ok(bytes),
+    }
+}
+
 fn bandwidth(text: &str) -> Result<u64, String> {
     if is_unlimited(text) {
         Ok(0)

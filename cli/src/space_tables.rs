@@ -17,6 +17,11 @@ fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
+/// For a figure that is wrong while its pool is working out what snapshots hold.
+pub fn counted(bytes: u64, is_counting: bool) -> String {
+    if is_counting { "counting".into() } else { size(bytes) }
+}
+
 pub fn local_time(seconds: u64) -> String {
     let time = Timestamp::from_second(seconds as i64).unwrap_or_default();
     time.to_zoned_datetime(TimeZone::system()).strftime("%F %H:%M %Z").to_string()
@@ -24,14 +29,21 @@ pub fn local_time(seconds: u64) -> String {
 
 pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
     let row = |it: &SnapshotStatus| {
+        // A daemon of an older version does not tell them.
+        let if_known = |bytes: Option<u64>| match bytes {
+            None if !it.counting => "-".into(),
+            bytes => counted(bytes.unwrap_or(0), it.counting),
+        };
         vec![
             format!("{}/{}@{}", it.pool, it.volume, it.name),
             local_time(it.created),
             size(it.size_bytes),
-            size(it.used_bytes),
+            if_known(it.referenced_bytes),
+            if_known(it.own_bytes),
+            counted(it.used_bytes, it.counting),
         ]
     };
-    listing(&["SNAPSHOT", "TAKEN", "SIZE", "USED"], snapshots.iter().map(row), "snapshot")
+    listing(&["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS"], snapshots.iter().map(row), "snapshot")
 }
 
 /// A pool's size is the sum of the rest.
@@ -47,6 +59,8 @@ pub struct Account {
     metadata_bytes: u64,
     reserved_bytes: u64,
     free_bytes: u64,
+    /// The first four parts are wrong until the pool has worked out what snapshots hold, though their sum is right.
+    counting: bool,
 }
 
 pub fn accounts(status: &Status) -> Vec<Account> {
@@ -64,6 +78,7 @@ pub fn accounts(status: &Status) -> Vec<Account> {
             metadata_bytes: stats.book_bytes,
             reserved_bytes,
             free_bytes: unused_bytes - reserved_bytes,
+            counting: volumes().any(|volume| volume.counting),
         }
     };
     status.pools.iter().filter(|pool| pool.state != PoolState::Unavailable).map(account).collect()
@@ -71,16 +86,10 @@ pub fn accounts(status: &Status) -> Vec<Account> {
 
 pub fn space(accounts: &[Account]) -> String {
     let row = |it: &Account| {
-        let parts = [
-            it.volume_bytes,
-            it.snapshot_bytes,
-            it.retained_bytes,
-            it.freeing_bytes,
-            it.metadata_bytes,
-            it.reserved_bytes,
-            it.free_bytes,
-        ];
-        [it.pool.clone(), size(it.size_bytes)].into_iter().chain(parts.map(size)).collect()
+        let data = [it.volume_bytes, it.snapshot_bytes, it.retained_bytes, it.freeing_bytes]
+            .map(|bytes| counted(bytes, it.counting));
+        let rest = [it.metadata_bytes, it.reserved_bytes, it.free_bytes].map(size);
+        [it.pool.clone(), size(it.size_bytes)].into_iter().chain(data).chain(rest).collect()
     };
     let heads =
         ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "METADATA", "RESERVED", "FREE"];
@@ -160,4 +169,19 @@ pub fn tiering(Tiering { pool, status, size_bytes, used_bytes, volumes }: &Tieri
         ["VOLUME", "POLICY", "USED"].into_iter().chain(names.iter().map(String::as_str)).collect();
     [head, table(&["TIER", "SIZE", "USED", "FREE"], tier_rows), listing(&heads, volume_rows, "volume")]
         .join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn snapshot_shows_no_figure_while_its_pool_is_counting() {
+        let snapshot = serde_json::json!({
+            "pool": "tank", "volume": "db", "name": "a", "uuid": "00000000-0000-0000-0000-000000000000",
+            "size_bytes": 4096, "created": 0, "used_bytes": 0, "counting": true
+        });
+        let table = snapshots(&[serde_json::from_value(snapshot).unwrap()]);
+        assert!(table.ends_with("4.0 KiB  counting  counting  counting\n"), "{table}");
+    }
 }

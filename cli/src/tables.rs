@@ -13,6 +13,7 @@ use tierline_pool::jobs::report::JobType;
 use tierline_target::Protocol;
 
 use crate::jobs;
+use crate::space_tables::counted;
 use crate::terminal::{listing, printable, table, word};
 
 pub fn status(status: &Status) -> String {
@@ -148,17 +149,31 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
         vec![
             format!("{}/{}", volume.pool, volume.name),
             ByteSize(volume.size_bytes).to_string(),
-            ByteSize(volume.stats.used_bytes).to_string(),
-            ByteSize(volume.snapshot_bytes).to_string(),
+            counted(volume.stats.used_bytes, volume.counting),
+            counted(volume.snapshot_bytes, volume.counting),
+            counted(volume.stats.referenced_bytes, volume.counting),
+            counted(volume.stats.own_bytes, volume.counting),
             volume.sector_bytes.to_string(),
             volume.settings.caching_policy.to_string(),
             word(&volume.sync),
             ByteSize(volume.stats.cached_bytes).to_string(),
-            settings(&volume.settings),
+            settings(volume),
         ]
     });
     listing(
-        &["VOLUME", "SIZE", "USED", "SNAPSHOTS", "SECTOR", "CACHING", "SYNC", "CACHED", "SETTINGS"],
+        &[
+            "VOLUME",
+            "SIZE",
+            "USED",
+            "SNAPSHOTS",
+            "REFERS",
+            "OWN",
+            "SECTOR",
+            "CACHING",
+            "SYNC",
+            "CACHED",
+            "SETTINGS",
+        ],
         rows,
         "volume",
     ) + &volumes
@@ -168,7 +183,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
 }
 
 /// Those that are not the defaults.
-fn settings(settings: &VolumeSettings) -> String {
+fn settings(VolumeStatus { settings, snapshot_limit_bytes, .. }: &VolumeStatus) -> String {
     let usual = VolumeSettings::default();
     let all = [
         (settings.pinned, "pinned".into()),
@@ -189,6 +204,7 @@ fn settings(settings: &VolumeSettings) -> String {
             format!("tiering {}", settings.tiering_policy.name()),
         ),
         (settings.reserve_space, "space reserved".into()),
+        (*snapshot_limit_bytes > 0, format!("snapshot limit {}", ByteSize(*snapshot_limit_bytes))),
     ];
     all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect::<Vec<String>>().join(", ")
 }

@@ -11,7 +11,7 @@ use tierline_pool::jobs::report::JobType;
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
 use crate::remote_caches::{Prepopulate, RemoteFlags};
-use crate::settings::{VolumeFlags, by_name};
+use crate::settings::{VolumeFlags, by_name, snapshot_limit};
 use crate::{Printer, jobs, tables};
 use tierline_api_types::{
     ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, VolumeStatus, split_volume_name,
@@ -30,6 +30,9 @@ pub enum Action {
         sector_size: Option<Size>,
         #[command(flatten)]
         settings: VolumeFlags,
+        /// The most space that its snapshots may hold, or none [default: none]
+        #[arg(long, value_name = "SIZE", value_parser = snapshot_limit)]
+        snapshot_limit: Option<u64>,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
@@ -71,6 +74,9 @@ pub enum Action {
         name: String,
         #[command(flatten)]
         settings: VolumeFlags,
+        /// The most space that its snapshots may hold, or none. At the limit, writes over what they share fail
+        #[arg(long, group = "settings", value_name = "SIZE", value_parser = snapshot_limit)]
+        snapshot_limit: Option<u64>,
         #[command(flatten)]
         remote: RemoteFlags,
     },
@@ -105,7 +111,7 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, size, sector_size, settings, sync, origin, remote } => {
+            Self::Create { name, size, sector_size, settings, snapshot_limit, sync, origin, remote } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
                 let sector_bytes = sector_size.map(|size| size.0.try_into().unwrap_or(0));
                 let request = CreateVolume {
@@ -114,6 +120,7 @@ impl Commands for Action {
                     sector_bytes,
                     settings: settings.into(),
                     sync,
+                    snapshot_limit_bytes: snapshot_limit,
                     origin,
                     remote_cache: remote.into(),
                 };
@@ -147,11 +154,12 @@ impl Commands for Action {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings, remote } => {
+            Self::Set { name, settings, snapshot_limit, remote } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
                     &ChangeVolume {
                         size_bytes: None,
+                        snapshot_limit_bytes: snapshot_limit,
                         remote_cache: remote.into(),
                         settings: settings.into(),
                     },

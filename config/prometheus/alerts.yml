@@ -75,6 +75,14 @@ groups:
         expr: tierline_health_problem_info{code="writes_refused"}
         annotations:
           summary: "The pool {{ $labels.aggr }} refuses writes for lack of space. See tierline health."
+      - alert: TierlineSnapshotLimitNear
+        expr: tierline_health_problem_info{code="snapshot_limit_near"}
+        annotations:
+          summary: "The snapshots of {{ $labels.aggr }}/{{ $labels.volume }} are near their limit. See tierline health."
+      - alert: TierlineSnapshotLimitReached
+        expr: tierline_health_problem_info{code="snapshot_limit_reached"}
+        annotations:
+          summary: "The snapshots of {{ $labels.aggr }}/{{ $labels.volume }} are at their limit, so some writes fail. See tierline health."
       - alert: TierlineScrubOverdue
         expr: tierline_health_problem_info{code="scrub_overdue"}
         annotations:

@@ -9,7 +9,8 @@ use uuid::Uuid;
 
 use crate::store::StoreRecord;
 use crate::{
-    Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, Subscriber, Volume, VolumeId,
+    Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, SnapshotLimit, Subscriber,
+    Volume, VolumeId,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +43,8 @@ pub struct Catalog {
     pub next_volume: VolumeId,
     pub volumes: Vec<Volume>,
     pub snapshots: Vec<Snapshot>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub snapshot_limits: Vec<SnapshotLimit>,
     pub next_layer: LayerId,
     /// In the order of their ids.
     pub layers: Vec<Layer>,
@@ -125,6 +128,11 @@ impl Catalog {
 
     pub fn snapshots_of(&self, volume: VolumeId) -> impl Iterator<Item = &Snapshot> {
         self.snapshots.iter().filter(move |snapshot| snapshot.volume == volume)
+    }
+
+    /// In bytes. 0 is no limit.
+    pub fn snapshot_limit(&self, volume: VolumeId) -> u64 {
+        self.snapshot_limits.iter().find(|limit| limit.volume == volume).map_or(0, |limit| limit.bytes)
     }
 
     /// The remote caches of a volume, each with the volume of its notes.

@@ -39,7 +39,7 @@ pub use layers::{Lineage, Merge, Tree};
 pub use lease::Identity;
 pub use node_cache::{NODE_CACHE_UUID, NodeCacheRecord};
 pub use shared_ssd::{SharedTag, UNITS, UnitLayout, unit_range};
-pub use volume::{Moving, Origin, Snapshot, Subscriber, SyncMode, Volume, VolumeId};
+pub use volume::{Moving, Origin, Snapshot, SnapshotLimit, Subscriber, SyncMode, Volume, VolumeId};
 pub use volume::{SECTOR_SIZES, VOLUME_BYTES_MAX, volume_size};
 
 /// Where a device has its label, or a shared SSD its tag.

@@ -87,6 +87,14 @@ impl Catalog {
             check_size(snapshot.size_bytes)?;
             require(self.volume(snapshot.volume).is_some(), "a snapshot has no volume")?;
         }
+        let limited = self.snapshot_limits.iter().map(|limit| limit.volume);
+        require(are_distinct(limited), "a volume has two snapshot limits")?;
+        for limit in &self.snapshot_limits {
+            require(
+                limit.bytes > 0 && self.volume(limit.volume).is_some(),
+                "a snapshot limit is impossible",
+            )?;
+        }
         let mut ids = self.volumes.iter().map(|it| it.id).chain(self.snapshots.iter().map(|it| it.id));
         require(are_distinct(ids.clone()), "two volumes have one id")?;
         require(ids.all(|id| (1..self.next_volume.0).contains(&id.0)), "a volume's id is out of range")?;

@@ -132,6 +132,13 @@ impl Snapshot {
     }
 }
 
+/// The most that may be kept for a volume's snapshots alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotLimit {
+    pub volume: VolumeId,
+    pub bytes: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum SyncMode {

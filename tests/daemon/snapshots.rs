@@ -68,6 +68,55 @@ fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
 }
 
 #[test]
+fn snapshots_say_what_deleting_them_frees_and_stay_within_their_limit() {
+    let mut site = Site::exporting(256 * MIB);
+    let overwrite = |site: &Site, pieces: std::ops::Range<u64>| {
+        let mut host = site.host();
+        pieces.take_while(|piece| host.write(piece << 16, &[1; 1 << 16]).is_ok()).count()
+    };
+    site.refuses("volume set tank/db --snapshot-limit 4KiB", "at least 1 MiB");
+    site.refuses("volume set tank/db --snapshot-limit 0", "or none");
+    assert!(
+        site.run("volume create tank/log --size 1GiB --snapshot-limit 1GiB --json")
+            .contains(r#"limit_bytes":1073741824"#)
+    );
+    assert!(site.run("volume set tank/db --snapshot-limit 2MiB").contains("snapshot limit 2.0 MiB"));
+    overwrite(&site, 0..64);
+    site.run("snapshot create tank/db@a");
+    overwrite(&site, 0..4);
+    site.run("snapshot create tank/db@b");
+    assert_eq!(overwrite(&site, 4..64), 28);
+
+    site.signal(Signal::KILL);
+    site.start("");
+    assert_eq!((overwrite(&site, 63..64), overwrite(&site, 4..32)), (0, 28));
+    site.refuses("snapshot create tank/db@c --dry-run", "have reached their limit of 2.0 MiB");
+    site.refuses("snapshot delete tank/db@a", "delete the snapshot tank/db@a, and free 256.0 KiB");
+    assert!(site.run("snapshot delete tank/db@b --dry-run --json").contains(r#""freed_bytes":0"#));
+    let words = |command| Vec::from_iter(site.run(command).split_whitespace()).join(" ");
+    assert!(words("snapshot list").contains("1.0 GiB 4.0 MiB 256.0 KiB 2.0 MiB tank/db@b"));
+    assert!(words("volume list").contains("tank/db 1.0 GiB 4.0 MiB 2.0 MiB 4.0 MiB 1.8 MiB"));
+    let metrics = site.documented_metrics();
+    for line in [
+        r#"snapshot_own_bytes{aggr="tank",volume="db",snapshot="a"} 262144"#,
+        r#"volume_snapshot_space_bytes{aggr="tank",volume="db"} 2097152"#,
+        r#"volume_snapshot_limit_bytes{aggr="tank",volume="db"} 2097152"#,
+        r#"volume_snapshot_limit_refusals_total{aggr="tank",volume="db"} 1"#,
+        r#"pool_refused_writes_total{aggr="tank"} 0"#,
+    ] {
+        assert!(metrics.contains(line), "{line}");
+    }
+    assert!(site.run("volume set tank/db --snapshot-limit 1MiB --dry-run").contains("hold 2.0 MiB already"));
+
+    let used = site.status().pools[0].stats.used_bytes;
+    site.run("snapshot delete tank/db@a --yes --wait");
+    assert_eq!(used - site.status().pools[0].stats.used_bytes, 256 << 10);
+    assert_eq!(overwrite(&site, 32..64), 4);
+    site.run("volume set tank/db --snapshot-limit none");
+    assert_eq!(overwrite(&site, 32..64), 32);
+}
+
+#[test]
 fn volume_moves_with_its_export_under_a_host_that_notices_nothing() {
     let mut site = Site::exporting(256 * MIB);
     site.sparse("other", 256 * MIB);

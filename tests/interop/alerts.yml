@@ -173,6 +173,26 @@ tests:
             exp_annotations: { summary: "The pool tank refuses writes for lack of space. See tierline health." }
   - interval: 1m
     input_series:
+      - { series: 'tierline_health_problem_info{code="snapshot_limit_near",severity="warning",aggr="tank",volume="db"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineSnapshotLimitNear, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineSnapshotLimitNear
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "snapshot_limit_near", severity: "warning", aggr: "tank", volume: "db" }
+            exp_annotations: { summary: "The snapshots of tank/db are near their limit. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="snapshot_limit_reached",severity="critical",aggr="tank",volume="db"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineSnapshotLimitReached, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineSnapshotLimitReached
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "snapshot_limit_reached", severity: "critical", aggr: "tank", volume: "db" }
+            exp_annotations: { summary: "The snapshots of tank/db are at their limit, so some writes fail. See tierline health." }
+  - interval: 1m
+    input_series:
       - { series: 'tierline_health_problem_info{code="scrub_overdue",severity="warning",aggr="tank"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineScrubOverdue, eval_time: 10m, exp_alerts: [] }

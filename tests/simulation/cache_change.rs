@@ -27,7 +27,7 @@ fn removing(pool: &Pool, count: usize) -> CacheOptions {
     }
 }
 
-async fn finish(pool: &mut Pool) {
+pub async fn finish(pool: &mut Pool) {
     while pool.progress().is_some() {
         pool.advance().await.unwrap();
         time::sleep(Duration::from_millis(20)).await;

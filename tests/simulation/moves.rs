@@ -11,7 +11,7 @@ use tierline_reactor::{Payload, time};
 
 use crate::rig::{Host, MIB, Machine, Rig, Running, devices, hdd, settle, task};
 
-async fn second_pool(running: &Running, size: u64) -> Pool {
+pub async fn second_pool(running: &Running, size: u64) -> Pool {
     let options = PoolOptions {
         name: "other".into(),
         hdd: devices([&hdd("other", size, 3)]),
@@ -20,7 +20,7 @@ async fn second_pool(running: &Running, size: u64) -> Pool {
     Pool::create(&running.node, options).await.unwrap()
 }
 
-async fn finish(host: &mut Host, target: &mut Pool) {
+pub async fn finish(host: &mut Host, target: &mut Pool) {
     let began = time::now();
     while host.pool.catalog().sends_to(target.catalog()) {
         time::sleep(host.pool.advance_move(target).await.unwrap()).await;

@@ -13,6 +13,15 @@ const nameOf = (it) => `${it.pool}/${it.name}`;
 /** @param {SnapshotStatus} it */
 const nameOfSnapshot = (it) => `${it.pool}/${forms.snapshotName(it)}`;
 
+/** Stands for a figure that the pool has yet to work out after it was opened. */
+const COUNTING = "counting…";
+
+/** @param {VolumeStatus} it */
+function snapshotSpace({ counting, snapshot_limit_bytes: limit, stats }) {
+  if (counting) return [COUNTING, limit > 0 && note(`at most ${bytes(limit)}`)];
+  return limit ? fill(stats.snapshot_space_bytes, limit) : bytes(stats.snapshot_space_bytes);
+}
+
 /** @param {View} view */
 export function volumes(view) {
   const { status } = view;
@@ -27,7 +36,14 @@ export function volumes(view) {
         it.moving_to && note(`moving to ${it.moving_to}`),
         !exported.has(nameOf(it)) && note("not exported"),
       ],
-      Space: (it) => fill(it.stats.used_bytes, it.size_bytes),
+      Space: ({ counting, size_bytes, stats }) =>
+        counting
+          ? [COUNTING, note(`of ${bytes(size_bytes)}`)]
+          : [
+              fill(stats.used_bytes, size_bytes),
+              note(`refers to ${bytes(stats.referenced_bytes)}, ${bytes(stats.own_bytes)} its own`),
+            ],
+      Snapshots: snapshotSpace,
       Tiers: (it) => spread(it.stats.tier_bytes),
       Cached: (it) => [bytes(it.stats.cached_bytes), note(it.pinned ? "pinned" : it.caching_policy)],
       IOPS: (it) => count(samples.at(-1)?.operations.get(it.uuid)),
@@ -47,7 +63,8 @@ export function volumes(view) {
     {
       Snapshot: nameOfSnapshot,
       Taken: (it) => moment(it.created),
-      Holds: (it) => bytes(it.used_bytes),
+      "Refers to": (it) => (it.counting ? COUNTING : bytes(it.referenced_bytes)),
+      "Deleting frees": (it) => (it.counting ? COUNTING : bytes(it.own_bytes)),
       "": (it) =>
         buttons(view, nameOfSnapshot(it), {
           Clone: () => forms.clone(it),

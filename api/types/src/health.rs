@@ -112,6 +112,8 @@ codes! {
     WritesRefused "writes_refused",
     PoolAlmostFull "pool_almost_full",
     PoolFilling "pool_filling",
+    SnapshotLimitReached "snapshot_limit_reached",
+    SnapshotLimitNear "snapshot_limit_near",
     RebuildStalled "rebuild_stalled",
     JobStalled "job_stalled",
     ScrubOverdue "scrub_overdue",

@@ -19,6 +19,9 @@ pub struct DryRunReport {
     pub erases: Vec<SurveyedDevice>,
     /// The pools whose devices would change, as they would be once the change of cache or the replacement is done.
     pub pools: Vec<PlannedPool>,
+    /// What deleting a volume or a snapshot would free. It is left out while the pool is still working that out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub freed_bytes: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -77,6 +80,17 @@ impl DryRunReport {
             self.erases.push(device);
         }
         self
+    }
+
+    /// `None` is an amount that is not known yet.
+    pub fn freeing(mut self, freed_bytes: Option<u64>) -> Self {
+        let amount = freed_bytes
+            .map_or("an amount that the pool is still counting".into(), |bytes| ByteSize(bytes).to_string());
+        match &mut self.would[..] {
+            [only] => *only += &format!(", and free {amount}"),
+            _ => self.would.push(format!("free {amount}")),
+        }
+        Self { freed_bytes, ..self }
     }
 
     pub fn leaving(mut self, catalog: &Catalog) -> Self {

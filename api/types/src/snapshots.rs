@@ -15,7 +15,15 @@ pub struct SnapshotStatus {
     pub size_bytes: u64,
     /// In seconds since 1970.
     pub created: u64,
+    /// What was written between the snapshot before and this one, and has been changed since. Later ones may share it.
     pub used_bytes: u64,
+    /// All that it reads. It is null while `counting`.
+    pub referenced_bytes: Option<u64>,
+    /// What deleting it frees. It is null while `counting`.
+    pub own_bytes: Option<u64>,
+    /// The pool has just been opened, and has yet to work out what its snapshots hold. `used_bytes` is too low until then.
+    #[serde(default)]
+    pub counting: bool,
 }
 
 /// Snapshots are named `VOLUME@SNAPSHOT`, here and below.

@@ -32,6 +32,13 @@ pub struct VolumeStatus {
     pub reservations: Reservations,
     /// What its snapshots hold, beyond the `used_bytes` of its `stats`.
     pub snapshot_bytes: u64,
+    /// For the `snapshot_space_bytes` of its `stats`. 0 is no limit.
+    #[serde(default)]
+    pub snapshot_limit_bytes: u64,
+    /// The pool has just been opened, and has yet to work out how the space divides between it and its snapshots and
+    /// clones. The figures of space are wrong until then.
+    #[serde(default)]
+    pub counting: bool,
     /// The pool that it is being moved to, or from.
     pub moving_to: Option<String>,
     pub moving_from: Option<String>,
@@ -49,6 +56,9 @@ pub struct CreateVolume {
     #[serde(flatten)]
     pub settings: ChangeSettings,
     pub sync: SyncMode,
+    /// The most that may be kept for its snapshots alone. 0 is no limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot_limit_bytes: Option<u64>,
     /// As `peer:pool/volume`, for a remote cache, which gets its size and sectors from there.
     pub origin: Option<String>,
     pub remote_cache: ChangeRemote,
@@ -58,6 +68,9 @@ pub struct CreateVolume {
 #[serde(deny_unknown_fields)]
 pub struct ChangeVolume {
     pub size_bytes: Option<u64>,
+    /// The most that may be kept for its snapshots alone. 0 is no limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot_limit_bytes: Option<u64>,
     #[serde(default)]
     pub remote_cache: ChangeRemote,
     #[serde(flatten)]

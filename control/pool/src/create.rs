@@ -164,6 +164,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         next_volume: VolumeId(1),
         volumes: Vec::new(),
         snapshots: Vec::new(),
+        snapshot_limits: Vec::new(),
         next_layer: LayerId(1),
         layers: Vec::new(),
         exports: Vec::new(),

@@ -2,7 +2,7 @@
 
 use tierline_policies::reservation::Reservations;
 
-use crate::{Catalog, LayerId, Moving, Snapshot, Volume, VolumeId};
+use crate::{Catalog, LayerId, Moving, Snapshot, SnapshotLimit, Volume, VolumeId};
 
 impl Catalog {
     /// Gives a volume a new layer to write to.
@@ -19,6 +19,19 @@ impl Catalog {
     pub fn add_snapshots(&mut self, snapshots: &[Snapshot]) {
         self.next_volume.0 += snapshots.len() as u32;
         self.snapshots.extend(snapshots.iter().cloned());
+    }
+
+    /// 0 is no limit.
+    pub fn set_snapshot_limit(&mut self, volume: VolumeId, bytes: u64) {
+        self.snapshot_limits.retain(|limit| limit.volume != volume);
+        self.snapshot_limits.extend((bytes > 0).then_some(SnapshotLimit { volume, bytes }));
+    }
+
+    /// Takes out volumes and snapshots. A volume's snapshots must be among them.
+    pub fn remove_units(&mut self, ids: &[VolumeId]) {
+        self.volumes.retain(|volume| !ids.contains(&volume.id));
+        self.snapshots.retain(|snapshot| !ids.contains(&snapshot.id));
+        self.snapshot_limits.retain(|limit| !ids.contains(&limit.volume));
     }
 
     pub fn shares_reservations(&self, id: VolumeId) -> bool {

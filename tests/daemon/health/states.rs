@@ -52,6 +52,8 @@ states! {
     most_space_reserved:         Warning,  Online,      PoolFilling Warning "PoolFilling";
     all_space_reserved:          Critical, Online,      PoolAlmostFull Critical "PoolAlmostFull";
     write_refused_for_space:     Critical, Online,      WritesRefused Critical "WritesRefused";
+    snapshots_near_their_limit:  Warning,  Online,      SnapshotLimitNear Warning "SnapshotLimitNear";
+    snapshots_at_their_limit:    Critical, Online,      SnapshotLimitReached Critical "SnapshotLimitReached";
     export_with_a_taken_name:    Critical, Online,      ExportUnserved Critical "ExportUnserved";
     missing_node_cache:          Warning,  Online,      NodeCacheUnavailable Warning "NodeCacheOffline";
     node_cache_unplugged:        Warning,  Online,      NodeCacheErrors Warning "NodeCacheErrors";
@@ -242,6 +244,28 @@ fn write_refused_for_space(check: Check) {
     check(&site);
     site.run("volume delete tank/thick --yes");
     is_well_again(&site);
+}
+
+/// Of the 16 pieces that its limit allows.
+fn with_snapshot_of(pieces: u64) -> Site {
+    let site = exporting("a", "--hdd a", "");
+    let mut host = site.host();
+    site.run("volume set tank/db --snapshot-limit 1MiB");
+    (0..pieces).for_each(|piece| host.write(piece << 16, &[1; 1 << 16]).unwrap());
+    site.run("snapshot create tank/db@old");
+    assert!((0..pieces).all(|piece| host.write(piece << 16, &[2; 1 << 16]).is_ok() == (piece < 16)));
+    site
+}
+
+fn snapshots_near_their_limit(check: Check) {
+    check(&with_snapshot_of(13));
+}
+
+fn snapshots_at_their_limit(check: Check) {
+    let site = with_snapshot_of(17);
+    check(&site);
+    site.run("snapshot delete tank/db@old --yes");
+    assert_eq!(codes(&site), []);
 }
 
 fn export_with_a_taken_name(check: Check) {

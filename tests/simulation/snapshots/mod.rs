@@ -1,5 +1,6 @@
 //! Snapshots and clones: what they hold, and what they share.
 
+mod limit;
 mod orderings;
 mod space;
 mod speed;

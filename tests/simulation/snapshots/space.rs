@@ -1,6 +1,7 @@
 //! Whose the space is, and who is sure of it.
 
 use tierline_engine::{Failure, VolumeChange, VolumeOptions};
+use tierline_pool::volumes::space;
 
 use crate::rig::{Host, MIB, Machine, Rig, hdd, settle};
 
@@ -39,6 +40,81 @@ fn space_adds_up_and_comes_back_in_any_order_of_deletion() {
             assert_eq!(host.read(block).await, Ok(byte));
         }
     });
+}
+
+/// Deletes a snapshot, or a volume with its snapshots, and checks that the pool gets back what was foretold.
+async fn delete_as_foretold(host: &mut Host, name: &str) -> u64 {
+    let id = host.pool.id_of(name).unwrap();
+    let (units, (before, each)) =
+        (host.pool.catalog().with_snapshots(&[id]), host.pool.stats().await.unwrap());
+    let foretold = space::freed_by(&host.pool, &units).await.unwrap().unwrap();
+    assert!(units.len() > 1 || each[&id].own_bytes == foretold, "{name}");
+    if name.contains('@') {
+        host.pool.delete_snapshot(name).await.unwrap();
+    } else {
+        host.pool.delete_volume(id).await.unwrap();
+    }
+    host.tend().await;
+    assert_eq!(before.used_bytes - host.stats().await.used_bytes, foretold, "{name}");
+    foretold / 4096
+}
+
+#[test]
+fn deleting_a_middle_snapshot_frees_only_what_no_neighbour_or_clone_shares() {
+    Machine { reactors: 2, ..Machine::default() }.run(1, async |running| {
+        let mut host = Rig::default().create(&running).await;
+        host.prefill(4, 1).await;
+        for (name, first, blocks) in [("a", 0, 100), ("b", 70, 50), ("c", 0, 200), ("d", 0, 10)] {
+            host.snapshot(name).await;
+            host.write(first, blocks, 2).await.unwrap();
+        }
+        host.pool.clone_volume("db@d", "test", |settings| settings).await.unwrap();
+        for (name, blocks) in [("db@b", 30), ("db@d", 0), ("db@c", 120), ("test", 10), ("db@a", 200)] {
+            assert_eq!(delete_as_foretold(&mut host, name).await, blocks, "{name}");
+        }
+    });
+}
+
+#[test]
+fn every_deletion_in_a_random_family_frees_what_was_foretold() {
+    for seed in 0..4 {
+        Machine { reactors: 2, ..Machine::default() }.run(seed, async move |running| {
+            let (rig, mut rng) = (Rig::default(), fastrand::Rng::with_seed(seed));
+            let mut host = rig.create(&running).await;
+            let (mut volumes, mut snapshots) = (vec!["db".to_string()], Vec::<String>::new());
+            for round in 0..24 {
+                let volume = rng.choice(&volumes).unwrap().clone();
+                host.turn_to(&volume).await;
+                host.write(rng.u64(..600), rng.usize(1..200), 1).await.unwrap();
+                host.engine.discard(host.volume, rng.u64(..600) * 4096, rng.u64(1..50) * 4096).await.unwrap();
+                match (rng.u8(..5), rng.choice(&snapshots).cloned()) {
+                    (0, Some(snapshot)) => host.pool.roll_back(&snapshot).await.unwrap(),
+                    (1, Some(snapshot)) => {
+                        let clone = format!("c{round}");
+                        volumes.push(host.pool.clone_volume(&snapshot, &clone, |it| it).await.unwrap().name);
+                    }
+                    _ => {
+                        host.snapshot(&format!("s{round}")).await;
+                        snapshots.push(format!("{volume}@s{round}"));
+                    }
+                }
+            }
+            if seed % 2 == 0 {
+                host.pool.close().await.unwrap();
+                host = rig.open(&running).await.unwrap();
+            }
+            host.tend().await;
+            settle().await;
+            let mut names = [volumes, snapshots].concat();
+            rng.shuffle(&mut names);
+            for name in names {
+                if host.pool.id_of(&name).is_ok() {
+                    delete_as_foretold(&mut host, &name).await;
+                }
+            }
+            assert_eq!(host.stats().await.used_bytes, 0);
+        });
+    }
 }
 
 /// Returns how many more chunks the volume got.

@@ -60,6 +60,9 @@ const POOL: &[Definition<PoolStats>] = &[
         pool.retained_bytes.into()
     }),
     ("freeing_bytes", "Space of what was deleted that is being freed.", |pool| pool.freeing_bytes.into()),
+    ("counting", "Whether it is still working out what snapshots hold.", |pool| {
+        u64::from(pool.counting_lanes > 0).into()
+    }),
     ("metadata_bytes", "Space that maps and checksums take.", |pool| pool.metadata_bytes.into()),
     ("overdrawn_bytes", "What must be freed for the cleaner to have its reserve.", |pool| {
         pool.overdrawn_bytes.into()
@@ -113,8 +116,6 @@ const VOLUME: &[Definition<VolumeStatus>] = &[
     ("size_bytes", "Size that hosts see.", |volume| volume.size_bytes.into()),
     ("used_bytes", "Pool space that the volume holds.", |volume| volume.stats.used_bytes.into()),
     ("snapshot_bytes", "Pool space that its snapshots hold besides.", |volume| volume.snapshot_bytes.into()),
-    ("referenced_bytes", "Data that it reads, shared or not.", |volume| volume.stats.referenced_bytes.into()),
-    ("own_bytes", "Data that no snapshot or clone shares with it.", |volume| volume.stats.own_bytes.into()),
     ("cached_bytes", "Its part of the pool's SSD cache.", |volume| volume.stats.cached_bytes.into()),
     ("read_bytes_total", "Data read by hosts.", |volume| volume.stats.read_bytes.into()),
     ("write_ops_total", "Host writes.", |volume| volume.stats.write_ops.into()),

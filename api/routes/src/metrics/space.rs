@@ -4,11 +4,32 @@ use tierline_datapath::reports::stats::ByDirection;
 use tierline_policies::tiering::{State, Tier};
 
 use super::families::{Definition, Families, Labels};
-use tierline_api_types::{PoolStatus, SnapshotStatus, Status};
+use tierline_api_types::{PoolStatus, SnapshotStatus, Status, VolumeStatus};
 
 const SNAPSHOT: &[Definition<SnapshotStatus>] = &[
     ("used_bytes", "Pool space that the snapshot holds.", |snapshot| snapshot.used_bytes.into()),
     ("created_timestamp_seconds", "When it was taken.", |snapshot| snapshot.created.into()),
+];
+
+/// These are absent while the pool is counting, as are the next.
+const COUNTED_SNAPSHOT: &[Definition<SnapshotStatus>] = &[
+    ("referenced_bytes", "Data that it reads, shared or not.", |it| it.referenced_bytes.unwrap_or(0).into()),
+    ("own_bytes", "Space that deleting it frees.", |it| it.own_bytes.unwrap_or(0).into()),
+];
+
+const COUNTED_VOLUME: &[Definition<VolumeStatus>] = &[
+    ("referenced_bytes", "Data that it reads, shared or not.", |volume| volume.stats.referenced_bytes.into()),
+    ("own_bytes", "Data that no snapshot or clone shares with it.", |volume| volume.stats.own_bytes.into()),
+    ("snapshot_space_bytes", "What counts against its snapshot limit.", |volume| {
+        volume.stats.snapshot_space_bytes.into()
+    }),
+];
+
+const LIMITED_VOLUME: &[Definition<VolumeStatus>] = &[
+    ("snapshot_limit_bytes", "The most that its snapshots may hold.", |it| it.snapshot_limit_bytes.into()),
+    ("snapshot_limit_refusals_total", "Writes refused at that limit.", |it| {
+        it.stats.snapshot_limit_refusals.into()
+    }),
 ];
 
 fn tiers(pool: &PoolStatus) -> impl Iterator<Item = Tier> {
@@ -22,7 +43,11 @@ fn by_direction<'a>(pool: &'a PoolStatus, bytes: &ByDirection) -> [(Labels<'a>, 
 pub fn add(families: &mut Families, status: &Status) {
     let snapshots = (status.snapshots.iter())
         .map(|it| (vec![("aggr", &*it.pool), ("volume", &*it.volume), ("snapshot", &*it.name)], it));
-    families.add("snapshot_", SNAPSHOT, snapshots);
+    families.add("snapshot_", SNAPSHOT, snapshots.clone());
+    families.add("snapshot_", COUNTED_SNAPSHOT, snapshots.filter(|(_, it)| it.own_bytes.is_some()));
+    let volumes = status.volumes.iter().map(|it| (vec![("aggr", &*it.pool), ("volume", &*it.name)], it));
+    families.add("volume_", COUNTED_VOLUME, volumes.clone().filter(|(_, it)| !it.counting));
+    families.add("volume_", LIMITED_VOLUME, volumes.filter(|(_, it)| it.snapshot_limit_bytes > 0));
 
     let of_tiers = |bytes: fn(&PoolStatus, Tier) -> u64| {
         let pools = status.pools.iter().flat_map(|pool| tiers(pool).map(move |tier| (pool, tier)));

@@ -143,7 +143,7 @@ pub async fn destroy_pool(
         let (obstacle, would) = match actor.pool() {
             Some(pool) => (
                 (!pool.catalog().volumes.is_empty()).then(|| format!("the pool {name} has volumes; delete them, or pass --force")),
-                [vec![format!("destroy the pool {name}")], deletions(run, pool, |_, _| true).await?].concat(),
+                [vec![format!("destroy the pool {name}")], deletions(run, pool, |_| true).await?].concat(),
             ),
             None => (
                 Some(format!("{}; pass --force to forget it and leave its devices as they are", actor.not_open())),

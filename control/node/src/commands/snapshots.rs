@@ -7,7 +7,7 @@ use tierline_api_types::{
 use tierline_format::Error;
 use tierline_pool::volumes::snapshots;
 
-use super::volumes::{deletions, planned};
+use super::volumes::{deletion, planned};
 use crate::manager::Manager;
 use crate::now;
 use crate::run::{Halt, Run};
@@ -35,7 +35,9 @@ pub async fn create_snapshots(
                 "took {} in the pool {name}",
                 request.names.join(", ")
             );
-            Ok(taken.iter().map(|snapshot| status::of_snapshot(pool.catalog(), snapshot, 0)).collect())
+            // They have been taken, whether or not their figures can be had.
+            let stats = pool.stats().await.unwrap_or_default();
+            Ok(taken.iter().map(|snapshot| status::of_snapshot(pool.catalog(), snapshot, &stats)).collect())
         })
         .await
 }
@@ -52,7 +54,7 @@ pub async fn delete_snapshot(
         .get(&pool)?
         .command(async move |_, owner| {
             let id = owner.snapshot(&name)?.id;
-            let would = deletions(run, owner, |other, _| other == id).await?;
+            let would = deletion(run, owner, &[id]).await?;
             run.apply(snapshots::plan_deletion(owner, &name).await?, would).await?;
             tracing::info!(event = "snapshot.deleted", pool, "deleted the snapshot {pool}/{name}");
             Ok(())

@@ -2,10 +2,11 @@
 
 use crate::status;
 use bytesize::ByteSize;
+use tierline_api_types::plans::DryRunReport;
 use tierline_api_types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
 use tierline_format::{Error, Volume, VolumeId};
 use tierline_pool::plan::Plan;
-use tierline_pool::volumes::{self, settings};
+use tierline_pool::volumes::{self, settings, space};
 use tierline_pool::{Pool, VolumeChange, VolumeOptions};
 
 use super::remote_caches::{create_remote_cache, leave_origin};
@@ -14,27 +15,52 @@ use crate::manager::Manager;
 use crate::request::warn;
 use crate::run::{Halt, Run};
 
-/// What a dry run says of the volumes and snapshots that are deleted. `is_doomed` gets the id of each, and of its volume.
+/// What a dry run says of the volumes and snapshots that are deleted.
 pub(super) async fn deletions(
     run: Run,
     pool: &Pool,
-    is_doomed: impl Fn(VolumeId, VolumeId) -> bool,
+    is_doomed: impl Fn(VolumeId) -> bool,
 ) -> Result<Vec<String>, Error> {
     if run == Run::Real {
         return Ok(Vec::new());
     }
-    let (catalog, (_, stats)) = (pool.catalog(), pool.stats().await?);
-    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none());
-    let volumes = volumes.map(|volume| ("volume", volume.id, volume.id, volume.name.clone()));
-    let snapshots = catalog.snapshots.iter().filter_map(|snapshot| {
-        let name = format!("{}@{}", catalog.volume(snapshot.volume)?.name, snapshot.name);
-        Some(("snapshot", snapshot.id, snapshot.volume, name))
+    let (catalog, stats) = (pool.catalog(), pool.stats().await?);
+    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none() && is_doomed(volume.id));
+    let volumes = volumes.map(|volume| {
+        let status = status::of_volume_in(catalog, volume, &stats, 0);
+        let holds =
+            (!status.counting).then(|| format!(", which holds {}", ByteSize(status.stats.used_bytes)));
+        format!("delete the volume {}/{}{}", catalog.name, volume.name, holds.unwrap_or_default())
     });
-    let sentence = |(kind, id, _, name)| {
-        let used = ByteSize(stats.get(&id).map_or(0, |stats| stats.used_bytes));
-        format!("delete the {kind} {}/{name}, which holds {used}", catalog.name)
-    };
-    Ok(volumes.chain(snapshots).filter(|(_, id, volume, _)| is_doomed(*id, *volume)).map(sentence).collect())
+    let snapshots =
+        catalog.snapshots.iter().filter(|snapshot| is_doomed(snapshot.id)).filter_map(|snapshot| {
+            let volume = &catalog.volume(snapshot.volume)?.name;
+            Some(format!("delete the snapshot {}/{volume}@{}", catalog.name, snapshot.name))
+        });
+    Ok(volumes.chain(snapshots).collect())
+}
+
+/// The same with what that frees, for some of a pool that stays.
+pub(super) async fn deletion(run: Run, pool: &Pool, units: &[VolumeId]) -> Result<DryRunReport, Error> {
+    if run == Run::Real {
+        return Ok(DryRunReport::default());
+    }
+    let freed_bytes = space::freed_by(pool, units).await?;
+    Ok(DryRunReport::from(deletions(run, pool, |id| units.contains(&id)).await?).freeing(freed_bytes))
+}
+
+/// What follows from a snapshot limit, if the volume's snapshots have reached it already.
+async fn shortfall(pool: &Pool, name: &str, limit_bytes: Option<u64>) -> Result<Option<String>, Error> {
+    let Some(limit_bytes @ 1..) = limit_bytes else { return Ok(None) };
+    let (id, (_, stats)) = (pool.volume(name)?.id, pool.stats().await?);
+    let used_bytes = stats.get(&id).map_or(0, |stats| stats.snapshot_space_bytes);
+    Ok((used_bytes >= limit_bytes).then(|| {
+        format!(
+            "refuse new snapshots of {}/{name}, and writes over what its snapshots share, as they hold {} already",
+            pool.catalog().name,
+            ByteSize(used_bytes)
+        )
+    }))
 }
 
 /// A volume as a plan leaves it, such as `tank/db, of 1.0 GiB`.
@@ -58,7 +84,11 @@ pub async fn create_volume(
         sync: request.sync,
         ..defaults
     };
+    let snapshot_limit_bytes = request.snapshot_limit_bytes.unwrap_or(0);
     let volume = match &request.origin {
+        Some(_) if snapshot_limit_bytes > 0 => {
+            return Err(Error::invalid("a remote cache has no snapshots to limit").into());
+        }
         Some(_)
             if request.size_bytes != 0 || request.sector_bytes.is_some() || request.sync != defaults.sync =>
         {
@@ -80,7 +110,7 @@ pub async fn create_volume(
                 .pools
                 .get(&pool)?
                 .command(async move |_, pool| {
-                    let plan = volumes::plan_creation(pool, options).await?;
+                    let plan = volumes::plan_creation(pool, options, snapshot_limit_bytes).await?;
                     let would = format!("create the volume {}", planned(&plan, &request.name));
                     run.apply(plan, would).await
                 })
@@ -88,7 +118,7 @@ pub async fn create_volume(
         }
     };
     tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
-    Ok(status::of_volume(&pool, &volume, Default::default()))
+    Ok(VolumeStatus { snapshot_limit_bytes, ..status::of_volume(&pool, &volume, Default::default()) })
 }
 
 pub async fn change_volume(
@@ -104,9 +134,13 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
     if request.remote_cache != Default::default() {
         change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(&name)?.1.settings));
     }
-    let plan = settings::plan_for_volume(pool, &name, change).await?;
+    let shortfall = shortfall(pool, &name, request.snapshot_limit_bytes).await?;
+    let plan = settings::plan_for_volume(pool, &name, change, request.snapshot_limit_bytes).await?;
     let would = format!("leave the volume {}, with {}", planned(&plan, &name), settings_in(&request));
-    let volume = run.apply(plan, would).await?;
+    let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(shortfall.clone()))).await?;
+    if let Some(shortfall) = shortfall {
+        warn(format!("the pool will {shortfall}"));
+    }
     tracing::info!(
         event = "volume.changed",
         pool = pool_name,
@@ -122,13 +156,10 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
             "hosts may not see the new size of {pool_name}/{name} until the pool is opened again: {error}"
         ));
     }
-    let (_, mut stats) = pool.stats().await?;
-    let snapshots = pool.catalog().snapshots_of(volume.id).filter_map(|snapshot| stats.get(&snapshot.id));
+    let stats = pool.stats().await?;
+    let snapshots = pool.catalog().snapshots_of(volume.id).filter_map(|snapshot| stats.1.get(&snapshot.id));
     let snapshot_bytes = snapshots.map(|stats| stats.used_bytes).sum();
-    Ok(VolumeStatus {
-        snapshot_bytes,
-        ..status::of_volume(&pool_name, &volume, stats.remove(&volume.id).unwrap_or_default())
-    })
+    Ok(status::of_volume_in(pool.catalog(), &volume, &stats, snapshot_bytes))
 }).await
 }
 
@@ -149,7 +180,7 @@ pub async fn delete_volume(
             ))
             .into());
         }
-        let would = deletions(run, pool, |_, volume| volume == id).await?;
+        let would = deletion(run, pool, &pool.catalog().with_snapshots(&[id])).await?;
         run.apply(volumes::plan_deletion(pool, id).await?, would).await?;
         tracing::info!(event = "volume.deleted", pool = pool_name, "deleted the volume {pool_name}/{name}");
         Ok((uuid, origin))

@@ -2,12 +2,16 @@
 
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use tierline_api_types::HealthState::{Critical, Warning};
-use tierline_api_types::{HealthProblem, Links, PoolState, ProblemCode as Code, Status};
+use tierline_api_types::{HealthProblem, Links, PoolState, ProblemCode as Code, Status, VolumeStatus};
 use tierline_policies::remote::LinkState;
 
 use super::device_rules::disk_problems;
 use super::{BUSY_TIME_MAX, count};
+
+/// From this share of its snapshot limit on, a volume is near it.
+const SNAPSHOT_LIMIT_NEAR_PERCENT: u128 = 80;
 
 /// What the rules need to know of the node, besides its status.
 pub struct NodeFacts {
@@ -45,6 +49,7 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
     (not_ready.into_iter())
         .chain(held_up(facts).or_else(|| long_command(facts)))
         .chain(closed)
+        .chain(status.volumes.iter().filter_map(snapshot_limit))
         .chain(state_files(facts))
         .chain(node_cache(status, facts))
         .chain(links(&status.links))
@@ -72,6 +77,26 @@ fn long_command(facts: &NodeFacts) -> Option<HealthProblem> {
         format!("work on {subject} has taken {} s so far, and commands that need it wait", time.as_secs());
     let next_step = "wait, and look for devices that are slow or stalled";
     Some(HealthProblem::new(Code::ManagementHeldUp, Warning, message, next_step))
+}
+
+fn snapshot_limit(volume: &VolumeStatus) -> Option<HealthProblem> {
+    let (used, limit) = (volume.stats.snapshot_space_bytes, volume.snapshot_limit_bytes);
+    let is_near = 100 * u128::from(used) >= SNAPSHOT_LIMIT_NEAR_PERCENT * u128::from(limit);
+    // The original of a copy has the problem.
+    if limit == 0 || !is_near || volume.moving_from.is_some() {
+        return None;
+    }
+    let (code, severity, outlook) = if used >= limit {
+        (Code::SnapshotLimitReached, Critical, "so new snapshots and writes over what they share are refused")
+    } else {
+        (Code::SnapshotLimitNear, Warning, "and writes over what they share fail at the limit")
+    };
+    let name = format!("{}/{}", volume.pool, volume.name);
+    let message =
+        format!("its snapshots hold {} and may hold {}, {outlook}", ByteSize(used), ByteSize(limit));
+    let next_step = format!("delete some of them, or run `tierline volume set {name} --snapshot-limit SIZE`");
+    let problem = HealthProblem::new(code, severity, message, next_step).of_pool(&volume.pool);
+    Some(HealthProblem { subject: format!("volume {name}"), volume: Some(volume.name.clone()), ..problem })
 }
 
 fn state_files(facts: &NodeFacts) -> impl Iterator<Item = HealthProblem> {

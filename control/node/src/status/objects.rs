@@ -6,6 +6,7 @@ use tierline_api_types::{
 use tierline_datapath::reports::stats::VolumeStats;
 use tierline_format::{Catalog, Export, Snapshot, Volume};
 use tierline_policies::access::Host;
+use tierline_pool::monitor::Stats;
 
 pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
     let Volume { name, uuid, size_bytes, sector_bytes, settings, sync, reservations, .. } = volume.clone();
@@ -19,6 +20,8 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         sync,
         reservations,
         snapshot_bytes: 0,
+        snapshot_limit_bytes: 0,
+        counting: false,
         moving_to: None,
         moving_from: None,
         origin: volume.origin.as_ref().map(|origin| format!("{}:{}", origin.peer, origin.name)),
@@ -26,10 +29,40 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
     }
 }
 
-pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, used_bytes: u64) -> SnapshotStatus {
+/// The same with its space, of which its snapshots have `snapshot_bytes`.
+pub fn of_volume_in(
+    catalog: &Catalog,
+    volume: &Volume,
+    (pool, units): &Stats,
+    snapshot_bytes: u64,
+) -> VolumeStatus {
+    let shares_blocks =
+        || catalog.layers.iter().any(|layer| layer.id == volume.layer && layer.parent.is_some());
+    VolumeStatus {
+        snapshot_bytes,
+        snapshot_limit_bytes: catalog.snapshot_limit(volume.id),
+        counting: pool.counting_lanes > 0 && shares_blocks(),
+        ..of_volume(&catalog.name, volume, units.get(&volume.id).cloned().unwrap_or_default())
+    }
+}
+
+pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats) -> SnapshotStatus {
+    let (stats, counting) = (units.get(&snapshot.id), pool.counting_lanes > 0);
+    let counted = stats.filter(|_| !counting);
     let Snapshot { volume, name, uuid, size_bytes, created, .. } = snapshot.clone();
     let volume = catalog.volume(volume).map(|volume| volume.name.clone()).unwrap_or_default();
-    SnapshotStatus { pool: catalog.name.clone(), volume, name, uuid, size_bytes, created, used_bytes }
+    SnapshotStatus {
+        pool: catalog.name.clone(),
+        volume,
+        name,
+        uuid,
+        size_bytes,
+        created,
+        used_bytes: stats.map_or(0, |stats| stats.used_bytes),
+        referenced_bytes: counted.map(|stats| stats.referenced_bytes),
+        own_bytes: counted.map(|stats| stats.own_bytes),
+        counting,
+    }
 }
 
 pub fn of_export(catalog: &Catalog, export: &Export) -> ExportStatus {

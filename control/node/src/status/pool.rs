@@ -18,7 +18,7 @@ use tierline_pool::{JobKind, Pool};
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use super::{of_snapshot, of_volume};
+use super::{of_snapshot, of_volume_in};
 use crate::actor::handle::{OpenView, PoolHandle};
 use crate::devices::members::has_volatile_device;
 use crate::health::PoolHistory;
@@ -88,8 +88,8 @@ pub async fn observe(
     view: &OpenView,
     open: &[(Arc<PoolHandle>, Arc<OpenView>)],
 ) -> Result<Observed, Error> {
-    let (catalog, ((stats, mut by_volume), losses)) = (&view.catalog, figures(handle, view).await?);
-    let (mut pool, facts) = describe(view, stats, losses).await;
+    let (catalog, (stats, losses)) = (&view.catalog, figures(handle, view).await?);
+    let (mut pool, facts) = describe(view, stats.0.clone(), losses).await;
     let facts =
         PoolFacts { unserved_exports: view.unserved_exports.clone(), busy_for: handle.busy_for(), ..facts };
     pool.analyzing = lock(&handle.analysis).is_some();
@@ -111,9 +111,9 @@ pub async fn observe(
 
     let (mut snapshots, mut snapshot_bytes) = (Vec::new(), BTreeMap::<_, u64>::new());
     for snapshot in &catalog.snapshots {
-        let used_bytes = by_volume.get(&snapshot.id).map_or(0, |stats| stats.used_bytes);
-        *snapshot_bytes.entry(snapshot.volume).or_default() += used_bytes;
-        snapshots.push(of_snapshot(catalog, snapshot, used_bytes));
+        let status = of_snapshot(catalog, snapshot, &stats);
+        *snapshot_bytes.entry(snapshot.volume).or_default() += status.used_bytes;
+        snapshots.push(status);
     }
     let name_of = |uuid: Uuid| Some(open_name(uuid).unwrap_or_else(|| uuid.to_string()));
     let volume = |volume: &Volume| {
@@ -123,8 +123,7 @@ pub async fn observe(
             None => (None, None),
         };
         let snapshot_bytes = snapshot_bytes.remove(&volume.id).unwrap_or(0);
-        let stats = by_volume.remove(&volume.id).unwrap_or_default();
-        VolumeStatus { snapshot_bytes, moving_to, moving_from, ..of_volume(&catalog.name, volume, stats) }
+        VolumeStatus { moving_to, moving_from, ..of_volume_in(catalog, volume, &stats, snapshot_bytes) }
     };
     let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none()).map(volume).collect();
     Ok(Observed { pool, facts, volumes, snapshots })

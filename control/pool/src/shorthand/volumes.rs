@@ -7,12 +7,12 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 
 use crate::jobs::moves;
-use crate::volumes::{self, exports, snapshots};
-use crate::{Pool, VolumeOptions};
+use crate::volumes::{self, exports, settings, snapshots};
+use crate::{Pool, VolumeChange, VolumeOptions};
 
 impl Pool {
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        volumes::plan_creation(self, options).await?.apply().await
+        volumes::plan_creation(self, options, 0).await?.apply().await
     }
 
     pub fn check_volume_deletion(&self, id: VolumeId) -> Result<(), Error> {
@@ -27,6 +27,15 @@ impl Pool {
     /// Takes all of them at one moment, or none. Each is named `VOLUME@SNAPSHOT`, and `now` is in seconds since 1970.
     pub async fn create_snapshots(&mut self, names: &[String], now: u64) -> Result<Vec<Snapshot>, Error> {
         snapshots::plan_creation(self, names, now).await?.apply().await
+    }
+
+    /// Limits what is kept for a volume's snapshots alone. 0 is no limit.
+    pub async fn limit_snapshots(&mut self, volume: &str, bytes: u64) -> Result<(), Error> {
+        settings::plan_for_volume(self, volume, VolumeChange::default(), Some(bytes))
+            .await?
+            .apply()
+            .await
+            .map(drop)
     }
 
     pub fn check_snapshot_deletion(&self, name: &str) -> Result<(), Error> {

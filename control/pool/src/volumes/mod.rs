@@ -4,6 +4,7 @@ pub mod exports;
 pub(crate) mod layers;
 pub mod settings;
 pub mod snapshots;
+pub mod space;
 
 use bytesize::ByteSize;
 use tierline_format::address::SECTOR_BYTES;
@@ -56,9 +57,15 @@ pub(crate) fn settled_volume<'a>(pool: &'a Pool, name: &str) -> Result<&'a Volum
     Some(pool.volume(name)?).filter(|volume| volume.moving.is_none()).ok_or_else(|| being_moved(name))
 }
 
-pub async fn plan_creation(pool: &mut Pool, options: VolumeOptions) -> Result<Plan<'_, Volume>, Error> {
+/// A `snapshot_limit` is in bytes, and 0 is none.
+pub async fn plan_creation(
+    pool: &mut Pool,
+    options: VolumeOptions,
+    snapshot_limit: u64,
+) -> Result<Plan<'_, Volume>, Error> {
     let mut catalog = pool.catalog.clone();
     let volume = new_volume(pool, &mut catalog, options)?;
+    space::set_snapshot_limit(&mut catalog, &volume, snapshot_limit)?;
     plan_addition(pool, catalog, volume).await
 }
 
@@ -146,8 +153,7 @@ pub fn check_deletion(pool: &Pool, id: VolumeId) -> Result<(), Error> {
 pub async fn plan_deletion(pool: &mut Pool, id: VolumeId) -> Result<Plan<'_>, Error> {
     check_deletion(pool, id)?;
     let (mut catalog, gone) = (pool.catalog.clone(), pool.catalog.with_snapshots(&[id]));
-    catalog.snapshots.retain(|snapshot| snapshot.volume != id);
-    catalog.volumes.retain(|volume| volume.id != id);
+    catalog.remove_units(&gone);
     plan_removal(pool, catalog, gone).await
 }
 

@@ -6,7 +6,7 @@ use tierline_format::{Catalog, Error, Geometry, Origin, Volume};
 use tierline_policies::remote::RemoteSettings;
 use tierline_policies::settings::{CacheSettings, RESERVED_PERCENT_MAX, VolumeSettings};
 
-use super::{checked_size, layers, snapshots};
+use super::{checked_size, layers, snapshots, space};
 use crate::fullness::check_space_warning;
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
@@ -46,17 +46,20 @@ pub(crate) async fn apply_cache_settings(pool: &Pool) -> Result<(), Error> {
     pool.node.on_all(async move |engine| engine.configure_cache(tag, settings)).await.map(drop)
 }
 
+/// A `snapshot_limit` is in bytes, and 0 lifts it.
 pub async fn plan_for_volume<'a>(
     pool: &'a mut Pool,
     name: &str,
     change: VolumeChange,
+    snapshot_limit: Option<u64>,
 ) -> Result<Plan<'a, Volume>, Error> {
     let old = pool.volume(name)?;
     let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
     if grows {
         caches::check_not_a_cache(pool, id, "resize")?;
     }
-    let (catalog, new) = with_changed_volume(pool, name, change)?;
+    let (mut catalog, new) = with_changed_volume(pool, name, change)?;
+    snapshot_limit.map(|bytes| space::set_snapshot_limit(&mut catalog, &new, bytes)).transpose()?;
     let transaction = Transaction::prepare(pool, Purpose::Command, catalog).await?;
     Ok(transaction.draft().then(async move {
         store_changed_volume(pool, transaction, &new, change.remote).await?;
@@ -100,9 +103,10 @@ async fn store_changed_volume(
     new: &Volume,
     remote: Option<RemoteSettings>,
 ) -> Result<(), Error> {
-    let reserved = pool.catalog.reservations();
+    let rules_of_space = |catalog: &Catalog| (catalog.reservations(), catalog.snapshot_limit(new.id));
+    let before = rules_of_space(&pool.catalog);
     transaction.commit(pool).await?;
-    if pool.catalog.reservations() != reserved {
+    if rules_of_space(&pool.catalog) != before {
         layers::apply(pool, &[], &[]).await?;
     }
     if let Some(settings) = remote {

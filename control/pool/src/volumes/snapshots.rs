@@ -7,7 +7,7 @@ use tierline_format::{Error, Snapshot, Tree, Volume, VolumeId};
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 
-use super::{exports, layers};
+use super::{exports, layers, space};
 use crate::create::new_uuid;
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
@@ -25,6 +25,7 @@ pub async fn plan_creation<'a>(
     now: u64,
 ) -> Result<Plan<'a, Vec<Snapshot>>, Error> {
     let snapshots = new_snapshots(pool, names, now)?;
+    space::check_snapshot_limits(pool, &snapshots).await?;
     plan_taking(pool, snapshots).await
 }
 

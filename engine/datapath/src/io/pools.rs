@@ -90,6 +90,7 @@ impl Engine {
         self.start(tag, catalog, None);
         if let Some(lane) = self.lane(tag) {
             self.volumes_of(tag).iter().for_each(|volume| lane.configure_volume(&volume.attached));
+            lane.apply_snapshot_limits();
         }
     }
 

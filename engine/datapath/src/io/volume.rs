@@ -22,6 +22,7 @@ use crate::reports::stats::{Source, VolumeStats};
 use crate::util::grace_periods::GracePeriods;
 use crate::volume::lane::Attached;
 use crate::volume::map::VolumeChunk;
+use crate::volume::snapshot_space::{Share, Total};
 
 /// How often an I/O that a limit holds back looks whether it has been released.
 const THROTTLE_SLICE: Duration = Duration::from_millis(50);
@@ -33,6 +34,7 @@ pub struct Common {
     pub writes: StreamDetector,
     operations: Throttle,
     bytes: Throttle,
+    snapshot_space: Arc<Total>,
     /// Of a remote cache.
     pub lease: Option<CacheLease>,
 }
@@ -66,7 +68,9 @@ pub struct OpenVolume {
 impl OpenVolume {
     pub fn new(handle: VolumeHandle, attachment: Attachment, pool: Rc<OpenPool>) -> Self {
         let Attachment { record, lineage, is_snapshot, common } = attachment;
-        let (size_bytes, attached) = (Cell::new(record.size_bytes), Rc::new(Attached::new(record, lineage)));
+        let share = Share::new(common.snapshot_space.clone());
+        let (size_bytes, attached) =
+            (Cell::new(record.size_bytes), Rc::new(Attached::new(record, lineage, share)));
         let (is_detached, quiescer, backlog, recents, changes, releases, stats) = Default::default();
         Self {
             handle,
@@ -176,12 +180,15 @@ impl OpenVolume {
         }
     }
 
-    /// Only those count that are the pool's fault.
+    /// Only those count that are not the host's fault.
     #[cold]
     pub fn count_failure(&self, failure: &Failure) {
         let failures = &mut self.pool.stats.borrow_mut().host_failures;
         match failure {
             Failure::Device(_) | Failure::Checksum => failures.io_errors += 1,
+            Failure::NoSpace if self.attached.snapshot_share.is_at_limit() => {
+                self.stats.borrow_mut().snapshot_limit_refusals += 1;
+            }
             Failure::NoSpace => failures.no_space += 1,
             _ => {}
         }

@@ -130,6 +130,12 @@ summable! {
         /// What nothing else reads. For a snapshot, that is what deleting it frees.
         #[serde(default)]
         own_bytes: u64,
+        /// What is kept only for a volume's snapshots, and counts against its snapshot limit.
+        #[serde(default)]
+        snapshot_space_bytes: u64,
+        /// Writes that failed because of that limit.
+        #[serde(default)]
+        snapshot_limit_refusals: u64,
         tier_bytes: ByTier,
         read_bytes: u64,
         /// Only of a remote cache.

@@ -23,6 +23,9 @@ pub struct Account {
     pub payer: Payer,
     /// The volume or snapshot that has it on top.
     pub unit: Option<VolumeId>,
+    /// The volume whose snapshot space has what the keeper does not read of the layer. That of a deleted snapshot has one
+    /// only if no other volume, and no snapshot of another, lies over it.
+    pub holder: Option<VolumeId>,
     /// Among the layers that stay.
     pub parent: Option<LayerId>,
     pub children: Vec<LayerId>,
@@ -38,6 +41,8 @@ pub struct Ledger {
     /// Layers from this number on are newer than the ledger.
     next_layer: u32,
     pub reservations: Vec<(LayerId, u32)>,
+    /// In bytes.
+    pub snapshot_limits: FxHashMap<VolumeId, u64>,
     pub leaving: Leaving,
 }
 
@@ -51,7 +56,14 @@ impl Ledger {
             let parent = tree.chain(layer).skip(1).find(|parent| !heirs.contains_key(parent));
             accounts.insert(
                 layer,
-                Account { keeper: None, payer: Payer::Retained, unit: None, parent, children: Vec::new() },
+                Account {
+                    keeper: None,
+                    payer: Payer::Retained,
+                    unit: None,
+                    holder: None,
+                    parent,
+                    children: Vec::new(),
+                },
             );
             parent
                 .and_then(|parent| accounts.get_mut(&parent))
@@ -72,6 +84,7 @@ impl Ledger {
                 (account.keeper, next) = (Some(volume.id), account.parent);
             }
         }
+        find_holders(catalog, &mut accounts);
         let (reservations, leaving) = (catalog.reservations(), Leaving::of(catalog));
         Self {
             accounts,
@@ -79,6 +92,11 @@ impl Ledger {
             subtrees: subtrees(catalog),
             next_layer: catalog.next_layer.0,
             reservations,
+            snapshot_limits: catalog
+                .snapshot_limits
+                .iter()
+                .map(|limit| (limit.volume, limit.bytes))
+                .collect(),
             leaving,
         }
     }
@@ -101,6 +119,11 @@ impl Ledger {
         self.heirs.get(&layer).map_or(layer, Lineage::top)
     }
 
+    /// That of the layer's heir, if it is being merged.
+    pub fn account_for(&self, layer: LayerId) -> Option<&Account> {
+        self.accounts.get(&self.heir_of(layer))
+    }
+
     /// Whether whoever reads `upper` reads `lower` beneath it.
     pub fn lies_over(&self, upper: LayerId, lower: LayerId) -> bool {
         let both = self.subtrees.get(&upper).zip(self.subtrees.get(&lower));
@@ -111,6 +134,22 @@ impl Ledger {
     pub fn newly_doomed<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = LayerId> {
         let unknown = (old.next_layer..self.next_layer).map(LayerId);
         old.accounts.keys().copied().chain(unknown).filter(|layer| self.is_doomed(*layer))
+    }
+}
+
+fn find_holders(catalog: &Catalog, accounts: &mut FxHashMap<LayerId, Account>) {
+    let of_snapshots = catalog.snapshots.iter().map(|snapshot| (snapshot.layer, snapshot.volume));
+    let named: FxHashMap<_, _> =
+        catalog.volumes.iter().map(|it| (it.layer, it.id)).chain(of_snapshots).collect();
+    // For each layer, the volume that it and all layers over it belong to, if that is only one.
+    let mut sole = FxHashMap::<LayerId, Option<VolumeId>>::default();
+    for layer in catalog.layers.iter().rev().map(|layer| layer.id) {
+        let Some(account) = accounts.get_mut(&layer) else { continue };
+        let own = named.get(&layer).copied();
+        let all = account.children.iter().map(|child| sole[child]).chain(own.map(Some));
+        let common = all.reduce(|one, other| one.filter(|_| one == other)).flatten();
+        account.holder = own.or(common);
+        sole.insert(layer, common);
     }
 }
 

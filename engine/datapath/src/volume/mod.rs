@@ -3,4 +3,5 @@
 pub mod lane;
 pub mod ledger;
 pub mod map;
+pub mod snapshot_space;
 pub mod upgrade;

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use tierline_format::{Catalog, Error, Export, Failure, Moving, Volume, VolumeId};
-use uuid::Uuid;
 
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, Turn};
@@ -29,8 +28,7 @@ pub async fn plan<'a>(pool: &'a mut Pool, names: &[String], target: &'a mut Pool
     volumes.sort();
     volumes.dedup();
     check_move(pool, &volumes, target).await?;
-    let planned =
-        with_copies(target, volumes.iter().filter_map(|id| pool.catalog.volume(*id)), pool.catalog.uuid)?;
+    let planned = with_copies(target, &volumes, &pool.catalog)?;
     let (copies, to) = (planned.moving(Moving::From(pool.catalog.uuid)), Moving::To(planned.uuid));
     let mut ours = pool.catalog.clone();
     ours.edit_volumes(&volumes, |volume| volume.moving = Some(to));
@@ -84,19 +82,17 @@ async fn check_move(pool: &Pool, volumes: &[VolumeId], target: &Pool) -> Result<
     Ok(())
 }
 
-fn with_copies<'a>(
-    pool: &Pool,
-    originals: impl Iterator<Item = &'a Volume>,
-    source: Uuid,
-) -> Result<Catalog, Error> {
+fn with_copies(pool: &Pool, volumes: &[VolumeId], source: &Catalog) -> Result<Catalog, Error> {
     let mut catalog = pool.catalog.clone();
-    for Volume { name, uuid, size_bytes, sector_bytes, settings, sync, .. } in originals.cloned() {
+    let originals = volumes.iter().filter_map(|id| source.volume(*id));
+    for Volume { id, name, uuid, size_bytes, sector_bytes, settings, sync, .. } in originals.cloned() {
         let copy = volumes::new_volume(
             pool,
             &mut catalog,
             VolumeOptions { name, size_bytes, sector_bytes, settings, sync },
         )?;
-        catalog.volumes.push(Volume { uuid, moving: Some(Moving::From(source)), ..copy });
+        catalog.set_snapshot_limit(copy.id, source.snapshot_limit(id));
+        catalog.volumes.push(Volume { uuid, moving: Some(Moving::From(source.uuid)), ..copy });
     }
     settings::check_reservations(pool, catalog.volumes.iter(), &catalog.geometry).map(|()| catalog)
 }
@@ -164,8 +160,7 @@ async fn hand_over(pool: &mut Pool, gone: &[VolumeId], target: &mut Pool) -> Res
     if theirs != target.catalog {
         transaction::commit(target, theirs).await?;
     }
-    ours.volumes.retain(|volume| !gone.contains(&volume.id));
-    ours.snapshots.retain(|snapshot| !gone.contains(&snapshot.volume));
+    ours.remove_units(&units);
     transaction::commit(pool, ours).await?;
     layers::apply(pool, &[], &[]).await
 }

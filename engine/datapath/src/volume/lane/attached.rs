@@ -11,6 +11,7 @@ use tierline_policies::settings::VolumeSettings;
 use super::coalesce::Backoff;
 use crate::cache::Hint;
 use crate::volume::map::Wish;
+use crate::volume::snapshot_space::Share;
 
 pub struct Attached {
     /// Its size, settings and layer are as of when the volume was attached.
@@ -20,17 +21,19 @@ pub struct Attached {
     lineage: RefCell<Option<Rc<Lineage>>>,
     /// Management is waiting for its changes to end.
     pub is_awaited: Cell<bool>,
+    pub snapshot_share: Rc<Share>,
     pub(super) backoff: Backoff,
 }
 
 impl Attached {
-    pub fn new(record: Volume, lineage: Lineage) -> Self {
+    pub fn new(record: Volume, lineage: Lineage, snapshot_share: Share) -> Self {
         let lineage = Some(Rc::new(lineage)).into();
         Self {
             settings: record.settings.into(),
             record,
             lineage,
             is_awaited: false.into(),
+            snapshot_share: snapshot_share.into(),
             backoff: Backoff::default(),
         }
     }

@@ -15,6 +15,7 @@ mod relocation;
 mod removal;
 mod renumbering;
 mod scan;
+mod snapshot_limit;
 mod tidying;
 mod usage;
 mod write;
@@ -141,6 +142,7 @@ impl Lane {
             async |lane| {
                 lane.free_spare_ids().await;
                 lane.maps.count_shadows().await;
+                lane.apply_snapshot_limits();
             },
         );
     }

@@ -48,6 +48,7 @@ impl Lane {
     pub fn follow(&self, ledger: Arc<Ledger>) {
         self.reserve_space(&ledger.reservations);
         let old = self.maps.follow(ledger.clone());
+        self.apply_snapshot_limits();
         self.reclaimer
             .pending
             .borrow_mut()

@@ -2,20 +2,24 @@
 //! froze it. Beside that, each volume and snapshot has what it refers to, and what is its alone.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES};
 use tierline_format::{Failure, LayerId, Volume, VolumeId};
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::tiering::Tier;
-use tierline_reactor::yield_now;
+use tierline_reactor::{time, yield_now};
 
 use super::Lane;
 use crate::reports::stats::{PoolStats, VolumeStats};
 use crate::store::context::Leaving;
 use crate::store::space::Spread;
-use crate::volume::ledger::{Ledger, Payer};
+use crate::volume::ledger::{Account, Ledger, Payer};
 use crate::volume::map::Walk;
+use crate::volume::snapshot_space::COUNT_PATIENCE;
+
+const COUNT_INTERVAL: Duration = Duration::from_millis(10);
 
 fn bytes(blocks: u64) -> u64 {
     blocks * BLOCK_BYTES as u64
@@ -38,6 +42,11 @@ struct Tally {
 impl Tally {
     fn blocks(&self) -> u64 {
         self.spread.iter().sum::<u64>().saturating_sub(self.freeing)
+    }
+
+    /// Those of its blocks that no volume is charged for.
+    fn unkept(&self, account: &Account) -> u64 {
+        if account.keeper.is_some() { self.outdated.min(self.blocks()) } else { self.blocks() }
     }
 
     /// Takes this many blocks off its tiers, in proportion.
@@ -67,8 +76,12 @@ impl Lane {
                 stats.referenced_bytes += bytes(tally.referenced);
                 stats.own_bytes += bytes(self.own_blocks(&ledger, layer, &tally));
             }
+            let unkept = tally.unkept(account);
+            if let Some(holder) = account.holder {
+                volumes.entry(holder).or_default().snapshot_space_bytes += bytes(unkept);
+            }
             pool.freeing_bytes += bytes(tally.take(tally.freeing).iter().sum());
-            let outdated = tally.take(if account.keeper.is_some() { tally.outdated } else { u64::MAX });
+            let outdated = tally.take(unkept);
             let mut charge = |volume, spread: Spread| {
                 let stats = volumes.entry(volume).or_default();
                 stats.used_bytes += bytes(spread.iter().sum());
@@ -82,6 +95,53 @@ impl Lane {
                 Payer::Retained => pool.retained_bytes += bytes(outdated.iter().sum()),
             }
         }
+        // While the lane is counting, a limit may go by more than the counts have so far.
+        for (id, share) in
+            self.maps.snapshot_shares.borrow().iter().filter(|_| !self.maps.shadows.is_complete())
+        {
+            let known = &mut volumes.entry(*id).or_default().snapshot_space_bytes;
+            *known = share.bytes().max(*known);
+        }
+    }
+
+    /// Waits a little for the counts that an opening has begun, and says whether they are complete.
+    pub async fn await_counts(&self) -> bool {
+        let began = time::now();
+        while !self.maps.shadows.is_complete() && time::now() - began < COUNT_PATIENCE {
+            time::sleep(COUNT_INTERVAL).await;
+        }
+        self.maps.shadows.is_complete()
+    }
+
+    /// In bytes, for each volume.
+    pub(super) fn snapshot_spaces(&self, ledger: &Ledger) -> FxHashMap<VolumeId, u64> {
+        let mut spaces = FxHashMap::default();
+        for (layer, tally) in self.tallies(ledger) {
+            if let Some(account @ Account { holder: Some(holder), .. }) = ledger.accounts.get(&layer) {
+                *spaces.entry(*holder).or_default() += bytes(tally.unkept(account));
+            }
+        }
+        spaces
+    }
+
+    /// What would be freed, beyond what is on its way back already, under a ledger that lacks some volumes or snapshots.
+    pub fn bytes_freed_under(&self, next: &Ledger) -> u64 {
+        let ledger = self.maps.ledger();
+        let is_dropped = |layer: &LayerId| ledger.accounts.contains_key(layer) && next.is_deleted(*layer);
+        let tallies = self.tallies(&ledger).into_iter();
+        let dropped: u64 =
+            tallies.filter(|(layer, _)| is_dropped(layer)).map(|(_, tally)| tally.blocks()).sum();
+        let are_merged =
+            |(lower, upper): (LayerId, LayerId)| lower != upper && next.heir_of(lower) == next.heir_of(upper);
+        let counts = self.maps.shadows.counts();
+        bytes(
+            dropped
+                + counts
+                    .iter()
+                    .filter(|(layers, _)| are_merged(**layers))
+                    .map(|(_, blocks)| blocks)
+                    .sum::<u64>(),
+        )
     }
 
     fn tallies(&self, ledger: &Ledger) -> BTreeMap<LayerId, Tally> {

@@ -53,6 +53,12 @@ impl Lane {
         {
             return Ok(());
         }
+        // No host asked for the writes of a move, whose copy needs all that its original has.
+        let _claim = if volume.snapshot_share.is_limited() && hint.offer.kind != Kind::UNASKED {
+            self.claim_snapshot_space(volume, at, span).await?
+        } else {
+            None
+        };
         let coalesces = self.cache.could_bypass(hint)
             && span.blocks().len() < CHUNK_BLOCKS
             && span.partial_blocks().next().is_none();

@@ -17,11 +17,12 @@ use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
 use tierline_format::address::{BlockSet, Shard, ShardBlock, Span, bits};
 pub use tierline_format::chunk::{Piece, VolumeChunk};
 use tierline_format::entries::{LEAF_SLOTS, MapEntry, PIECE_BLOCKS, PIECES_PER_CHUNK};
 use tierline_format::table::{Kind, PageRef};
-use tierline_format::{Failure, LayerId};
+use tierline_format::{Failure, LayerId, VolumeId};
 use tierline_policies::caching::CachingPolicy;
 
 pub use self::allocation::Wish;
@@ -34,6 +35,7 @@ use crate::store::Store;
 use crate::store::context::Context;
 use crate::store::meta::PageId;
 use crate::volume::ledger::Ledger;
+use crate::volume::snapshot_space::Share;
 
 pub fn page_of(shard: Shard, leaf: u32) -> PageId {
     PageId(shard, PageRef::new(Kind::Leaves, leaf))
@@ -73,13 +75,23 @@ pub struct Maps {
     directories: Vec<RefCell<Directory>>,
     ledger: RefCell<Arc<Ledger>>,
     pub shadows: Shadows,
+    /// Of the volumes that have a snapshot limit.
+    pub snapshot_shares: RefCell<FxHashMap<VolumeId, Rc<Share>>>,
 }
 
 impl Maps {
     pub fn new(lane: Rc<Context>, store: Rc<Store>, cache: Rc<Cache>, directories: Vec<Directory>) -> Self {
         let (directories, shadows) =
             (directories.into_iter().map(RefCell::new).collect(), Shadows::new(lane.shards()));
-        Self { lane, store, cache, directories, ledger: RefCell::default(), shadows }
+        Self {
+            lane,
+            store,
+            cache,
+            directories,
+            ledger: RefCell::default(),
+            shadows,
+            snapshot_shares: RefCell::default(),
+        }
     }
 
     pub fn directory(&self, shard: Shard) -> RefMut<'_, Directory> {

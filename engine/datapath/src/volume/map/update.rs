@@ -1,13 +1,13 @@
 //! What hosts do to a piece of a volume's top layer: write it, and discard it.
 
-use tierline_format::address::{Shard, ShardBlock, bits};
-use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
-use tierline_format::{Failure, LayerId, Lineage};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, Shard, ShardBlock, bits};
+use tierline_format::entries::{MapEntry, PIECE_BLOCKS, PIECES_PER_CHUNK};
+use tierline_format::{Failure, LayerId, Lineage, VolumeId};
 use tierline_policies::caching::CachingPolicy;
 
 use super::leaves::MapNeeds;
 use super::mapping::Mapping;
-use super::{Descent, Key, Maps, Piece};
+use super::{Descent, Key, Maps, Piece, VolumeChunk};
 use crate::store::RELEASE_RECORDS_PER_ID;
 use crate::store::space::Claim;
 
@@ -52,10 +52,53 @@ impl Maps {
 
     /// Takes in that the top layer has just covered blocks of the layers below.
     fn cover(&self, piece: Piece, lineage: &Lineage, beneath: &Beneath, blocks: u64) {
-        let ledger = self.ledger.borrow();
+        let (ledger, shares) = (self.ledger.borrow(), self.snapshot_shares.borrow());
+        let share_of = |layer| {
+            // While a snapshot is being taken, the ledger lacks the top layer.
+            let writer = lineage.layers.iter().find_map(|layer| ledger.accounts.get(layer))?.keeper;
+            shares.get(&ledger.account_for(layer).filter(|account| account.keeper == writer)?.holder?)
+        };
         for (layer, _) in bits(blocks & beneath.written).map(|block| beneath.found[block]) {
-            self.shadows.add(piece, (ledger.heir_of(layer), ledger.heir_of(lineage.top())), 1);
+            let (lower, upper) = (ledger.heir_of(layer), ledger.heir_of(lineage.top()));
+            self.shadows.add(piece, (lower, upper), 1);
+            if !shares.is_empty()
+                && lower != upper
+                && let Some(share) = share_of(layer)
+            {
+                share.add(BLOCK_BYTES as u64);
+            }
         }
+    }
+
+    /// How many bytes a write would add to its volume's snapshot space. It is `None` if the write makes no second version of
+    /// any block that the snapshots have, and 0 if only of blocks that a discard has left to them already.
+    pub async fn snapshot_cost(
+        &self,
+        at: VolumeChunk,
+        (volume, lineage): (VolumeId, &Lineage),
+        blocks: BlockSet,
+        policy: CachingPolicy,
+    ) -> Result<Option<u64>, Failure> {
+        let ledger = self.ledger();
+        // What is being merged into the top layer is as good as in it.
+        let merging = lineage.below().iter().take_while(|layer| !ledger.accounts.contains_key(layer)).count();
+        let (own, below) = lineage.layers.split_at(1 + merging);
+        let mut written = BlockSet::default();
+        let uncovered = self.resolve(at, own, blocks, policy, |block, _| written.insert(block)).await?;
+        let (wanted, mut held) = (blocks.without(written), BlockSet::default());
+        for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
+            let mut descent = Descent { piece: at.piece(part), layers: below, wanted: wanted.0[part] };
+            let mut note = |entry: &MapEntry, blocks| {
+                if ledger.account_for(LayerId(entry.layer.get())).is_some_and(|it| it.holder == Some(volume))
+                {
+                    held.0[part] |= blocks & entry.stored();
+                }
+            };
+            while let Err(leaf) = self.descend(&mut descent, &mut note) {
+                self.store.meta.load(&*self.cache, leaf, policy).await?;
+            }
+        }
+        Ok((!held.is_empty()).then(|| held.common(uncovered).count() * BLOCK_BYTES as u64))
     }
 
     /// Has the cache drop those that only snapshots have from now on.

@@ -1,0 +1,65 @@
+//! What deleting volumes and snapshots frees, and the limit on what a volume's snapshots may hold.
+
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use tierline_datapath::volume::ledger::Ledger;
+use tierline_format::{CHUNK_BYTES, Catalog, Error, Snapshot, Volume, VolumeId};
+
+use crate::Pool;
+
+/// Writes can pass a limit by nearly this much.
+const SNAPSHOT_LIMIT_MIN: u64 = CHUNK_BYTES as u64;
+
+/// How much the pool's used space falls if these volumes and snapshots are deleted together. It is `None` while the
+/// lanes are still working out what snapshots hold.
+pub async fn freed_by(pool: &Pool, units: &[VolumeId]) -> Result<Option<u64>, Error> {
+    let mut catalog = pool.catalog.clone();
+    catalog.remove_units(units);
+    catalog.drop_unread_layers();
+    let ledger = Arc::new(Ledger::of(&catalog));
+    let parts = pool
+        .on_lanes(async move |lane| lane.await_counts().await.then(|| lane.bytes_freed_under(&ledger)))
+        .await?;
+    let is_whole = parts.len() == catalog.epoch.lanes as usize;
+    Ok(parts.into_iter().sum::<Option<u64>>().filter(|_| is_whole))
+}
+
+/// 0 is no limit.
+pub(crate) fn set_snapshot_limit(catalog: &mut Catalog, volume: &Volume, bytes: u64) -> Result<(), Error> {
+    if bytes > 0 && volume.origin.is_some() {
+        return Err(Error::invalid("a remote cache has no snapshots to limit"));
+    } else if (1..SNAPSHOT_LIMIT_MIN).contains(&bytes) {
+        return Err(Error::invalid(
+            "a snapshot limit is at least 1 MiB; write it with a unit, such as 20GiB",
+        ));
+    }
+    catalog.set_snapshot_limit(volume.id, bytes);
+    Ok(())
+}
+
+/// For snapshots that are about to be taken.
+pub(crate) async fn check_snapshot_limits(pool: &Pool, snapshots: &[Snapshot]) -> Result<(), Error> {
+    let catalog = &pool.catalog;
+    let volumes = snapshots.iter().filter_map(|snapshot| catalog.volume(snapshot.volume));
+    let limited: Vec<_> = volumes.filter(|volume| catalog.snapshot_limit(volume.id) > 0).collect();
+    if limited.is_empty() {
+        return Ok(());
+    }
+    pool.on_lanes(async |lane| lane.await_counts().await).await?;
+    let (_, stats) = pool.stats().await?;
+    for Volume { id, name, .. } in limited {
+        let (used, limit) =
+            (stats.get(id).map_or(0, |it| it.snapshot_space_bytes), catalog.snapshot_limit(*id));
+        if used >= limit {
+            let name = format!("{}/{name}", catalog.name);
+            return Err(Error::Conflict(format!(
+                "the snapshots of {name} hold {}, and have reached their limit of {}; delete some, or raise it with \
+                 `tierline volume set {name} --snapshot-limit SIZE`",
+                ByteSize(used),
+                ByteSize(limit)
+            )));
+        }
+    }
+    Ok(())
+}
