@@ -17,6 +17,8 @@ const TRACK_BYTES: u64 = 1536 << 10;
 const SEEK_NANOS_MIN: f64 = 0.8e6;
 /// With seek time growing as the root of the distance, random seeks average 8.4 ms.
 const SEEK_NANOS_MAX: f64 = 15e6;
+/// Even a request for the very next sector comes too late for it.
+const COMMAND_NANOS: u64 = 10_000;
 /// How many queued requests the disk chooses among, as with SATA's NCQ.
 const QUEUE_DEPTH: usize = 32;
 /// A request that has waited this long goes next, however far away it is.
@@ -93,7 +95,7 @@ impl Queue {
         let (reached, index) = (requests.iter().take(if overdue { 1 } else { QUEUE_DEPTH }).enumerate())
             .map(|(index, (arrived, request))| {
                 let start = free.max(arrived.0);
-                let is_buffered = request.operation() == Operation::Read || arrived.0 <= free;
+                let is_buffered = request.operation() == Operation::Read || arrived.0 < free;
                 (start + self.positioning(start, position, request.offset(), is_buffered), index)
             })
             .min()?;
@@ -113,7 +115,7 @@ impl Queue {
         }
         let distance = from.abs_diff(to) as f64 / self.size as f64;
         let seek = SEEK_NANOS_MIN + (SEEK_NANOS_MAX - SEEK_NANOS_MIN) * distance.sqrt();
-        let seek = if is_near { 0 } else { seek as u64 };
+        let seek = if is_near { COMMAND_NANOS } else { seek as u64 };
         let angle = to % TRACK_BYTES * REVOLUTION_NANOS / TRACK_BYTES;
         seek + (angle + REVOLUTION_NANOS - (start + seek) % REVOLUTION_NANOS) % REVOLUTION_NANOS
     }
