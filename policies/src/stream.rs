@@ -26,6 +26,10 @@ const REORDER_DEPTH: u64 = 8;
 const MIB: u64 = 1 << 20;
 /// In MiB.
 const LENGTH_MAX: u64 = 255;
+/// That is far enough to keep every disk streaming, so only a stream that still waits counts beyond it.
+const AMPLE_LENGTH: u64 = 64;
+/// How many times as fast such a stream's length grows.
+const WAITING_GROWTH: u64 = 3;
 
 const SETS: usize = 32;
 const WAYS: usize = 8;
@@ -44,19 +48,25 @@ struct Stream {
     score: u64,
     /// How many MiB it has come, less what was taken off for reading ahead in vain.
     length: u64,
+    /// Whether a read has had to wait long for what was being read ahead.
+    has_waited: bool,
 }
 
 impl Stream {
     fn load(word: &AtomicU64) -> Self {
         let word = word.load(Relaxed);
-        Self { head: word >> 18, length: word >> 10 & LENGTH_MAX, score: word & SCORE_MAX }
+        let (length, has_waited) = (word >> 10 & LENGTH_MAX, word >> 18 & 1 != 0);
+        Self { head: word >> 19, length, score: word & SCORE_MAX, has_waited }
     }
 
     fn store(self, word: &AtomicU64) {
-        word.store(self.head << 18 | self.length << 10 | self.score, Relaxed);
+        word.store(
+            self.head << 19 | u64::from(self.has_waited) << 18 | self.length << 10 | self.score,
+            Relaxed,
+        );
     }
 
-    /// How far it is read ahead, so that one which ends has wasted a third at most.
+    /// How far it is read ahead, so that one which ends has wasted a third at most, unless it has waited.
     fn distance(self, most: u64) -> u64 {
         (self.length / 2 * MIB).min(most).max(READ_AHEAD_DISTANCE)
     }
@@ -95,7 +105,14 @@ impl StreamDetector {
     pub fn note_miss(&self, offset: u64, most: u64) {
         let Some((word, stream)) = self.nearest(offset / SECTOR, REGION / 2) else { return };
         if (stream.head * SECTOR).saturating_sub(offset) < stream.distance(most) / 2 {
-            Stream { length: stream.distance(most) / MIB, ..stream }.store(word);
+            Stream { length: stream.distance(most) / MIB, has_waited: false, ..stream }.store(word);
+        }
+    }
+
+    /// For a stream's read that took long. Its blocks may be scattered, and then each seek finds more of them if it reaches further.
+    pub fn note_wait(&self, offset: u64) {
+        if let Some((word, stream)) = self.nearest(offset / SECTOR, REGION / 2) {
+            Stream { has_waited: true, ..stream }.store(word);
         }
     }
 
@@ -104,7 +121,7 @@ impl StreamDetector {
         let (start, len) = (offset / SECTOR, (len / SECTOR).max(1));
         let gain = if len >= LARGE_REQUEST { SCORE_SEQUENTIAL } else { len.min(GAIN_MAX) };
         let Some((word, old)) = self.nearest(start, (len * REORDER_DEPTH).min(REGION / 2)) else {
-            self.admit(Stream { head: start + len, score: gain, length: 0 });
+            self.admit(Stream { head: start + len, score: gain, length: 0, has_waited: false });
             return (if len >= LARGE_REQUEST { Pattern::StreamStart } else { Pattern::Random }, None);
         };
         let score = match start.checked_sub(old.head) {
@@ -117,9 +134,10 @@ impl StreamDetector {
             (old.head.max(start + len), |stream: Stream| stream.score > SCORE_SEQUENTIAL);
         // Only one that leaves no gaps is worth reading far ahead.
         let goes_on = established(old) && (score > old.score || start == old.head);
-        let length =
-            if goes_on { old.length + head * SECTOR / MIB - old.head * SECTOR / MIB } else { old.length };
-        let new = Stream { head, score: score.min(SCORE_MAX), length: length.min(LENGTH_MAX) };
+        let gone = if goes_on { head * SECTOR / MIB - old.head * SECTOR / MIB } else { 0 };
+        let (growth, most) = if old.has_waited { (WAITING_GROWTH, LENGTH_MAX) } else { (1, AMPLE_LENGTH) };
+        let length = (old.length + growth * gone).min(most.max(old.length));
+        let new = Stream { head, score: score.min(SCORE_MAX), length, ..old };
         if std::ptr::eq(self.set(new.head), self.set(old.head)) {
             new.store(word);
         } else {
@@ -233,6 +251,22 @@ mod tests {
             let share = sequential_share((0..200_000).map(|_| rng.u64(..places)), len);
             assert!(share < 0.01, "{share} of {len}-byte requests among {places}");
         }
+    }
+
+    #[test]
+    fn stream_is_read_further_ahead_as_it_goes_on_or_waits_and_less_once_it_misses() {
+        let (detector, most, next) = (StreamDetector::default(), 96 * MIB, std::cell::Cell::new(0));
+        let distance_after = |mebibytes: u64| {
+            let follow = |_| detector.follow(next.replace(next.get() + MIB), MIB, most).1;
+            let ranges = Vec::from_iter((0..mebibytes).map(follow));
+            assert!(ranges.windows(2).all(|pair| pair[0].end == pair[1].start), "{ranges:?}");
+            (ranges[ranges.len() - 1].end - next.get()) / MIB
+        };
+        assert_eq!([distance_after(2), distance_after(20), distance_after(200)], [1, 10, 32]);
+        detector.note_wait(next.get() - MIB);
+        assert_eq!(distance_after(50), 96);
+        detector.note_miss(next.get() - MIB, most);
+        assert_eq!(distance_after(50), 48);
     }
 
     #[test]

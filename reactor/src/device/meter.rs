@@ -1,9 +1,11 @@
 //! Counts what one reactor asks of a device.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Poll, Waker};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -51,6 +53,7 @@ pub(super) struct Meter {
     flush_error: Option<IoError>,
     in_flight: u32,
     counted_until: Instant,
+    watcher: Option<Waker>,
 }
 
 impl Meter {
@@ -75,6 +78,7 @@ impl Meter {
         let now = time::now();
         self.count_busy(now);
         self.in_flight -= 1;
+        self.watcher.take().into_iter().for_each(Waker::wake);
         if error.is_some() {
             self.count_error(operation);
         }
@@ -91,6 +95,8 @@ impl Meter {
     }
 }
 
+/// Its clones count together.
+#[derive(Clone)]
 pub struct Metered {
     channel: Rc<dyn Channel>,
     meter: Rc<RefCell<Meter>>,
@@ -115,6 +121,24 @@ impl Metered {
     /// Those since the last call.
     pub fn take_errors(&self) -> ErrorCounts {
         std::mem::take(&mut self.meter.borrow_mut().new_errors)
+    }
+
+    pub(super) fn in_flight(&self) -> u32 {
+        self.meter.borrow().in_flight
+    }
+
+    /// Waits for a request to end, if any is in flight. Only one task may.
+    pub(super) async fn next_end(&self) {
+        let mut is_watching = false;
+        poll_fn(|context| {
+            let meter = &mut *self.meter.borrow_mut();
+            if meter.in_flight == 0 || (is_watching && meter.watcher.is_none()) {
+                return Poll::Ready(());
+            }
+            (is_watching, meter.watcher) = (true, Some(context.waker().clone()));
+            Poll::Pending
+        })
+        .await;
     }
 
     pub fn stats(&self) -> DeviceStats {

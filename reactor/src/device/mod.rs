@@ -4,6 +4,7 @@
 //! completes, and a 512-byte sector is written whole or not at all.
 
 mod batch;
+mod elevator;
 mod file;
 mod hdd_model;
 mod malloc;
@@ -14,6 +15,7 @@ mod with_timeout;
 use std::rc::Rc;
 
 pub use batch::{Batch, Request};
+pub use elevator::Elevator;
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
 pub use malloc::MallocDevice;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use tierline_engine::format::Tuning;
+use tierline_engine::format::{RaidLevel, Tuning};
 use tierline_engine::{Pool, PoolOptions};
 use tierline_pool::jobs::tidying;
 use tierline_reactor::{Payload, time};
 
-use crate::raid::create;
+use crate::raid::{Array, NO_CACHE, create};
 use crate::rig::{Host, MIB, Machine, Rig, modelled, scattered, settle};
 
 async fn write_each(host: &Host, blocks: &[u64], byte: u8) {
@@ -130,5 +130,41 @@ fn tidying_brings_a_stream_under_24_snapshots_back_to_its_speed() {
         assert_eq!(host.stats().await.rewritten_bytes, stats.rewritten_bytes, "what is tidy stays");
         host.turn_to("db@s0").await;
         assert_eq!(host.changed(32).await, [0; 0]);
+    });
+}
+
+#[test]
+fn what_a_stream_finds_scattered_in_a_snapshot_is_tidied_once_hosts_are_idle() {
+    Machine { memory_cache: 4 * MIB, ..Machine::default() }.run(1, async |running| {
+        let array = Array::new((RaidLevel::Raid5, 3), NO_CACHE, 1);
+        let mut host = array.create(&running).await;
+        let reads_of_stream = async |host: &Host| {
+            let reads = || array.disks().map(|disk| disk.counts().reads).sum::<u64>();
+            let before = reads();
+            time_to_stream(host, 24).await;
+            reads() - before
+        };
+        let mut written = scattered(24 * 256)[..5760].to_vec();
+        host.fill(24).await;
+        for blocks in written.chunks(360) {
+            write_each(&host, blocks, 250).await;
+            settle().await;
+        }
+        host.snapshot("backup").await;
+        time::sleep(Duration::from_secs(60)).await;
+        assert_eq!(host.stats().await.rewritten_bytes, 0, "nobody has read it in order");
+
+        host.turn_to("db@backup").await;
+        let untidy = reads_of_stream(&host).await;
+        for _ in 0..3 {
+            settle().await;
+            host.read(0).await.unwrap();
+        }
+        assert_eq!(host.stats().await.rewritten_bytes, 0, "a host is at work");
+        time::sleep(Duration::from_secs(60)).await;
+        let tidied = reads_of_stream(&host).await;
+        assert!(3 * tidied < untidy, "{untidy} and then {tidied}");
+        written.sort_unstable();
+        assert_eq!(host.changed(24).await, written);
     });
 }

@@ -62,7 +62,7 @@ impl MemoryCache {
         state.places.get(&key).map(|place| use_data(&state.data[block_bytes(*place)])).is_some()
     }
 
-    /// Notes a random read of a block, which earns it a longer stay and perhaps the SSD.
+    /// Notes a read of a block, which earns it a longer stay and perhaps the SSD.
     pub(super) fn reference(&self, key: Key, onward: Onward<'_>) {
         let State { frames, places, .. } = &mut *self.state.borrow_mut();
         if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {

@@ -49,7 +49,8 @@ impl Cache {
         for (block, id) in blocks.iter() {
             let key = self.key(shard, id);
             if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
-                if is_demand {
+                // What read-ahead finds here has to stay until the host comes.
+                if is_demand || arrival == Arrival::ReadAhead {
                     self.memory.reference(key, onward);
                 }
             } else if self.log.read(shard, id, &mut into[span.bytes(block)]) {

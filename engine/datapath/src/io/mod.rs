@@ -15,6 +15,7 @@ mod volume;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use backlog::{Backlog, Base};
 pub use node::{EngineSeed, Node};
@@ -28,7 +29,7 @@ use tierline_policies::eviction::Kind;
 use tierline_policies::stream::Pattern;
 use tierline_reactor::channels::Address;
 use tierline_reactor::sync::Workers;
-use tierline_reactor::{Buffer, Payload};
+use tierline_reactor::{Buffer, Payload, time};
 pub use volume::Common;
 
 use self::change::{Change, How};
@@ -46,8 +47,10 @@ use crate::volume::lane::Operation;
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 128;
 /// A stream is read at most this far ahead, and no more than one part in so many of the DRAM cache.
-const READ_AHEAD_BYTES_MAX: u64 = 32 << 20;
-const READ_AHEAD_SHARE: u64 = 4;
+const READ_AHEAD_BYTES_MAX: u64 = 96 << 20;
+const READ_AHEAD_SHARE: u64 = 2;
+/// A stream that waits this long for a read is not read far enough ahead.
+const LONG_WAIT: Duration = Duration::from_millis(100);
 /// Bounds the work of [`Engine::extent`].
 const EXTENT_CHUNKS_MAX: u64 = 1024;
 
@@ -163,6 +166,8 @@ impl Engine {
         let source = source.inspect_err(|failure| volume.count_failure(failure))?;
         if pattern == Pattern::Stream && source == Source::Disk {
             volume.common.reads.note_miss(offset, self.read_ahead_bytes);
+        } else if pattern == Pattern::Stream && time::recent() - times.1 > LONG_WAIT {
+            volume.common.reads.note_wait(offset);
         }
         volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);

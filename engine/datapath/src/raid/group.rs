@@ -9,7 +9,7 @@ use futures::future::join_all;
 use tierline_format::address::BLOCK_BYTES;
 use tierline_format::placement::{Place, Placement, Run, StripeRow, runs};
 use tierline_format::{DEVICE_HEAD_BYTES, GroupId};
-use tierline_reactor::device::{Batch, Device, DeviceStats, IoError};
+use tierline_reactor::device::{Batch, Channel, Device, DeviceStats, IoError};
 use tierline_reactor::sync::Signal;
 
 use super::port::Port;
@@ -194,12 +194,22 @@ impl Group {
     /// Reads pages concurrently, merging neighbours, and says whether all came. Each is its position in `into`,
     /// ascending, and its place.
     pub async fn read_once(&self, pages: impl Iterator<Item = (usize, Place)>, into: &mut [u8]) -> bool {
+        self.read_by(|port| port, pages, into).await
+    }
+
+    /// The same by another of each port's channels.
+    pub(super) async fn read_by(
+        &self,
+        channel_of: impl Fn(Rc<Port>) -> Rc<dyn Channel>,
+        pages: impl Iterator<Item = (usize, Place)>,
+        into: &mut [u8],
+    ) -> bool {
         let (mut batch, mut rest, mut passed, mut is_whole) = (Batch::new(), into, 0, true);
         for Run { bytes, place } in runs(pages) {
             let (run, after) = std::mem::take(&mut rest)[bytes.start - passed..].split_at_mut(bytes.len());
             (rest, passed) = (after, bytes.end);
             match self.reader(place.member) {
-                Some(port) => batch.read_shared(port, offset_of(place), run),
+                Some(port) => batch.read_shared(channel_of(port), offset_of(place), run),
                 None => is_whole = false,
             }
         }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use tierline_reactor::Buffer;
-use tierline_reactor::device::{Channel, Device, ErrorCounts, IoError, Metered, Request};
+use tierline_reactor::device::{Channel, Device, Elevator, ErrorCounts, IoError, Metered, Request};
 
 use super::retry::{Fence, unless_failed};
 use super::{Drive, Membership};
@@ -20,6 +20,8 @@ const UNFLUSHED_BYTES_MAX: usize = 8 << 20;
 pub struct Port {
     pub drive: Arc<Drive>,
     pub metered: Metered,
+    /// For reads that come by the hundred.
+    pub elevator: Rc<Elevator>,
     /// For trying again, so that a request that fails counts once.
     pub unmetered: Rc<dyn Channel>,
     /// Not for a drive that nobody would wait for.
@@ -36,9 +38,11 @@ pub struct Port {
 impl Port {
     pub fn open(drive: &Arc<Drive>) -> Rc<Self> {
         let channel = drive.channel();
+        let metered = Metered::sharing(channel.clone(), drive.condition.cache_losses.clone());
         Rc::new(Self {
             drive: drive.clone(),
-            metered: Metered::sharing(channel.clone(), drive.condition.cache_losses.clone()),
+            elevator: Rc::new(Elevator::new(metered.clone())),
+            metered,
             unmetered: channel,
             keeps_writes: drive.condition.timeouts().is_some() && drive.can_drop_writes(),
             unflushed: RefCell::default(),

@@ -83,6 +83,8 @@ pub struct Store {
     write_ended: Signal,
     /// Whether the cleaner is counting on the room in its heads.
     is_cleaning: Cell<bool>,
+    /// How many reads have found their blocks all over the disks.
+    pub scattered_reads: Cell<u64>,
     deaths: RefCell<Vec<u32>>,
 }
 
@@ -98,6 +100,7 @@ impl Store {
             writes: GracePeriods::default(),
             write_ended: Signal::new(),
             is_cleaning: Cell::new(false),
+            scattered_reads: Cell::new(0),
             deaths: RefCell::default(),
         }
     }
@@ -212,8 +215,8 @@ impl Store {
     pub async fn free_spare_books(&self) {
         for shard in self.lane.shards() {
             while self.space(shard).spare_book().is_some() && self.lane.journal.check().is_ok() {
-                let Some(_room) = self.lane.journal.try_reserve(4, 1) else { return };
-                let Some(_turn) = self.lane.tables_turn.try_acquire(1) else { return };
+                let _room = self.lane.journal.reserve(4, 1).await;
+                let _turn = self.lane.tables_turn.acquire(1).await;
                 let mut space = self.space(shard);
                 space.spare_book().into_iter().for_each(|row| space.remove_book(row));
             }

@@ -2,7 +2,7 @@
 
 use tierline_format::Failure;
 use tierline_format::address::{CHUNK_BLOCKS, Shard, StoreBlock, block_bytes};
-use tierline_format::placement::{StripeRow, runs};
+use tierline_format::placement::StripeRow;
 use tierline_format::table::{Checksum, Kind};
 use tierline_policies::caching::CachingPolicy;
 
@@ -10,9 +10,6 @@ use super::ids::page_of_place;
 use super::meta::Pager;
 use super::{Store, Transfer};
 use crate::raid::{Content, Group, StripeRows};
-
-/// A read that lies in more runs than a stripe usually has columns is worth sorting, at the cost of a copy.
-const RUNS_MAX: usize = 16;
 
 /// The stripes of some blocks, each once for a run of blocks in it.
 fn stripes_of(blocks: &[Transfer]) -> impl Iterator<Item = (Shard, u32)> {
@@ -84,10 +81,11 @@ impl Store {
             });
             if !self.lane.has_tiers() || places.clone().next().is_some() {
                 group.is_in_demand.set(true);
-                if blocks.len() > RUNS_MAX && runs(places.clone()).nth(RUNS_MAX).is_some() {
-                    let mut scattered = self.places.take();
-                    scattered.extend(places);
-                    group.read_scattered(&mut scattered, into).await;
+                if group.is_broken_up(blocks.len(), places.clone()) {
+                    let mut pages = self.places.take();
+                    pages.extend(places);
+                    let was_scattered = group.read_scattered(&mut pages, into).await;
+                    self.scattered_reads.update(|count| count + u64::from(was_scattered));
                 } else {
                     group.read_once(places, into).await;
                 }

@@ -136,8 +136,16 @@ impl Lane {
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
                 let lock = self.lock(volume, at, span.blocks(), access).await;
+                let scattered_reads = self.store.scattered_reads.get();
                 let read = self.read(volume, &lock, span, volume.hint(arrival, kind), data).await;
                 drop(lock);
+                // It may have been another's that was scattered, which only costs a look.
+                if arrival != Arrival::RandomRead
+                    && read == Ok(Source::Disk)
+                    && self.store.scattered_reads.get() != scattered_reads
+                {
+                    self.note_untidy(volume, at);
+                }
                 if self.is_committing(volume, at, span) { self.sync().await.and(read) } else { read }
             }
             Operation::Write { offset, len, .. }

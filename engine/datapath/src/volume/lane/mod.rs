@@ -5,6 +5,7 @@ mod audit;
 mod checkpoint;
 mod coalesce;
 mod discard;
+mod idle_tidying;
 mod io;
 mod locks;
 mod naming;
@@ -90,6 +91,7 @@ pub struct Lane {
     renumberings: renumbering::Renumberings,
     remover: removal::Remover,
     tidying: RefCell<Option<Rc<Cell<TidyStatus>>>>,
+    untidy: idle_tidying::Untidy,
     relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,
     last_request: Cell<Option<Instant>>,
     /// Host I/O, and the background tasks that end when the lane is closing.
@@ -136,6 +138,7 @@ impl Lane {
         self.follow(Arc::new(Ledger::of(catalog)));
         self.spawn(|lane| &lane.workers, async |lane| lane.reclaim_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.renumber_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.tidy_when_idle().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.remove_continually().await);
         self.spawn(
             |lane| &lane.workers,
@@ -174,6 +177,7 @@ impl Lane {
         self.context.permanent_errors.noted.notify();
         self.reclaimer.woken.notify();
         self.renumberings.added.notify();
+        self.untidy.added.notify();
         self.remover.woken.notify();
         self.workers.empty().await;
         self.cleaner_stopping.set(true);

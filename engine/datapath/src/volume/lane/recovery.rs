@@ -145,6 +145,7 @@ impl Lane {
             renumberings: Default::default(),
             remover: Default::default(),
             tidying: RefCell::default(),
+            untidy: Default::default(),
             helpers: Census::default(),
             cleaner_stopping: Cell::new(false),
             locks: RangeLocks::default(),

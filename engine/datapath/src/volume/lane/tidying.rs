@@ -6,9 +6,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, Shard, Span};
-use tierline_format::{Failure, Volume, VolumeId};
+use tierline_format::{Failure, LayerId, Volume, VolumeId};
 use tierline_policies::caching::CachingPolicy;
-use tierline_policies::tiering::Rate;
+use tierline_policies::tiering::{Rate, Tier};
 use tierline_reactor::time;
 
 use super::{Attached, Lane};
@@ -17,7 +17,7 @@ use crate::util::range_locks::Access;
 use crate::volume::map::{VolumeChunk, Walk};
 
 /// Chunks that are written at once. They are neighbours, so the HDDs seek once for them.
-const BATCH_CHUNKS: usize = 8;
+pub(super) const BATCH_CHUNKS: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TidyStatus {
@@ -29,7 +29,7 @@ pub struct TidyStatus {
 }
 
 /// A chunk's blocks, and the row whose stripe is its home.
-struct Scattered {
+pub(super) struct Scattered {
     shard: Shard,
     blocks: Vec<Transfer>,
     row: u32,
@@ -90,24 +90,32 @@ impl Lane {
         }
     }
 
+    /// The volume that is charged for a layer.
+    pub(super) fn keeper_of(&self, layer: LayerId) -> Option<VolumeId> {
+        let ledger = self.maps.ledger();
+        ledger.accounts.get(&ledger.heir_of(layer)).and_then(|account| account.keeper)
+    }
+
+    pub(super) fn is_on_flash(&self, chunk: &Scattered) -> bool {
+        let layout = self.context.layout();
+        layout.group_of(chunk.row).is_some_and(|group| layout.groups[group].tier == Tier::Flash)
+    }
+
     /// Returns how many blocks a chunk has, and those if they are worth gathering.
-    async fn survey_chunk(
+    pub(super) async fn survey_chunk(
         &self,
         volume: &Attached,
         at: VolumeChunk,
     ) -> Result<(usize, Option<Scattered>), Failure> {
         let _guard = self.lock(volume, at, 0..CHUNK_BLOCKS, Access::Shared).await;
-        let (lineage, ledger, mut ids) = (volume.lineage()?, self.maps.ledger(), self.ids.take());
+        let (lineage, mut ids) = (volume.lineage()?, self.ids.take());
         self.maps
             .list_ids(at, &lineage.layers, &Span::whole(0..CHUNK_BLOCKS), CachingPolicy::NONE, &mut ids)
             .await?;
         ids.retain(|id| id.0 != 0);
         let count = ids.len();
         // What clones share is put in order for the volume that is charged for it.
-        let keeper_of = |row| {
-            let layer = tierline_format::LayerId(self.store.space(at.shard).rows.get(row).layer.get());
-            ledger.accounts.get(&ledger.heir_of(layer)).and_then(|account| account.keeper)
-        };
+        let keeper_of = |row| self.keeper_of(LayerId(self.store.space(at.shard).rows.get(row).layer.get()));
         ids.retain(|id| keeper_of(id.row()).is_none_or(|keeper| keeper == volume.record.id));
         let group_of = |row| {
             let rows = &self.store.space(at.shard).rows;
@@ -127,7 +135,7 @@ impl Lane {
     }
 
     /// An id that is freed or given to another block meanwhile is only moved along, so this needs no lock.
-    async fn gather(&self, chunks: &mut [Scattered]) -> Result<(), Failure> {
+    pub(super) async fn gather(&self, chunks: &mut [Scattered]) -> Result<(), Failure> {
         for chunks in chunks.chunks_mut(BATCH_CHUNKS) {
             let homes: Vec<_> = chunks
                 .iter()
