@@ -9,13 +9,14 @@ pub const DIRTY_PERCENTS: std::ops::RangeInclusive<u8> = 5..=90;
 pub const GATHER_TIME: Duration = Duration::from_secs(1);
 /// That is, in this many of the pool's 1 MiB chunks.
 pub const GATHER_CHUNKS: usize = 1024;
-const DELAY_SCALE: Duration = Duration::from_millis(2);
+/// The delay halfway to the limit. With less, slow HDDs would leave no room for the writes that come while they take one batch.
+const DELAY_SCALE: Duration = Duration::from_millis(16);
 const DELAY_MAX: Duration = Duration::from_millis(250);
 
 /// Thresholds, in blocks.
 #[derive(Clone, Copy, Debug)]
 pub struct DirtyLimits {
-    /// Above this the coldest dirty blocks are destaged, even if the cache has room.
+    /// Above this dirty blocks are destaged, even if the cache has room.
     pub destage_above: u32,
     slow_above: u32,
     /// Writes that would pass this go straight to the HDDs.

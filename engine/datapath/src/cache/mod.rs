@@ -118,7 +118,7 @@ impl Cache {
             direct: DirectWrites::default(),
             log,
             due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
-            sweep: Sweep::new().into(),
+            sweep: Sweep::new(lane.shards().count()).into(),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
             copies: Spares::default(),

@@ -3,7 +3,6 @@
 //! A block is marked while it is on its way. One that is written again or discarded meanwhile loses the mark, and the store then
 //! leaves its copy without an owner.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use tierline_format::Failure;
@@ -23,6 +22,8 @@ const BATCH_BLOCKS: std::ops::RangeInclusive<usize> = 2048..=4096;
 const BATCH_PAGES: usize = 256;
 /// Blocks that are due may take one in this many slots while the sweep goes on.
 const DUE_SHARE: u32 = 16;
+/// They wait no longer than this. Few as they are, they take a write for each shard.
+const SWEEP_TIME_MAX: Duration = Duration::from_secs(8);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 impl Cache {
@@ -31,7 +32,7 @@ impl Cache {
         row as usize * self.slots.len() + self.lane.place_of(shard)
     }
 
-    pub(super) fn first_of_lane_row(&self, row: usize) -> (Shard, ShardBlock) {
+    fn first_of_lane_row(&self, row: usize) -> (Shard, ShardBlock) {
         (self.lane.shard_at(row % self.slots.len()), ShardBlock::new((row / self.slots.len()) as u32, 0))
     }
 
@@ -51,7 +52,7 @@ impl Cache {
     pub async fn destage_continually(&self) {
         let (due, stopped) = (|| self.due.borrow().count(), || self.lane.has_stopped());
         let most = (self.slots.len() * CHUNK_BLOCKS).clamp(*BATCH_BLOCKS.start(), *BATCH_BLOCKS.end());
-        let mut copies = Vec::with_capacity(most);
+        let (mut copies, mut rows) = (Vec::with_capacity(most), Vec::with_capacity(most));
         while !stopped() {
             let is_pressed = || self.destage_urgent.get() && self.needs_sweeping();
             self.became_due.until(|| due() > 0 || is_pressed() || stopped()).await;
@@ -60,14 +61,16 @@ impl Cache {
             self.destage_urgent.set(false);
 
             let began = time::now();
-            while self.needs_sweeping() && !stopped() {
-                let rows = self.sweep(most - CHUNK_BLOCKS).await;
-                self.destage_rows(rows, most, &mut copies).await;
-                if time::now() - began >= GATHER_TIME || self.has_much_due() {
-                    break;
+            while self.needs_sweeping() && !stopped() && time::now() - began < SWEEP_TIME_MAX {
+                self.sweep(most - 2 * CHUNK_BLOCKS, &mut rows).await;
+                self.destage_rows(rows.drain(..), most, &mut copies).await;
+                let crowded = self.shards_with_much_due();
+                if crowded != 0 {
+                    let is_crowded = |row: &usize| crowded >> (row % self.slots.len()) & 1 != 0;
+                    self.destage_rows(self.due_rows().filter(is_crowded), most, &mut copies).await;
                 }
             }
-            self.destage_rows(0..usize::MAX, most, &mut copies).await;
+            self.destage_rows(self.due_rows(), most, &mut copies).await;
             self.destage_urgent.set(
                 self.destage_urgent.get()
                     || self.needs_sweeping()
@@ -76,17 +79,34 @@ impl Cache {
         }
     }
 
-    /// Whether the blocks that are due take too much room to wait for the sweep.
-    fn has_much_due(&self) -> bool {
-        self.slots.iter().any(|slots| slots.borrow().counts().due > self.lane.geometry.slots / DUE_SHARE)
+    /// A bit for each of the lane's shards whose due blocks take too much room to wait for the sweep.
+    fn shards_with_much_due(&self) -> u64 {
+        let most = self.lane.geometry.slots / DUE_SHARE;
+        let shards = self.slots.iter().enumerate().filter(|(_, slots)| slots.borrow().counts().due > most);
+        shards.fold(0, |set, (place, _)| set | 1 << place)
     }
 
-    async fn destage_rows(&self, rows: Range<usize>, most: usize, copies: &mut Vec<Copy>) {
-        let mut rest = Some(rows);
-        while let Some(rows) = rest.filter(|_| !self.lane.has_stopped()) {
-            rest = self.collect(rows, most, copies);
-            self.destage_batch(copies).await;
+    /// One pass over the lane's rows that have due blocks when it comes to them.
+    fn due_rows(&self) -> impl Iterator<Item = usize> {
+        let mut from = 0;
+        std::iter::from_fn(move || self.due.borrow().next(from).inspect(|row| from = row + 1))
+    }
+
+    /// Destages the due blocks of some of the lane's rows, in batches of up to `most`.
+    async fn destage_rows(&self, rows: impl Iterator<Item = usize>, most: usize, copies: &mut Vec<Copy>) {
+        let mut passed = 0;
+        for row in rows.take_while(|_| !self.lane.has_stopped()).filter(|row| self.due.borrow().has(*row)) {
+            if copies.len() + self.due.borrow().blocks_of(row).count() as usize > most || passed == most {
+                self.destage_batch(copies).await;
+                passed = 0;
+            }
+            let ((shard, first), blocks) = (self.first_of_lane_row(row), self.due.borrow_mut().take(row));
+            blocks
+                .iter()
+                .for_each(|block| self.take_if_due(shard, ShardBlock::new(first.row(), block), copies));
+            passed += 1;
         }
+        self.destage_batch(copies).await;
     }
 
     /// Destages the blocks that are listed, and some of the pages that are due.
@@ -110,22 +130,6 @@ impl Cache {
             slots.hint(slot, entry.with(Flags::DESTAGING, true));
             copies.push(Copy { shard, slot, entry, position: copies.len(), failure: None });
         }
-    }
-
-    /// Lists the first due blocks of some rows. Returns the rest, or `None` if that has none.
-    fn collect(&self, mut rows: Range<usize>, most: usize, copies: &mut Vec<Copy>) -> Option<Range<usize>> {
-        for _ in 0..most {
-            let due = self.due.borrow().next(rows.start).filter(|due| *due < rows.end)?;
-            if copies.len() + self.due.borrow().blocks_of(due).count() as usize > most {
-                break;
-            }
-            let ((shard, first), blocks) = (self.first_of_lane_row(due), self.due.borrow_mut().take(due));
-            blocks
-                .iter()
-                .for_each(|block| self.take_if_due(shard, ShardBlock::new(first.row(), block), copies));
-            rows.start = due + 1;
-        }
-        Some(rows)
     }
 
     fn collect_pages(&self, copies: &mut Vec<Copy>) {

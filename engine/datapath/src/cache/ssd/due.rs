@@ -36,6 +36,10 @@ impl Due {
         self.blocks.get_mut(&chunk).into_iter().for_each(|blocks| blocks.insert(block));
     }
 
+    pub fn has(&self, chunk: usize) -> bool {
+        self.chunks.contains(chunk)
+    }
+
     pub fn next(&self, from: usize) -> Option<usize> {
         self.chunks.next(from)
     }

@@ -26,6 +26,8 @@ pub(in crate::cache) struct ShardSlots<'a> {
     slots: &'a mut Slots,
     /// Whether dirty pages of tables stay, as each would cost a seek of its own.
     keeps_pages: bool,
+    /// Whether all dirty blocks do, as the sweep is about to take them in better company.
+    keeps_dirty: bool,
 }
 
 impl ShardSlots<'_> {
@@ -60,7 +62,8 @@ impl Table for ShardSlots<'_> {
     #[inline]
     fn get(&self, slot: u32) -> Option<Resident> {
         let entry = self.slots.get(CacheSlot(slot))?;
-        let is_kept = self.keeps_pages && entry.is_dirty() && self.slots.is_page(entry.block);
+        let is_kept =
+            entry.is_dirty() && (self.keeps_dirty || (self.keeps_pages && self.slots.is_page(entry.block)));
         Some(if is_kept { Resident { state: State::Cleaning, ..resident(entry) } } else { resident(entry) })
     }
 
@@ -124,7 +127,7 @@ impl Cache {
     ) -> T {
         let slots = &mut *self.slots(shard);
         let keeps_pages = (1..=self.limits.get().destage_above / 4).contains(&slots.counts().dirty_pages);
-        let mut scan = ShardSlots { cache: self, shard, slots, keeps_pages };
+        let mut scan = ShardSlots { cache: self, shard, slots, keeps_pages, keeps_dirty: false };
         work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
     }
 
@@ -139,7 +142,10 @@ impl Cache {
     ) -> bool {
         room.assert_fits(2 * count);
         let spare = free_slots_wanted(self.lane.geometry.slots) as usize;
-        self.scan(shard, |evictor, place, scan| evictor.make_room(place, scan, (count, new), spare));
+        self.scan(shard, |evictor, place, scan| {
+            scan.keeps_dirty = self.excess_of(scan.slots) > 0 && !scan.has_crowded();
+            evictor.make_room(place, scan, (count, new), spare)
+        });
         {
             let slots = &mut *self.slots(shard);
             if slots.available() >= count || slots.unused() < count {

@@ -1,59 +1,63 @@
-//! Making room for more dirty blocks: a sweep goes round the ids in order, and has all but the hot ones destaged as it passes.
+//! Making room for more dirty blocks: a sweep goes round a shard's ids in order, and has all but the hot ones destaged as it passes.
 //!
 //! The coldest blocks alone would come from all over the volumes, and so lie on the HDDs in no order. A sweep takes neighbours
 //! together, which keeps a stream over them quick and changes few pages of places (Gill and Modha, FAST 2005).
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::time::Duration;
 
 use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock};
 use tierline_policies::eviction::{State, Table};
 use tierline_reactor::{time, yield_now};
 
-use super::slots::Counts;
+use super::slots::Slots;
 use crate::cache::Cache;
 use crate::util::bitmap::Bitmap;
 
 /// Dirty pages of tables stay until they are one in this many of the dirty blocks that may, as each costs a seek of its own.
 const PAGES_SHARE: u32 = 4;
 /// How many rows are looked through without a pause.
-const ROWS_PER_TURN: usize = 16;
-/// A batch has at most one in this many slots.
-const BATCH_SHARE: usize = 16;
+const ROWS_PER_YIELD: usize = 16;
+/// A shard's turn takes one in this many of its slots, or up to twice as many to fill this many stripes.
+const TURN_SHARE: usize = 16;
+const TURN_STRIPES: usize = 2;
 const PAUSE_AFTER_NOTHING: Duration = Duration::from_millis(1);
 
-pub struct Sweep {
-    /// The rows of the lane's shards that may have a dirty block which is not due.
+struct Round {
+    /// The rows that may have a dirty block which is not due.
     rows: Bitmap,
     cursor: usize,
     passes: u32,
-    /// The same for the addresses of pages.
+}
+
+impl Round {
+    /// Starts over if it is at the end.
+    fn begin(&mut self) {
+        if self.rows.next(self.cursor).is_none() {
+            (self.cursor, self.passes) = (0, self.passes.wrapping_add(1));
+        }
+    }
+
+    fn take_next(&mut self) -> Option<u32> {
+        self.rows.take_next(self.cursor).inspect(|row| self.cursor = row + 1).map(|row| row as u32)
+    }
+}
+
+pub struct Sweep {
+    /// For each of the lane's shards.
+    rounds: Vec<Round>,
+    /// The rows of the addresses of dirty pages.
     page_rows: BTreeSet<(Shard, u32)>,
     last_page_row: (Shard, u32),
 }
 
 impl Sweep {
-    pub fn new() -> Self {
+    pub fn new(shards: usize) -> Self {
         Self {
-            rows: Bitmap::empty(0),
-            cursor: 0,
-            passes: 0,
+            rounds: (0..shards).map(|_| Round { rows: Bitmap::empty(0), cursor: 0, passes: 0 }).collect(),
             page_rows: BTreeSet::new(),
             last_page_row: (Shard(0), 0),
         }
-    }
-
-    /// Starts over if it is at the end. Returns no rows, from where it is.
-    fn begin(&mut self) -> Range<usize> {
-        if self.rows.next(self.cursor).is_none() {
-            (self.cursor, self.passes) = (0, self.passes.wrapping_add(1));
-        }
-        self.cursor..self.cursor
-    }
-
-    fn take_next(&mut self) -> Option<usize> {
-        self.rows.take_next(self.cursor).inspect(|row| self.cursor = row + 1)
     }
 }
 
@@ -65,37 +69,51 @@ impl Cache {
         if self.page_at(id).is_some() {
             sweep.page_rows.insert((shard, id.row()));
         } else {
-            let row = self.lane_row(shard, id.row());
-            sweep.rows.grow(row + 1);
-            sweep.rows.insert(row);
+            let rows = &mut sweep.rounds[self.lane.place_of(shard)].rows;
+            rows.grow(id.row() as usize + 1);
+            rows.insert(id.row() as usize);
         }
     }
 
-    /// Whether a shard has more dirty blocks than may stay.
-    pub(super) fn needs_sweeping(&self) -> bool {
-        let is_over = |Counts { dirty, due, .. }| dirty - due > self.limits.get().destage_above;
-        self.slots.iter().any(|slots| is_over(slots.borrow().counts()))
+    /// How many more dirty blocks a shard has than may stay.
+    pub(super) fn excess_of(&self, slots: &Slots) -> u32 {
+        (slots.counts().dirty - slots.counts().due).saturating_sub(self.limits.get().destage_above)
     }
 
-    /// Makes about `most` blocks due that are not hot, and some pages if there are too many. Returns the rows that it has passed.
-    pub(super) async fn sweep(&self, most: usize) -> Range<usize> {
-        let most = most.min(self.lane.geometry.slots as usize * self.slots.len() / BATCH_SHARE);
-        let mut count = self.sweep_pages();
-        let mut rows = self.sweep.borrow_mut().begin();
-        for turn in 1.. {
-            let Some(row) = self.sweep.borrow_mut().take_next() else { break };
-            let (shard, first) = self.first_of_lane_row(row);
-            (count, rows.end) = (count + self.sweep_from(shard, first), row + 1);
-            if count >= most || self.lane.has_stopped() {
-                break;
-            } else if turn % ROWS_PER_TURN == 0 {
-                yield_now().await;
-            }
+    pub(super) fn needs_sweeping(&self) -> bool {
+        self.slots.iter().any(|slots| self.excess_of(&slots.borrow()) > 0)
+    }
+
+    /// Makes about `most` blocks due that are not hot, and some pages if there are too many. It lists the lane's rows that it passes.
+    ///
+    /// Each shard has its own stripes, so it takes many blocks of a few shards rather than a few of each.
+    pub(super) async fn sweep(&self, most: usize, rows: &mut Vec<usize>) {
+        let share = self.lane.geometry.slots as usize / TURN_SHARE;
+        let turn = (TURN_STRIPES * CHUNK_BLOCKS).clamp(share, 2 * share).clamp(1, most);
+        let (mut count, mut swept) = (self.sweep_pages(), 0u64);
+        for _ in 0..most / turn {
+            let others = self.lane.shards().filter(|shard| swept >> shard.0 & 1 == 0);
+            let neediest = others.map(|shard| (self.excess_of(&self.slots(shard)), shard)).max();
+            let Some((1.., shard)) = neediest else { break };
+            (count, swept) = (count + self.sweep_shard(shard, turn, rows).await, swept | 1 << shard.0);
         }
         if count == 0 {
             time::sleep(PAUSE_AFTER_NOTHING).await;
         }
-        rows
+    }
+
+    async fn sweep_shard(&self, shard: Shard, most: usize, rows: &mut Vec<usize>) -> usize {
+        let (place, mut count) = (self.lane.place_of(shard), 0);
+        self.sweep.borrow_mut().rounds[place].begin();
+        while count < most && rows.len() < rows.capacity() && !self.lane.has_stopped() {
+            let Some(row) = self.sweep.borrow_mut().rounds[place].take_next() else { break };
+            count += self.sweep_from(shard, ShardBlock::new(row, 0));
+            rows.push(self.lane_row(shard, row));
+            if rows.len().is_multiple_of(ROWS_PER_YIELD) {
+                yield_now().await;
+            }
+        }
+        count
     }
 
     /// Passes the next row of pages, among the shards that have too many.
@@ -114,7 +132,7 @@ impl Cache {
     /// Returns how many blocks of a row it has made due.
     fn sweep_from(&self, shard: Shard, first: ShardBlock) -> usize {
         let ids: [_; CHUNK_BLOCKS] = std::array::from_fn(|block| ShardBlock(first.0 + block as u64));
-        let pass = self.sweep.borrow().passes;
+        let pass = self.sweep.borrow().rounds[self.lane.place_of(shard)].passes;
         self.slots(shard).prefetch(&ids);
         self.scan(shard, |evictor, _, table| {
             let (retention, staying) = (table.standing(first.0).retention, table.staying());
