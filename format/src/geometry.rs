@@ -26,7 +26,7 @@ const HDD_GROUPS_MAX: usize = 128;
 /// of scattered blocks take more, and get it from the stripes.
 const HEAP_PAGES_PER_8_ROWS: u32 = 11;
 const HEAP_PAGES_SPARE: u32 = 64;
-const LOG_FRAMES_MAX: u32 = 1024;
+const LOG_FRAMES_MAX: u32 = 2048;
 const SLICE_CHUNKS: u32 = 256;
 /// For its row of ids, its stripe, and the homes and ranges of its pages.
 const MEMORY_PER_CHUNK: u64 = 25;
@@ -76,7 +76,7 @@ impl Geometry {
         tuning.shards.map_or(Ok(()), check_shards).map_err(Error::invalid)?;
         let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
         // Without a cache, small writes pass through the journal.
-        let one_in = if cache.is_some() { 1024 } else { 128 };
+        let one_in = if cache.is_some() { 1024 } else { 64 };
         geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, one_in, 4096, tuning);
         let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
         geometry.check(std::slice::from_ref(hdd), cache).map_err(Error::invalid)?;

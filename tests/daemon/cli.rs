@@ -35,7 +35,7 @@ fn pool_volume_and_export_go_through_their_whole_life() {
     site.host().write(0, &[1; 4096]).unwrap();
     let status = site.run("status");
     for line in
-        ["tank  online  228.0 MiB", "tank/db  1.0 GiB  4.0 KiB        0 B     512  auto     always", NQN]
+        ["tank  online  224.0 MiB", "tank/db  1.0 GiB  4.0 KiB        0 B     512  auto     always", NQN]
     {
         assert!(status.contains(line), "{status}");
     }

@@ -278,7 +278,13 @@ impl World {
             for volume in pool.catalog().volumes.clone() {
                 pool.delete_volume(volume.id).await.unwrap();
             }
-            while pool.stats().await.unwrap().0.used_bytes > 0 {
+            // A log for which the heap had no room keeps its books.
+            let geometry = pool.catalog().geometry;
+            let for_logs = u64::from(geometry.shards * geometry.log_frames().div_ceil(64)) * MIB;
+            while let stats = pool.stats().await.unwrap().0
+                && stats.used_bytes > stats.book_bytes.min(for_logs)
+            {
+                tracing::info!("{} bytes are used, {} of them by books", stats.used_bytes, stats.book_bytes);
                 time::sleep(Duration::from_secs(10)).await;
             }
         });

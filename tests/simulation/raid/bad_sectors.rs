@@ -16,6 +16,7 @@ const LOST_BLOCK: u64 = 300;
 async fn fill_and_spoil(host: &Host, disks: &[SimDisk], error: IoError) {
     host.fill(2).await;
     host.write(LOST_BLOCK, 1, 250).await.unwrap();
+    settle().await;
     disks
         .iter()
         .for_each(|disk| disk.spoil(disk.find(|_, page| page == [250; 4096]), BadSector { error, ..BAD }));

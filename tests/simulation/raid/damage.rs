@@ -62,6 +62,7 @@ fn block_beyond_repair_fails_alone_and_is_named_until_it_is_written_again() {
             let mut host = array.create(&running).await;
             host.fill(4).await;
             host.write(511, 3, 250).await.unwrap();
+            settle().await;
             array.hdds.iter().for_each(|disk| _ = disk.corrupt(|_, page| page == [250; 4096]));
             assert_eq!(host.scrub().await, (0, 3));
             settle().await;
@@ -88,9 +89,11 @@ fn write_beside_a_lost_block_succeeds_and_is_redundant() {
         host.fill(1).await;
         for block in [64, 128] {
             host.write(block, 1, 250).await.unwrap();
+            settle().await;
         }
         array.hdds.iter().for_each(|disk| _ = disk.corrupt(|_, page| page == [250; 4096]));
         host.write(0, 1, 251).await.unwrap();
+        settle().await;
         // The parity of a row with one block is that block.
         assert!(array.hdds.iter().any(|disk| disk.corrupt(|_, page| page == [251; 4096]) > 0));
         assert_eq!((host.read(0).await, host.read(192).await), (Ok(251), Ok(byte_of(192))));
@@ -108,6 +111,7 @@ fn lost_write_is_an_error_even_of_a_block_that_checksums_itself() {
             let mut block = vec![byte; 4092];
             block.extend(crc_fast::crc32_iscsi(&block).to_le_bytes());
             host.engine.write(host.volume, &mut Payload::copy_of(0, &block), false).await.unwrap();
+            settle().await;
             block
         };
         let (old, new) = (write(1).await, write(2).await);

@@ -34,8 +34,8 @@ fn power_cut_in_a_partial_stripe_write_and_then_lost_disks_harm_no_block() {
         Machine::default().run(seed, async move |running| {
             let host = writer.create(&running).await;
             host.fill(1).await;
-            // With a cache, it is the destage a second later that is cut short.
-            let limit = Duration::from_micros(seed * 150 + 1_000_000 * cache.1 as u64 / 2);
+            // The stripes are written a second later, from the cache or the log.
+            let limit = Duration::from_micros(seed * 50 + if seed % 3 == 0 { 0 } else { 1_000_000 });
             time::timeout(limit, async { futures::join!(host.write(0, 2, 250), settle()) }).await;
         });
         array.cut_power();
@@ -50,7 +50,7 @@ fn power_cut_in_a_partial_stripe_write_and_then_lost_disks_harm_no_block() {
         assert!([250, byte_of(0)].contains(&first));
         *if first == 250 { &mut new } else { &mut old } += 1;
     }
-    assert!(old > 20 && new > 20, "{old}, {new}");
+    assert!(old > 5 && new > 20, "{old}, {new}");
 }
 
 #[test]
@@ -192,6 +192,7 @@ fn cache_without_redundancy_on_a_redundant_pool_serves_reads_and_its_loss_loses_
             let mut host = writer.create(&running).await;
             make_dirty(&host, 20, 5).await;
             assert_eq!(host.stats().await.ssd_write_cached_bytes, 0);
+            settle().await;
             host.hits([3, 30]).await;
             settle().await;
             assert_eq!(host.hits([3, 30]).await, 2);

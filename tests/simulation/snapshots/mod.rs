@@ -146,6 +146,7 @@ fn damaged_block_is_named_for_all_that_read_it_and_stays_an_error_when_its_snaps
         host.write(0, 1, 0x77).await.unwrap();
         host.snapshot("old").await;
         host.write(1, 9, 2).await.unwrap();
+        settle().await;
         rig.hdd.corrupt(|_, page| page.iter().all(|byte| *byte == 0x77));
         assert_eq!(host.read(0).await, Err(Failure::Checksum));
         let named = async |pool: &Pool| {

@@ -195,6 +195,7 @@ fn snapshot_of_a_full_pool_is_freed_without_copying_a_block() {
         }
         host.turn_to("ballast").await;
         fill(&host).await;
+        settle().await;
         let before = host.stats().await;
         host.pool.delete_snapshot("db@a").await.unwrap();
         host.tend().await;

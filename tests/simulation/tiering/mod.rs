@@ -94,6 +94,7 @@ fn relocation_leaves_blocks_in_whichever_cache_had_them() {
             host.prefill(4, 1).await;
             host.write(9, 1, 2).await.unwrap();
             host.write(9, 1, 3).await.unwrap();
+            settle().await;
             for block in scattered(1024) {
                 host.read(block).await.unwrap();
                 time::sleep(Duration::from_millis(1)).await;

@@ -28,12 +28,6 @@ use crate::util::grace_periods::GracePeriods;
 /// How long records that nobody waits for, such as those of read cache inserts, may stay in memory.
 const LAZY_COMMIT: Duration = Duration::from_millis(20);
 
-/// After a commit on the HDDs, the next waits for this part of its time, so that the hosts that were answered can join. The
-/// platters have to come round anyway. Devices that are too quick for the shortest wait have none.
-const LINGER_SHARE: u32 = 6;
-const LINGER_MIN: Duration = Duration::from_micros(500);
-const LINGER_MAX: Duration = Duration::from_millis(4);
-
 /// Nobody can reserve these, as a checkpoint's own records may take them.
 const CHECKPOINT_PAGES: i64 = 3;
 const OWED_RECORDS_PER_PAGE: u64 = RECORDS_PER_PAGE as u64 / 2;
@@ -80,6 +74,8 @@ pub struct Journal {
     expected: GracePeriods,
     expected_came: Signal,
     failure: Cell<Option<IoError>>,
+    /// Whether the log has taken a block since the last commit. Others, such as a stream's, gain nothing from waiting for a round.
+    pub has_logged: Cell<bool>,
     stopping: Cell<bool>,
     commit_wanted: Signal,
     became_pending: Signal,
@@ -108,6 +104,7 @@ impl Journal {
             expected: GracePeriods::default(),
             expected_came: Signal::new(),
             failure: Cell::new(None),
+            has_logged: Cell::new(false),
             stopping: Cell::new(false),
             commit_wanted: Signal::new(),
             became_pending: Signal::new(),
@@ -267,7 +264,7 @@ impl Journal {
     /// The task that writes the journal.
     pub async fn commit_continually(&self) {
         let Some(ring) = self.ring.borrow().clone() else { return };
-        let mut pages = Buffer::recycled(ring.commit_pages() * BLOCK_BYTES);
+        let (mut pages, mut took) = (Buffer::recycled(ring.commit_pages() * BLOCK_BYTES), Duration::ZERO);
         loop {
             self.commit_wanted.until(|| self.wanted.get() > self.durable.get() || self.stopping.get()).await;
             if ring.is_on_hdds() {
@@ -276,16 +273,16 @@ impl Journal {
             }
             // Whatever else is ready now joins this commit.
             yield_now().await;
-            if self.stopping.get() || self.check().is_err() {
-                return;
-            }
-            let began = ring.is_on_hdds().then(time::now);
-            if let Err(error) = self.commit(&ring, &mut pages).await {
-                return self.fail("writing the journal", error);
-            }
-            let linger = began.map(|began| (time::now() - began) / LINGER_SHARE);
-            if let Some(linger) = linger.filter(|linger| *linger >= LINGER_MIN) {
-                time::sleep(linger.min(LINGER_MAX)).await;
+            let commit = async {
+                let is_over = self.stopping.get() || self.check().is_err();
+                if is_over { None } else { Some(self.commit(&ring, &mut pages).await) }
+            };
+            let is_logging = ring.is_on_hdds() && self.has_logged.take();
+            let outcome = if is_logging { ring.rounds().join(&mut took, commit).await } else { commit.await };
+            match outcome {
+                Some(Ok(())) => {}
+                Some(Err(error)) => return self.fail("writing the journal", error),
+                None => return,
             }
         }
     }

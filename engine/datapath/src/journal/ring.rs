@@ -12,7 +12,7 @@ use tierline_format::{Epoch, Error, Geometry, GroupId};
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
-use crate::raid::{COPIED_PAGES_MAX, Compared, Group, Groups, Reach, persist};
+use crate::raid::{COPIED_PAGES_MAX, CommitRounds, Compared, Group, Groups, Reach, persist};
 
 pub struct JournalRing {
     group: Rc<Group>,
@@ -32,6 +32,10 @@ impl JournalRing {
 
     pub fn is_on_hdds(&self) -> bool {
         self.group.id != GroupId::Cache
+    }
+
+    pub fn rounds(&self) -> &CommitRounds {
+        &self.group.membership.commit_rounds
     }
 
     pub fn pages(&self) -> u64 {

@@ -14,6 +14,7 @@ use tierline_format::failed_devices::{FAILED_DEVICES_OFFSETS, encode};
 use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::time::{self, Instant};
 
+use super::CommitRounds;
 use super::{Drive, Fence};
 use crate::ownership::lease::Lease;
 use crate::raid::timeouts::DeviceTimeouts;
@@ -79,6 +80,7 @@ pub struct Membership {
     waiting_since: AtomicU64,
     /// Whether a journal has been written since the superblocks were.
     pub is_ahead_of_superblocks: AtomicBool,
+    pub commit_rounds: CommitRounds,
     /// That of the last superblock that any device may have.
     pub generation: AtomicU64,
 }
@@ -98,6 +100,7 @@ impl Membership {
             patience: 0.into(),
             waiting_since: NEVER.into(),
             is_ahead_of_superblocks: false.into(),
+            commit_rounds: CommitRounds::default(),
         })
     }
 

@@ -3,6 +3,7 @@
 //! Nothing here decides what a block should hold. Callers bring its checksum, or a way to tell copies apart.
 
 mod attachment;
+mod commit_rounds;
 mod condition;
 mod copies;
 mod drive;
@@ -23,6 +24,7 @@ mod whole_rows;
 
 use std::time::Duration;
 
+pub use commit_rounds::CommitRounds;
 pub use condition::DeviceHealth;
 pub use copies::{COPIED_PAGES_MAX, Compared};
 pub use drive::Drive;

@@ -72,6 +72,7 @@ impl Cache {
                 return Err(Failure::NoSpace);
             }
         }
+        self.lane.journal.has_logged.set(true);
         log.changed.notify();
         Ok(())
     }
@@ -91,6 +92,7 @@ impl Cache {
             for shard in self.lane.shards() {
                 self.give_up_log_pages(shard).await;
             }
+            self.store.free_spare_books().await;
             if is_whole { yield_now().await } else { time::sleep(PAUSE_AFTER_ERROR).await }
         }
     }

@@ -1,0 +1,53 @@
+//! Has the lanes of a pool commit to its HDDs together.
+//!
+//! Their journals share the arms, so commits that took turns would each wait for a revolution, and each would miss the hosts that
+//! the other has just answered. This only paces them: a race costs some time and nothing else.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use tierline_reactor::time::{self, Instant};
+
+/// After a commit, the next round waits for this part of its time, so that the hosts that were answered can join. The platters
+/// have to come round anyway. Devices that are too quick for the shortest wait have no rounds.
+const LINGER_SHARE: u32 = 6;
+const LINGER_MIN: Duration = Duration::from_micros(500);
+const LINGER_MAX: Duration = Duration::from_millis(4);
+/// A round can be joined for this long, and a lane that waits looks at a quarter of that.
+const OPEN_TIME: Duration = Duration::from_millis(1);
+/// A lane waits for no more than this many times what its last commit took.
+const WAIT_SHARE: u32 = 2;
+
+#[derive(Default)]
+pub struct CommitRounds {
+    in_flight: AtomicU32,
+    /// When the current round began, or when the next may.
+    begins: AtomicU64,
+}
+
+impl CommitRounds {
+    /// Runs a commit in its round, and updates how long the lane's last one `took`.
+    pub async fn join<T>(&self, took: &mut Duration, commit: impl Future<Output = T>) -> T {
+        let is_slow = *took / LINGER_SHARE >= LINGER_MIN;
+        let deadline = time::now() + *took * WAIT_SHARE;
+        while is_slow && !self.is_open() && time::now() < deadline {
+            time::sleep(OPEN_TIME / 4).await;
+        }
+        let began = time::now();
+        if self.in_flight.fetch_add(1, Relaxed) == 0 {
+            self.begins.store(began.0, Relaxed);
+        }
+        let outcome = commit.await;
+        *took = time::now() - began;
+        if self.in_flight.fetch_sub(1, Relaxed) == 1 {
+            self.begins.store((time::now() + (*took / LINGER_SHARE).min(LINGER_MAX)).0, Relaxed);
+        }
+        outcome
+    }
+
+    fn is_open(&self) -> bool {
+        let (now, begins) = (time::now(), Instant(self.begins.load(Relaxed)));
+        now >= begins && (self.in_flight.load(Relaxed) == 0 || now < begins + OPEN_TIME)
+    }
+}
