@@ -3,6 +3,7 @@
 use std::time::Duration;
 use tierline_pool::devices::returns;
 
+use tierline_engine::format::RaidLevel;
 use tierline_engine::{Error, Pool};
 use tierline_policies::tiering::Tier;
 use tierline_reactor::device::{Device, IoError};
@@ -43,6 +44,42 @@ fn failed_disk_rejoins_also_after_a_restart_and_after_failing_in_the_attempt() {
         host.pool.close().await.unwrap();
         assert_eq!(array.open_without(&running, &["hdd1"]).await.unwrap().changed(2).await, [0; 0]);
     });
+}
+
+#[test]
+fn disk_that_was_away_copies_only_what_it_missed_also_across_a_restart() {
+    for level in [MIRROR, (RaidLevel::Raid5, 3)] {
+        Machine::default().run(1, async move |running| {
+            let hdds =
+                (0..level.1 as u64).map(|index| hdd(&format!("hdd{index}"), 96 * MIB, index)).collect();
+            let array = Array { hdds, ..Array::new(level, NO_CACHE, 1) };
+            let (mut host, disk) = (array.create(&running).await, &array.hdds[0]);
+            let size = host.stats().await.size_bytes / MIB;
+            host.fill(size).await;
+            for name in ["moves", "the", "generation"] {
+                host.snapshot(name).await;
+                host.pool.delete_snapshot(&format!("db@{name}")).await.unwrap();
+            }
+            host.tend().await;
+            disk.set_faults(Faults::DEAD);
+            host.prefill(2, 250).await;
+            settle().await;
+            host.tend().await;
+            disk.set_faults(Faults::NONE);
+
+            let before = disk.counts().bytes_written;
+            rejoin(&mut host.pool, disk).await.unwrap();
+            host.pool.close().await.unwrap();
+            let mut host = array.open_without(&running, &[]).await.unwrap();
+            host.tend().await;
+            let copied = disk.counts().bytes_written - before;
+            assert!(host.failed().is_empty() && copied < 16 * MIB, "{copied} bytes for {size} MiB");
+            assert_eq!(host.scrub().await, (0, 0));
+            host.pool.close().await.unwrap();
+            let host = array.open_without(&running, &["hdd1"]).await.unwrap();
+            assert_eq!((host.changed(size).await, host.read(511).await), (Vec::from_iter(0..512), Ok(250)));
+        });
+    }
 }
 
 #[test]

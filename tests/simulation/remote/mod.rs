@@ -337,3 +337,22 @@ fn write_that_waits_out_a_break_fails_only_if_the_reservations_have_changed_mean
         }
     });
 }
+
+#[test]
+fn scattered_writes_take_little_more_than_their_size_in_a_cache() {
+    sim::run(1, async |doorbell| {
+        let origin = Plan::new(&doorbell).origin(VolumeOptions::new("db", 4096 * MIB)).await;
+        let cache = far_cache(&doorbell, &origin, "db", Some(64)).await;
+        let blocks = Vec::from_iter(scattered(2048).into_iter().map(|place| place * 509));
+        for blocks in blocks.chunks(32) {
+            futures::future::try_join_all(blocks.iter().map(|block| cache.write(*block, 1, 1)))
+                .await
+                .unwrap();
+        }
+        time::sleep(Duration::from_secs(5)).await;
+        let stats = cache.life().manage(async |pool| pool.stats().await.unwrap().0).await.unwrap();
+        let taken = stats.used_bytes - stats.book_bytes + stats.metadata_bytes;
+        println!("{taken} bytes for 8 MiB");
+        assert!((8 * MIB..10 * MIB).contains(&taken), "{taken}");
+    });
+}

@@ -1,14 +1,18 @@
 //! Pools that are completely full, where every write needs the cleaner.
 
 use std::rc::Rc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tierline_engine::format::{RaidLevel, Tuning};
 use tierline_engine::{Failure, Pool, PoolOptions};
 use tierline_pool::jobs::tidying;
-use tierline_reactor::time;
+use tierline_reactor::device::{Channel, Operation, Request};
+use tierline_reactor::sim::SimDisk;
+use tierline_reactor::{spawn, time};
 
 use super::Expected;
+use crate::intercepted::intercepted;
 use crate::raid::{Array, MIRROR, NO_CACHE, byte_of, create};
 use crate::rig::{Host, MIB, Machine, Running, devices, hdd};
 
@@ -21,8 +25,12 @@ fn small(level: (RaidLevel, usize), cache: (RaidLevel, usize), seed: u64) -> Arr
 }
 
 async fn filled(array: &Array, running: &Running) -> (Host, Expected) {
+    filled_with(array.options(), running).await
+}
+
+async fn filled_with(options: PoolOptions, running: &Running) -> (Host, Expected) {
     let tuning = Tuning { shards: Some(2), slots_max: Some(128), journal_pages: Some(64) };
-    let host = create(running, PoolOptions { tuning, ..array.options() }).await;
+    let host = create(running, PoolOptions { tuning, ..options }).await;
     let capacity = host.stats().await.size_bytes / MIB;
     host.fill(capacity).await;
     assert_eq!(host.write(capacity * 256, 1, 1).await, Err(Failure::NoSpace));
@@ -94,4 +102,53 @@ fn power_cuts_lose_nothing_that_the_cleaner_moves() {
         }
         assert!(cleaned > 12, "{cleaned}");
     }
+}
+
+#[test]
+fn stripe_is_not_written_again_while_a_slow_read_is_in_it() {
+    enum Read {
+        Later,
+        Next,
+        Held(u64),
+    }
+    Machine::default().run(1, async |running| {
+        let (array, read) = (small((RaidLevel::None, 1), NO_CACHE, 1), Arc::new(Mutex::new(Read::Later)));
+        let state = read.clone();
+        let submit = move |disk: &SimDisk, request: Request| {
+            let (bytes, mut read) =
+                (request.offset()..request.offset() + request.size() as u64, state.lock().unwrap());
+            match (request.operation(), &*read) {
+                (Operation::Read, Read::Next) => {
+                    *read = Read::Held(bytes.start);
+                    let (disk, state) = (disk.clone(), state.clone());
+                    return spawn(async move {
+                        time::sleep(Duration::from_secs(4)).await;
+                        *state.lock().unwrap() = Read::Later;
+                        disk.submit(request);
+                    });
+                }
+                (Operation::Write, Read::Held(offset)) => {
+                    assert!(!bytes.contains(offset), "it is being read")
+                }
+                _ => {}
+            }
+            disk.submit(request);
+        };
+        let hdd = vec![intercepted(&array.hdds[0], submit)];
+        let (host, _) = filled_with(PoolOptions { hdd, ..array.options() }, &running).await;
+        let chunks = host.stats().await.size_bytes / MIB;
+        let overwrite = async {
+            // All but the block that is being read, which the cleaner then moves.
+            for _ in 0..3 {
+                host.write(1, 255, 1).await.unwrap();
+                for chunk in 1..chunks {
+                    host.write(chunk * 256, 128, 1).await.unwrap();
+                }
+            }
+            assert!(host.stats().await.cleaned_stripes > chunks);
+        };
+        host.read(0).await.unwrap();
+        *read.lock().unwrap() = Read::Next;
+        assert_eq!(futures::join!(host.read(0), overwrite).0, Ok(byte_of(0)));
+    });
 }

@@ -2,6 +2,7 @@
 
 mod cleaning;
 mod groups;
+mod log;
 mod space;
 
 use std::cell::RefCell;
