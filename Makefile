@@ -135,7 +135,7 @@ scale: build ## Measure a thousand volumes and hosts, a vast pool, and recovery 
 raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))
 
-disks: build ## Measure random I/O and streams on disks as slow as real ones; needs SLOWDISKS
+disks: build ## Compare with bcache and ZFS on disks as slow as real ones; needs SLOWDISKS
 	@perf/disks.sh $(TIERLINE) $(SLOWDISKS)
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS

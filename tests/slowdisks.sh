@@ -7,7 +7,7 @@ mount_slow_disks() {
     [[ -r $1 ]] || { echo "skipped: there is no slowdisks.c; see docs/testing.md" && exit 0; }
     pkg-config --exists fuse3 || { echo "skipped: slow disks need libfuse3-dev" && exit 0; }
     disks=$work/disks
-    mkdir "$disks"
+    mkdir -p "$disks"
     # shellcheck disable=SC2046 # they are several flags
     cc -O2 "$1" -o "$work/slowdisks" $(pkg-config --cflags --libs fuse3) -lm -lpthread
     "$work/slowdisks" "$disks" "${@:2}" &
@@ -19,11 +19,18 @@ mount_slow_disks() {
     done
 }
 
+unmount_slow_disks() {
+    [[ -n $slowdisks ]] || return 0
+    fusermount3 -uz "$disks" || true
+    kill "$slowdisks" 2>/dev/null || true
+    wait "$slowdisks" || true
+    slowdisks=
+}
+
 # shellcheck disable=SC2154 # daemon.sh sets it
 unmount_and_clean_up() {
     local status=$?
     if [[ -n $daemon ]]; then kill_daemon; fi
-    fusermount3 -uz "$disks" || true
-    kill "$slowdisks" 2>/dev/null || true
+    unmount_slow_disks
     clean_up "$status"
 }

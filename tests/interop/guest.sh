@@ -6,9 +6,11 @@
 PATH=$PATH:/usr/sbin:/sbin
 guest_programs=(busybox nvme iscsid iscsiadm sg_persist sg_turs mke2fs e2fsck)
 guest_modules=(virtio_pci virtio_net crc32c_generic nvme-tcp iscsi_tcp sd_mod ext4)
-# A test may change those, and these: the script that the guest runs, and more of QEMU's arguments.
+# A test may change those, and these: the script that the guest runs, more of QEMU's arguments and of its network's, and a time limit.
 guest_init='guest-init.sh'
 guest_hardware=()
+guest_network=
+guest_seconds=600
 
 # The newest installed kernel that has an NVMe/TCP host.
 guest_kernel() {
@@ -52,8 +54,8 @@ start_guest() {
     install -m 755 "$root/$guest_init" "$root/init"
     (cd "$root" && find . | cpio --quiet -o -H newc) >"$work/initramfs"
 
-    timeout 600 qemu-system-x86_64 -accel tcg -m 768 -smp 2 -nodefaults -display none -no-reboot \
-        -serial "file:$work/guest.log" -nic user,model=virtio-net-pci,ipv6=off "${guest_hardware[@]}" \
+    timeout "$guest_seconds" qemu-system-x86_64 -accel tcg -m 768 -smp 2 -nodefaults -display none -no-reboot \
+        -serial "file:$work/guest.log" -nic "user,model=virtio-net-pci,ipv6=off$guest_network" "${guest_hardware[@]}" \
         -kernel "/boot/vmlinuz-$kernel" -initrd "$work/initramfs" -append "console=ttyS0 quiet panic=-1 $*" &
     guest=$!
     helpers+=("$guest")

@@ -1,0 +1,54 @@
+# shellcheck shell=bash
+# Sourced by disks.sh: tierline's column.
+# shellcheck disable=SC2154 # disks.sh sets them
+
+# new_pool MIB|PERCENT% POOL-FLAG...: with a full volume of that size, or of that share of the pool.
+new_pool() {
+    slow_down 0
+    [[ -z $daemon ]] || stop_daemon
+    rm -rf "$TIERLINE_STATE_DIR"
+    start_daemon --memory-cache $((128 * scale))MiB ${map_cache:+--map-cache "$map_cache"}
+    tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --shards "$shards" --force --discard-dirty-data "${@:2}" >/dev/null
+    mebibytes=$1
+    if [[ $1 == *% ]]; then mebibytes=$(($(counter size_bytes | tail -n 1) * ${1%\%} / 100 >> 20)); fi
+    tierline volume create tank/vol --size "${mebibytes}MiB" >/dev/null
+    tierline export create tank/vol --any-host >/dev/null
+    fill
+}
+
+measure_tierline() {
+    local cache=(--cache "$disks"/ssd{0,1}) size=$((1280 * scale)) map_cache=
+    if wants streams; then
+        new_pool "$size" "${cache[@]}"
+        stream_rows
+    fi
+    if wants random; then
+        new_pool "$size" "${cache[@]}"
+        stream "" read 1024 4
+        age
+        random_rows ""
+        at_full_speed tierline pool tidy tank --wait
+        stream "" read 1024 4 ", after tidying"
+    fi
+    if wants full; then
+        new_pool 85% "${cache[@]}"
+        age
+        random "85% full: " writes
+    fi
+    if wants maps; then
+        # The tables of a MiB take 5 KiB, and the HDDs hold 2,400 MiB.
+        map_cache=$((120 * scale))KiB new_pool "$size" "${cache[@]}"
+        age
+        random_rows "1% of the maps: "
+    fi
+    if wants plain; then
+        new_pool "$size"
+        if wants streams; then
+            stream "no SSDs: " write 128 8
+            stream "no SSDs: " write 1024 16
+        fi
+        age
+        random "no SSDs: " writes
+    fi
+    stop_daemon
+}
