@@ -17,7 +17,7 @@ ip address add 10.0.2.15/24 dev eth0
 make_bcache() {
     mdadm --create /dev/md0 --run --assume-clean --level 6 --raid-devices 6 /dev/vd[a-f]
     mdadm --create /dev/md1 --run --assume-clean --level 1 --raid-devices 2 /dev/vd[gh]
-    make-bcache --wipe-bcache --writeback --bdev /dev/md0 --cache /dev/md1
+    make-bcache --wipe-bcache --writeback --bucket 64k --bdev /dev/md0 --cache /dev/md1
     for device in md0 md1; do echo /dev/$device >/sys/fs/bcache/register; done
     volume=/dev/bcache0
 }

@@ -36,7 +36,7 @@ guest_lacks() {
 start_guest() {
     local root=$work/guest kernel program library module
     kernel=$(guest_kernel)
-    rm -rf "$root"
+    rm -rf "$root" "$work/guest.log"
     mkdir -p "$root"/{bin,dev,etc/iscsi,etc/nvme,mnt/iscsi,mnt/nvme,modules,proc,run/lock,sys,tmp,usr/bin}
     for program in "${guest_programs[@]}"; do
         cp "$(command -v "$program")" "$root/usr/bin"
