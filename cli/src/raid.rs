@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
+use tierline_api_types::PoolState;
 use tierline_config::DeviceSpec;
 use tierline_format::BLOCK_BYTES;
 use tierline_format::RaidLevel;
@@ -194,6 +195,12 @@ impl Scrub {
             None if *cancel => format!("Stopped scrubbing the pool {name}."),
             None if !wait => {
                 format!("The pool {name} is being scrubbed; `tierline status` shows how far it is.")
+            }
+            None if repaired.0 + lost.0 == 0 && pool.state != PoolState::Online => {
+                format!(
+                    "Scrubbed what the pool {name} can read, and found no damage there.\n{}",
+                    tables::notes(pool)
+                )
             }
             None if repaired.0 + lost.0 == 0 => format!("Scrubbed the pool {name}, and found nothing wrong."),
             None => format!("Scrubbed the pool {name}, and repaired {repaired}.\n{}", tables::notes(pool)),

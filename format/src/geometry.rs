@@ -154,7 +154,7 @@ impl Geometry {
         } else if hdd.iter().any(|group| group.data_rows == 0)
             || (is_legacy && !legacy::Layout::new(self, hdd).bands.iter().all(|band| band.fits(self.shards)))
         {
-            return Err("the HDDs are too small for a pool");
+            return Err("the HDDs are too small for a pool, or for one with this many shards");
         } else if !is_legacy {
             sanity::check_layouts(hdd, self.shards)?;
         }

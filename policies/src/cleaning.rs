@@ -3,6 +3,8 @@
 const STRIPE_BLOCKS: u32 = 256;
 /// Unless a write is waiting, a stripe with fewer dead blocks is not worth reading.
 pub const DEAD_BLOCKS_MIN: u32 = 8;
+/// In a pool this full, the cleaner moves several blocks for each that tidying does.
+pub const COSTLY_PERCENT: u8 = 90;
 /// Beyond this many free stripes in a shard, cleaning earlier only finds fewer dead blocks.
 const FREE_STRIPES_MAX: u32 = 256;
 /// A stripe is taken along with its better neighbours if it is worth this much of them, as that saves a seek.

@@ -152,3 +152,19 @@ fn stripe_is_not_written_again_while_a_slow_read_is_in_it() {
         assert_eq!(futures::join!(host.read(0), overwrite).0, Ok(byte_of(0)));
     });
 }
+
+#[test]
+fn full_pool_closes_without_waiting_for_the_cleaner_to_serve_its_tidying() {
+    Machine::default().run(1, async |running| {
+        let array = small(LEVELS[3], NO_CACHE, 1);
+        let (mut host, expected) = filled(&array, &running).await;
+        expected.overwrite(&host, 100).await;
+        tidying::plan(&mut host.pool).await.unwrap().apply().await.unwrap();
+        time::sleep(Duration::from_millis(100)).await;
+        let written = || array.hdds[0].counts().bytes_written;
+        let before = written();
+        host.pool.close().await.unwrap();
+        assert!(written() - before < 4 * MIB, "{}", written() - before);
+        expected.check(&array.open_without(&running, &[]).await.unwrap()).await;
+    });
+}

@@ -63,7 +63,12 @@ pub async fn watch(manager: Arc<Manager>, pool: Arc<PoolHandle>) {
             {
                 pauses.begin_longer(&member.name);
                 if let Err(error) = rejoin(&manager, &pool, member.uuid, found).await {
-                    tracing::warn!("{} does not rejoin the pool {}: {error}", member.name, pool.name);
+                    let (name, pool) = (&member.name, &pool.name);
+                    tracing::warn!(
+                        event = "device.refused",
+                        pool,
+                        "{name} does not rejoin the pool {pool}, and will be tried again: {error}"
+                    );
                 }
             }
         }

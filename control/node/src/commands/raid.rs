@@ -6,6 +6,7 @@ use tierline_api_types::{
     SurveyedDevice,
 };
 use tierline_format::{Catalog, Error, RaidLevel};
+use tierline_policies::cleaning::COSTLY_PERCENT;
 use tierline_policies::tiering::Tier;
 use tierline_pool::jobs::{removal, scrub as scrubs, tidying};
 use tierline_pool::{NewDevices, Pool, devices, survey};
@@ -100,12 +101,19 @@ pub async fn remove_group(
 }
 
 pub async fn tidy(manager: &Manager, run: Run, name: String) -> Result<(), Halt> {
-    let would = format!("begin to tidy the pool {name}");
-    manager
-        .pools
-        .get(&name)?
-        .command(async move |_, pool| run.apply(tidying::plan(pool).await?, would).await)
-        .await
+    let owner = manager.pools.get(&name)?;
+    let begun = owner.command(async move |_, pool| {
+        let (stats, _) = pool.stats().await?;
+        let percent = 100 * u128::from(stats.used_bytes) / u128::from(stats.size_bytes.max(1));
+        let cost = (percent >= COSTLY_PERCENT.into()).then(|| {
+            format!("write many times what the pool {name} holds, as it is {percent}% full; it is quicker to free space first")
+        });
+        let would = Vec::from_iter([format!("begin to tidy the pool {name}")].into_iter().chain(cost.clone()));
+        run.apply(tidying::plan(pool).await?, would).await?;
+        cost.into_iter().for_each(|cost| warn(format!("tidying will {cost}")));
+        Ok(())
+    });
+    begun.await
 }
 
 pub async fn add_spares(manager: &Manager, run: Run, name: String, request: AddSpares) -> Result<(), Halt> {

@@ -177,6 +177,7 @@ fn redundancy(pool: &PoolStatus, group: &GroupStatus) -> Vec<HealthProblem> {
     let degraded = failed.clone().map(|device| {
         let name = &device.name;
         let next_step = match successor(group, device) {
+            Some(successor) if successor == name => "wait until it has been brought up to date".into(),
             Some(successor) => format!("wait until {successor} has taken its place"),
             None => format!("run `tierline device replace {} {name} NEW`, or add a spare", pool.name),
         };
@@ -213,9 +214,12 @@ fn space(pool: &PoolStatus, sample: &Sample, history: &PoolHistory) -> Vec<Healt
         }
         None => "delete snapshots or volumes, or run `tierline pool grow`".into(),
     };
+    let mean = (100 * u128::from(pool.stats.used_bytes)).checked_div(pool.stats.size_bytes.into());
+    let is_uneven = mean.is_some_and(|mean| mean + 2 < fill.into());
     let counted = match leaving {
         Some(group) => format!(" with the space of {group}, which is being removed"),
         None if pool.stats.reserved_bytes > 0 => " with its reserved space".into(),
+        None if is_uneven => " in its fullest shard".into(),
         None => String::new(),
     };
     let refused = (history.refused_writes > 0).then(|| {

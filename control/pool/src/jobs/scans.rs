@@ -120,7 +120,14 @@ pub(crate) fn announce(old: &Catalog, new: &Catalog) {
     let member_slots = pairs.flat_map(|(old, new)| old.members.iter().zip(&new.members));
     for (before, after) in member_slots {
         let replacement = |member: &Member| member.successor.as_ref().map(|replacement| replacement.uuid);
-        if before.uuid != after.uuid {
+        if before.uuid != after.uuid && before.name == after.name {
+            tracing::info!(
+                event = "rebuild.finished",
+                pool,
+                "{} is up to date in the pool {pool}",
+                after.name
+            );
+        } else if before.uuid != after.uuid {
             tracing::info!(
                 event = "rebuild.finished",
                 pool,

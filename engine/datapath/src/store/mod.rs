@@ -88,6 +88,18 @@ pub struct Store {
     deaths: RefCell<Vec<u32>>,
 }
 
+/// What a stripe is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Waiter {
+    /// An open stripe will do.
+    Write,
+    /// The same for the blocks of pinned stripes, for which the cleaner may be waiting.
+    Emptying,
+    /// For a chunk that is put in order.
+    Gathering,
+    Book,
+}
+
 impl Store {
     pub fn new(meta: Metadata) -> Self {
         Self {
@@ -171,21 +183,19 @@ impl Store {
             match group {
                 // The cleaner itself may be the one who asks.
                 Some(_) if claim == Claim::Store => return Err(Failure::NoSpace),
-                Some(group) => self.await_stripe(shard, group, false, false).await?,
+                Some(group) => self.await_stripe(shard, group, Waiter::Book).await?,
                 None => {}
             }
         }
     }
 
-    /// Waits until the cleaner has freed a stripe to spare, or has given up. `takes_head` is whether an open one will do.
-    /// `has_pins` is whether the caller has stripes pinned that the cleaner may be waiting for.
-    async fn await_stripe(
-        &self,
-        shard: Shard,
-        group: usize,
-        takes_head: bool,
-        has_pins: bool,
-    ) -> Result<(), Failure> {
+    /// Waits until the cleaner has freed a stripe to spare, or has given up.
+    async fn await_stripe(&self, shard: Shard, group: usize, waiter: Waiter) -> Result<(), Failure> {
+        let (takes_head, has_pins) =
+            (matches!(waiter, Waiter::Write | Waiter::Emptying), waiter == Waiter::Emptying);
+        // In a full pool the cleaner may need minutes, and the next opening takes such work up again.
+        let is_called_off =
+            || matches!(waiter, Waiter::Emptying | Waiter::Gathering) && self.lane.closing.get();
         let share = || RefMut::map(self.space(shard), |space| &mut space.stripes.shares[group]);
         let is_served = || {
             self.space(shard).stripes.cool();
@@ -199,11 +209,18 @@ impl Store {
         let (refusals, of_all) = (count_refusals(), share().refusals.0);
         share().waiters += 1;
         self.lane.stripes_changed.notify();
-        let is_over = || is_served() || count_refusals() != refusals || self.lane.journal.check().is_err();
+        let is_over = || {
+            is_served()
+                || count_refusals() != refusals
+                || is_called_off()
+                || self.lane.journal.check().is_err()
+        };
         self.lane.stripes_changed.until(is_over).await;
         share().waiters -= 1;
         self.lane.journal.check()?;
-        if is_served() {
+        if is_called_off() {
+            return Err(Failure::Gone);
+        } else if is_served() {
             share().served += 1;
             return Ok(());
         }

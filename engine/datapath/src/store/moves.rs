@@ -11,7 +11,7 @@ use super::ids::page_of_place;
 use super::meta::{Needs, Pager};
 use super::space::{Age, Extent};
 use super::write::Append;
-use super::{Store, Transfer, Writer};
+use super::{Store, Transfer, Waiter, Writer};
 
 /// The most stripes that are emptied at once.
 pub const STRIPES_PER_MOVE: usize = 16;
@@ -259,7 +259,7 @@ impl Store {
     /// Takes the next free stripe from a row on, and waits for the cleaner if there is none to spare.
     pub async fn take_spare(&self, shard: Shard, row: u32) -> Result<u32, Failure> {
         let group = self.lane.layout().group_of(row).unwrap_or(0);
-        self.await_stripe(shard, group, false, false).await?;
+        self.await_stripe(shard, group, Waiter::Gathering).await?;
         self.space(shard).stripes.take(group, row).ok_or(Failure::NoSpace)
     }
 

@@ -12,7 +12,7 @@ use tierline_policies::caching::CachingPolicy;
 use super::ids::{page_of_id, page_of_place};
 use super::meta::{Needs, Pager, RECORDS_PER_PAGE_CHANGED};
 use super::space::{Age, Claim, Extent, FIRST_ID_ROW};
-use super::{Store, Transfer};
+use super::{Store, Transfer, Waiter};
 use crate::raid::{CELLS_MAX, WholeRows, blocks_at};
 
 /// Who writes, which decides where the blocks go.
@@ -73,8 +73,8 @@ impl Store {
             }
             let (shard, mut failure) = (blocks[done].shard, Failure::NoSpace);
             if let Some(Blocked::Until(group)) = blocked {
-                let has_pins = matches!(writer, Writer::Mover(None));
-                let Err(refusal) = self.await_stripe(shard, group, true, has_pins).await else { continue };
+                let waiter = if writer == Writer::Mover(None) { Waiter::Emptying } else { Waiter::Write };
+                let Err(refusal) = self.await_stripe(shard, group, waiter).await else { continue };
                 (refused, failure) = (refused | 1 << group, refusal);
                 if failure == Failure::NoSpace {
                     continue;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tierline_format::{Failure, VolumeId};
+use tierline_policies::cleaning::COSTLY_PERCENT;
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{time, yield_now};
 
@@ -55,7 +56,8 @@ impl Lane {
         let mut batch = Vec::new();
         for _ in 0..BATCH_CHUNKS {
             let Some((volume, _, at)) = self.untidy.waiting.borrow_mut().pop_first() else { break };
-            if let Some(volume) = self.volume(volume).filter(|it| it.record.family == at.family) {
+            let has_room = self.context.utilization.of(at.shard) < COSTLY_PERCENT;
+            if let Some(volume) = self.volume(volume).filter(|it| has_room && it.record.family == at.family) {
                 batch.extend(self.survey_chunk(&volume, at).await?.1.filter(|it| !self.is_on_flash(it)));
             }
         }

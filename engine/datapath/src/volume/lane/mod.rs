@@ -172,6 +172,7 @@ impl Lane {
         }
         self.context.closing.set(true);
         self.context.became_closing.notify();
+        self.context.stripes_changed.notify();
         self.cache.wake_tasks();
         self.preloads.added.notify();
         self.context.permanent_errors.noted.notify();

@@ -63,6 +63,8 @@ impl Lane {
         while walks.iter().any(|walk| !walk.is_over())
             && !self.context.has_stopped()
             && Rc::strong_count(status) > 1
+            // The cleaner would go through the whole shard again for each further chunk, to give up again.
+            && status.get().failure != Some(Failure::NoSpace)
         {
             let began = time::now();
             let step = async {
