@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use tierline_engine::{BLOCK_BYTES, Engine, Failure, Pool, SECTOR_BYTES};
+use tierline_reactor::device::Device;
 use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, time};
 
@@ -54,6 +55,8 @@ impl World {
         for disk in disks {
             if rng.bool() {
                 disk.spoil(disk.find(|_, page| is_doomed(page)), any_bad_sector(&mut rng, false));
+                // It may be failed for having too many.
+                self.hardware.borrow_mut().struck.insert(disk.name().into());
             } else {
                 disk.rot(|_, page| is_doomed(page).then(|| rng.usize(..8 * BLOCK_BYTES)));
             }

@@ -56,7 +56,7 @@ pub struct Hardware {
     suspects: BTreeMap<String, u64>,
     dead: Vec<String>,
     /// Those that have ever had a fault of their own. No other may be failed.
-    struck: BTreeSet<String>,
+    pub struck: BTreeSet<String>,
     /// The pool's, as last seen.
     pub catalog: Option<Catalog>,
     /// It passes for seconds since 1970.
