@@ -34,9 +34,11 @@ fn pool_volume_and_export_go_through_their_whole_life() {
     let site = Site::exporting(256 * MIB);
     site.host().write(0, &[1; 4096]).unwrap();
     let status = site.run("status");
-    for line in
-        ["tank  online  224.0 MiB", "tank/db  1.0 GiB  4.0 KiB        0 B     512  auto     always", NQN]
-    {
+    for line in [
+        "tank  online  224.0 MiB",
+        "tank/db  1.0 GiB  4.0 KiB        0 B  4.0 KiB  4.0 KiB     512  auto     always",
+        NQN,
+    ] {
         assert!(status.contains(line), "{status}");
     }
     site.refuses("volume delete tank/db --yes", "delete that export first");
