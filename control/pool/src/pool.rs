@@ -9,6 +9,7 @@ use tierline_datapath::reports::utilization::Utilization;
 use tierline_datapath::volume::lane::Lane;
 use tierline_datapath::{Node, VolumeHandle};
 use tierline_format::{Catalog, Error, Member, Origin, Snapshot, Volume, VolumeId};
+use tierline_reactor::device::IoError;
 use tierline_reactor::time::{self, Instant};
 
 use crate::Tap;
@@ -58,6 +59,15 @@ impl Pool {
         let tag = self.tag;
         let results = self.node.on_all(async move |engine| Some(job(engine.lane(tag)?).await)).await?;
         Ok(results.into_iter().flatten().collect())
+    }
+
+    /// Makes all that the lanes have done durable. It fails if one is not serving, as that may have lost its last changes.
+    pub(crate) async fn sync_lanes(&self) -> Result<(), Error> {
+        let synced = self.on_lanes(async |lane| lane.context().journal.sync().await).await?;
+        if synced.len() < self.catalog.epoch.lanes as usize {
+            return Err(IoError::IO.into());
+        }
+        Ok(synced.into_iter().collect::<Result<(), _>>()?)
     }
 
     pub fn catalog(&self) -> &Catalog {

@@ -56,8 +56,7 @@ async fn take_snapshots(pool: &mut Pool, snapshots: &[Snapshot]) -> Result<(), E
     let frozen = frozen.await.and(layers::quiesce(pool, &volumes, Quiesce::Nothing).await);
     let named = async {
         frozen?;
-        let synced = pool.on_lanes(async |lane| lane.context().journal.sync().await).await?;
-        synced.into_iter().collect::<Result<(), _>>()?;
+        pool.sync_lanes().await?;
         transaction::edit(pool, |catalog| catalog.add_snapshots(snapshots)).await
     };
     let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
