@@ -1,6 +1,7 @@
 //! Pools that are completely full, where every write needs the cleaner.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{spawn, time};
 
 use super::Expected;
-use crate::intercepted::intercepted;
+use crate::intercepted::{intercepted, slow};
 use crate::raid::{Array, MIRROR, NO_CACHE, byte_of, create};
 use crate::rig::{Host, MIB, Machine, Running, devices, hdd};
 
@@ -166,5 +167,27 @@ fn full_pool_closes_without_waiting_for_the_cleaner_to_serve_its_tidying() {
         host.pool.close().await.unwrap();
         assert!(written() - before < 4 * MIB, "{}", written() - before);
         expected.check(&array.open_without(&running, &[]).await.unwrap()).await;
+    });
+}
+
+#[test]
+fn chunk_that_overwrites_bring_back_to_its_place_while_it_is_moved_keeps_the_last() {
+    Machine::default().run(1, async |running| {
+        let array = small((RaidLevel::None, 1), NO_CACHE, 1);
+        let (disk, is_slow) = slow(&array.hdds[0], |request| request.size() >= MIB as usize);
+        let mut host = create(&running, PoolOptions { hdd: vec![disk], ..array.options() }).await;
+        // The second goes to the stripe after its home, the third beyond that, and the fourth where the second was.
+        for byte in [1, 2] {
+            host.prefill(1, byte).await;
+        }
+        is_slow.store(true, Relaxed);
+        tidying::plan(&mut host.pool).await.unwrap().apply().await.unwrap();
+        time::sleep(Duration::from_secs(1)).await;
+        is_slow.store(false, Relaxed);
+        for byte in [3, 4] {
+            host.prefill(1, byte).await;
+        }
+        host.tend().await;
+        assert_eq!((host.stats().await.rewritten_bytes, host.read(0).await), (MIB, Ok(4)));
     });
 }

@@ -53,6 +53,8 @@ pub struct Transfer {
     pub checksum: Checksum,
     /// Where a read found it. A write then moves it, unless it has changed since.
     pub from: StoreBlock,
+    /// The checksum that it had there.
+    found: Checksum,
     pub failure: Option<Failure>,
     /// What a write has worked out: its group, whether all of its row comes along, and its new place.
     group: u8,
@@ -63,7 +65,18 @@ pub struct Transfer {
 impl Transfer {
     pub fn new(shard: Shard, id: ShardBlock, position: usize, checksum: Checksum) -> Self {
         let (from, to) = (StoreBlock::NONE, StoreBlock::NONE);
-        Self { shard, id, position, checksum, from, failure: None, group: 0, is_of_whole_row: false, to }
+        Self {
+            shard,
+            id,
+            position,
+            checksum,
+            from,
+            found: checksum,
+            failure: None,
+            group: 0,
+            is_of_whole_row: false,
+            to,
+        }
     }
 
     pub fn to_read(shard: Shard, id: ShardBlock, position: usize) -> Self {

@@ -1,5 +1,5 @@
 //! Moving blocks on the HDDs. They keep their ids, so neither the maps nor the caches notice, and no lock is needed: a block
-//! that is written or freed meanwhile no longer has the place that it was read from, and its copy is then dead on arrival.
+//! that is written or freed meanwhile no longer has the place and the checksum that it was read with, and its copy is then dead on arrival.
 
 use tierline_format::Failure;
 use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, Shard, ShardBlock, StoreBlock};

@@ -104,6 +104,7 @@ impl Store {
                     *place == StoreBlock::NONE || self.lane.layout().group_of(place.row()).is_some()
                 });
                 (block.from, block.checksum) = found.unwrap_or((StoreBlock::NONE, Checksum::LOST));
+                block.found = block.checksum;
                 let is_stored = block.checksum.is_stored() && block.from != StoreBlock::NONE;
                 block.failure =
                     (!is_stored).then(|| failure.filter(|_| found.is_none()).unwrap_or(Failure::Checksum));

@@ -9,7 +9,7 @@ use tierline_format::journal::{Change, STORED_BLOCKS_MAX};
 use tierline_format::table::{Checksum, ChunkChecksums, Kind};
 use tierline_policies::caching::CachingPolicy;
 
-use super::ids::{page_of_id, page_of_place};
+use super::ids::{Whereabouts, page_of_id, page_of_place};
 use super::meta::{Needs, Pager, RECORDS_PER_PAGE_CHANGED};
 use super::space::{Age, Claim, Extent, FIRST_ID_ROW};
 use super::{Store, Transfer, Waiter};
@@ -299,7 +299,11 @@ impl Store {
             let is_wanted = if block.from == StoreBlock::NONE {
                 settle(block)
             } else {
-                self.whereabouts(shard, block.id).place() == block.from
+                match self.whereabouts(shard, block.id) {
+                    // Unless its stripe was pinned, two overwrites may have brought it back to the same place.
+                    Whereabouts::At(place, checksum) => (place, checksum) == (block.from, block.found),
+                    other => other.place() == block.from,
+                }
             };
             if is_wanted && self.space(shard).rows.is_used(block.id.row()) {
                 wanted.insert(index);
