@@ -241,12 +241,13 @@ impl Store {
         Err(failure.filter(|_| count != of_all).unwrap_or(Failure::NoSpace))
     }
 
-    /// Gives back the books that the heap can do without.
+    /// Gives back the books that the heap can do without. It never waits: writers that have all the room in the journal may be
+    /// waiting for its caller to empty the log.
     pub async fn free_spare_books(&self) {
         for shard in self.lane.shards() {
             while self.space(shard).spare_book().is_some() && self.lane.journal.check().is_ok() {
-                let _room = self.lane.journal.reserve(4, 1).await;
-                let _turn = self.lane.tables_turn.acquire(1).await;
+                let Some(_room) = self.lane.journal.try_reserve(4, 1) else { return };
+                let Some(_turn) = self.lane.tables_turn.try_acquire(1) else { return };
                 let mut space = self.space(shard);
                 space.spare_book().into_iter().for_each(|row| space.remove_book(row));
             }
