@@ -231,6 +231,10 @@ impl Stripes {
             {
                 self.free.insert(row as usize);
                 self.shares[group].free += 1;
+                // The cleaner has no more reason to wake them.
+                if self.shares[group].waiters > 0 {
+                    self.lane.stripes_changed.notify();
+                }
             }
         }
     }
