@@ -15,6 +15,9 @@ use crate::store::tables::TableWriter;
 /// this many when writes would otherwise come to wait for it.
 const PAGES_PER_TURN_IN_HASTE: usize = 4;
 
+/// If more pages than this have changed, a checkpoint first saves what it can of them on the SSDs, as each costs the HDDs a seek.
+const PAGES_SENT_HOME_MAX: usize = 64;
+
 /// Memory that one checkpoint leaves to the next.
 #[derive(Default)]
 pub(super) struct Scratch {
@@ -33,6 +36,10 @@ impl Lane {
         while !self.is_checkpointer_stopped() {
             journal.filling.until(|| journal.needs_checkpoint() || self.is_checkpointer_stopped()).await;
             if !self.is_checkpointer_stopped() {
+                self.store.meta.pages.list_changed(&mut scratch.pages);
+                if scratch.pages.len() > PAGES_SENT_HOME_MAX {
+                    self.cache.save_pages(&scratch.pages).await;
+                }
                 // A failure stops the lane.
                 let _ = self.checkpoint_or_fail(&mut scratch).await;
             }
