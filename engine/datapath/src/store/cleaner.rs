@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tierline_format::Failure;
-use tierline_format::address::{CHUNK_BLOCKS, Shard};
+use tierline_format::address::{CHUNK_BLOCKS, Shard, bits};
 use tierline_policies::cleaning::{self, DEAD_BLOCKS_MIN};
 use tierline_reactor::{time, yield_now};
 
@@ -20,6 +20,8 @@ use super::{Store, Writer};
 /// A round chooses among this many stripes that have dead blocks, and looks at no more than the second number for them.
 const CANDIDATES_MAX: usize = 1024;
 const WINDOW_STRIPES: usize = 16_384;
+/// Each shard writes its own survivors, so a round is for no more than this many while nobody waits.
+const SHARDS_PER_ROUND: u32 = 4;
 /// After finding nothing worth doing while nobody waits, or after an error.
 const PAUSE: Duration = Duration::from_secs(1);
 /// While writes or reads are in flight that will free stripes or make them candidates.
@@ -168,10 +170,15 @@ impl<'a, P: Pager> Cleaner<'a, P> {
     /// Empties some stripes of the shards that are short, and says whether it found any.
     async fn round(&mut self, group: usize, is_urgent: bool) -> Result<bool, Failure> {
         let rows = self.store.lane.layout().groups[group].layout.rows();
-        let mut passed = self.list_candidates(group, is_urgent);
+        let needy = self.needy(group, is_urgent);
+        let first = if is_urgent { needy } else { self.poorest(group, needy) };
+        let mut passed = self.list_candidates(group, first, is_urgent);
+        if self.candidates.is_empty() && first != needy {
+            self.list_candidates(group, needy, is_urgent);
+        }
         while self.candidates.is_empty() && is_urgent && passed < rows {
             yield_now().await;
-            passed += self.list_candidates(group, is_urgent);
+            passed += self.list_candidates(group, self.needy(group, is_urgent), is_urgent);
         }
         self.choose_victims(group);
         if self.victims.is_empty() {
@@ -186,16 +193,26 @@ impl<'a, P: Pager> Cleaner<'a, P> {
         emptied.map(|()| true)
     }
 
-    /// Looks at the rows ahead, and returns how many those were. The cursor passes them if they have no candidate.
-    fn list_candidates(&mut self, group: usize, is_urgent: bool) -> u32 {
-        let (lane, cursor) = (&self.store.lane, self.cursors[group]);
-        let (layout, now) =
-            (&lane.layout().groups[group], lane.groups.ssd.membership.generation.load(SeqCst) as u32);
-        // Those that will soon be short come along, as their stripes lie between the others'.
+    /// A bit for each shard that is short of free stripes.
+    fn needy(&self, group: usize, is_urgent: bool) -> u64 {
         let is_needy = |shard: &Shard| {
             self.is_short(*shard, group, true) || (!is_urgent && self.is_short(*shard, group, false))
         };
-        let needy = lane.shards().filter(is_needy).fold(0u64, |set, shard| set | 1 << shard.0);
+        self.store.lane.shards().filter(is_needy).fold(0, |set, shard| set | 1 << shard.0)
+    }
+
+    /// Those of some shards that have the fewest free stripes.
+    fn poorest(&self, group: usize, shards: u64) -> u64 {
+        let free = |shard: &usize| self.store.space(Shard(*shard as u8)).stripes.shares[group].free;
+        (0..SHARDS_PER_ROUND)
+            .fold(0, |set, _| set | bits(shards & !set).min_by_key(free).map_or(0, |it| 1 << it))
+    }
+
+    /// Looks at the rows ahead, and returns how many those were. The cursor passes them if they have no candidate.
+    fn list_candidates(&mut self, group: usize, needy: u64, is_urgent: bool) -> u32 {
+        let (lane, cursor) = (&self.store.lane, self.cursors[group]);
+        let (layout, now) =
+            (&lane.layout().groups[group], lane.groups.ssd.membership.generation.load(SeqCst) as u32);
         let dead_min = if is_urgent { 1 } else { DEAD_BLOCKS_MIN };
         let (most, mut distance) =
             (layout.layout.rows().min((WINDOW_STRIPES as u32).div_ceil(needy.count_ones().max(1))), 0);
