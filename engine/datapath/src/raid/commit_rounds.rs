@@ -16,8 +16,9 @@ const LINGER_MIN: Duration = Duration::from_micros(500);
 const LINGER_MAX: Duration = Duration::from_millis(4);
 /// A round can be joined for this long, and a lane that waits looks at a quarter of that.
 const OPEN_TIME: Duration = Duration::from_millis(1);
-/// A lane waits for no more than this many times what its last commit took.
+/// A lane waits for no more than this many times what its last commit took, which may have lasted through an outage.
 const WAIT_SHARE: u32 = 2;
+const WAIT_MAX: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct CommitRounds {
@@ -30,7 +31,7 @@ impl CommitRounds {
     /// Runs a commit in its round, and updates how long the lane's last one `took`.
     pub async fn join<T>(&self, took: &mut Duration, commit: impl Future<Output = T>) -> T {
         let is_slow = *took / LINGER_SHARE >= LINGER_MIN;
-        let deadline = time::now() + *took * WAIT_SHARE;
+        let deadline = time::now() + (*took * WAIT_SHARE).min(WAIT_MAX);
         while is_slow && !self.is_open() && time::now() < deadline {
             time::sleep(OPEN_TIME / 4).await;
         }
@@ -49,5 +50,24 @@ impl CommitRounds {
     fn is_open(&self) -> bool {
         let (now, begins) = (time::now(), Instant(self.begins.load(Relaxed)));
         now >= begins && (self.in_flight.load(Relaxed) == 0 || now < begins + OPEN_TIME)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commit_after_an_outage_waits_only_briefly_for_one_that_hangs() {
+        tierline_reactor::sim::run(1, async |_| {
+            let (rounds, minute) = (CommitRounds::default(), Duration::from_secs(60));
+            let (mut quick, mut slow, began) = (Duration::ZERO, minute, time::now());
+            let late = async {
+                time::sleep(2 * OPEN_TIME).await;
+                rounds.join(&mut slow, async { time::now() - began }).await
+            };
+            let ((), waited) = futures::join!(rounds.join(&mut quick, time::sleep(minute)), late);
+            assert!((WAIT_MAX..2 * WAIT_MAX).contains(&waited), "{waited:?}");
+        });
     }
 }
