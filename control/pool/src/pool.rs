@@ -61,13 +61,18 @@ impl Pool {
         Ok(results.into_iter().flatten().collect())
     }
 
+    /// The same, for an answer that needs them all. It is `None` if one is not serving.
+    pub(crate) async fn on_every_lane<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(Rc<Lane>) -> T + Clone + Send + 'static,
+    ) -> Result<Option<Vec<T>>, Error> {
+        Ok(Some(self.on_lanes(job).await?).filter(|parts| parts.len() == self.catalog.epoch.lanes as usize))
+    }
+
     /// Makes all that the lanes have done durable. It fails if one is not serving, as that may have lost its last changes.
     pub(crate) async fn sync_lanes(&self) -> Result<(), Error> {
-        let synced = self.on_lanes(async |lane| lane.context().journal.sync().await).await?;
-        if synced.len() < self.catalog.epoch.lanes as usize {
-            return Err(IoError::IO.into());
-        }
-        Ok(synced.into_iter().collect::<Result<(), _>>()?)
+        let synced = self.on_every_lane(async |lane| lane.context().journal.sync().await).await?;
+        Ok(synced.ok_or(IoError::IO)?.into_iter().collect::<Result<(), _>>()?)
     }
 
     pub fn catalog(&self) -> &Catalog {

@@ -108,10 +108,8 @@ async fn tend_cache(pool: &mut Pool) -> Result<(), Error> {
 /// Takes what the lanes know of permanent errors into the notes, and says whether that has changed them.
 pub(crate) async fn note_losses(pool: &mut Pool) -> Result<bool, Error> {
     pool.error_log.take_news();
-    let lists = pool.on_lanes(async |lane| lane.context().permanent_errors.records()).await?;
-    if lists.len() < pool.catalog.epoch.lanes as usize {
-        return Ok(false);
-    }
+    let lists = pool.on_every_lane(async |lane| lane.context().permanent_errors.records()).await?;
+    let Some(lists) = lists else { return Ok(false) };
     let losses = permanent_errors::to_keep(lists);
     Ok(std::mem::replace(&mut pool.superblocks.notes.losses, losses) != pool.superblocks.notes.losses)
 }

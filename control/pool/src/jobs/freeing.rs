@@ -32,12 +32,9 @@ pub(crate) async fn begin(pool: &mut Pool, is_merging: bool) -> Result<(), Error
 }
 
 async fn advance(pool: &mut Pool) -> Result<(), Error> {
-    let reports = pool.on_lanes(async |lane| lane.merged()).await?;
+    let Some(reports) = pool.on_every_lane(async |lane| lane.merged()).await? else { return Ok(()) };
     pool.jobs.freeing.failure = reports.iter().find_map(|(_, failure)| *failure);
-    let Some((first, _)) = reports.first().filter(|_| reports.len() == pool.catalog.epoch.lanes as usize)
-    else {
-        return Ok(());
-    };
+    let Some((first, _)) = reports.first() else { return Ok(()) };
     let merged: Vec<_> =
         first.iter().filter(|layer| reports.iter().all(|(own, _)| own.contains(layer))).collect();
     if merged.is_empty() {

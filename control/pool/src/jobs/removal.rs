@@ -103,12 +103,12 @@ async fn begin_anew(pool: &mut Pool) -> Result<(), Error> {
 
 async fn advance(pool: &mut Pool) -> Result<(), Error> {
     let Some(removal) = removal_of(&pool.catalog) else { return Ok(()) };
-    let parts = pool.on_lanes(async |lane| lane.removal_status()).await?;
+    let Some(parts) = pool.on_every_lane(async |lane| lane.removal_status()).await? else { return Ok(()) };
     let Removing { progress, failure } = &mut pool.jobs.removal;
     let progress = progress.get_or_insert_with(|| Progress::new(Phase::Copying, 0, 0));
     progress.note_left(parts.iter().map(|part| part.left_bytes).sum());
     *failure = parts.iter().find_map(|part| part.failure);
-    if parts.iter().filter(|part| part.is_finished).count() < pool.catalog.epoch.lanes as usize {
+    if !parts.iter().all(|part| part.is_finished) {
         return Ok(());
     }
     switch::switch_to(pool, pool.catalog.after_removal(removal)).await?;

@@ -49,13 +49,13 @@ async fn stop(pool: &mut Pool) -> Result<(), Error> {
 }
 
 async fn advance(pool: &mut Pool) -> Result<(), Error> {
-    let parts = pool.on_lanes(async |lane| lane.tidy_status()).await?;
+    let Some(parts) = pool.on_every_lane(async |lane| lane.tidy_status()).await? else { return Ok(()) };
     let (Some(parts), Some(progress)) = (Option::<Vec<_>>::from_iter(parts), &mut pool.jobs.tidying) else {
         return start(pool).await;
     };
     progress.done_bytes = parts.iter().map(|part| part.done_bytes).sum();
     progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
-    if parts.iter().filter(|part| part.is_finished).count() < pool.catalog.epoch.lanes as usize {
+    if !parts.iter().all(|part| part.is_finished) {
         return Ok(());
     }
     transaction::commit(pool, with_tidying(&pool.catalog, false)).await?;

@@ -19,10 +19,9 @@ pub async fn freed_by(pool: &Pool, units: &[VolumeId]) -> Result<Option<u64>, Er
     catalog.drop_unread_layers();
     let ledger = Arc::new(Ledger::of(&catalog));
     let parts = pool
-        .on_lanes(async move |lane| lane.await_counts().await.then(|| lane.bytes_freed_under(&ledger)))
+        .on_every_lane(async move |lane| lane.await_counts().await.then(|| lane.bytes_freed_under(&ledger)))
         .await?;
-    let is_whole = parts.len() == catalog.epoch.lanes as usize;
-    Ok(parts.into_iter().sum::<Option<u64>>().filter(|_| is_whole))
+    Ok(parts.and_then(|parts| parts.into_iter().sum()))
 }
 
 /// 0 is no limit.
