@@ -16,7 +16,8 @@ fill() {
     bench --pattern sequential --read-percent 0 --block-size 1MiB --depth 4 --requests $(($1 * 1100)) --no-verify >/dev/null
     # A restart sheds the I/O buffers, whose number follows the load and not the cache.
     kill_daemon
-    start_daemon --cores "${cores[0]}" --memory-cache 0
+    # The caches of data and of maps in DRAM have sizes of their own.
+    start_daemon --cores "${cores[0]}" --memory-cache 0 --map-cache 1MiB
     blocks=$((($(counter ssd_read_cached_bytes) + $(counter ssd_write_cached_bytes)) / 4096))
     slots=$(($(counter ssd_size_bytes) / 4096))
     resident=$(resident_bytes)

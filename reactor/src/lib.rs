@@ -10,6 +10,7 @@ mod checksum;
 pub mod device;
 mod doorbell;
 mod executor;
+mod heap;
 pub mod histogram;
 mod loans;
 pub mod mailbox;
@@ -24,6 +25,7 @@ pub use buffer::{ALIGNMENT, Buffer, DmaAllocator, prefetch, release_spare_buffer
 pub use checksum::block_checksum;
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
+pub use heap::release_free_heap;
 pub use payload::Payload;
 
 /// Other names for the types of [`channels`].

@@ -154,7 +154,7 @@ async fn reopen(
 ) -> Result<Pool, Error> {
     let admission = Admission { takes_over: false, allows_absence, memory_available: memory_available() };
     let is_new = |name: &String| pool.devices.iter().all(|member| member.name != *name);
-    match Pool::open_with(&manager.node, devices.clone(), admission).await {
+    let opened = match Pool::open_with(&manager.node, devices.clone(), admission).await {
         // The daemon crashed between adding these to the pool and adding them to its list.
         Err(Error::Incomplete(missing)) if missing.iter().any(is_new) => {
             let added: Vec<_> = missing.iter().filter(|name| is_new(name)).cloned().collect();
@@ -162,5 +162,7 @@ async fn reopen(
             Pool::open_with(&manager.node, [devices, added].concat(), admission).await
         }
         opened => opened,
-    }
+    };
+    // Replaying the journal takes several times the size of its records.
+    opened.inspect(|_| tierline_reactor::release_free_heap())
 }
