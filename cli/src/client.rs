@@ -38,6 +38,10 @@ impl Client {
         Self { manner: if is_dry_run { Manner::DryRun(printer) } else { self.manner }, ..self.clone() }
     }
 
+    pub(super) fn is_dry_run(&self) -> bool {
+        matches!(self.manner, Manner::DryRun(_))
+    }
+
     /// A dry run asks nothing.
     pub fn asking(&self, asks: bool) -> Self {
         match self.manner {

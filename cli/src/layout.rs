@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use bytesize::ByteSize;
-use tierline_api_types::{Event, RemoveGroup as Request, Severity};
+use tierline_api_types::{Event, JobStatus, RemoveGroup as Request, Severity};
 use tierline_pool::jobs::report::JobType;
 
 use crate::client::{Client, pool_path as path};
@@ -14,7 +14,7 @@ pub struct RemoveGroup {
     /// Such as hdd0; `tierline device list` shows the names
     #[arg(required_unless_present = "cancel", conflicts_with = "cancel")]
     group: Option<String>,
-    /// Show progress until its devices are free
+    /// Show progress until its devices are free, also if the removal has begun already
     #[arg(long, group = "how")]
     wait: bool,
     /// Keep the group that is being removed
@@ -25,7 +25,7 @@ pub struct RemoveGroup {
 #[derive(clap::Args)]
 pub struct Tidy {
     name: String,
-    /// Show progress until it is done
+    /// Show progress until it is done, also if it has begun already
     #[arg(long, group = "how")]
     wait: bool,
     /// Stop the tidying that is running
@@ -41,7 +41,11 @@ impl RemoveGroup {
             return printer
                 .print(&jobs::find(client, name)?, |_| format!("The pool {name} keeps its groups."));
         };
-        let () = client.post(&path, &Request { group: group.clone() })?;
+        let is_it =
+            |job: &JobStatus| job.kind == JobType::GroupRemoval && job.group.eq_ignore_ascii_case(group);
+        if !(*wait && is_running(client, name, is_it)) {
+            let () = client.post(&path, &Request { group: group.clone() })?;
+        }
         let pool = jobs::follow(client, name, &[JobType::GroupRemoval], *wait)?;
         let is_there = pool.groups.iter().any(|other| other.name.eq_ignore_ascii_case(group));
         ensure!(!wait || !is_there, "the removal of {group} from {name} was cancelled");
@@ -59,7 +63,11 @@ impl Tidy {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (Self { name, wait, cancel }, path) = (&self, path(&self.name, "tidy"));
         let earlier: Vec<Event> = if *wait { client.get("events")? } else { Vec::new() };
-        let () = if *cancel { client.delete(&path)? } else { client.post(&path, &())? };
+        if *cancel {
+            let () = client.delete(&path)?;
+        } else if !(*wait && is_running(client, name, |job| job.kind == JobType::Tidy)) {
+            let () = client.post(&path, &())?;
+        }
         let pool = jobs::follow(client, name, &[JobType::Tidy], *wait)?;
         if *wait {
             check_tidied(client, name, earlier.last().map_or(0, |event| event.number))?;
@@ -70,6 +78,11 @@ impl Tidy {
             _ => format!("The pool {name} is being tidied; `tierline status` shows how far it is."),
         })
     }
+}
+
+/// Whether `--wait` has only to join a job. If the pool cannot be asked, the request that begins one says why.
+fn is_running(client: &Client, name: &str, is_it: impl Fn(&JobStatus) -> bool) -> bool {
+    !client.is_dry_run() && jobs::find(client, name).is_ok_and(|pool| pool.all_jobs.iter().any(is_it))
 }
 
 /// Only its event tells how a tidying has ended. `after` is the number of the last one before it began.

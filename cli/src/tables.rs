@@ -141,6 +141,9 @@ pub fn job(job: &JobStatus) -> String {
         JobType::Tidy => "tidying".into(),
         kind => kind.name().into(),
     };
+    if job.total_bytes == 0 {
+        return format!("{what}{outlook}");
+    }
     format!("{what}: {} of {}{outlook}", ByteSize(job.done_bytes), ByteSize(job.total_bytes))
 }
 

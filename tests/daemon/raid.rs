@@ -191,10 +191,11 @@ fn removal_warns_of_the_fullness_that_it_causes_and_tidying_says_that_it_is_done
     site.export("--hdd large");
     site.run("pool grow tank --hdd small");
     site.host().write(0, &[1; 4096]).unwrap();
+    site.run("pool tidy tank");
     assert_eq!(site.run("pool tidy tank --wait"), "Tidied the pool tank.\n");
-    assert!(!site.run("pool remove-group tank hdd1 --dry-run").contains("warn"));
+    assert!(!site.run("pool remove-group tank hdd1 --dry-run").contains("health"));
     let would = site.run("pool remove-group tank hdd0 --dry-run");
-    assert!(would.contains("% full while hdd0 is being removed"), "{would}");
+    assert!(would.contains("% full while hdd0 is being removed") && would.contains("critical"), "{would}");
     let warned = site.output("pool remove-group tank hdd0 --wait");
     assert!(warned.status.success() && String::from_utf8_lossy(&warned.stderr).contains("% full while hdd0"));
 }

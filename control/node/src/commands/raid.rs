@@ -8,6 +8,7 @@ use tierline_api_types::{
 use tierline_format::{Catalog, Error, RaidLevel};
 use tierline_policies::cleaning::COSTLY_PERCENT;
 use tierline_policies::tiering::Tier;
+use tierline_pool::fullness::CRITICAL_PERCENT;
 use tierline_pool::jobs::{removal, scrub as scrubs, tidying};
 use tierline_pool::{NewDevices, Pool, devices, survey};
 use tierline_system::machine::memory_available;
@@ -85,9 +86,12 @@ pub async fn remove_group(
     pool.command(async move |_, pool| {
         let group = &request.group;
         let fullness = removal::alarming_fill(pool, group).await?.map(|fill| {
-            format!("{fill}% full while {group} is being removed, as the space of {group} counts as taken")
+            let health = if fill >= CRITICAL_PERCENT { "critical" } else { "a warning" };
+            format!(
+                "{fill}% full while {group} is being removed, as the space of {group} counts as taken, so its health is {health}"
+            )
         });
-        let warning = fullness.iter().map(|words| format!("make the pool {name} warn that it is {words}"));
+        let warning = fullness.iter().map(|words| format!("leave the pool {name} {words}"));
         let report = DryRunReport::from(Vec::from_iter([would].into_iter().chain(warning)));
         let plan = removal::plan(pool, group).await?;
         let report = report.leaving(plan.outcome());
