@@ -68,7 +68,7 @@ impl Cache {
                 ..Hint::metadata(Arrival::Metadata, CachingPolicy::NONE)
             };
             let mut data = Buffer::recycled(ids.len() * BLOCK_BYTES);
-            self.read(&lacking, unseen, &mut data).await?;
+            self.read(&lacking, unseen, &mut data, || ()).await?;
             for (block, id) in lacking.iter() {
                 self.offers.push(self.key(blocks.shard, id).1, offer, &data[blocks.span.bytes(block)]);
             }

@@ -24,12 +24,19 @@ pub struct Copy {
 }
 
 impl Cache {
-    /// Reads blocks into their places in `into`, each from the fastest that has it.
-    pub async fn read(&self, blocks: &Blocks<'_>, hint: Hint, into: &mut [u8]) -> Result<Source, Failure> {
-        let from_disk = async |misses, partial: &[Copy], into: &mut [u8]| {
-            self.read_disk(blocks, misses, hint.policy, partial, into).await
+    /// Reads blocks into their places in `into`, each from the fastest that has it. It calls `scattered` if the HDDs have them in many places.
+    pub fn read(
+        &self,
+        blocks: &Blocks<'_>,
+        hint: Hint,
+        into: &mut [u8],
+        scattered: impl FnOnce(),
+    ) -> impl Future<Output = Result<Source, Failure>> {
+        let from_disk = async move |misses, partial: &[Copy], into: &mut [u8]| {
+            self.read_disk(blocks, misses, hint.policy, partial, into).await?.then(scattered);
+            Ok(())
         };
-        self.read_through(blocks, hint, into, from_disk).await
+        self.read_through(blocks, hint, into, from_disk)
     }
 
     /// `from_disk` reads what no cache has whole, given the copies that have some sectors of that.
@@ -107,7 +114,7 @@ impl Cache {
         self.slots(shard).set_heat(slot, heat);
     }
 
-    /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`.
+    /// Reads the `misses` from the HDDs, around the sectors that the `partial` copies have put in `into`. Says whether they were scattered.
     pub(super) async fn read_disk(
         &self,
         blocks: &Blocks<'_>,
@@ -115,13 +122,14 @@ impl Cache {
         policy: CachingPolicy,
         partial: &[Copy],
         into: &mut [u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<bool, Failure> {
         let (span, mut transfers) = (blocks.span, self.store.transfers.take());
         transfers.extend(
             misses.iter().map(|block| Transfer::to_read(blocks.shard, blocks.id(block), block - span.first)),
         );
         let mut disk = if partial.is_empty() { Buffer::default() } else { Buffer::recycled(into.len()) };
-        self.store
+        let is_scattered = self
+            .store
             .read(self, &mut transfers, policy, if partial.is_empty() { into } else { &mut disk })
             .await;
         transfers.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)?;
@@ -132,7 +140,7 @@ impl Cache {
                 .map_or(Sectors::NONE, |copy| copy.entry.valid());
             valid.fill_rest(&mut into[span.bytes(block)], &disk[span.bytes(block)]);
         }
-        Ok(())
+        Ok(is_scattered)
     }
 
     /// For whole blocks that have just been written, and that a stream is about to read.

@@ -96,8 +96,6 @@ pub struct Store {
     write_ended: Signal,
     /// Whether the cleaner is counting on the room in its heads.
     is_cleaning: Cell<bool>,
-    /// How many reads have found their blocks all over the disks.
-    pub scattered_reads: Cell<u64>,
     deaths: RefCell<Vec<u32>>,
 }
 
@@ -125,7 +123,6 @@ impl Store {
             writes: GracePeriods::default(),
             write_ended: Signal::new(),
             is_cleaning: Cell::new(false),
-            scattered_reads: Cell::new(0),
             deaths: RefCell::default(),
         }
     }

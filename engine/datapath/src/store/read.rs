@@ -19,18 +19,19 @@ fn stripes_of(blocks: &[Transfer]) -> impl Iterator<Item = (Shard, u32)> {
 
 impl Store {
     /// Reads blocks, given in the order of their positions, around any damage, and repairs that. It sets the `failure` of each
-    /// that it could not read, and notes those that are beyond repair.
+    /// that it could not read, and notes those that are beyond repair. Says whether it found them all over the disks.
     pub async fn read(
         &self,
         pager: &impl Pager,
         blocks: &mut [Transfer],
         policy: CachingPolicy,
         into: &mut [u8],
-    ) {
-        self.fetch(pager, blocks, policy, into).await;
+    ) -> bool {
+        let is_scattered = self.fetch(pager, blocks, policy, into).await;
         for transfer in blocks.iter().filter(|transfer| transfer.failure == Some(Failure::Checksum)) {
             self.lane.permanent_errors.note(transfer.shard, transfer.id);
         }
+        is_scattered
     }
 
     /// The same, but it notes nothing.
@@ -40,8 +41,8 @@ impl Store {
         blocks: &mut [Transfer],
         policy: CachingPolicy,
         into: &mut [u8],
-    ) {
-        self.fetch_once(pager, blocks, policy, into).await;
+    ) -> bool {
+        let is_scattered = self.fetch_once(pager, blocks, policy, into).await;
         // A block that moved meanwhile may have lost what its old stripe needed for a repair.
         for index in 0..blocks.len() {
             let mut tried = StoreBlock::NONE;
@@ -59,6 +60,7 @@ impl Store {
                 .await;
             }
         }
+        is_scattered
     }
 
     async fn fetch_once(
@@ -67,9 +69,9 @@ impl Store {
         blocks: &mut [Transfer],
         policy: CachingPolicy,
         into: &mut [u8],
-    ) {
+    ) -> bool {
         self.locate(pager, blocks, policy).await;
-        let _pinned = self.pin_live(stripes_of(blocks));
+        let (_pinned, mut is_scattered) = (self.pin_live(stripes_of(blocks)), false);
         for group in &self.lane.groups.hdd {
             let places = blocks.iter().filter(|block| block.failure.is_none()).filter_map(|block| {
                 let (_, stripe) =
@@ -84,14 +86,14 @@ impl Store {
                 if group.is_broken_up(blocks.len(), places.clone()) {
                     let mut pages = self.places.take();
                     pages.extend(places);
-                    let was_scattered = group.read_scattered(&mut pages, into).await;
-                    self.scattered_reads.update(|count| count + u64::from(was_scattered));
+                    is_scattered |= group.read_scattered(&mut pages, into).await;
                 } else {
                     group.read_once(places, into).await;
                 }
             }
         }
         self.verify(pager, blocks, into).await;
+        is_scattered
     }
 
     /// Sets where each block is as of now, and its checksum. Those that are nowhere fail.

@@ -136,16 +136,8 @@ impl Lane {
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
                 let lock = self.lock(volume, at, span.blocks(), access).await;
-                let scattered_reads = self.store.scattered_reads.get();
                 let read = self.read(volume, &lock, span, volume.hint(arrival, kind), data).await;
                 drop(lock);
-                // It may have been another's that was scattered, which only costs a look.
-                if arrival != Arrival::RandomRead
-                    && read == Ok(Source::Disk)
-                    && self.store.scattered_reads.get() != scattered_reads
-                {
-                    self.note_untidy(volume, at);
-                }
                 if self.is_committing(volume, at, span) { self.sync().await.and(read) } else { read }
             }
             Operation::Write { offset, len, .. }
@@ -259,8 +251,13 @@ impl Lane {
         let (blocks, mut source) = (Blocks { shard: at.shard, span, ids: &ids }, Source::Unwritten);
         if blocks.iter().next().is_some() {
             let name = |(block, id)| self.context.permanent_errors.name(at.shard, id, (at, block as u8));
-            source =
-                self.cache.read(&blocks, hint, into).await.inspect_err(|_| blocks.iter().for_each(name))?;
+            let is_stream = matches!(hint.offer.arrival, Arrival::SequentialRead | Arrival::ReadAhead);
+            let scattered = || _ = is_stream.then(|| self.note_untidy(volume, at));
+            source = self
+                .cache
+                .read(&blocks, hint, into, scattered)
+                .await
+                .inspect_err(|_| blocks.iter().for_each(name))?;
         }
         if source > Source::Memory {
             // A page that has lost some of its blocks is made whole again.

@@ -94,8 +94,7 @@ impl Lane {
 
     /// The volume that is charged for a layer.
     pub(super) fn keeper_of(&self, layer: LayerId) -> Option<VolumeId> {
-        let ledger = self.maps.ledger();
-        ledger.accounts.get(&ledger.heir_of(layer)).and_then(|account| account.keeper)
+        self.maps.ledger().account_for(layer)?.keeper
     }
 
     pub(super) fn is_on_flash(&self, chunk: &Scattered) -> bool {

@@ -90,8 +90,8 @@ impl Lane {
             time::sleep(delay).await;
         }
         self.context.journal.check()?;
-        let (lineage, mut ids) = (volume.lineage()?, self.ids.take());
-        let holdings = self.hold(volume, &lineage, &(at, span), &hint, &mut ids).await?;
+        let (lineage, mut holdings, mut ids) = (volume.lineage()?, Holdings::default(), self.ids.take());
+        self.hold(volume, &lineage, &(at, span), &hint, (&mut holdings, &mut ids)).await?;
         // A layer has whole blocks. The rest of a new one is read from the layers below, and is zeros without any.
         for block in span.partial_blocks().filter(|block| !holdings.written.contains(*block)) {
             let (mut old, whole) = (Buffer::recycled(BLOCK_BYTES), Span::whole(block..block + 1));
@@ -129,16 +129,16 @@ impl Lane {
         lineage: &Lineage,
         &(at, span): &(VolumeChunk, Span),
         hint: &Hint,
-        ids: &mut Vec<ShardBlock>,
-    ) -> Result<Holdings, Failure> {
+        (holdings, ids): (&mut Holdings, &mut Vec<ShardBlock>),
+    ) -> Result<(), Failure> {
         let (blocks, top) = (BlockSet::of(span.blocks()), lineage.top());
         loop {
-            let holdings = self.maps.holdings(at, top, &span, hint.policy, ids).await?;
+            self.maps.holdings(at, top, &span, hint.policy, (holdings, ids)).await?;
             if blocks.without(holdings.held).is_empty() {
                 if holdings.is_mixed {
                     self.renumberings.add(at, top, volume.record.home_row);
                 }
-                return Ok(holdings);
+                return Ok(());
             }
             let wish = volume.wish(hint.offer.arrival == Arrival::SequentialWrite);
             if self.maps.allocate((at, top), blocks, wish, hint.policy, || volume.lineage().is_ok()).await? {
@@ -176,8 +176,8 @@ impl Lane {
         lock.assert_allows(Access::Exclusive, span.blocks());
         let (at, hint, mut ids) =
             (lock.at, volume.hint(Arrival::RandomWrite, Kind::UNASKED), self.ids.take());
-        let lineage = volume.lineage()?;
-        let holdings = self.hold(volume, &lineage, &(at, span), &hint, &mut ids).await?;
+        let (lineage, mut holdings) = (volume.lineage()?, Holdings::default());
+        self.hold(volume, &lineage, &(at, span), &hint, (&mut holdings, &mut ids)).await?;
         self.cache.mark_lost(at.shard, ids[0]).await?;
         self.note_written(&lineage, &(at, span), &holdings, &hint).await?;
         self.context.permanent_errors.note(at.shard, ids[0]);

@@ -212,18 +212,19 @@ impl Maps {
         self.resolve(at, layers, wanted, policy, |block, _| written.insert(block)).await.map(|_| written)
     }
 
-    /// What one layer has of the pieces that a span touches. It lists the ids of the span's blocks.
+    /// Finds what one layer has of the pieces that a span touches, and lists the ids of the span's blocks.
     pub async fn holdings(
         &self,
         at: VolumeChunk,
         layer: LayerId,
         span: &Span,
         policy: CachingPolicy,
-        ids: &mut Vec<ShardBlock>,
-    ) -> Result<Holdings, Failure> {
+        (found, ids): (&mut Holdings, &mut Vec<ShardBlock>),
+    ) -> Result<(), Failure> {
+        *found = Holdings::default();
         ids.clear();
         ids.resize(span.blocks().len(), ShardBlock::NONE);
-        let (wanted, mut found, mut is_sound) = (BlockSet::of(span.blocks()), Holdings::default(), true);
+        let (wanted, mut is_sound) = (BlockSet::of(span.blocks()), true);
         for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
             let piece = at.piece(part);
             let mut look = |page: &_| {
@@ -248,6 +249,6 @@ impl Maps {
                 self.store.meta.load(&*self.cache, page_of(at.shard, leaf), policy).await?;
             }
         }
-        if is_sound { Ok(found) } else { Err(Failure::Checksum) }
+        if is_sound { Ok(()) } else { Err(Failure::Checksum) }
     }
 }
