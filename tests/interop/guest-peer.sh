@@ -35,12 +35,14 @@ make_zfs() {
     for disk in g h; do part log-$disk vd$disk 0 1 && part cache-$disk vd$disk 1 1; done
     dmsetup mknodes
     zpool create -f -m none -o ashift=12 tank raidz2 /dev/mapper/hdd-* log mirror /dev/mapper/log-* cache /dev/mapper/cache-*
+    # Without udev it fails after making the volume, so the device has to tell.
     ZPOOL_IMPORT_UDEV_TIMEOUT_MS=0 zfs create -s -V "${mebibytes}M" -b 16K -o sync=always -o compression=off tank/vol || true
     volume=/dev/zd0
 }
 
 "make_$peer"
-until [ -b "$volume" ]; do sleep 1; done
+for _ in $(seq 60); do [ -b "$volume" ] || sleep 1; done
+[ -b "$volume" ]
 cd /sys/kernel/config/nvmet
 mkdir "subsystems/$nqn" "subsystems/$nqn/namespaces/1" ports/1
 echo 1 >"subsystems/$nqn/attr_allow_any_host"
