@@ -267,7 +267,7 @@ fn lowering_the_dirty_share_destages_down_to_it_and_a_new_algorithm_keeps_the_ca
             host.pool.configure_cache(settings).await.unwrap();
             time::sleep(Duration::from_secs(3)).await;
             let dirty = host.stats().await.ssd_write_cached_bytes / 4096;
-            assert!(dirty <= 409, "{algorithm:?}: {dirty}");
+            assert!((200..=409).contains(&dirty), "{algorithm:?}: {dirty}");
             assert_eq!(host.hits(scattered(1500).into_iter().map(|block| block * 7)).await, 1500);
         });
     }

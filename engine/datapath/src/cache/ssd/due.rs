@@ -48,6 +48,11 @@ impl Due {
         self.blocks.get(&chunk).copied().unwrap_or(BlockSet::ALL)
     }
 
+    /// How many of a chunk's blocks are known to be listed.
+    pub fn count_in(&self, chunk: usize) -> usize {
+        self.blocks.get(&chunk).map_or(0, |blocks| blocks.count() as usize)
+    }
+
     pub fn take(&mut self, chunk: usize) -> BlockSet {
         self.chunks.remove(chunk);
         self.blocks.remove(&chunk).unwrap_or(BlockSet::ALL)

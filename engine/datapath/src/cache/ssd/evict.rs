@@ -11,6 +11,7 @@ use tierline_reactor::{time, yield_now};
 
 use super::slot_table::{Entry, Flags};
 use super::slots::Slots;
+use super::sweep::PAGES_SHARE;
 use crate::cache::Cache;
 use crate::journal::Room;
 
@@ -126,7 +127,8 @@ impl Cache {
         work: impl FnOnce(&mut Evictor, usize, &mut ShardSlots<'_>) -> T,
     ) -> T {
         let slots = &mut *self.slots(shard);
-        let keeps_pages = (1..=self.limits.get().destage_above / 4).contains(&slots.counts().dirty_pages);
+        let keeps_pages =
+            (1..=self.limits.get().destage_above / PAGES_SHARE).contains(&slots.counts().dirty_pages);
         let mut scan = ShardSlots { cache: self, shard, slots, keeps_pages, keeps_dirty: false };
         work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
     }

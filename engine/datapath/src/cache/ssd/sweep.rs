@@ -15,12 +15,14 @@ use crate::cache::Cache;
 use crate::util::bitmap::Bitmap;
 
 /// Dirty pages of tables stay until they are one in this many of the dirty blocks that may, as each costs a seek of its own.
-const PAGES_SHARE: u32 = 4;
+pub(super) const PAGES_SHARE: u32 = 4;
 /// How many rows are looked through without a pause.
 const ROWS_PER_YIELD: usize = 16;
 /// A shard's turn takes one in this many of its slots, or up to twice as many to fill this many stripes.
 const TURN_SHARE: usize = 16;
 const TURN_STRIPES: usize = 2;
+/// Beyond the excess, it takes no more than one in this many of the dirty blocks that may stay.
+const OVERSHOOT_SHARE: u32 = 4;
 const PAUSE_AFTER_NOTHING: Duration = Duration::from_millis(1);
 
 struct Round {
@@ -40,6 +42,11 @@ impl Round {
 
     fn take_next(&mut self) -> Option<u32> {
         self.rows.take_next(self.cursor).inspect(|row| self.cursor = row + 1).map(|row| row as u32)
+    }
+
+    fn put_back(&mut self, row: u32) {
+        self.rows.insert(row as usize);
+        self.cursor = row as usize;
     }
 }
 
@@ -84,9 +91,9 @@ impl Cache {
         self.slots.iter().any(|slots| self.excess_of(&slots.borrow()) > 0)
     }
 
-    /// Makes about `most` blocks due that are not hot, and some pages if there are too many. It lists the lane's rows that it passes.
+    /// Makes up to about `most` blocks due that are not hot, and some pages if there are too many. It lists the lane's rows that it passes.
     ///
-    /// Each shard has its own stripes, so it takes many blocks of a few shards rather than a few of each.
+    /// Each shard has its own stripes, so it takes many blocks of a few shards rather than a few of each, and ends each turn with a stripe.
     pub(super) async fn sweep(&self, most: usize, rows: &mut Vec<usize>) {
         let share = self.lane.geometry.slots as usize / TURN_SHARE;
         let turn = (TURN_STRIPES * CHUNK_BLOCKS).clamp(share, 2 * share).clamp(1, most);
@@ -94,8 +101,10 @@ impl Cache {
         for _ in 0..most / turn {
             let others = self.lane.shards().filter(|shard| swept >> shard.0 & 1 == 0);
             let neediest = others.map(|shard| (self.excess_of(&self.slots(shard)), shard)).max();
-            let Some((1.., shard)) = neediest else { break };
-            (count, swept) = (count + self.sweep_shard(shard, turn, rows).await, swept | 1 << shard.0);
+            let Some((excess @ 1.., shard)) = neediest else { break };
+            let turn = turn.min((excess + self.limits.get().destage_above / OVERSHOOT_SHARE) as usize);
+            let blocks = self.store.space(shard).stripes.without_split(turn);
+            (count, swept) = (count + self.sweep_shard(shard, blocks, rows).await, swept | 1 << shard.0);
         }
         if count == 0 {
             time::sleep(PAUSE_AFTER_NOTHING).await;
@@ -107,7 +116,11 @@ impl Cache {
         self.sweep.borrow_mut().rounds[place].begin();
         while count < most && rows.len() < rows.capacity() && !self.lane.has_stopped() {
             let Some(row) = self.sweep.borrow_mut().rounds[place].take_next() else { break };
-            count += self.sweep_from(shard, ShardBlock::new(row, 0));
+            let (due, is_over) = self.sweep_row(shard, row, most - count);
+            count += due;
+            if !is_over {
+                self.sweep.borrow_mut().rounds[place].put_back(row);
+            }
             rows.push(self.lane_row(shard, row));
             if rows.len().is_multiple_of(ROWS_PER_YIELD) {
                 yield_now().await;
@@ -126,29 +139,40 @@ impl Cache {
             let next = rows.find(|(shard, _)| self.slots(*shard).counts().dirty_pages > most).copied();
             next.inspect(|next| (_, *last_page_row) = (page_rows.remove(next), *next))
         };
-        next.map_or(0, |(shard, row)| self.sweep_from(shard, ShardBlock::new(row, 0)))
+        next.map_or(0, |(shard, row)| self.sweep_row(shard, row, CHUNK_BLOCKS).0)
     }
 
-    /// Returns how many blocks of a row it has made due.
-    fn sweep_from(&self, shard: Shard, first: ShardBlock) -> usize {
-        let ids: [_; CHUNK_BLOCKS] = std::array::from_fn(|block| ShardBlock(first.0 + block as u64));
+    /// Makes a row's blocks due until `most` are. Returns how many are, and whether it has passed them all.
+    fn sweep_row(&self, shard: Shard, row: u32, most: usize) -> (usize, bool) {
+        let ids: [_; CHUNK_BLOCKS] = std::array::from_fn(|block| ShardBlock::new(row, block));
         let pass = self.sweep.borrow().rounds[self.lane.place_of(shard)].passes;
         self.slots(shard).prefetch(&ids);
         self.scan(shard, |evictor, _, table| {
-            let (retention, staying) = (table.standing(first.0).retention, table.staying());
+            let retention = table.standing(ids[0].0).retention;
+            let mut due = if self.page_at(ids[0]).is_some() {
+                0
+            } else {
+                self.due.borrow().count_in(self.lane_row(shard, row))
+            };
             for id in ids {
                 let Some((slot, block)) = table.find(id.0).filter(|(_, it)| it.state == State::Dirty) else {
                     continue;
                 };
+                if due >= most {
+                    return (due, false);
+                }
                 match evictor.spares(block.heat, retention, pass).filter(|_| self.page_at(id).is_none()) {
                     Some(heat) => {
                         table.set_heat(slot, heat);
-                        self.note_staying(shard, first);
+                        self.note_staying(shard, id);
                     }
-                    None => table.clean(slot),
+                    None => {
+                        table.clean(slot);
+                        due += 1;
+                    }
                 }
             }
-            (staying - table.staying()) as usize
+            (due, true)
         })
     }
 }

@@ -369,13 +369,26 @@ impl Stripes {
         Some(Extent { row, depths: first..end, blocks: blocks.min(room) })
     }
 
+    fn room_in_head(&self, group: usize, age: Age) -> usize {
+        let shape = self.shape(group);
+        let depths = self.shares[group].heads[age as usize].map_or(0..0, |(_, depth)| depth..shape.depth);
+        depths.map(|depth| shape.blocks_at(depth)).sum()
+    }
+
+    /// The most new blocks up to `most` that end with a stripe, or else `most`. A stripe that is filled in two writes costs two seeks.
+    pub fn without_split(&self, most: usize) -> usize {
+        let in_head =
+            (0..self.shares.len()).map(|group| self.room_in_head(group, Age::Fresh)).max().unwrap_or(0);
+        let fitting = most.checked_sub(in_head).map(|rest| most - rest % CHUNK_BLOCKS);
+        fitting.filter(|blocks| *blocks > 0).unwrap_or(most)
+    }
+
     /// How many blocks the cleaner can be sure to place.
     pub fn room_for_survivors(&self, group: usize) -> usize {
-        let (share, shape) = (&self.shares[group], self.shape(group));
-        let in_head = share.heads[Age::Survivors as usize].map_or(0..0, |(_, depth)| depth..shape.depth);
+        let share = &self.shares[group];
         let borrowed = self.shares.iter().any(|other| other.free > 0).into();
         let stripes = if share.free > 0 { share.free.min(share.floor) } else { borrowed };
-        in_head.map(|depth| shape.blocks_at(depth)).sum::<usize>() + stripes as usize * CHUNK_BLOCKS
+        self.room_in_head(group, Age::Survivors) + stripes as usize * CHUNK_BLOCKS
     }
 
     /// The most survivors from `least` to `most` that leave no cell unused, or else `most`.
