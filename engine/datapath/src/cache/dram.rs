@@ -1,10 +1,15 @@
 //! A reactor's DRAM cache, shared by its lanes: clean blocks, evicted by the clock algorithm.
+//!
+//! What was read ahead goes first once its stream has had it. So a stream takes no more room than it is read ahead, and does not
+//! push out what it has yet to come to.
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use tierline_format::address::{BLOCK_BYTES, PoolBlock, block_bytes};
+use tierline_policies::caching::Arrival;
 
 use super::fill::{Offer, Offers};
 
@@ -14,9 +19,20 @@ pub type Key = (u32, PoolBlock);
 /// Where a block goes when DRAM evicts it, and as what.
 pub(super) type Onward<'a> = Option<(&'a Rc<Offers>, Offer)>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    /// Not since the hand last passed.
+    Idle,
+    Referenced,
+    /// It was read ahead, and nobody has had it.
+    Awaited,
+    /// Only its stream has had it.
+    Spent,
+}
+
 struct Frame {
     key: Key,
-    referenced: bool,
+    usage: Use,
     onward: Option<(Rc<Offers>, Offer)>,
 }
 
@@ -24,6 +40,8 @@ struct State {
     data: Vec<u8>,
     frames: Vec<Option<Frame>>,
     free: Vec<usize>,
+    /// The frames that were spent, the oldest first. Some may be in other use by now.
+    spent: VecDeque<u32>,
     places: FxHashMap<Key, usize>,
     hand: usize,
 }
@@ -41,6 +59,7 @@ impl MemoryCache {
             data: vec![1; frames * BLOCK_BYTES],
             frames: (0..frames).map(|_| None).collect(),
             free: (0..frames).rev().collect(),
+            spent: VecDeque::with_capacity(frames),
             // With twice the room, churn never makes the table grow.
             places: FxHashMap::with_capacity_and_hasher(frames * 2, Default::default()),
             hand: 0,
@@ -66,14 +85,34 @@ impl MemoryCache {
     pub(super) fn reference(&self, key: Key, onward: Onward<'_>) {
         let State { frames, places, .. } = &mut *self.state.borrow_mut();
         if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
-            frame.referenced = true;
+            frame.usage = Use::Referenced;
             frame.onward =
                 frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
         }
     }
 
+    /// For a block that read-ahead finds here, which has to stay until its stream comes.
+    pub(super) fn keep_for_stream(&self, key: Key) {
+        let State { frames, places, .. } = &mut *self.state.borrow_mut();
+        if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
+            let is_of_streams = matches!(frame.usage, Use::Awaited | Use::Spent);
+            frame.usage = if is_of_streams { Use::Awaited } else { Use::Referenced };
+        }
+    }
+
+    /// Notes that a stream has read a block.
+    pub(super) fn spend(&self, key: Key) {
+        let State { frames, places, spent, .. } = &mut *self.state.borrow_mut();
+        if let Some(place) = places.get(&key).filter(|_| spent.len() < self.frames)
+            && let Some(frame) = frames[*place].as_mut().filter(|frame| frame.usage == Use::Awaited)
+        {
+            frame.usage = Use::Spent;
+            spent.push_back(*place as u32);
+        }
+    }
+
     /// Keeps a block. With the DRAM cache off it goes onward at once.
-    pub(super) fn insert(&self, key: Key, block: &[u8], onward: Onward<'_>) {
+    pub(super) fn insert(&self, key: Key, block: &[u8], arrival: Arrival, onward: Onward<'_>) {
         if !self.is_on() {
             return onward.map_or((), |(offers, offer)| offers.push(key.1, offer, block));
         }
@@ -82,7 +121,8 @@ impl MemoryCache {
             let place = state.free.pop().unwrap_or_else(|| state.evict());
             state.data[block_bytes(place)].copy_from_slice(block);
             let onward = onward.map(|(offers, offer)| (offers.clone(), offer));
-            state.frames[place] = Some(Frame { key, referenced: false, onward });
+            let usage = if arrival == Arrival::ReadAhead { Use::Awaited } else { Use::Idle };
+            state.frames[place] = Some(Frame { key, usage, onward });
             state.places.insert(key, place);
         }
     }
@@ -128,16 +168,47 @@ impl MemoryCache {
 
 impl State {
     fn evict(&mut self) -> usize {
+        let place = self.oldest_spent().unwrap_or_else(|| self.turn_hand());
+        if let Some(frame) = self.frames[place].take() {
+            self.places.remove(&frame.key);
+            if let Some((offers, offer)) = frame.onward {
+                offers.push(frame.key.1, offer, &self.data[block_bytes(place)]);
+            }
+        }
+        place
+    }
+
+    fn oldest_spent(&mut self) -> Option<usize> {
+        let mut places = std::iter::from_fn(|| self.spent.pop_front()).map(|place| place as usize);
+        places.find(|place| self.frames[*place].as_ref().is_some_and(|frame| frame.usage == Use::Spent))
+    }
+
+    /// Finds the next frame that has not been referenced since the last turn.
+    fn turn_hand(&mut self) -> usize {
         loop {
             let place = self.hand;
             self.hand = (place + 1) % self.frames.len();
-            if let Some(frame) = self.frames[place].take_if(|frame| !std::mem::take(&mut frame.referenced)) {
-                self.places.remove(&frame.key);
-                if let Some((offers, offer)) = frame.onward {
-                    offers.push(frame.key.1, offer, &self.data[block_bytes(place)]);
-                }
-                return place;
+            match &mut self.frames[place] {
+                Some(frame) if frame.usage == Use::Referenced => frame.usage = Use::Idle,
+                _ => return place,
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_stream_pushes_out_no_more_than_it_is_read_ahead() {
+        let (cache, key) = (MemoryCache::new(100 * BLOCK_BYTES as u64), |block| (0, PoolBlock(block)));
+        (0..100).for_each(|block| cache.insert(key(block), &[0; BLOCK_BYTES], Arrival::RandomRead, None));
+        for block in 1000..2000 {
+            cache.insert(key(block), &[0; BLOCK_BYTES], Arrival::ReadAhead, None);
+            assert!(block < 1070 || cache.peek(key(block - 70), |_| ()), "{block}");
+            cache.spend(key(block - 70));
+        }
+        assert_eq!((0..100).filter(|block| cache.peek(key(*block), |_| ())).count(), 29);
     }
 }

@@ -56,9 +56,12 @@ impl Cache {
         for (block, id) in blocks.iter() {
             let key = self.key(shard, id);
             if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
-                // What read-ahead finds here has to stay until the host comes.
-                if is_demand || arrival == Arrival::ReadAhead {
+                if is_demand {
                     self.memory.reference(key, onward);
+                } else if arrival == Arrival::ReadAhead {
+                    self.memory.keep_for_stream(key);
+                } else if span.sectors(block) == Sectors::ALL {
+                    self.memory.spend(key);
                 }
             } else if self.log.read(shard, id, &mut into[span.bytes(block)]) {
                 continue;
@@ -81,7 +84,12 @@ impl Cache {
             if self.usable(copy)? != Sectors::ALL {
                 misses.insert(block);
             } else if self.memory.is_on() && matches!(arrival, Arrival::RandomRead | Arrival::ReadAhead) {
-                self.memory.insert(self.key(shard, copy.entry.block), &into[span.bytes(block)], onward);
+                self.memory.insert(
+                    self.key(shard, copy.entry.block),
+                    &into[span.bytes(block)],
+                    arrival,
+                    onward,
+                );
             }
         }
 
@@ -146,13 +154,18 @@ impl Cache {
     /// For whole blocks that have just been written, and that a stream is about to read.
     pub fn keep_for_stream(&self, blocks: &Blocks<'_>, data: &[u8]) {
         blocks.iter().for_each(|(block, id)| {
-            self.memory.insert(self.key(blocks.shard, id), &data[blocks.span.bytes(block)], None)
+            self.memory.insert(
+                self.key(blocks.shard, id),
+                &data[blocks.span.bytes(block)],
+                Arrival::ReadAhead,
+                None,
+            )
         });
     }
 
     fn remember(&self, key: Key, data: &[u8], arrival: Arrival, onward: Onward<'_>) {
         match arrival {
-            Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, onward),
+            Arrival::RandomRead | Arrival::ReadAhead => self.memory.insert(key, data, arrival, onward),
             // Maps have their own memory, and a scan must not push everything else out of DRAM.
             _ => onward.map_or((), |(offers, offer)| offers.push(key.1, offer, data)),
         }

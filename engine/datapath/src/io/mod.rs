@@ -46,9 +46,9 @@ use crate::volume::lane::Operation;
 
 /// Read-ahead is skipped while this many are in flight from one reactor.
 const READ_AHEADS_MAX: usize = 128;
-/// A stream is read at most this far ahead, and no more than one part in so many of the DRAM cache.
+/// A stream is read at most this far ahead, and no more than so many quarters of the DRAM cache.
 const READ_AHEAD_BYTES_MAX: u64 = 96 << 20;
-const READ_AHEAD_SHARE: u64 = 2;
+const READ_AHEAD_QUARTERS: u64 = 3;
 /// A stream that waits this long for a read is not read far enough ahead.
 const LONG_WAIT: Duration = Duration::from_millis(100);
 /// Bounds the work of [`Engine::extent`].
@@ -129,7 +129,7 @@ impl Engine {
                 // The host meets any failure again when it reads for itself.
                 let _ = engine.by_chunk(volume, &mut Payload::recycled(*offset, *len), operation).await;
             };
-            let share = memory_bytes * addresses.len() as u64 / READ_AHEAD_SHARE;
+            let share = memory_bytes * addresses.len() as u64 / 4 * READ_AHEAD_QUARTERS;
             Self {
                 reactor,
                 read_ahead_bytes: share.min(READ_AHEAD_BYTES_MAX) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
