@@ -6,11 +6,8 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tierline_engine::format::{Catalog, RaidLevel, SharedTag, SyncMode, Tuning};
-use tierline_engine::{
-    CacheOptions, NewDevices, NodeCache, Pool, PoolOptions, VolumeChange, VolumeOptions, shared_ssd,
-};
+use tierline_engine::{CacheOptions, NewDevices, NodeCache, Pool, PoolOptions, VolumeOptions, shared_ssd};
 use tierline_policies::tiering::{Rate, Tier};
-use tierline_pool::volumes::settings;
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, spawn, time};
@@ -94,8 +91,7 @@ impl Maker {
             self.scribble(tank, "db", 40).await;
             self.snapshot(tank, name).await;
         }
-        let limit = settings::plan_for_volume(tank, "db", VolumeChange::default(), Some(64 * MIB));
-        limit.await.unwrap().apply().await.unwrap();
+        tank.limit_snapshots("db", 64 * MIB).await.unwrap();
         tank.clone_volume("db@monday", "clone", |settings| settings).await.unwrap();
         self.copy_contents("db@monday", "clone");
         self.scribble(tank, "clone", 20).await;
@@ -223,7 +219,7 @@ impl Maker {
         settle().await;
         self.note_catalog(&tank);
 
-        // The log has these, and the first few are in its table.
+        // The log has these.
         self.scribble(&growing, "db", 12).await;
         // The power fails during an overwrite. Its bytes are those that are there.
         self.write(&growing, "db", 2 * MIB, 4096, 7).await;

@@ -35,7 +35,7 @@ fn power_cut_in_a_partial_stripe_write_and_then_lost_disks_harm_no_block() {
             let host = writer.create(&running).await;
             host.fill(1).await;
             // The stripes are written a second later, from the cache or the log.
-            let limit = Duration::from_micros(seed * 50 + if seed % 3 == 0 { 0 } else { 1_000_000 });
+            let limit = Duration::from_micros(if seed % 3 == 0 { seed * 10 } else { 1_000_000 + seed * 50 });
             time::timeout(limit, async { futures::join!(host.write(0, 2, 250), settle()) }).await;
         });
         array.cut_power();
@@ -50,7 +50,7 @@ fn power_cut_in_a_partial_stripe_write_and_then_lost_disks_harm_no_block() {
         assert!([250, byte_of(0)].contains(&first));
         *if first == 250 { &mut new } else { &mut old } += 1;
     }
-    assert!(old > 5 && new > 20, "{old}, {new}");
+    assert!(old > 20 && new > 20, "{old}, {new}");
 }
 
 #[test]

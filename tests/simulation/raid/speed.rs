@@ -1,13 +1,16 @@
 //! What RAID costs on modelled HDDs, in virtual time, so that the machine's own speed plays no part.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::NewDevices;
 use tierline_engine::PoolOptions;
 use tierline_engine::format::{RaidLevel, Tuning};
-use tierline_reactor::device::Device;
+use tierline_reactor::device::{Channel, Device};
 use tierline_reactor::{Payload, time};
 
 use super::{Array, MIRROR, NO_CACHE, create};
@@ -16,6 +19,28 @@ use crate::rig::{Host, MIB, Machine, Running, modelled, ssd};
 /// A track of the model's each revolution.
 const DISK_BYTES_PER_SECOND: f64 = (1536 << 10) as f64 * 120.0;
 
+/// A modelled disk that, like a real one, chooses among the requests of all reactors. Simulated ones share a thread.
+struct OneQueue(Arc<dyn Device>);
+
+thread_local!(static QUEUES: RefCell<BTreeMap<String, Weak<dyn Channel>>> = RefCell::default());
+
+impl Device for OneQueue {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn channel(&self) -> Rc<dyn Channel> {
+        let queue = QUEUES.with_borrow(|queues| queues.get(self.name()).and_then(Weak::upgrade));
+        let queue = queue.unwrap_or_else(|| self.0.channel());
+        QUEUES.with_borrow_mut(|queues| queues.insert(self.name().into(), Rc::downgrade(&queue)));
+        queue
+    }
+}
+
 async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     let mut array = Array::new((RaidLevel::Raid6, 0), cache, 1);
     array.ssds.iter_mut().for_each(|disk| *disk = ssd(disk.name(), 64 << 30, 1));
@@ -23,7 +48,9 @@ async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     create(
         running,
         PoolOptions {
-            hdd: (0..6).map(|index| modelled(&format!("hdd{index}"), 4 << 40)).collect(),
+            hdd: (0..6)
+                .map(|index| Arc::new(OneQueue(modelled(&format!("hdd{index}"), 4 << 40))) as _)
+                .collect(),
             tuning,
             ..array.options()
         },
@@ -55,8 +82,6 @@ fn sequential_writes_to_four_and_two_reach_four_fifths_of_four_disks() {
         for (cache, request_bytes, depth, least) in
             [(MIRROR, MIB, 32, 0.8), (MIRROR, 128 << 10, 256, 0.8), (NO_CACHE, MIB, 32, 0.55)]
         {
-            // The model sorts only each reactor's own requests.
-            let least = least - 0.1 * (reactors - 1) as f64;
             Machine { reactors, leaves: 4096, ..Machine::default() }.run(1, async move |running| {
                 let host = four_and_two(&running, cache).await;
                 for pass in ["new space", "overwrite"] {
