@@ -76,7 +76,7 @@ lint: node_modules ## Check formatting, types and warnings; needs shellcheck and
 	    diff --exclude '*.sh' --exclude '*.ts' --brief $$copies api/dashboard/vendor; status=$$?; rm -r $$copies; exit $$status
 
 sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or replay one SIM_SEED
-	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture
+	SIM_RUNS=$(SIM_RUNS) $(CARGO) test --locked --profile $(if $(SIM_SEED),dev,sim) -p tierline-engine --test simulation lose_no_acknowledged_write -- --nocapture
 
 histories: ## Check SIM_HISTORIES histories of remote caches for linearizability, from SIM_SEED on
 	SIM_HISTORIES=$(SIM_HISTORIES) $(CARGO) test --locked -p tierline-engine --test simulation histories_are_linearizable -- --nocapture
