@@ -123,7 +123,7 @@ enum Command {
     #[command(subcommand)]
     Stats(stats::Command),
     /// Load or replay a trace against any NVMe/TCP target, and verify what is read
-    Bench(tierline_perf::Options),
+    Bench(tierline_perf::Bench),
     /// Generate completions, man pages or the OpenAPI document
     #[command(subcommand)]
     Generate(manual::Command),
@@ -205,7 +205,7 @@ fn run(Arguments { state_dir, json, command }: Arguments, daemon: &Daemon) -> Re
         Command::Events(options) => options.run(&client, printer),
         Command::Check(options) => options.run(&client, printer),
         Command::Stats(command) => command.run(&client, printer),
-        Command::Bench(options) => printer.print(&tierline_perf::run(&options)?, ToString::to_string),
+        Command::Bench(bench) => printer.print(&bench.run()?, ToString::to_string),
     };
     done.map(|()| ExitCode::SUCCESS)
 }

@@ -60,9 +60,6 @@ pub struct Options {
     /// Use only the start of the volume [default: all of it]
     #[arg(long, value_name = "SIZE")]
     pub span: Option<Size>,
-    /// Begin a sequential pattern this far into the span
-    #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
-    pub start: Option<Size>,
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
     /// Stop after this long [default: 10, without --trace or --requests]
@@ -86,8 +83,30 @@ pub struct Options {
     pub linger: u32,
 }
 
+// All flags. `Options` cannot grow, as programs name each of its fields.
+#[derive(Clone, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct Bench {
+    #[command(flatten)]
+    pub options: Options,
+    /// Begin a sequential pattern this far into the span
+    #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
+    pub start: Option<Size>,
+}
+
+impl Bench {
+    /// As [`run`].
+    pub fn run(&self) -> Result<Report> {
+        run_from(&self.options, self.start.map_or(0, |start| start.0))
+    }
+}
+
 /// Fails at the first I/O error or wrong read.
 pub fn run(options: &Options) -> Result<Report> {
+    run_from(options, 0)
+}
+
+fn run_from(options: &Options, start: u64) -> Result<Report> {
     let Options { digests, queues, depth, .. } = *options;
     let target = Target {
         host_nqn: options.host.clone(),
@@ -97,7 +116,7 @@ pub fn run(options: &Options) -> Result<Report> {
         ..Target::new(options.nvme.0, &options.nqn)
     };
     // Scanning a long trace would outlast a keep-alive, so the run gets a new connection.
-    let workload = Workload::new(options, &Host::connect(&target)?)?;
+    let workload = Workload::new(options, start, &Host::connect(&target)?)?;
     let mut host = Host::connect(&target)?;
     if options.erase {
         host.deallocate(0, workload.span).context("erasing")?;

@@ -10,7 +10,7 @@ pub mod trace;
 mod verify;
 mod workload;
 
-pub use bench::{Options, run};
+pub use bench::{Bench, Options, run};
 pub use report::Report;
 
 /// A read or a write, in bytes.

@@ -23,7 +23,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    pub fn new(options: &Options, host: &Host) -> Result<Self> {
+    pub fn new(options: &Options, start: u64, host: &Host) -> Result<Self> {
         let (size, sector) = (host.size_bytes(), host.sector_bytes());
         let limit = options.requests.unwrap_or(u64::MAX);
         if let Some(path) = &options.trace {
@@ -72,7 +72,7 @@ impl Workload {
         );
         let (mut rng, pattern, read_percent) =
             (fastrand::Rng::with_seed(options.seed), options.pattern, options.read_percent);
-        let first = options.start.map_or(0, |start| start.0 % span / len);
+        let first = start % span / len;
         let requests = (0..limit).map(move |index| {
             let place = if pattern == Pattern::Random {
                 rng.u64(..span / len)
