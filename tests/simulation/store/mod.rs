@@ -1,5 +1,6 @@
 //! The store: space by the block, the cleaner, tidying, and groups that leave or grow.
 
+mod checkpoints;
 mod cleaning;
 mod groups;
 mod log;

@@ -229,13 +229,17 @@ impl Paged {
         frames.shrink_to(self.wanted, pager);
     }
 
+    pub fn changed(&self) -> usize {
+        self.frames.borrow().changed
+    }
+
     pub fn needs_saving(&self) -> bool {
-        self.frames.borrow().changed > self.wanted / 2
+        self.changed() > self.wanted / 2
     }
 
     /// Whether changes should wait for pages to be saved, to keep memory bounded.
     pub fn is_crowded(&self) -> bool {
-        self.frames.borrow().changed > self.wanted
+        self.changed() > self.wanted
     }
 
     /// Replaces `pages` with the changed ones, in order.

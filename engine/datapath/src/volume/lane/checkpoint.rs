@@ -15,8 +15,9 @@ use crate::store::tables::TableWriter;
 /// this many when writes would otherwise come to wait for it.
 const PAGES_PER_TURN_IN_HASTE: usize = 4;
 
-/// If more pages than this have changed, a checkpoint first saves what it can of them on the SSDs, as each costs the HDDs a seek.
-const PAGES_SENT_HOME_MAX: usize = 64;
+/// If more pages than this have changed, or a quarter of those that memory keeps, they are saved on the SSDs before a checkpoint,
+/// as each would cost the HDDs a seek.
+const FEW_PAGES: usize = 64;
 
 /// Memory that one checkpoint leaves to the next.
 #[derive(Default)]
@@ -36,10 +37,7 @@ impl Lane {
         while !self.is_checkpointer_stopped() {
             journal.filling.until(|| journal.needs_checkpoint() || self.is_checkpointer_stopped()).await;
             if !self.is_checkpointer_stopped() {
-                self.store.meta.pages.list_changed(&mut scratch.pages);
-                if scratch.pages.len() > PAGES_SENT_HOME_MAX {
-                    self.cache.save_pages(&scratch.pages).await;
-                }
+                self.have_pages_saved().await;
                 // A failure stops the lane.
                 let _ = self.checkpoint_or_fail(&mut scratch).await;
             }
@@ -49,16 +47,33 @@ impl Lane {
         self.context.stripes_changed.notify();
     }
 
+    /// Saving may have to wait for room in the journal, so another task does it, and this goes on once that runs out.
+    async fn have_pages_saved(&self) {
+        let (journal, pages) = (&self.context.journal, &self.store.meta.pages);
+        if self.context.geometry.write_cache && pages.changed() > FEW_PAGES.min(pages.wanted() / 4) {
+            self.wants_pages_saved.set(true);
+            pages.pressure.notify();
+            let is_over = || {
+                !self.wants_pages_saved.get() || journal.is_running_out() || self.is_checkpointer_stopped()
+            };
+            journal.filling.until(is_over).await;
+        }
+    }
+
     /// The task that keeps the changed pages in memory few: on the SSDs if it can, and else by a checkpoint.
     pub(super) async fn save_pages_continually(&self) {
         let (pages, mut scratch) = (&self.store.meta.pages, Scratch::default());
         loop {
-            pages.pressure.until(|| pages.needs_saving() || self.is_checkpointer_stopped()).await;
+            let has_work = || pages.needs_saving() || self.wants_pages_saved.get();
+            pages.pressure.until(|| has_work() || self.is_checkpointer_stopped()).await;
             if self.is_checkpointer_stopped() {
                 return;
             }
             pages.list_changed(&mut scratch.pages);
-            if self.cache.save_pages(&scratch.pages).await == 0 {
+            let saved = self.cache.save_pages(&scratch.pages).await;
+            if self.wants_pages_saved.take() {
+                self.context.journal.filling.notify();
+            } else if saved == 0 {
                 let _ = self.checkpoint_or_fail(&mut scratch).await;
             }
             tierline_reactor::yield_now().await;

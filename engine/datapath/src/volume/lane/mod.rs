@@ -102,6 +102,8 @@ pub struct Lane {
     /// The tasks that save pages, for which all others may wait.
     checkpointer: Census,
     checkpointer_stopping: Cell<bool>,
+    /// Whether a checkpoint waits for the changed pages to go to the SSDs.
+    wants_pages_saved: Cell<bool>,
     scans: RefCell<BTreeMap<GroupId, Rc<Cell<ScanStatus>>>>,
 }
 

@@ -159,6 +159,7 @@ impl Lane {
             workers: Census::default(),
             checkpointer: Census::default(),
             checkpointer_stopping: Cell::new(false),
+            wants_pages_saved: Cell::new(false),
             scans: RefCell::default(),
         })
     }
