@@ -1,7 +1,7 @@
 //! A reactor's DRAM cache, shared by its lanes: clean blocks, evicted by the clock algorithm.
 //!
-//! What was read ahead goes first once its stream has had it. So a stream takes no more room than it is read ahead, and does not
-//! push out what it has yet to come to.
+//! Of what streams have read once, only a share stays, and the rest goes first. So a long stream pushes out neither the whole
+//! cache nor what it has yet to come to.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -12,6 +12,9 @@ use tierline_format::address::{BLOCK_BYTES, PoolBlock, block_bytes};
 use tierline_policies::caching::Arrival;
 
 use super::fill::{Offer, Offers};
+
+/// One in this many frames may stay spent, in case another stream comes for their blocks.
+const SPENT_SHARE: usize = 5;
 
 /// A block, and the tag of its pool.
 pub type Key = (u32, PoolBlock);
@@ -94,9 +97,9 @@ impl MemoryCache {
     /// For a block that read-ahead finds here, which has to stay until its stream comes.
     pub(super) fn keep_for_stream(&self, key: Key) {
         let State { frames, places, .. } = &mut *self.state.borrow_mut();
-        if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
-            let is_of_streams = matches!(frame.usage, Use::Awaited | Use::Spent);
-            frame.usage = if is_of_streams { Use::Awaited } else { Use::Referenced };
+        let frame = places.get(&key).and_then(|place| frames[*place].as_mut());
+        if let Some(frame) = frame.filter(|frame| frame.usage != Use::Awaited) {
+            frame.usage = Use::Referenced;
         }
     }
 
@@ -179,7 +182,9 @@ impl State {
     }
 
     fn oldest_spent(&mut self) -> Option<usize> {
-        let mut places = std::iter::from_fn(|| self.spent.pop_front()).map(|place| place as usize);
+        let beyond = self.spent.len().saturating_sub(self.frames.len() / SPENT_SHARE);
+        let mut places =
+            std::iter::from_fn(|| self.spent.pop_front()).take(beyond).map(|place| place as usize);
         places.find(|place| self.frames[*place].as_ref().is_some_and(|frame| frame.usage == Use::Spent))
     }
 
@@ -201,7 +206,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn long_stream_pushes_out_no_more_than_it_is_read_ahead() {
+    fn long_stream_takes_what_it_is_read_ahead_and_the_share_of_spent_blocks() {
         let (cache, key) = (MemoryCache::new(100 * BLOCK_BYTES as u64), |block| (0, PoolBlock(block)));
         (0..100).for_each(|block| cache.insert(key(block), &[0; BLOCK_BYTES], Arrival::RandomRead, None));
         for block in 1000..2000 {
@@ -209,6 +214,7 @@ mod tests {
             assert!(block < 1070 || cache.peek(key(block - 70), |_| ()), "{block}");
             cache.spend(key(block - 70));
         }
-        assert_eq!((0..100).filter(|block| cache.peek(key(*block), |_| ())).count(), 29);
+        assert_eq!((0..100).filter(|block| cache.peek(key(*block), |_| ())).count(), 9);
+        assert!((1910..2000).all(|block| cache.peek(key(block), |_| ())));
     }
 }
