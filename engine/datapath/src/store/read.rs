@@ -101,7 +101,9 @@ impl Store {
         let (mut needs, mut failure) = (self.meta.needs(pager), None);
         loop {
             for block in blocks.iter_mut() {
-                let found = self.place_and_checksum(&mut needs, block.shard, block.id);
+                let found = self
+                    .place_at_hand(block.shard, block.id)
+                    .or_else(|| self.place_and_checksum(&mut needs, block.shard, block.id));
                 let found = found.filter(|(place, _)| {
                     *place == StoreBlock::NONE || self.lane.layout().group_of(place.row()).is_some()
                 });

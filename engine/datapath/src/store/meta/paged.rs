@@ -13,7 +13,7 @@ use tierline_reactor::sync::Signal;
 
 use crate::journal::Journal;
 
-/// Of the frames that have been given up, this many are kept for the next pages.
+/// Of the frames that have been given up, this many are kept for the next pages, or as many as are wanted if that is less.
 const SPARE_FRAMES_MAX: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -106,7 +106,7 @@ impl Frames {
             if frame.state.was_saved {
                 pager.offer_page(frame.id, &frame.page);
             }
-            if self.spare.len() < SPARE_FRAMES_MAX {
+            if self.spare.len() < SPARE_FRAMES_MAX.min(wanted) {
                 self.spare.push(frame);
             }
         }
