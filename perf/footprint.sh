@@ -14,10 +14,11 @@ fill() {
     tierline volume create tank/vol --size 16GiB --caching-policy all >/dev/null
     tierline export create tank/vol --nqn "$nqn" --any-host >/dev/null
     bench --pattern sequential --read-percent 0 --block-size 1MiB --depth 4 --requests $(($1 * 1100)) --no-verify >/dev/null
-    # A restart sheds the I/O buffers, whose number follows the load and not the cache.
+    # A restart and a rest shed the I/O buffers, whose number follows the load and not the cache.
     kill_daemon
     # The caches of data and of maps in DRAM have sizes of their own.
     start_daemon --cores "${cores[0]}" --memory-cache 0 --map-cache 1MiB
+    sleep 30
     blocks=$((($(counter ssd_read_cached_bytes) + $(counter ssd_write_cached_bytes)) / 4096))
     slots=$(($(counter ssd_size_bytes) / 4096))
     resident=$(resident_bytes)
