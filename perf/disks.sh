@@ -15,9 +15,6 @@ source "$here/disks/tierline.sh"
 # shellcheck source=perf/disks/peers.sh
 source "$here/disks/peers.sh"
 
-# The HDDs take this many times as long, and the figures are scaled back, so that the CPU plays little part.
-slow=${SLOW:-8}
-seconds=${ROUND_SECONDS:-8}
 rounds=${ROUNDS:-9}
 read -ra systems <<<"${SYSTEMS:-2 64 bcache zfs}"
 
@@ -32,6 +29,10 @@ record() {
 
 for system in "${systems[@]}"; do
     scale=$([[ $system == 64 ]] && echo "${SCALE:-8}" || echo 1)
+    # The HDDs take this many times as long, and the figures are scaled back, so that the CPU plays little part.
+    slow=${SLOW:-$([[ $system == [0-9]* ]] && echo 2 || echo 4)}
+    # A round ends as its queue drains, which costs a shorter one too much.
+    seconds=${ROUND_SECONDS:-$((2 * slow))}
     needed_mib=$((4200 * scale))
     if ((needed_mib > $(awk '/^MemAvailable/ { print int($2 / 1024) }' /proc/meminfo))); then
         echo "skipped: $(name_of "$system") needs $needed_mib MiB of memory; SCALE=5 makes its disks smaller"
