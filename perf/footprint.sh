@@ -18,7 +18,7 @@ fill() {
     kill_daemon
     # The caches of data and of maps in DRAM have sizes of their own.
     start_daemon --cores "${cores[0]}" --memory-cache 0 --map-cache 1MiB
-    sleep 30
+    sleep 40
     blocks=$((($(counter ssd_read_cached_bytes) + $(counter ssd_write_cached_bytes)) / 4096))
     slots=$(($(counter ssd_size_bytes) / 4096))
     resident=$(resident_bytes)
