@@ -18,7 +18,7 @@ async fn warm(cores: &[usize]) -> (Node, Pool, Load) {
         |name: &str| vec![Arc::new(MallocDevice::new(name.into(), 1024 * MIB).unwrap()) as Arc<dyn Device>];
     let options =
         PoolOptions { name: "tank".into(), hdd: device("hdd"), cache: device("ssd"), ..Default::default() };
-    let node = boot(cores);
+    let node = boot(cores, None);
     let mut pool = Pool::create(&node, options).await.unwrap();
     let volume = pool.create_volume(VolumeOptions::new("db", VOLUME_BYTES)).await.unwrap();
     let load = Load { volume: pool.handle(volume.id), bytes: 0..VOLUME_BYTES, writes: true };

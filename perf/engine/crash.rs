@@ -1,49 +1,62 @@
 //! How soon a large, full cache is ready after a crash.
 //!
-//! The devices are sparse files. All data is zeros and is left out, so only the metadata takes space.
+//! The devices are sparse files. All data is zeros and becomes holes, so only the metadata takes space.
 
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use tierline_engine::{Pool, PoolOptions, VolumeOptions};
 use tierline_policies::caching::CachingPolicy;
-use tierline_reactor::device::{Channel, Device, FileDevice, Operation, Request};
+use tierline_reactor::device::{Batch, Channel, Device, FileDevice, Operation, Request};
 use tierline_reactor::uring::available_cores;
-use tierline_reactor::{Buffer, Payload};
+use tierline_reactor::{Buffer, Payload, spawn};
 
 use crate::rig::{Load, MIB, boot};
 
-struct Hollow {
-    file: FileDevice,
-    data_start: Arc<AtomicU64>,
-}
+/// For 3 MiB of pages in each lane, so that those do not count as the cost of a cached block.
+const LEAVES_WANTED: usize = 256;
+
+struct Hollow(FileDevice);
 
 impl Device for Hollow {
     fn name(&self) -> &str {
-        self.file.name()
+        self.0.name()
     }
 
     fn size(&self) -> u64 {
-        self.file.size()
+        self.0.size()
     }
 
     fn channel(&self) -> Rc<dyn Channel> {
-        Rc::new(HollowChannel(self.file.channel(), self.data_start.clone()))
+        Rc::new(HollowChannel(self.0.channel()))
     }
 }
 
-struct HollowChannel(Rc<dyn Channel>, Arc<AtomicU64>);
+struct HollowChannel(Rc<dyn Channel>);
+
+/// Where it goes does not tell, since pages of tables lie among the data in the cache.
+#[expect(unsafe_code, reason = "a request shows its memory only as a pointer")]
+fn writes_zeros(request: &mut Request) -> bool {
+    // SAFETY: it points to that many bytes, which stay as they are until the request is complete.
+    let bytes = request.lend().map(|start| unsafe { std::slice::from_raw_parts(start, request.size()) });
+    bytes.is_some_and(|bytes| bytes.iter().fold(0, |any, byte| any | byte) == 0)
+}
 
 impl Channel for HollowChannel {
-    fn submit(&self, request: Request) {
+    fn submit(&self, mut request: Request) {
         // The files outlast the process without a flush.
         match request.operation() {
-            Operation::Write if request.offset() >= self.1.load(Relaxed) => request.complete(Ok(())),
+            Operation::Write if writes_zeros(&mut request) => {
+                let file = self.0.clone();
+                spawn(async move {
+                    let mut batch = Batch::new();
+                    batch.discard(&*file, request.offset(), request.size());
+                    request.complete(batch.finish().await);
+                });
+            }
             Operation::Flush | Operation::Discard => request.complete(Ok(())),
             Operation::Read | Operation::Write => self.0.submit(request),
         }
@@ -53,14 +66,7 @@ impl Channel for HollowChannel {
 /// The HDD and the SSD.
 fn devices(folder: &str) -> [Arc<Hollow>; 2] {
     let open = |name| FileDevice::open(&Path::new(folder).join(name)).unwrap();
-    ["hdd", "ssd"].map(|name| Arc::new(Hollow { file: open(name), data_start: Arc::new(u64::MAX.into()) }))
-}
-
-/// Data lies at the end of each device.
-fn leave_out_data([hdd, ssd]: &[Arc<Hollow>; 2], pool: &Pool) {
-    let geometry = pool.catalog().geometry;
-    hdd.data_start.store(hdd.size() - geometry.capacity_bytes(), Relaxed);
-    ssd.data_start.store(ssd.size() - geometry.cache_blocks() * 4096, Relaxed);
+    ["hdd", "ssd"].map(|name| Arc::new(Hollow(open(name))))
 }
 
 /// Makes a pool, fills its cache, and ends without closing it.
@@ -69,12 +75,11 @@ pub async fn fill(folder: &str, cache_gib: u64) {
     for (name, size) in [("hdd", 2 * bytes), ("ssd", bytes)] {
         std::fs::File::create(Path::new(folder).join(name)).unwrap().set_len(size).unwrap();
     }
-    let (node, devices) = (boot(&available_cores()), devices(folder));
+    let (node, devices) = (boot(&available_cores(), Some(LEAVES_WANTED)), devices(folder));
     let [hdd, cache] = devices.clone().map(|device| vec![device as Arc<dyn Device>]);
     let mut pool = Pool::create(&node, PoolOptions { name: "tank".into(), hdd, cache, ..Default::default() })
         .await
         .unwrap();
-    leave_out_data(&devices, &pool);
     let mut options = VolumeOptions::new("db", bytes);
     options.settings.caching_policy = "all".parse::<CachingPolicy>().unwrap();
     let volume = pool.create_volume(options).await.map(|volume| pool.handle(volume.id)).unwrap();
@@ -93,9 +98,11 @@ pub async fn fill(folder: &str, cache_gib: u64) {
 /// Opens that pool and reports on it. Then it writes for some seconds, and ends without closing it.
 pub async fn recover(folder: &str) {
     let began = Instant::now();
-    let (node, devices) = (boot(&available_cores()), devices(folder));
+    let (node, devices) = (boot(&available_cores(), Some(LEAVES_WANTED)), devices(folder));
     let pool =
         Pool::open(&node, devices.iter().map(|device| device.clone() as _).collect(), None).await.unwrap();
+    // As the daemon does.
+    tierline_reactor::release_free_heap();
     let (elapsed, stats) = (began.elapsed().as_secs_f64(), pool.stats().await.unwrap().0);
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let resident = status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap();
@@ -106,7 +113,6 @@ pub async fn recover(folder: &str) {
         resident.parse::<u64>().unwrap() * 1024
     );
 
-    leave_out_data(&devices, &pool);
     let volume = &pool.catalog().volumes[0];
     let load = Load { volume: pool.handle(volume.id), bytes: 0..volume.size_bytes, writes: true };
     load.run(&node, Duration::from_millis(fastrand::u64(2000..12_000))).await;

@@ -21,10 +21,11 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 /// Always the same node, so that it need not wait for its own lease after a crash.
-pub fn boot(cores: &[usize]) -> Node {
+pub fn boot(cores: &[usize], leaves_wanted: Option<usize>) -> Node {
     let doorbells: Vec<_> = cores.iter().map(|_| Doorbell::new().unwrap()).collect();
     let (node, seeds) = Node::new(Identity::new(uuid::Uuid::max(), [1; 32], "bench"), &doorbells, 0);
-    for ((core, doorbell), seed) in cores.iter().zip(doorbells).zip(seeds) {
+    for ((core, doorbell), mut seed) in cores.iter().zip(doorbells).zip(seeds) {
+        seed.leaves_wanted = leaves_wanted.unwrap_or(seed.leaves_wanted);
         uring::start(Some(*core), doorbell, || seed.run()).unwrap();
     }
     node
