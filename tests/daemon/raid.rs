@@ -195,7 +195,11 @@ fn removal_warns_of_the_fullness_that_it_causes_and_tidying_says_that_it_is_done
     assert_eq!(site.run("pool tidy tank --wait"), "Tidied the pool tank.\n");
     assert!(!site.run("pool remove-group tank hdd1 --dry-run").contains("health"));
     let would = site.run("pool remove-group tank hdd0 --dry-run");
-    assert!(would.contains("% full while hdd0 is being removed") && would.contains("critical"), "{would}");
+    assert!(would.contains("% full while hdd0 is being removed") && would.contains("a warning"), "{would}");
+    let mut host = site.host();
+    (0..10).for_each(|chunk| host.write(chunk * MIB, &vec![1; MIB as usize]).unwrap());
+    let would = site.run("pool remove-group tank hdd0 --dry-run");
+    assert!(would.contains("its health is critical"), "{would}");
     let warned = site.output("pool remove-group tank hdd0 --wait");
     assert!(warned.status.success() && String::from_utf8_lossy(&warned.stderr).contains("% full while hdd0"));
 }
