@@ -1,5 +1,7 @@
 //! The description of a pool that every one of its devices carries.
 
+use std::borrow::Cow;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_policies::access::Host;
@@ -59,9 +61,10 @@ impl Catalog {
         hdd.chain(self.cache.iter().map(|cache| (GroupId::Cache, cache)))
     }
 
-    /// The groups without which the pool does not open, the SSDs first.
-    pub fn vital_groups(&self) -> impl Iterator<Item = &GroupRecord> {
-        self.cache.iter().filter(|_| self.geometry.write_cache).chain(&self.hdd)
+    /// The groups without which the pool does not open, the SSDs first. Each part of the cache counts as one.
+    pub fn vital_groups(&self) -> impl Iterator<Item = Cow<'_, GroupRecord>> {
+        let parts = self.cache_parts().into_iter().filter(|(part, _)| part.write_cache);
+        parts.map(|(_, group)| Cow::Owned(group)).chain(self.hdd.iter().map(Cow::Borrowed))
     }
 
     pub fn group_mut(&mut self, id: GroupId) -> Option<&mut GroupRecord> {
@@ -108,14 +111,6 @@ impl Catalog {
         cache.is_some_and(|cache| {
             !cache.is_degraded() && (cache.raid != RaidLevel::None || !self.is_redundant())
         })
-    }
-
-    /// A cache that is being changed takes no dirty blocks either.
-    pub fn settings_in_force(&self) -> CacheSettings {
-        let takes_writes =
-            self.geometry.write_cache && self.trusts(self.cache.as_ref()) && self.cache_change.is_none();
-        let percent = if takes_writes { self.cache_settings.dirty_share_percent } else { 0 };
-        CacheSettings { dirty_share_percent: percent, ..self.cache_settings }
     }
 
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {

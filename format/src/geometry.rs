@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, PoolBlock, Shard, ShardBlock};
+use crate::cache_parts::{CacheLayout, CachePart, PARTS_MAX, PartLayout};
 use crate::entries::LogEntry;
-use crate::layout::{cache_placement, slot_stride};
 use crate::placement::Placement;
 use crate::store::{Area, Band, GroupLayout, Root, reserve_rows};
 use crate::table::ENTRIES_PER_PAGE;
@@ -30,6 +30,7 @@ const LOG_FRAMES_MAX: u32 = 2048;
 const SLICE_CHUNKS: u32 = 256;
 /// For its row of ids, its stripe, and the homes and ranges of its pages.
 const MEMORY_PER_CHUNK: u64 = 25;
+const CACHE_MEMBERS_MAX: usize = 256;
 const STASH_PAGES_MAX: u32 = 4096;
 /// For each lane there can be: two pages, for each of two alternating epochs.
 const ANCHOR_PAGES_PER_SHARD: u64 = 4;
@@ -64,6 +65,10 @@ fn check_shards(shards: u32) -> Result<(), &'static str> {
     fits.then_some(()).ok_or("the number of shards is not a power of two up to 64")
 }
 
+fn journal_fits(pages: u32) -> bool {
+    (JOURNAL_PAGES_MIN..=1 << 20).contains(&pages)
+}
+
 impl Geometry {
     /// Gives `hdd` its rows. `write_cache` is left to the caller.
     pub fn plan(hdd: &mut GroupRecord, cache: Option<&GroupRecord>, tuning: Tuning) -> Result<Self, Error> {
@@ -77,7 +82,7 @@ impl Geometry {
         let mut geometry = Self { shards: tuning.shards.unwrap_or(1 << wanted.ilog2()), ..Self::default() };
         // Without a cache, small writes pass through the journal.
         let one_in = if cache.is_some() { 1024 } else { 64 };
-        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, one_in, 4096, tuning);
+        geometry.hdd_journal_pages = geometry.journal_pages_for(hdd_bytes, one_in, (512, 4096), tuning);
         let geometry = geometry.with_group(hdd).with_cache(cache, tuning);
         geometry.check(std::slice::from_ref(hdd), cache).map_err(Error::invalid)?;
         Ok(geometry)
@@ -111,27 +116,55 @@ impl Geometry {
     /// The same HDDs under another cache, which is only for reading. The result has yet to be checked.
     pub fn with_cache(self, cache: Option<&GroupRecord>, tuning: Tuning) -> Self {
         let mut geometry = Self { slots: 0, cache_journal_pages: 0, write_cache: false, ..self };
-        let Some(cache) = cache else { return geometry };
-        geometry.cache_journal_pages = self.journal_pages_for(cache.bytes(), 128, 65_536, tuning);
-        // The first round leaves no room for the tables, and the second a little too much.
-        for _ in 0..2 {
-            let stripes = cache_placement(&geometry, cache).stripes;
-            let blocks = stripes.count * stripes.blocks_per_stripe() as u64 / u64::from(self.shards);
-            let slots = blocks - blocks % stripes.data_columns as u64;
-            geometry.slots = slots.min(tuning.slots_max.unwrap_or(u32::MAX).into()) as u32 / 64 * 64;
+        if let Some(part) = cache.map(|cache| self.plan_slots(cache, true, tuning)) {
+            (geometry.slots, geometry.cache_journal_pages) = (part.slots, part.journal_pages);
         }
         geometry
     }
 
-    fn journal_pages_for(&self, group_bytes: u64, one_in: u64, most: u64, tuning: Tuning) -> u32 {
+    /// A part of a cache on these SSDs, which is only for reading.
+    pub fn plan_part(&self, number: u8, group: &GroupRecord, tuning: Tuning) -> CachePart {
+        CachePart { number, ..self.plan_slots(group, group.raid.has_parity(), tuning) }
+    }
+
+    fn plan_slots(&self, group: &GroupRecord, has_stash: bool, tuning: Tuning) -> CachePart {
+        let journal_pages = self.journal_pages_for(group.bytes(), 128, (1024, 65_536), tuning);
+        let (width, member_bytes) = (group.members.len(), group.member_bytes);
+        let stash_pages = if has_stash { self.stash_pages(journal_pages) } else { 0 };
+        let mut part = CachePart {
+            number: 0,
+            width,
+            member_bytes,
+            slots: 0,
+            journal_pages,
+            stash_pages,
+            write_cache: false,
+        };
+        // The first round leaves no room for the tables, and the second a little too much.
+        for _ in 0..2 {
+            let stripes = part.placement(self, group).stripes;
+            let blocks = stripes.count * stripes.blocks_per_stripe() as u64 / u64::from(self.shards);
+            let slots = blocks - blocks % stripes.data_columns as u64;
+            part.slots = slots.min(tuning.slots_max.unwrap_or(u32::MAX).into()) as u32 / 64 * 64;
+        }
+        part
+    }
+
+    fn journal_pages_for(
+        &self,
+        group_bytes: u64,
+        one_in: u64,
+        (least_max, most): (u64, u64),
+        tuning: Tuning,
+    ) -> u32 {
         let pages = group_bytes / u64::from(self.shards) / BLOCK;
-        let least = (pages / 16).clamp(JOURNAL_PAGES_MIN.into(), 512);
+        // A staged stream takes a record for each block, and each checkpoint takes the arms from it.
+        let least = (pages / 16).clamp(JOURNAL_PAGES_MIN.into(), least_max);
         tuning.journal_pages.unwrap_or((pages / one_in).clamp(least, most) as u32)
     }
 
     /// Makes sure that every place computed from these lies inside its group.
     pub fn check(&self, hdd: &[GroupRecord], cache: Option<&GroupRecord>) -> Result<(), &'static str> {
-        let journal_fits = |pages| (JOURNAL_PAGES_MIN..=1 << 20).contains(&pages);
         let total =
             |rows: fn(&GroupRecord) -> u32| hdd.iter().map(|group| u64::from(rows(group))).sum::<u64>();
         let (metadata_rows, data_rows) = (total(|group| group.metadata_rows), total(|group| group.data_rows));
@@ -158,14 +191,34 @@ impl Geometry {
         } else if !is_legacy {
             sanity::check_layouts(hdd, self.shards)?;
         }
+        cache.map_or(Ok(()), |cache| self.check_parts(cache))?;
         let cache_fits = cache.map_or(self.slots == 0 && !self.write_cache, |cache| {
-            let stripes = cache_placement(self, cache).stripes;
-            let blocks = u64::from(self.shards) * slot_stride(self, &stripes);
-            self.slots > 0
-                && self.slots.is_multiple_of(64)
-                && blocks <= stripes.count * stripes.blocks_per_stripe() as u64
+            let fits = |it: &PartLayout| {
+                it.part.slots > 0 && it.part.slots.is_multiple_of(64) && it.fits(self.shards)
+            };
+            CacheLayout::new(self, cache).parts.iter().all(fits)
         });
         if cache_fits { Ok(()) } else { Err("the SSDs are too small for a cache") }
+    }
+
+    fn check_parts(
+        &self,
+        GroupRecord { parts, raid, members, .. }: &GroupRecord,
+    ) -> Result<(), &'static str> {
+        let is_sound = |part: &CachePart| {
+            usize::from(part.number) < PARTS_MAX
+                && part.width <= members.len()
+                && raid.check_width(part.width).is_ok()
+                && (CHUNK..1 << 56).contains(&part.member_bytes)
+                && journal_fits(part.journal_pages)
+        };
+        let add_up = parts.is_sorted_by(|a, b| a.number < b.number)
+            && parts.iter().all(is_sound)
+            && parts.iter().map(|part| part.width).sum::<usize>() == members.len()
+            && self.summing(parts) == *self
+            && !raid.has_parity();
+        let is_sound = members.len() <= CACHE_MEMBERS_MAX && (parts.is_empty() || add_up);
+        is_sound.then_some(()).ok_or("the cache's parts do not add up")
     }
 
     pub fn has_cache(&self) -> bool {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use tierline_policies::tiering::Tier;
 use uuid::Uuid;
 
+use crate::cache_parts::CachePart;
 use crate::store::GroupLayout;
 
 /// A row of a parity group has to fit the smallest stash.
@@ -111,6 +112,9 @@ pub struct GroupRecord {
     pub layout: Option<GroupLayout>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sweep: Option<Scan>,
+    /// Of a cache, in the order of their numbers. Without any it is one part, which the geometry describes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub parts: Vec<CachePart>,
 }
 
 impl GroupRecord {
@@ -136,10 +140,17 @@ impl GroupRecord {
     }
 
     pub fn edit_members(&mut self, mut each: impl FnMut(&mut Member, u64)) {
-        for member in &mut self.members {
-            each(member, self.member_bytes);
-            member.successor.iter_mut().for_each(|replacement| each(replacement, self.member_bytes));
+        for index in 0..self.members.len() {
+            let (bytes, member) = (self.bytes_of_member(index), &mut self.members[index]);
+            each(member, bytes);
+            member.successor.iter_mut().for_each(|replacement| each(replacement, bytes));
         }
+    }
+
+    /// How much it uses of one member. The parts of a cache may differ.
+    pub fn bytes_of_member(&self, index: usize) -> u64 {
+        let mut sizes = self.parts.iter().flat_map(|part| std::iter::repeat_n(part.member_bytes, part.width));
+        sizes.nth(index).unwrap_or(self.member_bytes)
     }
 
     pub fn is_degraded(&self) -> bool {

@@ -40,9 +40,12 @@ pub enum Change {
         entry: SlotEntry,
         reserved: [u8; 6],
     } = 1,
+    /// Frees a slot, and the first `count` of the `others`.
     Remove {
         slot: U32,
-        reserved: [u8; 26],
+        count: u8,
+        others: [U32; 6],
+        reserved: u8,
     } = 2,
     /// The HDDs have the slot's block.
     Clean {
@@ -269,6 +272,20 @@ pub fn decode_anchors(id: JournalId, pages: &[u8]) -> Option<u64> {
         .max()
 }
 
+impl Change {
+    pub fn removal(slot: u32) -> Self {
+        Self::Remove { slot: slot.into(), count: 0, others: Default::default(), reserved: 0 }
+    }
+
+    /// Takes on what the next change does, if one record can say both.
+    pub fn absorb(&mut self, next: &Self) -> bool {
+        let (Self::Remove { count, others, .. }, Self::Remove { slot, count: 0, .. }) = (self, next) else {
+            return false;
+        };
+        others.get_mut(usize::from(*count)).map(|other| (*other, *count) = (*slot, *count + 1)).is_some()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -276,7 +293,7 @@ mod tests {
     #[test]
     fn torn_stale_or_foreign_journal_page_is_not_replayed() {
         let id = JournalId { nonce: 5.into(), lane: 1.into() };
-        let record = Record { shard: 1, change: Change::Remove { slot: 7.into(), reserved: [0; 26] } };
+        let record = Record { shard: 1, change: Change::Clean { slot: 7.into(), reserved: [0; 26] } };
         let mut page = [0; BLOCK_BYTES];
         encode_page(id, 40, 2, &[record; RECORDS_PER_PAGE], &mut page);
 

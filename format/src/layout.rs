@@ -4,28 +4,16 @@
 //!                   metadata zone                                        stripes
 //! first HDD group   anchors | journal | roots | each shard's heap        rows, with a stripe for each shard
 //! later ones        each shard's heap                                    the same
-//! cache             anchors | journal | each shard's slot table | stash  the slots of each shard
+//! a cache's part    anchors | journal | each shard's slot table | stash  the slots of each shard
 //! ```
-
-use std::ops::Range;
 
 use tierline_policies::tiering::Tier;
 
-use crate::address::{CacheSlot, Shard};
-use crate::placement::{Placement, StripeRow, Stripes};
+use crate::address::Shard;
+use crate::cache_parts::CacheLayout;
+use crate::placement::Placement;
 use crate::store::{Band, GroupLayout, StoreRecord, reserve_rows};
 use crate::{Catalog, Geometry, GroupId, GroupRecord, legacy};
-
-pub fn cache_placement(geometry: &Geometry, cache: &GroupRecord) -> Placement {
-    let pages = geometry.cache_journal_pages;
-    let tables = u64::from(geometry.shards) * u64::from(geometry.slot_table_pages());
-    Placement::new(cache, geometry.journal_end(pages) + tables, geometry.stash_pages(pages).into(), true)
-}
-
-/// No stripe row has slots of two shards.
-pub fn slot_stride(geometry: &Geometry, stripes: &Stripes) -> u64 {
-    u64::from(geometry.slots).next_multiple_of(stripes.data_columns.max(1) as u64)
-}
 
 #[derive(Clone, Debug)]
 pub struct HddGroup {
@@ -68,8 +56,7 @@ pub struct Layout {
     pub groups: Vec<HddGroup>,
     /// Each with its group, in the order of their rows.
     bands: Vec<(Band, usize)>,
-    pub cache: Placement,
-    slot_stride: u64,
+    pub cache: CacheLayout,
 }
 
 impl Layout {
@@ -90,8 +77,9 @@ impl Layout {
             .flat_map(|(index, group)| group.layout.bands.iter().map(move |band| (*band, index)))
             .collect();
         bands.sort_by_key(|(band, _)| band.first_row);
-        let cache = catalog.cache.as_ref().map(|cache| cache_placement(&geometry, cache)).unwrap_or_default();
-        Self { geometry, store, groups, bands, cache, slot_stride: slot_stride(&geometry, &cache.stripes) }
+        let cache =
+            catalog.cache.as_ref().map(|cache| CacheLayout::new(&geometry, cache)).unwrap_or_default();
+        Self { geometry, store, groups, bands, cache }
     }
 
     /// Of the group with this number.
@@ -105,17 +93,13 @@ impl Layout {
 
     /// The group with the journal, and the page at which its anchors begin.
     pub fn journal(&self) -> (GroupId, u64) {
-        if self.geometry.write_cache {
-            (GroupId::Cache, 0)
-        } else {
-            (self.root_group(), self.store.root.journal)
-        }
+        let on_ssds = self.cache.with_journal().map(|part| (GroupId::Cache, part.zone_start()));
+        on_ssds.unwrap_or((self.root_group(), self.store.root.journal))
     }
 
-    /// Where the cache's metadata zone has a page of a slot table.
-    pub fn slot_table_page(&self, shard: Shard, page: u32) -> u64 {
-        let table = u64::from(shard.0) * u64::from(self.geometry.slot_table_pages());
-        self.geometry.journal_end(self.geometry.cache_journal_pages) + table + u64::from(page)
+    /// What tells whether two catalogs have the journal in the same place: its group, and its part or its page there.
+    pub fn journal_home(&self) -> (GroupId, u64) {
+        self.cache.with_journal().map_or(self.journal(), |it| (GroupId::Cache, it.part.number.into()))
     }
 
     /// Where format 1 left a page of checksums: a group, and a page of its metadata zone.
@@ -141,18 +125,5 @@ impl Layout {
 
     pub fn group_of(&self, row: u32) -> Option<usize> {
         self.stripe_of(Shard(0), row).map(|(group, _)| group)
-    }
-
-    pub fn slot_cell(&self, shard: Shard, slot: CacheSlot) -> (StripeRow, usize) {
-        let (stripes, block) =
-            (&self.cache.stripes, u64::from(shard.0) * self.slot_stride + u64::from(slot.0));
-        let per_stripe = stripes.blocks_per_stripe() as u64;
-        stripes.cell(block / per_stripe, (block % per_stripe) as usize)
-    }
-
-    /// The slots that share a stripe row with this one, itself included. The last stripe row may reach beyond the slots.
-    pub fn slot_stripe_row(&self, slot: CacheSlot) -> Range<u32> {
-        let columns = self.cache.stripes.data_columns as u32;
-        slot.0 - slot.0 % columns..slot.0 - slot.0 % columns + columns
     }
 }

@@ -13,6 +13,8 @@ use crate::{GroupRecord, RaidLevel};
 const ZONE_UNIT_PAGES: u64 = 64;
 /// A zone's pages from this number on are in books.
 pub const FIRST_BOOK_PAGE: u64 = 1 << 56;
+/// Below those, a page may name some members above this many bits: how many in nine bits, and then the first. It is dealt to those alone.
+const OWN_PAGE_BITS: u32 = 36;
 
 /// A page of one member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,9 +41,18 @@ impl Zone {
             let (stripe_row, column) = self.stripes.cell(stripe, cell);
             return self.stripes.place(stripe_row, column);
         }
+        let (first, width, page) = match page >> OWN_PAGE_BITS {
+            0 => (0, self.width, page),
+            members => (members >> 9, members % (1 << 9), page % (1 << OWN_PAGE_BITS)),
+        };
         let unit = page / ZONE_UNIT_PAGES * self.copies as u64 + copy as u64;
-        let page = self.start + unit / self.width * ZONE_UNIT_PAGES + page % ZONE_UNIT_PAGES;
-        Place { member: (unit % self.width) as usize, page }
+        let page = self.start + unit / width * ZONE_UNIT_PAGES + page % ZONE_UNIT_PAGES;
+        Place { member: (first + unit % width) as usize, page }
+    }
+
+    /// The first of the pages that lie as if the zone had only these members.
+    pub fn start_on(members: Range<usize>) -> u64 {
+        ((members.start << 9 | members.len()) as u64) << OWN_PAGE_BITS
     }
 
     pub fn book_pages(&self) -> u32 {
@@ -162,7 +173,7 @@ impl Placement {
 
     /// Whether the metadata zone or a stripe has such a page.
     pub fn has_metadata_page(&self, page: u64) -> bool {
-        let is_in_zone = || self.metadata.end(page + 1) <= self.stripes.start;
+        let is_in_zone = || page >> OWN_PAGE_BITS == 0 && self.metadata.end(page + 1) <= self.stripes.start;
         self.metadata.book_of(page).map_or_else(is_in_zone, |stripe| stripe < self.stripes.count)
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::address::CHUNK_BYTES;
 use crate::geometry::ROWS_MAX;
-use crate::placement::{FIRST_BOOK_PAGE, Placement};
+use crate::placement::{FIRST_BOOK_PAGE, Placement, Zone};
 use crate::store::{Area, GroupLayout, Root, StoreRecord, UNIT_PAGES_MAX};
 use crate::{Catalog, GroupRecord, NodeCacheRecord, RaidLevel, SECTOR_SIZES, Volume, volume_size};
 
@@ -39,7 +39,8 @@ fn are_disjoint<T: Ord + Copy>(ranges: impl Iterator<Item = Range<T>>) -> bool {
 /// Whether the zone before a group's stripes has an area.
 fn has_area(group: &GroupRecord, layout: &GroupLayout, area: Area, shards: u32) -> bool {
     let zone = Placement::of_hdds(group, layout).metadata;
-    area.start < FIRST_BOOK_PAGE / 2
+    area.start < Zone::start_on(0..1) / 2
+        && area.end(shards) < Zone::start_on(0..1)
         && area.pages <= area.stride
         && zone.end(area.end(shards)) <= layout.stripes_start
 }

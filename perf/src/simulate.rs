@@ -13,7 +13,7 @@ use crate::trace::{Record, Trace};
 const EXACT_SLOTS_MAX: u32 = 1 << 22;
 /// The other sizes of a curve get smaller models.
 const SKETCH_SLOTS_MAX: u32 = 1 << 17;
-const RANDOM_PAGES_MAX: usize = 1 << 23;
+const RANDOM_AREAS_MAX: usize = 1 << 22;
 /// Half of it takes the longest request.
 const SAMPLER_ROOM: usize = 1 << 16;
 
@@ -41,7 +41,7 @@ pub fn run(mut trace: Trace, plan: &Plan) -> Result<Report> {
         .iter()
         .map(rated(EXACT_SLOTS_MAX))
         .chain(plan.other_sizes.iter().map(rated(SKETCH_SLOTS_MAX)));
-    let mut curve = Curve::new(plan.subject, sizes, RANDOM_PAGES_MAX);
+    let mut curve = Curve::new(plan.subject, sizes, RANDOM_AREAS_MAX);
     let (mut samplers, mut tally) = ([curve.sampler(SAMPLER_ROOM)], Tally::default());
     let (mut disks, mut time, mut count) = (Vec::<Disk>::new(), 0, 0u64);
 

@@ -31,6 +31,14 @@ const AMPLE_LENGTH: u64 = 64;
 /// How many times as fast such a stream's length grows.
 const WAITING_GROWTH: u64 = 3;
 
+const LONG_LENGTH: u64 = 4;
+
+/// A burst is read when this much of the last is left.
+const BURST_LEAD: u64 = 8 * MIB;
+const BURST_MAX: u64 = 32 * MIB;
+/// That makes room for both.
+const SHARING_LENGTH: u64 = 2 * (BURST_LEAD + BURST_MAX) / MIB;
+
 const SETS: usize = 32;
 const WAYS: usize = 8;
 
@@ -50,18 +58,30 @@ struct Stream {
     length: u64,
     /// Whether a read has had to wait long for what was being read ahead.
     has_waited: bool,
+    /// Whether others are read from the same disks. It is then read ahead in bursts, so that the arms come to it seldom.
+    has_company: bool,
 }
 
 impl Stream {
     fn load(word: &AtomicU64) -> Self {
         let word = word.load(Relaxed);
-        let (length, has_waited) = (word >> 10 & LENGTH_MAX, word >> 18 & 1 != 0);
-        Self { head: word >> 19, length, score: word & SCORE_MAX, has_waited }
+        let (has_waited, has_company) = (word >> 18 & 1 != 0, word >> 19 & 1 != 0);
+        Self {
+            head: word >> 20,
+            length: word >> 10 & LENGTH_MAX,
+            score: word & SCORE_MAX,
+            has_waited,
+            has_company,
+        }
     }
 
     fn store(self, word: &AtomicU64) {
         word.store(
-            self.head << 19 | u64::from(self.has_waited) << 18 | self.length << 10 | self.score,
+            self.head << 20
+                | u64::from(self.has_company) << 19
+                | u64::from(self.has_waited) << 18
+                | self.length << 10
+                | self.score,
             Relaxed,
         );
     }
@@ -72,7 +92,12 @@ impl Stream {
     }
 
     fn horizon(self, most: u64) -> u64 {
-        horizon(self.head * SECTOR, self.distance(most))
+        let (position, distance) = (self.head * SECTOR, self.distance(most));
+        if !self.has_company || distance < 2 * BURST_LEAD {
+            return horizon(position, distance);
+        }
+        let burst = (distance / BURST_LEAD * BURST_LEAD - BURST_LEAD).min(BURST_MAX);
+        position / burst * burst + distance
     }
 }
 
@@ -90,12 +115,18 @@ pub struct StreamDetector {
 impl StreamDetector {
     /// Classifies a request of `len` bytes at `offset`.
     pub fn observe(&self, offset: u64, len: u64) -> Pattern {
-        self.advance(offset, len).0
+        self.advance(offset, len, false).0
+    }
+
+    /// The same, and whether its stream has come some way. Large requests at random seldom do.
+    pub fn observe_length(&self, offset: u64, len: u64) -> (Pattern, bool) {
+        let (pattern, stream) = self.advance(offset, len, false);
+        (pattern, pattern == Pattern::Stream && stream.is_some_and(|(_, new)| new.length >= LONG_LENGTH))
     }
 
     /// The same for a read, with the bytes to read ahead for it. They reach further as its stream goes on, up to `most` bytes.
-    pub fn follow(&self, offset: u64, len: u64, most: u64) -> (Pattern, Range<u64>) {
-        match self.advance(offset, len) {
+    pub fn follow(&self, offset: u64, len: u64, most: u64, has_company: bool) -> (Pattern, Range<u64>) {
+        match self.advance(offset, len, has_company) {
             (Pattern::Stream, Some((old, new))) => (Pattern::Stream, old.horizon(most)..new.horizon(most)),
             (pattern, _) => (pattern, read_ahead(pattern, offset, len)),
         }
@@ -117,11 +148,11 @@ impl StreamDetector {
     }
 
     /// Also returns the request's stream as it was and is, unless that is new.
-    fn advance(&self, offset: u64, len: u64) -> (Pattern, Option<(Stream, Stream)>) {
+    fn advance(&self, offset: u64, len: u64, has_company: bool) -> (Pattern, Option<(Stream, Stream)>) {
         let (start, len) = (offset / SECTOR, (len / SECTOR).max(1));
         let gain = if len >= LARGE_REQUEST { SCORE_SEQUENTIAL } else { len.min(GAIN_MAX) };
         let Some((word, old)) = self.nearest(start, (len * REORDER_DEPTH).min(REGION / 2)) else {
-            self.admit(Stream { head: start + len, score: gain, length: 0, has_waited: false });
+            self.admit(Stream { head: start + len, score: gain, length: 0, has_waited: false, has_company });
             return (if len >= LARGE_REQUEST { Pattern::StreamStart } else { Pattern::Random }, None);
         };
         let score = match start.checked_sub(old.head) {
@@ -135,9 +166,13 @@ impl StreamDetector {
         // Only one that leaves no gaps is worth reading far ahead.
         let goes_on = established(old) && (score > old.score || start == old.head);
         let gone = if goes_on { head * SECTOR / MIB - old.head * SECTOR / MIB } else { 0 };
-        let (growth, most) = if old.has_waited { (WAITING_GROWTH, LENGTH_MAX) } else { (1, AMPLE_LENGTH) };
-        let length = (old.length + growth * gone).min(most.max(old.length));
-        let new = Stream { head, score: score.min(SCORE_MAX), length, ..old };
+        let (growth, most) = match (has_company, old.has_waited) {
+            (true, _) => (WAITING_GROWTH, SHARING_LENGTH),
+            (false, true) => (WAITING_GROWTH, LENGTH_MAX),
+            (false, false) => (1, AMPLE_LENGTH.max(old.length)),
+        };
+        let length = (old.length + growth * gone).min(most);
+        let new = Stream { head, score: score.min(SCORE_MAX), length, has_company, ..old };
         if std::ptr::eq(self.set(new.head), self.set(old.head)) {
             new.store(word);
         } else {
@@ -173,6 +208,42 @@ impl StreamDetector {
         let word = free.unwrap_or(&set[mix(new.head) as usize % WAYS]);
         let old = Stream::load(word);
         if old.score > 2 * new.score { Stream { score: old.score * 3 / 4, ..old } } else { new }.store(word);
+    }
+}
+
+/// Tells whether several streams of a pool are being read far ahead.
+#[derive(Default)]
+pub struct Company {
+    /// Where the last read-ahead ended: its volume, above a number of MiB.
+    last: AtomicU64,
+    /// In nanoseconds.
+    until: AtomicU64,
+}
+
+impl Company {
+    const MEMORY_NANOS: u64 = 1_000_000_000;
+
+    /// For what is read ahead of a stream that has come to `position`.
+    pub fn note(&self, volume: u32, position: u64, ahead: &Range<u64>, now: u64) {
+        if !ahead.is_empty() && ahead.end >= position + BURST_LEAD {
+            let own = u64::from(volume) << 32 | (position / MIB);
+            if self.last.swap(own, Relaxed).abs_diff(own) > 2 * BURST_MAX / MIB {
+                let until = self.until.load(Relaxed);
+                self.until.store(
+                    if (1..).contains(&until) && now < until + Self::MEMORY_NANOS / 4 {
+                        now + Self::MEMORY_NANOS
+                    } else {
+                        now
+                    },
+                    Relaxed,
+                );
+            }
+        }
+    }
+
+    /// The first change from one stream to another does not count, as the one may have ended.
+    pub fn is_there(&self, now: u64) -> bool {
+        now < self.until.load(Relaxed)
     }
 }
 
@@ -257,7 +328,7 @@ mod tests {
     fn stream_is_read_further_ahead_as_it_goes_on_or_waits_and_less_once_it_misses() {
         let (detector, most, next) = (StreamDetector::default(), 96 * MIB, std::cell::Cell::new(0));
         let distance_after = |mebibytes: u64| {
-            let follow = |_| detector.follow(next.replace(next.get() + MIB), MIB, most).1;
+            let follow = |_| detector.follow(next.replace(next.get() + MIB), MIB, most, false).1;
             let ranges = Vec::from_iter((0..mebibytes).map(follow));
             assert!(ranges.windows(2).all(|pair| pair[0].end == pair[1].start), "{ranges:?}");
             (ranges[ranges.len() - 1].end - next.get()) / MIB
@@ -267,6 +338,18 @@ mod tests {
         assert_eq!(distance_after(50), 96);
         detector.note_miss(next.get() - MIB, most);
         assert_eq!(distance_after(50), 48);
+    }
+
+    #[test]
+    fn stream_with_company_is_read_in_bursts_and_misses_nothing_when_that_ends() {
+        let (detector, mut end, mut lengths) = (StreamDetector::default(), MIB, Vec::new());
+        for chunk in 0..600 {
+            let range = detector.follow(chunk * MIB, MIB, 96 * MIB, (100..500).contains(&chunk)).1;
+            assert!(range.is_empty() || range.start <= end);
+            end = end.max(range.end);
+            lengths.push(range.end.saturating_sub(range.start) / MIB);
+        }
+        assert!(lengths[200..500].iter().all(|length| [0, 32].contains(length)) && lengths[501..] == [1; 99]);
     }
 
     #[test]

@@ -79,11 +79,12 @@ fn cache_is_added_grown_and_shrunk_and_each_one_caches() {
                 if step < 2 { adding(&ssd("ssd", 64 * MIB, step)) } else { removing(&host.pool, 1) };
             host.pool.change_cache(options).await.unwrap();
             finish(&mut host.pool).await;
-            assert_eq!((host.hits(scattered(300)).await, host.hits(scattered(300)).await), (0, 300));
+            let kept = if step == 1 { 300 } else { 0 };
+            assert_eq!((host.hits(scattered(300)).await, host.hits(scattered(300)).await), (kept, 300));
             assert_eq!(host.read(7).await, Ok(1));
             sizes.push(host.stats().await.ssd_size_bytes / MIB);
         }
-        assert_eq!(sizes, [44, 96, 44]);
+        assert_eq!(sizes, [47, 94, 47]);
     });
 }
 

@@ -1,6 +1,7 @@
 //! The engine on simulated devices, in virtual time.
 
 mod cache_change;
+mod cache_parts;
 mod caching;
 mod catalog_room;
 mod check;
@@ -11,6 +12,7 @@ mod jobs;
 mod limits;
 mod model;
 mod moves;
+mod neighbours;
 mod node_cache;
 mod orderings;
 mod policies;
@@ -24,6 +26,8 @@ mod settings;
 mod sharing;
 mod snapshots;
 mod store;
+mod streams;
+mod table;
 mod takeover;
 mod tiering;
 mod workloads;

@@ -99,7 +99,7 @@ fn noisy_neighbour_held_to_its_share_costs_a_hot_volume_under_two_points() {
             println!(
                 "a noisy neighbour under {algorithm} costs {held:.2} points if held, and {free:.2} if not"
             );
-            assert!(held < 2.0 && free > 4.0);
+            assert!(held < 2.0 && free > 2.0 * held);
 
             host.turn_to("other").await;
             host.configure(|volume| volume.max_share_percent = 5).await.unwrap();

@@ -127,14 +127,17 @@ impl PlannedPool {
             name: id.to_string(),
             raid: group.raid,
             tier: (id != GroupId::Cache).then_some(group.tier),
-            tolerance: group.tolerance_left(),
+            tolerance: catalog.tolerance_left(id, group),
             devices: group.members.iter().map(|member| member.name.clone()).collect(),
         };
         Self {
             name: catalog.name.clone(),
             size_bytes: catalog.geometry.capacity_bytes(),
             cache_bytes: catalog.geometry.cache_blocks() * tierline_format::BLOCK_BYTES as u64,
-            write_cache: catalog.geometry.write_cache && !catalog.cache.iter().any(GroupRecord::is_degraded),
+            write_cache: catalog
+                .cache_parts()
+                .iter()
+                .any(|(part, group)| part.write_cache && !group.is_degraded()),
             groups: catalog.groups().map(group).collect(),
             spares: catalog.spares.iter().map(|spare| spare.member.name.clone()).collect(),
         }

@@ -67,13 +67,12 @@ pub fn page(name: &str, report: &Report) -> String {
         .map(|(heading, value)| format!("<tr><th>{heading}<td>{}\n", escaped(value)))
         .collect();
     let row = |point: &Point| {
-        let saved = point
-            .write_saved_percent
-            .map(|saved| format!("<td>{}", figure(point, saved)))
-            .unwrap_or_default();
+        let others = [point.write_saved_percent, point.hdd_time_percent].into_iter().flatten();
+        let saved: String = others.map(|percent| format!("<td>{}", figure(point, percent))).collect();
         format!("<tr><td>{}<td>{}{saved}\n", ByteSize(point.cache_bytes), figure(point, point.hit_percent))
     };
-    let saved = if report.eviction_only { "" } else { "<th class='saved'>writes saved (dashed)" };
+    let saved =
+        if report.eviction_only { "" } else { "<th class='saved'>writes saved (dashed)<th>HDD time left" };
     let (name, hits, rows) =
         (escaped(name), hits_heading(report), report.curve.iter().map(row).collect::<String>());
     format!(

@@ -5,7 +5,7 @@ use tierline_policies::sizing::{Point, Report};
 
 use crate::terminal::printable;
 
-const BAR_WIDTH: usize = 40;
+const BAR_WIDTH: usize = 30;
 
 /// What the curve's first figure is.
 pub fn hits_heading(report: &Report) -> &'static str {
@@ -89,7 +89,7 @@ fn bar(percent: f64) -> String {
 pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
     let mut text = printable(name) + "\n";
     text.extend(facts(report).iter().map(|(heading, value)| format!("  {heading:10} {value}\n")));
-    let saved = if report.eviction_only { "" } else { "writes saved" };
+    let saved = if report.eviction_only { "" } else { "writes saved  HDD time left" };
     let mut rows =
         vec![format!("\n  {:>10}  {:>12}  {:BAR_WIDTH$}    {saved}", "cache", hits_heading(report), "")];
     rows.extend(report.curve.iter().map(|point| {
@@ -98,8 +98,9 @@ pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
             ByteSize(point.cache_bytes).to_string(),
         );
         let saved = point.write_saved_percent.map(|saved| figure(point, saved)).unwrap_or_default();
+        let left = point.hdd_time_percent.map(|left| figure(point, left)).unwrap_or_default();
         format!(
-            "{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}",
+            "{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}  {left:>13}",
             figure(point, point.hit_percent),
             bar(point.hit_percent)
         )

@@ -46,7 +46,7 @@ async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
         missing: catalog.members().filter(|member| member.failed).map(|member| member.name.clone()).collect(),
         ..CheckReport::default()
     };
-    let catalog = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog.clone() };
+    let catalog = catalog.without_lost_cache();
     let opening = Opening::for_reading(catalog.clone(), superblocks.pool_members(&catalog));
     for shard in 0..catalog.geometry.shards {
         let context = opening.context(shard, Default::default());

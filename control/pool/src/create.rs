@@ -1,6 +1,5 @@
 //! Creating a pool.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
@@ -9,6 +8,7 @@ use tierline_datapath::journal::JournalRing;
 use tierline_datapath::raid::Groups;
 use tierline_datapath::store::tables::TableWriter;
 use tierline_format::address::{CHUNK_BYTES, Shard};
+use tierline_format::cache_parts::CachePart;
 use tierline_format::store::StoreRecord;
 use tierline_format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
 use tierline_format::{
@@ -169,8 +169,34 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         layers: Vec::new(),
         exports: Vec::new(),
     };
-    catalog.geometry.write_cache = catalog.trusts(catalog.cache.as_ref());
+    let Some(cache) = catalog.cache.take() else { return Ok(catalog) };
+    let parts = plan_parts(&catalog, cache, &options.cache, options.tuning);
+    let catalog = catalog.with_cache_parts(parts);
+    catalog.geometry.check(&catalog.hdd, catalog.cache.as_ref()).map_err(Error::invalid)?;
+    check_memory(catalog.geometry.memory_bytes(), options.memory_available)?;
     Ok(catalog)
+}
+
+/// Each set of a cache's members as a group, which uses what its own `devices` have.
+pub(crate) fn sets_of(cache: &GroupRecord, devices: &[Arc<dyn Device>]) -> Vec<GroupRecord> {
+    let group = |(members, devices): (&[Member], &[Arc<dyn Device>])| {
+        let member_bytes = member_bytes(devices.iter().map(|device| device.size()).min().unwrap_or(0));
+        GroupRecord { members: members.to_vec(), member_bytes, ..cache.clone() }
+    };
+    cache.sets().zip(devices.chunks(cache.raid.stripe_width(devices.len()).max(1))).map(group).collect()
+}
+
+/// For a new cache: a part for each set of its members, or else one for all.
+pub(crate) fn plan_parts(
+    catalog: &Catalog,
+    cache: GroupRecord,
+    devices: &[Arc<dyn Device>],
+    tuning: Tuning,
+) -> Vec<(CachePart, GroupRecord)> {
+    catalog.plan_cache_parts(Vec::new(), sets_of(&cache, devices), tuning).unwrap_or_else(|| {
+        let part = catalog.geometry.plan_part(0, &cache, tuning);
+        vec![(CachePart { write_cache: catalog.trusts(Some(&cache)), ..part }, cache)]
+    })
 }
 
 /// Old labels go first and new ones last, so that a crash in between leaves no pool at all.
@@ -186,7 +212,7 @@ async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Res
     let (geometry, groups) = (&catalog.geometry, Groups::open(catalog, &superblocks.pool_members(catalog)));
     format_roots(&groups, catalog).await?;
     for shard in geometry.all_shards() {
-        format_slot_table(&groups, catalog, shard, 0..geometry.slot_table_pages()).await?;
+        format_slot_table(&groups, catalog, shard, groups.layout.cache.pages()).await?;
     }
     groups.ssd.flush().await?;
     JournalRing::new(&groups, geometry, catalog.epoch, 0).anchor(0).await?;
@@ -223,10 +249,10 @@ pub(crate) async fn format_slot_table(
     groups: &Groups,
     catalog: &Catalog,
     shard: Shard,
-    pages: Range<u32>,
+    pages: impl Iterator<Item = u32>,
 ) -> Result<(), Error> {
     let (table, location) = (Table { kind: Kind::Slots, shard, life: catalog.life }, |page| {
-        groups.layout.slot_table_page(shard, page)
+        groups.layout.cache.table_page(shard, page)
     });
     let empty = pages.map(|page| (page, [0; PAYLOAD_BYTES]));
     Ok(TableWriter::write_all(&groups.ssd, location, (table, first_stamp(catalog)), empty).await?)

@@ -31,8 +31,7 @@ pub async fn plan(
     let (reactors, members) = (node.clone(), superblocks.devices());
     let await_vacancy = async move |_| Survey::take(&members).await?.await_vacancy(&own).await;
     let inspection = async move { reactors.on(0, await_vacancy).await?.map(|()| Vec::new()) };
-    let outcome = if catalog.has_lost_its_cache() { catalog.without_cache() } else { catalog };
-    let draft = Draft::new(outcome).inspecting(inspection);
+    let draft = Draft::new(catalog.without_lost_cache()).inspecting(inspection);
     Ok(draft.then(open(node, devices, admission)))
 }
 
@@ -64,7 +63,7 @@ async fn recover_what_is_left(pool: &mut Pool) -> Result<(), Error> {
         returns::note_absentees(pool, &pool.catalog.clone());
         pool.catalog.drop_failed_extras();
         if pool.catalog.has_lost_its_cache() {
-            pool.catalog = pool.catalog.without_cache();
+            pool.catalog = pool.catalog.without_lost_cache();
             upkeep::announce_lost_cache(pool);
         }
         let recovered = recover(pool, u64::from_le_bytes(random::bytes())).await;
@@ -93,6 +92,7 @@ fn prepare(pool: &Pool, catalog: Catalog, nonce: u64) -> (Opening, Vec<usize>) {
         catalog: Arc::new(catalog),
         utilization: pool.utilization.clone(),
         permanent_errors: pool.error_log.with(&pool.superblocks.notes.losses),
+        lessons: pool.superblocks.notes.lessons(),
     };
     (opening, owners)
 }
@@ -143,6 +143,7 @@ async fn stop(pool: &mut Pool) -> Result<(), Error> {
     pool.stop_waiting();
     caches::hang_up(pool).await?;
     upkeep::note_losses(pool).await?;
+    upkeep::note_lessons(pool).await?;
     let tag = pool.tag;
     let seal = pool.node.on(0, async |_| u64::from_le_bytes(random::bytes())).await?;
     let close = async move |engine: Rc<tierline_datapath::Engine>| match engine.remove(tag) {

@@ -200,7 +200,9 @@ async fn apply_devices(pool: &mut Pool, old: &Catalog) -> Result<(), Error> {
             .and(beating)?;
     }
     pool.superblocks.arrange_for([&pool.catalog])?;
-    if old.settings_in_force() != pool.catalog.settings_in_force() {
+    if (old.settings_in_force(), old.closed_parts())
+        != (pool.catalog.settings_in_force(), pool.catalog.closed_parts())
+    {
         settings::apply_cache_settings(pool).await?;
     }
     switch::erase_leavers(pool, leaving).await;

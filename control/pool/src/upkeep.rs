@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tierline_datapath::reports::permanent_errors;
-use tierline_format::{Catalog, Error, Geometry};
+use tierline_format::Error;
 use tierline_reactor::time;
 use uuid::Uuid;
 
@@ -31,6 +31,9 @@ pub(crate) fn is_due(pool: &Pool, now: u64) -> bool {
 /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
 pub(crate) async fn advance(pool: &mut Pool, now: u64) -> Result<(), Error> {
     let has_new_losses = pool.error_log.has_news() && note_losses(pool).await?;
+    if are_superblocks_due(pool) {
+        note_lessons(pool).await?;
+    }
     let mut catalog = pool.catalog.clone();
     pool.superblocks.mark_failed(&mut catalog);
     catalog.drop_failed_extras();
@@ -72,35 +75,60 @@ pub async fn evacuate(pool: &mut Pool, device: Uuid) -> Result<bool, Error> {
 }
 
 pub(crate) fn announce_lost_cache(pool: &Pool) {
-    let pool_name = &pool.catalog.name;
+    let (pool_name, what) =
+        (&pool.catalog.name, if pool.catalog.cache.is_some() { "part of its" } else { "its read" });
     tracing::warn!(
         event = "cache.lost",
         pool = pool_name,
-        "the pool {pool_name} has lost its read cache, and no data"
+        "the pool {pool_name} has lost {what} cache, and no data"
     );
 }
 
 async fn tend_cache(pool: &mut Pool) -> Result<(), Error> {
-    let (pool_name, Geometry { write_cache, .. }) = (pool.catalog.name.clone(), pool.catalog.geometry);
+    let (pool_name, before) = (pool.catalog.name.clone(), pool.catalog.writing_parts());
     if pool.catalog.has_lost_its_cache() {
-        switch::switch_to(pool, pool.catalog.without_cache()).await?;
+        switch::switch_to(pool, pool.catalog.without_lost_cache()).await?;
         announce_lost_cache(pool);
-    } else if pool.catalog.is_journal_misplaced() && pool.check_sound().await? == 0 {
-        let geometry = Geometry { write_cache: !write_cache, ..pool.catalog.geometry };
-        switch::switch_to(pool, Catalog { geometry, ..pool.catalog.clone() }).await?;
-        match (write_cache, pool.catalog.geometry.write_cache) {
-            (true, false) => tracing::warn!(
+    } else if pool.catalog.is_journal_misplaced() {
+        let next = pool.catalog.with_journal_placed();
+        if pool.dirty_bytes_in(!next.writing_parts()).await? > 0 {
+            return Ok(());
+        }
+        switch::switch_to(pool, next).await?;
+        let after = pool.catalog.writing_parts();
+        if before & !after != 0 {
+            let (what, rest) = if after == 0 {
+                ("cache", "")
+            } else {
+                ("pair in the cache", "; the others take the writes")
+            };
+            tracing::warn!(
                 event = "cache.drained",
                 pool = pool_name,
-                "the degraded cache of the pool {pool_name} now only serves reads"
-            ),
-            (false, true) => tracing::info!(
+                "the degraded {what} of the pool {pool_name} now only serves reads{rest}"
+            );
+        }
+        if after & !before != 0 {
+            let what = if before == 0 { "cache" } else { "repaired pair in the cache" };
+            tracing::info!(
                 event = "cache.restored",
                 pool = pool_name,
-                "the cache of the pool {pool_name} takes writes again"
-            ),
-            _ => {}
+                "the {what} of the pool {pool_name} takes writes again"
+            );
         }
+    }
+    Ok(())
+}
+
+/// Takes what the cache's algorithm has learnt into the notes. The lanes see alike shares of the load, so one speaks for all.
+pub(crate) async fn note_lessons(pool: &mut Pool) -> Result<(), Error> {
+    if pool.catalog.cache.is_some() {
+        let lessons = pool.on_lanes(async |lane| lane.cache.lessons()).await?;
+        lessons
+            .iter()
+            .max_by_key(|it| it.len())
+            .into_iter()
+            .for_each(|it| pool.superblocks.notes.set_lessons(it));
     }
     Ok(())
 }

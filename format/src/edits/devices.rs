@@ -1,8 +1,8 @@
-//! Failed devices, spares and changes of cache in a catalog.
+//! Failed devices and spares in a catalog.
 
 use uuid::Uuid;
 
-use crate::{CacheChange, Catalog, GroupId, GroupRecord, Member, Spare, Tuning};
+use crate::{Catalog, GroupId, GroupRecord, Member, Spare};
 
 impl Catalog {
     /// Drops the failed devices that hold nothing, and what was to be made of them.
@@ -20,20 +20,6 @@ impl Catalog {
         }
     }
 
-    pub fn without_cache(&self) -> Self {
-        let cache_change = self.cache_change.clone().filter(|change| change.cache.is_some());
-        Self {
-            cache: None,
-            geometry: self.geometry.with_cache(None, Tuning::default()),
-            cache_change,
-            ..self.clone()
-        }
-    }
-
-    pub fn has_lost_its_cache(&self) -> bool {
-        self.cache.as_ref().is_some_and(GroupRecord::is_lost)
-    }
-
     /// The group and member slot of the first member that is `wanted` and that a spare fits, with the smallest such spare.
     pub fn assignment(&self, is_wanted: impl Fn(&Member) -> bool) -> Option<(GroupId, usize, usize)> {
         let is_lasting = |(id, group): &(GroupId, &GroupRecord)| {
@@ -48,7 +34,7 @@ impl Catalog {
                 } else {
                     !spare.for_cache && spare.tier == group.tier
                 };
-                is_its_kind && spare.member_bytes >= group.member_bytes
+                is_its_kind && spare.member_bytes >= group.bytes_of_member(member_slot)
             };
             let (spare, _) =
                 self.spares.iter().enumerate().filter(fits).min_by_key(|(_, spare)| spare.member_bytes)?;
@@ -70,15 +56,6 @@ impl Catalog {
         if self.is_scrub_due(now) {
             self.begin_scrub(now);
         }
-    }
-
-    /// Whether the journal has to move, because the cache has lost its redundancy or has it again.
-    pub fn is_journal_misplaced(&self) -> bool {
-        self.cache_change.is_none() && self.geometry.write_cache != self.trusts(self.cache.as_ref())
-    }
-
-    pub fn with_next_cache(&self, CacheChange { cache, geometry }: CacheChange) -> Self {
-        Self { cache, geometry, cache_change: None, ..self.clone() }
     }
 
     pub fn member(&self, uuid: Uuid) -> Option<&Member> {

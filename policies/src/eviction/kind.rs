@@ -11,9 +11,24 @@ pub struct Kind(pub(super) u8);
 impl Kind {
     /// Blocks that are read without being asked for count as part of a stream of large reads.
     pub const UNASKED: Self = Self(14);
+    /// A large write that goes on with a stream.
+    pub const STREAMED: Self = Self(15);
     pub const METADATA: Self = Self(16);
     /// It leaves the cache with only some of the block's sectors.
     pub const PARTIAL: Self = Self(17);
+
+    /// Of a block that is fetched along with a miss, by its chance of use.
+    pub fn neighbour(level: usize) -> Self {
+        Self(Self::PARTIAL.0 + 1 + level as u8)
+    }
+
+    pub fn is_neighbour(self) -> bool {
+        self.neighbour_level().is_some()
+    }
+
+    pub(super) fn neighbour_level(self) -> Option<usize> {
+        self.0.checked_sub(Self::PARTIAL.0 + 1).map(usize::from)
+    }
 }
 
 /// Where a volume's last few requests ended.

@@ -11,6 +11,7 @@ mod temperature;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::adaptive::neighbours::{AREA_BLOCKS, Neighbours, Wanted};
 use self::adaptive::{Ghosts, Learner};
 pub use self::kind::{Kind, Recents};
 use self::promotion::Tracker;
@@ -108,6 +109,28 @@ impl Evictor {
             Rule::Adaptive(..) => Algorithm::Adaptive,
             Rule::Promotion(_) => Algorithm::Promotion,
             Rule::Temperature => Algorithm::Temperature,
+        }
+    }
+
+    /// Of an algorithm that fetches the neighbours of missed blocks.
+    #[inline]
+    pub fn neighbours(&mut self) -> Option<&mut Neighbours> {
+        if let Rule::Adaptive(learner, _) = &mut self.rule { Some(&mut learner.neighbours) } else { None }
+    }
+
+    /// Whether a block with this heat was fetched as a neighbour, and has not been used since.
+    pub fn is_unused_neighbour(&self, heat: Heat) -> bool {
+        matches!(self.rule, Rule::Adaptive(..)) && adaptive::is_unused_neighbour(heat)
+    }
+
+    /// What it has learnt of the workload, for [`Self::recall`].
+    pub fn lessons(&self) -> Vec<u8> {
+        if let Rule::Adaptive(learner, _) = &self.rule { learner.lessons() } else { Vec::new() }
+    }
+
+    pub fn recall(&mut self, lessons: &[u8]) {
+        if let Rule::Adaptive(learner, _) = &mut self.rule {
+            learner.recall(lessons);
         }
     }
 

@@ -4,7 +4,7 @@
 //! with every step and drops with every pick, so it settles where one block in [`STEPS_PER_PICK`] goes. That
 //! comes close to always taking the worst block, at a constant cost.
 
-use super::{Evictor, Heat, Rule, hash_of, promotion, temperature};
+use super::{Evictor, Heat, Rule, adaptive, hash_of, promotion, temperature};
 use crate::shares::{Retention, Standing};
 
 const STEPS_PER_PICK: usize = 32;
@@ -254,7 +254,9 @@ impl Evictor {
         table.evict(slot);
         if let Rule::Adaptive(learner, ghosts) = &mut self.rule {
             let hash = hash_of(shard, block.key);
-            ghosts[shard].insert(hash);
+            if !adaptive::is_unused_neighbour(heat) {
+                ghosts[shard].insert(hash);
+            }
             learner.evicted(hash, heat);
         }
     }

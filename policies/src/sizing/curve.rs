@@ -3,7 +3,7 @@
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::model::{Model, within_page};
+use super::model::Model;
 use super::report::{Counts, Report, Tally};
 use super::sample::{Piece, Sampler};
 use crate::caching::Arrival;
@@ -29,21 +29,21 @@ enum Cache {
 
 struct Size {
     bytes: u64,
-    /// The share of the pages that the model sees.
+    /// The share of the areas that the model sees.
     rate: f64,
     cache: Cache,
 }
 
 impl Size {
     /// Runs the pieces of one access. Each comes with the bits that [`Curve::note_write`] returned for it.
-    fn run<'a>(&mut self, pieces: impl Iterator<Item = (&'a Piece, u16)>, counts: &mut Counts) {
+    fn run<'a>(&mut self, pieces: impl Iterator<Item = (&'a Piece, u64)>, counts: &mut Counts) {
         let (mut middle, mut is_served) = (None, true);
         for (piece, random) in pieces.filter(|(piece, _)| piece.lot() < self.rate) {
             let hits = match &mut self.cache {
                 Cache::Whole(model) if piece.is_write() => model.write(piece, random),
                 Cache::Whole(model) => {
                     is_served &= model.read(piece);
-                    middle = middle.or(piece.is_middle.then_some(piece.page));
+                    middle = middle.or(piece.is_middle.then_some(piece.area));
                     continue;
                 }
                 Cache::Eviction(model) => {
@@ -58,10 +58,13 @@ impl Size {
                     piece.blocks().filter(is_hit).count()
                 }
             };
-            counts.blocks.add(piece.page, piece.blocks().len() as f64, hits as f64);
+            counts.blocks.add(piece.area, piece.blocks().len() as f64, hits as f64);
         }
-        if let Some(page) = middle {
-            counts.read_ops.add(page, 1.0, f64::from(is_served));
+        if let Cache::Whole(model) = &mut self.cache {
+            counts.other_hdd_seconds += std::mem::take(&mut model.hdd_work).seconds();
+        }
+        if let Some(area) = middle {
+            counts.read_ops.add(area, 1.0, f64::from(is_served));
         }
     }
 }
@@ -69,21 +72,21 @@ impl Size {
 pub struct Curve {
     subject: Subject,
     sizes: Vec<Size>,
-    /// For each sampled page, a bit for each block whose last write was random. The engine has this in its maps.
-    random: FxHashMap<u64, u16>,
-    random_pages_max: usize,
+    /// For each sampled area, a bit for each block whose last write was random. The engine has this in its maps.
+    random: FxHashMap<u64, u64>,
+    random_areas_max: usize,
     /// Taken from the samplers, and how many of them the models have run.
     taken: Vec<Piece>,
     done: usize,
 }
 
 impl Curve {
-    /// Each size comes with the share of the pages that its model is to see. Memory follows their product, and
-    /// `random_pages_max` bounds the pages whose last writes are remembered.
+    /// Each size comes with the share of the areas that its model is to see. Memory follows their product, and
+    /// `random_areas_max` bounds the areas whose last writes are remembered.
     pub fn new(
         subject: Subject,
         sizes: impl IntoIterator<Item = (u64, f64)>,
-        random_pages_max: usize,
+        random_areas_max: usize,
     ) -> Self {
         let size = |(bytes, rate): (u64, f64)| {
             let slots = ((bytes / BLOCK_BYTES) as f64 * rate).round().max(1.0) as u32;
@@ -106,10 +109,10 @@ impl Curve {
         let mut sizes: Vec<_> = sizes.into_iter().map(size).collect();
         sizes.sort_by(|a, b| a.bytes.cmp(&b.bytes).then(b.rate.total_cmp(&a.rate)));
         sizes.dedup_by_key(|size| size.bytes);
-        Self { subject, sizes, random: FxHashMap::default(), random_pages_max, taken: Vec::new(), done: 0 }
+        Self { subject, sizes, random: FxHashMap::default(), random_areas_max, taken: Vec::new(), done: 0 }
     }
 
-    /// The share of the pages that fits a cache of `bytes` in a model of `slots`.
+    /// The share of the areas that fits a cache of `bytes` in a model of `slots`.
     pub fn rate_for(bytes: u64, slots: u32) -> f64 {
         (f64::from(slots) / (bytes / BLOCK_BYTES) as f64).min(1.0)
     }
@@ -151,21 +154,21 @@ impl Curve {
         self.done < self.taken.len()
     }
 
-    /// Returns the page's bits from before the write.
-    fn note_write(&mut self, piece: &Piece) -> u16 {
+    /// Returns the area's bits from before the write.
+    fn note_write(&mut self, piece: &Piece) -> u64 {
         if !piece.is_write() || !matches!(self.subject, Subject::Cache(_)) {
             return 0;
         }
-        if self.random.len() >= self.random_pages_max {
-            let bit = crate::hash(piece.time ^ piece.page) % 64;
-            self.random.retain(|page, _| crate::hash(*page) >> bit & 1 == 0);
+        if self.random.len() >= self.random_areas_max {
+            let bit = crate::hash(piece.time ^ piece.area) % 64;
+            self.random.retain(|area, _| crate::hash(*area) >> bit & 1 == 0);
         }
-        let written = piece.blocks().fold(0, |bits, (key, _)| bits | 1 << within_page(key));
+        let written = piece.mask();
         if piece.arrival == Arrival::RandomWrite {
-            let bits = self.random.entry(piece.page).or_default();
+            let bits = self.random.entry(piece.area).or_default();
             std::mem::replace(bits, *bits | written)
         } else {
-            self.random.get_mut(&piece.page).map_or(0, |bits| std::mem::replace(bits, *bits & !written))
+            self.random.get_mut(&piece.area).map_or(0, |bits| std::mem::replace(bits, *bits & !written))
         }
     }
 

@@ -1,9 +1,10 @@
 //! What caches of other sizes would do for a workload, from models that run the I/O path's own decisions.
 //!
 //! A large cache is modelled in miniature (Waldspurger et al., "Cache Modeling and Optimization using Miniature
-//! Simulations", USENIX ATC 2017): a cache a hundredth of the size sees a hundredth of the pages, chosen by hash.
+//! Simulations", USENIX ATC 2017): a cache a hundredth of the size sees a hundredth of the areas, chosen by hash.
 
 mod curve;
+mod hdd_time;
 mod model;
 mod report;
 mod sample;

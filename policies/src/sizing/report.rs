@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::hdd_time::HddWork;
 use super::{Subject, Traffic};
 
 /// The recommended size is the smallest that gets this share of what the best gets.
@@ -16,13 +17,13 @@ const WEEK_HOURS: usize = 168;
 
 const GROUPS: usize = 16;
 
-/// What one model saw of some kind of access, and its hits, for each of some groups of pages drawn by lot.
+/// What one model saw of some kind of access, and its hits, for each of some groups of areas drawn by lot.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Count([(f64, f64); GROUPS]);
 
 impl Count {
-    pub fn add(&mut self, page: u64, seen: f64, hits: f64) {
-        let group = &mut self.0[crate::place(crate::hash(page), GROUPS)];
+    pub fn add(&mut self, area: u64, seen: f64, hits: f64) {
+        let group = &mut self.0[crate::place(crate::hash(area), GROUPS)];
         *group = (group.0 + seen, group.1 + hits);
     }
 
@@ -31,7 +32,7 @@ impl Count {
     }
 
     /// The hits among `total` accesses, by a regression estimate. A sample has too many accesses or too few
-    /// mostly because of its hottest pages, and the groups show how often those extra accesses hit.
+    /// mostly because of its hottest areas, and the groups show how often those extra accesses hit.
     fn estimate(&self, total: u64, rate: f64) -> f64 {
         let sum =
             |of: &dyn Fn(f64, f64) -> f64| self.0.iter().map(|(seen, hits)| of(*seen, *hits)).sum::<f64>();
@@ -51,6 +52,8 @@ pub(super) struct Counts {
     pub read_ops: Count,
     /// Written blocks or, when only eviction is modelled, all.
     pub blocks: Count,
+    /// All but the one access that each missed read takes.
+    pub other_hdd_seconds: f64,
 }
 
 /// What happened in some time.
@@ -87,9 +90,12 @@ impl Week {
             total.dropped += hour.dropped;
             total.modelled += hour.modelled;
             total.counts.resize(hour.counts.len().max(total.counts.len()), Counts::default());
-            for (sum, Counts { read_ops, blocks }) in total.counts.iter_mut().zip(&hour.counts) {
+            for (sum, Counts { read_ops, blocks, other_hdd_seconds }) in
+                total.counts.iter_mut().zip(&hour.counts)
+            {
                 sum.read_ops.merge(read_ops);
                 sum.blocks.merge(blocks);
+                sum.other_hdd_seconds += other_hdd_seconds;
             }
         }
         total
@@ -104,7 +110,13 @@ pub struct Point {
     pub hit_percent: f64,
     /// Of written blocks, those that replace one in the write cache, and so save an HDD write.
     pub write_saved_percent: Option<f64>,
-    /// The share of the pages that the model saw. Below 1, the figures are estimates.
+    /// How long the HDDs still have to work, with what they fetch unasked.
+    #[serde(default)]
+    pub hdd_seconds: Option<f64>,
+    /// The same as a share of what disks with no cache would take for the requests.
+    #[serde(default)]
+    pub hdd_time_percent: Option<f64>,
+    /// The share of the areas that the model saw. Below 1, the figures are estimates.
     pub sample_rate: f64,
     /// Whether it ever had to evict. If not, a larger one would do no better.
     pub filled: bool,
@@ -140,16 +152,29 @@ impl Report {
         let (traffic, eviction_only) = (tally.traffic, !matches!(subject, Subject::Cache(_)));
         let kept = 1.0 - percent(tally.dropped as f64, tally.dropped + tally.modelled) / 100.0;
         let point = |(index, (cache_bytes, sample_rate, filled))| {
-            let (Counts { read_ops, blocks }, rate) =
+            let (Counts { read_ops, blocks, other_hdd_seconds }, rate) =
                 (*tally.counts.get(index).unwrap_or(&Counts::default()), sample_rate * kept);
             let of_blocks = |total| percent(blocks.estimate(total, rate), total);
-            let (hit_percent, write_saved_percent) = if eviction_only {
-                (of_blocks(traffic.read_blks + traffic.write_blks), None)
+            let (hit_percent, write_saved_percent, hdd_seconds) = if eviction_only {
+                (of_blocks(traffic.read_blks + traffic.write_blks), None, None)
             } else {
-                let hits = read_ops.estimate(traffic.read_ops - traffic.read_ops_absorbed, rate);
-                (percent(hits, traffic.read_ops), Some(of_blocks(traffic.write_blks)))
+                let reads = traffic.read_ops - traffic.read_ops_absorbed;
+                let hits = read_ops.estimate(reads, rate);
+                let misses = HddWork { accesses: reads as f64 - hits, blocks: 0.0 };
+                let hdd_seconds = misses.seconds() + other_hdd_seconds / rate.max(f64::MIN_POSITIVE);
+                (percent(hits, traffic.read_ops), Some(of_blocks(traffic.write_blks)), Some(hdd_seconds))
             };
-            Point { cache_bytes, hit_percent, write_saved_percent, sample_rate, filled }
+            let uncached = HddWork::uncached(&traffic).seconds().max(f64::MIN_POSITIVE);
+            let hdd_time_percent = hdd_seconds.map(|seconds| 100.0 * seconds / uncached);
+            Point {
+                cache_bytes,
+                hit_percent,
+                write_saved_percent,
+                hdd_seconds,
+                hdd_time_percent,
+                sample_rate,
+                filled,
+            }
         };
         let mut curve: Vec<_> = sizes.enumerate().map(point).collect();
         // Beyond a cache that never filled, all do alike, and the smaller one's model saw more.

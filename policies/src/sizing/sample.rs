@@ -1,13 +1,13 @@
-//! Counts all traffic, and picks the pages that the models see.
+//! Counts all traffic, and picks the areas that the models see.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::BLOCK_BYTES;
 use crate::caching::{Arrival, CachingPolicy};
-use crate::eviction::{Kind, PAGE_BLOCKS};
+use crate::eviction::{AREA_BLOCKS, Kind};
 
-const PAGE_BYTES: u64 = PAGE_BLOCKS as u64 * BLOCK_BYTES;
+const AREA_BYTES: u64 = AREA_BLOCKS as u64 * BLOCK_BYTES;
 
 /// A host's read or write.
 #[derive(Clone, Copy, Debug)]
@@ -22,14 +22,14 @@ pub struct Access {
     pub policy: CachingPolicy,
 }
 
-/// The part of an access that lies in one page.
+/// The part of an access that lies in one area.
 #[derive(Clone, Copy, Debug)]
 pub struct Piece {
     pub time: u64,
-    /// Names the page among those of all volumes.
-    pub(super) page: u64,
-    /// Its sectors, within the page.
-    pub(super) sectors: (u8, u8),
+    /// Names the area among those of all volumes.
+    pub(super) area: u64,
+    /// Its sectors, within the area.
+    pub(super) sectors: (u16, u16),
     /// No earlier piece of its access was sampled.
     pub(super) is_first: bool,
     /// It has the middle of its access, which a model counts only if it sees this piece.
@@ -44,18 +44,24 @@ impl Piece {
         is_write(self.arrival)
     }
 
-    /// A model that sees a share `rate` of the pages sees those for which this is below it.
+    /// A model that sees a share `rate` of the areas sees those for which this is below it.
     pub(super) fn lot(&self) -> f64 {
-        lot(self.page)
+        lot(self.area)
     }
 
     /// The key of each block that it touches, and a bit for each sector of that.
     pub(super) fn blocks(&self) -> impl ExactSizeIterator<Item = (u64, u8)> + Clone + use<> {
-        let (first, (start, end)) = (self.page * PAGE_BLOCKS as u64, self.sectors);
+        let (first, (start, end)) = (self.area * AREA_BLOCKS as u64, self.sectors);
         (start / 8..end.div_ceil(8)).map(move |block| {
-            let below = |sector: u8| ((1u16 << sector.saturating_sub(block * 8).min(8)) - 1) as u8;
+            let below = |sector: u16| ((1u16 << sector.saturating_sub(block * 8).min(8)) - 1) as u8;
             (first + u64::from(block), below(end) & !below(start))
         })
+    }
+
+    /// A bit for each block of the area that it touches.
+    pub(super) fn mask(&self) -> u64 {
+        let (start, end) = (self.sectors.0 / 8, self.sectors.1.div_ceil(8));
+        ((1u128 << end) - (1 << start)) as u64
     }
 }
 
@@ -63,8 +69,8 @@ fn is_write(arrival: Arrival) -> bool {
     matches!(arrival, Arrival::RandomWrite | Arrival::SequentialWrite)
 }
 
-fn lot(page: u64) -> f64 {
-    f64::from(crate::hash(!page) as u32) / 2f64.powi(32)
+fn lot(area: u64) -> f64 {
+    f64::from(crate::hash(!area) as u32) / 2f64.powi(32)
 }
 
 /// Exact counts, of what was sampled and what was not.
@@ -135,18 +141,18 @@ impl Sampler {
             traffic.read_ops_cacheable += u64::from(!absorbed && policy.admits(arrival));
         }
         let earlier = self.pieces.len();
-        for number in (offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES)).filter(|_| !absorbed) {
-            // Sixty bits leave room for a block's place in its page. Two pages share a name only by chance.
-            let page = (number ^ crate::hash(volume.into())) % (1 << 60);
-            if lot(page) >= self.rate {
+        for number in (offset / AREA_BYTES..end.div_ceil(AREA_BYTES)).filter(|_| !absorbed) {
+            // 58 bits leave room for a block's place in its area. Two areas share a name only by chance.
+            let area = (number ^ crate::hash(volume.into())) % (1 << 58);
+            if lot(area) >= self.rate {
             } else if self.pieces.len() == self.pieces.capacity() {
                 self.dropped += 1;
             } else {
-                let within = |byte: u64| byte.saturating_sub(number * PAGE_BYTES).min(PAGE_BYTES);
-                let sectors = ((within(offset) / 512) as u8, within(end).div_ceil(512) as u8);
+                let within = |byte: u64| byte.saturating_sub(number * AREA_BYTES).min(AREA_BYTES);
+                let sectors = ((within(offset) / 512) as u16, within(end).div_ceil(512) as u16);
                 let (is_first, is_middle) =
-                    (self.pieces.len() == earlier, number == (offset + len / 2) / PAGE_BYTES);
-                self.pieces.push(Piece { time, page, sectors, is_first, is_middle, arrival, kind, policy });
+                    (self.pieces.len() == earlier, number == (offset + len / 2) / AREA_BYTES);
+                self.pieces.push(Piece { time, area, sectors, is_first, is_middle, arrival, kind, policy });
             }
         }
     }

@@ -90,9 +90,13 @@ impl Slots {
         self.due_slots.len() > self.size
     }
 
-    pub fn destage(&mut self) {
+    /// Returns how many blocks were due, and how many of them were partial.
+    pub fn destage(&mut self) -> (u32, u32) {
+        let (blocks, mut partial) = (self.due, 0);
         while let Some(place) = self.due_slots.pop() {
-            match self.slots[place as usize].filter(|slot| slot.is_due) {
+            let due = self.slots[place as usize].filter(|slot| slot.is_due);
+            partial += u32::from(due.is_some_and(|slot| slot.dirty != WHOLE));
+            match due {
                 Some(Slot { key, heat, keep: true, dirty: WHOLE, .. }) => {
                     self.set(place, Some(Slot { key, heat, ..Slot::default() }));
                 }
@@ -101,6 +105,7 @@ impl Slots {
             }
         }
         self.due_chunks.clear();
+        (blocks, partial)
     }
 }
 

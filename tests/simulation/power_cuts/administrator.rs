@@ -5,7 +5,7 @@ use tierline_pool::devices::returns;
 use tierline_pool::jobs::{removal, tidying};
 
 use tierline_engine::VolumeChange;
-use tierline_engine::format::{GroupId, Member, RaidLevel};
+use tierline_engine::format::{GroupId, GroupRecord, Member, RaidLevel};
 use tierline_engine::{CacheOptions, Control, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
 use tierline_policies::tiering::{Rate, Tier};
 use tierline_reactor::{Payload, time};
@@ -71,6 +71,8 @@ impl World {
 
     pub(super) async fn change_the_devices(&self, pool: &mut Pool) -> Result<(), Error> {
         let (had_cache, mut rng) = (pool.catalog().cache.is_some(), self.rng.borrow_mut().fork());
+        let (was_resizing, writing) =
+            (![0, u16::MAX].contains(&pool.catalog().staying_parts()), pool.catalog().writing_parts());
         let members: Vec<_> = pool
             .catalog()
             .groups()
@@ -123,10 +125,15 @@ impl World {
             }
             _ if pool.progress().is_some() && rng.u8(..20) == 0 => pool.cancel_cache_change().await?,
             _ if pool.progress().is_some() => pool.advance().await?,
+            _ if had_cache && rng.u8(..20) == 0 => self.resize_the_cache(pool).await?,
             _ if rng.u8(..if had_cache { 40 } else { 20 }) == 0 => self.change_the_cache(pool).await?,
             _ => {}
         }
         let (has_cache, tally) = (pool.catalog().cache.is_some(), &mut *self.tally.borrow_mut());
+        let still_writing = pool.catalog().writing_parts();
+        tally.caches_resized += u64::from(was_resizing && still_writing != writing);
+        tally.parts_drained +=
+            u64::from(!was_resizing && still_writing != 0 && writing & !still_writing != 0);
         tally.caches_added += u64::from(has_cache && !had_cache);
         tally.caches_removed += u64::from(had_cache && !has_cache);
         Ok(())
@@ -160,6 +167,25 @@ impl World {
             self.observe(pool);
             time::sleep(Duration::from_millis(100)).await;
         }
+    }
+
+    /// Adds a part, or removes one of several.
+    async fn resize_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {
+        let (parts, mut rng) = (pool.catalog().cache_parts(), self.rng.borrow_mut().fork());
+        let is_suspect =
+            |(_, group): &(_, GroupRecord)| group.devices().any(|it| self.hardware.borrow().is_suspect(it));
+        let Some((_, part)) = rng.choice(&parts).filter(|it| !it.1.raid.has_parity()) else { return Ok(()) };
+        if self.harm.get() == Harm::Reckless || parts.iter().any(is_suspect) {
+            return Ok(());
+        }
+        let mut options =
+            CacheOptions { raid: Some(part.raid), tuning: self.tuning, ..CacheOptions::default() };
+        if rng.usize(1..=3) < parts.len() {
+            options.remove = part.members.iter().map(|member| member.uuid).collect();
+        } else {
+            options.add = self.new_devices(true, part.members.len()).devices;
+        }
+        pool.change_cache(options).await
     }
 
     pub(super) async fn change_the_cache(&self, pool: &mut Pool) -> Result<(), Error> {

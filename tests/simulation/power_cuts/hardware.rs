@@ -129,9 +129,9 @@ impl Hardware {
             tally.scrubs += u64::from(old.scrubs.last_finished != scrubs.last_finished);
             tally.groups_added += u64::from(catalog.hdd.len() > old.hdd.len());
             tally.groups_removed += u64::from(catalog.hdd.len() < old.hdd.len());
-            tally.journal_moves += u64::from(
-                old.cache == catalog.cache && old.geometry.write_cache != catalog.geometry.write_cache,
-            );
+            let is_same_cache =
+                old.members().eq(catalog.members()) && old.cache_change == catalog.cache_change;
+            tally.journal_moves += u64::from(is_same_cache && old.writing_parts() != catalog.writing_parts());
         }
         self.clock += 1;
     }

@@ -357,6 +357,7 @@ impl World {
             );
             tally.blocks_repaired += stats.blocks_repaired - counted.blocks_repaired;
             tally.cleaned_stripes += stats.cleaned_stripes.saturating_sub(counted.cleaned_stripes);
+            tally.neighbours_used += stats.read_cache_prefetch_hits - counted.read_cache_prefetch_hits;
             tally.ssd_hits += stats.read_ops_replaced - counted.read_ops_replaced;
             tally.evictions[pool.catalog().cache_settings.cache_algorithm as usize] +=
                 stats.read_cache_evicts - counted.read_cache_evicts;

@@ -254,6 +254,7 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.checks,
         tally.caches_added,
         tally.caches_removed,
+        tally.caches_resized,
         tally.takeovers,
         tally.compares_matched,
         tally.compares_missed,
@@ -292,6 +293,7 @@ fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
     let Some(tally) = simulate(Harm::WithinTolerance, 500) else { return };
     let reached = [
         tally.devices_lost,
+        tally.parts_drained,
         tally.stale_returns,
         tally.rejoins,
         tally.bad_sectors,

@@ -10,6 +10,9 @@ pub struct Tally {
     pub checks: u64,
     pub caches_added: u64,
     pub caches_removed: u64,
+    /// Changes that kept some parts, and parts that stopped taking writes while others went on.
+    pub caches_resized: u64,
+    pub parts_drained: u64,
     pub takeovers: u64,
     pub writes_acknowledged: u64,
     pub reads_checked: u64,
@@ -18,6 +21,7 @@ pub struct Tally {
     pub failed_for_space: u64,
     pub failed_for_faults: u64,
     pub ssd_hits: u64,
+    pub neighbours_used: u64,
     /// By algorithm.
     pub evictions: [u64; 3],
     pub destages: u64,

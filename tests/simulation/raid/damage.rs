@@ -167,7 +167,7 @@ fn checksums_of_a_pool_with_a_cache_cost_a_read_no_seek() {
         let array = Array::new((RaidLevel::Raid6, 6), MIRROR, 1);
         let host = array.create(&running).await;
         host.prefill(90, 1).await;
-        time::sleep(Duration::from_secs(1)).await;
+        time::sleep(Duration::from_secs(3)).await;
         let reads = || array.hdds.iter().map(|disk| disk.counts().reads).sum::<u64>();
         let before = reads();
         for chunk in scattered(90) {

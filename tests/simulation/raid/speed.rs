@@ -1,16 +1,13 @@
 //! What RAID costs on modelled HDDs, in virtual time, so that the machine's own speed plays no part.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::rc::{Rc, Weak};
-use std::sync::Arc;
+use std::cell::Cell;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_engine::NewDevices;
 use tierline_engine::PoolOptions;
 use tierline_engine::format::{RaidLevel, Tuning};
-use tierline_reactor::device::{Channel, Device};
+use tierline_reactor::device::Device;
 use tierline_reactor::{Payload, time};
 
 use super::{Array, MIRROR, NO_CACHE, create};
@@ -19,28 +16,6 @@ use crate::rig::{Host, MIB, Machine, Running, modelled, ssd};
 /// A track of the model's each revolution.
 const DISK_BYTES_PER_SECOND: f64 = (1536 << 10) as f64 * 120.0;
 
-/// A modelled disk that, like a real one, chooses among the requests of all reactors. Simulated ones share a thread.
-struct OneQueue(Arc<dyn Device>);
-
-thread_local!(static QUEUES: RefCell<BTreeMap<String, Weak<dyn Channel>>> = RefCell::default());
-
-impl Device for OneQueue {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn size(&self) -> u64 {
-        self.0.size()
-    }
-
-    fn channel(&self) -> Rc<dyn Channel> {
-        let queue = QUEUES.with_borrow(|queues| queues.get(self.name()).and_then(Weak::upgrade));
-        let queue = queue.unwrap_or_else(|| self.0.channel());
-        QUEUES.with_borrow_mut(|queues| queues.insert(self.name().into(), Rc::downgrade(&queue)));
-        queue
-    }
-}
-
 async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     let mut array = Array::new((RaidLevel::Raid6, 0), cache, 1);
     array.ssds.iter_mut().for_each(|disk| *disk = ssd(disk.name(), 64 << 30, 1));
@@ -48,9 +23,7 @@ async fn four_and_two(running: &Running, cache: (RaidLevel, usize)) -> Host {
     create(
         running,
         PoolOptions {
-            hdd: (0..6)
-                .map(|index| Arc::new(OneQueue(modelled(&format!("hdd{index}"), 4 << 40))) as _)
-                .collect(),
+            hdd: (0..6).map(|index| modelled(&format!("hdd{index}"), 4 << 40)).collect(),
             tuning,
             ..array.options()
         },

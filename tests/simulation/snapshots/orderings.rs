@@ -84,7 +84,7 @@ fn pool_whose_lanes_are_down_takes_no_snapshot() {
     Machine::default().run(1, async |running| {
         let mut host = Rig::default().create(&running).await;
         // As after a change of cache whose recovery has failed. What was not flushed may be gone.
-        host.engine.pause(host.volume.pool).await.unwrap();
+        host.engine.pause(host.volume.pool, 0).await.unwrap();
         host.engine.resume(host.volume.pool, None);
         assert!(host.pool.create_snapshots(&["db@now".into()], 0).await.is_err());
         assert!(host.pool.catalog().snapshots.is_empty());

@@ -40,6 +40,15 @@ const HYBRID_AGGR: &[Definition<PoolStats>] = &[
         pool.read_cache_inserts.into()
     }),
     ("read_cache_evicts_total", "Blocks evicted from the read cache.", |pool| pool.read_cache_evicts.into()),
+    ("read_cache_prefetches_total", "Blocks that entered the read cache as neighbours of a miss.", |pool| {
+        pool.read_cache_prefetches.into()
+    }),
+    ("read_cache_prefetch_hits_total", "Those of them that a host then read.", |pool| {
+        pool.read_cache_prefetch_hits.into()
+    }),
+    ("write_blks_staged_total", "Blocks of streams that passed through the SSDs.", |pool| {
+        pool.write_blks_staged.into()
+    }),
     ("write_cache_inserts_total", "Blocks that entered the write cache.", |pool| {
         pool.write_cache_inserts.into()
     }),

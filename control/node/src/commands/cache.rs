@@ -1,7 +1,7 @@
 //! Changing a pool's SSDs.
 
 use tierline_api_types::ChangeCacheDevices;
-use tierline_format::{Error, RaidLevel};
+use tierline_format::{CacheChange, Catalog, Error, RaidLevel};
 use tierline_pool::jobs::cache_change::{self, CacheSpares};
 use tierline_pool::plan::Plan;
 use tierline_pool::{CacheOptions, NewDevices, Pool};
@@ -58,15 +58,21 @@ pub async fn change_cache_devices(
                 Error::Invalid(format!("there is nothing to add to {name}, and no SSD to remove")).into()
             );
         }
-        let would = match members {
-            [] => format!("give the pool {name} a cache"),
-            _ => {
-                format!("write the cache of the pool {name} to its HDDs, and give up what it has cached")
-            }
-        };
+        let (old, adds, removes) = (pool.catalog().clone(), !add.is_empty(), !remove.is_empty());
         let options =
             CacheOptions { add, remove, raid, force, discard_dirty_data, ..CacheOptions::default() };
-        run.rearrange(plan_ssds(pool, options, CacheSpares::default()).await?, would).await?;
+        let plan = plan_ssds(pool, options, CacheSpares::default()).await?;
+        let Catalog { cache, geometry, .. } = plan.outcome().clone();
+        let (had_cache, has_cache) = (old.cache.is_some(), cache.is_some());
+        let keeps = Catalog { cache_change: Some(CacheChange { cache, geometry }), ..old }.staying_parts() != 0;
+        let would = match (had_cache, keeps) {
+            (false, _) => format!("give the pool {name} a cache"),
+            (true, true) if adds && !removes => format!("add to the cache of the pool {name}, which keeps its blocks"),
+            (true, true) => format!("write what only the leaving SSDs have to the HDDs of the pool {name}; the others keep their blocks"),
+            (true, false) if has_cache => format!("write the cache of the pool {name} to its HDDs, make it anew, and read what it had cached back"),
+            (true, false) => format!("write the cache of the pool {name} to its HDDs, and give up what it has cached"),
+        };
+        run.rearrange(plan, would).await?;
         announce_cache_change(&name);
         Ok(())
     })

@@ -38,6 +38,9 @@ pub struct PoolHistory {
     /// For lack of space, until there is space again.
     pub(super) refused_writes: u64,
     pub(super) has_lost_cache: bool,
+    /// How many SSDs that has left it.
+    #[serde(default)]
+    ssds_left: usize,
     #[serde(skip)]
     seen: Seen,
 }
@@ -128,7 +131,8 @@ impl PoolHistory {
         let is_member = |uuid: &Uuid| pool.devices().any(|device| device.uuid == *uuid);
         self.devices.retain(|uuid, _| is_member(uuid));
         self.seen.devices.retain(|uuid, _| is_member(uuid));
-        self.has_lost_cache &= pool.cache.is_empty();
+        self.has_lost_cache &= pool.cache.len() <= self.ssds_left;
+        self.ssds_left = self.ssds_left.min(pool.cache.len());
         let rebuilds = pool.jobs.iter().filter(|job| job.kind == JobKind::Rebuild).map(|job| {
             let unchanged = self.seen.rebuilds.get(&job.group).filter(|(done, _)| *done == job.done_bytes);
             (job.group.clone(), unchanged.copied().unwrap_or((job.done_bytes, now)))
@@ -137,7 +141,7 @@ impl PoolHistory {
     }
 
     pub fn note_lost_cache(&mut self) {
-        self.has_lost_cache = true;
+        (self.has_lost_cache, self.ssds_left) = (true, usize::MAX);
     }
 
     pub fn clear(&mut self) {

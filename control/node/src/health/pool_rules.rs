@@ -181,7 +181,11 @@ fn redundancy(pool: &PoolStatus, group: &GroupStatus) -> Vec<HealthProblem> {
             Some(successor) => format!("wait until {successor} has taken its place"),
             None => format!("run `tierline device replace {} {name} NEW`, or add a spare", pool.name),
         };
-        let cost = if group.tier.is_none() { ", so the cache takes no writes" } else { "" };
+        let cost = match group.tier {
+            None if pool.write_cache && group.tolerance > 0 => ", so only the other pairs take writes",
+            None => ", so the cache takes no writes",
+            Some(_) => "",
+        };
         let message = format!("{name} of {} has failed{cost}", group.name);
         HealthProblem {
             device: Some(name.clone()),
@@ -201,7 +205,8 @@ fn lost_cache(pool: &PoolStatus, history: &PoolHistory) -> Option<HealthProblem>
     let name = &pool.name;
     let next_step =
         format!("run `tierline cache add {name} SSD`, or `tierline health clear {name}` to do without");
-    let message = "its read cache has failed, which cost no data but makes it slower";
+    let what = if pool.cache.is_empty() { "its read cache" } else { "part of its cache" };
+    let message = format!("{what} has failed, which cost no data but makes it slower");
     history.has_lost_cache.then(|| HealthProblem::new(Code::CacheLost, Warning, message, next_step))
 }
 

@@ -156,7 +156,7 @@ async fn describe(view: &View, stats: PoolStats, losses: Vec<PermanentError>) ->
         name: id.to_string(),
         raid: group.raid,
         tier: (id != GroupId::Cache).then_some(group.tier),
-        tolerance: group.tolerance_left(),
+        tolerance: catalog.tolerance_left(id, group),
         devices: group.members.iter().flat_map(member_slot).collect(),
     });
     let spares = |for_cache| {

@@ -91,7 +91,7 @@ pub async fn plan_replacement(pool: &mut Pool, old: Uuid, new: NewDevices) -> Re
     let (Some(group), [device]) = (catalog.group_mut(id), &new.devices[..]) else {
         return Err(Error::Invalid("name one device to take its place".into()));
     };
-    let (replacement, _) = plan_member(device, group.member_bytes)?;
+    let (replacement, _) = plan_member(device, group.bytes_of_member(member_slot))?;
     if let Some(other) = &group.members[member_slot].successor {
         return Err(Error::Conflict(format!(
             "{} is taking its place already; `tierline device fail` stops that",
@@ -126,12 +126,12 @@ pub async fn plan_failures<'a>(pool: &'a mut Pool, devices: &[Uuid]) -> Result<P
     let mut planned = pool.catalog.clone();
     pool.superblocks.mark_failed(&mut planned);
     planned.edit_members(|member, _| member.failed |= devices.contains(&member.uuid));
-    if planned.vital_groups().any(GroupRecord::is_lost) {
+    if planned.vital_groups().any(|group| group.is_lost()) {
         return Err(refusal);
     }
     planned.drop_failed_extras();
     let draft = Transaction::prepare(pool, Purpose::Devices, planned.clone()).await?.draft();
-    let outcome = if planned.has_lost_its_cache() { planned.without_cache() } else { planned };
+    let outcome = planned.without_lost_cache();
     Ok(draft.ending_as(outcome).then(async move {
         // A reactor may have failed another since the plan was made.
         if !pool.superblocks.membership.fail_all(&drives, "an administrator has failed it") {

@@ -1,5 +1,6 @@
 //! What a superblock says besides the catalog. A release that does not know these keys drops them, and loses no data.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use tierline_datapath::reports::permanent_errors::LostChunk;
 use tierline_format::Catalog;
@@ -16,6 +17,19 @@ pub struct Notes {
     pub losses: Vec<LostChunk>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub returners: Vec<Returner>,
+    /// What the cache's algorithm has learnt, in Base64.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub lessons: String,
+}
+
+impl Notes {
+    pub fn lessons(&self) -> Vec<u8> {
+        BASE64_STANDARD.decode(&self.lessons).unwrap_or_default()
+    }
+
+    pub fn set_lessons(&mut self, lessons: &[u8]) {
+        self.lessons = BASE64_STANDARD.encode(lessons);
+    }
 }
 
 /// A replacement that was the member itself until it failed, and needs only what was written since.
@@ -47,13 +61,16 @@ pub struct Annotated {
 }
 
 impl Annotated {
-    /// Gives up what a pool can open without, as far as it must to fit a superblock: first the notes, and then the names
+    /// Gives up what a pool can open without, as far as it must to fit a superblock: first the lessons, then the other notes, and then the names
     /// of the devices, which are found by their labels. An earlier release may have left the catalog with no room at all.
     pub fn trimmed_to_fit(mut self) -> Self {
         if encoded_bytes(&self) <= CATALOG_BYTES_MAX {
             return self;
         }
-        self.notes = Notes::default();
+        self.notes.lessons.clear();
+        if encoded_bytes(&self) > CATALOG_BYTES_MAX {
+            self.notes = Notes::default();
+        }
         if encoded_bytes(&self) > CATALOG_BYTES_MAX {
             self.catalog.edit_members(|member, _| member.name = "?".into());
         }

@@ -1,5 +1,6 @@
 //! The drives of a pool, or of a node cache, and their labels and superblocks. Their I/O runs on a reactor.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -118,19 +119,19 @@ impl Superblocks {
         }
     }
 
-    pub fn sets<'a>(&self, groups: impl IntoIterator<Item = &'a GroupRecord>) -> Vec<Set> {
+    pub fn sets(&self, groups: impl IntoIterator<Item = impl Borrow<GroupRecord>>) -> Vec<Set> {
         let set = |members: &[Member], tolerance| Set {
             drives: members.iter().map(|member| self.drive(member)).collect(),
             tolerance,
         };
-        groups
-            .into_iter()
-            .flat_map(|group| group.sets().map(move |members| set(members, group.raid.tolerance())))
-            .collect()
+        let of_group = |group: &GroupRecord| {
+            Vec::from_iter(group.sets().map(|members| set(members, group.raid.tolerance())))
+        };
+        groups.into_iter().flat_map(|group| of_group(group.borrow())).collect()
     }
 
     /// From now on, drives fail only as far as these groups can do without them.
-    pub fn arrange<'a>(&self, groups: impl IntoIterator<Item = &'a GroupRecord>) -> Result<(), Error> {
+    pub fn arrange(&self, groups: impl IntoIterator<Item = impl Borrow<GroupRecord>>) -> Result<(), Error> {
         let is_sound = self.membership.arrange(self.drives().cloned().collect(), self.sets(groups));
         is_sound
             .then_some(())

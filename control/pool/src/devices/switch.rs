@@ -1,7 +1,7 @@
 //! Giving a pool another cache, another place for its journal or other RAID groups, while its hosts wait.
 //!
-//! With the lanes closed the journal is empty, and with nothing dirty the HDDs hold the whole pool. The old catalog
-//! and the new one then describe the same data, and a crash may leave either.
+//! With the lanes closed the journal is empty, and the HDDs have all that the parts of the cache have which leave.
+//! The old catalog and the new one then describe the same data, and a crash may leave either.
 
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl From<Error> for Stuck {
     }
 }
 
-/// Changes nothing if the new catalog has no write cache and the old one turns out to have a dirty block.
+/// Changes nothing if a part of the cache turns out to have a dirty block, and may have none under the new catalog.
 pub(crate) async fn switch_to(pool: &mut Pool, new: Catalog) -> Result<(), Error> {
     let switched = async {
         pool.superblocks.arrange_for([&pool.catalog, &new])?;
@@ -51,9 +51,12 @@ pub(crate) async fn switch_to(pool: &mut Pool, new: Catalog) -> Result<(), Error
 async fn switch_paused(pool: &mut Pool, new: Catalog) -> Result<(), Stuck> {
     let (tag, old) = (pool.tag, pool.catalog.clone());
     upkeep::note_losses(pool).await?;
-    let paused = pool.node.on_all(async move |engine| engine.pause(tag).await).await;
+    upkeep::note_lessons(pool).await?;
+    pool.on_lanes(async |lane| lane.prepare_to_close().await).await?;
+    let drained = !new.writing_parts();
+    let paused = pool.node.on_all(async move |engine| engine.pause(tag, drained).await).await;
     let is_ready = match paused.and_then(|lanes| Ok(lanes.into_iter().collect::<Result<Vec<_>, _>>()?)) {
-        Ok(clean) => new.geometry.write_cache || !clean.contains(&false),
+        Ok(clean) => !clean.contains(&false),
         Err(error) => return Err(go_down(pool, error).await),
     };
     // Both attempts may anchor the same journal, and a crash must find its nonce in either catalog.
@@ -76,7 +79,7 @@ async fn recover_as(pool: &mut Pool, mut new: Catalog, nonce: u64) -> Result<(),
             [&pool.catalog, &new].map(|catalog| (catalog.clone(), pool.superblocks.pool_members(catalog)));
         pool.node.on(0, async move |_| copy_roots(catalogs).await).await??;
     }
-    if old_layout.journal() != new_layout.journal() {
+    if old_layout.journal_home() != new_layout.journal_home() {
         new.epoch = Epoch { nonce: !nonce, lanes: 1, ..new.epoch };
         let (pool_members, new) = (pool.superblocks.pool_members(&new), new.clone());
         let anchor = async move |_| {
@@ -99,7 +102,7 @@ async fn copy_roots(catalogs: [(Catalog, PoolMembers); 2]) -> Result<(), Error> 
             from.get(from.layout.root_group()),
             |_| old,
             table,
-            1,
+            0..1,
             |_, page| root.replace((0, *page)).is_none().then_some(()),
         )
         .await?;

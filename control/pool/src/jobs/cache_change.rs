@@ -1,20 +1,22 @@
 //! Adding SSDs to a pool that serves, and removing them.
 //!
-//! The catalog names the cache that the pool is to have, and each step can be made again after a crash:
-//! drain the old cache, switch to none, format the new one, and switch to that.
+//! The catalog names the cache that the pool is to have, and each step can be made again after a crash. If some parts stay as they are, the
+//! steps are to drain those that leave, to format those that join, and to switch. Otherwise the pool switches to no cache after the
+//! drain, and at the end reads what the old cache had back from the HDDs.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use tierline_datapath::cache::BlockList;
 use tierline_datapath::raid::Groups;
 use tierline_format::address::{BLOCK_BYTES, Shard};
-use tierline_format::{CacheChange, Catalog, Error, GroupId, Member, RaidLevel, Tuning};
+use tierline_format::{CacheChange, Catalog, Error, GroupId, GroupRecord, Member, RaidLevel, Tuning};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, STEP_INTERVAL, Turn};
-use crate::create::{check_memory, format_slot_table, plan_group};
+use crate::create::{check_memory, format_slot_table, plan_group, plan_parts, sets_of};
 use crate::devices::{self, add_spares_to, switch};
 use crate::plan::{Draft, Plan};
 use crate::transaction::{self, Purpose, Transaction};
@@ -22,7 +24,7 @@ use crate::volumes::settings;
 use crate::{NewDevices, Phase, Pool, Progress};
 
 /// Bounds a step, during which the pool takes no other command.
-const FORMAT_PAGES_PER_STEP: u32 = 16_384;
+const FORMAT_PAGES_PER_STEP: usize = 16_384;
 
 #[derive(Clone, Default)]
 pub struct CacheOptions {
@@ -64,15 +66,25 @@ pub async fn plan(pool: &mut Pool, options: CacheOptions, spares: CacheSpares) -
             && old.raid.check_width(devices.len()).is_ok()
     });
     let raid = raid.or(kept.map(|old| old.raid)).unwrap_or(RaidLevel::safe_for(devices.len(), true));
-    let (mut cache, mut joining) = (plan_group(&devices, raid)?, Vec::new());
-    if let Some(cache) = &mut cache {
-        joining = cache.members.split_off(staying.len());
-        cache.members = [&staying[..], &joining].concat();
+    let (mut whole, mut joining) = (plan_group(&devices, raid)?, Vec::new());
+    if let Some(whole) = &mut whole {
+        joining = whole.members.split_off(staying.len());
+        whole.members = [&staying[..], &joining].concat();
     }
+    let in_place = |whole: &GroupRecord| {
+        let stays =
+            |group: &GroupRecord| group.raid == raid && group.members.iter().all(|it| staying.contains(it));
+        let kept = Vec::from_iter(pool.catalog.cache_parts().into_iter().filter(|(_, group)| stays(group)));
+        let is_whole = kept.iter().map(|(part, _)| part.width).sum::<usize>() == staying.len();
+        let new = sets_of(&GroupRecord { members: joining.clone(), ..whole.clone() }, &add);
+        (is_whole && !kept.is_empty() && !raid.has_parity())
+            .then(|| pool.catalog.plan_cache_parts(kept, new, tuning))?
+    };
+    let anew = |whole: &GroupRecord| plan_parts(&pool.catalog, whole.clone(), &devices, tuning);
+    let parts = whole.map(|whole| in_place(&whole).unwrap_or_else(|| anew(&whole))).unwrap_or_default();
 
     let old = pool.catalog.geometry;
-    let mut geometry = old.with_cache(cache.as_ref(), tuning);
-    geometry.write_cache = pool.catalog.trusts(cache.as_ref());
+    let (geometry, cache) = old.with_parts(parts);
     geometry.check(&pool.catalog.hdd, cache.as_ref()).map_err(Error::invalid)?;
     check_memory(geometry.memory_bytes().saturating_sub(old.memory_bytes()), memory_available)?;
     settings::check_reservations(pool, pool.catalog.volumes.iter(), &geometry)?;
@@ -91,6 +103,7 @@ pub async fn plan(pool: &mut Pool, options: CacheOptions, spares: CacheSpares) -
     Ok(draft.then(async move {
         devices::enlist(pool, joining, new).await?;
         pool.jobs.cache_change = None;
+        pool.jobs.forgotten.clear();
         transaction.commit(pool).await
     }))
 }
@@ -99,6 +112,8 @@ pub async fn plan(pool: &mut Pool, options: CacheOptions, spares: CacheSpares) -
 pub async fn cancel(pool: &mut Pool) -> Result<(), Error> {
     // This is not undone on failure, and leaves out the new devices, as one of them may be the reason.
     (pool.catalog.cache_change, pool.jobs.cache_change) = (None, None);
+    pool.jobs.forgotten.clear();
+    pool.on_lanes(async |lane| lane.rewarm(BlockList::default())).await?;
     let leaving = pool.superblocks.dismiss(&pool.catalog);
     pool.superblocks.arrange_for([&pool.catalog])?;
     settings::apply_cache_settings(pool).await?;
@@ -107,29 +122,45 @@ pub async fn cancel(pool: &mut Pool) -> Result<(), Error> {
     Ok(())
 }
 
+/// The pages of one shard's tables that the change has to format.
+fn new_pages(catalog: &Catalog, change: &CacheChange) -> impl Iterator<Item = u32> + Clone + use<> {
+    let (parts, staying) = (catalog.with_next_cache(change.clone()).cache_parts(), catalog.staying_parts());
+    parts.into_iter().filter(move |(part, _)| part.bit() & staying == 0).flat_map(|(part, _)| part.pages())
+}
+
+fn formatting(pool: &Pool, change: &CacheChange) -> Progress {
+    let pages = new_pages(&pool.catalog, change).count() as u64 * u64::from(change.geometry.shards);
+    Progress::new(Phase::Formatting, 0, pages * BLOCK_BYTES as u64)
+}
+
 pub fn progress_of(pool: &Pool) -> Option<Progress> {
-    let change = pool.catalog.cache_change.as_ref()?;
-    let (phase, total_bytes) = if pool.catalog.cache.is_some() {
-        (Phase::Draining, 0)
-    } else {
-        (Phase::Formatting, u64::from(table_pages(change)) * BLOCK_BYTES as u64)
+    let Some(change) = &pool.catalog.cache_change else {
+        return pool.jobs.cache_change.filter(|progress| progress.phase == Phase::Copying);
     };
-    let fresh = Progress::new(phase, 0, total_bytes);
-    Some(pool.jobs.cache_change.filter(|progress| progress.phase == phase).unwrap_or(fresh))
+    let first = if pool.catalog.cache.is_some() {
+        Progress::new(Phase::Draining, 0, 0)
+    } else {
+        formatting(pool, change)
+    };
+    let goes_on = |it: &Progress| {
+        it.phase == first.phase || (it.phase == Phase::Formatting && pool.catalog.staying_parts() != 0)
+    };
+    Some(pool.jobs.cache_change.filter(goes_on).unwrap_or(first))
 }
 
 /// Does a short step of the change, if there is one. After an error it may be called again.
 pub async fn advance(pool: &mut Pool) -> Result<(), Error> {
-    let (Some(change), Some(mut progress)) = (pool.catalog.cache_change.clone(), progress_of(pool)) else {
-        return Ok(());
+    let Some(mut progress) = progress_of(pool) else { return Ok(()) };
+    let Some(change) = pool.catalog.cache_change.clone() else {
+        return follow_rewarming(pool, progress).await;
     };
-    let dirty_bytes = pool.check_sound().await?;
+    let dirty_bytes = pool.dirty_bytes_in(!pool.catalog.staying_parts()).await?;
     if progress.phase == Phase::Draining {
         progress.total_bytes = progress.total_bytes.max(dirty_bytes);
         progress.done_bytes = progress.total_bytes - dirty_bytes;
     } else if progress.done_bytes < progress.total_bytes {
-        let done = (progress.done_bytes / BLOCK_BYTES as u64) as u32;
-        progress.done_bytes = u64::from(format_tables(pool, &change, done).await?) * BLOCK_BYTES as u64;
+        let done = (progress.done_bytes / BLOCK_BYTES as u64) as usize;
+        progress.done_bytes = (format_tables(pool, &change, done).await? * BLOCK_BYTES) as u64;
     }
     pool.jobs.cache_change = Some(progress);
     if progress.done_bytes < progress.total_bytes {
@@ -137,11 +168,18 @@ pub async fn advance(pool: &mut Pool) -> Result<(), Error> {
     }
     // A switch that fails may have lost what was formatted.
     pool.jobs.cache_change = None;
-    let next = match progress.phase {
-        Phase::Draining => pool.catalog.without_cache(),
-        _ => pool.catalog.with_next_cache(change),
-    };
-    switch::switch_to(pool, next).await?;
+    match progress.phase {
+        Phase::Draining if pool.catalog.staying_parts() != 0 => {
+            pool.jobs.cache_change = Some(formatting(pool, &change))
+        }
+        Phase::Draining => {
+            if change.cache.is_some() {
+                pool.jobs.forgotten = pool.on_lanes(async |lane| lane.cache.list_blocks().await).await?;
+            }
+            switch::switch_to(pool, pool.catalog.without_cache()).await?;
+        }
+        _ => switch::switch_to(pool, pool.catalog.with_next_cache(change)).await?,
+    }
     if pool.catalog.cache_change.is_none() {
         let pool_name = &pool.catalog.name;
         tracing::info!(
@@ -149,26 +187,46 @@ pub async fn advance(pool: &mut Pool) -> Result<(), Error> {
             pool = pool_name,
             "changed the cache of the pool {pool_name}"
         );
+        begin_rewarming(pool).await?;
     }
     Ok(())
 }
 
-/// Counts pages through the tables of all shards, and returns where it stopped.
-async fn format_tables(pool: &Pool, change: &CacheChange, from: u32) -> Result<u32, Error> {
-    let (catalog, pages) = (pool.catalog.with_next_cache(change.clone()), change.geometry.slot_table_pages());
-    let (pool_members, shard, first) = (pool.superblocks.pool_members(&catalog), from / pages, from % pages);
-    let end = pages.min(first + FORMAT_PAGES_PER_STEP);
+async fn begin_rewarming(pool: &mut Pool) -> Result<(), Error> {
+    let lists = Arc::new(std::mem::take(&mut pool.jobs.forgotten));
+    let bytes = lists.iter().map(BlockList::count).sum::<u64>() * BLOCK_BYTES as u64;
+    if bytes > 0 {
+        pool.on_lanes(async move |lane| {
+            lane.rewarm(
+                lists.iter().find(|list| list.lane == lane.context().index).cloned().unwrap_or_default(),
+            );
+        })
+        .await?;
+        pool.jobs.cache_change = Some(Progress::new(Phase::Copying, 0, bytes));
+    }
+    Ok(())
+}
+
+async fn follow_rewarming(pool: &mut Pool, mut progress: Progress) -> Result<(), Error> {
+    let left: u64 = pool.on_lanes(async |lane| lane.blocks_to_rewarm()).await?.into_iter().sum();
+    progress.done_bytes = progress.total_bytes.saturating_sub(left * BLOCK_BYTES as u64);
+    pool.jobs.cache_change = (left > 0).then_some(progress);
+    Ok(())
+}
+
+/// Counts pages through the new tables of all shards, and returns where it stopped.
+async fn format_tables(pool: &Pool, change: &CacheChange, from: usize) -> Result<usize, Error> {
+    let (catalog, pages) = (pool.catalog.with_next_cache(change.clone()), new_pages(&pool.catalog, change));
+    let (pool_members, count) = (pool.superblocks.pool_members(&catalog), pages.clone().count());
+    let pages = Vec::from_iter(pages.skip(from % count).take(FORMAT_PAGES_PER_STEP));
+    let end = from + pages.len();
     let format = pool.node.on(0, async move |_| {
         let groups = Groups::open(&catalog, &pool_members);
-        format_slot_table(&groups, &catalog, Shard(shard as u8), first..end).await?;
+        format_slot_table(&groups, &catalog, Shard((from / count) as u8), pages.into_iter()).await?;
         Ok::<_, Error>(groups.ssd.flush().await?)
     });
     format.await??;
-    Ok(shard * pages + end)
-}
-
-fn table_pages(change: &CacheChange) -> u32 {
-    change.geometry.shards * change.geometry.slot_table_pages()
+    Ok(end)
 }
 
 pub(super) struct CacheChangeDriver;
@@ -183,7 +241,7 @@ impl Driver for CacheChangeDriver {
     }
 
     fn is_due(&self, pool: &Pool, _: u64) -> bool {
-        pool.catalog.cache_change.is_some()
+        progress_of(pool).is_some()
     }
 
     fn step<'a>(&self, turn: Turn<'a>) -> Outcome<'a, Duration> {
@@ -197,7 +255,7 @@ impl Driver for CacheChangeDriver {
 
     fn plan_cancellation<'a>(&self, pool: &'a mut Pool, _: &'a str, _: u64) -> Outcome<'a, Plan<'a>> {
         Box::pin(async move {
-            if pool.catalog.cache_change.is_none() {
+            if progress_of(pool).is_none() {
                 return Err(Error::NotFound(format!(
                     "the cache of {} is not being changed",
                     pool.catalog.name

@@ -82,6 +82,8 @@ impl JobType {
 #[derive(Default)]
 pub(crate) struct Jobs {
     pub cache_change: Option<Progress>,
+    /// What each lane had in a cache that has been given up for another.
+    pub forgotten: Vec<tierline_datapath::cache::BlockList>,
     pub scans: BTreeMap<GroupId, scans::Running>,
     pub mover: Option<moves::copying::Mover>,
     pub relocation: relocation::Tiers,

@@ -42,8 +42,8 @@ pub async fn plan_for_pool(
 }
 
 pub(crate) async fn apply_cache_settings(pool: &Pool) -> Result<(), Error> {
-    let (tag, settings) = (pool.tag, pool.catalog.settings_in_force());
-    pool.node.on_all(async move |engine| engine.configure_cache(tag, settings)).await.map(drop)
+    let (tag, settings, closed) = (pool.tag, pool.catalog.settings_in_force(), pool.catalog.closed_parts());
+    pool.node.on_all(async move |engine| engine.configure_cache(tag, settings, closed)).await.map(drop)
 }
 
 /// A `snapshot_limit` is in bytes, and 0 lifts it.

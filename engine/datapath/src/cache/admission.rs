@@ -3,13 +3,14 @@
 use std::rc::Rc;
 
 use tierline_format::node_cache::Seal;
-use tierline_format::{FamilyId, VolumeId};
+use tierline_format::{BLOCK_BYTES, FamilyId, VolumeId};
 use tierline_policies::Algorithm;
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::dirty::DirtyLimits;
 use tierline_policies::eviction::{Evictor, Kind};
 use tierline_policies::node_cache::Priority;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
+use tierline_policies::staging::Depth;
 use tierline_policies::tiering::Tier;
 
 use super::Cache;
@@ -23,17 +24,20 @@ pub struct Hint {
     pub policy: CachingPolicy,
     pub is_pinned: bool,
     pub priority: Priority,
+    /// Of a stream of writes.
+    pub depth: Depth,
 }
 
 impl Hint {
     pub fn new(volume: VolumeId, settings: &VolumeSettings, arrival: Arrival, kind: Kind) -> Self {
         let offer = Offer { volume, arrival, kind };
-        Self { offer, policy: settings.policy(), is_pinned: settings.pinned, priority: settings.node_cache }
+        let (policy, is_pinned, priority) = (settings.policy(), settings.pinned, settings.node_cache);
+        Self { offer, policy, is_pinned, priority, depth: Depth::Deep }
     }
 
     pub fn metadata(arrival: Arrival, policy: CachingPolicy) -> Self {
         let offer = Offer { volume: VolumeId::NONE, arrival, kind: Kind::METADATA };
-        Self { offer, policy, is_pinned: false, priority: Priority::Normal }
+        Self { offer, policy, is_pinned: false, priority: Priority::Normal, depth: Depth::Deep }
     }
 }
 
@@ -88,9 +92,16 @@ impl Cache {
         self.reconfigured.notify();
     }
 
-    pub fn configure(&self, settings: CacheSettings) {
-        let slots = self.lane.geometry.slots;
-        self.limits.set(DirtyLimits::new(slots, settings.dirty_share_percent));
+    /// `closed` is the set of the parts that are to take no new blocks.
+    pub fn configure(&self, settings: CacheSettings, closed: u16) {
+        let (slots, parts) = (self.lane.geometry.slots, &self.lane.layout().cache.parts);
+        self.slots.iter().for_each(|slots| slots.borrow_mut().close(closed));
+        self.open_slots
+            .set(parts.iter().filter(|it| it.part.bit() & closed == 0).map(|it| it.part.slots).sum());
+        self.limits.set(DirtyLimits::new(self.open_slots.get(), settings.dirty_share_percent));
+        let dirty_bytes =
+            u64::from(self.limits.get().limit) * u64::from(self.lane.geometry.shards) * BLOCK_BYTES as u64;
+        self.lane.groups.ssd.membership.streams.turns.fit(dirty_bytes, self.lane.geometry.shards);
         if self.evictor.borrow().algorithm() != settings.cache_algorithm {
             self.evictor.replace(Evictor::new(settings.cache_algorithm, self.slots.len(), slots));
         }

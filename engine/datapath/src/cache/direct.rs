@@ -1,4 +1,4 @@
-//! Writes that go around the SSDs. Those that arrive while the HDDs are busy are written together, so that small ones fill
+//! Writes that go around the SSDs. Small ones that arrive while the HDDs are busy are written together, so that they fill
 //! whole stripe rows and share a seek.
 
 use std::cell::{Cell, RefCell};
@@ -8,6 +8,7 @@ use slab::Slab;
 use tierline_format::Failure;
 use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, block_bytes};
 use tierline_format::table::Checksum;
+use tierline_policies::runs::StreamChunk;
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{Buffer, yield_now};
 
@@ -52,8 +53,12 @@ impl Cache {
         &self,
         blocks: &Blocks<'_>,
         part: Range<usize>,
+        stream: Option<StreamChunk>,
         data: &[u8],
     ) -> Result<(), Failure> {
+        if part.len() == CHUNK_BLOCKS {
+            return self.write_chunk(blocks, stream, data).await;
+        }
         let direct = &self.direct;
         direct.changed.until(|| direct.len() + part.len() <= BATCH_BLOCKS).await;
         let key = direct.outcomes.borrow_mut().insert(None);
@@ -79,6 +84,21 @@ impl Cache {
         direct.outcomes.borrow_mut().remove(key).unwrap_or(Ok(()))
     }
 
+    /// A whole chunk needs no company. Going at once, it reaches the disks in its stream's order, whichever lane it is of.
+    async fn write_chunk(
+        &self,
+        blocks: &Blocks<'_>,
+        stream: Option<StreamChunk>,
+        data: &[u8],
+    ) -> Result<(), Failure> {
+        let mut transfers = self.store.transfers.take();
+        transfers.extend(blocks.iter().map(|(block, id)| {
+            Transfer::new(blocks.shard, id, block, Checksum::of(&data[block_bytes(block)]))
+        }));
+        self.store.write(self, &mut transfers, data, Writer::Host(stream), |block| self.outdate(block)).await;
+        transfers.iter().find_map(|block| block.failure).map_or(Ok(()), Err)
+    }
+
     /// One of the tasks that write the batches. They have to outlast the hosts' writes.
     pub async fn write_direct_continually(&self) {
         let (direct, mut batch) = (&self.direct, Batch::default());
@@ -95,7 +115,7 @@ impl Cache {
             direct.batches_in_flight.update(|count| count + 1);
             direct.changed.notify();
             self.store
-                .write(self, &mut batch.blocks, &batch.data, Writer::Host, |block| self.outdate(block))
+                .write(self, &mut batch.blocks, &batch.data, Writer::Host(None), |block| self.outdate(block))
                 .await;
 
             let outcomes = &mut *direct.outcomes.borrow_mut();

@@ -22,6 +22,16 @@ pub type Key = (u32, PoolBlock);
 /// Where a block goes when DRAM evicts it, and as what.
 pub(super) type Onward<'a> = Option<(&'a Rc<Offers>, Offer)>;
 
+pub(super) enum Reader<'a> {
+    /// The read earns the block a longer stay, and perhaps the SSD.
+    Host(Onward<'a>),
+    /// The block has to stay until its stream comes.
+    Ahead,
+    Stream {
+        is_done: bool,
+    },
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Use {
     /// Not since the hand last passed.
@@ -29,6 +39,8 @@ enum Use {
     Referenced,
     /// It was read ahead, and nobody has had it.
     Awaited,
+    /// The same, though the hand has passed.
+    Overdue,
     /// Only its stream has had it.
     Spent,
 }
@@ -37,6 +49,12 @@ struct Frame {
     key: Key,
     usage: Use,
     onward: Option<(Rc<Offers>, Offer)>,
+}
+
+impl Frame {
+    fn is_awaited(&self) -> bool {
+        matches!(self.usage, Use::Awaited | Use::Overdue)
+    }
 }
 
 struct State {
@@ -84,34 +102,27 @@ impl MemoryCache {
         state.places.get(&key).map(|place| use_data(&state.data[block_bytes(*place)])).is_some()
     }
 
-    /// Notes a read of a block, which earns it a longer stay and perhaps the SSD.
-    pub(super) fn reference(&self, key: Key, onward: Onward<'_>) {
-        let State { frames, places, .. } = &mut *self.state.borrow_mut();
-        if let Some(frame) = places.get(&key).and_then(|place| frames[*place].as_mut()) {
-            frame.usage = Use::Referenced;
-            frame.onward =
-                frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
+    /// Copies a block if it is here, and says so.
+    pub(super) fn read(&self, key: Key, reader: Reader<'_>, into: &mut [u8]) -> bool {
+        let State { data, frames, places, spent, .. } = &mut *self.state.borrow_mut();
+        let Some((place, Some(frame))) = places.get(&key).map(|place| (*place, &mut frames[*place])) else {
+            return false;
+        };
+        into.copy_from_slice(&data[block_bytes(place)]);
+        match reader {
+            Reader::Host(onward) => {
+                frame.usage = Use::Referenced;
+                frame.onward =
+                    frame.onward.take().or_else(|| onward.map(|(offers, offer)| (offers.clone(), offer)));
+            }
+            Reader::Ahead => frame.usage = if frame.is_awaited() { Use::Awaited } else { Use::Referenced },
+            Reader::Stream { is_done: true } if frame.is_awaited() && spent.len() < self.frames => {
+                frame.usage = Use::Spent;
+                spent.push_back(place as u32);
+            }
+            Reader::Stream { .. } => {}
         }
-    }
-
-    /// For a block that read-ahead finds here, which has to stay until its stream comes.
-    pub(super) fn keep_for_stream(&self, key: Key) {
-        let State { frames, places, .. } = &mut *self.state.borrow_mut();
-        let frame = places.get(&key).and_then(|place| frames[*place].as_mut());
-        if let Some(frame) = frame.filter(|frame| frame.usage != Use::Awaited) {
-            frame.usage = Use::Referenced;
-        }
-    }
-
-    /// Notes that a stream has read a block.
-    pub(super) fn spend(&self, key: Key) {
-        let State { frames, places, spent, .. } = &mut *self.state.borrow_mut();
-        if let Some(place) = places.get(&key).filter(|_| spent.len() < self.frames)
-            && let Some(frame) = frames[*place].as_mut().filter(|frame| frame.usage == Use::Awaited)
-        {
-            frame.usage = Use::Spent;
-            spent.push_back(*place as u32);
-        }
+        true
     }
 
     /// Keeps a block. With the DRAM cache off it goes onward at once.
@@ -171,7 +182,7 @@ impl MemoryCache {
 
 impl State {
     fn evict(&mut self) -> usize {
-        let place = self.oldest_spent().unwrap_or_else(|| self.turn_hand());
+        let place = self.oldest_spent(self.frames.len() / SPENT_SHARE).unwrap_or_else(|| self.turn_hand());
         if let Some(frame) = self.frames[place].take() {
             self.places.remove(&frame.key);
             if let Some((offers, offer)) = frame.onward {
@@ -181,20 +192,26 @@ impl State {
         place
     }
 
-    fn oldest_spent(&mut self) -> Option<usize> {
-        let beyond = self.spent.len().saturating_sub(self.frames.len() / SPENT_SHARE);
+    fn oldest_spent(&mut self, kept: usize) -> Option<usize> {
+        let beyond = self.spent.len().saturating_sub(kept);
         let mut places =
             std::iter::from_fn(|| self.spent.pop_front()).take(beyond).map(|place| place as usize);
         places.find(|place| self.frames[*place].as_ref().is_some_and(|frame| frame.usage == Use::Spent))
     }
 
-    /// Finds the next frame that has not been referenced since the last turn.
+    /// Finds the next frame that has not been referenced since the last turn. One that a stream awaits outlasts those that are spent.
     fn turn_hand(&mut self) -> usize {
         loop {
             let place = self.hand;
             self.hand = (place + 1) % self.frames.len();
             match &mut self.frames[place] {
                 Some(frame) if frame.usage == Use::Referenced => frame.usage = Use::Idle,
+                Some(frame) if frame.usage == Use::Awaited => {
+                    frame.usage = Use::Overdue;
+                    if let Some(spent) = self.oldest_spent(0) {
+                        return spent;
+                    }
+                }
                 _ => return place,
             }
         }
@@ -212,7 +229,7 @@ mod tests {
         for block in 1000..2000 {
             cache.insert(key(block), &[0; BLOCK_BYTES], Arrival::ReadAhead, None);
             assert!(block < 1070 || cache.peek(key(block - 70), |_| ()), "{block}");
-            cache.spend(key(block - 70));
+            cache.read(key(block - 70), Reader::Stream { is_done: true }, &mut [0; BLOCK_BYTES]);
         }
         assert_eq!((0..100).filter(|block| cache.peek(key(*block), |_| ())).count(), 9);
         assert!((1910..2000).all(|block| cache.peek(key(block), |_| ())));

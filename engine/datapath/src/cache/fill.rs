@@ -12,6 +12,7 @@ use tierline_reactor::sync::Signal;
 use tierline_reactor::{Buffer, time};
 
 use super::Cache;
+use super::coming::Coming;
 use super::read::Copy;
 use super::ssd::slot_table::{Entry, Flags};
 use crate::cache::node::{CHAIN_BLOCKS, Candidate, Client};
@@ -49,6 +50,8 @@ pub struct Offers {
     waiting: RefCell<Lot>,
     /// The serial of each block's offer, until a write outdates it.
     standing: RefCell<FxHashMap<PoolBlock, u64>>,
+    /// The neighbours that are on their way to the SSDs.
+    pub coming: Coming,
     pub arrived: Signal,
     pub taken: Signal,
 }
@@ -56,7 +59,13 @@ pub struct Offers {
 impl Offers {
     pub fn new() -> Self {
         let standing = RefCell::new(FxHashMap::with_capacity_and_hasher(4 * OFFERS_MAX, Default::default()));
-        Self { waiting: RefCell::new(Lot::new()), standing, arrived: Signal::new(), taken: Signal::new() }
+        Self {
+            waiting: RefCell::new(Lot::new()),
+            standing,
+            coming: Coming::new(),
+            arrived: Signal::new(),
+            taken: Signal::new(),
+        }
     }
 
     fn len(&self) -> usize {
@@ -80,6 +89,7 @@ impl Offers {
     }
 
     pub fn withdraw(&self, block: PoolBlock) {
+        self.coming.remove(block);
         let mut standing = self.standing.borrow_mut();
         if !standing.is_empty() {
             standing.remove(&block);
@@ -114,7 +124,7 @@ impl Cache {
             }
             self.offers.next_lot(&mut lot);
             if self.lane.has_stopped() {
-                return;
+                return self.offers.coming.ended.notify();
             }
             positions.clear();
             positions
@@ -124,6 +134,7 @@ impl Cache {
                 None if self.lane.geometry.has_cache() => self.fill(&lot, &positions).await,
                 None => {}
             }
+            self.offers.coming.end_offered(lot.blocks.iter().map(|(block, _)| *block));
         }
     }
 
@@ -205,7 +216,9 @@ impl Cache {
         match slots.find(copy.entry.block) {
             None if is_current && slots.tenants.has_room(volume.0, 1) => {
                 slots.insert(copy.slot, Entry { heat: heat(), ..copy.entry }, volume);
-                self.lane.stats.borrow_mut().read_cache_inserts += 1;
+                let mut stats = self.lane.stats.borrow_mut();
+                stats.read_cache_inserts += 1;
+                stats.read_cache_prefetches += u64::from(offer.kind.is_neighbour());
             }
             // The offer has the dirty sectors and the rest, so reads need the HDD no more.
             Some((_, old))

@@ -34,7 +34,7 @@ impl Cache {
     pub async fn mark_lost(&self, shard: Shard, id: ShardBlock) -> Result<(), Failure> {
         self.forget(shard, id);
         let mut block = [Transfer::new(shard, id, 0, Checksum::LOST)];
-        self.store.write(self, &mut block, &[], Writer::Host, |block| self.outdate(block)).await;
+        self.store.write(self, &mut block, &[], Writer::Host(None), |block| self.outdate(block)).await;
         block[0].failure.map_or(Ok(()), Err)
     }
 }

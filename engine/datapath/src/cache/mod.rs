@@ -9,12 +9,14 @@
 
 mod admission;
 mod blocks;
+mod coming;
 mod direct;
 mod dram;
 mod fill;
 mod index;
 mod log;
 mod lost;
+mod neighbours;
 pub mod node;
 mod paging;
 mod preload;
@@ -30,7 +32,8 @@ pub use blocks::Blocks;
 pub use direct::DIRECT_WRITERS;
 pub use dram::MemoryCache;
 pub use log::Log;
-pub use preload::Pages;
+pub use neighbours::{Neighbour, Visit};
+pub use preload::{BlockList, Pages};
 use rustc_hash::FxHashMap;
 pub use ssd::slot_table::SlotTable;
 use tierline_format::address::{BLOCK_BYTES, Shard};
@@ -47,6 +50,7 @@ use self::fill::Offers;
 use self::read::Copy;
 use self::ssd::due::Due;
 use self::ssd::slots::Slots;
+use self::ssd::staged::Staged;
 use self::ssd::sweep::Sweep;
 use crate::cache::node::Client;
 use crate::reports::stats::PoolStats;
@@ -65,6 +69,8 @@ pub struct Cache {
     /// SSD reads. While one lasts, no slot that was in use when it began is written again.
     readers: Rc<GracePeriods>,
     evictor: RefCell<Evictor>,
+    /// Of one shard, in the parts that take new blocks.
+    open_slots: Cell<u32>,
     limits: Cell<DirtyLimits>,
     volumes: RefCell<FxHashMap<VolumeId, (FamilyId, VolumeSettings)>>,
     needs_tending: Cell<bool>,
@@ -79,22 +85,24 @@ pub struct Cache {
     direct: DirectWrites,
     pub log: Log,
     due: RefCell<Due>,
+    staged: RefCell<Staged>,
     sweep: RefCell<Sweep>,
     /// Whether to destage without waiting for a batch to gather.
     destage_urgent: Cell<bool>,
     became_due: Signal,
     copies: Spares<Copy>,
+    neighbours: Spares<Neighbour>,
 }
 
 impl Cache {
-    /// Takes the recovered table of each of the lane's shards. Returns `None` if two slots claim one block.
+    /// Takes the recovered table of each of the lane's shards, and what [`Self::configure`] does. Returns `None` if two slots claim one block.
     pub fn new(
         lane: Rc<Context>,
         memory: Rc<MemoryCache>,
         tables: Vec<SlotTable>,
         log: Log,
         store: Rc<Store>,
-        settings: CacheSettings,
+        (settings, closed): (CacheSettings, u16),
     ) -> Option<Self> {
         let (geometry, readers) = (lane.geometry, Rc::new(GracePeriods::default()));
         let slots = (lane.shards().zip(tables))
@@ -107,6 +115,7 @@ impl Cache {
             offers: Rc::new(Offers::new()),
             readers,
             evictor: Evictor::new(settings.cache_algorithm, slots.len(), geometry.slots).into(),
+            open_slots: geometry.slots.into(),
             limits: DirtyLimits::new(geometry.slots, settings.dirty_share_percent).into(),
             volumes: RefCell::default(),
             needs_tending: Cell::new(false),
@@ -118,10 +127,12 @@ impl Cache {
             direct: DirectWrites::default(),
             log,
             due: Due::new(if geometry.has_cache() { geometry.rows as usize * slots.len() } else { 0 }).into(),
+            staged: Staged::new().into(),
             sweep: Sweep::new(lane.shards().count()).into(),
             destage_urgent: Cell::new(false),
             became_due: Signal::new(),
             copies: Spares::default(),
+            neighbours: Spares::default(),
             slots,
             lane,
         };
@@ -130,6 +141,7 @@ impl Cache {
                 if is_due { cache.note_due(shard, block) } else { cache.note_staying(shard, block) }
             }
         }
+        cache.configure(settings, closed);
         Some(cache)
     }
 
@@ -161,6 +173,11 @@ impl Cache {
         }
     }
 
+    /// In a set of parts.
+    pub fn dirty_blocks_in(&self, parts: u16) -> u64 {
+        self.slots.iter().map(|slots| u64::from(slots.borrow().dirty_in(parts))).sum()
+    }
+
     /// Calls `each` with a volume and its blocks, for each shard.
     pub fn count_blocks(&self, mut each: impl FnMut(VolumeId, u32)) {
         for slots in &self.slots {
@@ -172,6 +189,7 @@ impl Cache {
     pub fn wake_tasks(&self) {
         self.offers.arrived.notify();
         self.offers.taken.notify();
+        self.offers.coming.ended.notify();
         self.became_due.notify();
         self.log.changed.notify();
         self.reconfigured.notify();

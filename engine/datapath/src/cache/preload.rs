@@ -1,15 +1,18 @@
-//! Blocks that enter the cache without being asked for: the pages that `promotion` picks, and pinned volumes.
+//! Blocks that enter the cache without being asked for: the pages that `promotion` picks, pinned volumes, and what an earlier cache had.
 
-use tierline_format::address::{BLOCK_BYTES, Sectors, Shard, ShardBlock, page_blocks};
+use rustc_hash::FxHashMap;
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CacheSlot, Sectors, Shard, ShardBlock, page_blocks};
 use tierline_format::{Failure, VolumeId};
 use tierline_policies::caching::{Arrival, CachingPolicy};
-use tierline_policies::eviction::{Kind, PageVisit};
+use tierline_policies::eviction::{Kind, PageVisit, free_slots_wanted};
 use tierline_policies::tiering::Tier;
-use tierline_reactor::Buffer;
+use tierline_reactor::{Buffer, yield_now};
 
 use super::fill::Offer;
 use super::ssd::slot_table::Flags;
 use super::{Blocks, Cache, Hint};
+
+const SLOTS_PER_TURN: u32 = 4096;
 
 /// Of a chunk's pages, a bit for each.
 #[derive(Clone, Copy, Default)]
@@ -18,7 +21,55 @@ pub struct Pages {
     pub promoted: u16,
 }
 
+/// Some blocks of a lane, by the rows of their ids.
+#[derive(Clone, Default)]
+pub struct BlockList {
+    pub lane: u32,
+    rows: FxHashMap<(Shard, u32), BlockSet>,
+    count: u64,
+}
+
+impl BlockList {
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Says whether it had the block.
+    pub fn remove(&mut self, shard: Shard, id: ShardBlock) -> bool {
+        let blocks =
+            self.rows.get_mut(&(shard, id.row())).filter(|blocks| blocks.contains(id.within_chunk()));
+        let had = blocks
+            .map(|it| *it = it.without(BlockSet::of(id.within_chunk()..id.within_chunk() + 1)))
+            .is_some();
+        self.count -= u64::from(had);
+        had
+    }
+}
+
 impl Cache {
+    /// The hosts' blocks that the SSDs have.
+    pub async fn list_blocks(&self) -> BlockList {
+        let mut list = BlockList { lane: self.lane.index, ..BlockList::default() };
+        for (shard, slot) in
+            self.lane.shards().flat_map(|shard| (0..self.lane.geometry.slots).map(move |slot| (shard, slot)))
+        {
+            let entry = self.slots(shard).get(CacheSlot(slot));
+            if let Some(id) = entry.map(|entry| entry.block).filter(|id| self.page_at(*id).is_none()) {
+                list.rows.entry((shard, id.row())).or_default().insert(id.within_chunk());
+            }
+            if slot % SLOTS_PER_TURN == 0 {
+                yield_now().await;
+            }
+        }
+        list.count = list.rows.values().map(|blocks| blocks.count()).sum();
+        list
+    }
+
+    /// Whether a shard takes more blocks without evicting any.
+    pub fn has_spare_slots(&self, shard: Shard) -> bool {
+        self.slots(shard).unused() > free_slots_wanted(self.open_slots.get()) as usize
+    }
+
     /// Counts an access toward promoting its pages, if that is the algorithm and the policy lets it.
     pub fn visit_pages(&self, blocks: &Blocks<'_>, hint: Hint) -> Pages {
         let mut pages = Pages::default();
@@ -40,7 +91,7 @@ impl Cache {
         pages
     }
 
-    fn tier_of(&self, shard: Shard, id: ShardBlock) -> Tier {
+    pub(super) fn tier_of(&self, shard: Shard, id: ShardBlock) -> Tier {
         let rows = &self.store.space(shard).rows;
         self.lane.layout().groups[rows.group_of(rows.get(id.row()))].tier
     }
@@ -68,7 +119,7 @@ impl Cache {
                 ..Hint::metadata(Arrival::Metadata, CachingPolicy::NONE)
             };
             let mut data = Buffer::recycled(ids.len() * BLOCK_BYTES);
-            self.read(&lacking, unseen, &mut data, || ()).await?;
+            self.read(&lacking, unseen, &mut data, |_, _| (), || ()).await?;
             for (block, id) in lacking.iter() {
                 self.offers.push(self.key(blocks.shard, id).1, offer, &data[blocks.span.bytes(block)]);
             }

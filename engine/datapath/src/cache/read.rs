@@ -2,13 +2,13 @@
 
 use tierline_format::Failure;
 use tierline_format::address::{BlockSet, CacheSlot, Sectors, Shard, ShardBlock};
-use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_reactor::Buffer;
 
-use super::dram::{Key, Onward};
+use super::dram::{Key, Onward, Reader};
 use super::ssd::slot_table::{Entry, Flags};
-use super::{Blocks, Cache, Hint};
+use super::{Blocks, Cache, Hint, Neighbour};
 use crate::reports::stats::Source;
 use crate::store::Transfer;
 
@@ -25,15 +25,19 @@ pub struct Copy {
 
 impl Cache {
     /// Reads blocks into their places in `into`, each from the fastest that has it. It calls `scattered` if the HDDs have them in many places.
+    /// Before it goes there, `neighbours` gets the blocks that it has missed, and may list others to read along.
     pub fn read(
         &self,
         blocks: &Blocks<'_>,
         hint: Hint,
         into: &mut [u8],
+        neighbours: impl FnOnce(BlockSet, &mut Vec<Neighbour>),
         scattered: impl FnOnce(),
     ) -> impl Future<Output = Result<Source, Failure>> {
         let from_disk = async move |misses, partial: &[Copy], into: &mut [u8]| {
-            self.read_disk(blocks, misses, hint.policy, partial, into).await?.then(scattered);
+            let mut list = self.neighbours.take();
+            neighbours(misses, &mut list);
+            self.read_disk(blocks, (misses, &list), hint, partial, into).await?.then(scattered);
             Ok(())
         };
         self.read_through(blocks, hint, into, from_disk)
@@ -49,21 +53,22 @@ impl Cache {
     ) -> Result<Source, Failure> {
         let Blocks { shard, span, ids } = *blocks;
         self.slots(shard).prefetch(ids);
+        if !self.offers.coming.is_empty() {
+            self.await_coming(blocks).await;
+        }
         let (arrival, onward) = (hint.offer.arrival, self.admits(hint).then_some((&self.offers, hint.offer)));
         let is_demand = arrival == Arrival::RandomRead || arrival.is_metadata() || onward.is_some();
         let (mut source, mut copies, mut misses) = (Source::Memory, self.copies.take(), BlockSet::default());
 
         for (block, id) in blocks.iter() {
             let key = self.key(shard, id);
-            if self.memory.peek(key, |data| into[span.bytes(block)].copy_from_slice(data)) {
-                if is_demand {
-                    self.memory.reference(key, onward);
-                } else if arrival == Arrival::ReadAhead {
-                    self.memory.keep_for_stream(key);
-                } else if span.sectors(block) == Sectors::ALL {
-                    self.memory.spend(key);
-                }
-            } else if self.log.read(shard, id, &mut into[span.bytes(block)]) {
+            let reader = match arrival {
+                _ if is_demand => Reader::Host(onward),
+                Arrival::ReadAhead => Reader::Ahead,
+                _ => Reader::Stream { is_done: span.sectors(block) == Sectors::ALL },
+            };
+            let data = &mut into[span.bytes(block)];
+            if self.memory.read(key, reader, data) || self.log.read(shard, id, data) {
                 continue;
             } else if let Some((slot, entry)) = { self.slots(shard).find(id) } {
                 if is_demand {
@@ -115,6 +120,9 @@ impl Cache {
 
     fn warm(&self, shard: Shard, (slot, entry): (CacheSlot, Entry), kind: Kind, is_admitted: bool) {
         let kind = if entry.valid() == Sectors::ALL { kind } else { Kind::PARTIAL };
+        if self.evictor.borrow().is_unused_neighbour(entry.heat) {
+            self.lane.stats.borrow_mut().read_cache_prefetch_hits += 1;
+        }
         let heat = self.evictor.borrow_mut().hit(entry.heat, kind, entry.is_dirty());
         if entry.is_dirty() && is_admitted && !entry.flags.has(Flags::KEEP) {
             self.slots(shard).hint(slot, entry.with(Flags::KEEP, true));
@@ -126,8 +134,8 @@ impl Cache {
     pub(super) async fn read_disk(
         &self,
         blocks: &Blocks<'_>,
-        misses: BlockSet,
-        policy: CachingPolicy,
+        (misses, neighbours): (BlockSet, &[Neighbour]),
+        hint: Hint,
         partial: &[Copy],
         into: &mut [u8],
     ) -> Result<bool, Failure> {
@@ -136,10 +144,12 @@ impl Cache {
             misses.iter().map(|block| Transfer::to_read(blocks.shard, blocks.id(block), block - span.first)),
         );
         let mut disk = if partial.is_empty() { Buffer::default() } else { Buffer::recycled(into.len()) };
-        let is_scattered = self
-            .store
-            .read(self, &mut transfers, policy, if partial.is_empty() { into } else { &mut disk })
-            .await;
+        let (target, mut is_scattered) = (if partial.is_empty() { &mut *into } else { &mut disk }, false);
+        if neighbours.is_empty() {
+            is_scattered = self.store.read(self, &mut transfers, hint.policy, target).await;
+        } else {
+            self.read_with_neighbours((span.first, &mut transfers), neighbours, hint, target).await;
+        }
         transfers.iter().find_map(|transfer| transfer.failure).map_or(Ok(()), Err)?;
         let mut partial = partial.iter().peekable();
         for block in misses.iter().filter(|_| !disk.is_empty()) {

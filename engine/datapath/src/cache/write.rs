@@ -8,8 +8,12 @@ use tierline_format::address::{
 };
 use tierline_format::{Failure, block_crc};
 use tierline_policies::caching::{Arrival, WritePlan};
-use tierline_policies::eviction::{Kind, PAGE_BLOCKS, PageVisit};
-use tierline_reactor::Buffer;
+use tierline_policies::dirty::Pace;
+use tierline_policies::eviction::{Heat, Kind, PAGE_BLOCKS, PageVisit};
+use tierline_policies::runs::StreamChunk;
+use tierline_policies::staging::Depth;
+use tierline_policies::tiering::Tier;
+use tierline_reactor::{Buffer, time};
 
 use super::read::Copy;
 use super::ssd::slot_table::{Entry, Flags};
@@ -22,6 +26,8 @@ pub struct Write {
     /// Blocks whose last write was random.
     pub after_random: BlockSet,
     pub pages: Pages,
+    /// If it goes on with a long stream.
+    pub stream: Option<StreamChunk>,
 }
 
 impl Cache {
@@ -35,9 +41,10 @@ impl Cache {
 
     /// Whether a write goes around the SSDs. Less than a chunk waits there for the rest of its stripe if that has
     /// parity, as it would otherwise take all the disks for a few stripe rows.
-    pub fn bypasses(&self, hint: Hint, span: Span) -> bool {
-        let is_awkward = span.blocks().len() < CHUNK_BLOCKS && self.lane.groups.hdd_has_parity();
-        self.limits.get().limit == 0 || (self.could_bypass(hint) && !is_awkward)
+    fn bypasses(&self, blocks: &Blocks<'_>, hint: Hint) -> bool {
+        let is_awkward = || blocks.ids.len() < CHUNK_BLOCKS && self.lane.groups.hdd_has_parity();
+        let is_staged = || self.stages(hint) && self.tier_of(blocks.shard, blocks.ids[0]) != Tier::Flash;
+        self.limits.get().limit == 0 || (self.could_bypass(hint) && !is_awkward() && !is_staged())
     }
 
     /// Whether it is part of a stream that the SSDs are not to keep.
@@ -45,19 +52,29 @@ impl Cache {
         self.plan(hint, false).bypass
     }
 
-    /// How long a write should wait for destage to catch up.
-    pub fn write_delay(&self, shard: Shard, hint: Hint, span: Span) -> Duration {
-        if !self.bypasses(hint, span) {
-            self.limits.get().delay(self.slots(shard).counts().dirty)
-        } else {
-            Duration::ZERO
+    /// Whether it is part of a stream that has too little in flight to keep the HDDs busy.
+    pub fn stages(&self, hint: Hint) -> bool {
+        let deepest = if self.limits.get().limit > 0 { Depth::Shallow } else { Depth::Tiny };
+        hint.depth <= deepest && (self.limits.get().limit > 0 || self.logs()) && self.store.is_slow()
+    }
+
+    /// How long a write should wait for destage to catch up. Blocks that are dirty already add nothing to its work.
+    pub fn write_delay(&self, blocks: &Blocks<'_>, hint: Hint, pace: &Pace) -> Duration {
+        let delay = self.limits.get().delay(self.slots(blocks.shard).dirty_in_open());
+        // A long stream that is staged waits for its turn instead.
+        let has_turns = || hint.offer.kind == Kind::STREAMED && self.could_bypass(hint) && self.stages(hint);
+        if delay.is_zero() || self.bypasses(blocks, hint) || has_turns() {
+            return Duration::ZERO;
         }
+        let slots = self.slots(blocks.shard);
+        let new = blocks.ids.iter().filter(|id| slots.find(**id).is_none_or(|(_, it)| !it.is_dirty()));
+        pace.wait(time::recent().0, delay, new.count(), self.lane.lanes)
     }
 
     /// Writes blocks, which are durable once the journal is synced. Sectors of `data` outside their span are
     /// overwritten.
     pub async fn write(&self, blocks: &Blocks<'_>, write: &Write, data: &mut [u8]) -> Result<(), Failure> {
-        let mut blocks = *blocks;
+        let (mut blocks, bypass) = (*blocks, self.bypasses(blocks, write.hint));
         self.slots(blocks.shard).prefetch(blocks.ids);
         for block in blocks.span.partial_blocks() {
             let (written, bytes) = (blocks.span.sectors(block), &mut data[blocks.span.bytes(block)]);
@@ -66,7 +83,7 @@ impl Cache {
                 .widen(block, self.fill_from_cache(blocks.shard, blocks.id(block), written, bytes).await?);
         }
         blocks.ids.iter().for_each(|id| self.forget(blocks.shard, *id));
-        let (span, bypass) = (blocks.span, self.bypasses(write.hint, blocks.span));
+        let span = blocks.span;
         if !bypass && self.write_ssd(&blocks, span.blocks(), write, data).await {
             return Ok(());
         }
@@ -79,7 +96,7 @@ impl Cache {
             } else {
                 let (mut old, id) = (Buffer::recycled(BLOCK_BYTES), [blocks.id(block)]);
                 let one = Blocks { shard: blocks.shard, span: Span::whole(block..block + 1), ids: &id };
-                self.read_disk(&one, BlockSet::of(block..block + 1), write.hint.policy, &[], &mut old)
+                self.read_disk(&one, (BlockSet::of(block..block + 1), &[]), write.hint, &[], &mut old)
                     .await?;
                 span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old);
             }
@@ -89,7 +106,7 @@ impl Cache {
         }
         let unlogged = self.write_log(&blocks, body.clone(), data).await?;
         if !unlogged.is_empty() {
-            self.write_direct(&blocks, unlogged, data).await?;
+            self.write_direct(&blocks, unlogged, write.stream, data).await?;
         }
         if !self.lane.geometry.write_cache && self.admits(write.hint) {
             body.for_each(|block| {
@@ -140,7 +157,7 @@ impl Cache {
     async fn write_ssd(&self, blocks: &Blocks<'_>, part: Range<usize>, write: &Write, data: &[u8]) -> bool {
         let (shard, span, volume) = (blocks.shard, blocks.span, write.hint.offer.volume);
         let has_room =
-            || self.slots(shard).counts().dirty as usize + part.len() <= self.limits.get().limit as usize;
+            || self.slots(shard).dirty_in_open() as usize + part.len() <= self.limits.get().limit as usize;
         // The log may still have blocks from before the pool had a write cache.
         if !has_room() || part.clone().any(|block| self.log.has(shard, blocks.id(block))) {
             return false;
@@ -150,7 +167,7 @@ impl Cache {
         if !has_room() {
             return false;
         }
-        let (mut copies, mut new) = (self.copies.take(), 0);
+        let (mut copies, mut new, is_passing) = (self.copies.take(), 0, self.could_bypass(write.hint));
         for block in part {
             let is_resident = (write.pages.resident | write.pages.promoted) >> (block / PAGE_BLOCKS) & 1 != 0;
             let (stays, keep) = self.plan(write.hint, is_resident).fate(write.after_random.contains(block));
@@ -166,6 +183,9 @@ impl Cache {
                 (blocks.id(block), if dirty == Sectors::ALL { write.hint.offer.kind } else { Kind::PARTIAL });
             let heat = if let Some((_, old)) = self.slots(shard).find(block) {
                 self.evictor.borrow_mut().hit(old.heat, kind, true)
+            } else if is_passing {
+                new += 1;
+                Heat::default()
             } else {
                 new += 1;
                 self.evictor.borrow_mut().enter(self.lane.place_of(shard), block.0, kind)
@@ -173,7 +193,8 @@ impl Cache {
             let entry = Entry { block, crc, dirty, flags, heat };
             copies.push(Copy { shard, slot: CacheSlot(0), entry, position, failure: None });
         }
-        if !self.make_room(&room, shard, copies.len(), new).await
+        // A stream that only passes through must not age the blocks that stay.
+        if !self.make_room(&room, shard, copies.len(), if is_passing { 0 } else { new }).await
             || !self.slots(shard).tenants.has_room(volume.0, new)
         {
             return false;
@@ -199,6 +220,12 @@ impl Cache {
             }
         }
         drop((slots, stats));
+        if is_passing {
+            self.lane.stats.borrow_mut().write_blks_staged += copies.len() as u64;
+        }
+        if is_passing && write.stream.is_some() && self.stages(write.hint) {
+            self.note_staged(shard, blocks.ids[0].row());
+        }
         self.hasten_destage(shard);
         true
     }

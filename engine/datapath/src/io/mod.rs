@@ -1,6 +1,8 @@
 //! The engine on one reactor: takes host I/O for any volume, and has the owner of each chunk carry it out.
 
+mod ahead;
 mod backlog;
+mod behind;
 pub mod change;
 mod copy;
 mod node;
@@ -15,7 +17,6 @@ mod volume;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use backlog::{Backlog, Base};
 pub use node::{EngineSeed, Node};
@@ -28,10 +29,11 @@ use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
 use tierline_policies::stream::Pattern;
 use tierline_reactor::channels::Address;
-use tierline_reactor::sync::Workers;
-use tierline_reactor::{Buffer, Payload, time};
+use tierline_reactor::{Buffer, Payload};
 pub use volume::Common;
 
+use self::ahead::ReadAhead;
+use self::behind::WriteBehind;
 use self::change::{Change, How};
 use self::open_pool::OpenPool;
 use self::quiescer::{Effect, InFlight};
@@ -44,13 +46,6 @@ use crate::ownership::Keeper;
 use crate::reports::stats::{HostFailures, Source};
 use crate::volume::lane::Operation;
 
-/// Read-ahead is skipped while this many are in flight from one reactor.
-const READ_AHEADS_MAX: usize = 128;
-/// A stream is read at most this far ahead, and no more than so many quarters of the DRAM cache.
-const READ_AHEAD_BYTES_MAX: u64 = 96 << 20;
-const READ_AHEAD_QUARTERS: u64 = 3;
-/// A stream that waits this long for a read is not read far enough ahead.
-const LONG_WAIT: Duration = Duration::from_millis(100);
 /// Bounds the work of [`Engine::extent`].
 const EXTENT_CHUNKS_MAX: u64 = 1024;
 
@@ -104,8 +99,8 @@ pub struct Engine {
     /// By pool, and only on the first reactor.
     pub keepers: RefCell<FxHashMap<u32, Keeper>>,
     router: Router,
-    read_aheads: Workers<(Rc<OpenVolume>, u64, usize)>,
-    read_ahead_bytes: u64,
+    ahead: ReadAhead,
+    behind: WriteBehind,
 }
 
 impl Engine {
@@ -116,33 +111,18 @@ impl Engine {
         memory_bytes: u64,
         leaves_wanted: usize,
     ) -> Rc<Self> {
-        Rc::new_cyclic(|engine: &Weak<Self>| {
-            let reader = engine.clone();
-            let read_ahead = async move |(volume, offset, len): &mut (Rc<OpenVolume>, u64, usize)| {
-                let Some(engine) = reader.upgrade() else { return };
-                let operation = |offset, len| Operation::Read {
-                    offset,
-                    len,
-                    arrival: Arrival::ReadAhead,
-                    kind: Kind::UNASKED,
-                };
-                // The host meets any failure again when it reads for itself.
-                let _ = engine.by_chunk(volume, &mut Payload::recycled(*offset, *len), operation).await;
-            };
-            let share = memory_bytes * addresses.len() as u64 / 4 * READ_AHEAD_QUARTERS;
-            Self {
-                reactor,
-                read_ahead_bytes: share.min(READ_AHEAD_BYTES_MAX) / CHUNK_BYTES as u64 * CHUNK_BYTES as u64,
-                memory: Rc::new(MemoryCache::new(memory_bytes)),
-                node_cache: RefCell::default(),
-                leaves_wanted,
-                pools: RefCell::default(),
-                volumes: RefCell::default(),
-                forwards: RefCell::default(),
-                keepers: RefCell::default(),
-                router: Router::new(addresses, engine.clone()),
-                read_aheads: Workers::new(read_ahead, |_, ()| {}),
-            }
+        Rc::new_cyclic(|engine: &Weak<Self>| Self {
+            reactor,
+            ahead: ReadAhead::new(engine.clone(), memory_bytes, addresses.len()),
+            memory: Rc::new(MemoryCache::new(memory_bytes)),
+            node_cache: RefCell::default(),
+            leaves_wanted,
+            pools: RefCell::default(),
+            volumes: RefCell::default(),
+            forwards: RefCell::default(),
+            keepers: RefCell::default(),
+            router: Router::new(addresses, engine.clone()),
+            behind: WriteBehind::new(engine.clone()),
         })
     }
 
@@ -150,11 +130,8 @@ impl Engine {
     pub async fn read(&self, volume: VolumeHandle, into: &mut Payload) -> Result<(), Failure> {
         let (offset, len) = (into.offset(), into.bytes().len() as u64);
         let InFlight { volume, times, .. } = &self.admit(volume, Effect::Read, offset, len).await?;
-        let ((pattern, ahead), kind) = (
-            volume.common.reads.follow(offset, len, self.read_ahead_bytes),
-            volume.recents.classify(false, offset, len),
-        );
-        self.read_ahead(volume, ahead);
+        let (pattern, kind) =
+            (self.ahead.follow(volume, offset, len, times.1), volume.recents.classify(false, offset, len));
         let arrival = if pattern == Pattern::Random { Arrival::RandomRead } else { Arrival::SequentialRead };
         let source = match &volume.common.lease {
             None => {
@@ -164,10 +141,8 @@ impl Engine {
             Some(lease) => self.read_through(volume, lease, into, (pattern, times.1), (arrival, kind)).await,
         };
         let source = source.inspect_err(|failure| volume.count_failure(failure))?;
-        if pattern == Pattern::Stream && source == Source::Disk {
-            volume.common.reads.note_miss(offset, self.read_ahead_bytes);
-        } else if pattern == Pattern::Stream && time::recent() - times.1 > LONG_WAIT {
-            volume.common.reads.note_wait(offset);
+        if pattern == Pattern::Stream {
+            self.ahead.review(volume, offset, source, times.1);
         }
         volume.count_read(*times, len, arrival, source);
         volume.sample(times.0, (offset, len), (arrival, kind), source <= Source::Memory);
@@ -180,14 +155,16 @@ impl Engine {
         let mut in_flight = self.admit(volume, Effect::Write, offset, len).await?;
         let needs_coordinator = in_flight.needs_coordinator();
         let InFlight { volume, times: (came, _), .. } = &in_flight;
-        let (pattern, kind) =
-            (volume.common.writes.observe(offset, len), volume.recents.classify(true, offset, len));
+        let ((pattern, is_long), kind) =
+            (volume.common.writes.observe_length(offset, len), volume.recents.classify(true, offset, len));
+        let kind = if is_long { Kind::STREAMED } else { kind };
         let arrival =
             if pattern == Pattern::Random { Arrival::RandomWrite } else { Arrival::SequentialWrite };
         let durable = volume.syncs(force);
+        let _counted = (pattern != Pattern::Random).then(|| volume.common.depth.enter(len));
         let written = if needs_coordinator {
             let order = Order::Change(Change { how: How::Write, offset, len, arrival, kind, durable });
-            self.call_coordinator(volume, order, &mut data.pages).await.map(drop)
+            self.call_coordinator(volume, order, &mut data.pages).await
         } else {
             self.by_chunk(volume, data, |offset, len| Operation::Write {
                 offset,
@@ -197,9 +174,10 @@ impl Engine {
                 durable,
             })
             .await
-            .map(drop)
         };
-        written.inspect_err(|failure| volume.count_failure(failure))?;
+        if written.inspect_err(|failure| volume.count_failure(failure))? == Source::Ssd {
+            self.behind.follow(volume, offset, len).await;
+        }
         volume.count_write(*came, offset, len);
         volume.sample(*came, (offset, len), (arrival, kind), false);
         Ok(())
@@ -301,18 +279,5 @@ impl Engine {
             (offset, start, slowest) = (offset + len as u64, pages.end, slowest.max(source));
         }
         Ok(slowest)
-    }
-
-    fn read_ahead(&self, volume: &Rc<OpenVolume>, bytes: std::ops::Range<u64>) {
-        let (mut start, end) = (bytes.start, bytes.end.min(volume.size_bytes.get()));
-        // In a smaller DRAM cache it would be evicted before it is read.
-        while start < end
-            && self.memory.bytes() >= 4 * CHUNK_BYTES
-            && self.read_aheads.unfinished() < READ_AHEADS_MAX
-        {
-            let next = end.min((start + 1).next_multiple_of(CHUNK_BYTES as u64));
-            self.read_aheads.push((volume.clone(), start, (next - start) as usize));
-            start = next;
-        }
     }
 }

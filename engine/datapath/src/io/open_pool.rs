@@ -2,12 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use tierline_format::Failure;
 use tierline_policies::sizing::Sampler;
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::Signal;
 
+use crate::raid::Streams;
 use crate::reports::stats::{PoolStats, Source};
 use crate::volume::lane::{Attached, Lane, Operation};
 
@@ -29,13 +31,14 @@ pub struct OpenPool {
     pub lane: RefCell<Option<Rc<Lane>>>,
     pub stats: Rc<RefCell<PoolStats>>,
     pub sampler: RefCell<Option<Sampler>>,
+    pub streams: Arc<Streams>,
     state: Cell<State>,
     changed: Signal,
 }
 
 impl OpenPool {
-    pub fn new(shards: u32, owners: Vec<usize>) -> Self {
-        Self { shards, owners, ..Self::default() }
+    pub fn new(shards: u32, owners: Vec<usize>, streams: Arc<Streams>) -> Self {
+        Self { shards, owners, streams, ..Self::default() }
     }
 
     pub fn serving_lane(&self) -> Option<Rc<Lane>> {

@@ -32,7 +32,8 @@ impl Engine {
     /// Recovers this reactor's lane of a pool, if `owners` gives it one.
     #[doc(hidden)]
     pub async fn recover(&self, opening: &Opening, owners: Vec<usize>) -> Result<(), Error> {
-        let new = || Rc::new(OpenPool::new(opening.catalog.geometry.shards, owners));
+        let streams = opening.pool_members.ssd.membership.streams.clone();
+        let new = || Rc::new(OpenPool::new(opening.catalog.geometry.shards, owners, streams));
         let pool = self.pools.borrow_mut().entry(opening.tag).or_insert_with(new).clone();
         if let Some(index) = pool.owners.iter().position(|owner| *owner == self.reactor) {
             let context = opening.context(index as u32, pool.stats.clone());
@@ -66,16 +67,14 @@ impl Engine {
         self.pools.borrow().get(&pool)?.serving_lane()
     }
 
-    /// Holds back new I/O and closes the lane. Says whether its cache is clean.
+    /// Holds back new I/O and closes the lane. Says whether a set of its cache's `parts` is clean.
     #[doc(hidden)]
-    pub async fn pause(&self, pool: u32) -> Result<bool, Failure> {
+    pub async fn pause(&self, pool: u32, parts: u16) -> Result<bool, Failure> {
         let pool = self.pools.borrow().get(&pool).cloned().ok_or(Failure::Gone)?;
         pool.set_state(State::Paused);
         let Some(lane) = pool.lane.take() else { return Ok(true) };
         lane.close(None).await?;
-        let mut stats = PoolStats::default();
-        lane.cache.add_gauges(&mut stats);
-        Ok(stats.ssd_write_cached_bytes == 0)
+        Ok(lane.cache.dirty_blocks_in(parts) == 0)
     }
 
     /// Starts the lane that was recovered during the pause or, without a catalog, fails the I/O.
@@ -123,8 +122,8 @@ impl Engine {
     }
 
     #[doc(hidden)]
-    pub fn configure_cache(&self, pool: u32, settings: CacheSettings) {
-        self.lane(pool).inspect(|lane| lane.cache.configure(settings));
+    pub fn configure_cache(&self, pool: u32, settings: CacheSettings, closed_parts: u16) {
+        self.lane(pool).inspect(|lane| lane.cache.configure(settings, closed_parts));
     }
 
     /// Returns once no write is in flight that the new drives have missed.

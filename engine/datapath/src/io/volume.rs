@@ -11,6 +11,7 @@ use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::{Kind, Recents};
 use tierline_policies::settings::VolumeSettings;
 use tierline_policies::sizing::Access;
+use tierline_policies::staging::DepthGauge;
 use tierline_policies::stream::StreamDetector;
 use tierline_policies::throttle::Throttle;
 use tierline_reactor::time::{self, Instant};
@@ -34,6 +35,7 @@ pub struct Common {
     pub writes: StreamDetector,
     operations: Throttle,
     bytes: Throttle,
+    pub depth: Arc<DepthGauge>,
     snapshot_space: Arc<Total>,
     /// Of a remote cache.
     pub lease: Option<CacheLease>,
@@ -69,8 +71,10 @@ impl OpenVolume {
     pub fn new(handle: VolumeHandle, attachment: Attachment, pool: Rc<OpenPool>) -> Self {
         let Attachment { record, lineage, is_snapshot, common } = attachment;
         let share = Share::new(common.snapshot_space.clone());
-        let (size_bytes, attached) =
-            (Cell::new(record.size_bytes), Rc::new(Attached::new(record, lineage, share)));
+        let (size_bytes, attached) = (
+            Cell::new(record.size_bytes),
+            Rc::new(Attached::new(record, lineage, share, common.depth.clone())),
+        );
         let (is_detached, quiescer, backlog, recents, changes, releases, stats) = Default::default();
         Self {
             handle,

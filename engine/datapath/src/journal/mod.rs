@@ -131,6 +131,14 @@ impl Journal {
             self.bracket.set(Bracket::Open(shard));
             self.append(shard, Change::Open { reserved: Default::default() });
         }
+        if self
+            .pending
+            .borrow_mut()
+            .last_mut()
+            .is_some_and(|last| last.shard == shard.0 && last.change.absorb(&change))
+        {
+            return self.appended.get();
+        }
         self.appended.set(Position(self.appended.get().0 + 1));
         if self.failure.get().is_none() {
             let mut pending = self.pending.borrow_mut();

@@ -169,9 +169,8 @@ impl Group {
         }
     }
 
-    pub fn fail_all(&self, reason: impl std::fmt::Display) {
-        self.member_slots
-            .borrow()
+    pub fn fail_members(&self, members: std::ops::Range<usize>, reason: impl std::fmt::Display) {
+        self.member_slots.borrow()[members]
             .iter()
             .for_each(|member_slot| _ = self.membership.fail(&member_slot.member.drive, &reason));
     }

@@ -27,7 +27,7 @@ impl Groups {
         let layout = Layout::of(catalog);
         let hdd = layout.groups.iter().zip(&pool_members.hdd);
         let hdd = hdd.map(|(group, members)| Group::open(group.id(), members, group.placement)).collect();
-        Self { hdd, ssd: Group::open(GroupId::Cache, &pool_members.ssd, layout.cache), layout }
+        Self { hdd, ssd: Group::open(GroupId::Cache, &pool_members.ssd, layout.cache.placement), layout }
     }
 
     pub fn set_members(&self, pool_members: &PoolMembers) {

@@ -15,7 +15,7 @@ use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::time::{self, Instant};
 
 use super::CommitRounds;
-use super::{Drive, Fence};
+use super::{Drive, Fence, Streams};
 use crate::ownership::lease::Lease;
 use crate::raid::timeouts::DeviceTimeouts;
 
@@ -81,6 +81,7 @@ pub struct Membership {
     /// Whether a journal has been written since the superblocks were.
     pub is_ahead_of_superblocks: AtomicBool,
     pub commit_rounds: CommitRounds,
+    pub streams: Arc<Streams>,
     /// That of the last superblock that any device may have.
     pub generation: AtomicU64,
 }
@@ -101,6 +102,7 @@ impl Membership {
             waiting_since: NEVER.into(),
             is_ahead_of_superblocks: false.into(),
             commit_rounds: CommitRounds::default(),
+            streams: Arc::default(),
         })
     }
 

@@ -1,7 +1,7 @@
 //! Reading pages that lie near each other on the devices, but not in the order in which they are wanted.
 
 use tierline_format::address::{BLOCK_BYTES, block_bytes};
-use tierline_format::placement::{Place, runs};
+use tierline_format::placement::{Place, Run, runs};
 use tierline_reactor::Buffer;
 
 use super::{CELLS_MAX, Group};
@@ -12,11 +12,20 @@ const GAP_PAGES_MAX: u64 = 32;
 const EXTRA_RUNS_MAX: usize = 8;
 
 impl Group {
-    /// Whether `count` pages lie in more runs than a stripe has columns, and so are worth sorting at the cost of a copy.
+    /// Whether `count` pages are worth sorting at the cost of a copy: they lie in more runs than a stripe has columns, or on one
+    /// device with a small gap, after which a second request may cost a revolution.
     #[inline]
     pub fn is_broken_up(&self, count: usize, pages: impl Iterator<Item = (usize, Place)>) -> bool {
-        let most = self.placement.stripes.columns;
-        count > most && runs(pages).nth(most).is_some()
+        let mut last: Option<Place> = None;
+        let mut runs = runs(pages).enumerate();
+        count > 1
+            && runs.any(|(index, Run { bytes, place })| {
+                let end = Place { page: place.page + (bytes.len() / BLOCK_BYTES) as u64, ..place };
+                let is_near = |end: Place| {
+                    end.member == place.member && place.page.wrapping_sub(end.page) <= GAP_PAGES_MAX
+                };
+                index >= self.placement.stripes.columns || last.replace(end).is_some_and(is_near)
+            })
     }
 
     /// As [`Self::read_once`], with one request for each neighbourhood. It reorders `pages`, and says whether those were many.

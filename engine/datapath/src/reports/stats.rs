@@ -108,6 +108,14 @@ summable! {
         /// Lanes that are still working out what their snapshots hold.
         #[serde(default)]
         counting_lanes: u64,
+        /// Blocks that entered the cache as neighbours of a miss, and those of them that were then read.
+        #[serde(default)]
+        read_cache_prefetches: u64,
+        #[serde(default)]
+        read_cache_prefetch_hits: u64,
+        /// Blocks of streams that passed through the SSDs.
+        #[serde(default)]
+        write_blks_staged: u64,
     }
 }
 

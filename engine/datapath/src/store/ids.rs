@@ -98,15 +98,6 @@ impl Store {
         })
     }
 
-    /// The same without a pin, for the usual block: one that has a place of its own on a page in memory.
-    #[inline]
-    pub(super) fn place_at_hand(&self, shard: Shard, id: ShardBlock) -> Option<(StoreBlock, Checksum)> {
-        let (page, index) = place_entry_of(id.0 as u32);
-        let entry: PlaceEntry =
-            self.meta.pages.look(PageId(shard, page), |page| table::entries(page)[index])?;
-        Some((StoreBlock(entry.place.get()), entry.checksum)).filter(|(place, _)| *place != StoreBlock::NONE)
-    }
-
     /// For a check: where some ids are, and the owners of those places.
     pub async fn places_and_owners<P: Pager>(
         &self,

@@ -23,6 +23,7 @@ mod write;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
+use std::time::Duration;
 
 pub use cleaner::Cleaner;
 pub use evacuation::Evacuation;
@@ -97,6 +98,8 @@ pub struct Store {
     /// Whether the cleaner is counting on the room in its heads.
     is_cleaning: Cell<bool>,
     deaths: RefCell<Vec<u32>>,
+    /// A moving mean of how long the devices take for a write that a host waits for.
+    host_write_time: Cell<Duration>,
 }
 
 /// What a stripe is wanted for.
@@ -123,6 +126,7 @@ impl Store {
             writes: GracePeriods::default(),
             write_ended: Signal::new(),
             is_cleaning: Cell::new(false),
+            host_write_time: Cell::default(),
             deaths: RefCell::default(),
         }
     }

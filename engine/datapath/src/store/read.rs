@@ -28,13 +28,24 @@ impl Store {
         into: &mut [u8],
     ) -> bool {
         let is_scattered = self.fetch(pager, blocks, policy, into).await;
-        for transfer in blocks.iter().filter(|transfer| transfer.failure == Some(Failure::Checksum)) {
-            self.lane.permanent_errors.note(transfer.shard, transfer.id);
-        }
+        self.note_losses(blocks);
         is_scattered
     }
 
-    /// The same, but it notes nothing.
+    pub fn note_losses(&self, blocks: &[Transfer]) {
+        for transfer in blocks.iter().filter(|transfer| transfer.failure == Some(Failure::Checksum)) {
+            self.lane.permanent_errors.note(transfer.shard, transfer.id);
+        }
+    }
+
+    /// Whether two of a shard's places are in one column of one stripe, and so take a single seek.
+    pub fn are_adjacent(&self, a: StoreBlock, b: StoreBlock) -> bool {
+        let group = self.lane.layout().group_of(a.row()).filter(|_| a.row() == b.row());
+        let depth = group.map(|group| self.lane.layout().groups[group].placement.stripes.depth);
+        depth.is_some_and(|depth| a.within_stripe() / depth == b.within_stripe() / depth)
+    }
+
+    /// As [`Self::read`], but it notes nothing.
     pub async fn fetch(
         &self,
         pager: &impl Pager,
@@ -97,13 +108,11 @@ impl Store {
     }
 
     /// Sets where each block is as of now, and its checksum. Those that are nowhere fail.
-    pub(super) async fn locate(&self, pager: &impl Pager, blocks: &mut [Transfer], policy: CachingPolicy) {
+    pub async fn locate(&self, pager: &impl Pager, blocks: &mut [Transfer], policy: CachingPolicy) {
         let (mut needs, mut failure) = (self.meta.needs(pager), None);
         loop {
             for block in blocks.iter_mut() {
-                let found = self
-                    .place_at_hand(block.shard, block.id)
-                    .or_else(|| self.place_and_checksum(&mut needs, block.shard, block.id));
+                let found = self.place_and_checksum(&mut needs, block.shard, block.id);
                 let found = found.filter(|(place, _)| {
                     *place == StoreBlock::NONE || self.lane.layout().group_of(place.row()).is_some()
                 });

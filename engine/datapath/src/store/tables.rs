@@ -1,5 +1,6 @@
 //! Reading and writing the pages of tables, in all their copies.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use tierline_format::address::{BLOCK_BYTES, SECTOR_BYTES, block_bytes};
@@ -59,17 +60,17 @@ pub async fn read_all(
     Ok(())
 }
 
-/// Gives `load` the first `pages` pages of a table that lies in one group. It returns `None` for one that makes no sense.
+/// Gives `load` some `pages` of a table that lies in one group. It returns `None` for one that makes no sense.
 pub async fn read_table(
     group: &Group,
     location: impl Fn(u32) -> u64,
     table: Table,
-    pages: u32,
+    pages: Range<u32>,
     mut load: impl FnMut(u32, &Page) -> Option<()>,
 ) -> Result<(), Error> {
-    for first in (0..pages).step_by(COPIED_PAGES_MAX) {
+    for first in pages.clone().step_by(COPIED_PAGES_MAX) {
         let at = |number| PageAt { table, number, group, location: location(number) };
-        let batch: Vec<_> = (first..pages).take(COPIED_PAGES_MAX).map(at).collect();
+        let batch: Vec<_> = (first..pages.end).take(COPIED_PAGES_MAX).map(at).collect();
         read_all(&batch, |at, page| page.and_then(|page| load(at.number, page)).ok_or_else(|| at.damaged()))
             .await?;
     }

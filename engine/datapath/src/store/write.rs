@@ -8,20 +8,23 @@ use tierline_format::entries::{StripeEntry, cell_entry_of};
 use tierline_format::journal::{Change, STORED_BLOCKS_MAX};
 use tierline_format::table::{Checksum, ChunkChecksums, Kind};
 use tierline_policies::caching::CachingPolicy;
+use tierline_policies::runs::{StreamChunk, run_rows};
+use tierline_policies::staging::SLOW_WRITE;
+use tierline_reactor::time;
 
 use super::ids::{Whereabouts, page_of_id, page_of_place};
 use super::meta::{Needs, Pager, RECORDS_PER_PAGE_CHANGED};
-use super::space::{Age, Claim, Extent, FIRST_ID_ROW};
+use super::space::{Age, Claim, Extent, FIRST_ID_ROW, Stripes};
 use super::{Store, Transfer, Waiter};
 use crate::raid::{CELLS_MAX, WholeRows, blocks_at};
 
 /// Who writes, which decides where the blocks go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writer {
-    /// A host is waiting. Each block goes to the group of its row.
-    Host,
+    /// A host is waiting. Each block goes to the group of its row. A whole chunk of a stream goes next to the one before.
+    Host(Option<StreamChunk>),
     /// The same in the background.
-    Destage,
+    Destage(Option<StreamChunk>),
     /// It moves blocks to a group, or else to that of their rows.
     Mover(Option<usize>),
     /// It moves blocks within a group, and may take the stripes that are kept for that.
@@ -87,6 +90,11 @@ impl Store {
         }
     }
 
+    /// Whether the last few writes that hosts waited for were as slow as those of HDDs.
+    pub fn is_slow(&self) -> bool {
+        self.host_write_time.get() >= SLOW_WRITE
+    }
+
     /// Whole rows come first, in the order of the disks. Then come each shard's other blocks, and last those without data.
     fn arrange(&self, blocks: &mut [Transfer], writer: Writer) {
         blocks.sort_unstable_by_key(|block| (block.shard, block.id));
@@ -147,7 +155,14 @@ impl Store {
                 append.is_ordered =
                     is_of_whole_row && count == CHUNK_BLOCKS && stripes.shares[to].has_spare();
                 let extent = if append.is_ordered {
-                    stripes.take_whole(to, layout.nth_row(id.row().saturating_sub(FIRST_ID_ROW)), count)
+                    let home = layout.nth_row(id.row().saturating_sub(FIRST_ID_ROW));
+                    let from = match writer {
+                        Writer::Host(Some(chunk)) | Writer::Destage(Some(chunk)) => {
+                            self.row_in_run(stripes, to, chunk, home)
+                        }
+                        _ => home,
+                    };
+                    stripes.take_whole(to, from, count)
                 } else {
                     stripes.extend(to, age, count)
                 };
@@ -160,6 +175,13 @@ impl Store {
             appends.push(append);
         }
         None
+    }
+
+    fn row_in_run(&self, stripes: &Stripes, group: usize, chunk: StreamChunk, home: u32) -> u32 {
+        let streams = &self.lane.groups.hdd[group].membership.streams;
+        let rows = run_rows(streams.turns.burst_chunks(), self.lane.geometry.shards);
+        let next_free = |from| stripes.next_free(group, from).unwrap_or(home);
+        streams.runs_in(group).row_for(chunk, rows, home, time::recent().0, next_free)
     }
 
     /// The group and the head to write to: the wanted group if it can take blocks, and else any other. `refused` has a
@@ -206,10 +228,7 @@ impl Store {
         appends
             .iter()
             .for_each(|append| _ = self.ask_for(&mut needs, append, &blocks[append.blocks.clone()]));
-        let write = async {
-            let written = self.write_stripe_rows(appends, blocks, data);
-            if writer == Writer::Host { self.lane.journal.expecting(written).await } else { written.await }
-        };
+        let write = self.write_stripe_rows(appends, blocks, data, writer);
         // The pages are about to change, so no cache wants them. Recording meets any failure of one again.
         let (written, _) = futures::join!(write, needs.fetch(CachingPolicy::NONE, true));
         for append in appends {
@@ -232,7 +251,7 @@ impl Store {
             let bytes = append.extent.as_ref().map_or(0, |extent| block_bytes(extent.blocks).start as u64);
             let stats = &mut *self.lane.stats.borrow_mut();
             *match writer {
-                Writer::Host | Writer::Destage => &mut stats.stored_bytes,
+                Writer::Host(_) | Writer::Destage(_) => &mut stats.stored_bytes,
                 Writer::Mover(_) | Writer::Cleaner(_) => &mut stats.rewritten_bytes,
             } += bytes;
         }
@@ -246,6 +265,7 @@ impl Store {
         appends: &[Append],
         blocks: &mut [Transfer],
         data: &[u8],
+        writer: Writer,
     ) -> Result<(), Failure> {
         self.lane.journal.check()?;
         let with_data = appends.iter().filter_map(|append| {
@@ -263,7 +283,13 @@ impl Store {
             }
             rows.add(stripe, depths.clone(), blocks.iter().map(|block| &data[block_bytes(block.position)]));
         }
-        Ok(rows.write_durably().await?)
+        if !matches!(writer, Writer::Host(_)) {
+            return Ok(rows.write_durably().await?);
+        }
+        let began = time::now();
+        self.lane.journal.expecting(rows.write_durably()).await?;
+        self.host_write_time.update(|mean| (7 * mean + (time::now() - began).min(4 * SLOW_WRITE)) / 8);
+        Ok(())
     }
 
     /// Asks for the pages that recording changes, and returns how many units of the heap that may take.

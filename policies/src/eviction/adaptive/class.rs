@@ -1,7 +1,10 @@
 //! What `adaptive` keeps in a block's heat: its class, and its age since it was last used.
 //!
 //! A class is the kind of the last request and the block's history. Class 0 is for partial blocks, whose heat
-//! has room only for an age.
+//! has room only for an age. Writes that follow each other are of one kind whatever their size, which leaves classes for the
+//! neighbours that have not been read yet.
+
+use std::ops::Range;
 
 use crate::eviction::{Heat, Kind};
 
@@ -16,6 +19,7 @@ const GAPS: usize = GAP_AGES.len() + 1;
 const BURST_AGE: usize = 3;
 pub const HISTORIES: usize = 3 + HITS_MAX * GAPS;
 pub const STATES: usize = (1 + Kind::PARTIAL.0 as usize * HISTORIES) * AGES;
+const NEIGHBOURS: Range<usize> = first_class(Kind::STREAMED)..first_class(Kind::METADATA);
 const _: () = assert!(STATES <= Heat::MAX.0 as usize + 1);
 
 /// One of the constants, or a number of hits and the gap before the last.
@@ -42,7 +46,12 @@ pub struct Profile {
 
 impl Profile {
     pub fn new(kind: Kind, history: History) -> Self {
-        let class = if kind == Kind::PARTIAL { 0 } else { 1 + usize::from(kind.0) * HISTORIES + history.0 };
+        let class = match (kind, kind.neighbour_level()) {
+            (_, Some(level)) => NEIGHBOURS.start + level,
+            (Kind::PARTIAL, _) => 0,
+            (Kind::STREAMED, _) => first_class(Kind(kind.0 - 2)) + history.0,
+            _ => first_class(kind) + history.0,
+        };
         Self { class, age: 0 }
     }
 
@@ -54,7 +63,14 @@ impl Profile {
         Heat((self.class * AGES + self.age) as u16)
     }
 
+    pub fn is_neighbour(self) -> bool {
+        is_neighbour(self.class)
+    }
+
     pub fn history_after_hit(self) -> History {
+        if self.is_neighbour() {
+            return History::FRESH;
+        }
         let history = history_of(self.class);
         if self.age < BURST_AGE {
             return if history == History::FRESH { History::ECHOED } else { history };
@@ -64,8 +80,16 @@ impl Profile {
     }
 }
 
+const fn first_class(kind: Kind) -> usize {
+    1 + kind.0 as usize * HISTORIES
+}
+
+pub fn is_neighbour(class: usize) -> bool {
+    NEIGHBOURS.contains(&class)
+}
+
 pub fn history_of(class: usize) -> History {
-    History(class.saturating_sub(1) % HISTORIES)
+    if is_neighbour(class) { History::FRESH } else { History(class.saturating_sub(1) % HISTORIES) }
 }
 
 /// In passes. Each is a power of two.

@@ -6,10 +6,13 @@
 
 mod class;
 mod ghosts;
+mod lessons;
+pub mod neighbours;
 mod ranks;
 
 use self::class::{History, Profile, STATES};
 pub use self::ghosts::Ghosts;
+use self::neighbours::Neighbours;
 use self::ranks::Evidence;
 use super::{Heat, Kind};
 
@@ -34,6 +37,7 @@ struct Shadow {
 
 pub struct Learner {
     slots: u64,
+    pub neighbours: Neighbours,
     /// Both are indexed by heat.
     evidence: Vec<Evidence>,
     ranks: Vec<f32>,
@@ -53,6 +57,7 @@ impl Learner {
     pub fn new(slots: u64) -> Self {
         let mut learner = Self {
             slots: slots.max(1),
+            neighbours: Neighbours::new(slots),
             evidence: vec![Evidence::default(); STATES],
             ranks: vec![0.0; STATES],
             entries_until_learning: 0,
@@ -78,7 +83,8 @@ impl Learner {
     pub fn enter(&mut self, hash: u64, kind: Kind, is_ghost: bool) -> Heat {
         let place = crate::place(hash, self.shadows.len());
         if self.shadows[place].tag == tag(hash) {
-            self.evidence[index(std::mem::take(&mut self.shadows[place]).heat)].hits += 1.0;
+            let shadow = std::mem::take(&mut self.shadows[place]);
+            self.evidence[index(shadow.heat)].hits += f64::from(!kind.is_neighbour());
         }
         self.entries_until_learning -= 1;
         if self.entries_until_learning == 0 {
@@ -136,6 +142,11 @@ impl Learner {
             self.evidence[index(heat)].passes += 0.5;
         }
     }
+}
+
+/// Whether a block was fetched along with a miss, and has not been used since.
+pub fn is_unused_neighbour(heat: Heat) -> bool {
+    Profile::of(heat).is_neighbour()
 }
 
 fn tag(hash: u64) -> u32 {

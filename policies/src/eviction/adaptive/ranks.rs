@@ -3,7 +3,7 @@
 //! A block's worth is its Gittins index: the most hits per pass that it can yield over any stretch from now on.
 //! So one that is quiet now but likely to be hit later is kept, which a loop needs.
 
-use super::class::{AGE_STARTS, AGES, HISTORIES, HITS_MAX, History, history_of, width};
+use super::class::{AGE_STARTS, AGES, HISTORIES, HITS_MAX, History, history_of, is_neighbour, width};
 use crate::eviction::scanner::RANKS;
 
 /// With no evidence, the rate of hits is taken to be this over the age, for each hit so far and one more.
@@ -50,7 +50,7 @@ pub fn compute(evidence: &[Evidence], ranks: &mut [f32]) {
     // A rare class borrows from all with its history, and a rare history from all with as many hits.
     let mut by_history = [[Evidence::default(); AGES]; HISTORIES];
     let mut by_hits = [[Evidence::default(); AGES]; HITS_MAX + 1];
-    for (state, evidence) in evidence.iter().enumerate() {
+    for (state, evidence) in evidence.iter().enumerate().filter(|(state, _)| !is_neighbour(state / AGES)) {
         let (history, age) = (history_of(state / AGES), state % AGES);
         by_history[history.0][age].add(evidence);
         by_hits[history.hits()][age].add(evidence);

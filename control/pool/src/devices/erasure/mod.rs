@@ -11,8 +11,11 @@ use tierline_datapath::ownership::Survey;
 use tierline_datapath::raid::superblocks::{self, label_of, superblock_of, tag_of};
 use tierline_datapath::volume::lane::{Opening, recover_slots};
 use tierline_format::address::{BLOCK_BYTES, SECTOR_BYTES};
+use tierline_format::cache_parts::CachePart;
 use tierline_format::signature::{self, EDGE_BYTES, end_offset};
-use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, Identity, Label, Member, NODE_CACHE_UUID};
+use tierline_format::{
+    Catalog, DEVICE_HEAD_BYTES, Error, GroupRecord, Identity, Label, Member, NODE_CACHE_UUID,
+};
 use tierline_reactor::Buffer;
 use tierline_reactor::device::{Device, Signature};
 use uuid::Uuid;
@@ -198,9 +201,11 @@ async fn check_not_dirty(
     labels: &[Option<Label>],
     options: &Erasure,
 ) -> Result<(), Error> {
-    let Some(cache) = catalog.cache.as_ref().filter(|cache| {
-        catalog.geometry.write_cache && cache.members.iter().any(|member| member.uuid == label.device)
-    }) else {
+    let holds_writes = |(part, group): &(CachePart, GroupRecord)| {
+        part.write_cache && group.members.iter().any(|member| member.uuid == label.device)
+    };
+    let Some(cache) = catalog.cache.as_ref().filter(|_| catalog.cache_parts().iter().any(holds_writes))
+    else {
         return Ok(());
     };
     let device_of = |member: &Member| {

@@ -28,7 +28,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 impl Cache {
     /// Flash takes a write and its commit quickly enough one after the other.
-    fn logs(&self) -> bool {
+    pub(super) fn logs(&self) -> bool {
         let layout = self.lane.layout();
         let root = layout.index_of(layout.store.root.group);
         !self.lane.geometry.write_cache && root.is_some_and(|group| layout.groups[group].tier != Tier::Flash)
@@ -113,7 +113,7 @@ impl Cache {
             block.checksum = Checksum::of(bytes);
         }
         let settle = |block: &Transfer| self.log.settle(block.shard, block.id);
-        self.store.write(self, &mut blocks, &data, Writer::Destage, settle).await;
+        self.store.write(self, &mut blocks, &data, Writer::Destage(None), settle).await;
         blocks.iter().all(|block| block.failure.is_none())
     }
 

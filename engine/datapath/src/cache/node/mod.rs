@@ -62,7 +62,7 @@ impl LocalCache {
                 &group,
                 |page| layout.table_page(page),
                 Layout::table(saved.life),
-                layout.table_pages(),
+                0..layout.table_pages(),
                 load,
             )
             .await

@@ -1,7 +1,8 @@
 //! Destage: passes over the ids in order, and hands the due blocks to the store in batches.
 //!
 //! A block is marked while it is on its way. One that is written again or discarded meanwhile loses the mark, and the store then
-//! leaves its copy without an owner.
+//! leaves its copy without an owner. Only one task at a time has blocks of a row: another could put the mark back, on later contents
+//! in the same slot.
 
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, Sectors, Shard, ShardB
 use tierline_format::table::Checksum;
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::dirty::{GATHER_CHUNKS, GATHER_TIME};
+use tierline_policies::runs::StreamChunk;
 use tierline_reactor::{Buffer, time};
 
 use super::slot_table::{Entry, Flags};
@@ -81,7 +83,7 @@ impl Cache {
 
     /// A bit for each of the lane's shards whose due blocks take too much room to wait for the sweep.
     fn shards_with_much_due(&self) -> u64 {
-        let most = self.lane.geometry.slots / DUE_SHARE;
+        let most = self.open_slots.get() / DUE_SHARE;
         let shards = self.slots.iter().enumerate().filter(|(_, slots)| slots.borrow().counts().due > most);
         shards.fold(0, |set, (place, _)| set | 1 << place)
     }
@@ -95,23 +97,55 @@ impl Cache {
     /// Destages the due blocks of some of the lane's rows, in batches of up to `most`.
     async fn destage_rows(&self, rows: impl Iterator<Item = usize>, most: usize, copies: &mut Vec<Copy>) {
         let mut passed = 0;
-        for row in rows.take_while(|_| !self.lane.has_stopped()).filter(|row| self.due.borrow().has(*row)) {
+        self.staged.borrow_mut().expire();
+        let is_ripe = |row: &usize| {
+            self.due.borrow().has(*row) && (self.limits.get().limit == 0 || !self.staged.borrow().has(*row))
+        };
+        for row in rows.take_while(|_| !self.lane.has_stopped()).filter(is_ripe) {
             if copies.len() + self.due.borrow().blocks_of(row).count() as usize > most || passed == most {
                 self.destage_batch(copies).await;
                 passed = 0;
             }
-            let ((shard, first), blocks) = (self.first_of_lane_row(row), self.due.borrow_mut().take(row));
-            blocks
-                .iter()
-                .for_each(|block| self.take_if_due(shard, ShardBlock::new(first.row(), block), copies));
+            self.take_row(row, copies);
             passed += 1;
         }
         self.destage_batch(copies).await;
     }
 
+    pub(in crate::cache) fn note_staged(&self, shard: Shard, row: u32) {
+        if self.slots(shard).counts().dirty as usize + CHUNK_BLOCKS <= self.limits.get().limit as usize {
+            self.staged.borrow_mut().insert(self.lane_row(shard, row));
+        } else {
+            // Too many streams are filling their bursts.
+            self.staged.borrow_mut().clear();
+        }
+    }
+
+    /// Destages a row of ids that a stream has staged. What it cannot stays due.
+    pub async fn destage_staged(&self, shard: Shard, row: u32, chunk: StreamChunk) {
+        let (row, mut copies) = (self.lane_row(shard, row), self.copies.take());
+        self.take_row(row, &mut copies);
+        if !copies.is_empty() {
+            self.destage(&mut copies, Some(chunk)).await;
+        }
+        self.staged.borrow_mut().remove(row);
+    }
+
+    /// Lists the due blocks of a row, unless it is busy. It then is, until they have been destaged.
+    fn take_row(&self, row: usize, copies: &mut Vec<Copy>) {
+        if self.due.borrow().has(row) {
+            let ((shard, first), before) = (self.first_of_lane_row(row), copies.len());
+            let blocks = self.due.borrow_mut().take(row);
+            blocks
+                .iter()
+                .for_each(|block| self.take_if_due(shard, ShardBlock::new(first.row(), block), copies));
+            self.due.borrow_mut().set_busy(row, copies.len() > before);
+        }
+    }
+
     /// Destages the blocks that are listed, and some of the pages that are due.
     async fn destage_batch(&self, copies: &mut Vec<Copy>) {
-        let mut is_whole = copies.is_empty() || self.destage(copies).await;
+        let mut is_whole = copies.is_empty() || self.destage(copies, None).await;
         copies.clear();
         self.collect_pages(copies);
         is_whole &= copies.is_empty() || Box::pin(self.destage_pages(copies)).await;
@@ -141,30 +175,36 @@ impl Cache {
     }
 
     /// Makes the HDDs hold every copy that can be read, and says whether they took them all.
-    async fn destage(&self, copies: &mut [Copy]) -> bool {
+    async fn destage(&self, copies: &mut [Copy], stream: Option<StreamChunk>) -> bool {
         let (mut data, mut blocks) =
             (Buffer::recycled(copies.len() * BLOCK_BYTES), self.store.transfers.take());
         self.read_slots(copies, &mut data).await;
         if copies.iter().any(|copy| copy.entry.dirty != Sectors::ALL) {
             self.fill_from_disks(copies, &mut data).await;
         }
-        // A cache that is being drained cannot keep even what is beyond repair.
-        let is_draining = self.limits.get().limit == 0;
         blocks.extend(copies.iter().filter_map(|copy| {
             let checksum = match copy.failure {
                 None if copy.entry.dirty == Sectors::ALL => Checksum::of_crc(copy.entry.crc),
                 None => Checksum::of(&data[block_bytes(copy.position)]),
-                Some(Failure::Checksum) if is_draining => Checksum::LOST,
+                Some(Failure::Checksum) if self.is_draining(copy) => Checksum::LOST,
                 Some(_) => return None,
             };
             Some(Transfer::new(copy.shard, copy.entry.block, copy.position, checksum))
         }));
         let settle =
             |block: &Transfer| self.settle(&copies[block.position], block.checksum == Checksum::LOST);
-        self.store.write(self, &mut blocks, &data, Writer::Destage, settle).await;
-        copies.iter().for_each(|copy| self.keep_dirty(copy));
+        self.store.write(self, &mut blocks, &data, Writer::Destage(stream), settle).await;
+        for copy in copies.iter() {
+            self.keep_dirty(copy);
+            self.due.borrow_mut().set_busy(self.lane_row(copy.shard, copy.entry.block.row()), false);
+        }
         copies.iter().all(|copy| copy.failure.is_none_or(|failure| failure == Failure::Checksum))
             && blocks.iter().all(|block| block.failure.is_none())
+    }
+
+    /// A part that is being drained cannot keep even what is beyond repair.
+    fn is_draining(&self, copy: &Copy) -> bool {
+        self.limits.get().limit == 0 || self.slots(copy.shard).is_closed(copy.slot)
     }
 
     /// Completes the copies that have only some sectors.
@@ -216,7 +256,7 @@ impl Cache {
     /// Takes the mark off a block that has not been settled.
     pub(in crate::cache) fn keep_dirty(&self, copy: &Copy) {
         let Some(entry) = self.marked_entry(copy) else { return };
-        if copy.failure == Some(Failure::Checksum) && self.limits.get().limit > 0 {
+        if copy.failure == Some(Failure::Checksum) && !self.is_draining(copy) {
             self.note_loss(copy);
             // It stays dirty, so that reads fail rather than find older data. The sweep will try again.
             self.slots(copy.shard).hint(copy.slot, entry.with(Flags::DUE, false));

@@ -13,6 +13,8 @@ pub struct Due {
     chunks: Bitmap,
     /// For some of them, all the blocks that may be. That saves looking up the others.
     blocks: FxHashMap<usize, BlockSet>,
+    /// Those with blocks on their way to the HDDs.
+    busy: Bitmap,
     pub pages: BTreeSet<(Shard, ShardBlock)>,
 }
 
@@ -20,7 +22,7 @@ impl Due {
     pub fn new(chunks: usize) -> Self {
         // With twice the room, churn never makes the table grow.
         let blocks = FxHashMap::with_capacity_and_hasher(2 * chunks.min(DETAILED_MAX), Default::default());
-        Self { chunks: Bitmap::empty(chunks), blocks, pages: BTreeSet::new() }
+        Self { chunks: Bitmap::empty(chunks), blocks, busy: Bitmap::empty(chunks), pages: BTreeSet::new() }
     }
 
     pub fn count(&self) -> usize {
@@ -32,12 +34,18 @@ impl Due {
             self.blocks.insert(chunk, BlockSet::default());
         }
         self.chunks.grow(chunk + 1);
+        self.busy.grow(chunk + 1);
         self.chunks.insert(chunk);
         self.blocks.get_mut(&chunk).into_iter().for_each(|blocks| blocks.insert(block));
     }
 
+    /// Whether it has blocks that may be taken now.
     pub fn has(&self, chunk: usize) -> bool {
-        self.chunks.contains(chunk)
+        self.chunks.contains(chunk) && !self.busy.contains(chunk)
+    }
+
+    pub fn set_busy(&mut self, chunk: usize, is_busy: bool) {
+        if is_busy { self.busy.insert(chunk) } else { self.busy.remove(chunk) }
     }
 
     pub fn next(&self, from: usize) -> Option<usize> {

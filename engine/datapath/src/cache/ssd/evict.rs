@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use tierline_format::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
+use tierline_format::cache_parts::PARTS_MAX;
 use tierline_policies::Algorithm;
 use tierline_policies::eviction::{Evictor, Heat, Resident, State, Table, free_slots_wanted};
 use tierline_policies::shares::Standing;
@@ -18,6 +19,8 @@ use crate::journal::Room;
 /// Also how long a pool has to be idle for `promotion` to clean its pages.
 const TEND_INTERVAL: Duration = Duration::from_secs(5);
 const TEND_EFFORT: usize = 32;
+const DRAIN_INTERVAL: Duration = Duration::from_secs(1);
+const DRAIN_STEP: u32 = 4096;
 const NEIGHBOURS_MAX: usize = 15;
 
 /// A shard's slots, as an algorithm sees them.
@@ -62,7 +65,8 @@ fn resident(entry: Entry) -> Resident {
 impl Table for ShardSlots<'_> {
     #[inline]
     fn get(&self, slot: u32) -> Option<Resident> {
-        let entry = self.slots.get(CacheSlot(slot))?;
+        // Evicting a block of a closed part would make room for nothing.
+        let entry = self.slots.get(CacheSlot(slot)).filter(|_| !self.slots.is_closed(CacheSlot(slot)))?;
         let is_kept =
             entry.is_dirty() && (self.keeps_dirty || (self.keeps_pages && self.slots.is_page(entry.block)));
         Some(if is_kept { Resident { state: State::Cleaning, ..resident(entry) } } else { resident(entry) })
@@ -143,7 +147,7 @@ impl Cache {
         new: usize,
     ) -> bool {
         room.assert_fits(2 * count);
-        let spare = free_slots_wanted(self.lane.geometry.slots) as usize;
+        let spare = free_slots_wanted(self.open_slots.get()) as usize;
         self.scan(shard, |evictor, place, scan| {
             scan.keeps_dirty = self.excess_of(scan.slots) > 0 && !scan.has_crowded();
             evictor.make_room(place, scan, (count, new), spare)
@@ -187,12 +191,49 @@ impl Cache {
         })
     }
 
-    /// The task that brings the cache within shares that were lowered, and cleans pages in idle time.
+    /// Makes some dirty blocks of closed parts due, and says whether there may be more.
+    fn drain_closed(&self, shard: Shard) -> bool {
+        self.scan(shard, |_, _, scan| {
+            if scan.slots.dirty_in_closed() == 0 {
+                return false;
+            }
+            for slot in scan.slots.next_closed(DRAIN_STEP).map(CacheSlot) {
+                if let Some(entry) = scan.slots.get(slot).filter(|it| resident(*it).state == State::Dirty) {
+                    scan.make_due(slot, entry);
+                }
+            }
+            true
+        })
+    }
+
+    /// Goes once round the closed parts' slots, and says whether they had any dirty block.
+    async fn drain_closed_parts(&self) -> bool {
+        let mut had_any = false;
+        for shard in self.lane.shards() {
+            for _ in 0..self.lane.geometry.slots.div_ceil(DRAIN_STEP) as usize + PARTS_MAX {
+                if self.lane.has_stopped() || !self.drain_closed(shard) {
+                    break;
+                }
+                had_any = true;
+                self.destage_urgent.set(true);
+                self.became_due.notify();
+                yield_now().await;
+            }
+        }
+        had_any
+    }
+
+    /// The task that empties closed parts, brings the cache within shares that were lowered, and cleans pages in idle time.
     pub async fn tend_continually(&self) {
         while !self.lane.has_stopped() {
+            // A write that was under way may still bring them another.
+            let is_draining = self.drain_closed_parts().await;
             let woken = self.reconfigured.until(|| self.needs_tending.take() || self.lane.has_stopped());
             self.is_idle.set(true);
-            let has_waited = time::timeout(TEND_INTERVAL, woken).await.is_none();
+            let has_waited = time::timeout(if is_draining { DRAIN_INTERVAL } else { TEND_INTERVAL }, woken)
+                .await
+                .is_none()
+                && !is_draining;
             for shard in self.lane.shards() {
                 while !self.lane.has_stopped() && self.tend(shard, has_waited).await {
                     yield_now().await;

@@ -8,6 +8,7 @@ pub(super) mod due;
 mod evict;
 pub(super) mod slot_table;
 pub(super) mod slots;
+pub(super) mod staged;
 pub(super) mod sweep;
 mod trim;
 
@@ -35,11 +36,11 @@ impl Cache {
     }
 
     fn cell(&self, shard: Shard, slot: CacheSlot) -> (StripeRow, usize) {
-        self.lane.groups.layout.slot_cell(shard, slot)
+        self.lane.layout().cache.cell(shard, slot)
     }
 
     fn stripe_row_of(&self, slot: CacheSlot) -> Range<u32> {
-        self.lane.groups.layout.slot_stripe_row(slot)
+        self.lane.layout().cache.stripe_row(slot)
     }
 
     /// Without parity nothing is shared, and there is no lock.

@@ -1,6 +1,7 @@
 //! What each slot of a shard holds, in 10 bytes a slot, and its stored form.
 
 use tierline_format::address::{CacheSlot, ID_ROWS_MAX, Sectors, ShardBlock};
+use tierline_format::cache_parts::CacheLayout;
 use tierline_format::journal::{Change, NO_SLOT};
 use tierline_format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
 use tierline_format::{Geometry, VolumeId};
@@ -138,18 +139,25 @@ pub struct SlotTable {
     entries: Vec<Packed>,
     /// The number of the volume that last had a block of each row cached.
     owners: Vec<u32>,
-    changed_pages: Bitmap,
+    pub(in crate::cache) layout: CacheLayout,
+    /// For each part.
+    changed_pages: Vec<Bitmap>,
     /// The ids from this one on are the addresses of pages, which no volume owns.
     pub(in crate::cache) first_page: ShardBlock,
 }
 
 impl SlotTable {
-    pub fn empty(geometry: &Geometry, caches_pages: bool) -> Self {
+    pub fn empty(geometry: &Geometry, layout: &CacheLayout, caches_pages: bool) -> Self {
         Self {
             first_page: if caches_pages { ShardBlock::new(ID_ROWS_MAX, 0) } else { ShardBlock(u64::MAX) },
             entries: vec![Packed::FREE; geometry.slots as usize],
             owners: vec![0; if geometry.has_cache() { geometry.rows as usize } else { 0 }],
-            changed_pages: Bitmap::empty(geometry.slot_table_pages() as usize),
+            layout: layout.clone(),
+            changed_pages: layout
+                .parts
+                .iter()
+                .map(|it| Bitmap::empty(it.part.table_pages() as usize))
+                .collect(),
         }
     }
 
@@ -206,32 +214,45 @@ impl SlotTable {
         self.entries().filter(Entry::is_dirty).count() as u64
     }
 
-    /// Has the next checkpoint write the slot's page.
-    pub(in crate::cache) fn touch(&mut self, slot: CacheSlot) {
-        self.changed_pages.insert(slot.0 as usize / ENTRIES_PER_PAGE);
+    /// The place of a slot's part in the layout.
+    #[inline]
+    pub(in crate::cache) fn part_of(&self, slot: CacheSlot) -> usize {
+        self.layout.parts.iter().rposition(|part| part.first_slot <= slot.0).unwrap_or(0)
     }
 
+    /// Has the next checkpoint write the slot's page.
+    pub(in crate::cache) fn touch(&mut self, slot: CacheSlot) {
+        let part = self.part_of(slot);
+        self.changed_pages[part]
+            .insert((slot.0 - self.layout.parts[part].first_slot) as usize / ENTRIES_PER_PAGE);
+    }
+
+    /// Pages go by their stored numbers.
     pub(in crate::cache) fn touch_page(&mut self, page: u32) {
-        self.changed_pages.insert(page as usize);
+        self.slots_of(page).take(1).for_each(|slot| self.touch(slot));
     }
 
     pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {
-        let (page, mut payload) = (self.changed_pages.take_next(from as usize)?, [0; PAYLOAD_BYTES]);
+        let page = self.layout.parts.iter().zip(&mut self.changed_pages).find_map(|(layout, changed)| {
+            let pages = Some(layout.part.pages()).filter(|pages| from < pages.end)?;
+            Some(pages.start + changed.take_next(from.saturating_sub(pages.start) as usize)? as u32)
+        })?;
+        let mut payload = [0; PAYLOAD_BYTES];
         for (slot, stored) in self.slots_of(page).zip(table::entries_mut(&mut payload)) {
             *stored =
                 self.get(slot).map_or_else(SlotEntry::default, |entry| entry.stored(self.owner(entry.block)));
         }
-        Some((page as u32, payload))
+        Some((page, payload))
     }
 
-    fn slots_of(&self, page: usize) -> impl Iterator<Item = CacheSlot> + use<> {
-        ((page * ENTRIES_PER_PAGE) as u32..self.len()).take(ENTRIES_PER_PAGE).map(CacheSlot)
+    fn slots_of(&self, page: u32) -> impl Iterator<Item = CacheSlot> + use<> {
+        let (slots, within) =
+            self.layout.part_with_page(page).map_or((0..0, 0), |(it, within)| (it.slots(), within));
+        slots.skip(within as usize * ENTRIES_PER_PAGE).take(ENTRIES_PER_PAGE).map(CacheSlot)
     }
 
     pub fn load_page(&mut self, page: u32, payload: &Page) {
-        self.slots_of(page as usize)
-            .zip(table::entries(payload))
-            .for_each(|(slot, stored)| self.load(slot, stored))
+        self.slots_of(page).zip(table::entries(payload)).for_each(|(slot, stored)| self.load(slot, stored))
     }
 
     fn load(&mut self, slot: CacheSlot, stored: &SlotEntry) {
@@ -248,30 +269,34 @@ impl SlotTable {
         self.set(slot, entry);
     }
 
-    /// Applies a journal record if it is about slots. Returns `None` if it is impossible.
-    pub fn replay(&mut self, change: &Change) -> Option<()> {
-        let mut touched =
-            |slot: u32| (slot < self.len()).then(|| self.touch(CacheSlot(slot))).map(|()| CacheSlot(slot));
-        match change {
-            Change::Insert { slot, replaced, entry, .. } => {
-                let slot = touched(slot.get())?;
-                if replaced.get() != NO_SLOT {
-                    let replaced = touched(replaced.get())?;
-                    self.set(replaced, None);
-                }
-                self.load(slot, entry);
-            }
-            Change::Remove { slot, .. } => {
-                let slot = touched(slot.get())?;
-                self.set(slot, None);
-            }
-            Change::Clean { slot, .. } => {
-                let slot = touched(slot.get())?;
-                self.set(slot, self.get(slot).map(Entry::cleaned));
-            }
-            _ => {}
+    /// Has `edit` change the slot that the journal has under a number, unless its part is gone.
+    fn replay_on(&mut self, stored: u32, edit: impl FnOnce(&mut Self, CacheSlot)) -> Option<()> {
+        if let Some(slot) = self.layout.slot_stored_as(stored)? {
+            self.touch(slot);
+            edit(self, slot);
         }
         Some(())
+    }
+
+    /// Applies a journal record if it is about slots. Returns `None` if it is impossible.
+    pub fn replay(&mut self, change: &Change) -> Option<()> {
+        let free = |table: &mut Self, slot| table.set(slot, None);
+        match change {
+            Change::Insert { slot, replaced, entry, .. } => {
+                if replaced.get() != NO_SLOT {
+                    self.replay_on(replaced.get(), free)?;
+                }
+                self.replay_on(slot.get(), |table, slot| table.load(slot, entry))
+            }
+            Change::Remove { slot, count, others, .. } => {
+                let mut slots = std::iter::once(slot).chain(others.get(..usize::from(*count))?);
+                slots.try_for_each(|slot| self.replay_on(slot.get(), free))
+            }
+            Change::Clean { slot, .. } => {
+                self.replay_on(slot.get(), |table, slot| table.set(slot, table.get(slot).map(Entry::cleaned)))
+            }
+            _ => Some(()),
+        }
     }
 }
 

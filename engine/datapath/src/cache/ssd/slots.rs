@@ -1,10 +1,12 @@
 //! A shard's slots: which block is where, which are free, and the journal record of every change.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 
 use tierline_format::VolumeId;
 use tierline_format::address::{CHUNK_BLOCKS, CacheSlot, Shard, ShardBlock};
+use tierline_format::cache_parts::PARTS_MAX;
 use tierline_format::journal::{Change, NO_SLOT};
 use tierline_format::table::Page;
 use tierline_policies::eviction::Heat;
@@ -55,6 +57,14 @@ pub struct Slots {
     table: SlotTable,
     index: Index,
     counts: Counts,
+    /// By the part's place in the layout.
+    dirty_by_part: [u32; PARTS_MAX],
+    /// The set of the parts that take no new blocks.
+    closed: u16,
+    /// Where to look for their next dirty block.
+    drain_cursor: u32,
+    /// Their slots that would otherwise be free.
+    parked: Bitmap,
     free: Bitmap,
     retired: VecDeque<Retired>,
     /// Slots are handed out in a circle, so that writes to the SSD are as sequential as they can be.
@@ -77,11 +87,12 @@ impl Slots {
         let size = table.len() as usize;
         let (mut index, mut free, mut counts) =
             (Index::new(table.len()), Bitmap::empty(size), Counts::default());
-        let mut tenants = Tenants::default();
+        let (mut tenants, mut dirty_by_part) = (Tenants::default(), [0; PARTS_MAX]);
         for slot in (0..table.len()).map(CacheSlot) {
             counts.add(table.get(slot), 1, table.first_page);
             if let Some(entry) = table.get(slot) {
                 tenants.count(table.owner(entry.block).0, 1, is_due(Some(entry)));
+                dirty_by_part[table.part_of(slot)] += u32::from(entry.is_dirty());
             }
             if table.get(slot).is_none() {
                 free.insert(slot.0 as usize);
@@ -95,6 +106,10 @@ impl Slots {
             table,
             index,
             counts,
+            dirty_by_part,
+            closed: 0,
+            drain_cursor: 0,
+            parked: Bitmap::empty(0),
             free,
             retired,
             cursor: 0,
@@ -107,6 +122,53 @@ impl Slots {
 
     pub fn counts(&self) -> Counts {
         self.counts
+    }
+
+    /// In a set of parts.
+    pub fn dirty_in(&self, parts: u16) -> u32 {
+        let counts = self.table.layout.parts.iter().zip(self.dirty_by_part);
+        counts.filter(|(layout, _)| layout.part.bit() & parts != 0).map(|(_, count)| count).sum()
+    }
+
+    pub fn dirty_in_closed(&self) -> u32 {
+        if self.closed == 0 { 0 } else { self.dirty_in(self.closed) }
+    }
+
+    pub fn dirty_in_open(&self) -> u32 {
+        self.counts.dirty - self.dirty_in_closed()
+    }
+
+    #[inline]
+    pub fn is_closed(&self, slot: CacheSlot) -> bool {
+        self.closed != 0 && self.table.layout.part_of(slot).part.bit() & self.closed != 0
+    }
+
+    /// Has a set of parts take no new blocks, and the others take them again.
+    pub fn close(&mut self, parts: u16) {
+        let changed = std::mem::replace(&mut self.closed, parts) ^ parts;
+        for layout in self.table.layout.parts.iter().filter(|layout| layout.part.bit() & changed != 0) {
+            self.parked.grow(self.table.len() as usize);
+            let is_closed = layout.part.bit() & parts != 0;
+            let (from, to) = if is_closed {
+                (&mut self.free, &mut self.parked)
+            } else {
+                (&mut self.parked, &mut self.free)
+            };
+            for word in layout.slots().start as usize / 64..layout.slots().end as usize / 64 {
+                to.set_word(word, from.words()[word]);
+                from.set_word(word, 0);
+            }
+        }
+    }
+
+    /// The next slots of closed parts, up to `most`, going round.
+    pub fn next_closed(&mut self, most: u32) -> Range<u32> {
+        let closed =
+            self.table.layout.parts.iter().filter(|it| it.part.bit() & self.closed != 0).map(|it| it.slots());
+        let ahead = closed.clone().map(|slots| slots.start.max(self.drain_cursor)..slots.end);
+        let slots = ahead.chain(closed).find(|slots| !slots.is_empty()).unwrap_or(0..0);
+        self.drain_cursor = slots.end.min(slots.start + most);
+        slots.start..self.drain_cursor
     }
 
     /// Slots that are free or soon will be.
@@ -184,9 +246,9 @@ impl Slots {
         self.set(slot, Some(entry));
         self.table.touch(slot);
         let old = self.index.insert(slot, |slot| self.table.block_of(slot));
-        let replaced = old.map_or(NO_SLOT, |old| old.0).into();
+        let replaced = old.map_or(NO_SLOT, |old| self.table.layout.stored(old)).into();
         let change = Change::Insert {
-            slot: slot.0.into(),
+            slot: self.table.layout.stored(slot).into(),
             replaced,
             entry: entry.stored(volume),
             reserved: Default::default(),
@@ -204,22 +266,26 @@ impl Slots {
 
     pub fn remove(&mut self, slot: CacheSlot) {
         self.index.remove(self.table.block_of(slot), |slot| self.table.block_of(slot));
-        let position = self
-            .journal
-            .append(self.shard, Change::Remove { slot: slot.0.into(), reserved: Default::default() });
+        let position = self.journal.append(self.shard, Change::removal(self.table.layout.stored(slot)));
         self.retire(slot, position);
     }
 
     pub fn clean(&mut self, slot: CacheSlot) {
         self.set(slot, self.get(slot).map(Entry::cleaned));
         self.table.touch(slot);
-        self.journal.append(self.shard, Change::Clean { slot: slot.0.into(), reserved: Default::default() });
+        self.journal.append(
+            self.shard,
+            Change::Clean { slot: self.table.layout.stored(slot).into(), reserved: Default::default() },
+        );
     }
 
     fn set(&mut self, slot: CacheSlot, entry: Option<Entry>) -> Option<Entry> {
         let old = self.table.get(slot);
         self.counts.add(old, -1, self.table.first_page);
         self.counts.add(entry, 1, self.table.first_page);
+        let is_dirty = |entry: Option<Entry>| u32::from(entry.is_some_and(|entry| entry.is_dirty()));
+        let in_part = &mut self.dirty_by_part[self.table.part_of(slot)];
+        *in_part = *in_part + is_dirty(entry) - is_dirty(old);
         let change = (i32::from(entry.is_some()) - i32::from(old.is_some()), is_due(entry) - is_due(old));
         if let Some(either) = entry.or(old).filter(|_| change != (0, 0)) {
             self.tenants.count(self.table.owner(either.block).0, change.0, change.1);
@@ -255,7 +321,7 @@ impl Slots {
 
     /// Gives back a slot that holds nothing.
     pub fn release(&mut self, slot: CacheSlot) {
-        self.free.insert(slot.0 as usize);
+        if self.is_closed(slot) { &mut self.parked } else { &mut self.free }.insert(slot.0 as usize);
         self.untrimmed.insert(slot.0 as usize / 64);
     }
 
@@ -273,7 +339,8 @@ impl Slots {
     }
 
     pub fn release_trimmed(&mut self, word: usize) {
-        self.free.set_word(word, u64::MAX);
+        if self.is_closed(CacheSlot(word as u32 * 64)) { &mut self.parked } else { &mut self.free }
+            .set_word(word, u64::MAX);
     }
 
     pub fn take_changed_page(&mut self, from: u32) -> Option<(u32, Page)> {

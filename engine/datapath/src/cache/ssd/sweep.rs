@@ -82,9 +82,11 @@ impl Cache {
         }
     }
 
-    /// How many more dirty blocks a shard has than may stay.
+    /// How many more dirty blocks a shard has than may stay. Streams that are staged need room too.
     pub(super) fn excess_of(&self, slots: &Slots) -> u32 {
-        (slots.counts().dirty - slots.counts().due).saturating_sub(self.limits.get().destage_above)
+        let staged = (self.staged.borrow().len() * CHUNK_BLOCKS / self.slots.len()) as u32;
+        let most = self.limits.get().destage_above.saturating_sub(staged);
+        (slots.counts().dirty - slots.counts().due).saturating_sub(most)
     }
 
     pub(super) fn needs_sweeping(&self) -> bool {

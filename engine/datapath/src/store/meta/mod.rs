@@ -71,7 +71,7 @@ impl Metadata {
     pub async fn write_home(&self, writer: &mut TableWriter) -> Result<(), IoError> {
         let groups = &self.lane.groups;
         writer.locate(|table, number| match table.kind {
-            Kind::Slots => Some((GroupId::Cache, groups.layout.slot_table_page(table.shard, number))),
+            Kind::Slots => Some((GroupId::Cache, groups.layout.cache.table_page(table.shard, number))),
             kind => self
                 .home(PageId(table.shard, PageRef::new(kind, number)))
                 .map(|(group, page)| (groups.hdd[group].id, page)),

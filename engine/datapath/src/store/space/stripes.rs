@@ -314,15 +314,20 @@ impl Stripes {
         self.pins.iter().any(|(row, pins)| pins.writing == 0 && self.live(*row) == 0)
     }
 
-    /// Takes the group's free stripe nearest after a row.
-    pub fn take(&mut self, group: usize, from: u32) -> Option<u32> {
+    /// The group's free stripe nearest after a row, going round.
+    pub fn next_free(&self, group: usize, from: u32) -> Option<u32> {
         let bands = &self.lane.layout().groups[group].layout.bands;
         let first_after = |from: u32| {
             bands.iter().map(|band| band.row_range()).find_map(|rows| {
                 self.free.next(rows.start.max(from) as usize).filter(|row| *row < rows.end as usize)
             })
         };
-        let row = first_after(from).or_else(|| first_after(0))? as u32;
+        first_after(from).or_else(|| first_after(0)).map(|row| row as u32)
+    }
+
+    /// Takes that stripe.
+    pub fn take(&mut self, group: usize, from: u32) -> Option<u32> {
+        let row = self.next_free(group, from)?;
         self.free.remove(row as usize);
         self.shares[group].free -= 1;
         self.pin_for_writing(row);

@@ -2,11 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use tierline_format::{Failure, Lineage, Volume};
 use tierline_policies::caching::{Arrival, CachingPolicy};
+use tierline_policies::dirty::Pace;
 use tierline_policies::eviction::Kind;
 use tierline_policies::settings::VolumeSettings;
+use tierline_policies::staging::DepthGauge;
 
 use super::coalesce::Backoff;
 use crate::cache::Hint;
@@ -23,10 +26,12 @@ pub struct Attached {
     pub is_awaited: Cell<bool>,
     pub snapshot_share: Rc<Share>,
     pub(super) backoff: Backoff,
+    pub(super) pace: Pace,
+    depth: Arc<DepthGauge>,
 }
 
 impl Attached {
-    pub fn new(record: Volume, lineage: Lineage, snapshot_share: Share) -> Self {
+    pub fn new(record: Volume, lineage: Lineage, snapshot_share: Share, depth: Arc<DepthGauge>) -> Self {
         let lineage = Some(Rc::new(lineage)).into();
         Self {
             settings: record.settings.into(),
@@ -35,6 +40,8 @@ impl Attached {
             is_awaited: false.into(),
             snapshot_share: snapshot_share.into(),
             backoff: Backoff::default(),
+            pace: Pace::default(),
+            depth,
         }
     }
 
@@ -53,7 +60,8 @@ impl Attached {
     }
 
     pub(super) fn hint(&self, arrival: Arrival, kind: Kind) -> Hint {
-        Hint::new(self.record.id, &self.settings.get(), arrival, kind)
+        let hint = Hint::new(self.record.id, &self.settings.get(), arrival, kind);
+        if arrival == Arrival::SequentialWrite { Hint { depth: self.depth.depth(), ..hint } } else { hint }
     }
 
     pub(super) fn wish(&self, is_sequential: bool) -> Wish {

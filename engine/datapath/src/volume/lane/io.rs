@@ -2,15 +2,16 @@
 
 use std::ops::Range;
 
-use tierline_format::address::{BLOCK_BYTES, BlockSet, ShardBlock, Span};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, ShardBlock, Span};
 use tierline_format::{Failure, LayerId, Volume};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
+use tierline_policies::runs::StreamChunk;
 use tierline_policies::tiering::Temperature;
 use tierline_reactor::time;
 
 use super::locks::VolumeLock;
-use super::{Attached, Lane};
+use super::{Attached, Lane, neighbours};
 use crate::cache::{Blocks, Hint, Pages};
 use crate::reports::stats::Source;
 use crate::util::range_locks::Access;
@@ -72,6 +73,10 @@ pub enum Operation {
     Lose {
         offset: u64,
     },
+    /// Has the HDDs take a chunk that a stream has staged.
+    Destage {
+        offset: u64,
+    },
     Flush,
 }
 
@@ -112,7 +117,7 @@ impl Update {
 }
 
 impl Lane {
-    /// Returns where a read came from.
+    /// Returns where a read came from, or [`Source::Ssd`] for a stream's write that is staged there.
     pub async fn execute(
         &self,
         volume: &Attached,
@@ -151,9 +156,9 @@ impl Lane {
                 if written.is_ok() && operation.is_durable() {
                     let blocks = VolumeChunk::lock_range(volume.record.id, span.blocks());
                     let _committing = self.committing.try_lock(at.lock_key(), blocks, Access::Shared);
-                    self.sync().await.map(done)
+                    self.sync().await.and(written)
                 } else {
-                    written.map(done)
+                    written
                 }
             }
             Operation::Survey { offset } | Operation::Changes { offset, .. } => {
@@ -170,6 +175,7 @@ impl Lane {
                 let lock = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
                 Box::pin(self.lose(volume, &lock, span)).await.map(done)
             }
+            Operation::Destage { offset } => self.destage(volume, offset).await.map(done),
             Operation::Flush => self.sync().await.map(done),
         };
         // Had another node taken the pool, a read could be stale and a write unseen.
@@ -195,6 +201,19 @@ impl Lane {
 
     fn place(&self, volume: &Volume, offset: u64, len: usize) -> (VolumeChunk, Span) {
         (VolumeChunk::at(volume, self.context.geometry.shards, offset), Span::of_bytes(offset, len))
+    }
+
+    async fn destage(&self, volume: &Attached, offset: u64) -> Result<(), Failure> {
+        let ((at, span), mut ids) = (self.place(&volume.record, offset, BLOCK_BYTES), self.ids.take());
+        // This also waits for the writes that the stream has in flight there.
+        let lock = self.lock(volume, at, 0..CHUNK_BLOCKS, Access::Shared).await;
+        self.maps.list_ids(at, &volume.lineage()?.layers, &span, volume.policy(), &mut ids).await?;
+        drop(lock);
+        if ids[0] != ShardBlock::NONE {
+            let chunk = StreamChunk { volume: volume.record.id.0, row: at.row };
+            self.cache.destage_staged(at.shard, ids[0].row(), chunk).await;
+        }
+        Ok(())
     }
 
     async fn survey(
@@ -253,9 +272,14 @@ impl Lane {
             let name = |(block, id)| self.context.permanent_errors.name(at.shard, id, (at, block as u8));
             let is_stream = matches!(hint.offer.arrival, Arrival::SequentialRead | Arrival::ReadAhead);
             let scattered = || _ = is_stream.then(|| self.note_untidy(volume, at));
+            if hint.offer.arrival != Arrival::ReadAhead {
+                neighbours::visits(volume, at, span).for_each(|visit| self.cache.note_read(visit));
+            }
+            let neighbours =
+                |misses, list: &mut _| self.list_neighbours((volume, at), (&blocks, misses), hint, list);
             source = self
                 .cache
-                .read(&blocks, hint, into, scattered)
+                .read(&blocks, hint, into, neighbours, scattered)
                 .await
                 .inspect_err(|_| blocks.iter().for_each(name))?;
         }

@@ -9,12 +9,14 @@ mod idle_tidying;
 mod io;
 mod locks;
 mod naming;
+mod neighbours;
 mod preload;
 mod reclaim;
 mod recovery;
 mod relocation;
 mod removal;
 mod renumbering;
+mod rewarming;
 mod scan;
 mod snapshot_limit;
 mod tidying;
@@ -42,7 +44,7 @@ use tierline_reactor::time::Instant;
 
 use self::preload::{PROMOTERS, Preloads};
 use crate::cache::node::LocalCache;
-use crate::cache::{Cache, DIRECT_WRITERS};
+use crate::cache::{BlockList, Cache, DIRECT_WRITERS};
 use crate::store::context::Context;
 use crate::store::{Cleaner, Store};
 use crate::util::range_locks::RangeLocks;
@@ -86,6 +88,8 @@ pub struct Lane {
     committing: RangeLocks,
     coalescer: coalesce::Coalescer,
     preloads: Preloads,
+    /// The blocks that an earlier cache had, and that this one is still to get.
+    forgotten: RefCell<BlockList>,
     volumes: RefCell<BTreeMap<VolumeId, Rc<Attached>>>,
     reclaimer: reclaim::Reclaimer,
     renumberings: renumbering::Renumberings,
@@ -164,6 +168,15 @@ impl Lane {
             task(&lane).await;
             census(&lane).leave();
         });
+    }
+
+    /// Does most of what closing would, while hosts are still served, and has the SSDs take what only DRAM has.
+    pub async fn prepare_to_close(&self) {
+        self.cache.spill().await;
+        // The second has only what changed during the first. Closing meets any failure again.
+        for _ in 0..2 {
+            let _ = self.checkpoint_now().await;
+        }
     }
 
     /// Finishes what is in flight, and leaves the journal empty. Dirty blocks stay in the cache. Says whether

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tierline_format::address::{CHUNK_BLOCKS, Span, page_blocks};
+use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock, Span, page_blocks};
 use tierline_format::{Failure, VolumeId};
 use tierline_reactor::sync::Signal;
 use tierline_reactor::{time, yield_now};
@@ -98,7 +98,7 @@ impl Lane {
             self.next_preload(|preloads| preloads.pages.borrow_mut().pop_front()).await
         {
             // A host meets any failure again when it reads for itself.
-            let _ = self.preload(volume, at, page_blocks(page)).await;
+            let _ = self.preload(volume, at, page_blocks(page), |_, _| true).await;
         }
     }
 
@@ -115,6 +115,16 @@ impl Lane {
 
     /// Goes over a volume once, and returns how many blocks the cache lacked.
     async fn pin(&self, volume: VolumeId) -> u64 {
+        self.preload_volume(volume, || self.is_pinned(volume), |_, _| true).await
+    }
+
+    /// The same for the blocks that are `wanted`, for as long as it `goes_on`.
+    pub(super) async fn preload_volume(
+        &self,
+        volume: VolumeId,
+        goes_on: impl Fn() -> bool,
+        is_wanted: impl Fn(Shard, ShardBlock) -> bool,
+    ) -> u64 {
         let attached = self.volume(volume).and_then(|it| Some((it.record.family, it.lineage().ok()?)));
         let (Some((family, lineage)), mut lacking) = (attached, 0) else { return 0 };
         for shard in self.context.shards() {
@@ -124,22 +134,29 @@ impl Lane {
                 else {
                     continue;
                 };
-                if self.context.has_stopped() || !self.is_pinned(volume) {
+                if self.context.has_stopped() || !goes_on() {
                     return 0;
                 }
-                lacking += self.preload(volume, at, 0..CHUNK_BLOCKS).await.unwrap_or(1);
+                lacking += self.preload(volume, at, 0..CHUNK_BLOCKS, &is_wanted).await.unwrap_or(1);
                 yield_now().await;
             }
         }
         lacking
     }
 
-    async fn preload(&self, id: VolumeId, at: VolumeChunk, blocks: Range<usize>) -> Result<u64, Failure> {
+    async fn preload(
+        &self,
+        id: VolumeId,
+        at: VolumeChunk,
+        blocks: Range<usize>,
+        is_wanted: impl Fn(Shard, ShardBlock) -> bool,
+    ) -> Result<u64, Failure> {
         self.cache.await_offer_room(blocks.len()).await;
         let Some(volume) = self.volume(id) else { return Ok(0) };
         let _guard = self.lock(&volume, at, blocks.clone(), Access::Shared).await;
         let (span, mut ids) = (Span::whole(blocks), self.ids.take());
         self.maps.list_ids(at, &volume.lineage()?.layers, &span, volume.policy(), &mut ids).await?;
+        ids.iter_mut().filter(|id| !is_wanted(at.shard, **id)).for_each(|id| *id = ShardBlock::NONE);
         self.cache.preload(&Blocks { shard: at.shard, span, ids: &ids }, id).await
     }
 }

@@ -41,6 +41,8 @@ pub struct Opening {
     pub pool_members: PoolMembers,
     pub utilization: Utilization,
     pub permanent_errors: ErrorLog,
+    /// What the cache's algorithm had learnt.
+    pub lessons: Vec<u8>,
 }
 
 impl Opening {
@@ -51,6 +53,7 @@ impl Opening {
             tag: 0,
             utilization: Utilization::new(catalog.geometry.shards),
             permanent_errors: ErrorLog::default(),
+            lessons: Vec::new(),
             catalog: catalog.into(),
             next_epoch,
             pool_members,
@@ -129,9 +132,10 @@ impl Lane {
             tables,
             log,
             store.clone(),
-            opening.catalog.settings_in_force(),
+            (opening.catalog.settings_in_force(), opening.catalog.closed_parts()),
         );
         let cache = Rc::new(cache.ok_or_else(|| Error::Damaged("two cache slots claim one block".into()))?);
+        cache.recall(&opening.lessons);
         // The cache may have the latest copy of a page.
         redo.apply_to_pages(&store.meta, &*cache).await?;
         let maps = Maps::new(context.clone(), store.clone(), cache.clone(), directories);
@@ -152,6 +156,7 @@ impl Lane {
             committing: RangeLocks::default(),
             coalescer: Default::default(),
             preloads: Preloads::new(),
+            forgotten: RefCell::default(),
             volumes: RefCell::default(),
             reclaimer: Default::default(),
             relocation: RefCell::default(),
@@ -175,20 +180,23 @@ pub async fn recover_slots(
 ) -> Result<Vec<SlotTable>, Error> {
     let (mut tables, mut stashed, ssd) = (Vec::new(), Vec::new(), &context.groups.ssd);
     for shard in context.shards() {
-        let mut table = SlotTable::empty(&context.geometry, context.layout().store.caches_pages);
-        let (location, pages) =
-            (|page| context.layout().slot_table_page(shard, page), context.geometry.slot_table_pages());
-        let load = |page, payload: &_| {
-            table.load_page(page, payload);
-            Some(())
-        };
-        let loaded = read_table(ssd, location, context.table(Kind::Slots, shard), pages, load).await;
-        // The pool can do without a read cache, and is then recovered again.
-        loaded.inspect_err(|error| {
-            if !context.geometry.write_cache {
-                ssd.fail_all(error);
-            }
-        })?;
+        let layout = &context.layout().cache;
+        let mut table = SlotTable::empty(&context.geometry, layout, context.layout().store.caches_pages);
+        for it in &layout.parts {
+            let load = |page, payload: &_| {
+                table.load_page(page, payload);
+                Some(())
+            };
+            let location = |page| layout.table_page(shard, page);
+            let loaded =
+                read_table(ssd, location, context.table(Kind::Slots, shard), it.part.pages(), load).await;
+            // The pool can do without a part that only serves reads, and is then recovered again.
+            loaded.inspect_err(|error| {
+                if !it.part.write_cache {
+                    ssd.fail_members(it.members(), error);
+                }
+            })?;
+        }
         tables.push(table);
     }
     replay(context, epoch, |shard, change| {

@@ -244,21 +244,15 @@ impl ScanTask<'_> {
     }
 
     async fn scan_slot_tables(&self) -> Option<()> {
-        let (context, pages) = (&self.lane.context, self.lane.context.geometry.slot_table_pages());
-        for (shard, first) in context
-            .shards()
-            .flat_map(|shard| (0..pages).step_by(COPIED_PAGES_MAX).map(move |first| (shard, first)))
+        let (context, layout) = (&self.lane.context, &self.lane.context.layout().cache);
+        let pages = Vec::from_iter(layout.pages());
+        for (shard, pages) in
+            context.shards().flat_map(|shard| pages.chunks(COPIED_PAGES_MAX).map(move |it| (shard, it)))
         {
             let (table, group) = (context.table(Kind::Slots, shard), self.group);
-            let at = |number| PageAt {
-                table,
-                number,
-                group,
-                location: context.layout().slot_table_page(shard, number),
-            };
+            let at = |&number| PageAt { table, number, group, location: layout.table_page(shard, number) };
             self.step(async || {
-                let (repaired, damaged) =
-                    self.compare_pages(|| (first..pages).take(COPIED_PAGES_MAX).map(at).collect()).await?;
+                let (repaired, damaged) = self.compare_pages(|| pages.iter().map(at).collect()).await?;
                 damaged.iter().for_each(|page| self.lane.cache.touch_page(shard, page.number));
                 Ok(repaired + damaged.len() as u64)
             })
@@ -352,16 +346,16 @@ impl ScanTask<'_> {
         self.group.write_copies(self.group.placement.metadata, places, &data, Reach::Replacement).await?;
         let mut damaged = Vec::new();
         for (at, block) in pages.iter().zip(data.chunks(BLOCK_BYTES)) {
-            let id = PageId(at.table.shard, PageRef::new(at.table.kind, at.number));
+            let id = || PageId(at.table.shard, PageRef::new(at.table.kind, at.number));
             match at.table.decode(at.number, block) {
                 None => damaged.push(*at),
                 // Memory has the later version, if it has any.
                 Some(page)
                     if self.scrubs
                         && at.table.kind == Kind::Places
-                        && !self.lane.store.meta.pages.contains(id) =>
+                        && !self.lane.store.meta.pages.contains(id()) =>
                 {
-                    self.note_marked_as_lost(id, &page)
+                    self.note_marked_as_lost(id(), &page)
                 }
                 Some(_) => {}
             }

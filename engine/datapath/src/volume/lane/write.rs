@@ -5,11 +5,13 @@ use tierline_format::entries::PIECES_PER_CHUNK;
 use tierline_format::{Failure, Lineage};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::Kind;
+use tierline_policies::runs::StreamChunk;
 use tierline_reactor::{Buffer, time};
 
 use super::locks::VolumeLock;
 use super::{Attached, Lane, Operation};
 use crate::cache::{Blocks, Hint, Pages, Write};
+use crate::reports::stats::Source;
 use crate::store::meta::Pager;
 use crate::util::range_locks::Access;
 use crate::volume::map::{Holdings, VolumeChunk};
@@ -23,7 +25,7 @@ impl Lane {
         span: Span,
         operation: Operation,
         mut data: &mut [u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<Source, Failure> {
         lock.assert_allows(Access::Exclusive, span.blocks());
         let at = lock.at;
         // Hosts update little but their locks.
@@ -51,7 +53,7 @@ impl Lane {
                 .await?
                 .is_empty()
         {
-            return Ok(());
+            return Ok(Source::Unwritten);
         }
         // No host asked for the writes of a move, whose copy needs all that its original has.
         let _claim = if volume.snapshot_share.is_limited() && hint.offer.kind != Kind::UNASKED {
@@ -59,7 +61,9 @@ impl Lane {
         } else {
             None
         };
+        let is_staged = self.cache.could_bypass(hint) && self.cache.stages(hint);
         let coalesces = self.cache.could_bypass(hint)
+            && !is_staged
             && span.blocks().len() < CHUNK_BLOCKS
             && span.partial_blocks().next().is_none();
         if coalesces {
@@ -73,7 +77,12 @@ impl Lane {
         } else {
             self.write_blocks(volume, lock, span, (hint, is_zero_fill), data).await?;
         }
-        Ok(self.context.journal.check()?)
+        self.context.journal.check()?;
+        Ok(if is_staged && hint.offer.kind == Kind::STREAMED && self.context.geometry.write_cache {
+            Source::Ssd
+        } else {
+            Source::Unwritten
+        })
     }
 
     /// `span` may reach beyond `lock`, over the blocks of coalesced writes that keep their own locks.
@@ -85,10 +94,7 @@ impl Lane {
         (hint, is_zero_fill): (Hint, bool),
         data: &mut [u8],
     ) -> Result<(), Failure> {
-        let (at, delay) = (lock.at, self.cache.write_delay(lock.at.shard, hint, span));
-        if !delay.is_zero() {
-            time::sleep(delay).await;
-        }
+        let at = lock.at;
         self.context.journal.check()?;
         let (lineage, mut holdings, mut ids) = (volume.lineage()?, Holdings::default(), self.ids.take());
         self.hold(volume, &lineage, &(at, span), &hint, (&mut holdings, &mut ids)).await?;
@@ -101,11 +107,19 @@ impl Lane {
             span.widen(block, Sectors::ALL);
         }
         let blocks = Blocks { shard: at.shard, span, ids: &ids };
+        let delay = self.cache.write_delay(&blocks, hint, &volume.pace);
+        if !delay.is_zero() {
+            time::sleep(delay).await;
+        }
         if self.context.has_tiers() && !self.cache.covers(at.shard, ids[0]) {
             self.heat(&blocks);
         }
         let pages = if is_zero_fill { Pages::default() } else { self.cache.visit_pages(&blocks, hint) };
-        self.cache.write(&blocks, &Write { hint, after_random: holdings.random, pages }, data).await?;
+        let chunk = StreamChunk { volume: volume.record.id.0, row: at.row };
+        let stream = (hint.offer.kind == Kind::STREAMED).then_some(chunk);
+        self.cache
+            .write(&blocks, &Write { hint, after_random: holdings.random, pages, stream }, data)
+            .await?;
         if !self.context.permanent_errors.is_empty() {
             // What the write leaves of a block's sectors may still be lost, which the next read of them finds out.
             ids.iter().for_each(|id| self.context.permanent_errors.clear(at.shard, *id));

@@ -196,6 +196,16 @@ impl Maps {
         if is_sound { Ok(uncovered) } else { Err(Failure::Checksum) }
     }
 
+    /// The ids of a piece's blocks as of this moment, if no leaf has to be read for that.
+    pub fn ids_at_hand(&self, piece: Piece, layers: &[LayerId]) -> Option<[ShardBlock; PIECE_BLOCKS]> {
+        let mut ids = [ShardBlock::NONE; PIECE_BLOCKS];
+        let mut list = |entry: &MapEntry, blocks| {
+            bits(blocks & entry.stored()).for_each(|block| ids[block] = entry.id(block))
+        };
+        self.descend(&mut Descent { piece, layers, wanted: u64::MAX }, &mut list).ok()?;
+        ids.iter().all(|id| *id == ShardBlock::NONE || self.is_id(*id)).then_some(ids)
+    }
+
     fn is_id(&self, id: ShardBlock) -> bool {
         id.row() > 0 && (PageRef::at(id).is_none() || !self.lane.layout().store.caches_pages)
     }

@@ -55,7 +55,7 @@ pub async fn recover(context: Rc<Context>, catalog: &Catalog, next: Epoch) -> Re
         slots.retain(|id| layout.group_of(id.row()).is_some() && shard.is_allocated(id.row()));
         let (table, mut writer, mut from) =
             (context.table(Kind::Slots, shard.shard), TableWriter::default(), 0);
-        let location = |_, page| Some((GroupId::Cache, groups.layout.slot_table_page(shard.shard, page)));
+        let location = |_, page| Some((GroupId::Cache, groups.layout.cache.table_page(shard.shard, page)));
         loop {
             let next = slots.take_changed_page(from);
             if next.is_none_or(|(page, payload)| writer.add(table, page, context.next_stamp(), &payload)) {
