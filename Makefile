@@ -17,7 +17,8 @@ SOAK_SECONDS ?= 3600
 # The SPDK runtime is built and tested wherever SPDK is installed. `make SPDK=` leaves it out.
 SPDK ?= $(shell pkg-config --exists spdk_event spdk_env_dpdk 2>/dev/null && echo spdk)
 FLAGS := --locked $(if $(SPDK),--features tierline/spdk)
-RUNTIMES ?= uring $(if $(SPDK),spdk)
+# `spdk-target` is that runtime with SPDK's NVMe target in place of ours.
+RUNTIMES ?= uring $(if $(SPDK),spdk spdk-target)
 NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config finds no SPDK")
 
 # These test the control plane, which is the same on any number of cores.
@@ -26,7 +27,7 @@ SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hits predictions perf cores scale raid disks remote tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hdd-time hits predictions perf cores scale raid disks remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -52,8 +53,8 @@ test-workspace:
 	$(NOTE_SKIP)
 	$(CARGO) test --workspace $(FLAGS) --tests
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test allocations)
-ifneq ($(filter spdk,$(RUNTIMES)),)
-	RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test daemon
+ifneq ($(filter spdk%,$(RUNTIMES)),)
+	for runtime in $(filter spdk%,$(RUNTIMES)); do RUNTIME=$$runtime $(CARGO) test --workspace $(FLAGS) --test daemon || exit; done
 else ifneq ($(SPDK),)
 	@echo "skipped: the daemon's common tests on SPDK (not in RUNTIMES)"
 endif
@@ -114,6 +115,9 @@ replay: build ## Replay the real TRACES with every read verified, and watch a ca
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/replay.sh $(TIERLINE) $(TRACES))
 
+hdd-time: build ## Compare the HDD time that each cache algorithm leaves on the TRACES, and the daemon's on SLOWDISKS
+	@perf/hdd-time.sh $(TIERLINE) $(TRACES) $(SLOWDISKS)
+
 hits: build ## Compare each cache algorithm's hits on the TRACES with published ones
 	@perf/hits.sh $(TIERLINE) $(TRACES)
 
@@ -136,7 +140,7 @@ raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 	$(call each_runtime,perf/raid.sh $(TIERLINE))
 
 disks: build ## Compare with bcache and ZFS on disks as slow as real ones; needs SLOWDISKS
-	@perf/disks.sh $(TIERLINE) $(SLOWDISKS)
+	@perf/disks.sh $(TIERLINE) $(SLOWDISKS) $(TRACES)
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
 	$(CARGO) build --release --locked -p tierline-perf --example distance

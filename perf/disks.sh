@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The disk table: random I/O and streams on disks that are as slow as real ones. docs/performance.md gives the method.
-# The second argument is the source of a FUSE filesystem whose files behave like disks.
+# The second argument is the source of a FUSE filesystem whose files behave like disks, and the third a folder of traces.
 here=$(dirname "$0")
 # shellcheck source=tests/daemon.sh
 source "$here/../tests/daemon.sh"
@@ -16,9 +16,10 @@ source "$here/disks/tierline.sh"
 source "$here/disks/peers.sh"
 
 rounds=${ROUNDS:-9}
+traces=${3:-}
 read -ra systems <<<"${SYSTEMS:-2 64 bcache zfs}"
 
-wants() { [[ " ${PARTS:-streams random full maps plain} " == *" $1 "* ]]; }
+wants() { [[ " ${PARTS:-streams several convert database random full maps plain} " == *" $1 "* ]]; }
 name_of() { [[ $1 == [0-9]* ]] && echo "tierline, $1 shards" || echo "$1"; }
 
 # record TITLE FIGURES

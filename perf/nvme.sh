@@ -71,6 +71,19 @@ cached() {
     stop_all
 }
 
+# As people run it, against a peer that has neither a cache nor redundancy.
+redundant() {
+    local pattern
+    redundant=yes start_ours nvme 256 1024
+    start_nvmf plain "$(malloc_bdev volume 256)"
+    warm_up "tierline plain" $((20 * 256 * 256)) -q 64 -o 4096 -w randwrite
+    for pattern in randread randwrite; do
+        alternate "tierline plain" -q 64 -o 4096 -w $pattern
+        echo "4 KiB $pattern with a mirrored cache over RAID 6: $(figure tierline) IOPS, $(ratio plain) of $(figure plain) with neither"
+    done
+    stop_all
+}
+
 ssd_bytes_written() {
     if [[ $1 == tierline ]]; then
         tierline pool list --json | field written_bytes | tail -n 1
@@ -98,4 +111,4 @@ mixed() {
     stop_all
 }
 
-for comparison in ${COMPARISONS:-cached mixed}; do "$comparison"; done
+for comparison in ${COMPARISONS:-cached redundant mixed}; do "$comparison"; done

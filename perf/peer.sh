@@ -17,19 +17,23 @@ trap 'status=$?; kill -CONT "${processes[@]}" 2>/dev/null || true; clean_up $sta
 # malloc_bdev NAME MIB
 malloc_bdev() { echo "{\"method\": \"bdev_malloc_create\", \"params\": {\"name\": \"$1\", \"block_size\": 512, \"num_blocks\": $(($2 * 2048))}}"; }
 
-# start_ours PROTOCOL VOLUME-MIB CACHE-MIB
+# start_ours PROTOCOL VOLUME-MIB CACHE-MIB: with $redundant set, on a mirrored cache over six disks in RAID 6.
 start_ours() {
-    local hdd_mib=$(($2 + 768))
+    local hdds=(hdd) ssds=(ssd) hdd_mib=$(($2 + 768)) name bdevs=() hdd=() cache=()
+    if [[ -n ${redundant:-} ]]; then hdds=(hdd{0..5}) ssds=(ssd{0,1}) hdd_mib=$((hdd_mib / 4)); fi
     rm -rf "$TIERLINE_STATE_DIR"
     if [[ $runtime == spdk ]]; then
-        echo "{\"subsystems\": [{\"subsystem\": \"bdev\", \"config\": [$(malloc_bdev ssd "$3"), $(malloc_bdev hdd $hdd_mib)]}]}" >"$work/bdevs.json"
-        printf '[spdk]\nmemory = "4GiB"\nhugepages = false\njson_config = "bdevs.json"\n' >"$work/tierline.toml"
+        for name in "${hdds[@]}"; do bdevs+=("$(malloc_bdev "$name" $hdd_mib)") hdd+=("spdk:$name"); done
+        for name in "${ssds[@]}"; do bdevs+=("$(malloc_bdev "$name" "$3")") cache+=("spdk:$name"); done
+        echo "{\"subsystems\": [{\"subsystem\": \"bdev\", \"config\": [$(IFS=, && echo "${bdevs[*]}")]}]}" >"$work/bdevs.json"
+        printf '[spdk]\nmemory = "5GiB"\nhugepages = false\njson_config = "bdevs.json"\n' >"$work/tierline.toml"
         start_daemon --cores "${cores[0]}" --memory-cache 0 --config "$work/tierline.toml"
-        export_volume "$2MiB" --hdd spdk:hdd --cache spdk:ssd
     else
+        for name in "${hdds[@]}"; do hdd+=("malloc:${hdd_mib}MiB"); done
+        for name in "${ssds[@]}"; do cache+=("malloc:$3MiB"); done
         start_daemon --cores "${cores[0]}" --memory-cache 0
-        export_volume "$2MiB" --hdd malloc:${hdd_mib}MiB --cache "malloc:$3MiB"
     fi
+    export_volume "$2MiB" --hdd "${hdd[@]}" --cache "${cache[@]}"
     processes[tierline]=$daemon
     ports[tierline]=${!1#*:}
 }

@@ -5,7 +5,10 @@ set -euo pipefail
 binary=$(realpath "$1")
 work=$(mktemp -d)
 export TIERLINE_STATE_DIR=$work/state
+# uring, spdk, or spdk-target for that runtime with SPDK's NVMe target.
 runtime=${RUNTIME:-uring}
+target_flags=()
+if [[ $runtime == spdk-target ]]; then runtime=spdk target_flags=(--nvme-target spdk); fi
 daemon=
 # Other processes to end on exit.
 helpers=()
@@ -40,7 +43,7 @@ needs() {
 
 # start_daemon [FLAG...]: sets $daemon, $http, $iscsi, $nvme and a second listener, $nvme2. A restart keeps the last three.
 start_daemon() {
-    "$binary" serve --runtime "$runtime" --nvme "${nvme:-127.0.0.1:0}" --nvme "${nvme2:-127.0.0.1:0}" \
+    "$binary" serve --runtime "$runtime" "${target_flags[@]}" --nvme "${nvme:-127.0.0.1:0}" --nvme "${nvme2:-127.0.0.1:0}" \
         --iscsi "${iscsi:-127.0.0.1:0}" --http 127.0.0.1:0 "$@" 2>>"$work/daemon.log" &
     daemon=$!
     local status

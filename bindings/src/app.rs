@@ -88,7 +88,8 @@ impl Spdk {
     where
         W: FnOnce() -> T + Send + 'static,
     {
-        let (reply, result) = oneshot::channel();
+        let ((reply, result), attention) = (oneshot::channel(), crate::Attention::ask());
+        let work = move || (work(), attention).0;
         if let Some(_running) = RUNNING.read().ok().filter(|running| **running) {
             // SAFETY: the application thread exists while SPDK is running.
             unsafe { send(ffi::spdk_thread_get_app_thread(), move || _ = reply.send(work())) };

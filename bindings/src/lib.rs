@@ -15,6 +15,7 @@ mod reservations;
 pub use app::{App, AppOptions, Spdk};
 pub use host_io::{HostIo, HostOperation, serve_host_io};
 pub use module::{Keeper, VolumeBdev, VolumeDescription};
+pub use reactor::Attention;
 
 /// The error that a negative return value of SPDK's stands for.
 fn check(code: std::ffi::c_int) -> std::io::Result<()> {

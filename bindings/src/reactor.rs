@@ -7,6 +7,8 @@ use std::cell::Cell;
 use std::ffi::{CString, c_int, c_void};
 use std::io;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -19,6 +21,28 @@ use crate::{Spdk, app, bdev, ffi, host_io};
 /// so it is short, and begins later than a sleep on io_uring does.
 const POLL_LINGER: Duration = Duration::from_millis(50);
 const NAP: Duration = Duration::from_millis(1);
+/// Without SPDK's target, hosts wake the reactor. A nap then holds up only SPDK's timers, and its RPC server.
+const SHORT_LINGER: Duration = Duration::from_micros(200);
+const LONG_NAP: Duration = Duration::from_millis(20);
+
+static MAY_SLEEP: AtomicBool = AtomicBool::new(false);
+static ATTENTIONS: AtomicUsize = AtomicUsize::new(0);
+
+/// Keeps the naps short while it lasts, for work that goes back and forth between SPDK's threads.
+pub struct Attention(());
+
+impl Attention {
+    pub fn ask() -> Self {
+        ATTENTIONS.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for Attention {
+    fn drop(&mut self) {
+        ATTENTIONS.fetch_sub(1, Relaxed);
+    }
+}
 
 struct Hosted {
     reactor: Reactor,
@@ -29,6 +53,11 @@ struct Hosted {
 }
 
 impl Spdk {
+    /// For when SPDK has no sockets of hosts to poll.
+    pub fn let_reactors_sleep(self) {
+        MAY_SLEEP.store(true, Relaxed);
+    }
+
     /// Starts a reactor on one of SPDK's cores, and returns a function that waits for its end. It ends when
     /// the future that `main` makes does.
     pub fn start_reactor<F: Future<Output = ()> + 'static>(
@@ -85,7 +114,9 @@ unsafe extern "C" fn poll(context: *mut c_void) -> c_int {
     // SAFETY: the box from `start_reactor`, which only this poller uses.
     let hosted = unsafe { &mut *context.cast::<Hosted>() };
     let has_bdev_io = bdev::tend();
-    let worked = hosted.reactor.turn(if has_bdev_io { Duration::MAX } else { POLL_LINGER }, Some(NAP));
+    let may_sleep = MAY_SLEEP.load(Relaxed) && ATTENTIONS.load(Relaxed) == 0;
+    let (linger, nap) = if may_sleep { (SHORT_LINGER, LONG_NAP) } else { (POLL_LINGER, NAP) };
+    let worked = hosted.reactor.turn(if has_bdev_io { Duration::MAX } else { linger }, Some(nap));
     host_io::deliver_completions();
 
     if hosted.finished.get() && !bdev::tend() {

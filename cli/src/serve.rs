@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tierline_config::{Address, Cores, LogLevel, Runtime, Settings, Size, Span};
+use tierline_config::{Address, Cores, LogLevel, NvmeTarget, Runtime, Settings, Size, Span};
 
 use crate::Daemon;
 
@@ -30,6 +30,9 @@ pub struct Options {
     /// Listen for NVMe/RDMA, on the SPDK runtime; may be repeated
     #[arg(long, value_name = "ADDR")]
     nvme_rdma: Vec<Address>,
+    /// On the SPDK runtime, whose target serves NVMe hosts: tierline or spdk [default: tierline, or spdk with RDMA]
+    #[arg(long, value_name = "TARGET")]
+    nvme_target: Option<NvmeTarget>,
     /// Listen for iSCSI; may be repeated [default, if no listener is named: 127.0.0.1:3260]
     #[arg(long, value_name = "ADDR")]
     iscsi: Vec<Address>,
@@ -78,6 +81,7 @@ pub fn run(options: Options, state_dir: Option<PathBuf>, daemon: &Daemon) -> Res
         map_cache: options.map_cache,
         nvme: options.nvme,
         nvme_rdma: options.nvme_rdma,
+        nvme_target: options.nvme_target,
         iscsi: options.iscsi,
         http: options.http,
         http_certificate: options.http_certificate,

@@ -7,7 +7,7 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::{Address, Cores, LogLevel, Runtime, Size, Span, SpdkSettings};
+use crate::{Address, Cores, LogLevel, NvmeTarget, Runtime, Size, Span, SpdkSettings};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -17,6 +17,7 @@ const FILE_BYTES_MAX: u64 = 1 << 20;
 pub struct Settings {
     pub state_dir: Option<PathBuf>,
     pub runtime: Option<Runtime>,
+    pub nvme_target: Option<NvmeTarget>,
     pub cores: Option<Cores>,
     pub memory_cache: Option<Size>,
     pub map_cache: Option<Size>,
@@ -87,6 +88,7 @@ impl Settings {
         Self {
             state_dir: self.state_dir.or(fallback.state_dir),
             runtime: self.runtime.or(fallback.runtime),
+            nvme_target: self.nvme_target.or(fallback.nvme_target),
             cores: self.cores.or(fallback.cores),
             memory_cache: self.memory_cache.or(fallback.memory_cache),
             map_cache: self.map_cache.or(fallback.map_cache),

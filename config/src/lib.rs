@@ -11,4 +11,4 @@ pub use device::DeviceSpec;
 pub use file::{ConfigError, Settings};
 pub use spdk::{Attachment, NvmeController, PciAddress, SpdkSettings, Transport};
 pub use text::as_utf8;
-pub use values::{Address, Cores, LogLevel, Runtime, Size, Span};
+pub use values::{Address, Cores, LogLevel, NvmeTarget, Runtime, Size, Span};

@@ -27,6 +27,7 @@ deserialize_from_text! {
     Cores: "cores such as \"0-3\"",
     Address: "an address such as \"127.0.0.1:4420\"",
     Runtime: "\"uring\" or \"spdk\"",
+    NvmeTarget: "\"tierline\" or \"spdk\"",
     PciAddress: "a PCI address such as \"0000:01:00.0\"",
     LogLevel: "a log level such as \"info\"",
 }
@@ -153,6 +154,25 @@ impl FromStr for Runtime {
             "uring" | "io_uring" => Ok(Self::Uring),
             "spdk" => Ok(Self::Spdk),
             _ => Err(format!("{text:?} is not a runtime; use uring or spdk")),
+        }
+    }
+}
+
+/// Whose code serves NVMe hosts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NvmeTarget {
+    Tierline,
+    Spdk,
+}
+
+impl FromStr for NvmeTarget {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "tierline" => Ok(Self::Tierline),
+            "spdk" => Ok(Self::Spdk),
+            _ => Err(format!("{text:?} is not an NVMe target; use tierline or spdk")),
         }
     }
 }

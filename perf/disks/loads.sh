@@ -28,6 +28,9 @@ age() {
 }
 
 busy_seconds() { awk '/^hdd/ { sum += $6 } END { print sum / 6 }' "$disks/control"; }
+hdd_bytes_read() { awk '/^hdd/ { sum += $4 } END { printf "%.0f", sum }' "$disks/control"; }
+# share_of_disks MIB-A-SECOND
+share_of_disks() { awk "BEGIN { printf \"%.3f\", $1 / $four_disks_mib }"; }
 
 # measure KIB FLAG...: sets $iops to the median, $longest to the longest wait in seconds, and $busy to the HDDs' share of the time.
 # A stream goes on where the last ended, so that no cache has what it reads.
@@ -54,7 +57,7 @@ random() {
 # stream PREFIX read|write KIB DEPTH [SUFFIX]
 stream() {
     measure "$3" --pattern sequential --depth "$4" --read-percent "$([[ $2 == read ]] && echo 100 || echo 0)"
-    record "$1$2, $3 KiB, depth $4${5:-}" "$(awk "BEGIN { printf \"%.3f\", $iops * $3 / 1024 / $four_disks_mib }"), $busy"
+    record "$1$2, $3 KiB, depth $4${5:-}" "$(share_of_disks "$iops * $3 / 1024"), $busy"
 }
 
 stream_rows() {
@@ -63,6 +66,59 @@ stream_rows() {
     stream "" write 1024 1
     stream "" write 128 8
     stream "" write 1024 16
+}
+
+# four_streams read|write KIB DEPTH: each in its own quarter of the volume.
+four_streams() {
+    local round part before began=$EPOCHREALTIME senders
+    before=$(busy_seconds)
+    for ((round = 0; round < rounds; round++)); do
+        senders=()
+        for part in 0 1 2 3; do
+            load --seconds $((2 * seconds)) --start $((part * mebibytes / 4))MiB --block-size "$2KiB" --pattern sequential --depth "$3" \
+                --read-percent "$([[ $1 == read ]] && echo 100 || echo 0)" >"$work/part$part" &
+            senders+=($!)
+        done
+        wait "${senders[@]}"
+        cat "$work"/part? | field iops | awk '{ sum += $1 } END { print sum }'
+    done >"$work/rounds"
+    busy=$(calculate "($(busy_seconds) - $before) / ($EPOCHREALTIME - $began)")
+    record "four streams: $1, $2 KiB, depth $3" "$(share_of_disks "$slow * $(median <"$work/rounds") * $2 / 1024"), $busy"
+}
+
+# What the HDDs read for one stream over the whole volume but its end.
+overread() {
+    local before length=$((mebibytes * 3 / 4))
+    before=$(hdd_bytes_read)
+    load --pattern sequential --read-percent 100 --block-size 1MiB --depth 32 --requests $length >/dev/null
+    sleep 1
+    record "read by the HDDs for each byte of a stream" "$(calculate "($(hdd_bytes_read) - $before) / ($length * 1048576)")"
+}
+
+# convert TITLE SOURCE TARGET FLAG...
+convert() {
+    local round began
+    for ((round = 0; round < (rounds + 2) / 3; round++)); do
+        began=$EPOCHREALTIME
+        qemu-img convert -f raw -O raw "${@:4}" "$2" "$3"
+        share_of_disks "$slow * $mebibytes / ($EPOCHREALTIME - $began)"
+        echo
+    done >"$work/rounds"
+    record "qemu-img convert, $1" "$(median <"$work/rounds")"
+}
+
+# database [PREFIX]: the `oltp` trace at depth 16. Its start warms the caches, and each round goes on where the last ended.
+database() {
+    local warming=200000 length=6000 round before began
+    [[ -r $traces/oltp.csv.zst ]] || { echo "skipped: there is no $traces/oltp.csv.zst" && return; }
+    zstd -dc "$traces/oltp.csv.zst" >"$work/trace"
+    part() { sed -n "$(($1 + 1)),$(($1 + $2))p" "$work/trace" >"$work/part.csv" && bench --no-verify --json --depth 16 --trace "$work/part.csv"; }
+    at_full_speed part 0 $warming
+    before=$(busy_seconds) began=$EPOCHREALTIME
+    for ((round = 0; round < rounds; round++)); do part $((warming + round * length)) $length; done >"$work/rounds"
+    busy=$(calculate "($(busy_seconds) - $before) / ($EPOCHREALTIME - $began)")
+    iops=$(calculate "$slow * $(field iops <"$work/rounds" | awk '$1 > 0' | median)")
+    record "${1:-}a database's trace, depth 16" "$(awk "BEGIN { printf \"%.0f IOPS, %.1f ms\", $iops, 16000 / $iops }"), $busy"
 }
 
 # random_rows PREFIX

@@ -27,6 +27,7 @@ measure_peer() {
     await_guest "is serving" >/dev/null
     fill
     if wants streams; then stream_rows; fi
+    if wants database; then database; fi
     if wants random; then
         stream "" read 1024 4
         age --seconds "$aging_seconds"

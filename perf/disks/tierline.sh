@@ -7,7 +7,7 @@ new_pool() {
     slow_down 0
     [[ -z $daemon ]] || stop_daemon
     rm -rf "$TIERLINE_STATE_DIR"
-    start_daemon --memory-cache $((128 * scale))MiB ${map_cache:+--map-cache "$map_cache"}
+    start_daemon --memory-cache "${memory_cache:-$((128 * scale))MiB}" ${CORES:+--cores "$CORES"} ${map_cache:+--map-cache "$map_cache"}
     tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --shards "$shards" --force --discard-dirty-data "${@:2}" >/dev/null
     mebibytes=$1
     if [[ $1 == *% ]]; then mebibytes=$(($(counter size_bytes | tail -n 1) * ${1%\%} / 100 >> 20)); fi
@@ -21,6 +21,27 @@ measure_tierline() {
     if wants streams; then
         new_pool "$size" "${cache[@]}"
         stream_rows
+    fi
+    if wants several; then
+        new_pool "$size" "${cache[@]}"
+        overread
+        four_streams read 1024 1
+        four_streams write 1024 1
+        four_streams write 128 8
+    fi
+    if wants convert; then
+        new_pool "$size" "${cache[@]}"
+        head -c "${mebibytes}M" /dev/urandom >"$work/image"
+        convert in "$work/image" "iscsi://$iscsi/$iqn/0" -n
+        convert out "iscsi://$iscsi/$iqn/0" "$work/image"
+        rm "$work/image"
+    fi
+    if wants database; then
+        # A real pool has far less DRAM than SSD.
+        memory_cache=16MiB new_pool "$size" "${cache[@]}"
+        database
+        memory_cache=16MiB new_pool "$size"
+        database "no SSDs: "
     fi
     if wants random; then
         new_pool "$size" "${cache[@]}"
@@ -43,10 +64,8 @@ measure_tierline() {
     fi
     if wants plain; then
         new_pool "$size"
-        if wants streams; then
-            stream "no SSDs: " write 128 8
-            stream "no SSDs: " write 1024 16
-        fi
+        stream "no SSDs: " write 128 8
+        stream "no SSDs: " write 1024 16
         age
         random "no SSDs: " writes
     fi

@@ -10,7 +10,7 @@ use tierline_testbed::iscsi::{Failed, chap_response, sectors, stage};
 use tierline_testbed::nvme::{KEYS, Link, command};
 use tierline_testbed::{HOST_IQN, HOST_NQN, tcp};
 
-use crate::harness::{MIB, NQN, Site, runtime};
+use crate::harness::{MIB, NQN, Site, has_spdk_target};
 
 const SECRETS: [&str; 2] = ["the host's secret", "the target's secret"];
 const AUTHENTICATION_FAILED: u16 = 0x0201;
@@ -129,7 +129,7 @@ fn unproved(site: &Site) -> Link<std::net::TcpStream> {
 
 /// SPDK's target has words of its own.
 fn logs(site: &Site, ours: &str, spdks: &str, times: usize) {
-    site.logs(if runtime() == "spdk" { spdks } else { ours }, times);
+    site.logs(if has_spdk_target() { spdks } else { ours }, times);
 }
 
 #[test]

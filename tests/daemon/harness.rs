@@ -15,8 +15,13 @@ use tierline_testbed::tcp;
 
 pub const MIB: u64 = 1 << 20;
 
-pub fn runtime() -> String {
+/// `uring`, `spdk`, or `spdk-target` for that runtime with SPDK's NVMe target.
+fn runtime() -> String {
     std::env::var("RUNTIME").unwrap_or_else(|_| "uring".into())
+}
+
+pub fn has_spdk_target() -> bool {
+    runtime() == "spdk-target"
 }
 
 /// Waits for something that must happen, however slow the machine is.
@@ -94,7 +99,8 @@ impl Site {
             serve.args(["--memory-cache", "8MiB"]);
         }
         if !flags.contains("--runtime") {
-            serve.args(["--runtime", &runtime()]);
+            serve.args(["--runtime", runtime().trim_end_matches("-target")]);
+            serve.args(["--nvme-target", "spdk"].into_iter().filter(|_| has_spdk_target()));
         }
         if let Some(count) =
             std::env::var("CORES").ok().filter(|_| !flags.contains("--cores") && !flags.contains("t.toml"))

@@ -9,7 +9,7 @@ use tierline_nvme::command::opcode;
 use tierline_perf::host::{Host, Target};
 use tierline_reactor::Payload;
 
-use crate::harness::{MIB, NQN, Site, eventually, runtime};
+use crate::harness::{MIB, NQN, Site, eventually, has_spdk_target};
 
 #[test]
 fn misaligned_mixed_load_over_several_queues_verifies() {
@@ -60,7 +60,7 @@ fn volumes_report_their_own_identity_sector_size_and_cache() {
         Host::connect(&Target { nqn: "nqn.2026-12.com.example:fast".into(), ..site.target() }).unwrap(),
     );
     // SPDK's target always claims a volatile cache, which costs only needless flushes.
-    let claimed = u8::from(runtime() == "spdk");
+    let claimed = u8::from(has_spdk_target());
     assert_eq!(
         (plain.sector_bytes(), plain.size_bytes(), plain.controller.volatile_cache & 1),
         (512, 1024 * MIB, claimed)
@@ -130,7 +130,7 @@ fn malformed_pdu_ends_only_its_own_connection() {
         let mut answer = vec![0; 24];
         stream.read_exact(&mut answer).unwrap();
         // SPDK's target gives the host 30 s to close first. Ours closes at once.
-        if runtime() != "spdk" {
+        if !has_spdk_target() {
             stream.read_to_end(&mut answer).unwrap();
         }
         assert!(

@@ -10,7 +10,7 @@ use tierline_nvme::Status;
 use tierline_policies::remote::LinkState;
 use tierline_testbed::iscsi::{Failed, sectors};
 
-use crate::harness::{MIB, Site, eventually, runtime};
+use crate::harness::{MIB, Site, eventually, has_spdk_target};
 
 const PATIENCE: &str = "--peer-disconnect-after 4s --peer-give-up-after 6";
 
@@ -149,7 +149,7 @@ fn reservation_made_at_one_site_fences_the_hosts_of_all() {
     // SPDK would decide for itself.
     let registered =
         host.reservation(tierline_nvme::command::opcode::RESERVATION_REGISTER, 3 << 30, [0, 7]).is_ok();
-    assert_eq!([registered, !origin.status().volumes[0].reservations.is_empty()], [runtime() == "uring"; 2]);
+    assert_eq!([registered, !origin.status().volumes[0].reservations.is_empty()], [!has_spdk_target(); 2]);
 }
 
 #[test]

@@ -27,6 +27,9 @@ fn try_rpc(socket: &Path, method: &str, params: Value) -> Option<Value> {
         .ok()
 }
 
+const OUR_TARGET: &str = "tierline";
+const SPDK_TARGET: &str = "spdk";
+
 fn rpc(site: &Site, method: &str, params: Value) -> Value {
     try_rpc(&site.state_dir().join("spdk.sock"), method, params)
         .unwrap_or_else(|| panic!("{method}: {}", site.log()))
@@ -37,7 +40,7 @@ fn malloc(name: &str, mebibytes: u64) -> Value {
 }
 
 /// Starts the SPDK runtime with these calls in its JSON config, and these lines in its `[spdk]` table.
-fn start(site: &mut Site, calls: &[Value], settings: &str) {
+fn start(site: &mut Site, target: &str, calls: &[Value], settings: &str) {
     std::fs::write(
         site.path("bdevs.json"),
         json!({ "subsystems": [{ "subsystem": "bdev", "config": calls }] }).to_string(),
@@ -50,12 +53,12 @@ fn start(site: &mut Site, calls: &[Value], settings: &str) {
         ),
     )
     .unwrap();
-    site.start("--runtime spdk --config spdk.toml");
+    site.start(&format!("--runtime spdk --nvme-target {target} --config spdk.toml"));
 }
 
-fn on_malloc_bdevs(more: &[Value]) -> Site {
+fn on_malloc_bdevs(target: &str, more: &[Value]) -> Site {
     let mut site = Site::new();
-    start(&mut site, &[more, &[malloc("hdd", 128), malloc("ssd", 48)]].concat(), "");
+    start(&mut site, target, &[more, &[malloc("hdd", 128), malloc("ssd", 48)]].concat(), "");
     site.export("--hdd spdk:hdd --cache spdk:ssd");
     site
 }
@@ -89,8 +92,8 @@ fn pool_killed_on_one_runtime_opens_on_the_other_with_its_data_identities_and_ca
 
 #[test]
 fn rpc_socket_shows_our_bdevs_and_threads_and_the_options_that_keep_data_safe() {
-    let site =
-        on_malloc_bdevs(&[json!({ "method": "bdev_nvme_set_options", "params": { "enable_flush": false } })]);
+    let no_flush = json!({ "method": "bdev_nvme_set_options", "params": { "enable_flush": false } });
+    let site = on_malloc_bdevs(SPDK_TARGET, &[no_flush]);
     assert_eq!(site.state_dir().join("spdk.sock").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(
         rpc(&site, "bdev_get_bdevs", json!({ "name": "tank/db" }))[0]["uuid"],
@@ -112,9 +115,12 @@ fn rpc_socket_shows_our_bdevs_and_threads_and_the_options_that_keep_data_safe() 
 
 #[test]
 fn io_waits_its_turn_when_spdk_runs_out_of_requests() {
-    let site = on_malloc_bdevs(&[
-        json!({ "method": "bdev_set_options", "params": { "bdev_io_pool_size": 64, "bdev_io_cache_size": 2 } }),
-    ]);
+    let site = on_malloc_bdevs(
+        SPDK_TARGET,
+        &[
+            json!({ "method": "bdev_set_options", "params": { "bdev_io_pool_size": 64, "bdev_io_cache_size": 2 } }),
+        ],
+    );
     let report =
         site.bench("--erase --span 64MiB --block-size 66048 --depth 128 --read-percent 50 --requests 3000");
     assert!(report["reads_verified"].as_u64().unwrap() > 1000);
@@ -123,8 +129,8 @@ fn io_waits_its_turn_when_spdk_runs_out_of_requests() {
 
 #[test]
 fn removing_a_bdev_under_load_gives_errors_and_an_event() {
-    for bdev in ["ssd", "hdd"] {
-        let mut site = on_malloc_bdevs(&[]);
+    for (bdev, target) in [("ssd", OUR_TARGET), ("hdd", SPDK_TARGET)] {
+        let mut site = on_malloc_bdevs(target, &[]);
         let (mut host, (progress, going)) = (site.host(), std::sync::mpsc::channel());
         let load = std::thread::spawn(move || {
             let mut failures = 0;
@@ -167,12 +173,12 @@ fn bdevs_are_found_by_label_under_new_names() {
     site.sparse("ssd", 48 * MIB);
     let (before, after) =
         ([aio(&site, "a", "hdd"), aio(&site, "b", "ssd")], [aio(&site, "c", "hdd"), aio(&site, "a", "ssd")]);
-    start(&mut site, &before, "");
+    start(&mut site, OUR_TARGET, &before, "");
     site.export("--hdd spdk:a --cache spdk:b");
     site.host().write(512, &[9; 512]).unwrap();
     assert!(site.signal(Signal::TERM).success(), "{}", site.log());
 
-    start(&mut site, &after, "");
+    start(&mut site, OUR_TARGET, &after, "");
     assert_eq!(site.host().read(512, 512).unwrap().bytes(), [9; 512]);
     assert_eq!(site.status().pools[0].hdd, ["spdk:c"]);
 }
@@ -223,7 +229,7 @@ fn cache_runs_on_spdk_s_nvme_driver_attached_to_a_second_target() {
     let settings =
         format!("[[spdk.nvme]]\nname = \"shelf\"\naddress = \"127.0.0.1:{port}\"\nnqn = \"{nqn}\"\n");
     site.sparse("hdd", 256 * MIB);
-    start(&mut site, &[], &settings);
+    start(&mut site, OUR_TARGET, &[], &settings);
     site.export("--hdd hdd --cache spdk:shelfn1");
     let report = site.bench("--erase --span 2MiB --block-size 5120 --read-percent 50 --requests 1500");
     assert!(
@@ -233,7 +239,7 @@ fn cache_runs_on_spdk_s_nvme_driver_attached_to_a_second_target() {
     site.host().write(64 * MIB, &[9; 512]).unwrap();
 
     site.signal(Signal::KILL);
-    start(&mut site, &[], &settings);
+    start(&mut site, OUR_TARGET, &[], &settings);
     let mut host = site.host();
     assert_eq!(host.read(64 * MIB, 512).unwrap().bytes(), [9; 512]);
 

@@ -17,7 +17,7 @@ reconnections() { dmesg | grep -c 'Successfully reconnected' || true; }
 nvme discover -t tcp -a 10.0.2.2 -s "$nvme_port" $digests >/tmp/discovery
 [ "$(awk '$1 == "subnqn:" && $2 !~ /discovery$/ { print $2 }' /tmp/discovery | xargs)" = "$nqn $nqn" ]
 # Anything else has `connect-all` ask for TLS.
-[ "$runtime" = spdk ] || grep -q 'treq: *not specified' /tmp/discovery
+[ "$nvme_target" = spdk ] || grep -q 'treq: *not specified' /tmp/discovery
 say "discovered its own export on both listeners, and no other"
 
 connect "$nvme_port"

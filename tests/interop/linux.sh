@@ -55,7 +55,7 @@ take_over() {
 }
 
 echo "Linux $(guest_kernel):"
-start_guest "nqn=$nqn" "iqn=$iqn" "nvme_port=${nvme#*:}" "nvme_port2=${nvme2#*:}" "iscsi_port=${iscsi#*:}" "uuid=$uuid" "runtime=$runtime"
+start_guest "nqn=$nqn" "iqn=$iqn" "nvme_port=${nvme#*:}" "nvme_port2=${nvme2#*:}" "iscsi_port=${iscsi#*:}" "uuid=$uuid" "nvme_target=${target_flags[1]:-tierline}"
 await_both "discovered its own export"
 await_guest "iscsi: logged in with mutual CHAP and digests"
 await_both "is writing, for a kill -9"

@@ -114,6 +114,21 @@ fn cache_that_changes_its_shape_reads_its_blocks_back() {
 }
 
 #[test]
+fn pair_that_gets_another_ssd_is_not_formatted_while_it_serves() {
+    Machine::default().run(1, async |running| {
+        let mut host = Table::new(2, 4).create(&running).await;
+        warm(&host).await;
+        let (add, remove) = (devices(&new_ssds(1, 128)), vec![host.member("ssd3").uuid]);
+        host.pool.change_cache(CacheOptions { add, remove, ..CacheOptions::default() }).await.unwrap();
+        assert_eq!(host.pool.catalog().staying_parts(), 0);
+        finish(&mut host.pool).await;
+        settle().await;
+        assert_eq!(host.hits(read_blocks()).await, READ);
+        assert_written(&host, 2).await;
+    });
+}
+
+#[test]
 fn other_pair_takes_the_writes_while_one_is_degraded_and_the_pool_outlives_its_loss() {
     for (failed, survivor) in [(0, 1), (3, 2)] {
         let mut table = Table::new(2, 4);

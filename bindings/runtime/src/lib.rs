@@ -1,4 +1,4 @@
-//! The SPDK runtime: reactors on SPDK's, and each exported volume a bdev of its NVMe-oF target.
+//! The SPDK runtime: reactors on SPDK's, bdevs as devices and, if it is wanted, SPDK's NVMe-oF target in place of ours.
 
 #![cfg(feature = "spdk")]
 #![forbid(unsafe_code)]
@@ -33,7 +33,8 @@ const RELEASE_TIME: std::time::Duration = std::time::Duration::from_millis(200);
 
 struct SpdkRuntime {
     spdk: Spdk,
-    target: SpdkTarget,
+    rpc: Rpc,
+    target: Option<SpdkTarget>,
     controllers: Vec<NvmeController>,
     /// Controllers whose failure to attach has been logged.
     unreachable: Mutex<HashSet<String>>,
@@ -42,11 +43,16 @@ struct SpdkRuntime {
 pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     let settings = plan.settings.spdk.clone().unwrap_or_default();
     let rpc = Rpc { socket: plan.state_dir.socket_path().with_file_name("spdk.sock") };
-    let app = App::start(setup::app_options(&settings, &plan.cores, rpc.socket.clone())?)?;
-    let addresses = match prepare(&rpc, &plan).await {
+    let options = setup::app_options(&settings, &plan.cores, rpc.socket.clone())?;
+    let has_target = setup::uses_spdk_target(plan.settings, &options)?;
+    let app = App::start(options)?;
+    let addresses = match prepare(&rpc, &plan, has_target).await {
         Ok(addresses) => addresses,
         Err(error) => return Err(app.stop().map_or_else(anyhow::Error::from, |()| error)),
     };
+    if !has_target {
+        app.spdk().let_reactors_sleep();
+    }
 
     let mut reactors = Vec::new();
     for (reactor, ((core, doorbell), seed)) in
@@ -57,11 +63,17 @@ pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
         plan.node.on(reactor, async |engine| volumes::serve_host_io(engine)).await?;
     }
     let (nvme, listeners): (Vec<_>, _) =
-        plan.listeners.into_iter().partition(|(protocol, _)| *protocol == Protocol::Nvme);
-    let target =
-        SpdkTarget::new(app.spdk(), rpc, addresses, nvme.into_iter().map(|(_, listener)| listener).collect());
-    let runtime =
-        SpdkRuntime { spdk: app.spdk(), target, controllers: settings.nvme, unreachable: Mutex::default() };
+        plan.listeners.into_iter().partition(|(protocol, _)| has_target && *protocol == Protocol::Nvme);
+    let placeholders = nvme.into_iter().map(|(_, listener)| listener).collect();
+    let target = has_target
+        .then(|| SpdkTarget::new(app.spdk(), Rpc { socket: rpc.socket.clone() }, addresses, placeholders));
+    let runtime = SpdkRuntime {
+        spdk: app.spdk(),
+        rpc,
+        target,
+        controllers: settings.nvme,
+        unreachable: Mutex::default(),
+    };
     runtime.attach_controllers().await;
     let join = || {
         reactors.into_iter().for_each(|join| join());
@@ -70,8 +82,8 @@ pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     Ok(Started { runtime: Box::new(runtime), listeners, join: Box::new(join) })
 }
 
-/// Keeps the RPC socket to our user, and makes the transports. Returns the addresses to listen on.
-async fn prepare(rpc: &Rpc, plan: &Plan<'_>) -> anyhow::Result<Vec<Value>> {
+/// Keeps the RPC socket to our user, and makes the transports if SPDK `has_target`. Returns the addresses to listen on.
+async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result<Vec<Value>> {
     std::fs::set_permissions(&rpc.socket, std::fs::Permissions::from_mode(0o600))?;
 
     let mut addresses = Vec::new();
@@ -80,7 +92,7 @@ async fn prepare(rpc: &Rpc, plan: &Plan<'_>) -> anyhow::Result<Vec<Value>> {
     let rdma = plan.settings.nvme_rdma.iter().map(|address| address.0).collect();
     for (transport, listeners) in [(Transport::Tcp, tcp), (Transport::Rdma, rdma)]
         .into_iter()
-        .filter(|(_, listeners)| !listeners.is_empty())
+        .filter(|(_, listeners)| has_target && !listeners.is_empty())
     {
         let name = setup::transport_name(transport);
         // The user's JSON config may have made the transport, with options of its own.
@@ -109,17 +121,11 @@ impl SpdkRuntime {
     /// Attaches the configured controllers that are not attached. A pool that needs one waits for it.
     async fn attach_controllers(&self) {
         let mut unreachable = self.unreachable.lock().await;
-        let attached =
-            self.target.rpc.call("bdev_nvme_get_controllers", Value::Null).await.unwrap_or_default();
+        let attached = self.rpc.call("bdev_nvme_get_controllers", Value::Null).await.unwrap_or_default();
         for controller in
             self.controllers.iter().filter(|controller| !lists(&attached, "name", &controller.name))
         {
-            match self
-                .target
-                .rpc
-                .call("bdev_nvme_attach_controller", setup::attach_parameters(controller))
-                .await
-            {
+            match self.rpc.call("bdev_nvme_attach_controller", setup::attach_parameters(controller)).await {
                 Ok(bdevs) => {
                     unreachable.remove(&controller.name);
                     tracing::info!("attached the controller {:?}, with the bdevs {bdevs}", controller.name);
@@ -160,6 +166,6 @@ impl Runtime for SpdkRuntime {
     }
 
     fn target(&self) -> Option<&dyn Target> {
-        Some(&self.target)
+        self.target.as_ref().map(|target| target as _)
     }
 }

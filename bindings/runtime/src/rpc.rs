@@ -13,6 +13,7 @@ pub struct Rpc {
 
 impl Rpc {
     pub async fn call(&self, method: &str, params: Value) -> Result<Value, Error> {
+        let _attention = tierline_spdk::Attention::ask();
         let mut request = json!({ "jsonrpc": "2.0", "id": 1, "method": method });
         if !params.is_null() {
             request["params"] = params;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use serde_json::{Value, json};
-use tierline_config::{Attachment, NvmeController, SpdkSettings, Transport};
+use tierline_config::{Attachment, NvmeController, NvmeTarget, Settings, SpdkSettings, Transport};
 use tierline_spdk::AppOptions;
 
 use tierline_system::machine::free_hugepage_bytes;
@@ -44,6 +44,24 @@ pub fn app_options(settings: &SpdkSettings, cores: &[usize], rpc_socket: PathBuf
         rpc_socket,
         json_config,
     })
+}
+
+/// Unless the settings say, SPDK's target serves if they ask for something that only it has: RDMA, or options of its own.
+pub fn uses_spdk_target(settings: &Settings, options: &AppOptions) -> Result<bool> {
+    let has_rdma = !settings.nvme_rdma.is_empty();
+    ensure!(
+        !has_rdma || settings.nvme_target != Some(NvmeTarget::Tierline),
+        "NVMe/RDMA needs --nvme-target spdk"
+    );
+    let config: Value = serde_json::from_str(&options.json_config)?;
+    let mut calls = config["subsystems"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .flat_map(|it| it["config"].as_array())
+        .flatten();
+    let has_transport = calls.any(|call| call["method"] == "nvmf_create_transport");
+    Ok(settings.nvme_target.map_or(has_rdma || has_transport, |target| target == NvmeTarget::Spdk))
 }
 
 /// The `subsystems` of an SPDK JSON config.
@@ -109,6 +127,29 @@ pub fn attach_parameters(controller: &NvmeController) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn spdk_s_target_serves_when_it_is_named_or_needed() {
+        let uses = |nvme_target, rdma: &[&str], method: &str| {
+            let nvme_rdma = rdma.iter().map(|address| address.parse().unwrap()).collect();
+            let json_config =
+                json!({ "subsystems": [{ "config": null }, { "config": [{ "method": method }] }] })
+                    .to_string();
+            let options = app_options(&SpdkSettings::default(), &[0], PathBuf::new()).unwrap();
+            uses_spdk_target(
+                &Settings { nvme_target, nvme_rdma, ..Settings::default() },
+                &AppOptions { json_config, ..options },
+            )
+            .ok()
+        };
+        let (ours, theirs, rdma) = (Some(NvmeTarget::Tierline), Some(NvmeTarget::Spdk), ["127.0.0.1:1"]);
+        assert_eq!([uses(None, &[], ""), uses(ours, &[], "nvmf_create_transport")], [Some(false); 2]);
+        assert_eq!(
+            [uses(theirs, &[], ""), uses(None, &rdma, ""), uses(None, &[], "nvmf_create_transport")],
+            [Some(true); 3]
+        );
+        assert_eq!(uses(ours, &rdma, ""), None);
+    }
 
     #[test]
     fn only_named_pci_devices_are_allowed() {

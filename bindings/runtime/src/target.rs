@@ -46,7 +46,7 @@ struct Subsystem {
 
 pub struct SpdkTarget {
     spdk: Spdk,
-    pub rpc: Rpc,
+    rpc: Rpc,
     addresses: Vec<Value>,
     /// One that is being changed is out of the map, since SPDK may wait for its pool's I/O, and no other pool may wait for that.
     subsystems: Mutex<HashMap<String, Subsystem>>,

@@ -102,9 +102,15 @@ impl Catalog {
             let members = Vec::from_iter(group.members.iter().map(|member| member.uuid));
             (CachePart { write_cache: false, ..*part }, group.raid, members)
         };
-        set_of(&self.cache_parts(), |part, group| {
-            next.iter().any(|it| identity(&it.0, &it.1) == identity(part, group))
-        })
+        let old = self.cache_parts();
+        let staying =
+            set_of(&old, |part, group| next.iter().any(|it| identity(&it.0, &it.1) == identity(part, group)));
+        // A part that joins is formatted while the old ones serve, so it can share nothing with them.
+        let is_in_use = |uuid| old.iter().flat_map(|(_, group)| group.devices()).any(|it| it.uuid == uuid);
+        let overlaps = |part: &CachePart, group: &GroupRecord| {
+            set_of(&old, |_, _| true) & part.bit() != 0 || group.members.iter().any(|it| is_in_use(it.uuid))
+        };
+        if set_of(&next, overlaps) == staying { staying } else { 0 }
     }
 
     fn open_parts(&self) -> u16 {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use async_trait::async_trait;
+use tierline_config::NvmeTarget;
 use tierline_format::Error;
 use tierline_reactor::device::Device;
 use tierline_reactor::uring;
@@ -14,6 +15,7 @@ struct Uring;
 
 pub(super) fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
     ensure!(plan.settings.nvme_rdma.is_empty(), "NVMe/RDMA needs --runtime spdk");
+    ensure!(plan.settings.nvme_target != Some(NvmeTarget::Spdk), "SPDK's NVMe target needs --runtime spdk");
     let mut reactors = Vec::new();
     for ((core, doorbell), seed) in plan.cores.iter().zip(&plan.doorbells).zip(plan.seeds) {
         reactors.push(uring::start(Some(*core), doorbell.clone(), || run_reactor(seed))?);
