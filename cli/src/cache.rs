@@ -1,22 +1,23 @@
 //! `tierline cache`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
 use tierline_config::DeviceSpec;
 use tierline_format::RaidLevel;
 use tierline_pool::jobs::report::JobType;
+use uuid::Uuid;
 
 use crate::caution::{Commands, EraseFlags, WithDryRun};
 use crate::client::{Client, pool_path};
 use crate::pools::absolute;
 use crate::settings::by_name;
 use crate::{Printer, jobs, raid_tables};
-use tierline_api_types::ChangeCacheDevices;
+use tierline_api_types::{ChangeCacheDevices, DeviceState, PoolStatus};
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Give a pool a cache, or a larger one. The new cache starts cold
+    /// Give a pool a cache, or a larger one. A mirror grows by pairs, and keeps what it has cached
     Add {
         pool: String,
         #[arg(value_name = "DEV", required = true)]
@@ -30,7 +31,7 @@ pub enum Action {
         #[arg(long)]
         wait: bool,
     },
-    /// Write the cache's data to the HDDs, and take SSDs out of the pool
+    /// Write what some SSDs hold to the HDDs, and take them out of the pool
     Remove {
         pool: String,
         /// [default: all]
@@ -49,26 +50,50 @@ pub enum Action {
 
 pub(super) type Command = WithDryRun<Action>;
 
+/// Each SSD of the cache, and whether it works.
+fn ssds_of(pool: &PoolStatus) -> Vec<(Uuid, bool)> {
+    let devices = pool.groups.iter().filter(|group| group.tier.is_none()).flat_map(|group| &group.devices);
+    devices.filter(|it| it.replaces.is_none()).map(|it| (it.uuid, it.state != DeviceState::Failed)).collect()
+}
+
+/// Whether a change that has ended was made. One that is cancelled leaves the old cache, or none.
+fn is_made(change: &ChangeCacheDevices, before: &[(Uuid, bool)], after: &[(Uuid, bool)]) -> bool {
+    let joined = after.iter().filter(|(uuid, _)| before.iter().all(|(old, _)| old != uuid)).count();
+    let working = before.iter().filter(|(_, works)| *works).count();
+    match change.add.len() {
+        0 if after.is_empty() => change.remove_all || change.remove.len() >= working,
+        0 => after.len() < before.len(),
+        added => joined >= added,
+    }
+}
+
 impl Commands for Action {
     const INQUIRIES: &[&str] = &[];
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let none = ChangeCacheDevices::default();
         let path = |pool: &str| pool_path(pool, "cache-change");
-        let (name, wait) = match self {
+        let begin = |client: &Client, pool: &str, change: ChangeCacheDevices, wait: bool| {
+            // If there is no such pool, the daemon says so.
+            let before = wait.then(|| jobs::find(client, pool).ok()).flatten();
+            client.post::<()>(&path(pool), &change).map(|()| before.map(|before| (change, ssds_of(&before))))
+        };
+        let (awaited, name) = match self {
             Self::Add { pool, devices, raid, erase, wait } => {
                 let ((client, erase), add) = (erase.apply(client), absolute(&devices)?);
-                client.post::<()>(&path(&pool), &ChangeCacheDevices { add, raid, erase, ..none })?;
-                (pool, wait)
+                (begin(&client, &pool, ChangeCacheDevices { add, raid, erase, ..none }, wait)?, pool)
             }
             Self::Remove { pool, devices, raid, wait } => {
                 let (remove, remove_all) = (absolute(&devices)?, devices.is_empty());
-                client.post::<()>(&path(&pool), &ChangeCacheDevices { remove, remove_all, raid, ..none })?;
-                (pool, wait)
+                (begin(client, &pool, ChangeCacheDevices { remove, remove_all, raid, ..none }, wait)?, pool)
             }
-            Self::Cancel { pool } => client.delete(&path(&pool)).map(|()| (pool, false))?,
+            Self::Cancel { pool } => client.delete(&path(&pool)).map(|()| (None, pool))?,
         };
-        let pool = jobs::follow(client, &name, &[JobType::CacheChange], wait)?;
+        let pool = jobs::follow(client, &name, &[JobType::CacheChange], awaited.is_some())?;
+        ensure!(
+            awaited.is_none_or(|(change, before)| is_made(&change, &before, &ssds_of(&pool))),
+            "the change of the cache of {name} was cancelled, so take no SSD away; `tierline events` says why"
+        );
         printer.print(&pool, |pool| {
             match (jobs::of(pool).iter().all(|job| job.kind != JobType::CacheChange), pool.cache.is_empty()) {
                 (false, _) => {
@@ -82,5 +107,29 @@ impl Commands for Action {
                 ),
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cancelled_change_is_told_from_one_that_was_made() {
+        let ssds = |numbers: &[u128]| Vec::from_iter(numbers.iter().map(|n| (Uuid::from_u128(*n), true)));
+        let (pair, none) = (vec![String::new(); 2], ChangeCacheDevices::default);
+        let outcomes = |change: ChangeCacheDevices| {
+            [&[][..], &[1, 2], &[1, 2, 3, 4], &[1, 2, 3, 9], &[1, 2, 3, 4, 5, 6]]
+                .map(|after| is_made(&change, &ssds(&[1, 2, 3, 4]), &ssds(after)))
+        };
+        assert_eq!(
+            outcomes(ChangeCacheDevices { add: pair.clone(), ..none() }),
+            [false, false, false, false, true]
+        );
+        assert_eq!(
+            outcomes(ChangeCacheDevices { remove: pair, ..none() }),
+            [false, true, false, false, false]
+        );
+        assert!(outcomes(ChangeCacheDevices { remove_all: true, ..none() })[0]);
     }
 }

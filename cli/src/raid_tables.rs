@@ -62,7 +62,20 @@ pub fn devices(pools: &[PoolStatus]) -> String {
         rows.into_iter(),
         "pool",
     ) + &disks(pools)
+        + &pools.iter().map(pairs).collect::<String>()
         + &pools.iter().map(notes).collect::<String>()
+}
+
+/// A line for each mirror that has more than one pair.
+fn pairs(pool: &PoolStatus) -> String {
+    let line = |group: &GroupStatus| {
+        let names =
+            Vec::from_iter(group.devices.iter().filter(|it| it.replaces.is_none()).map(|it| &*it.name));
+        let pairs = Vec::from_iter(names.chunks(2).map(|pair| pair.join(" and "))).join("; ");
+        (group.raid == RaidLevel::Mirror && names.len() > 2)
+            .then(|| printable(&format!("The pairs in {} of {}: {pairs}.", group.name, pool.name)) + "\n")
+    };
+    pool.groups.iter().filter_map(line).collect()
 }
 
 fn disks(pools: &[PoolStatus]) -> String {

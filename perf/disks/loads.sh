@@ -109,7 +109,7 @@ convert() {
 
 # database [PREFIX]: the `oltp` trace at depth 16. Its start warms the caches, and each round goes on where the last ended.
 database() {
-    local warming=200000 length=6000 round before began
+    local warming=200000 length=3000 round before began
     [[ -r $traces/oltp.csv.zst ]] || { echo "skipped: there is no $traces/oltp.csv.zst" && return; }
     zstd -dc "$traces/oltp.csv.zst" >"$work/trace"
     part() { sed -n "$(($1 + 1)),$(($1 + $2))p" "$work/trace" >"$work/part.csv" && bench --no-verify --json --depth 16 --trace "$work/part.csv"; }

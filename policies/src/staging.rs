@@ -133,7 +133,7 @@ impl Turns {
     /// It has been asking `since` some time, and those that have asked for longer come first.
     pub fn admits(&self, volume: u32, offset: u64, since: u64, now: u64) -> bool {
         let size = self.burst_chunks();
-        let burst = u64::from(volume) << 32 | offset.saturating_sub(LAG) / MIB / size;
+        let burst = (u64::from(volume) << 32) | (offset.saturating_sub(LAG) / MIB / size);
         if self.admitted.get(burst, now).is_some() {
             return true;
         }

@@ -69,6 +69,27 @@ fn change_goes_on_after_a_crash_that_kept_it_from_the_state_directory() {
 }
 
 #[test]
+fn mirror_changes_by_pairs_and_says_which_they_are() {
+    let mut site = Site::exporting(256 * MIB);
+    ["a", "b", "c", "d", "e", "f"].into_iter().for_each(|name| site.sparse(name, 64 * MIB));
+    site.run("cache remove tank --wait");
+    site.run("cache add tank a b --wait");
+    site.refuses("cache add tank c", "in pairs");
+    assert!(site.run("cache add tank c d --dry-run").contains("keeps its blocks"));
+    site.run("cache add tank c d --wait");
+    let [b, c, d] = ["b", "c", "d"].map(|name| site.path(name).display().to_string());
+    assert!(site.run("device list").contains(&format!("{b}; {c} and {d}.")));
+    site.refuses("cache remove tank c c", "named twice");
+    site.run("device fail tank c");
+    site.refuses("cache add tank e f", "has failed, and is not counted");
+    site.refuses("cache add tank e f --raid mirror", "has failed, and is not counted");
+    site.run("cache remove tank c d --wait");
+    site.signal(Signal::KILL);
+    site.start("");
+    assert_eq!(site.status().pools[0].cache.len(), 2);
+}
+
+#[test]
 fn change_that_would_endanger_data_is_refused() {
     let site = Site::exporting(256 * MIB);
     site.refuses("cache add tank malloc:64MiB", "would be lost");

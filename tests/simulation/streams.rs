@@ -48,6 +48,15 @@ fn one_stream_goes_at_the_speed_of_the_disks_and_only_a_shallow_one_is_staged() 
 }
 
 #[test]
+fn without_ssds_a_stream_takes_one_commit_for_all_that_it_has_in_flight() {
+    Table::machine(2).run(1, async |running| {
+        let host = Table::new(2, 0).create(&running).await;
+        let share = Stream::writing(MIB, 16).run(&host, 0..384).await;
+        assert!(share >= 0.45, "{share:.2}");
+    });
+}
+
+#[test]
 fn four_streams_together_keep_most_of_that_speed() {
     Table::machine(2).run(1, async |running| {
         let host = Table::new(2, 2).create(&running).await;

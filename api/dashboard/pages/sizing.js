@@ -34,7 +34,7 @@ const curve = ({ curve, seconds, recommended_bytes, cacheable_read_percent }, ca
       Cache: (it) => bytes(it.cache_bytes),
       "Read hits": (it) => percent(it.hit_percent),
       "Writes saved": (it) => percent(it.write_saved_percent),
-      "HDD time left": (it) => percent(it.hdd_time_percent),
+      "HDD load": (it) => percent(it.hdd_time_percent),
     },
     "",
   ),

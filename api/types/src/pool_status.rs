@@ -163,6 +163,7 @@ pub struct GroupStatus {
     pub tier: Option<Tier>,
     /// How many more of its devices may fail, whichever they are.
     pub tolerance: usize,
+    /// A mirror's are paired in this order, leaving out those that replace another.
     pub devices: Vec<DeviceStatus>,
 }
 

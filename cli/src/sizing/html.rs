@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 use tierline_policies::sizing::{Point, Report};
 
-use super::text::{advice, facts, figure, footnote, hits_heading};
+use super::text::{advice, facts, figure, footnotes, hits_heading};
 
 const STYLE: &str = "
 :root { color-scheme: light dark }
@@ -71,8 +71,7 @@ pub fn page(name: &str, report: &Report) -> String {
         let saved: String = others.map(|percent| format!("<td>{}", figure(point, percent))).collect();
         format!("<tr><td>{}<td>{}{saved}\n", ByteSize(point.cache_bytes), figure(point, point.hit_percent))
     };
-    let saved =
-        if report.eviction_only { "" } else { "<th class='saved'>writes saved (dashed)<th>HDD time left" };
+    let saved = if report.eviction_only { "" } else { "<th class='saved'>writes saved (dashed)<th>HDD load" };
     let (name, hits, rows) =
         (escaped(name), hits_heading(report), report.curve.iter().map(row).collect::<String>());
     format!(
@@ -89,6 +88,6 @@ pub fn page(name: &str, report: &Report) -> String {
 ",
         advice(report),
         chart(report),
-        footnote(report).unwrap_or_default(),
+        Vec::from_iter(footnotes(report)).join(" "),
     )
 }

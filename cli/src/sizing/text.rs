@@ -77,8 +77,15 @@ pub fn figure(point: &Point, percent: f64) -> String {
     if point.sample_rate < 1.0 { format!("~{percent:.1}%") } else { format!("{percent:.2}%") }
 }
 
-pub fn footnote(report: &Report) -> Option<&'static str> {
-    report.curve.iter().any(|point| point.sample_rate < 1.0).then_some("~ marks an estimate from a sample.")
+pub fn footnotes(report: &Report) -> impl Iterator<Item = &'static str> {
+    let notes = [
+        (
+            !report.eviction_only,
+            "HDD load is the time that the HDDs still work, as a share of that with no cache. Less is better.",
+        ),
+        (report.curve.iter().any(|point| point.sample_rate < 1.0), "~ marks an estimate from a sample."),
+    ];
+    notes.into_iter().filter_map(|(applies, note)| applies.then_some(note))
 }
 
 fn bar(percent: f64) -> String {
@@ -89,7 +96,7 @@ fn bar(percent: f64) -> String {
 pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
     let mut text = printable(name) + "\n";
     text.extend(facts(report).iter().map(|(heading, value)| format!("  {heading:10} {value}\n")));
-    let saved = if report.eviction_only { "" } else { "writes saved  HDD time left" };
+    let saved = if report.eviction_only { "" } else { "writes saved  HDD load" };
     let mut rows =
         vec![format!("\n  {:>10}  {:>12}  {:BAR_WIDTH$}    {saved}", "cache", hits_heading(report), "")];
     rows.extend(report.curve.iter().map(|point| {
@@ -100,12 +107,16 @@ pub fn report(name: &str, report: &Report, asked: Option<u64>) -> String {
         let saved = point.write_saved_percent.map(|saved| figure(point, saved)).unwrap_or_default();
         let left = point.hdd_time_percent.map(|left| figure(point, left)).unwrap_or_default();
         format!(
-            "{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}  {left:>13}",
+            "{mark} {size:>10}  {:>12}  │{:BAR_WIDTH$}│  {saved:>12}  {left:>8}",
             figure(point, point.hit_percent),
             bar(point.hit_percent)
         )
     }));
     text.extend(rows.iter().map(|row| format!("{}\n", row.trim_end())));
-    text.extend(footnote(report).map(|note| format!("  {note}\n")));
+    text.extend(
+        footnotes(report)
+            .chain(asked.map(|_| "The size that you named has a >."))
+            .map(|note| format!("  {note}\n")),
+    );
     format!("{text}\n{}", advice(report))
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::future::{Either, join_all, select};
 use tierline_engine::format::Catalog;
 use tierline_engine::stats::PoolStats;
-use tierline_engine::{Admission, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
+use tierline_engine::{Admission, Engine, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
 use tierline_policies::tiering::State;
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{Faults, SimDisk};
@@ -20,6 +20,14 @@ use crate::model::Model;
 use crate::rig::{MIB, Machine, Running, devices, task};
 
 const FOREVER: Duration = Duration::from_secs(3600);
+
+/// These hosts have no pattern to learn. The lessons say that in every context, of 4,096 neighbours, most were read soon.
+async fn teach_to_fetch_neighbours(running: &Running, volume: VolumeHandle) {
+    let lessons = [&[1][..], &[72, 70, 0].repeat(56)].concat();
+    let teach =
+        async move |engine: Rc<Engine>| engine.lane(volume.pool).map(|lane| lane.cache.recall(&lessons));
+    running.node.on_all(teach).await.unwrap();
+}
 
 impl World {
     /// Boots with new settings, and runs `main` until it ends or `limit` has passed.
@@ -301,6 +309,9 @@ impl World {
         if let Some(cache) = &node_cache {
             let is_warm = cache.stats().await.unwrap().blocks_used > 0;
             self.tally.borrow_mut().node_cache_warm_starts += u64::from(is_warm);
+        }
+        if self.one_in(2) {
+            teach_to_fetch_neighbours(&running, self.handles(&pool)[0]).await;
         }
         if !self.one_in(4) {
             self.read_everything(&running.engines[0], &pool).await;

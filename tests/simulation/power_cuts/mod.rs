@@ -261,6 +261,7 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.failed_for_space,
         tally.failed_for_faults,
         tally.ssd_hits,
+        tally.neighbours_used,
         tally.evictions.into_iter().min().unwrap(),
         tally.destages,
         tally.settings_changed,

@@ -12,6 +12,7 @@ use tierline_system::state_dir::Remembered;
 use super::Actor;
 use super::handle::{Shown, Waiting};
 use crate::claims::Key;
+use crate::devices::IN_USE;
 use crate::devices::members::{has_volatile_device, unit_of};
 use crate::lock;
 use crate::manager::Manager;
@@ -31,6 +32,7 @@ impl Actor {
         {
             let allows_absence = waiting.since.elapsed() >= ABSENCE_PATIENCE;
             match self.manager.devices.find_devices(&waiting.pool, &mut claim).await {
+                Err(Error::Conflict(reason)) if reason == IN_USE => {}
                 Err(error) => self.note_refusal(waiting, &error, true),
                 Ok(devices) => match reopen(&self.manager, &waiting.pool, devices, allows_absence).await {
                     Ok(pool) => self.adopt(pool).await,

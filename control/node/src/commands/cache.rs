@@ -1,7 +1,7 @@
 //! Changing a pool's SSDs.
 
 use tierline_api_types::ChangeCacheDevices;
-use tierline_format::{CacheChange, Catalog, Error, RaidLevel};
+use tierline_format::{CacheChange, Catalog, Error, Member, RaidLevel};
 use tierline_pool::jobs::cache_change::{self, CacheSpares};
 use tierline_pool::plan::Plan;
 use tierline_pool::{CacheOptions, NewDevices, Pool};
@@ -21,10 +21,25 @@ pub(super) async fn plan_ssds(
     let level = pool.catalog().cache.as_ref().map(|cache| cache.raid);
     let kept = level.filter(|&level| level != RaidLevel::None && options.raid.is_none());
     let options = CacheOptions { memory_available: memory_available(), ..options };
-    let plan = cache_change::plan(pool, options, spares).await?;
+    let mut members = pool.catalog().cache.iter().flat_map(|cache| &cache.members);
+    let failed = members.find(|member| member.failed && !options.remove.contains(&member.uuid));
+    let advice = match failed {
+        Some(Member { name, .. }) => {
+            format!(
+                ". {name} has failed, and is not counted: it is simpler to run `tierline device replace` first"
+            )
+        }
+        None if kept == Some(RaidLevel::Mirror) => ", or add and remove SSDs in pairs".into(),
+        None => String::new(),
+    };
+    let has_failed = failed.is_some();
+    let plan = cache_change::plan(pool, options, spares).await.map_err(|error| match error {
+        Error::Invalid(reason) if has_failed => Error::Invalid(reason + &advice),
+        error => error,
+    })?;
     match kept.zip(plan.outcome().cache.as_ref()) {
         Some((old, new)) if new.raid != old => Err(Error::Conflict(format!(
-            "the cache of the pool {} would change its level from {old} to {}; pass --raid {1} to accept that",
+            "the cache of the pool {} would change its level from {old} to {}; pass --raid {1} to accept that{advice}",
             plan.outcome().name,
             new.raid
         ))),

@@ -60,6 +60,9 @@ pub async fn open_pool(manager: &Arc<Manager>, run: Run, request: OpenPool) -> R
         error @ Error::Incomplete(_) if !request.degraded => Error::Conflict(format!(
             "{error}; if they are lost and the pool can do without them, pass --degraded"
         )),
+        error @ Error::Incomplete(_) => Error::Conflict(format!(
+            "{error}; that is more than its redundancy covers, and they may have the only copy of some data, so bring one back"
+        )),
         error => error,
     };
     let plan = opening::plan(&manager.node, devices, admission).await.map_err(advise)?;

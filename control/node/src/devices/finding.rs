@@ -38,6 +38,9 @@ impl Seen {
     }
 }
 
+/// It passes by itself.
+pub const IN_USE: &str = "a command is using one of its devices";
+
 impl DeviceOpener {
     /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is. Whether
     /// they are enough is for the catalog to say, as a crash may have kept a change of devices from the list.
@@ -67,7 +70,7 @@ impl DeviceOpener {
         }
         let keys = found.iter().filter_map(|spec| key_of(spec).transpose()).collect::<Result<Vec<_>, _>>()?;
         if !claim.try_extend(&keys) {
-            return Err(Error::Conflict("a command is using one of its devices".into()));
+            return Err(Error::Conflict(IN_USE.into()));
         }
         for spec in found.iter().filter(|spec| matches!(spec, DeviceSpec::Unit(..))) {
             // It is tried again at the next start, and the units are found without it.

@@ -44,7 +44,10 @@ pub fn pick<'a>(
                 })
         };
         let named = members.iter().filter(is_named).filter(|member| !picked.contains(&member.uuid));
-        let missing = || Error::NotFound(format!("{name} {complaint}; see `tierline device list`"));
+        let missing = || match members.iter().any(|member| is_named(&member)) {
+            true => Error::Invalid(format!("{name} is named twice")),
+            false => Error::NotFound(format!("{name} {complaint}; see `tierline device list`")),
+        };
         picked.push(named.min_by_key(|member| !member.failed).ok_or_else(missing)?.uuid);
     }
     Ok(picked)

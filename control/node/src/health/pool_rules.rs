@@ -203,9 +203,10 @@ fn redundancy(pool: &PoolStatus, group: &GroupStatus) -> Vec<HealthProblem> {
 
 fn lost_cache(pool: &PoolStatus, history: &PoolHistory) -> Option<HealthProblem> {
     let name = &pool.name;
+    let (what, new) =
+        if pool.cache.is_empty() { ("its read cache", "SSD") } else { ("part of its cache", "SSD...") };
     let next_step =
-        format!("run `tierline cache add {name} SSD`, or `tierline health clear {name}` to do without");
-    let what = if pool.cache.is_empty() { "its read cache" } else { "part of its cache" };
+        format!("run `tierline cache add {name} {new}`, or `tierline health clear {name}` to do without");
     let message = format!("{what} has failed, which cost no data but makes it slower");
     history.has_lost_cache.then(|| HealthProblem::new(Code::CacheLost, Warning, message, next_step))
 }

@@ -169,7 +169,10 @@ impl Journal {
 
     /// Runs a write to the HDDs that is followed by records. A commit on the HDDs waits for it, as it would
     /// otherwise take the arms away from a stream for each write.
-    pub async fn expecting<T>(&self, write: impl Future<Output = T>) -> T {
+    /// If it `is_slow`, those of other lanes wait too.
+    pub async fn expecting<T>(&self, is_slow: bool, write: impl Future<Output = T>) -> T {
+        let ring = self.ring.borrow().clone().filter(|ring| is_slow && ring.is_on_hdds());
+        let _expected = ring.as_ref().map(|ring| ring.rounds().expect());
         let visit = self.expected.enter();
         let result = write.await;
         drop(visit);
@@ -278,6 +281,7 @@ impl Journal {
             if ring.is_on_hdds() {
                 let period = self.expected.period();
                 self.expected_came.until(|| self.expected.has_ended(period)).await;
+                ring.rounds().gather(|| self.has_logged.get()).await;
             }
             // Whatever else is ready now joins this commit.
             yield_now().await;

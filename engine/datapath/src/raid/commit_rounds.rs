@@ -19,15 +19,41 @@ const OPEN_TIME: Duration = Duration::from_millis(1);
 /// A lane waits for no more than this many times what its last commit took, which may have lasted through an outage.
 const WAIT_SHARE: u32 = 2;
 const WAIT_MAX: Duration = Duration::from_millis(250);
+/// How long a commit may wait for the writes of streams to end.
+const GATHER_MAX: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct CommitRounds {
     in_flight: AtomicU32,
+    /// The slow writes that hosts are waiting for, in all lanes.
+    expected: AtomicU32,
     /// When the current round began, or when the next may.
     begins: AtomicU64,
 }
 
+/// Counts a write until it is dropped.
+pub struct Expected<'a>(&'a AtomicU32);
+
+impl Drop for Expected<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
 impl CommitRounds {
+    pub fn expect(&self) -> Expected<'_> {
+        self.expected.fetch_add(1, Relaxed);
+        Expected(&self.expected)
+    }
+
+    /// Waits until no write is expected. One commit then answers all that the streams have in flight, for one seek there and back.
+    pub async fn gather(&self, is_urgent: impl Fn() -> bool) {
+        let deadline = time::now() + GATHER_MAX;
+        while self.expected.load(Relaxed) > 0 && !is_urgent() && time::now() < deadline {
+            time::sleep(OPEN_TIME / 4).await;
+        }
+    }
+
     /// Runs a commit in its round, and updates how long the lane's last one `took`.
     pub async fn join<T>(&self, took: &mut Duration, commit: impl Future<Output = T>) -> T {
         let is_slow = *took / LINGER_SHARE >= LINGER_MIN;

@@ -287,7 +287,7 @@ impl Store {
             return Ok(rows.write_durably().await?);
         }
         let began = time::now();
-        self.lane.journal.expecting(rows.write_durably()).await?;
+        self.lane.journal.expecting(self.is_slow(), rows.write_durably()).await?;
         self.host_write_time.update(|mean| (7 * mean + (time::now() - began).min(4 * SLOW_WRITE)) / 8);
         Ok(())
     }

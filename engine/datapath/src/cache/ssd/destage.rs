@@ -94,14 +94,16 @@ impl Cache {
         std::iter::from_fn(move || self.due.borrow().next(from).inspect(|row| from = row + 1))
     }
 
+    /// Whether one of the lane's rows has due blocks that wait for no stream.
+    pub(super) fn is_ripe(&self, row: usize) -> bool {
+        self.due.borrow().has(row) && (self.limits.get().limit == 0 || !self.staged.borrow().has(row))
+    }
+
     /// Destages the due blocks of some of the lane's rows, in batches of up to `most`.
     async fn destage_rows(&self, rows: impl Iterator<Item = usize>, most: usize, copies: &mut Vec<Copy>) {
         let mut passed = 0;
         self.staged.borrow_mut().expire();
-        let is_ripe = |row: &usize| {
-            self.due.borrow().has(*row) && (self.limits.get().limit == 0 || !self.staged.borrow().has(*row))
-        };
-        for row in rows.take_while(|_| !self.lane.has_stopped()).filter(is_ripe) {
+        for row in rows.take_while(|_| !self.lane.has_stopped()).filter(|row| self.is_ripe(*row)) {
             if copies.len() + self.due.borrow().blocks_of(row).count() as usize > most || passed == most {
                 self.destage_batch(copies).await;
                 passed = 0;

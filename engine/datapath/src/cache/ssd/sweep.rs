@@ -151,11 +151,10 @@ impl Cache {
         self.slots(shard).prefetch(&ids);
         self.scan(shard, |evictor, _, table| {
             let retention = table.standing(ids[0].0).retention;
-            let mut due = if self.page_at(ids[0]).is_some() {
-                0
-            } else {
-                self.due.borrow().count_in(self.lane_row(shard, row))
-            };
+            // Blocks that destage will not take now are no progress.
+            let lane_row = self.page_at(ids[0]).is_none().then(|| self.lane_row(shard, row));
+            let mut due =
+                lane_row.filter(|row| self.is_ripe(*row)).map_or(0, |row| self.due.borrow().count_in(row));
             for id in ids {
                 let Some((slot, block)) = table.find(id.0).filter(|(_, it)| it.state == State::Dirty) else {
                     continue;
