@@ -12,7 +12,7 @@ traces=$2
 # simulated FIELD TRACE SIZE FLAG...
 simulated() { tierline simulate "$traces/$2.csv.zst" --json --cache-size "${@:3}" | field "$1" | sed -n 1p; }
 
-echo '| trace | blocks | `adaptive` | `promotion` | `temperature` |'
+echo "| trace | blocks | adaptive | promotion | temperature |"
 tail -n +2 "$traces/peer-hit-ratios.csv" | while IFS=, read -r trace _ _ blocks _; do
     printf '| %s | %s |' "$trace" "$blocks"
     for algorithm in adaptive promotion temperature; do
@@ -32,7 +32,11 @@ replayed() {
     rm -rf "$TIERLINE_STATE_DIR"
     start_daemon --cores "${cores[0]}" --memory-cache 0
     export_volume 32GiB --hdd "$disks/hdd0" --force --discard-dirty-data "${@:2}"
-    bench --trace "$traces/$1.csv.zst" --prefill --no-verify --requests 1 >/dev/null
+    # Each MiB that the trace touches is written first, while there is no cache.
+    zstd -dc "$traces/$1.csv.zst" | awk -F, '{ for (m = int($5 / 2 ^ 20); m * 2 ^ 20 < $5 + $6; m++) touched[m] }
+        END { for (m in touched) printf "0,host,0,Write,%.0f,1048576\n", m * 2 ^ 20 }' | sort -t, -k5n >"$work/fill.csv"
+    bench --trace "$work/fill.csv" --no-verify >/dev/null
+    tierline cache add tank "$(sparse ssd 32M)" --wait >/dev/null
     echo "slow $pace" >"$disks/control"
     before=$(busy_seconds)
     bench --trace "$traces/$1.csv.zst" --depth 1 --no-verify --json >"$work/report"
@@ -43,9 +47,9 @@ replayed() {
 
 mount_slow_disks "${3:-}" hdd0:4096
 for trace in ${NAMES:-p3 cloudphysics}; do
-    replayed "$trace" --cache-algorithm temperature --cache malloc:32MiB
+    replayed "$trace" --cache-algorithm temperature
     others=$seconds
-    replayed "$trace" --cache malloc:32MiB
+    replayed "$trace"
     iops=$(field iops <"$work/report" | awk '{ sum += $1 } END { printf "%d", sum }')
     ours=$(simulated hdd_seconds "$trace" "$size" --iops "$iops")
     theirs=$(simulated hdd_seconds "$trace" "$size" --iops "$iops" --algorithm temperature)
