@@ -19,7 +19,7 @@ rounds=${ROUNDS:-9}
 traces=${3:-}
 read -ra systems <<<"${SYSTEMS:-2 64 bcache zfs}"
 
-wants() { [[ " ${PARTS:-streams several convert database random full maps plain} " == *" $1 "* ]]; }
+wants() { [[ " ${PARTS:-streams several convert database fairness random full maps plain} " == *" $1 "* ]]; }
 name_of() { [[ $1 == [0-9]* ]] && echo "tierline, $1 shards" || echo "$1"; }
 
 # record TITLE FIGURES

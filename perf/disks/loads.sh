@@ -121,6 +121,27 @@ database() {
     record "${1:-}a database's trace, depth 16" "$(awk "BEGIN { printf \"%.0f IOPS, %.1f ms\", $iops, 16000 / $iops }"), $busy"
 }
 
+# A writer with one request in flight, on a volume of its own: alone, and beside one with 32.
+fairness() {
+    local round heavy alone beside rate
+    tierline volume create tank/light --size 256MiB >/dev/null
+    tierline export create tank/light --any-host >/dev/null
+    light() { nqn=${nqn%:*}:light bench --no-verify --json --read-percent 0 --block-size 4KiB --depth 1 --seconds "$seconds" --seed $((++seed + round)); }
+    heavy() { load "${random_writes[@]}" --seconds "$seconds" --seed $((++seed + round)); }
+    load "${random_writes[@]}" --seconds $((3 * seconds)) >/dev/null
+    for ((round = 0; round < rounds; round++)); do
+        rate=$(heavy | field iops | sort -g | tail -n 1)
+        heavy >"$work/heavy" &
+        heavy=$!
+        beside=$(light | field iops | sort -g | tail -n 1)
+        wait $heavy
+        alone=$(light | field iops | sort -g | tail -n 1)
+        echo "$(calculate "$alone / $beside") $(calculate "$(field iops <"$work/heavy" | sort -g | tail -n 1) / $rate")"
+    done >"$work/rounds"
+    record "a light writer's latency beside a heavy one, and the rate that this keeps" \
+        "$(cut -d' ' -f1 "$work/rounds" | median) times, $(cut -d' ' -f2 "$work/rounds" | median)"
+}
+
 # random_rows PREFIX
 random_rows() {
     random "$1" writes

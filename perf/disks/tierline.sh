@@ -43,6 +43,10 @@ measure_tierline() {
         memory_cache=16MiB new_pool "$size"
         database "no SSDs: "
     fi
+    if wants fairness; then
+        new_pool "$size" "${cache[@]}"
+        fairness
+    fi
     if wants random; then
         new_pool "$size" "${cache[@]}"
         stream "" read 1024 4
