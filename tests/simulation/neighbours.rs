@@ -1,5 +1,8 @@
 //! Fetching the neighbours of misses.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -8,8 +11,10 @@ use tierline_engine::format::Tuning;
 use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Recents;
 use tierline_policies::sizing::{Access, Curve, Subject, Tally};
-use tierline_reactor::time;
+use tierline_reactor::device::{Channel, Operation};
+use tierline_reactor::{spawn, time};
 
+use crate::intercepted::intercepted;
 use crate::rig::{Host, Machine, Running, settle};
 use crate::table::{Stream, Table};
 
@@ -115,5 +120,42 @@ fn write_waits_for_no_fetch_and_is_not_undone_by_one() {
             settle().await;
             assert_eq!([host.read(missed + 1).await, host.read(missed + 2).await], [Ok(byte); 2]);
         }
+    });
+}
+
+#[test]
+fn fetch_that_outlasts_a_write_and_its_destage_does_not_bring_the_old_data_back() {
+    Machine::default().run(1, async |running| {
+        let (table, is_slow) = (Table::new(2, 2), Arc::new(AtomicBool::new(false)));
+        let hdd = table.hdds.iter().map(|disk| {
+            let is_slow = is_slow.clone();
+            intercepted(disk, move |disk, request| {
+                let (disk, waits) =
+                    (disk.clone(), is_slow.load(Relaxed) && request.operation() == Operation::Read);
+                spawn(async move {
+                    time::sleep(Duration::from_secs(if waits { 3 } else { 0 })).await;
+                    disk.submit(request);
+                });
+            })
+        });
+        let tuning = Tuning { slots_max: Some(SLOTS), ..table.options().tuning };
+        let options = PoolOptions { hdd: hdd.collect(), tuning, ..table.options() };
+        let mut host = Table::create_with(&running, options).await;
+        Stream::FILL.run(&host, 0..AREAS / 4).await;
+        host.hits(visits(1, 400)).await;
+        host.configure(|volume| volume.caching_policy = "random_read".parse().unwrap()).await.unwrap();
+        let fetched = host.stats().await.read_cache_prefetches;
+        for missed in crate::rig::scattered(AREAS).into_iter().take(10).map(|area| area * 64 + 20) {
+            is_slow.store(true, Relaxed);
+            let write = async {
+                time::sleep(Duration::from_millis(1)).await;
+                is_slow.store(false, Relaxed);
+                host.write(missed + 1, 1, 2).await.unwrap();
+            };
+            futures::join!(host.read(missed), write).0.unwrap();
+            settle().await;
+            assert_eq!(host.read(missed + 1).await, Ok(2));
+        }
+        assert!(host.stats().await.read_cache_prefetches > fetched);
     });
 }
