@@ -186,3 +186,42 @@ fn light_writer_keeps_its_latency_beside_a_heavy_one() {
         assert!(beside <= 2 * alone && rate >= 0.8 * rate_alone);
     });
 }
+
+#[test]
+fn stream_that_laps_its_own_destage_leaves_its_last_data() {
+    for seed in 0..4 {
+        Machine { reactors: 1, ..Machine::default() }.run(seed, async move |running| {
+            let table = Table::new(2, 2);
+            let hdd = table.hdds.iter().map(|disk| {
+                intercepted(disk, move |disk, request| {
+                    // All disks are slow with the same stripes, some of which are much slower than the others.
+                    let millis =
+                        [10, 10, 400, 900][Rng::with_seed(seed + request.offset() / (256 * KIB)).usize(..4)];
+                    let (disk, is_stripe) = (disk.clone(), request.size() as u64 >= 256 * KIB);
+                    tierline_reactor::spawn(async move {
+                        time::sleep(Duration::from_millis(if is_stripe { millis } else { 0 })).await;
+                        disk.submit(request);
+                    });
+                })
+            });
+            let tuning = Tuning { slots_max: Some(1024), ..table.options().tuning };
+            let options = PoolOptions { hdd: hdd.collect(), tuning, ..table.options() };
+            let host = Table::create_with(&running, options).await;
+            Stream::FILL.run(&host, 0..16).await;
+            let (mut rng, mut byte) = (Rng::with_seed(seed), 1);
+            for _ in 0..6 {
+                for _ in 0..rng.u8(2..6) {
+                    byte += 1;
+                    for chunk in 0..4 {
+                        host.write(chunk * 256, 256, byte).await.unwrap();
+                    }
+                }
+                time::sleep(Duration::from_secs(5)).await;
+                for block in (0..1024).step_by(32) {
+                    assert_eq!(host.read(block).await, Ok(byte), "seed {seed}");
+                }
+            }
+            assert!(host.stats().await.write_blks_staged > 4096);
+        });
+    }
+}
