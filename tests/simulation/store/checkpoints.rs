@@ -41,6 +41,8 @@ fn checkpoints_spare_the_hdds_the_pages_that_the_ssds_can_take() {
         let array = Array::new((RaidLevel::Raid5, 3), MIRROR, 1);
         let host = filled(&running, array.options()).await;
         let writes = || array.hdds.iter().map(|disk| disk.counts().writes).sum::<u64>();
+        // The end of the filling is still staged.
+        settle().await;
         let before = writes();
         scribble(&host, 8, 1500).await;
         settle().await;
