@@ -197,7 +197,7 @@ fn removal_warns_of_the_fullness_that_it_causes_and_tidying_says_that_it_is_done
     let would = site.run("pool remove-group tank hdd0 --dry-run");
     assert!(would.contains("% full while hdd0 is being removed") && would.contains("a warning"), "{would}");
     let mut host = site.host();
-    (0..10).for_each(|chunk| host.write(chunk * MIB, &vec![1; MIB as usize]).unwrap());
+    (0..80).for_each(|part| host.write(part << 17, &vec![1; 1 << 17]).unwrap());
     let would = site.run("pool remove-group tank hdd0 --dry-run");
     assert!(would.contains("its health is critical"), "{would}");
     let warned = site.output("pool remove-group tank hdd0 --wait");
