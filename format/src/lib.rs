@@ -10,6 +10,7 @@ pub mod chunk;
 mod edits;
 pub mod entries;
 mod error;
+mod export;
 pub mod failed_devices;
 mod geometry;
 mod group;
@@ -30,8 +31,9 @@ pub mod table;
 mod volume;
 
 pub use address::{BLOCK_BYTES, CHUNK_BYTES, SECTOR_BYTES};
-pub use catalog::{CacheChange, Catalog, Epoch, Export, Scrubs, Spare, Tiering};
+pub use catalog::{CacheChange, Catalog, Epoch, Scrubs, Spare, Tiering};
 pub use error::{Error, Failure};
+pub use export::Export;
 pub use geometry::{Geometry, Tuning};
 pub use group::{GroupId, GroupRecord, Member, RaidLevel, Scan};
 pub use label::{DEVICE_HEAD_BYTES, Label};
