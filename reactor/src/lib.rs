@@ -16,6 +16,7 @@ mod loans;
 pub mod mailbox;
 mod payload;
 pub mod random;
+mod shared_bytes;
 pub mod sim;
 pub mod sync;
 pub mod time;
@@ -27,6 +28,7 @@ pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
 pub use heap::release_free_heap;
 pub use payload::Payload;
+pub use shared_bytes::SharedBytes;
 
 /// Other names for the types of [`channels`].
 pub mod post {

@@ -10,6 +10,7 @@ use std::task::{Poll, Waker};
 use super::meter::Meter;
 use super::with_timeout::Relay;
 use super::{Channel, IoError, Operation};
+use crate::SharedBytes;
 use crate::loans::{self, Loan};
 use crate::time::Instant;
 
@@ -24,6 +25,8 @@ struct Completion {
     waiter: Cell<Option<Waker>>,
     /// Reads and writes that no device has seen yet.
     queued: RefCell<Vec<Transfer>>,
+    /// Memory that its writes may come from.
+    shared: RefCell<Option<SharedBytes>>,
 }
 
 enum Route {
@@ -95,6 +98,11 @@ impl<'a> Batch<'a> {
         self.queue(Route::Shared(channel), Operation::Write, offset, data.as_ptr().cast_mut(), data.len());
     }
 
+    /// Spares a copy of each write from `bytes` to whoever needs it for longer than the batch.
+    pub fn share(&mut self, bytes: SharedBytes) {
+        self.completion.shared.replace(Some(bytes));
+    }
+
     pub fn flush(&mut self, channel: &dyn Channel) {
         self.submit(channel, Operation::Flush, 0, std::ptr::null_mut(), 0);
     }
@@ -157,6 +165,7 @@ impl Drop for Batch<'_> {
             );
         }
         self.completion.queued.borrow_mut().clear();
+        self.completion.shared.take();
         if self.completion.pending.get() > 0 {
             self.completion.abandoned.set(true);
         } else {
@@ -186,7 +195,7 @@ impl Request {
     pub(super) fn relayed(operation: Operation, offset: u64, len: usize, mut relay: Relay) -> Self {
         let completion = UNAWAITED.with(Rc::clone);
         completion.pending.set(completion.pending.get() + 1);
-        let (data, result) = (relay.data.as_mut_ptr(), Err(IoError::CANCELED));
+        let (data, result) = (relay.memory(), Err(IoError::CANCELED));
         Self { operation, offset, len, data, completion, lent: None, result, meter: None, relay: Some(relay) }
     }
 
@@ -222,6 +231,11 @@ impl Request {
         // SAFETY: the request's relay owns this memory, or else the batch borrows it until it is dropped, which
         // marks it abandoned. Callers are done with the slice before any task runs.
         self.is_live(Operation::Write).then(|| unsafe { std::slice::from_raw_parts(self.data, self.len) })
+    }
+
+    /// The same, to keep.
+    pub(super) fn kept_source(&self) -> Option<SharedBytes> {
+        Some(SharedBytes::keep(self.source()?, self.completion.shared.borrow().as_ref()))
     }
 
     /// Where a read puts its data, unless nobody waits for it any more.

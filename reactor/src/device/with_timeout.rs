@@ -1,14 +1,14 @@
 //! Gives up on a device that has stopped answering.
 //!
 //! The kernel keeps a request's memory for as long as the device keeps the request. So each request goes on in
-//! a copy, and the original can fail while the copy is still out.
+//! memory that it owns, and the original can fail while that is still out.
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use super::{Channel, IoError, Operation, Request};
-use crate::{Buffer, spawn, time};
+use crate::{Buffer, SharedBytes, spawn, time};
 
 /// Time is counted in ticks, so that a machine that was suspended does not blame its devices.
 const TICK: Duration = Duration::from_secs(4);
@@ -51,7 +51,13 @@ struct Waiting {
 pub(super) struct Relay {
     waiting: Rc<Waiting>,
     place: usize,
-    pub data: Buffer,
+    memory: Memory,
+}
+
+enum Memory {
+    Source(SharedBytes),
+    /// Empty unless the request is a read.
+    Destination(Buffer),
 }
 
 impl WithTimeout {
@@ -78,9 +84,14 @@ impl Channel for WithTimeout {
             return request.complete(Err(IoError::TIMEDOUT));
         }
         let (operation, offset, size) = (request.operation(), request.offset(), request.size());
-        let has_data = matches!(operation, Operation::Read | Operation::Write);
-        let mut data = if has_data { Buffer::recycled(size) } else { Buffer::default() };
-        request.source().inspect(|source| data.copy_from_slice(source));
+        let memory = match operation {
+            Operation::Write => {
+                let Some(source) = request.kept_source() else { return };
+                Memory::Source(source)
+            }
+            Operation::Read => Memory::Destination(Buffer::recycled(size)),
+            Operation::Flush | Operation::Discard => Memory::Destination(Buffer::default()),
+        };
 
         let mut requests = waiting.requests.borrow_mut();
         let place = waiting.free_places.borrow_mut().pop().unwrap_or_else(|| {
@@ -93,19 +104,29 @@ impl Channel for WithTimeout {
             operation,
             offset,
             size,
-            Relay { waiting: waiting.clone(), place, data },
+            Relay { waiting: waiting.clone(), place, memory },
         ));
     }
 }
 
 impl Relay {
+    /// A write only reads it.
+    pub fn memory(&mut self) -> *mut u8 {
+        match &mut self.memory {
+            Memory::Source(bytes) => bytes.as_ptr().cast_mut(),
+            Memory::Destination(buffer) => buffer.as_mut_ptr(),
+        }
+    }
+
     pub fn finish(self, result: Result<(), IoError>) {
         let waiting = &self.waiting;
         waiting.answered_at.set(waiting.ticks.get());
         waiting.free_places.borrow_mut().push(self.place);
         let original = waiting.requests.borrow_mut()[self.place].take();
         if let Some((mut request, _)) = original {
-            request.destination().into_iter().for_each(|into| into.copy_from_slice(&self.data));
+            if let (Some(into), Memory::Destination(data)) = (request.destination(), &self.memory) {
+                into.copy_from_slice(data);
+            }
             request.complete(result);
         }
     }

@@ -1,6 +1,7 @@
 //! A group's devices as one reactor reaches them. Requests go out together, and only those that fail are repeated.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,6 +10,7 @@ use futures::future::join_all;
 use tierline_format::address::BLOCK_BYTES;
 use tierline_format::placement::{Place, Placement, Run, StripeRow, runs};
 use tierline_format::{DEVICE_HEAD_BYTES, GroupId};
+use tierline_reactor::SharedBytes;
 use tierline_reactor::device::{Batch, Channel, Device, DeviceStats, IoError};
 use tierline_reactor::sync::Signal;
 
@@ -48,13 +50,22 @@ pub enum Reach {
     Replacement,
 }
 
+/// The data of a write.
+struct Source<'a> {
+    /// How many bytes of the writer's buffer lie before it.
+    start: usize,
+    data: &'a [u8],
+    shared: Option<&'a SharedBytes>,
+}
+
 pub struct Group {
     pub id: GroupId,
     pub placement: Placement,
     pub membership: Arc<Membership>,
     member_slots: RefCell<Vec<MemberSlot<Rc<Port>>>>,
-    /// Whether any port does.
+    /// These two say whether any port does.
     keeps_writes: Cell<bool>,
+    outlasts_writers: Cell<bool>,
     writers: GracePeriods,
     written: Signal,
     flushes_started: Cell<u64>,
@@ -81,6 +92,7 @@ impl Group {
             membership: members.membership.clone(),
             member_slots: RefCell::default(),
             keeps_writes: Cell::new(false),
+            outlasts_writers: Cell::new(false),
             writers: GracePeriods::default(),
             written: Signal::new(),
             flushes_started: Cell::new(0),
@@ -113,6 +125,7 @@ impl Group {
         };
         self.member_slots.replace(members.member_slots.iter().map(with_ports).collect());
         self.keeps_writes.set(self.ports().any(|port| port.keeps_writes));
+        self.outlasts_writers.set(self.ports().any(|port| port.outlasts_writers()));
     }
 
     /// Waits for the writes that are in flight now.
@@ -169,7 +182,7 @@ impl Group {
         }
     }
 
-    pub fn fail_members(&self, members: std::ops::Range<usize>, reason: impl std::fmt::Display) {
+    pub fn fail_members(&self, members: Range<usize>, reason: impl std::fmt::Display) {
         self.member_slots.borrow()[members]
             .iter()
             .for_each(|member_slot| _ = self.membership.fail(&member_slot.member.drive, &reason));
@@ -298,12 +311,34 @@ impl Group {
         data: &[u8],
         reach: Reach,
     ) -> Result<(), IoError> {
+        // One copy serves every drive, both for giving it up and for writing again after a failed flush.
+        let span = self.outlasts_writers.get().then(|| dense_span(pages.clone())).flatten();
+        let copy = span.clone().map(|span| SharedBytes::copy_of(&data[span]));
+        let (start, data) = span.zip(copy.as_deref()).map_or((0, data), |(span, copy)| (span.start, copy));
+        self.write_from(pages, &Source { start, data, shared: copy.as_ref() }, reach).await
+    }
+
+    /// The same from bytes that need no copy.
+    pub async fn write_shared(
+        &self,
+        pages: impl Iterator<Item = (usize, Place)> + Clone,
+        data: &SharedBytes,
+    ) -> Result<(), IoError> {
+        self.write_from(pages, &Source { start: 0, data, shared: Some(data) }, Reach::Both).await
+    }
+
+    async fn write_from(
+        &self,
+        pages: impl Iterator<Item = (usize, Place)> + Clone,
+        source: &Source<'_>,
+        reach: Reach,
+    ) -> Result<(), IoError> {
         if self.needs_flush.take() {
             Box::pin(self.flush()).await?;
         }
         self.flushed.until(|| !self.is_rewriting.get()).await;
         let writing = self.writers.enter();
-        let result = self.write_runs(pages, data, reach).await;
+        let result = self.write_runs(pages, source, reach).await;
         drop(writing);
         self.written.notify();
         result
@@ -312,25 +347,28 @@ impl Group {
     async fn write_runs(
         &self,
         pages: impl Iterator<Item = (usize, Place)> + Clone,
-        data: &[u8],
+        source: &Source<'_>,
         reach: Reach,
     ) -> Result<(), IoError> {
         self.lease().await_valid().await?;
         let mut batch = Batch::new();
-        self.for_each_write(pages.clone(), data, reach, |port, offset, data| {
+        if let Some(shared) = source.shared {
+            batch.share(shared.clone());
+        }
+        self.for_each_write(pages.clone(), source, reach, |port, offset, data| {
             batch.write_shared(port.clone(), offset, data);
         });
         if let Err(error) = batch.finish().await {
             self.note(error);
             let mut writes = Vec::new();
-            self.for_each_write(pages.clone(), data, reach, |port, offset, data| {
+            self.for_each_write(pages.clone(), source, reach, |port, offset, data| {
                 writes.push((port.clone(), offset, data));
             });
             Box::pin(self.write_again(writes)).await?;
         }
         if self.keeps_writes.get() {
-            self.for_each_write(pages, data, reach, |port, offset, data| {
-                self.needs_flush.set(port.keep(offset, data) || self.needs_flush.get());
+            self.for_each_write(pages, source, reach, |port, offset, data| {
+                self.needs_flush.set(port.keep(offset, data, source.shared) || self.needs_flush.get());
             });
         }
         Ok(())
@@ -340,15 +378,14 @@ impl Group {
     fn for_each_write<'a>(
         &self,
         pages: impl Iterator<Item = (usize, Place)>,
-        data: &'a [u8],
+        &Source { start, data, .. }: &Source<'a>,
         reach: Reach,
         mut each: impl FnMut(&Rc<Port>, u64, &'a [u8]),
     ) {
         let member_slots = self.member_slots.borrow();
         for Run { bytes, place } in runs(pages) {
-            member_slots[place.member]
-                .writers(reach)
-                .for_each(|port| each(port, offset_of(place), &data[bytes.clone()]));
+            let data = &data[bytes.start - start..bytes.end - start];
+            member_slots[place.member].writers(reach).for_each(|port| each(port, offset_of(place), data));
         }
     }
 
@@ -431,6 +468,14 @@ impl Group {
             );
         }
     }
+}
+
+/// The bytes of a buffer from its first page that is written to its last, unless they are more than the devices get.
+fn dense_span(pages: impl Iterator<Item = (usize, Place)>) -> Option<Range<usize>> {
+    let (first, end, count) = pages.fold((usize::MAX, 0, 0), |(first, end, count), (position, _)| {
+        (first.min(position), end.max(position + 1), count + 1)
+    });
+    (end.checked_sub(first)? <= count).then(|| first * BLOCK_BYTES..end * BLOCK_BYTES)
 }
 
 fn offset_of(place: Place) -> u64 {

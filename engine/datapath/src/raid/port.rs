@@ -7,8 +7,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use tierline_reactor::Buffer;
+use tierline_reactor::SharedBytes;
 use tierline_reactor::device::{Channel, Device, Elevator, ErrorCounts, IoError, Metered, Request};
 
 use super::retry::{Fence, unless_failed};
@@ -27,7 +28,7 @@ pub struct Port {
     /// Not for a drive that nobody would wait for.
     pub keeps_writes: bool,
     /// Each with its offset, in the order in which they ended.
-    unflushed: RefCell<VecDeque<(u64, Buffer)>>,
+    unflushed: RefCell<VecDeque<(u64, SharedBytes)>>,
     unflushed_bytes: Cell<usize>,
     /// How many of them the flush in flight covers.
     being_flushed: Cell<usize>,
@@ -63,12 +64,15 @@ impl Port {
         errors != ErrorCounts::default()
     }
 
-    /// For a write that has ended. Says whether it is time for a flush.
-    pub fn keep(&self, offset: u64, data: &[u8]) -> bool {
+    /// Whether it needs the data of a write for longer than its caller waits.
+    pub fn outlasts_writers(&self) -> bool {
+        self.keeps_writes || self.drive.is_dispensable.load(SeqCst)
+    }
+
+    /// For a write that has ended, whose data may lie in `shared`. Says whether it is time for a flush.
+    pub fn keep(&self, offset: u64, data: &[u8], shared: Option<&SharedBytes>) -> bool {
         if self.keeps_writes {
-            let mut copy = Buffer::recycled(data.len());
-            copy.copy_from_slice(data);
-            self.unflushed.borrow_mut().push_back((offset, copy));
+            self.unflushed.borrow_mut().push_back((offset, SharedBytes::keep(data, shared)));
             self.unflushed_bytes.update(|bytes| bytes + data.len());
         }
         self.unflushed_bytes.get() > UNFLUSHED_BYTES_MAX

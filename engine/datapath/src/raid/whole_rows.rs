@@ -7,7 +7,7 @@ use tierline_format::placement::{Place, StripeRow, Stripes};
 use tierline_reactor::Buffer;
 use tierline_reactor::device::IoError;
 
-use super::{Group, Reach, parity};
+use super::{Group, parity};
 
 /// The blocks of a stripe that lie at some depths, column by column, which keeps neighbours on one device.
 pub fn blocks_at(stripes: Stripes, depths: Range<usize>) -> impl Iterator<Item = usize> + Clone {
@@ -66,9 +66,9 @@ impl<'a> WholeRows<'a> {
         }
     }
 
-    pub async fn write_durably(&self) -> Result<(), IoError> {
+    pub async fn write_durably(self) -> Result<(), IoError> {
         self.group.is_in_demand.set(true);
-        self.group.write(self.places.iter().copied(), &self.data, Reach::Both).await?;
+        self.group.write_shared(self.places.iter().copied(), &self.data.into()).await?;
         self.group.flush().await
     }
 }
