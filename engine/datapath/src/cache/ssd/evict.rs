@@ -32,6 +32,8 @@ pub(in crate::cache) struct ShardSlots<'a> {
     keeps_pages: bool,
     /// Whether all dirty blocks do, as the sweep is about to take them in better company.
     keeps_dirty: bool,
+    /// Whether the blocks of closed parts are left out, as evicting them would make room for nothing.
+    hides_closed: bool,
 }
 
 impl ShardSlots<'_> {
@@ -65,8 +67,8 @@ fn resident(entry: Entry) -> Resident {
 impl Table for ShardSlots<'_> {
     #[inline]
     fn get(&self, slot: u32) -> Option<Resident> {
-        // Evicting a block of a closed part would make room for nothing.
-        let entry = self.slots.get(CacheSlot(slot)).filter(|_| !self.slots.is_closed(CacheSlot(slot)))?;
+        let is_hidden = || self.hides_closed && self.slots.is_closed(CacheSlot(slot));
+        let entry = self.slots.get(CacheSlot(slot)).filter(|_| !is_hidden())?;
         let is_kept =
             entry.is_dirty() && (self.keeps_dirty || (self.keeps_pages && self.slots.is_page(entry.block)));
         Some(if is_kept { Resident { state: State::Cleaning, ..resident(entry) } } else { resident(entry) })
@@ -133,7 +135,8 @@ impl Cache {
         let slots = &mut *self.slots(shard);
         let keeps_pages =
             (1..=self.limits.get().destage_above / PAGES_SHARE).contains(&slots.counts().dirty_pages);
-        let mut scan = ShardSlots { cache: self, shard, slots, keeps_pages, keeps_dirty: false };
+        let mut scan =
+            ShardSlots { cache: self, shard, slots, keeps_pages, keeps_dirty: false, hides_closed: false };
         work(&mut self.evictor.borrow_mut(), self.lane.place_of(shard), &mut scan)
     }
 
@@ -149,6 +152,7 @@ impl Cache {
         room.assert_fits(2 * count);
         let spare = free_slots_wanted(self.open_slots.get()) as usize;
         self.scan(shard, |evictor, place, scan| {
+            scan.hides_closed = true;
             scan.keeps_dirty = self.excess_of(scan.slots) > 0 && !scan.has_crowded();
             evictor.make_room(place, scan, (count, new), spare)
         });
