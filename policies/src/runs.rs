@@ -57,20 +57,19 @@ impl Runs {
             let _ = self.front.compare_exchange(row, row + 1, Relaxed, Relaxed);
             return row;
         }
-        let length = rows.max(2);
-        let has_room = |row: &u32| {
-            (*row..row + length).filter(|row| next_free(*row) == *row).count() as u32 * 4 > length * 3
-        };
         let before = run.wrapping_sub(1);
         let may_be_at_home =
             self.claims.get(before, now).is_none() || self.last_at_home.load(Relaxed) == before;
-        let is_at_home = may_be_at_home && next_free(home) == home && has_room(&home);
-        let first_free = next_free(self.front.load(Relaxed));
-        let places = std::iter::successors(Some(first_free), |row| Some(next_free(row + length.div_ceil(4))));
-        let row =
-            if is_at_home { home } else { places.take(PLACES_TRIED).find(has_room).unwrap_or(first_free) };
-        // The run's first rows may be just about to come.
-        let first = if is_at_home || within > rows / 2 { row.saturating_sub(within) } else { row };
+        let is_at_home = may_be_at_home && next_free(home) == home && has_room(home, rows, &next_free);
+        let front = self.front.load(Relaxed);
+        let first = if is_at_home {
+            home.saturating_sub(within)
+        } else if let Some(first) = aligned_room(front, rows, &next_free) {
+            first
+        } else {
+            // The run's first rows may be just about to come.
+            any_room(front, rows, &next_free).saturating_sub(if within > rows / 2 { within } else { 0 })
+        };
         self.claims.put(run, first, now);
         self.last_at_home.store(if is_at_home { run } else { u64::MAX }, Relaxed);
         if !is_at_home {
@@ -78,4 +77,22 @@ impl Runs {
         }
         next_free(first + within)
     }
+}
+
+/// Whether most rows of a run are free.
+fn has_room(first: u32, rows: u32, next_free: impl Fn(u32) -> u32) -> bool {
+    let length = rows.max(2);
+    (first..first + length).filter(|row| next_free(*row) == *row).count() as u32 * 4 > length * 3
+}
+
+/// The next free run that begins at a multiple of its length. Such runs leave no scraps between them when they are overwritten.
+fn aligned_room(from: u32, rows: u32, next_free: impl Fn(u32) -> u32) -> Option<u32> {
+    let place = |from| next_free(from).next_multiple_of(rows);
+    let places = std::iter::successors((rows > 1).then(|| place(from)), |first| Some(place(first + 1)));
+    places.take(PLACES_TRIED).find(|first| (*first..first + rows).all(|row| next_free(row) == row))
+}
+
+fn any_room(from: u32, rows: u32, next_free: impl Fn(u32) -> u32) -> u32 {
+    let places = std::iter::successors(Some(next_free(from)), |row| Some(next_free(row + rows.div_ceil(4))));
+    places.take(PLACES_TRIED).find(|row| has_room(*row, rows, &next_free)).unwrap_or(next_free(from))
 }

@@ -88,6 +88,7 @@ pub struct Turns {
     ended: AtomicU64,
     /// The bursts that streams may fill.
     admitted: Recent,
+    last_admitted: AtomicU64,
     /// When the next may be admitted, unless the last one leaves before.
     next_admission: AtomicU64,
     /// Since when the next stream has been waiting, with all bits flipped.
@@ -113,10 +114,17 @@ impl Turns {
         start(offset)..start(offset + len)
     }
 
-    /// Returns the first of `count` tickets. Each has to be [ended](Self::end).
-    pub fn issue(&self, count: u64) -> u64 {
-        self.next_admission.store(0, Relaxed);
-        self.issued.fetch_add(count, Relaxed)
+    fn burst_of(&self, volume: u32, chunk: u64) -> u64 {
+        (u64::from(volume) << 32) | (chunk / self.burst_chunks())
+    }
+
+    /// Returns the first of the tickets for some chunks of a volume. Each has to be [ended](Self::end).
+    pub fn issue(&self, volume: u32, chunks: &Range<u64>) -> u64 {
+        // If each burst that leaves let another in, streams that had once come to fill together would do so for good.
+        if self.last_admitted.load(Relaxed) == self.burst_of(volume, chunks.start) {
+            self.next_admission.store(0, Relaxed);
+        }
+        self.issued.fetch_add(chunks.end - chunks.start, Relaxed)
     }
 
     pub fn has_come(&self, ticket: u64) -> bool {
@@ -132,8 +140,7 @@ impl Turns {
     ///
     /// It has been asking `since` some time, and those that have asked for longer come first.
     pub fn admits(&self, volume: u32, offset: u64, since: u64, now: u64) -> bool {
-        let size = self.burst_chunks();
-        let burst = (u64::from(volume) << 32) | (offset.saturating_sub(LAG) / MIB / size);
+        let (size, burst) = (self.burst_chunks(), self.burst_of(volume, offset.saturating_sub(LAG) / MIB));
         if self.admitted.get(burst, now).is_some() {
             return true;
         }
@@ -144,6 +151,7 @@ impl Turns {
             && self.next_admission.fetch_update(Relaxed, Relaxed, next).is_ok();
         if is_admitted {
             self.admitted.put(burst, 0, now);
+            self.last_admitted.store(burst, Relaxed);
         }
         is_admitted
     }

@@ -61,11 +61,12 @@ fn four_streams_together_keep_most_of_that_speed() {
     Table::machine(2).run(1, async |running| {
         let host = Table::new(2, 2).create(&running).await;
         Stream::FILL.run(&host, 0..1024).await;
-        for stream in [Stream::reading(MIB, 1), Stream::writing(MIB, 1)] {
+        // The second overwrite goes to the space that the first has freed.
+        for stream in [Stream::reading(MIB, 1), Stream::writing(MIB, 1), Stream::writing(MIB, 1)] {
             let shares = join_all((0..4).map(|n| stream.run(&host, n * 256..(n + 1) * 256))).await;
             let share = 4.0 * shares.into_iter().fold(1.0, f64::min);
             println!("four of {stream:?}: {share:.2}");
-            assert!(share >= 0.6, "{stream:?}: {share:.2}");
+            assert!(share >= if stream.writes { 0.7 } else { 0.6 }, "{stream:?}: {share:.2}");
         }
     });
 }

@@ -46,7 +46,7 @@ impl WriteBehind {
         let turns = &volume.pool.streams.turns;
         let burst = turns.burst_after(offset, len);
         if !burst.is_empty() {
-            self.0.push((volume.clone(), burst.clone(), turns.issue(burst.end - burst.start)));
+            self.0.push((volume.clone(), burst.clone(), turns.issue(volume.handle.volume.0, &burst)));
         }
         let since = time::now().0;
         let is_let_go = || volume.is_detached.get() || volume.attached.is_awaited.get();
