@@ -64,6 +64,7 @@ crashed() {
         { printf "  ready in %s s with %.1f%% of %d blocks in use, at %.1f bytes a block\n", $1, 100 * $2 / $3, $3, ($4 - bytes) / ($3 - slots) }' \
         "$work/crashes1" "$work/crashes100"
     echo "a cache of 100 GiB was ready after a crash in a median of $(cut -d' ' -f1 "$work/crashes100" | median) s"
+    echo "reads waited $("$engine" grow "$work") s while it grew by as much again"
 }
 
 for scale in ${SCALES:-crowded vast crashed}; do "$scale"; done

@@ -1,18 +1,20 @@
-//! How soon a large, full cache is ready after a crash.
+//! How soon a large, full cache is ready after a crash, and how long hosts wait when it grows.
 //!
 //! The devices are sparse files. All data is zeros and becomes holes, so only the metadata takes space.
 
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
-use tierline_engine::{Pool, PoolOptions, VolumeOptions};
+use tierline_engine::{CacheOptions, Pool, PoolOptions, VolumeOptions};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::device::{Batch, Channel, Device, FileDevice, Operation, Request};
 use tierline_reactor::uring::available_cores;
-use tierline_reactor::{Buffer, Payload, spawn};
+use tierline_reactor::{Buffer, Payload, spawn, time};
 
 use crate::rig::{Load, MIB, boot};
 
@@ -93,6 +95,35 @@ pub async fn fill(folder: &str, cache_gib: u64) {
         stream::iter(0..bytes / MIB).for_each_concurrent(16, write).await;
     });
     write_all.await.unwrap();
+}
+
+/// Opens that pool, gives it a second SSD, and prints the longest that a read waited meanwhile.
+pub async fn grow(folder: &str) {
+    let node = boot(&available_cores(), Some(LEAVES_WANTED));
+    let mut pool = Pool::open(&node, devices(folder).map(|device| device as _).into(), None).await.unwrap();
+    let (path, size) = (Path::new(folder).join("second"), pool.stats().await.unwrap().0.ssd_size_bytes);
+    std::fs::File::create(&path).unwrap().set_len(size).unwrap();
+    let add = vec![Arc::new(Hollow(FileDevice::open(&path).unwrap())) as _];
+    let (volume, is_done) = (pool.handle(pool.catalog().volumes[0].id), Arc::new(AtomicBool::new(false)));
+    let has_ended = is_done.clone();
+    let reads = node.on(0, async move |engine| {
+        let mut longest = Duration::ZERO;
+        while !has_ended.load(Relaxed) {
+            let began = Instant::now();
+            engine.read(volume, &mut Payload::recycled(0, 4096)).await.unwrap();
+            longest = longest.max(began.elapsed());
+            time::sleep(Duration::from_millis(1)).await;
+        }
+        longest
+    });
+    let change = async {
+        pool.change_cache(CacheOptions { add, ..CacheOptions::default() }).await.unwrap();
+        while pool.catalog().cache_change.is_some() {
+            pool.tend(0).await.unwrap();
+        }
+        is_done.store(true, Relaxed);
+    };
+    println!("{:.2}", futures::join!(reads, change).0.unwrap().as_secs_f64());
 }
 
 /// Opens that pool and reports on it. Then it writes for some seconds, and ends without closing it.

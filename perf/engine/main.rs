@@ -10,6 +10,7 @@ fn main() {
         ["cores"] => futures::executor::block_on(cores::compare()),
         ["fill", folder, gib] => futures::executor::block_on(crash::fill(folder, gib.parse().unwrap())),
         ["recover", folder] => futures::executor::block_on(crash::recover(folder)),
-        _ => panic!("usage: engine cores | fill FOLDER CACHE-GIB | recover FOLDER"),
+        ["grow", folder] => futures::executor::block_on(crash::grow(folder)),
+        _ => panic!("usage: engine cores | fill FOLDER CACHE-GIB | recover FOLDER | grow FOLDER"),
     }
 }

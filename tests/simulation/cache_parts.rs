@@ -96,6 +96,32 @@ fn growing_keeps_every_block_and_shrinking_those_that_stay_with_a_short_pause() 
 }
 
 #[test]
+fn switch_reads_no_slot_table_of_a_pair_that_stays() {
+    Machine::default().run(1, async |running| {
+        let mut table = Table::new(2, 0);
+        table.ssds = new_ssds(2, 16 << 10);
+        let mut host = table.create(&running).await;
+        let read = async |host: &Host| host.stats().await.devices.0[6].read_bytes;
+        let (table_bytes, add) = (read(&host).await, devices(&Table::new(2, 2).ssds));
+        host.pool.change_cache(CacheOptions { add, ..CacheOptions::default() }).await.unwrap();
+        finish(&mut host.pool).await;
+        assert!(table_bytes > 64 * MIB && read(&host).await < table_bytes / 16);
+    });
+}
+
+#[test]
+fn lowered_share_is_reached_although_its_blocks_are_on_a_degraded_pair() {
+    Machine::default().run(1, async |running| {
+        let mut host = Table::new(2, 4).create(&running).await;
+        warm(&host).await;
+        host.pool.fail_device(host.member("ssd0").uuid).await.unwrap();
+        host.configure(|settings| settings.max_share_percent = 1).await.unwrap();
+        settle().await;
+        assert!(host.volume_stats().await.cached_bytes <= host.stats().await.ssd_size_bytes / 100);
+    });
+}
+
+#[test]
 fn cache_that_changes_its_shape_reads_its_blocks_back() {
     Machine { reactors: 2, ..Machine::default() }.run(1, async |running| {
         let options = PoolOptions { cache_raid: Some(RaidLevel::Raid5), ..Table::new(2, 3).options() };

@@ -54,7 +54,8 @@ async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
             if catalog.store.is_none() {
                 return upgrade::audit(&context, &catalog, &mut check_report).await;
             }
-            let lane = Lane::load(&opening, context, Rc::new(MemoryCache::new(0)), PAGES_WANTED).await?;
+            let lane =
+                Lane::load(&opening, context, Vec::new(), Rc::new(MemoryCache::new(0)), PAGES_WANTED).await?;
             lane.audit(&catalog, &mut check_report).await;
             Ok(())
         };

@@ -201,6 +201,11 @@ impl Cache {
         self.direct.changed.notify();
     }
 
+    /// Gives up the slot tables of a lane that has closed.
+    pub fn take_tables(&self) -> Vec<SlotTable> {
+        self.slots.iter().map(|slots| slots.borrow_mut().take_table()).collect()
+    }
+
     pub fn release_memory(&self) {
         self.memory.forget_pool(self.lane.tag);
     }

@@ -9,6 +9,7 @@ use tierline_policies::sizing::Sampler;
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::Signal;
 
+use crate::cache::SlotTable;
 use crate::raid::Streams;
 use crate::reports::stats::{PoolStats, Source};
 use crate::volume::lane::{Attached, Lane, Operation};
@@ -29,6 +30,8 @@ pub struct OpenPool {
     /// The reactor of each lane.
     pub owners: Vec<usize>,
     pub lane: RefCell<Option<Rc<Lane>>>,
+    /// During a pause, the slot tables that the lane had when it closed. Reading them again would take much longer.
+    pub slot_tables: RefCell<Vec<SlotTable>>,
     pub stats: Rc<RefCell<PoolStats>>,
     pub sampler: RefCell<Option<Sampler>>,
     pub streams: Arc<Streams>,

@@ -40,6 +40,7 @@ impl Engine {
             let lane = Lane::recover(
                 opening,
                 context,
+                pool.slot_tables.take(),
                 self.memory.clone(),
                 PAGES_PER_LEAF_WANTED * self.leaves_wanted,
             )
@@ -74,7 +75,9 @@ impl Engine {
         pool.set_state(State::Paused);
         let Some(lane) = pool.lane.take() else { return Ok(true) };
         lane.close(None).await?;
-        Ok(lane.cache.dirty_blocks_in(parts) == 0)
+        let is_clean = lane.cache.dirty_blocks_in(parts) == 0;
+        pool.slot_tables.replace(lane.cache.take_tables());
+        Ok(is_clean)
     }
 
     /// Starts the lane that was recovered during the pause or, without a catalog, fails the I/O.
@@ -83,6 +86,7 @@ impl Engine {
         let Some(pool) = self.pools.borrow().get(&tag).cloned() else { return };
         let Some(catalog) = catalog else {
             pool.lane.take();
+            pool.slot_tables.take();
             return pool.set_state(State::Down);
         };
         pool.set_state(State::Serving);

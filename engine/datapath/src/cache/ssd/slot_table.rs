@@ -1,7 +1,7 @@
 //! What each slot of a shard holds, in 10 bytes a slot, and its stored form.
 
 use tierline_format::address::{CacheSlot, ID_ROWS_MAX, Sectors, ShardBlock};
-use tierline_format::cache_parts::CacheLayout;
+use tierline_format::cache_parts::{CacheLayout, PartLayout};
 use tierline_format::journal::{Change, NO_SLOT};
 use tierline_format::table::{self, ENTRIES_PER_PAGE, PAYLOAD_BYTES, Page, SlotEntry};
 use tierline_format::{Geometry, VolumeId};
@@ -135,6 +135,7 @@ impl Packed {
     }
 }
 
+#[derive(Default)]
 pub struct SlotTable {
     entries: Vec<Packed>,
     /// The number of the volume that last had a block of each row cached.
@@ -159,6 +160,17 @@ impl SlotTable {
                 .map(|it| Bitmap::empty(it.part.table_pages() as usize))
                 .collect(),
         }
+    }
+
+    /// Copies a part from the table of a lane that has closed, and says whether that had it.
+    pub fn inherit(&mut self, closed: &Self, part: &PartLayout) -> bool {
+        let same = closed.layout.part_numbered(part.part.number.into());
+        let Some(same) = same.filter(|it| it.part.slots == part.part.slots) else { return false };
+        let [from, to] = [same, part].map(|it| it.slots().start as usize..it.slots().end as usize);
+        self.entries[to].copy_from_slice(&closed.entries[from]);
+        self.owners.resize(self.owners.len().max(closed.owners.len()), 0);
+        self.owners[..closed.owners.len()].copy_from_slice(&closed.owners);
+        true
     }
 
     pub(in crate::cache) fn len(&self) -> u32 {

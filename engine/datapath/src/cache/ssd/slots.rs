@@ -18,6 +18,9 @@ use crate::journal::{Journal, Position};
 use crate::util::bitmap::Bitmap;
 use crate::util::grace_periods::GracePeriods;
 
+/// While a table is indexed, the memory for this many slots is on its way.
+const INDEXING_LEAD: u32 = 16;
+
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
     pub clean: u32,
@@ -89,6 +92,9 @@ impl Slots {
             (Index::new(table.len()), Bitmap::empty(size), Counts::default());
         let (mut tenants, mut dirty_by_part) = (Tenants::default(), [0; PARTS_MAX]);
         for slot in (0..table.len()).map(CacheSlot) {
+            if let Some(later) = table.get(CacheSlot((slot.0 + INDEXING_LEAD).min(table.len() - 1))) {
+                index.prefetch(later.block.0);
+            }
             counts.add(table.get(slot), 1, table.first_page);
             if let Some(entry) = table.get(slot) {
                 tenants.count(table.owner(entry.block).0, 1, is_due(Some(entry)));
@@ -118,6 +124,12 @@ impl Slots {
             journal,
             readers,
         })
+    }
+
+    /// For a lane that has closed. Nothing else may be asked of it afterwards.
+    pub fn take_table(&mut self) -> SlotTable {
+        self.index = Index::new(0);
+        std::mem::take(&mut self.table)
     }
 
     pub fn counts(&self) -> Counts {

@@ -92,14 +92,16 @@ impl Opening {
 }
 
 impl Lane {
-    /// Leaves the lane checkpointed, with an empty journal anchored for the next epoch.
+    /// Leaves the lane checkpointed, with an empty journal anchored for the next epoch. `inherited` has the slot tables
+    /// of the lane before it, if that has just closed.
     pub async fn recover(
         opening: &Opening,
         context: Rc<Context>,
+        inherited: Vec<SlotTable>,
         memory: Rc<MemoryCache>,
         pages_wanted: usize,
     ) -> Result<Self, Error> {
-        let lane = Self::load(opening, context, memory, pages_wanted).await?;
+        let lane = Self::load(opening, context, inherited, memory, pages_wanted).await?;
         lane.checkpoint(&mut Scratch::default()).await?;
         lane.context.ring(opening.next_epoch, lane.context.index).anchor(0).await?;
         Ok(lane)
@@ -109,11 +111,13 @@ impl Lane {
     pub async fn load(
         opening: &Opening,
         context: Rc<Context>,
+        inherited: Vec<SlotTable>,
         memory: Rc<MemoryCache>,
         pages_wanted: usize,
     ) -> Result<Self, Error> {
         let (mut redo, epoch) = (Redo::default(), opening.catalog.epoch);
-        let tables = recover_slots(&context, epoch, true, |shard, change| redo.note(shard, change)).await?;
+        let mut tables = load_slots(&context, inherited).await?;
+        replay_slots(&context, epoch, &mut tables, true, |shard, change| redo.note(shard, change)).await?;
         let shards =
             futures::future::join_all(context.shards().map(|shard| redo.load_shard(&context, shard))).await;
         let (spaces, (ranges, logs)) =
@@ -176,13 +180,22 @@ pub async fn recover_slots(
     context: &Context,
     epoch: Epoch,
     restores: bool,
-    mut notice: impl FnMut(Shard, &Change) -> Option<()>,
+    notice: impl FnMut(Shard, &Change) -> Option<()>,
 ) -> Result<Vec<SlotTable>, Error> {
-    let (mut tables, mut stashed, ssd) = (Vec::new(), Vec::new(), &context.groups.ssd);
+    let mut tables = load_slots(context, Vec::new()).await?;
+    replay_slots(context, epoch, &mut tables, restores, notice).await.map(|()| tables)
+}
+
+/// The tables as of the last checkpoint. It reads only the parts that are not `inherited`.
+async fn load_slots(context: &Context, inherited: Vec<SlotTable>) -> Result<Vec<SlotTable>, Error> {
+    let (mut tables, mut inherited, ssd) = (Vec::new(), inherited.into_iter(), &context.groups.ssd);
     for shard in context.shards() {
-        let layout = &context.layout().cache;
+        let (layout, old) = (&context.layout().cache, inherited.next().unwrap_or_default());
         let mut table = SlotTable::empty(&context.geometry, layout, context.layout().store.caches_pages);
         for it in &layout.parts {
+            if table.inherit(&old, it) {
+                continue;
+            }
             let load = |page, payload: &_| {
                 table.load_page(page, payload);
                 Some(())
@@ -199,6 +212,17 @@ pub async fn recover_slots(
         }
         tables.push(table);
     }
+    Ok(tables)
+}
+
+async fn replay_slots(
+    context: &Context,
+    epoch: Epoch,
+    tables: &mut [SlotTable],
+    restores: bool,
+    mut notice: impl FnMut(Shard, &Change) -> Option<()>,
+) -> Result<(), Error> {
+    let mut stashed = Vec::new();
     replay(context, epoch, |shard, change| {
         match change {
             Change::Stashed { page, .. } => stashed.push(*page),
@@ -208,10 +232,10 @@ pub async fn recover_slots(
         if context.geometry.has_cache() { tables[context.place_of(shard)].replay(change) } else { Some(()) }
     })
     .await?;
-    if restores && !ssd.lease().is_lost() {
+    if restores && !context.groups.ssd.lease().is_lost() {
         Stash::restore(&context.groups, &stashed).await?;
     }
-    Ok(tables)
+    Ok(())
 }
 
 /// Gives `apply` the records of the lane's shards.
