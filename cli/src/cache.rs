@@ -6,14 +6,13 @@ use clap::Subcommand;
 use tierline_config::DeviceSpec;
 use tierline_format::RaidLevel;
 use tierline_pool::jobs::report::JobType;
-use uuid::Uuid;
 
 use crate::caution::{Commands, EraseFlags, WithDryRun};
 use crate::client::{Client, pool_path};
 use crate::pools::absolute;
 use crate::settings::by_name;
 use crate::{Printer, jobs, raid_tables};
-use tierline_api_types::{ChangeCacheDevices, DeviceState, PoolStatus};
+use tierline_api_types::{ChangeCacheDevices, PoolStatus};
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -50,21 +49,14 @@ pub enum Action {
 
 pub(super) type Command = WithDryRun<Action>;
 
-/// Each SSD of the cache, and whether it works.
-fn ssds_of(pool: &PoolStatus) -> Vec<(Uuid, bool)> {
-    let devices = pool.groups.iter().filter(|group| group.tier.is_none()).flat_map(|group| &group.devices);
-    devices.filter(|it| it.replaces.is_none()).map(|it| (it.uuid, it.state != DeviceState::Failed)).collect()
-}
-
-/// Whether a change that has ended was made. One that is cancelled leaves the old cache, or none.
-fn is_made(change: &ChangeCacheDevices, before: &[(Uuid, bool)], after: &[(Uuid, bool)]) -> bool {
-    let joined = after.iter().filter(|(uuid, _)| before.iter().all(|(old, _)| old != uuid)).count();
-    let working = before.iter().filter(|(_, works)| *works).count();
-    match change.add.len() {
-        0 if after.is_empty() => change.remove_all || change.remove.len() >= working,
-        0 => after.len() < before.len(),
-        added => joined >= added,
-    }
+/// Waits for the change of a pool's cache, and fails if that is given up.
+pub(crate) fn await_change(client: &Client, name: &str) -> Result<PoolStatus> {
+    let pool = jobs::follow(client, name, &[JobType::CacheChange], true)?;
+    ensure!(
+        !pool.cache_change_cancelled,
+        "the change of the cache of {name} was cancelled, so take no SSD away; `tierline events` says why"
+    );
+    Ok(pool)
 }
 
 impl Commands for Action {
@@ -73,27 +65,20 @@ impl Commands for Action {
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let none = ChangeCacheDevices::default();
         let path = |pool: &str| pool_path(pool, "cache-change");
-        let begin = |client: &Client, pool: &str, change: ChangeCacheDevices, wait: bool| {
-            // If there is no such pool, the daemon says so.
-            let before = wait.then(|| jobs::find(client, pool).ok()).flatten();
-            client.post::<()>(&path(pool), &change).map(|()| before.map(|before| (change, ssds_of(&before))))
-        };
-        let (awaited, name) = match self {
+        let (waits, name) = match self {
             Self::Add { pool, devices, raid, erase, wait } => {
                 let ((client, erase), add) = (erase.apply(client), absolute(&devices)?);
-                (begin(&client, &pool, ChangeCacheDevices { add, raid, erase, ..none }, wait)?, pool)
+                client.post::<()>(&path(&pool), &ChangeCacheDevices { add, raid, erase, ..none })?;
+                (wait, pool)
             }
             Self::Remove { pool, devices, raid, wait } => {
                 let (remove, remove_all) = (absolute(&devices)?, devices.is_empty());
-                (begin(client, &pool, ChangeCacheDevices { remove, remove_all, raid, ..none }, wait)?, pool)
+                client.post::<()>(&path(&pool), &ChangeCacheDevices { remove, remove_all, raid, ..none })?;
+                (wait, pool)
             }
-            Self::Cancel { pool } => client.delete(&path(&pool)).map(|()| (None, pool))?,
+            Self::Cancel { pool } => client.delete(&path(&pool)).map(|()| (false, pool))?,
         };
-        let pool = jobs::follow(client, &name, &[JobType::CacheChange], awaited.is_some())?;
-        ensure!(
-            awaited.is_none_or(|(change, before)| is_made(&change, &before, &ssds_of(&pool))),
-            "the change of the cache of {name} was cancelled, so take no SSD away; `tierline events` says why"
-        );
+        let pool = if waits { await_change(client, &name)? } else { jobs::find(client, &name)? };
         printer.print(&pool, |pool| {
             match (jobs::of(pool).iter().all(|job| job.kind != JobType::CacheChange), pool.cache.is_empty()) {
                 (false, _) => {
@@ -107,29 +92,5 @@ impl Commands for Action {
                 ),
             }
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn cancelled_change_is_told_from_one_that_was_made() {
-        let ssds = |numbers: &[u128]| Vec::from_iter(numbers.iter().map(|n| (Uuid::from_u128(*n), true)));
-        let (pair, none) = (vec![String::new(); 2], ChangeCacheDevices::default);
-        let outcomes = |change: ChangeCacheDevices| {
-            [&[][..], &[1, 2], &[1, 2, 3, 4], &[1, 2, 3, 9], &[1, 2, 3, 4, 5, 6]]
-                .map(|after| is_made(&change, &ssds(&[1, 2, 3, 4]), &ssds(after)))
-        };
-        assert_eq!(
-            outcomes(ChangeCacheDevices { add: pair.clone(), ..none() }),
-            [false, false, false, false, true]
-        );
-        assert_eq!(
-            outcomes(ChangeCacheDevices { remove: pair, ..none() }),
-            [false, true, false, false, false]
-        );
-        assert!(outcomes(ChangeCacheDevices { remove_all: true, ..none() })[0]);
     }
 }

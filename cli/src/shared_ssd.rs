@@ -4,13 +4,12 @@ use anyhow::{Result, ensure};
 use clap::{Subcommand, value_parser};
 use tierline_config::DeviceSpec;
 use tierline_format::RaidLevel;
-use tierline_pool::jobs::report::JobType;
 
 use crate::caution::{Commands, EraseFlags, WithDryRun};
 use crate::client::{Client, segment};
 use crate::pools::absolute;
 use crate::settings::by_name;
-use crate::{Printer, jobs, raid_tables};
+use crate::{Printer, cache, raid_tables};
 use tierline_api_types::{AddSharedSsdsAtLevel, AssignUnits, NameDevices, ReleaseUnitsAtLevel, SharedSet};
 
 #[derive(clap::Args)]
@@ -112,10 +111,16 @@ impl Commands for Action {
     const INQUIRIES: &[&str] = &["list"];
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let waits = matches!(
-            self,
-            Self::Add { wait: true, .. } | Self::Assign { wait: true, .. } | Self::Release { wait: true, .. }
-        );
+        let awaited = match &self {
+            Self::Add { ssds, spare: false, wait: true, .. } => {
+                let sets = list(client)?.into_iter().filter(|set| set.name == ssds.name);
+                sets.flat_map(|set| set.units).filter_map(|unit| unit.pool).collect()
+            }
+            Self::Assign { pool, wait: true, .. } | Self::Release { pool, wait: true, .. } => {
+                vec![pool.clone()]
+            }
+            _ => Vec::new(),
+        };
         let () = match self {
             Self::Create(ssds) => ssds.add(client, false, None, true)?,
             Self::Add { ssds, spare, raid, .. } => ssds.add(client, spare, raid, false)?,
@@ -131,12 +136,8 @@ impl Commands for Action {
             }
             Self::List => {}
         };
-        for pool in list(client)?
-            .iter()
-            .flat_map(|set| &set.units)
-            .filter_map(|unit| unit.pool.as_ref().filter(|_| waits))
-        {
-            jobs::follow(client, pool, &[JobType::CacheChange], true)?;
+        for pool in awaited {
+            cache::await_change(client, &pool)?;
         }
         printer.print(&list(client)?, |sets| raid_tables::shared_ssds(sets))
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tierline_engine::format::DEVICE_HEAD_BYTES;
 use tierline_engine::{CacheOptions, Error, Failure, Phase, Pool, PoolOptions, VolumeOptions, read_label};
 use tierline_policies::Algorithm;
+use tierline_pool::view::View;
 use tierline_reactor::device::{Channel, Device, Operation};
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{Payload, spawn, time};
@@ -121,6 +122,10 @@ fn cancelled_removal_leaves_a_write_cache() {
         host.pool.cancel_cache_change().await.unwrap();
         make_dirty(&host, 50).await;
         assert_eq!(host.stats().await.ssd_write_cached_bytes, 50 * 4096);
+        assert!(View::of(&host.pool).cache_change_cancelled);
+        host.pool.change_cache(removing(&host.pool, 1)).await.unwrap();
+        finish(&mut host.pool).await;
+        assert!(!View::of(&host.pool).cache_change_cancelled);
     });
 }
 

@@ -50,6 +50,10 @@ pub struct PoolStatus {
     #[serde(default)]
     #[schemars(!default)]
     pub all_jobs: Vec<JobStatus>,
+    /// Whether the last change of its cache was given up, by a command or because an SSD failed. A restart forgets that.
+    #[serde(default)]
+    #[schemars(!default)]
+    pub cache_change_cancelled: bool,
     pub scrubs: Scrubs,
     pub losses: Vec<PermanentError>,
     pub tiering: TieringStatus,

@@ -128,7 +128,6 @@ impl Pool {
 
     /// The same for a set of the cache's parts.
     pub(crate) async fn dirty_bytes_in(&self, parts: u16) -> Result<u64, Error> {
-        self.check_sound().await?;
         let blocks = self.on_lanes(async move |lane| lane.cache.dirty_blocks_in(parts)).await?;
         Ok(blocks.into_iter().sum::<u64>() * tierline_format::BLOCK_BYTES as u64)
     }

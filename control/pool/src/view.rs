@@ -11,6 +11,8 @@ use crate::{Pool, TieringStatus};
 pub struct View {
     pub catalog: Catalog,
     pub jobs: Vec<JobReport>,
+    /// Whether the last change of the cache was given up.
+    pub cache_change_cancelled: bool,
     /// Why the last step of its upkeep failed.
     pub upkeep_error: Option<String>,
     /// For the figures that change without management.
@@ -24,6 +26,7 @@ impl View {
         Self {
             catalog: pool.catalog.clone(),
             jobs: jobs::reports(pool),
+            cache_change_cancelled: pool.jobs.is_cache_change_unmade && pool.catalog.cache_change.is_none(),
             upkeep_error: pool.jobs.upkeep_error(),
             monitor: pool.monitor(),
             tiering: relocation::status(pool, 0),

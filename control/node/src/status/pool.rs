@@ -181,6 +181,7 @@ async fn describe(view: &View, stats: PoolStats, losses: Vec<PermanentError>) ->
         shards: catalog.geometry.shards,
         jobs: all_jobs.iter().filter_map(JobStatus::as_job).collect(),
         all_jobs,
+        cache_change_cancelled: view.cache_change_cancelled,
         scrubs: catalog.scrubs,
         losses,
         tiering: tiering(view),

@@ -104,12 +104,13 @@ pub async fn plan(pool: &mut Pool, options: CacheOptions, spares: CacheSpares) -
         devices::enlist(pool, joining, new).await?;
         pool.jobs.cache_change = None;
         pool.jobs.forgotten.clear();
-        transaction.commit(pool).await
+        transaction.commit(pool).await.inspect(|()| pool.jobs.is_cache_change_unmade = true)
     }))
 }
 
 /// The pool keeps the cache that it has now, which is none once the old one has been drained.
 pub async fn cancel(pool: &mut Pool) -> Result<(), Error> {
+    pool.jobs.is_cache_change_unmade |= pool.catalog.cache_change.is_some();
     // This is not undone on failure, and leaves out the new devices, as one of them may be the reason.
     (pool.catalog.cache_change, pool.jobs.cache_change) = (None, None);
     pool.jobs.forgotten.clear();
@@ -154,8 +155,10 @@ pub async fn advance(pool: &mut Pool) -> Result<(), Error> {
     let Some(change) = pool.catalog.cache_change.clone() else {
         return follow_rewarming(pool, progress).await;
     };
-    let dirty_bytes = pool.dirty_bytes_in(!pool.catalog.staying_parts()).await?;
+    pool.jobs.is_cache_change_unmade = true;
+    pool.check_sound().await?;
     if progress.phase == Phase::Draining {
+        let dirty_bytes = pool.dirty_bytes_in(!pool.catalog.staying_parts()).await?;
         progress.total_bytes = progress.total_bytes.max(dirty_bytes);
         progress.done_bytes = progress.total_bytes - dirty_bytes;
     } else if progress.done_bytes < progress.total_bytes {
@@ -181,11 +184,14 @@ pub async fn advance(pool: &mut Pool) -> Result<(), Error> {
         _ => switch::switch_to(pool, pool.catalog.with_next_cache(change)).await?,
     }
     if pool.catalog.cache_change.is_none() {
-        let pool_name = &pool.catalog.name;
+        pool.jobs.is_cache_change_unmade = false;
+        let (pool_name, members) = (&pool.catalog.name, pool.catalog.cache.iter().flat_map(|it| &it.members));
+        let names = Vec::from_iter(members.map(|member| member.name.as_str())).join(", ");
+        let ssds = if names.is_empty() { "no SSDs" } else { &names };
         tracing::info!(
             event = "cache.changed",
             pool = pool_name,
-            "changed the cache of the pool {pool_name}"
+            "changed the cache of the pool {pool_name}, which now has {ssds}"
         );
         begin_rewarming(pool).await?;
     }

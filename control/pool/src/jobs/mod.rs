@@ -82,6 +82,8 @@ impl JobType {
 #[derive(Default)]
 pub(crate) struct Jobs {
     pub cache_change: Option<Progress>,
+    /// Whether the last change of the cache has yet to be made, or never will be.
+    pub is_cache_change_unmade: bool,
     /// What each lane had in a cache that has been given up for another.
     pub forgotten: Vec<tierline_datapath::cache::BlockList>,
     pub scans: BTreeMap<GroupId, scans::Running>,
