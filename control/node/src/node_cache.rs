@@ -88,7 +88,8 @@ pub async fn try_to_open(manager: &Manager) {
     let Some(mut claim) = manager.claims.try_claim(Key::NodeCache) else { return };
     let CacheState::Closed(waiting) = manager.node_cache.state() else { return };
     let (is_found, opened) = match manager.devices.find_devices(&waiting.pool, &mut claim).await {
-        Ok(devices) => (true, NodeCache::open(&manager.node, devices, memory_available()).await),
+        Ok(None) => return,
+        Ok(Some(devices)) => (true, NodeCache::open(&manager.node, devices, memory_available()).await),
         Err(error) => (false, Err(error)),
     };
     let (reason, retry) = match opened {

@@ -12,7 +12,6 @@ use tierline_system::state_dir::Remembered;
 use super::Actor;
 use super::handle::{Shown, Waiting};
 use crate::claims::Key;
-use crate::devices::IN_USE;
 use crate::devices::members::{has_volatile_device, unit_of};
 use crate::lock;
 use crate::manager::Manager;
@@ -32,14 +31,16 @@ impl Actor {
         {
             let allows_absence = waiting.since.elapsed() >= ABSENCE_PATIENCE;
             match self.manager.devices.find_devices(&waiting.pool, &mut claim).await {
-                Err(Error::Conflict(reason)) if reason == IN_USE => {}
+                Ok(None) => {}
                 Err(error) => self.note_refusal(waiting, &error, true),
-                Ok(devices) => match reopen(&self.manager, &waiting.pool, devices, allows_absence).await {
-                    Ok(pool) => self.adopt(pool).await,
-                    Err(error) => {
-                        self.note_refusal(waiting, &error, is_worth_retrying(&error, allows_absence))
+                Ok(Some(devices)) => {
+                    match reopen(&self.manager, &waiting.pool, devices, allows_absence).await {
+                        Ok(pool) => self.adopt(pool).await,
+                        Err(error) => {
+                            self.note_refusal(waiting, &error, is_worth_retrying(&error, allows_absence))
+                        }
                     }
-                },
+                }
             }
         }
         self.chores_done_at = Some(Instant::now());

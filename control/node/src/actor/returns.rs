@@ -82,7 +82,7 @@ type Found = (Arc<dyn Device>, Claim);
 async fn find_again(manager: &Manager, pool: &PoolHandle, member: &Member) -> Option<Found> {
     let mut claim = manager.claims.empty_claim();
     let wanted = Remembered { name: pool.name.clone(), uuid: pool.uuid, devices: vec![member.clone()] };
-    let device = manager.devices.find_devices(&wanted, &mut claim).await.ok()?.pop()?;
+    let device = manager.devices.find_devices(&wanted, &mut claim).await.ok()??.pop()?;
     (device.name() == member.name || !is_file(device.name())).then_some((device, claim))
 }
 

@@ -38,15 +38,13 @@ impl Seen {
     }
 }
 
-/// It passes by itself.
-pub const IN_USE: &str = "a command is using one of its devices";
-
 impl DeviceOpener {
     /// Opens a pool's devices: each where it last was or, failing that, wherever its label now is. Whether
     /// they are enough is for the catalog to say, as a crash may have kept a change of devices from the list.
     ///
-    /// A device that has been overwritten counts as missing, and is not even claimed.
-    pub async fn find_devices(&self, pool: &Remembered, claim: &mut Claim) -> Result<Devices, Error> {
+    /// A device that has been overwritten counts as missing, and is not even claimed. It returns `None` while a command
+    /// is using one of them.
+    pub async fn find_devices(&self, pool: &Remembered, claim: &mut Claim) -> Result<Option<Devices>, Error> {
         let specs = pool.devices.iter().map(|member| member.name.parse().map_err(Error::Invalid));
         let specs = specs.collect::<Result<Vec<DeviceSpec>, _>>()?;
         let _turn = self.take_bdev_turn(&specs).await;
@@ -70,13 +68,13 @@ impl DeviceOpener {
         }
         let keys = found.iter().filter_map(|spec| key_of(spec).transpose()).collect::<Result<Vec<_>, _>>()?;
         if !claim.try_extend(&keys) {
-            return Err(Error::Conflict(IN_USE.into()));
+            return Ok(None);
         }
         for spec in found.iter().filter(|spec| matches!(spec, DeviceSpec::Unit(..))) {
             // It is tried again at the next start, and the units are found without it.
             let _ = self.record_layout(spec.base()).await;
         }
-        self.open_intact(&found).await
+        self.open_intact(&found).await.map(Some)
     }
 
     async fn unless_overwritten(&self, spec: Option<DeviceSpec>) -> Option<DeviceSpec> {

@@ -28,8 +28,6 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a device that was asked for by name has to answer. A disk may have to spin up first.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 
-pub use finding::IN_USE;
-
 pub type Devices = Vec<Arc<dyn Device>>;
 
 pub struct DeviceOpener {
