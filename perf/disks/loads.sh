@@ -130,13 +130,15 @@ fairness() {
     heavy() { load "${random_writes[@]}" --seconds "$seconds" --seed $((++seed + round)); }
     load "${random_writes[@]}" --seconds $((3 * seconds)) >/dev/null
     for ((round = 0; round < rounds; round++)); do
+        # The light writer has let the cache drain.
+        heavy >/dev/null
         rate=$(heavy | field iops | sort -g | tail -n 1)
         heavy >"$work/heavy" &
         heavy=$!
         beside=$(light | field iops | sort -g | tail -n 1)
         wait $heavy
         alone=$(light | field iops | sort -g | tail -n 1)
-        echo "$(calculate "$alone / $beside") $(calculate "$(field iops <"$work/heavy" | sort -g | tail -n 1) / $rate")"
+        echo "$(calculate "$alone / $beside") $(calculate "$(field iops <"$work/heavy" | sort -g | tail -n 1) / $rate") $alone $rate"
     done >"$work/rounds"
     record "a light writer's latency beside a heavy one, and the rate that this keeps" \
         "$(cut -d' ' -f1 "$work/rounds" | median) times, $(cut -d' ' -f2 "$work/rounds" | median)"
