@@ -1,5 +1,7 @@
 //! `tierline check`.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use tierline_config::DeviceSpec;
@@ -7,7 +9,7 @@ use tierline_datapath::reports::check_report::CheckReport;
 
 use crate::client::Client;
 use crate::pools::absolute;
-use crate::{Printer, terminal};
+use crate::{Printer, keys, terminal};
 use tierline_api_types::CheckPool;
 
 #[derive(clap::Args)]
@@ -15,11 +17,17 @@ pub struct Options {
     /// All the pool's devices, in any order
     #[arg(value_name = "DEV", required = true)]
     devices: Vec<DeviceSpec>,
+    /// The key of an encrypted pool; - is standard input
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 impl Options {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
-        let check_report = client.post("pool-checks", &CheckPool { devices: absolute(&self.devices)? })?;
+        let check_report = client.post(
+            "pool-checks",
+            &CheckPool { devices: absolute(&self.devices)?, key: keys::read_if_named(self.key_file)? },
+        )?;
         printer.print(&check_report, describe)?;
         ensure!(check_report.problem_count == 0, "the pool {} is damaged", check_report.pool);
         Ok(())

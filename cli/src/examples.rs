@@ -7,7 +7,10 @@ doctor
 doctor /dev/sdb /dev/nvme0n1 --config /etc/tierline/tierline.toml
 pool create tank --hdd /dev/sd[b-g] --raid raid6 --cache /dev/nvme[01]n1
 pool create tank --hdd /dev/sdb /dev/sdc --force --dry-run
+pool create vault --hdd /dev/sd[b-g] --key-file vault.key
 pool open /dev/sd[b-g] /dev/nvme[01]n1
+pool unlock vault --key-file vault.key
+pool change-key vault --key-file new.key
 pool grow tank --hdd /dev/nvme[23]n1 --tier flash
 pool remove-group tank hdd0 --wait
 pool tidy tank --wait

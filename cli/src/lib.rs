@@ -12,6 +12,7 @@ mod examples;
 mod exports;
 mod health;
 mod jobs;
+mod keys;
 mod layout;
 mod manual;
 mod node_cache;

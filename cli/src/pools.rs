@@ -1,5 +1,7 @@
 //! `tierline pool`.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use bytesize::ByteSize;
 use clap::Subcommand;
@@ -10,11 +12,15 @@ use tierline_policies::tiering::Tier;
 
 use crate::caution::{Caution, Commands, EraseFlags, WithDryRun};
 use crate::client::{Client, pool_path, segment};
+use crate::keys::{self, ChangeKey, Unlock};
 use crate::layout::{RemoveGroup, Tidy};
 use crate::raid::{Grow, Scrub};
 use crate::settings::{CacheFlags, by_name, percent};
 use crate::{Printer, raid_tables, space_tables, tables};
 use tierline_api_types::{ChangePool, CreatePool, OpenPool, PoolStatus};
+
+const KEY_ADVICE: &str = "It is encrypted. Keep a copy of the key elsewhere, as nothing can recover the data without it.\n\
+    After a restart it is locked until `tierline pool unlock`, unless the daemon's settings name the key.\n";
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -38,6 +44,9 @@ pub enum Action {
         /// How many cores the pool can ever use: a power of two up to 64 [default: by its size]
         #[arg(long, value_name = "COUNT")]
         shards: Option<u32>,
+        /// Encrypt it under this key: a passphrase, or random bytes; - is standard input
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
         #[command(flatten)]
         settings: CacheFlags,
         #[command(flatten)]
@@ -50,7 +59,14 @@ pub enum Action {
         /// Go on without missing devices, if the pool can. They have then failed for good
         #[arg(long)]
         degraded: bool,
+        /// The key of an encrypted pool; - is standard input
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
     },
+    /// Give an encrypted pool its key, so that it opens
+    Unlock(Unlock),
+    /// Give an encrypted pool another key. No data is rewritten
+    ChangeKey(ChangeKey),
     /// Add devices to a tier of a pool, as a RAID group of their own
     Grow(Grow),
     /// Move a RAID group's data to the others, and take its devices out of the pool
@@ -93,7 +109,7 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, hdd, raid, tier, cache, cache_raid, shards, settings, erase } => {
+            Self::Create { name, hdd, raid, tier, cache, cache_raid, shards, key_file, settings, erase } => {
                 let (hdd, cache) = (absolute(&hdd)?, absolute(&cache)?);
                 let (client, erase) = erase.apply(client);
                 let request = CreatePool {
@@ -104,13 +120,15 @@ impl Commands for Action {
                     cache,
                     cache_raid,
                     shards,
+                    key: keys::read_if_named(key_file)?,
                     cache_settings: settings.into(),
                     erase,
                 };
                 printer.print(&client.post("pools", &request)?, |pool| {
                     format!(
-                        "{}\n{}{}",
+                        "{}\n{}{}{}",
                         announce("Created", pool),
+                        if pool.encrypted { KEY_ADVICE } else { "" },
                         raid_tables::layout(pool),
                         tables::notes(pool)
                     )
@@ -120,10 +138,15 @@ impl Commands for Action {
             Self::Tidy(options) => options.run(client, printer),
             Self::Grow(options) => options.run(client, printer),
             Self::Scrub(options) => options.run(client, printer),
-            Self::Open { devices, degraded } => printer.print(
-                &client.post("pool-openings", &OpenPool { devices: absolute(&devices)?, degraded })?,
-                |pool| format!("{}\n{}", announce("Opened", pool), tables::notes(pool)),
-            ),
+            Self::Unlock(options) => options.run(client, printer),
+            Self::ChangeKey(options) => options.run(client, printer),
+            Self::Open { devices, degraded, key_file } => {
+                let request =
+                    OpenPool { devices: absolute(&devices)?, degraded, key: keys::read_if_named(key_file)? };
+                printer.print(&client.post("pool-openings", &request)?, |pool| {
+                    format!("{}\n{}", announce("Opened", pool), tables::notes(pool))
+                })
+            }
             Self::Release { name } => {
                 client.post::<()>(&pool_path(&name, "release"), &())?;
                 printer.print(&json!({ "released": name }), |_| {

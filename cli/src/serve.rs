@@ -93,6 +93,7 @@ pub fn run(options: Options, state_dir: Option<PathBuf>, daemon: &Daemon) -> Res
         device_error_timeout: options.device_error_timeout,
         outage_timeout: options.outage_timeout,
         log: options.log,
+        keys: Default::default(),
         spdk: None,
     };
     (daemon.serve)(flags.or(file), options.demo)

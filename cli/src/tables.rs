@@ -99,14 +99,31 @@ fn pool_table(pools: &[PoolStatus]) -> String {
             [stats.size_bytes, stats.used_bytes, stats.ssd_size_bytes, cached, stats.ssd_write_cached_bytes]
                 .map(size);
         [
-            &[pool.name.clone(), word(&pool.state)][..],
+            &[pool.name.clone(), if pool.locked { "locked".into() } else { word(&pool.state) }][..],
             &sizes,
-            &[dirty_share, algorithm, [&pool.hdd[..], &pool.cache].concat().join(" ")],
+            &[
+                dirty_share,
+                algorithm,
+                if pool.encrypted { "yes" } else { "no" }.into(),
+                [&pool.hdd[..], &pool.cache].concat().join(" "),
+            ],
         ]
         .concat()
     });
     listing(
-        &["POOL", "STATE", "SIZE", "USED", "CACHE", "CACHED", "DIRTY", "MAX", "ALGORITHM", "DEVICES"],
+        &[
+            "POOL",
+            "STATE",
+            "SIZE",
+            "USED",
+            "CACHE",
+            "CACHED",
+            "DIRTY",
+            "MAX",
+            "ALGORITHM",
+            "ENCRYPTED",
+            "DEVICES",
+        ],
         rows,
         "pool",
     )

@@ -10,7 +10,7 @@ groups:
         annotations:
           summary: "tierline on {{ $labels.instance }} does not answer."
       - alert: TierlinePoolOffline
-        expr: tierline_health_problem_info{code=~"pool_unavailable|pool_failed"}
+        expr: tierline_health_problem_info{code=~"pool_unavailable|pool_locked|pool_failed"}
         for: 1m
         annotations:
           summary: "The pool {{ $labels.aggr }} has failed, or is not open. See tierline health."

@@ -1,5 +1,6 @@
 //! The config file.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -7,7 +8,7 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::{Address, Cores, LogLevel, NvmeTarget, Runtime, Size, Span, SpdkSettings};
+use crate::{Address, Cores, KeySource, LogLevel, NvmeTarget, Runtime, Size, Span, SpdkSettings};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -38,6 +39,8 @@ pub struct Settings {
     pub device_error_timeout: Option<Span>,
     pub outage_timeout: Option<Span>,
     pub log: Option<LogLevel>,
+    /// By the name of the pool.
+    pub keys: BTreeMap<String, KeySource>,
     pub spdk: Option<SpdkSettings>,
 }
 
@@ -76,7 +79,11 @@ impl Settings {
             .map_err(|cause| error(cause.span().and_then(|span| line_at(span.start)), cause.message()))?;
         let json_config = settings.spdk.as_mut().and_then(|spdk| spdk.json_config.as_mut());
         let paths = [&mut settings.state_dir, &mut settings.http_certificate, &mut settings.http_key];
-        for relative in paths.into_iter().flatten().chain(json_config) {
+        let key_files = settings.keys.values_mut().filter_map(|source| match source {
+            KeySource::File(path) => Some(path),
+            _ => None,
+        });
+        for relative in paths.into_iter().flatten().chain(json_config).chain(key_files) {
             *relative = path.parent().unwrap_or(path).join(&relative);
         }
         Ok(settings)
@@ -95,6 +102,7 @@ impl Settings {
             nvme: if self.nvme.is_empty() { fallback.nvme } else { self.nvme },
             nvme_rdma: if self.nvme_rdma.is_empty() { fallback.nvme_rdma } else { self.nvme_rdma },
             iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },
+            keys: fallback.keys.into_iter().chain(self.keys).collect(),
             spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
             http_certificate: self.http_certificate.or(fallback.http_certificate),

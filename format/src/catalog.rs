@@ -8,6 +8,7 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
+use crate::keys::WrappedKey;
 use crate::store::StoreRecord;
 use crate::{
     Export, Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, SnapshotLimit,
@@ -21,6 +22,9 @@ pub struct Catalog {
     /// Drawn when the pool is created, and part of every table sector, so that one from an earlier life of
     /// a device is never believed.
     pub life: u64,
+    /// Of an encrypted pool. It comes early, so that the first page of every superblock overwrites the last one's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<WrappedKey>,
     pub geometry: Geometry,
     /// `None` in a pool of format 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -24,8 +24,9 @@ pub const CATALOG_BYTES_MAX: usize = (DEVICE_HEAD_BYTES / 2 - SUPERBLOCK_OFFSETS
 const LABEL_MAGIC: [u8; 12] = *b"tierline-dev";
 const SUPERBLOCK_MAGIC: [u8; 12] = *b"tierline-sup";
 const VERSION: u32 = 2;
+pub const FEATURE_ENCRYPTION: u64 = 1;
 /// The features that this release understands.
-const FEATURES: u64 = 0;
+const FEATURES: u64 = FEATURE_ENCRYPTION;
 
 /// Says which pool a device belongs to. It never changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,6 +161,7 @@ pub fn encoded_bytes(catalog: &impl Serialize) -> usize {
 pub fn encode_superblock(
     pool: Uuid,
     catalog: &impl Serialize,
+    required_features: u64,
     generation: u64,
     generation_floor: u64,
 ) -> Result<Buffer, Error> {
@@ -174,7 +176,7 @@ pub fn encode_superblock(
         // A node cache is the same in both formats.
         version: if pool == NODE_CACHE_UUID { 1 } else { VERSION }.into(),
         catalog_bytes: (json.len() as u32).into(),
-        required_features: FEATURES.into(),
+        required_features: required_features.into(),
         optional_features: 0.into(),
         generation: generation.into(),
         generation_floor: generation_floor.into(),

@@ -15,6 +15,7 @@ pub mod failed_devices;
 mod geometry;
 mod group;
 pub mod journal;
+pub mod keys;
 pub mod label;
 mod layers;
 pub mod layout;

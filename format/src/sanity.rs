@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::address::CHUNK_BYTES;
 use crate::geometry::ROWS_MAX;
+use crate::keys::WrappedKey;
 use crate::placement::{FIRST_BOOK_PAGE, Placement, Zone};
 use crate::store::{Area, GroupLayout, Root, StoreRecord, UNIT_PAGES_MAX};
 use crate::{Catalog, GroupRecord, NodeCacheRecord, RaidLevel, SECTOR_SIZES, Volume, volume_size};
@@ -82,6 +83,7 @@ impl Catalog {
         self.check_devices()?;
         require(self.store.is_some() == self.hdd[0].layout.is_some(), "only a part is of format 2")?;
         self.store.iter().try_for_each(|store| self.check_store(store))?;
+        require(self.key.as_ref().is_none_or(WrappedKey::is_possible), "the key's effort is out of range")?;
         self.check_layers()?;
         self.volumes.iter().try_for_each(check_volume)?;
         for snapshot in &self.snapshots {

@@ -119,7 +119,7 @@ pub async fn grow(folder: &str) {
     let change = async {
         pool.change_cache(CacheOptions { add, ..CacheOptions::default() }).await.unwrap();
         while pool.catalog().cache_change.is_some() {
-            pool.tend(0).await.unwrap();
+            pool.advance().await.unwrap();
         }
         is_done.store(true, Relaxed);
     };

@@ -7,6 +7,7 @@
 mod buffer;
 pub mod channels;
 mod checksum;
+mod cipher;
 pub mod device;
 mod doorbell;
 mod executor;
@@ -24,6 +25,7 @@ pub mod uring;
 
 pub use buffer::{ALIGNMENT, Buffer, DmaAllocator, prefetch, release_spare_buffers};
 pub use checksum::block_checksum;
+pub use cipher::PageCipher;
 pub use doorbell::Doorbell;
 pub use executor::{spawn, yield_now};
 pub use heap::release_free_heap;

@@ -9,6 +9,7 @@ mod caching;
 mod cli;
 mod commands;
 mod disks;
+mod encryption;
 mod exports;
 mod harness;
 mod health;

@@ -11,7 +11,9 @@ use tierline_engine::stats::{PoolStats, VolumeStats};
 use tierline_engine::{
     Engine, Error, Failure, Identity, Node, Pool, PoolOptions, VolumeHandle, VolumeOptions,
 };
+use tierline_format::keys::{Effort, NewKey};
 use tierline_policies::Algorithm;
+use tierline_policies::access::Secret;
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_reactor::device::{Device, HddModel};
 use tierline_reactor::sim::{self, SimDisk};
@@ -30,6 +32,12 @@ pub fn ssd(name: &str, size: u64, seed: u64) -> SimDisk {
 /// With the seeks and the rotation of a 7,200 rpm disk.
 pub fn modelled(name: &str, size: u64) -> Arc<dyn Device> {
     Arc::new(HddModel::new(Arc::new(SimDisk::new(name, size, Duration::ZERO, 1))))
+}
+
+pub const PASSPHRASE: &str = "open sesame";
+
+pub fn new_key(seed: u64) -> NewKey {
+    sim::run(seed, async |_| NewKey::under(&Secret::new(PASSPHRASE), Effort::LEAST).unwrap())
 }
 
 pub fn devices<'a>(disks: impl IntoIterator<Item = &'a SimDisk>) -> Vec<Arc<dyn Device>> {

@@ -102,6 +102,7 @@ codes! {
     StateDamaged "state_damaged",
     StateUnsaved "state_unsaved",
     PoolUnavailable "pool_unavailable",
+    PoolLocked "pool_locked",
     PoolFailed "pool_failed",
     PoolStalled "pool_stalled",
     PoolDegraded "pool_degraded",

@@ -31,6 +31,13 @@ pub struct PoolStatus {
     pub name: String,
     pub uuid: Uuid,
     pub state: PoolState,
+    #[serde(default)]
+    #[schemars(!default)]
+    pub encrypted: bool,
+    /// Whether it is unavailable for lack of its key.
+    #[serde(default)]
+    #[schemars(!default)]
+    pub locked: bool,
     /// What an administrator should know.
     pub notes: Vec<String>,
     /// Of the first group.

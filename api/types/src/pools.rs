@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_format::RaidLevel;
+use tierline_policies::access::Secret;
 use tierline_policies::tiering::Tier;
 
 use crate::{ChangeCache, Erase};
@@ -28,6 +29,9 @@ pub struct CreatePool {
     /// How many cores the pool can use: a power of two up to 64. By default it follows from the pool's size.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shards: Option<u32>,
+    /// With one, the pool is encrypted. It is text, or random bytes in Base64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Secret>,
     #[serde(flatten)]
     pub cache_settings: ChangeCache,
     #[serde(flatten)]
@@ -41,6 +45,16 @@ pub struct OpenPool {
     /// Also without devices that it can do without.
     #[serde(default)]
     pub degraded: bool,
+    /// Of an encrypted pool, unless the daemon's settings name it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Secret>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GiveKey {
+    /// Text, or random bytes in Base64.
+    pub key: Secret,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

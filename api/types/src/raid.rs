@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_format::RaidLevel;
+use tierline_policies::access::Secret;
 use tierline_policies::tiering::Tier;
 
 /// What may be in the way on a new device.
@@ -162,4 +163,7 @@ pub struct SurveyedDevice {
 pub struct CheckPool {
     /// All of a closed pool's, in any order.
     pub devices: Vec<String>,
+    /// Of an encrypted pool, unless the daemon's settings name it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Secret>,
 }

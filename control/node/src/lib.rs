@@ -15,6 +15,7 @@ mod devices;
 pub mod events;
 mod health;
 mod hosts;
+mod keys;
 pub mod manager;
 mod node_cache;
 pub mod peers;

@@ -23,6 +23,7 @@ use crate::devices::DeviceOpener;
 use crate::health::watch::{self, HealthWatch};
 use crate::hosts::fencing;
 use crate::hosts::publisher::Publisher;
+use crate::keys::KeySources;
 use crate::node_cache::NodeCacheSlot;
 use crate::peers::Peers;
 use crate::peers::dialler::{self, Dialler};
@@ -39,6 +40,7 @@ pub struct Manager {
     pub runtime: Arc<dyn Runtime>,
     pub info: NodeInfo,
     pub state_dir: Arc<StateDir>,
+    pub(crate) key_sources: KeySources,
     pub(crate) pools: Registry,
     pub(crate) claims: Arc<Claims>,
     pub(crate) devices: DeviceOpener,
@@ -60,6 +62,7 @@ impl Manager {
         list: PoolList,
         peers: Peers,
         info: NodeInfo,
+        key_sources: KeySources,
     ) -> Result<Arc<Self>, Error> {
         let (state_dir, claims) = (Arc::new(state_dir), Arc::<Claims>::default());
         let waiting = |pool| Waiting::new(pool, "it is being opened");
@@ -70,6 +73,7 @@ impl Manager {
             node_cache: NodeCacheSlot::new(list.node_cache.map(waiting)),
             health: HealthWatch::new(state_dir.clone(), claims.clone()),
             claims,
+            key_sources,
             peers,
             dialler: Dialler::default(),
             snapshot_caches: SnapshotCaches::default(),

@@ -10,6 +10,7 @@ use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::reports::check_report::CheckReport;
 use tierline_datapath::volume::lane::{Lane, Opening};
 use tierline_datapath::volume::upgrade;
+use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, Error, Identity};
 use tierline_reactor::device::Device;
 
@@ -20,16 +21,24 @@ use crate::devices::superblocks::Superblocks;
 const PAGES_WANTED: usize = 65_536;
 
 /// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.
-pub async fn check_pool(node: &Node, devices: Vec<Arc<dyn Device>>) -> Result<CheckReport, Error> {
+pub async fn check_pool(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    key: Option<PoolKey>,
+) -> Result<CheckReport, Error> {
     let own = node.identity;
-    node.on(0, async move |_| check(devices, &own).await).await?
+    node.on(0, async move |_| check(devices, &own, key.as_ref()).await).await?
 }
 
-async fn check(devices: Vec<Arc<dyn Device>>, own: &Identity) -> Result<CheckReport, Error> {
-    let members = glance(&devices, own, true).await?.1.devices();
+async fn check(
+    devices: Vec<Arc<dyn Device>>,
+    own: &Identity,
+    key: Option<&PoolKey>,
+) -> Result<CheckReport, Error> {
+    let members = glance(&devices, own, true, key).await?.1.devices();
     let survey = Survey::take(&members).await?;
     survey.await_vacancy(own).await?;
-    let (mut catalog, superblocks) = Superblocks::load(devices, Lease::none(), true).await?;
+    let (mut catalog, superblocks) = Superblocks::load(devices, Lease::none(), true, key).await?;
     let mut check_report = audit(&catalog, &superblocks).await;
     // As recovery would, this has given up a read cache whose table is damaged.
     superblocks.mark_failed(&mut catalog);

@@ -9,6 +9,7 @@ use tierline_datapath::raid::Groups;
 use tierline_datapath::store::tables::TableWriter;
 use tierline_format::address::{CHUNK_BYTES, Shard};
 use tierline_format::cache_parts::CachePart;
+use tierline_format::keys::NewKey;
 use tierline_format::store::StoreRecord;
 use tierline_format::table::{Kind, PAYLOAD_BYTES, Stamp, Table};
 use tierline_format::{
@@ -24,7 +25,7 @@ use uuid::Uuid;
 use crate::devices::erasure::Erasure;
 use crate::devices::superblocks::Superblocks;
 use crate::plan::{Draft, Plan};
-use crate::{Pool, check_name};
+use crate::{Admission, Pool, check_name, opening};
 
 pub const DEVICE_BYTES_MIN: u64 = 24 << 20;
 const SPACE_WARNING_PERCENT: u8 = 80;
@@ -47,6 +48,8 @@ pub struct PoolOptions {
     pub discard_dirty_data: bool,
     pub memory_available: Option<u64>,
     pub tuning: Tuning,
+    /// With one, the pool is encrypted.
+    pub key: Option<NewKey>,
 }
 
 impl PoolOptions {
@@ -68,9 +71,9 @@ pub async fn plan(node: &Node, options: PoolOptions) -> Result<Plan<'_, Pool>, E
     let (own, wanted) = (node.identity, options.clone());
     let catalog = node.on(0, async move |_| first_catalog(&wanted)).await??;
     Ok(Draft::new(catalog.clone()).erasing(node, options.erasure()).then(async move {
-        let devices = options.devices().cloned().collect();
+        let (devices, key) = (options.devices().cloned().collect(), options.key.clone().map(|new| new.key));
         node.on(0, async move |_| format(&catalog, &options, &own).await).await??;
-        Pool::open(node, devices, None).await
+        opening::open(node, devices, Admission { takes_over: true, ..Admission::default() }, key).await
     }))
 }
 
@@ -149,6 +152,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         name: options.name.clone(),
         uuid: new_uuid(),
         life: u64::from_le_bytes(random::bytes()),
+        key: options.key.as_ref().map(|new| new.wrapped.clone()),
         geometry,
         store: Some(StoreRecord::new(geometry.rows, geometry.first_root())),
         hdd: vec![hdd],
@@ -204,6 +208,7 @@ async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Res
     let devices: Vec<_> = options.devices().cloned().collect();
     options.erasure().erase(own).await?;
     let mut superblocks = Superblocks::blank(&catalog.name, catalog.members(), devices);
+    superblocks.key = options.key.clone().map(|new| new.key);
     // No device may fail here.
     let whole: Vec<_> =
         catalog.groups().map(|(_, group)| GroupRecord { raid: RaidLevel::None, ..group.clone() }).collect();
@@ -217,7 +222,7 @@ async fn format(catalog: &Catalog, options: &PoolOptions, own: &Identity) -> Res
     groups.ssd.flush().await?;
     JournalRing::new(&groups, geometry, catalog.epoch, 0).anchor(0).await?;
 
-    superblocks.store(catalog.uuid, catalog).await?;
+    superblocks.store(catalog.uuid, &superblocks.body(catalog.clone())?).await?;
     superblocks.write_labels(catalog.uuid).await
 }
 

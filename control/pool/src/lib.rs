@@ -8,9 +8,10 @@
 //! - Work that takes long is one of the [`jobs`].
 #![forbid(unsafe_code)]
 
-mod check;
+pub mod check;
 pub mod create;
 pub mod devices;
+pub mod encryption;
 pub mod fullness;
 pub mod jobs;
 pub mod monitor;

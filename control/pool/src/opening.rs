@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tierline_datapath::Node;
 use tierline_datapath::ownership::Survey;
 use tierline_datapath::volume::lane::Opening;
+use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, Epoch, Error};
 use tierline_reactor::device::Device;
 use tierline_reactor::random;
@@ -23,21 +24,28 @@ pub async fn plan(
     node: &Node,
     devices: Vec<Arc<dyn Device>>,
     admission: Admission,
+    key: Option<PoolKey>,
 ) -> Result<Plan<'_, Pool>, Error> {
-    let (own, given) = (node.identity, devices.clone());
-    let (catalog, superblocks) =
-        node.on(0, async move |_| glance(&given, &own, admission.allows_absence).await).await??;
+    let (own, given, given_key) = (node.identity, devices.clone(), key.clone());
+    let (catalog, superblocks) = node
+        .on(0, async move |_| glance(&given, &own, admission.allows_absence, given_key.as_ref()).await)
+        .await??;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
     let (reactors, members) = (node.clone(), superblocks.devices());
     let await_vacancy = async move |_| Survey::take(&members).await?.await_vacancy(&own).await;
     let inspection = async move { reactors.on(0, await_vacancy).await?.map(|()| Vec::new()) };
     let draft = Draft::new(catalog.without_lost_cache()).inspecting(inspection);
-    Ok(draft.then(open(node, devices, admission)))
+    Ok(draft.then(open(node, devices, admission, key)))
 }
 
-pub async fn open(node: &Node, devices: Vec<Arc<dyn Device>>, admission: Admission) -> Result<Pool, Error> {
+pub async fn open(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    admission: Admission,
+    key: Option<PoolKey>,
+) -> Result<Pool, Error> {
     let tag = node.next_tag();
-    let (catalog, superblocks) = ownership::claim(node, tag, devices, admission).await?;
+    let (catalog, superblocks) = ownership::claim(node, tag, devices, admission, key).await?;
     let seal = catalog.seal;
     let mut pool = Pool::new(node, tag, catalog, superblocks);
     if let Err(error) = recover_what_is_left(&mut pool).await {

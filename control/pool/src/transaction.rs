@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytesize::ByteSize;
 use tierline_datapath::io::Quiesce;
 use tierline_format::address::CHUNK_BYTES;
+use tierline_format::keys::sealing_overhead;
 use tierline_format::label::{CATALOG_BYTES_MAX, catalog_full, encoded_bytes};
 use tierline_format::{Catalog, Error, LayerId, VolumeId};
 use tierline_reactor::time;
 
 use crate::Pool;
-use crate::devices::notes::Annotated;
 use crate::devices::{ownership, returns, switch};
 use crate::jobs::{self, scans};
 use crate::plan::{Draft, Plan};
@@ -54,12 +54,17 @@ impl Purpose {
 
     /// A catalog that is too full already may still be changed, as long as it does not grow.
     fn check_room(self, old: &Catalog, new: &Catalog) -> Result<(), Error> {
-        let bytes = encoded_bytes(new);
-        if bytes > self.catalog_bytes_max(new.members().count()) && bytes > encoded_bytes(old) {
+        let bytes = stored_bytes(new);
+        if bytes > self.catalog_bytes_max(new.members().count()) && bytes > stored_bytes(old) {
             return Err(catalog_full());
         }
         Ok(())
     }
+}
+
+fn stored_bytes(catalog: &Catalog) -> usize {
+    let for_sealing = catalog.key.as_ref().map_or(0, |_| sealing_overhead(encoded_bytes(&catalog.exports)));
+    encoded_bytes(catalog).saturating_add(for_sealing)
 }
 
 /// A new catalog that has passed its checks.
@@ -217,8 +222,8 @@ pub(crate) async fn write_superblocks(pool: &mut Pool, catalog: Catalog) -> Resu
     returns::note_absentees(pool, &catalog);
     pool.stored_at = time::now();
     pool.superblocks.membership.is_ahead_of_superblocks.store(false, SeqCst);
-    let body = Annotated { catalog: catalog.clone(), notes: pool.superblocks.notes.clone() };
-    pool.superblocks.store_from(&pool.node, catalog.uuid, body.trimmed_to_fit()).await?;
+    let body = pool.superblocks.body(catalog.clone())?;
+    pool.superblocks.store_from(&pool.node, catalog.uuid, body).await?;
     pool.catalog = catalog;
     Ok(())
 }

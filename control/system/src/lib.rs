@@ -3,6 +3,7 @@
 
 pub mod choices;
 pub mod disks;
+pub mod keys;
 pub mod machine;
 pub mod smart;
 pub mod state_dir;

@@ -43,6 +43,8 @@ pub struct Remembered {
     pub name: String,
     pub uuid: Uuid,
     pub devices: Vec<Member>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub encrypted: bool,
 }
 
 impl From<&Catalog> for Remembered {
@@ -50,13 +52,18 @@ impl From<&Catalog> for Remembered {
         // Were a failed device the only one found, nothing would say that it is stale.
         let sound = catalog.members().filter(|member| !member.failed);
         let devices = sound.map(|member| Member { successor: None, ..member.clone() }).collect();
-        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices }
+        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices, encrypted: catalog.key.is_some() }
     }
 }
 
 impl From<&NodeCacheRecord> for Remembered {
     fn from(record: &NodeCacheRecord) -> Self {
-        Self { name: "node cache".into(), uuid: NODE_CACHE_UUID, devices: record.group.members.clone() }
+        Self {
+            name: "node cache".into(),
+            uuid: NODE_CACHE_UUID,
+            devices: record.group.members.clone(),
+            encrypted: false,
+        }
     }
 }
 

@@ -7,12 +7,13 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use super::encrypted::{Ciphertexts, Pages};
 use super::meter::Meter;
 use super::with_timeout::Relay;
 use super::{Channel, IoError, Operation};
-use crate::SharedBytes;
 use crate::loans::{self, Loan};
 use crate::time::Instant;
+use crate::{PageCipher, SharedBytes};
 
 #[derive(Default)]
 struct Completion {
@@ -27,6 +28,7 @@ struct Completion {
     queued: RefCell<Vec<Transfer>>,
     /// Memory that its writes may come from.
     shared: RefCell<Option<SharedBytes>>,
+    ciphertexts: RefCell<Ciphertexts>,
 }
 
 enum Route {
@@ -151,6 +153,8 @@ impl<'a> Batch<'a> {
                 self.completion.waiter.set(Some(context.waker().clone()));
                 return Poll::Pending;
             }
+            // SAFETY: no request is pending, and the memory is borrowed for as long as this batch lives.
+            unsafe { self.completion.ciphertexts.borrow_mut().decrypt_reads() };
             Poll::Ready(self.completion.error.take().map_or(Ok(()), Err))
         })
         .await
@@ -166,6 +170,7 @@ impl Drop for Batch<'_> {
         }
         self.completion.queued.borrow_mut().clear();
         self.completion.shared.take();
+        self.completion.ciphertexts.borrow_mut().clear();
         if self.completion.pending.get() > 0 {
             self.completion.abandoned.set(true);
         } else {
@@ -235,7 +240,27 @@ impl Request {
 
     /// The same, to keep.
     pub(super) fn kept_source(&self) -> Option<SharedBytes> {
-        Some(SharedBytes::keep(self.source()?, self.completion.shared.borrow().as_ref()))
+        let (ciphertexts, shared) = (self.completion.ciphertexts.borrow(), self.completion.shared.borrow());
+        Some(SharedBytes::keep(self.source()?, ciphertexts.last_written().or(shared.as_ref())))
+    }
+
+    fn pages(&self, cipher: &Rc<PageCipher>) -> Option<Pages> {
+        assert!(self.relay.is_none(), "no batch would decrypt this request, or keep its ciphertext");
+        let pages = Pages { cipher: cipher.clone(), offset: self.offset, data: self.data, len: self.len };
+        (!self.completion.abandoned.get()).then_some(pages)
+    }
+
+    /// Has a write take its data from a ciphertext, which its batch keeps.
+    pub(super) fn encrypt(&mut self, cipher: &Rc<PageCipher>) {
+        if let Some((pages, plaintext)) = self.pages(cipher).zip(self.source()) {
+            let ciphertext = self.completion.ciphertexts.borrow_mut().of_write(pages, plaintext);
+            self.data = ciphertext.as_ptr().cast_mut();
+        }
+    }
+
+    /// Has the batch of a read decrypt its data in place, whether or not it succeeds.
+    pub(super) fn decrypt_later(&self, cipher: &Rc<PageCipher>) {
+        self.completion.ciphertexts.borrow_mut().read.extend(self.pages(cipher));
     }
 
     /// Where a read puts its data, unless nobody waits for it any more.

@@ -5,6 +5,7 @@
 
 mod batch;
 mod elevator;
+mod encrypted;
 mod file;
 mod hdd_model;
 mod malloc;
@@ -16,6 +17,7 @@ use std::rc::Rc;
 
 pub use batch::{Batch, Request};
 pub use elevator::Elevator;
+pub use encrypted::Encrypted;
 pub use file::FileDevice;
 pub use hdd_model::HddModel;
 pub use malloc::MallocDevice;

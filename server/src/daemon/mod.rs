@@ -103,7 +103,16 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             listeners,
         };
         let Started { runtime, listeners, join } = runtime::start(plan).await?;
-        let manager = Manager::new(node.clone(), runtime.into(), state_dir, remembered, peers, info).await?;
+        let manager = Manager::new(
+            node.clone(),
+            runtime.into(),
+            state_dir,
+            remembered,
+            peers,
+            info,
+            settings.keys.clone(),
+        )
+        .await?;
         // The API outlasts the other tasks, so that it can tell which pool is slow to close.
         let (mut api_tasks, mut tasks) = (JoinSet::new(), JoinSet::new());
         api_tasks.spawn(http::serve(http, api::network_routes(&manager, &tokens), certificate));

@@ -182,6 +182,11 @@ fn refusal_changes_nothing_and_dry_run_agrees_with_the_real_run() {
             Step::Files(names, mebibytes) => {
                 names.split(' ').for_each(|name| site.sparse(name, mebibytes * MIB))
             }
+            Step::Text(name, text) => std::fs::write(site.path(name), text).unwrap(),
+            Step::Restart => {
+                site.signal(rustix::process::Signal::TERM);
+                site.start("--peer 127.0.0.1:0");
+            }
             Step::Run(words) => _ = site.run(words),
             Step::Invite(volume) => token = site.run(&format!("peer invite {volume}")),
             Step::Try(row) => try_row(&site, row, |words| words.replace("TOKEN", &token)),

@@ -1,11 +1,14 @@
 //! Each command that changes something: how it is refused, and how it succeeds. The steps run in order, on one daemon.
 
-use Step::{Files, Invite, Run};
+use Step::{Files, Invite, Restart, Run, Text};
 
 pub enum Step {
     /// Makes empty files of this many MiB.
     Files(&'static str, u64),
+    /// Makes a file of this name with this text.
+    Text(&'static str, &'static str),
     Run(&'static str),
+    Restart,
     /// Makes the invitation that `TOKEN` stands for.
     Invite(&'static str),
     Try(Row),
@@ -43,6 +46,17 @@ const fn during(
 
 #[rustfmt::skip]
 pub const STEPS: &[Step] = &[
+    // Encryption.
+    Files("v0", 64),
+    Text("key", "open sesame"),
+    Text("next", "close sesame"),
+    Text("short", "sesame"),
+    Run("pool create vault --hdd v0 --key-file key"),
+    row("change_key", "pool change-key vault --key-file next", "key", &[("pool change-key vault --key-file short", "a key has from")]),
+    Restart,
+    row("unlock_pool", "pool unlock vault --key-file next", "vault", &[("pool unlock vault --key-file key", "the key is wrong")]),
+    Run("pool destroy vault --yes"),
+
     // Pools and their devices.
     Files("h0 h1 h2 h3 h4 g0 g1 spare s0 s1 s2 z0 z1 twin used", 64),
     Files("tiny", 2),

@@ -39,6 +39,7 @@ states! {
     failed_disk:                 Warning,  Degraded,    PoolDegraded Warning "PoolDegraded";
     no_redundancy_left:          Critical, Degraded,    NoRedundancy Critical "NoRedundancyLeft";
     missing_disk:                Critical, Unavailable, PoolUnavailable Critical "PoolOffline";
+    key_missing:                 Critical, Unavailable, PoolLocked Critical "PoolOffline";
     journal_unwritable:          Critical, Failed,      PoolFailed Critical "PoolOffline";
     all_disks_gone:              Critical, Failed,      PoolStalled Critical "PoolStalled";
     command_waiting_for_disks:   Critical, Failed,      ManagementHeldUp Warning "ManagementHeldUp";
@@ -105,6 +106,17 @@ fn no_redundancy_left(check: Check) {
     let site = exporting("a b", "--hdd a b", "");
     site.run("device fail tank a");
     check(&site);
+}
+
+fn key_missing(check: Check) {
+    let mut site = site_with("a", "");
+    std::fs::write(site.path("key"), "open sesame").unwrap();
+    site.run("pool create tank --hdd a --key-file key");
+    site.signal(Signal::TERM);
+    site.start("");
+    check(&site);
+    site.run("pool unlock tank --key-file key");
+    is_well_again(&site);
 }
 
 fn missing_disk(check: Check) {

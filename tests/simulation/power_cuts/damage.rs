@@ -7,9 +7,9 @@ use std::ops::Range;
 use tierline_engine::{BLOCK_BYTES, Engine, Failure, Pool, SECTOR_BYTES};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::SimDisk;
-use tierline_reactor::{Payload, time};
+use tierline_reactor::{PageCipher, Payload, time};
 
-use super::hardware::any_bad_sector;
+use super::hardware::{any_bad_sector, plain};
 use super::{SECTOR, World};
 use crate::model::contents;
 
@@ -46,20 +46,37 @@ impl World {
         let (mut rng, damaged) = (self.rng.borrow_mut().fork(), &mut *self.damage.0.borrow_mut());
         // Blocks that share a line are a multiple of its depth apart.
         let (modulus, rest) = (rng.u64(2..9), rng.u64(..2));
-        let mut is_doomed = |page: &[u8]| {
-            block_in(page)
+        let mut is_doomed = |cipher: Option<&PageCipher>, offset: u64, page: &[u8]| {
+            block_in(&plain(cipher, offset, page))
                 .filter(|block| block % modulus == rest)
                 .inspect(|block| _ = damaged.insert(*block))
                 .is_some()
         };
         for disk in disks {
+            let cipher = self.hardware.borrow().cipher_of(disk);
             if rng.bool() {
-                disk.spoil(disk.find(|_, page| is_doomed(page)), any_bad_sector(&mut rng, false));
+                disk.spoil(
+                    disk.find(|offset, page| is_doomed(cipher.as_ref(), offset, page)),
+                    any_bad_sector(&mut rng, false),
+                );
                 // It may be failed for having too many.
                 self.hardware.borrow_mut().struck.insert(disk.name().into());
             } else {
-                disk.rot(|_, page| is_doomed(page).then(|| rng.usize(..8 * BLOCK_BYTES)));
+                disk.rot(|offset, page| {
+                    is_doomed(cipher.as_ref(), offset, page).then(|| rng.usize(..8 * BLOCK_BYTES))
+                });
             }
+        }
+    }
+
+    /// No disk of an encrypted pool may show any of its data, or of its journal.
+    pub(super) fn check_secrecy(&self) {
+        if self.key.is_some() {
+            for disk in self.disks().iter().chain([&self.node_cache_disk]) {
+                let readable = disk.find(|_, page| block_in(page).is_some() || &page[4..8] == b"tljp");
+                assert_eq!(readable, [0; 0], "{} can be read", disk.name());
+            }
+            self.tally.borrow_mut().encrypted_pools += 1;
         }
     }
 

@@ -8,6 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use tierline_engine::BLOCK_BYTES;
 use tierline_engine::format::{Catalog, DEVICE_HEAD_BYTES, GroupId, GroupRecord, Member, RaidLevel};
+use tierline_format::keys::{Holder, PoolKey};
+use tierline_reactor::PageCipher;
 use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::sim::{BadSector, Faults, SimDisk};
 
@@ -59,6 +61,7 @@ pub struct Hardware {
     pub struck: BTreeSet<String>,
     /// The pool's, as last seen.
     pub catalog: Option<Catalog>,
+    pub key: Option<PoolKey>,
     /// It passes for seconds since 1970.
     pub clock: u64,
     pub is_unharmed: bool,
@@ -76,6 +79,7 @@ impl Hardware {
             dead,
             struck,
             catalog: None,
+            key: None,
             clock: 1,
             is_unharmed: true,
         }
@@ -213,7 +217,10 @@ impl Hardware {
         self.struck.insert(name.clone());
         self.is_unharmed = false;
         // Without an intact copy, the journal's last commit is as one that the power cut short.
-        let is_spared = |page: &[u8]| harm == Harm::Reckless && &page[4..7] == b"tlj";
+        let cipher = self.cipher_of(&disk);
+        let is_spared = |offset, page: &[u8]| {
+            harm == Harm::Reckless && &plain(cipher.as_ref(), offset, page)[4..7] == b"tlj"
+        };
         let share = [0.01, 0.1, 0.5][self.rng.usize(..3)];
         let kind = self.rng.u8(..if harm == Harm::Reckless { 9 } else { 14 });
         tracing::info!("fault {kind} strikes {name}");
@@ -222,17 +229,20 @@ impl Hardware {
             0..3 => self.kill(&disk, tally),
             3..6 => {
                 let rng = &mut self.rng;
-                let bit = |_, page: &[u8]| {
-                    (rng.f64() < share && !is_spared(page)).then(|| rng.usize(..8 * BLOCK_BYTES))
+                let bit = |offset, page: &[u8]| {
+                    (rng.f64() < share && !is_spared(offset, page)).then(|| rng.usize(..8 * BLOCK_BYTES))
                 };
                 tally.pages_rotted += disk.rot(bit) as u64;
             }
             6..9 => {
-                let mut offsets = disk.find(|_, page| self.rng.f64() < share && !is_spared(page));
+                let mut offsets =
+                    disk.find(|offset, page| self.rng.f64() < share && !is_spared(offset, page));
                 // And a run anywhere, written or not.
                 let end = [128 << 10, 2 * DEVICE_HEAD_BYTES, disk.size()][self.rng.usize(..3)];
                 let run = (self.rng.u64(..end)..disk.size()).step_by(BLOCK_BYTES).take(self.rng.usize(1..40));
-                offsets.extend(run.filter(|offset| !is_spared(&disk.page(offset / BLOCK_BYTES as u64))));
+                offsets.extend(
+                    run.filter(|offset| !is_spared(*offset, &disk.page(offset / BLOCK_BYTES as u64))),
+                );
                 tally.bad_sectors += offsets.len() as u64;
                 let is_unwritable = self.rng.u8(..5) == 0;
                 disk.spoil(offsets, any_bad_sector(&mut self.rng, is_unwritable));
@@ -255,6 +265,16 @@ impl Hardware {
             self.dead.retain(|name| name != disk.name());
             disk.set_faults(Faults::NONE);
         }
+    }
+
+    /// Of a member or a replacement in an encrypted pool.
+    pub fn cipher_of(&self, disk: &SimDisk) -> Option<PageCipher> {
+        let (key, catalog) = self.key.as_ref().zip(self.catalog.as_ref())?;
+        let holders = catalog.hdd.iter().flat_map(Holder::of_hdds).chain(Holder::of_cache(catalog));
+        let mut members = catalog.groups().flat_map(|(_, group)| &group.members).zip(holders);
+        let found = members
+            .find(|(it, _)| it.name == disk.name() || it.successor.iter().any(|it| it.name == disk.name()));
+        found.map(|(_, holder)| key.cipher(holder))
     }
 
     /// A disk that the pool waits for, if it is still plugged in. It may have been brought back to life for this.
@@ -289,4 +309,13 @@ impl Hardware {
             }
         }
     }
+}
+
+/// What the pool makes of a page.
+pub fn plain(cipher: Option<&PageCipher>, offset: u64, page: &[u8]) -> Vec<u8> {
+    let mut page = page.to_vec();
+    if let Some(cipher) = cipher.filter(|_| offset >= DEVICE_HEAD_BYTES) {
+        cipher.decrypt(offset / BLOCK_BYTES as u64, &mut page);
+    }
+    page
 }

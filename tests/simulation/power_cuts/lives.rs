@@ -10,6 +10,7 @@ use tierline_engine::format::Catalog;
 use tierline_engine::stats::PoolStats;
 use tierline_engine::{Admission, Engine, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
 use tierline_policies::tiering::State;
+use tierline_pool::{check, opening};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::{Faults, SimDisk};
 use tierline_reactor::{spawn, time};
@@ -106,7 +107,9 @@ impl World {
     pub(super) async fn open(&self, running: &Running) -> Result<Pool, Error> {
         let members = devices(&self.hardware.borrow_mut().present());
         let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
-        let pool = Pool::open_with(&running.node, labelled(running, members).await, admission).await?;
+        let pool =
+            opening::open(&running.node, labelled(running, members).await, admission, self.key.clone())
+                .await?;
         self.observe(&pool);
         self.count_relatives(&pool);
         self.opened.set(true);
@@ -117,7 +120,7 @@ impl World {
         self.disks().iter().map(|disk| disk.counts().writes).sum()
     }
 
-    fn disks(&self) -> Vec<SimDisk> {
+    pub(super) fn disks(&self) -> Vec<SimDisk> {
         self.hardware.borrow().disks.clone()
     }
 
@@ -225,8 +228,10 @@ impl World {
     fn check(&self) {
         self.hardware.borrow_mut().restart(self.harm.get(), Faults::NONE, &mut Default::default());
         let (before, members) = (self.writes(), devices(&self.disks()));
-        let findings = Machine::default()
-            .run(0, async |running| Pool::check(&running.node, labelled(&running, members).await).await);
+        let key = self.key.clone();
+        let findings = Machine::default().run(0, async |running| {
+            check::check_pool(&running.node, labelled(&running, members).await, key).await
+        });
         assert_eq!(findings.unwrap().problems, [""; 0]);
         assert_eq!(self.writes(), before);
     }

@@ -21,6 +21,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use tierline_engine::format::{RaidLevel, SyncMode, Tuning};
 use tierline_engine::{NewDevices, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
+use tierline_format::keys::PoolKey;
 use tierline_policies::tiering::Tier;
 use tierline_reactor::sim::SimDisk;
 use tracing_subscriber::fmt::format::Writer;
@@ -28,7 +29,7 @@ use tracing_subscriber::fmt::format::Writer;
 use self::hardware::{Hardware, Harm};
 use self::tally::Tally;
 use crate::model::{Model, Stamp};
-use crate::rig::{MIB, Machine, devices, hdd, ssd};
+use crate::rig::{MIB, Machine, devices, hdd, new_key, ssd};
 use crate::settings;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -49,6 +50,7 @@ struct World {
     hardware: RefCell<Hardware>,
     harm: Cell<Harm>,
     tuning: Tuning,
+    key: Option<PoolKey>,
     /// It is absent in some lives, and comes late in others.
     node_cache_disk: SimDisk,
     node_cache: RefCell<Option<NodeCache>>,
@@ -95,8 +97,11 @@ impl World {
             journal_pages: Some(64 << rng.u32(..2)),
             slots_max: Some(64 << rng.u32(..4)),
         };
+        let key = (seed % 4 == 2).then(|| new_key(seed));
+        hardware.key = key.clone().map(|new| new.key);
         let options = PoolOptions {
             name: "tank".into(),
+            key,
             hdd: devices(&hdds),
             raid: Some(raid),
             cache: devices(&ssds),
@@ -161,6 +166,7 @@ impl World {
             family: Default::default(),
             outages: Default::default(),
             damage: Default::default(),
+            key: hardware.key.clone(),
             rng: rng.into(),
             hardware: hardware.into(),
             harm: harm.into(),
@@ -214,6 +220,7 @@ fn run_seed(seed: u64, harm: Harm, tally: &Rc<RefCell<Tally>>) {
     replayable(seed, || {
         let world = World::create(seed, harm, tally.clone());
         (0..LIVES_PER_SEED).for_each(|_| world.live_and_crash());
+        world.check_secrecy();
         if harm == Harm::WithinTolerance && world.one_in(4) {
             world.harm.set(Harm::Reckless);
             world.hardware.borrow_mut().unplug_the_doubtful();
@@ -267,6 +274,7 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.settings_changed,
         tally.node_cache_hits,
         tally.node_cache_warm_starts,
+        tally.encrypted_pools,
     ];
     tally.assert_reached(&reached);
 }

@@ -28,6 +28,7 @@ pub struct Tally {
     pub settings_changed: u64,
     pub node_cache_hits: u64,
     pub node_cache_warm_starts: u64,
+    pub encrypted_pools: u64,
 
     pub snapshots: u64,
     pub clones: u64,

@@ -2,8 +2,8 @@
 
 use std::future::ready;
 use tierline_control::commands::{
-    analysis, cache, exports, jobs, moves, node_cache, peers, pools, raid, remote_caches, shared_ssds,
-    snapshots, takeover, tiering, volumes,
+    analysis, cache, encryption, exports, jobs, moves, node_cache, peers, pools, raid, remote_caches,
+    shared_ssds, snapshots, takeover, tiering, volumes,
 };
 use tierline_control::status::status;
 use tierline_pool::jobs::report::JobType;
@@ -28,7 +28,7 @@ inputs! {
     ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsdsAtLevel, AssignUnits,
     ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
-    CheckPool, SurveyDevices,
+    CheckPool, SurveyDevices, GiveKey,
     DestroyPool: true,
     DeleteVolume: true,
     DeleteSnapshot: true,
@@ -110,6 +110,9 @@ fn of_objects() -> Vec<Endpoint> {
             POST "/pool-openings" open_pool "Open an existing pool", [] body => pools::open_pool(&node.manager, node.run, body);
             POST "/pool-checks" check_pool "Verify a closed pool's metadata", [] body => takeover::check_pool(&node, body);
             POST "/pools/{pool}/release" release_pool "Close a pool, for another node", [pool] => takeover::release_pool(&node, node.run, pool);
+            POST "/pools/{pool}/unlock" unlock_pool "Give an encrypted pool its key", [pool] body
+                => encryption::unlock_pool(&node, node.run, pool, body);
+            POST "/pools/{pool}/key" change_key "Change an encrypted pool's key", [pool] body => encryption::change_key(&node, node.run, pool, body);
             POST "/pools/{pool}/scrub" start_scrub "Verify and repair every block", [pool] => raid::scrub(&node, node.run, pool);
             DELETE "/pools/{pool}/scrub" cancel_scrub "Stop a scrub", [pool] => jobs::cancel(&node, node.run, pool, JobType::Scrub, String::new());
             PATCH "/pools/{pool}/scrub" schedule_scrubs "Set how often a pool is scrubbed", [pool] body

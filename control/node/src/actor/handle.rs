@@ -44,13 +44,15 @@ pub struct Waiting {
     pub reason: String,
     /// Whether it is worth trying again unasked.
     pub retry: bool,
+    /// Whether it is known to wait for its key.
+    pub is_locked: bool,
     /// When the reason last changed.
     pub since: Instant,
 }
 
 impl Waiting {
     pub fn new(pool: Remembered, reason: &str) -> Self {
-        Self { pool, reason: reason.into(), retry: true, since: Instant::now() }
+        Self { pool, reason: reason.into(), retry: true, is_locked: false, since: Instant::now() }
     }
 }
 

@@ -7,10 +7,12 @@ pub mod handle;
 pub mod loan;
 mod opening;
 mod returns;
+mod unlocking;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use tierline_format::keys::PoolKey;
 use tierline_format::{Error, Member};
 use tierline_pool::view::View;
 use tierline_pool::{Pool, jobs, upkeep};
@@ -34,6 +36,10 @@ pub struct Actor {
     chores_done_at: Option<Instant>,
     /// When it last closed the pool after a failure, to open it again.
     reopened_at: Option<Instant>,
+    /// Of an encrypted pool, from when it is unlocked. It can then be opened again after a failure.
+    key: Option<PoolKey>,
+    /// When it last tried the key that the settings name.
+    key_tried_at: Option<Instant>,
     has_ended: bool,
 }
 
@@ -61,6 +67,8 @@ pub fn spawn(
         pool: None,
         chores_done_at: None,
         reopened_at: None,
+        key: None,
+        key_tried_at: None,
         has_ended: false,
     };
     // The management thread drives the timers and the sockets of all actors.

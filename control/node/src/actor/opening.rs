@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tierline_format::Error;
-use tierline_pool::{Admission, Pool};
+use tierline_format::keys::PoolKey;
+use tierline_pool::{Admission, Pool, encryption, opening};
 use tierline_reactor::device::Device;
 use tierline_system::machine::memory_available;
 use tierline_system::state_dir::Remembered;
@@ -27,23 +28,29 @@ impl Actor {
     pub async fn try_to_open(&mut self) {
         if let Shown::Closed(waiting) = self.handle.shown()
             && waiting.retry
+            && self.may_get_key(&waiting)
             && let Some(mut claim) = self.manager.claims.try_claim(Key::Pool(self.handle.uuid))
         {
-            let allows_absence = waiting.since.elapsed() >= ABSENCE_PATIENCE;
             match self.manager.devices.find_devices(&waiting.pool, &mut claim).await {
                 Ok(None) => {}
+                Ok(Some(devices)) => self.open_on(waiting, devices).await,
                 Err(error) => self.note_refusal(waiting, &error, true),
-                Ok(Some(devices)) => {
-                    match reopen(&self.manager, &waiting.pool, devices, allows_absence).await {
-                        Ok(pool) => self.adopt(pool).await,
-                        Err(error) => {
-                            self.note_refusal(waiting, &error, is_worth_retrying(&error, allows_absence))
-                        }
-                    }
-                }
             }
         }
         self.chores_done_at = Some(Instant::now());
+    }
+
+    async fn open_on(&mut self, waiting: Waiting, devices: Vec<Arc<dyn Device>>) {
+        let allows_absence = waiting.since.elapsed() >= ABSENCE_PATIENCE && !waiting.is_locked;
+        let opened = match self.get_key(&waiting, &devices).await {
+            Ok(true) => reopen(&self.manager, &waiting.pool, devices, allows_absence, self.key.clone()).await,
+            Ok(false) => return,
+            Err(error) => Err(error),
+        };
+        match opened {
+            Ok(pool) => self.adopt(pool).await,
+            Err(error) => self.note_refusal(waiting, &error, is_worth_retrying(&error, allows_absence)),
+        }
     }
 
     fn note_refusal(&self, mut waiting: Waiting, error: &Error, retry: bool) {
@@ -52,7 +59,7 @@ impl Actor {
             tracing::error!(event = "pool.unavailable", pool = name, "opening the pool {name}: {reason}");
             waiting.since = Instant::now();
         }
-        *lock(&self.handle.shown) = Shown::Closed(Waiting { reason, retry, ..waiting });
+        *lock(&self.handle.shown) = Shown::Closed(Waiting { reason, retry, is_locked: false, ..waiting });
     }
 
     /// Begins to serve a pool that has just been opened.
@@ -67,7 +74,7 @@ impl Actor {
         manager.pools.save_or_warn();
         manager.publisher.note_closed_pools(&manager.pools);
         manager.dialler.look_for_new_caches();
-        self.pool = Some(pool);
+        (self.key, self.pool) = (encryption::key_of(&pool), Some(pool));
         self.chores_done_at = Some(Instant::now());
     }
 
@@ -154,15 +161,16 @@ async fn reopen(
     pool: &Remembered,
     devices: Vec<Arc<dyn Device>>,
     allows_absence: bool,
+    key: Option<PoolKey>,
 ) -> Result<Pool, Error> {
     let admission = Admission { takes_over: false, allows_absence, memory_available: memory_available() };
     let is_new = |name: &String| pool.devices.iter().all(|member| member.name != *name);
-    let opened = match Pool::open_with(&manager.node, devices.clone(), admission).await {
+    let opened = match opening::open(&manager.node, devices.clone(), admission, key.clone()).await {
         // The daemon crashed between adding these to the pool and adding them to its list.
         Err(Error::Incomplete(missing)) if missing.iter().any(is_new) => {
             let added: Vec<_> = missing.iter().filter(|name| is_new(name)).cloned().collect();
             let added = manager.devices.open_devices(&added).await.map_err(|_| Error::Incomplete(missing))?;
-            Pool::open_with(&manager.node, [devices, added].concat(), admission).await
+            opening::open(&manager.node, [devices, added].concat(), admission, key).await
         }
         opened => opened,
     };

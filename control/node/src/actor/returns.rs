@@ -81,7 +81,12 @@ type Found = (Arc<dyn Device>, Claim);
 /// A file counts only where it was. One with the same label beside it is somebody's copy.
 async fn find_again(manager: &Manager, pool: &PoolHandle, member: &Member) -> Option<Found> {
     let mut claim = manager.claims.empty_claim();
-    let wanted = Remembered { name: pool.name.clone(), uuid: pool.uuid, devices: vec![member.clone()] };
+    let wanted = Remembered {
+        name: pool.name.clone(),
+        uuid: pool.uuid,
+        devices: vec![member.clone()],
+        encrypted: false,
+    };
     let device = manager.devices.find_devices(&wanted, &mut claim).await.ok()??.pop()?;
     (device.name() == member.name || !is_file(device.name())).then_some((device, claim))
 }

@@ -5,6 +5,7 @@
 
 pub mod analysis;
 pub mod cache;
+pub mod encryption;
 pub mod exports;
 pub mod health;
 pub mod jobs;

@@ -16,6 +16,7 @@ use crate::actor::handle::{OpenView, PoolHandle};
 use crate::actor::loan::{Loan, borrow_all};
 use crate::manager::Manager;
 use crate::now;
+use crate::request::warn;
 use crate::run::{Halt, Run};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
@@ -53,8 +54,15 @@ pub async fn move_volumes(
     refuse_stalled(&pools)?;
     let [mut source, mut target] = borrow_both(&pools).await?;
     refuse_stalled(&pools)?;
-    let would = format!("move {} from the pool {name} to {to}", volumes.join(", "));
+    let decrypts = source.catalog().key.is_some() && target.catalog().key.is_none();
+    let caveat = if decrypts { ", which is not encrypted" } else { "" };
+    let would = format!("move {} from the pool {name} to {to}{caveat}", volumes.join(", "));
     run.apply(moves::plan(&mut source, &volumes, &mut target).await?, would).await?;
+    if decrypts {
+        warn(format!(
+            "the pool {to} is not encrypted, so the data and the hosts' secrets will be readable there"
+        ));
+    }
     tracing::info!(
         event = "move.started",
         pool = name,

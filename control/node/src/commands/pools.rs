@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use tierline_api_types::{ChangePool, CreatePool, DestroyPool, OpenPool, PoolStatus};
+use tierline_format::keys::{Effort, NewKey};
 use tierline_format::{Catalog, Error, Tuning};
+use tierline_policies::access::Secret;
 use tierline_pool::volumes::settings;
 use tierline_pool::{Admission, Pool, PoolOptions, create, opening};
+use tierline_system::disks::blocking;
 use tierline_system::machine::memory_available;
 use tierline_system::state_dir::Remembered;
 
 use super::volumes::deletions;
-use crate::actor;
 use crate::actor::handle::{PoolHandle, Shown};
 use crate::claims::{Claim, Key};
 use crate::devices::taking;
@@ -19,6 +21,7 @@ use crate::manager::Manager;
 use crate::request::warn;
 use crate::run::{Halt, Run};
 use crate::status::pool::of_pool;
+use crate::{actor, keys};
 
 pub async fn create_pool(manager: &Arc<Manager>, run: Run, request: CreatePool) -> Result<PoolStatus, Halt> {
     let check_name_is_free = || match manager.pools.get(&request.name) {
@@ -28,7 +31,9 @@ pub async fn create_pool(manager: &Arc<Manager>, run: Run, request: CreatePool) 
     let (names, keys) =
         ([&request.hdd[..], &request.cache].concat(), vec![Key::PoolName(request.name.clone())]);
     let (mut hdd, _claim) = taking::for_formatting(manager, &names, keys, check_name_is_free).await?;
+    let wrap = |key: Option<Secret>| key.map(|key| NewKey::under(&key, Effort::USUAL)).transpose();
     let options = PoolOptions {
+        key: blocking(move || wrap(request.key)).await??,
         name: request.name,
         cache: hdd.split_off(request.hdd.len()),
         hdd,
@@ -41,7 +46,8 @@ pub async fn create_pool(manager: &Arc<Manager>, run: Run, request: CreatePool) 
         memory_available: memory_available(),
         tuning: Tuning { shards: request.shards, ..Tuning::default() },
     };
-    let would = format!("create the pool {}", options.name);
+    let would =
+        format!("create the {}pool {}", if options.key.is_some() { "encrypted " } else { "" }, options.name);
     let pool = run.rearrange(create::plan(&manager.node, options).await?, would).await?;
     let name = &pool.catalog().name;
     tracing::info!(event = "pool.created", pool = name, "created the pool {name}");
@@ -65,7 +71,8 @@ pub async fn open_pool(manager: &Arc<Manager>, run: Run, request: OpenPool) -> R
         )),
         error => error,
     };
-    let plan = opening::plan(&manager.node, devices, admission).await.map_err(advise)?;
+    let key = keys::for_devices(manager, &devices, request.key.clone()).await?;
+    let plan = opening::plan(&manager.node, devices, admission, key).await.map_err(advise)?;
     let (name, uuid) = (plan.outcome().name.clone(), plan.outcome().uuid);
     let is_taken = !claim.try_extend(&[Key::PoolName(name.clone())])
         || manager.pools.get(&name).is_ok_and(|known| known.uuid != uuid || known.view().is_ok());

@@ -4,11 +4,12 @@ use super::pools::explain_absence;
 use tierline_api_types::CheckPool;
 use tierline_datapath::reports::check_report::CheckReport;
 use tierline_format::Error;
-use tierline_pool::Pool;
+use tierline_pool::check;
 
 use super::pools::claim_to_remove;
 use crate::devices::members::has_volatile_device;
 use crate::devices::taking;
+use crate::keys;
 use crate::manager::Manager;
 use crate::request::warn;
 use crate::run::{Halt, Run};
@@ -34,7 +35,8 @@ pub async fn release_pool(manager: &Manager, run: Run, name: String) -> Result<(
 
 pub async fn check_pool(manager: &Manager, request: CheckPool) -> Result<CheckReport, Error> {
     let (devices, _claim) = taking::members(manager, &request.devices, true).await?;
-    let mut check_report = Pool::check(&manager.node, devices).await.map_err(explain_absence)?;
+    let key = keys::for_devices(manager, &devices, request.key).await?;
+    let mut check_report = check::check_pool(&manager.node, devices, key).await.map_err(explain_absence)?;
     tierline_system::disks::explain_missing(&mut check_report.missing);
     Ok(check_report)
 }

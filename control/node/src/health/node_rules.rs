@@ -38,6 +38,10 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
         )
     });
     let closed = status.pools.iter().filter(|pool| pool.state == PoolState::Unavailable).map(|pool| {
+        if pool.locked {
+            let next_step = format!("run `tierline pool unlock {} --key-file FILE`", pool.name);
+            return HealthProblem::new(Code::PoolLocked, Critical, pool.notes.join("; "), next_step).of_pool(&pool.name);
+        }
         let message = format!("it is not open: {}", pool.notes.join("; "));
         let next_step = if status.ready {
             "attach any missing devices, or run `tierline pool open`, with --degraded if some are gone"

@@ -145,12 +145,14 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
     Ok(Observation { status, pools: facts_by_pool })
 }
 
-fn of_closed_pool(Waiting { pool, reason, .. }: Waiting) -> PoolStatus {
+fn of_closed_pool(Waiting { pool, reason, is_locked, .. }: Waiting) -> PoolStatus {
     PoolStatus {
         notes: [reason].into_iter().chain(overwritten(&pool.devices)).collect(),
         name: pool.name,
         uuid: pool.uuid,
         state: PoolState::Unavailable,
+        encrypted: pool.encrypted,
+        locked: is_locked,
         ..PoolStatus::default()
     }
 }

@@ -169,6 +169,8 @@ async fn describe(view: &View, stats: PoolStats, losses: Vec<PermanentError>) ->
         name: catalog.name.clone(),
         uuid: catalog.uuid,
         state: PoolState::Online,
+        encrypted: catalog.key.is_some(),
+        locked: false,
         notes: remarks(catalog),
         raid: catalog.hdd[0].raid,
         hdd: catalog.hdd.iter().flat_map(names).collect(),

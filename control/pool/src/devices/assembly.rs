@@ -8,11 +8,12 @@ use tierline_datapath::raid::superblocks::{
     Superblock, accused_by, label_of, overwritten_by, superblock_of, write,
 };
 use tierline_datapath::raid::{Drive, Membership};
+use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::notes::Notes;
+use super::notes::{Notes, Sealed};
 use super::superblocks::{DriveState, Superblocks};
 
 struct Found {
@@ -109,18 +110,22 @@ impl Assembly {
 
     /// The newest catalog that one of its own members has. A crash can leave a later one only on devices that it
     /// dismisses. That change was never finished, and those devices would not be claimed, so it does not count.
-    fn current_catalog(&mut self) -> Result<(Catalog, Notes), Error> {
+    fn current_catalog(&mut self) -> Result<(Catalog, Notes, Sealed), Error> {
         let read = |Superblock { header, body, .. }: &Superblock| {
             // The pool can do without its notes.
-            Ok::<_, Error>((header.catalog(body)?, header.parse(body).unwrap_or_default()))
+            Ok::<_, Error>((
+                header.catalog(body)?,
+                header.parse(body).unwrap_or_default(),
+                header.parse(body)?,
+            ))
         };
         let mut trusted: Vec<_> =
             self.found.iter().filter(|found| !self.is_accused(found.label.device)).collect();
         trusted.sort_by_key(|found| found.superblock.header.generation);
         for found in trusted.into_iter().rev() {
-            let (catalog, notes) = read(&found.superblock)?;
-            if catalog.members().any(|member| member.uuid == found.label.device) {
-                return Ok((catalog, notes));
+            let body = read(&found.superblock)?;
+            if body.0.members().any(|member| member.uuid == found.label.device) {
+                return Ok(body);
             }
         }
         read(self.newest()?)
@@ -157,6 +162,24 @@ impl Assembly {
     }
 }
 
+/// The newest catalog that some devices have. That of an encrypted pool lacks its exports.
+pub(crate) async fn catalog_on(devices: Vec<Arc<dyn Device>>) -> Result<Catalog, Error> {
+    Ok(Assembly::of(devices, false).await?.current_catalog()?.0)
+}
+
+/// Gives an encrypted pool's catalog its exports. Returns the key if the pool needs one.
+fn unseal(catalog: &mut Catalog, sealed: Sealed, key: Option<&PoolKey>) -> Result<Option<PoolKey>, Error> {
+    if catalog.key.is_none() {
+        return Ok(None);
+    }
+    let name = &catalog.name;
+    let key = key.ok_or_else(|| Error::Invalid(format!("the pool {name} is encrypted; pass --key-file")))?;
+    let exports = sealed.sealed_exports.and_then(|sealed| key.unseal_exports(&sealed));
+    catalog.exports =
+        exports.ok_or_else(|| Error::Damaged("the key does not open the pool's exports".into()))?;
+    Ok(Some(key.clone()))
+}
+
 impl Superblocks {
     /// Finds the newest catalog, and marks the members that are missing, stale or unreadable as failed. Unless it
     /// `allows_absence`, only spares and members that had failed before may be.
@@ -164,9 +187,11 @@ impl Superblocks {
         devices: Vec<Arc<dyn Device>>,
         lease: Arc<Lease>,
         allows_absence: bool,
+        key: Option<&PoolKey>,
     ) -> Result<(Catalog, Self), Error> {
         let mut assembly = Assembly::of(devices, false).await?;
-        let (header, (mut catalog, notes)) = (assembly.newest()?.header, assembly.current_catalog()?);
+        let (header, (mut catalog, notes, sealed)) = (assembly.newest()?.header, assembly.current_catalog()?);
+        let key = unseal(&mut catalog, sealed, key)?;
         let is_awaited =
             |member: &Member| notes.absentees.iter().any(|absentee| absentee.uuid == member.uuid);
         let retired: Vec<_> = catalog.members().filter(|it| it.failed && !is_awaited(it)).cloned().collect();
@@ -178,7 +203,7 @@ impl Superblocks {
             Membership::new(&catalog.name, lease),
         );
         retired.iter().for_each(|member| superblocks.drive(member).retire());
-        superblocks.notes = notes;
+        (superblocks.notes, superblocks.key) = (notes, key);
         let is_spare = |member: &Member| catalog.spares.iter().any(|spare| spare.member.uuid == member.uuid);
         if superblocks.arrange_for([&catalog]).is_err()
             || !(allows_absence || assembly.absent.iter().all(is_spare))

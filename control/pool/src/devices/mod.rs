@@ -1,6 +1,6 @@
 //! Giving a pool that serves more devices, or others: spares, replacements and RAID groups.
 
-mod assembly;
+pub(crate) mod assembly;
 pub(crate) mod enlargement;
 pub(crate) mod erasure;
 pub(crate) mod mending;

@@ -51,6 +51,13 @@ pub struct Absentee {
     pub tier: Option<Tier>,
 }
 
+/// What an encrypted pool stores in place of its catalog's exports.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Sealed {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealed_exports: Option<String>,
+}
+
 /// A superblock's body.
 #[derive(Serialize)]
 pub struct Annotated {
@@ -58,6 +65,8 @@ pub struct Annotated {
     pub catalog: Catalog,
     #[serde(flatten)]
     pub notes: Notes,
+    #[serde(flatten)]
+    pub sealed: Sealed,
 }
 
 impl Annotated {

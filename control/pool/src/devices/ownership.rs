@@ -6,6 +6,7 @@ use tierline_datapath::Node;
 use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::ownership::{Keeper, Survey};
 use tierline_datapath::raid::{Patrol, Set};
+use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, Error, Identity, Member};
 use tierline_reactor::device::Device;
 
@@ -31,12 +32,13 @@ pub async fn claim(
     tag: u32,
     mut devices: Vec<Arc<dyn Device>>,
     admission: Admission,
+    key: Option<PoolKey>,
 ) -> Result<(Catalog, Superblocks), Error> {
     let (own, timeouts, is_stopping) = (node.identity, node.device_timeouts, node.is_stopping.clone());
     let claim = node.on(0, async move |engine| {
         let (mut fault, mut tries, mut suspects) = (None, 1..CLAIMS_MAX, Vec::new());
         loop {
-            match claim_with(&devices, own, admission).await {
+            match claim_with(&devices, own, admission, key.as_ref()).await {
                 Ok(None) if tries.next().is_some() => {}
                 Ok(None) => {
                     return Err(Error::Conflict(
@@ -82,9 +84,10 @@ async fn claim_with(
     devices: &[Arc<dyn Device>],
     own: Identity,
     admission: Admission,
+    key: Option<&PoolKey>,
 ) -> Result<Option<(Catalog, Superblocks, Keeper)>, Error> {
     // Nothing is written to devices that cannot be opened anyway.
-    let (catalog, superblocks) = glance(devices, &own, admission.allows_absence).await?;
+    let (catalog, superblocks) = glance(devices, &own, admission.allows_absence, key).await?;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
     let members = superblocks.devices();
     let survey = Survey::take(&members).await?;
@@ -103,7 +106,8 @@ async fn claim_with(
     };
     let claimed = devices.iter().filter(|device| members.iter().any(|member| member.name() == device.name()));
     let loaded =
-        Superblocks::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence).await;
+        Superblocks::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence, key)
+            .await;
     match loaded.map(|loaded| Some(loaded).filter(is_same)) {
         Ok(Some((catalog, superblocks))) => Ok(Some((catalog, superblocks, keeper))),
         other => {
@@ -118,8 +122,9 @@ pub async fn glance(
     devices: &[Arc<dyn Device>],
     own: &Identity,
     allows_absence: bool,
+    key: Option<&PoolKey>,
 ) -> Result<(Catalog, Superblocks), Error> {
-    let loaded = Superblocks::load(devices.to_vec(), Lease::none(), allows_absence).await;
+    let loaded = Superblocks::load(devices.to_vec(), Lease::none(), allows_absence, key).await;
     if let Err(Error::Conflict(_) | Error::Damaged(_)) = loaded {
         Survey::take(devices).await?.await_vacancy(own).await?;
     }

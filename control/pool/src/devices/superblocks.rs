@@ -10,13 +10,17 @@ use tierline_datapath::Node;
 use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::raid::superblocks::{erase, write};
 use tierline_datapath::raid::{Drive, Fence, MemberSlot, Members, Membership, PoolMembers, Set};
-use tierline_format::label::{LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock};
+use tierline_format::keys::{Holder, PoolKey};
+use tierline_format::label::{
+    FEATURE_ENCRYPTION, LABEL_OFFSETS, SUPERBLOCK_OFFSETS, SuperblockHeader, encode_superblock,
+};
 use tierline_format::lease::{CLAIM_OFFSET, HEARTBEAT_OFFSET, Mark};
 use tierline_format::{Catalog, Error, GroupRecord, Label, Member};
+use tierline_reactor::Buffer;
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
-use super::notes::Notes;
+use super::notes::{Annotated, Notes, Sealed};
 
 #[derive(Clone)]
 pub(crate) struct DriveState {
@@ -34,6 +38,8 @@ pub struct Superblocks {
     pub membership: Arc<Membership>,
     /// Members that were first missed when these were loaded.
     pub(crate) absent: Vec<Member>,
+    /// Of an encrypted pool.
+    pub(crate) key: Option<PoolKey>,
 }
 
 impl Superblocks {
@@ -45,7 +51,15 @@ impl Superblocks {
         let head = |(member, device)| DriveState { drive: Drive::new(member, Some(device)), spare_copy: 0 };
         let (superblocks, membership) =
             (members.into_iter().zip(devices).map(head).collect(), Membership::new(pool, Lease::unlimited()));
-        Self { superblocks, generation: 0, floor: 0, notes: Notes::default(), membership, absent: Vec::new() }
+        Self {
+            superblocks,
+            generation: 0,
+            floor: 0,
+            notes: Notes::default(),
+            membership,
+            absent: Vec::new(),
+            key: None,
+        }
     }
 
     /// For looking into the part of a closed pool that `device_of` finds.
@@ -61,6 +75,7 @@ impl Superblocks {
             notes: Notes::default(),
             membership: Membership::new(&catalog.name, Lease::none()),
             absent: Vec::new(),
+            key: None,
         }
     }
 
@@ -77,6 +92,7 @@ impl Superblocks {
             notes: Notes::default(),
             membership,
             absent: Vec::new(),
+            key: None,
         }
     }
 
@@ -108,14 +124,20 @@ impl Superblocks {
         };
         Members {
             member_slots: group.iter().flat_map(|group| &group.members).map(member_slot).collect(),
+            ciphers: None,
             membership: self.membership.clone(),
         }
     }
 
     pub fn pool_members(&self, catalog: &Catalog) -> PoolMembers {
+        let members = |group: Option<&GroupRecord>, holders: Vec<Holder>| Members {
+            ciphers: self.key.as_ref().map(|key| holders.into_iter().map(|it| key.cipher(it)).collect()),
+            ..self.members(group)
+        };
         PoolMembers {
-            hdd: catalog.hdd.iter().map(|group| self.members(Some(group))).collect(),
-            ssd: self.members(catalog.cache.as_ref()),
+            hdd: catalog.hdd.iter().map(|group| members(Some(group), Holder::of_hdds(group))).collect(),
+            ssd: members(catalog.cache.as_ref(), Holder::of_cache(catalog)),
+            node_cache_cipher: self.key.as_ref().map(|key| key.cipher(Holder::NodeCache)),
         }
     }
 
@@ -162,11 +184,22 @@ impl Superblocks {
         any
     }
 
+    /// What a pool's superblocks say with this catalog.
+    pub fn body(&self, mut catalog: Catalog) -> Result<Annotated, Error> {
+        let seal = |key: &PoolKey| key.seal_exports(&std::mem::take(&mut catalog.exports));
+        let sealed = Sealed { sealed_exports: self.key.as_ref().map(seal).transpose()? };
+        Ok(Annotated { catalog, notes: self.notes.clone(), sealed }.trimmed_to_fit())
+    }
+
+    fn encode(&self, pool: Uuid, body: &impl Serialize) -> Result<Buffer, Error> {
+        let features = if self.key.is_some() { FEATURE_ENCRYPTION } else { 0 };
+        encode_superblock(pool, body, features, self.generation, self.floor)
+    }
+
     /// Gives erased devices the labels and superblocks that the others have, and returns them all.
     pub async fn enlist(mut self, mut new: Self, catalog: &Catalog, claim: Mark) -> Result<Self, Error> {
         // Their generations must not pass the others', or a catalog of theirs could outvote a later one.
-        let (superblock, claim) =
-            (encode_superblock(catalog.uuid, catalog, self.generation, self.floor)?, claim.encode());
+        let (superblock, claim) = (self.encode(catalog.uuid, &self.body(catalog.clone())?)?, claim.encode());
         for drive in new.drives() {
             let [first, second] = SUPERBLOCK_OFFSETS.map(|offset| (offset, &superblock[..]));
             write(&**drive, &[first, second, (CLAIM_OFFSET, &claim), (HEARTBEAT_OFFSET, &claim)]).await?;
@@ -190,8 +223,7 @@ impl Superblocks {
             self.lease().await_valid().await.map_err(|_| Error::Lost)?;
             self.generation += 1;
             self.membership.generation.store(self.generation, SeqCst);
-            let (superblock, membership) =
-                (&encode_superblock(pool, catalog, self.generation, self.floor)?, &self.membership);
+            let (superblock, membership) = (&self.encode(pool, catalog)?, &self.membership);
             let writes =
                 self.superblocks.iter_mut().filter(|head| !head.drive.is_failed()).map(async |head| {
                     let parts = [(SUPERBLOCK_OFFSETS[head.spare_copy], &superblock[..])];

@@ -43,7 +43,7 @@ impl Pool {
         devices: Vec<Arc<dyn Device>>,
         admission: Admission,
     ) -> Result<Self, Error> {
-        opening::open(node, devices, admission).await
+        opening::open(node, devices, admission, None).await
     }
 
     /// Finishes the I/O in flight and checkpoints, so that the next open has nothing to replay. Any node may
@@ -59,7 +59,7 @@ impl Pool {
 
     /// Recovers the pool in memory, and looks for space that is leaked, owned twice or unreachable.
     pub async fn check(node: &Node, devices: Vec<Arc<dyn Device>>) -> Result<CheckReport, Error> {
-        check::check_pool(node, devices).await
+        check::check_pool(node, devices, None).await
     }
 
     pub async fn set_space_warning(&mut self, percent: u8) -> Result<(), Error> {

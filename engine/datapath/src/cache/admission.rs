@@ -118,7 +118,9 @@ impl Cache {
         if local_cache.is_none() || self.client().is_none() {
             let has_flash = self.lane.layout().groups.iter().any(|group| group.tier == Tier::Flash);
             let local_cache = local_cache.filter(|_| !self.lane.geometry.has_cache() && !has_flash);
-            self.client.replace(local_cache.and_then(|local_cache| local_cache.admit(seal)).map(Rc::new));
+            let cipher = self.lane.groups.node_cache_cipher.clone();
+            self.client
+                .replace(local_cache.and_then(|local_cache| local_cache.admit(seal, cipher)).map(Rc::new));
         }
     }
 

@@ -10,9 +10,9 @@ use futures::future::join_all;
 use tierline_format::address::BLOCK_BYTES;
 use tierline_format::placement::{Place, Placement, Run, StripeRow, runs};
 use tierline_format::{DEVICE_HEAD_BYTES, GroupId};
-use tierline_reactor::SharedBytes;
 use tierline_reactor::device::{Batch, Channel, Device, DeviceStats, IoError};
 use tierline_reactor::sync::Signal;
+use tierline_reactor::{PageCipher, SharedBytes};
 
 use super::port::Port;
 use super::retry::{Fence, unless_failed};
@@ -40,6 +40,8 @@ impl MemberSlot<Rc<Port>> {
 #[derive(Clone)]
 pub struct Members {
     pub member_slots: Vec<MemberSlot>,
+    /// In an encrypted pool, one for each member slot.
+    pub ciphers: Option<Vec<PageCipher>>,
     pub membership: Arc<Membership>,
 }
 
@@ -113,17 +115,21 @@ impl Group {
     /// Writes in flight go on to the drives that they began with.
     pub fn set_members(&self, members: &Members) {
         let old = self.member_slots.take();
-        let port = |drive: &Arc<Drive>| {
+        let port = |index: usize, drive: &Arc<Drive>| {
+            let cipher = members.ciphers.as_ref().map(|ciphers| &ciphers[index]);
             let mut ports = old
                 .iter()
                 .flat_map(|member_slot| member_slot.replacement.iter().chain([&member_slot.member]));
-            ports.find(|port| Arc::ptr_eq(&port.drive, drive)).cloned().unwrap_or_else(|| Port::open(drive))
+            ports
+                .find(|port| Arc::ptr_eq(&port.drive, drive))
+                .cloned()
+                .unwrap_or_else(|| Port::open(drive, cipher))
         };
-        let with_ports = |member_slot: &MemberSlot| MemberSlot {
-            member: port(&member_slot.member),
-            replacement: member_slot.replacement.as_ref().map(port),
+        let with_ports = |(index, member_slot): (usize, &MemberSlot)| MemberSlot {
+            member: port(index, &member_slot.member),
+            replacement: member_slot.replacement.as_ref().map(|drive| port(index, drive)),
         };
-        self.member_slots.replace(members.member_slots.iter().map(with_ports).collect());
+        self.member_slots.replace(members.member_slots.iter().enumerate().map(with_ports).collect());
         self.keeps_writes.set(self.ports().any(|port| port.keeps_writes));
         self.outlasts_writers.set(self.ports().any(|port| port.outlasts_writers()));
     }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use tierline_format::layout::Layout;
 use tierline_format::{Catalog, GroupId};
+use tierline_reactor::PageCipher;
 
 use super::{Group, Members};
 
@@ -13,6 +14,8 @@ pub struct PoolMembers {
     pub hdd: Vec<Members>,
     /// Without a cache, a group of no drives.
     pub ssd: Members,
+    /// Of an encrypted pool, for what the node cache has of it.
+    pub node_cache_cipher: Option<PageCipher>,
 }
 
 pub struct Groups {
@@ -20,14 +23,25 @@ pub struct Groups {
     /// In the catalog's order.
     pub hdd: Vec<Rc<Group>>,
     pub ssd: Rc<Group>,
+    pub node_cache_cipher: Option<PageCipher>,
 }
 
 impl Groups {
     pub fn open(catalog: &Catalog, pool_members: &PoolMembers) -> Self {
+        let is_encrypted = |members: &Members| members.ciphers.is_some();
+        assert!(
+            pool_members
+                .hdd
+                .iter()
+                .chain([&pool_members.ssd])
+                .all(|it| is_encrypted(it) == catalog.key.is_some()),
+            "an encrypted pool was reached without its key"
+        );
         let layout = Layout::of(catalog);
         let hdd = layout.groups.iter().zip(&pool_members.hdd);
         let hdd = hdd.map(|(group, members)| Group::open(group.id(), members, group.placement)).collect();
-        Self { hdd, ssd: Group::open(GroupId::Cache, &pool_members.ssd, layout.cache.placement), layout }
+        let ssd = Group::open(GroupId::Cache, &pool_members.ssd, layout.cache.placement);
+        Self { hdd, ssd, layout, node_cache_cipher: pool_members.node_cache_cipher.clone() }
     }
 
     pub fn set_members(&self, pool_members: &PoolMembers) {

@@ -9,8 +9,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use tierline_reactor::SharedBytes;
-use tierline_reactor::device::{Channel, Device, Elevator, ErrorCounts, IoError, Metered, Request};
+use tierline_format::DEVICE_HEAD_BYTES;
+use tierline_reactor::device::{
+    Channel, Device, Elevator, Encrypted, ErrorCounts, IoError, Metered, Request,
+};
+use tierline_reactor::{PageCipher, SharedBytes};
 
 use super::retry::{Fence, unless_failed};
 use super::{Drive, Membership};
@@ -27,6 +30,7 @@ pub struct Port {
     pub unmetered: Rc<dyn Channel>,
     /// Not for a drive that nobody would wait for.
     pub keeps_writes: bool,
+    is_encrypted: bool,
     /// Each with its offset, in the order in which they ended.
     unflushed: RefCell<VecDeque<(u64, SharedBytes)>>,
     unflushed_bytes: Cell<usize>,
@@ -37,8 +41,11 @@ pub struct Port {
 }
 
 impl Port {
-    pub fn open(drive: &Arc<Drive>) -> Rc<Self> {
-        let channel = drive.channel();
+    pub fn open(drive: &Arc<Drive>, cipher: Option<&PageCipher>) -> Rc<Self> {
+        let channel = match cipher {
+            Some(cipher) => Rc::new(Encrypted::new(drive.channel(), cipher.clone(), DEVICE_HEAD_BYTES)),
+            None => drive.channel(),
+        };
         let metered = Metered::sharing(channel.clone(), drive.condition.cache_losses.clone());
         Rc::new(Self {
             drive: drive.clone(),
@@ -46,6 +53,7 @@ impl Port {
             metered,
             unmetered: channel,
             keeps_writes: drive.condition.timeouts().is_some() && drive.can_drop_writes(),
+            is_encrypted: cipher.is_some(),
             unflushed: RefCell::default(),
             unflushed_bytes: Cell::new(0),
             being_flushed: Cell::new(0),
@@ -64,9 +72,9 @@ impl Port {
         errors != ErrorCounts::default()
     }
 
-    /// Whether it needs the data of a write for longer than its caller waits.
+    /// Whether it needs the plain data of a write for longer than its caller waits.
     pub fn outlasts_writers(&self) -> bool {
-        self.keeps_writes || self.drive.is_dispensable.load(SeqCst)
+        self.keeps_writes || (self.drive.is_dispensable.load(SeqCst) && !self.is_encrypted)
     }
 
     /// For a write that has ended, whose data may lie in `shared`. Says whether it is time for a flush.

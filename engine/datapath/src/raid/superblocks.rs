@@ -64,7 +64,8 @@ pub async fn overwrite_bad_range(device: &dyn Device, offset: u64) -> Result<(),
 
 /// Zeroes the labels, the lease, the list of failed devices and the superblocks' headers.
 pub async fn erase(device: &dyn Device) -> Result<(), Error> {
-    let zeros = Buffer::zeroed(SUPERBLOCK_OFFSETS[0] as usize + BLOCK_BYTES);
+    // This reaches over the catalog's first page, which has an encrypted pool's key.
+    let zeros = Buffer::zeroed(SUPERBLOCK_OFFSETS[0] as usize + 2 * BLOCK_BYTES);
     // The labels go first, so that a crash cannot leave one without its superblocks.
     write(device, &LABEL_OFFSETS.map(|offset| (offset, &zeros[..BLOCK_BYTES]))).await?;
     write(device, &LABEL_OFFSETS.map(|offset| (offset, &zeros[..]))).await

@@ -216,7 +216,7 @@ async fn check_not_dirty(
             .map(|index| options.devices[index].clone())
     };
     let superblocks = Superblocks::for_reading(catalog, device_of);
-    let dirty = if superblocks.arrange([cache]).is_ok() {
+    let dirty = if catalog.key.is_none() && superblocks.arrange([cache]).is_ok() {
         dirty_bytes(catalog, &superblocks).await.ok()
     } else {
         None

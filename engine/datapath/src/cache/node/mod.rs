@@ -18,7 +18,7 @@ use tierline_format::table::Stamp;
 use tierline_policies::caching::Arrival;
 use tierline_policies::node_cache::Modes;
 use tierline_reactor::sync::{Semaphore, Signal};
-use tierline_reactor::{Buffer, random, time};
+use tierline_reactor::{Buffer, PageCipher, random, time};
 
 use self::fifo::{Fifo, Presence};
 use crate::raid::{Group, Reach};
@@ -85,8 +85,8 @@ impl LocalCache {
     }
 
     /// Returns `None` if the local cache has 255 clients.
-    pub fn admit(self: &Rc<Self>, seal: Option<Seal>) -> Option<Client> {
-        Some(Client { number: self.fifo.borrow_mut().admit(seal)?, local_cache: self.clone() })
+    pub fn admit(self: &Rc<Self>, seal: Option<Seal>, cipher: Option<PageCipher>) -> Option<Client> {
+        Some(Client { number: self.fifo.borrow_mut().admit(seal)?, local_cache: self.clone(), cipher })
     }
 
     fn place(&self, slot: CacheSlot) -> Place {
@@ -136,6 +136,8 @@ pub struct Candidate<'a> {
 pub struct Client {
     pub local_cache: Rc<LocalCache>,
     number: u8,
+    /// Of an encrypted pool. The table's checksums are then of the ciphertext, and so say nothing of the data.
+    cipher: Option<PageCipher>,
 }
 
 impl Client {
@@ -197,7 +199,11 @@ impl Client {
 
             let fifo = &mut *local_cache.fifo.borrow_mut();
             for &(block, slot, entry) in &round[..count] {
-                let is_intact = is_read && block_crc(&into[span.bytes(block.into())]) == entry.crc.get();
+                let data = &mut into[span.bytes(block.into())];
+                let is_intact = is_read && block_crc(data) == entry.crc.get();
+                if let Some(cipher) = &self.cipher {
+                    cipher.decrypt(local_cache.layout.slot_page(slot), data);
+                }
                 local_cache.stats.borrow_mut().checksum_errors += u64::from(is_read && !is_intact);
                 if is_intact {
                     misses.remove(block.into());
@@ -243,15 +249,23 @@ impl Client {
             return count;
         }
         let slots = local_cache.fifo.borrow_mut().advance(count.min(CHAIN_BLOCKS)).map(CacheSlot).enumerate();
-        let mut chain = Buffer::recycled(CHAIN_BLOCKS * BLOCK_BYTES);
+        let (mut chain, mut taken) = (Buffer::recycled(CHAIN_BLOCKS * BLOCK_BYTES), BlockSet::default());
         for (position, slot) in slots.clone() {
             if let Some(evicted) = local_cache.fifo.borrow_mut().remove(slot) {
                 let stats = &mut *local_cache.stats.borrow_mut();
                 stats.evicts += 1;
                 stats.evicts_ref += u64::from(evicted.was_hit());
             }
-            let data = candidate(position).map_or(&[0; BLOCK_BYTES][..], |candidate| candidate.data);
-            chain[block_bytes(position)].copy_from_slice(data);
+            let page = &mut chain[block_bytes(position)];
+            let Some(Candidate { data, .. }) = candidate(position) else {
+                page.fill(0);
+                continue;
+            };
+            page.copy_from_slice(data);
+            taken.insert(position);
+            if let Some(cipher) = &self.cipher {
+                cipher.encrypt(local_cache.layout.slot_page(slot), page);
+            }
         }
         local_cache.let_reads_end().await;
 
@@ -260,8 +274,11 @@ impl Client {
         let written = local_cache.group.write(places.clone(), &chain, Reach::Both).await;
         let stats = &mut *local_cache.stats.borrow_mut();
         stats.writeio.record(places, 1, time::now() - began);
-        for (position, slot) in slots.clone().filter(|_| written.is_ok()) {
-            if let Some(Candidate { block, arrival, data }) = candidate(position) {
+        for (position, slot) in
+            slots.clone().filter(|(position, _)| written.is_ok() && taken.contains(*position))
+        {
+            if let Some(Candidate { block, arrival, .. }) = candidate(position) {
+                let data = &chain[block_bytes(position)];
                 local_cache
                     .fifo
                     .borrow_mut()
