@@ -19,6 +19,7 @@ pub mod output;
 pub mod pdu;
 mod reservation;
 mod status;
+pub mod tls;
 
 pub use connection::{Connection, Work};
 pub use name::check_nqn;

@@ -1,6 +1,6 @@
 //! NVMe Qualified Names.
 
-const NQN_BYTES_MAX: usize = 223;
+pub(crate) const NQN_BYTES_MAX: usize = 223;
 
 /// Checks an NVMe Qualified Name (NVMe 7.9) that an administrator gives. It is as strict as SPDK's target,
 /// so that every export works on both runtimes.

@@ -45,7 +45,7 @@ impl Hash {
         }
     }
 
-    fn hmac(self, key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
+    pub(crate) fn hmac(self, key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
         fn with<M: Mac + KeyInit>(key: &[u8], message: &[u8]) -> Vec<u8> {
             let mac = M::new_from_slice(key).expect("HMAC takes a key of any length");
             mac.chain_update(message).finalize().into_bytes().to_vec()
