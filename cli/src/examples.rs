@@ -53,6 +53,8 @@ tiering pause tank
 tiering resume tank
 export create tank/db --host nqn.2026-12.com.example:web1
 export create tank/db --host iqn.2026-12.com.example:web1 --secret-file web1.secret
+export create tank/db --host nqn.2026-12.com.example:web1 --tls-key-file web1.psk --tls required
+export set tank/db --tls required
 export add-host tank/db nqn.2026-12.com.example:web2
 export remove-host tank/db nqn.2026-12.com.example:web2
 export add-volume tank/db tank/log
@@ -86,6 +88,7 @@ stats show -p hybrid_aggr -i 2
 bench --nqn nqn.2026-12.io.tierline:tank:test --span 1GiB --prefill --read-percent 70
 generate completions bash
 generate man /usr/local/share/man/man1
+generate tls-key
 generate openapi";
 
 /// For `tierline --help`.

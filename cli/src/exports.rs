@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use clap::{ArgGroup, Args, Subcommand};
+use anyhow::{Context, Result, ensure};
+use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use serde_json::json;
 use tierline_policies::access::Host;
 
@@ -32,15 +32,26 @@ pub enum Action {
         #[arg(long, value_name = "NAME", num_args = 1.., group = "hosts")]
         host: Vec<String>,
         /// Admit every host that can reach a listener
-        #[arg(long, group = "hosts", conflicts_with = "secret_file")]
+        #[arg(long, group = "hosts", conflicts_with_all = ["secret_file", "tls_key_file"])]
         any_host: bool,
         /// Refuse writes
         #[arg(long)]
         read_only: bool,
+        /// Whether hosts must use TLS. If so, each needs a key, and there is no iSCSI
+        #[arg(long, value_name = "RULE", default_value = "optional")]
+        tls: Tls,
         #[command(flatten)]
         secrets: Secrets,
     },
-    /// Admit more hosts, or give hosts new secrets for their next login
+    /// Change an export
+    Set {
+        #[command(flatten)]
+        export: Name,
+        /// Whether hosts must use TLS. Requiring it cuts off those that are connected without it
+        #[arg(long, value_name = "RULE")]
+        tls: Tls,
+    },
+    /// Admit more hosts, or give hosts new secrets for their next login, or a new TLS key
     AddHost {
         #[command(flatten)]
         export: Name,
@@ -81,6 +92,12 @@ pub enum Action {
     Delete(Name),
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Tls {
+    Optional,
+    Required,
+}
+
 #[derive(Args)]
 pub struct Name {
     /// The export's NQN or IQN, or one of its volumes
@@ -96,6 +113,9 @@ pub struct Secrets {
     /// Prove the secret in this file to hosts that ask
     #[arg(long, value_name = "FILE", requires = "secret_file")]
     target_secret_file: Option<PathBuf>,
+    /// Let NVMe hosts use TLS with the key in this file. Sessions with an older key are cut off
+    #[arg(long, value_name = "FILE")]
+    tls_key_file: Option<PathBuf>,
 }
 
 impl Secrets {
@@ -104,10 +124,16 @@ impl Secrets {
             self.secret_file.is_none() || self.secret_file != self.target_secret_file,
             "the two secrets need a file each"
         );
+        ensure!(
+            self.tls_key_file.is_none()
+                || ![&self.secret_file, &self.target_secret_file].contains(&&self.tls_key_file),
+            "the TLS key needs a file of its own"
+        );
         let read = |path: Option<PathBuf>| path.as_deref().map(secret::read).transpose();
         let (secret, target_secret) = (read(self.secret_file)?, read(self.target_secret_file)?);
-        let host = |name| Host { name, secret: secret.clone(), target_secret: target_secret.clone() };
-        Ok(names.into_iter().map(host).collect())
+        let tls_key = read(self.tls_key_file).context("--tls-key-file")?;
+        let host = Host { name: String::new(), secret, target_secret, tls_key };
+        Ok(names.into_iter().map(|name| Host { name, ..host.clone() }).collect())
     }
 }
 
@@ -125,9 +151,9 @@ impl Commands for Action {
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let unchanged = ChangeExport::default();
         let (export, change) = match self {
-            Self::Create { volumes, nqn, iqn, host, any_host, read_only, secrets } => {
-                let request =
-                    CreateExport { volumes, nqn, iqn, hosts: secrets.give_to(host)?, any_host, read_only };
+            Self::Create { volumes, nqn, iqn, host, any_host, read_only, tls, secrets } => {
+                let (hosts, require_tls) = (secrets.give_to(host)?, tls == Tls::Required);
+                let request = CreateExport { volumes, nqn, iqn, hosts, any_host, read_only, require_tls };
                 return printer.print(&client.post("exports", &request)?, |export: &ExportStatus| {
                     let names: Vec<_> = export.nqn.iter().chain(&export.iqn).map(String::as_str).collect();
                     format!("Exported {} as {}", request.volumes.join(", "), names.join(" and "))
@@ -153,6 +179,9 @@ impl Commands for Action {
                     ..unchanged
                 },
             ),
+            Self::Set { export, tls } => {
+                (export, ChangeExport { require_tls: Some(tls == Tls::Required), ..unchanged })
+            }
             Self::RemoveHost { export, hosts } => (export, ChangeExport { remove_hosts: hosts, ..unchanged }),
             Self::AddVolume { export, volumes } => {
                 (export, ChangeExport { add_volumes: volumes, ..unchanged })

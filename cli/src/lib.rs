@@ -124,7 +124,7 @@ enum Command {
     Stats(stats::Command),
     /// Load or replay a trace against any NVMe/TCP target, and verify what is read
     Bench(tierline_perf::Bench),
-    /// Generate completions, man pages or the OpenAPI document
+    /// Generate completions, man pages, the OpenAPI document or a TLS key
     #[command(subcommand)]
     Generate(manual::Command),
 }

@@ -13,6 +13,12 @@ pub enum Command {
     Man { folder: PathBuf },
     /// Print the API's OpenAPI document
     Openapi,
+    /// Print a random key for NVMe/TCP over TLS
+    TlsKey {
+        /// Make it for AES-256 and SHA-384, in place of AES-128 and SHA-256
+        #[arg(long)]
+        sha384: bool,
+    },
 }
 
 impl Command {
@@ -26,6 +32,7 @@ impl Command {
                 .and_then(|()| clap_mangen::generate_to(crate::command(), &folder))
                 .with_context(|| format!("cannot write to {}", folder.display()))?,
             Self::Openapi => writeln!(text, "{:#}", (daemon.openapi)())?,
+            Self::TlsKey { sha384 } => text = crate::secret::new_tls_key(sha384).into(),
         }
         Ok(std::io::stdout().write_all(&text)?)
     }

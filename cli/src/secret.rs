@@ -1,4 +1,4 @@
-//! Reads a secret from a file, so that it is on no command line.
+//! Secrets come from files and go to standard output, so that they are on no command line.
 
 use std::io::{IsTerminal, Read};
 use std::path::Path;
@@ -21,6 +21,12 @@ pub fn read(path: &Path) -> Result<Secret> {
     };
     // A slip may have put the secret itself where the path belongs.
     secret.context("cannot read the secret's file")
+}
+
+pub fn new_tls_key(is_long: bool) -> String {
+    // SPDK takes a key file only without a line ending.
+    let ending = if std::io::stdout().is_terminal() { "\n" } else { "" };
+    format!("{}{ending}", tierline_nvme::tls::Key::generate(is_long).reveal())
 }
 
 fn parse(file: impl Read) -> Result<Secret> {

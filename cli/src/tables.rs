@@ -227,17 +227,23 @@ fn reservation(volume: &VolumeStatus) -> Option<String> {
 
 /// An export has as many lines as its longest list.
 pub fn exports(exports: &[ExportStatus]) -> String {
-    let host = |HostStatus { name, authentication }: &HostStatus| match authentication {
-        Authentication::None => name.clone(),
-        Authentication::OneWay => format!("{name} (secret)"),
-        Authentication::Mutual => format!("{name} (mutual secrets)"),
+    let host = |HostStatus { name, authentication, has_tls_key }: &HostStatus| {
+        let secrets = match authentication {
+            Authentication::None => "",
+            Authentication::OneWay => " (secret)",
+            Authentication::Mutual => " (mutual secrets)",
+        };
+        format!("{name}{secrets}{}", if *has_tls_key { " (TLS key)" } else { "" })
     };
     let rows = exports.iter().flat_map(|export| {
         let columns: [Vec<String>; 6] = [
             export.nqn.iter().chain(&export.iqn).cloned().collect(),
             export.volumes.iter().map(|volume| volume.lun.to_string()).collect(),
             export.volumes.iter().map(|volume| volume.volume.clone()).collect(),
-            vec![if export.read_only { "read-only" } else { "read-write" }.into()],
+            std::iter::once(if export.read_only { "read-only" } else { "read-write" })
+                .chain(export.require_tls.then_some("TLS only"))
+                .map(Into::into)
+                .collect(),
             vec![export.connected.len().to_string()],
             if export.any_host { vec!["any".into()] } else { export.hosts.iter().map(host).collect() },
         ];
@@ -257,10 +263,15 @@ pub fn connections(exports: &[ExportStatus]) -> String {
         export.connected.iter().map(|connected| {
             let name = if connected.protocol == Protocol::Nvme { &export.nqn } else { &export.iqn };
             let address = connected.address.map_or("-".into(), |address| address.to_string());
-            vec![name.clone().unwrap_or_default(), connected.host.clone(), address]
+            vec![
+                name.clone().unwrap_or_default(),
+                connected.host.clone(),
+                address,
+                if connected.tls { "yes" } else { "no" }.into(),
+            ]
         })
     });
-    table(&["EXPORT", "HOST", "ADDRESS"], rows)
+    table(&["EXPORT", "HOST", "ADDRESS", "TLS"], rows)
 }
 
 /// A table of what the open pools have, with what it may lack. An empty one would wrongly say that there is nothing.

@@ -17,6 +17,9 @@ pub struct Export {
     pub hosts: Vec<Host>,
     pub any_host: bool,
     pub read_only: bool,
+    /// If so, it admits only NVMe/TCP hosts that have proved their TLS key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_tls: bool,
 }
 
 impl Export {

@@ -34,6 +34,9 @@ pub struct Host {
     /// What we prove that we know, if the host asks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target_secret: Option<Secret>,
+    /// An NVMe host's pre-shared key for TLS, as `NVMeTLSkey-1:01:...:`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls_key: Option<Secret>,
 }
 
 impl Host {

@@ -30,3 +30,4 @@ mod soak;
 mod spdk;
 mod takeover;
 mod tiering;
+mod tls;

@@ -35,6 +35,7 @@ async fn export_with_name_of(pool: &mut Pool, bytes: usize) -> Result<(), Error>
         hosts: Vec::new(),
         any_host: true,
         read_only: false,
+        require_tls: false,
     };
     pool.store_export("1", Some(export)).await
 }

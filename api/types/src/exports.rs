@@ -16,6 +16,9 @@ pub struct ExportStatus {
     pub hosts: Vec<HostStatus>,
     pub any_host: bool,
     pub read_only: bool,
+    /// If so, it is served only over NVMe/TCP with TLS, even if it has an IQN.
+    #[serde(default)]
+    pub require_tls: bool,
     /// One for each NVMe controller and iSCSI session.
     pub connected: Vec<ConnectedHost>,
 }
@@ -32,6 +35,8 @@ pub struct ExportedVolume {
 pub struct HostStatus {
     pub name: String,
     pub authentication: Authentication,
+    #[serde(default)]
+    pub has_tls_key: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -49,6 +54,8 @@ pub struct ConnectedHost {
     pub protocol: Protocol,
     /// SPDK's target does not tell it.
     pub address: Option<SocketAddr>,
+    #[serde(default)]
+    pub tls: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -56,22 +63,26 @@ pub struct ConnectedHost {
 pub struct CreateExport {
     /// As `pool/volume`, all of one pool.
     pub volumes: Vec<String>,
-    /// With neither name, the export gets both, made from its first volume's.
+    /// With neither name, the export gets both, made from its first volume's. One that requires TLS gets only an NQN.
     pub nqn: Option<String>,
     pub iqn: Option<String>,
     pub hosts: Vec<Host>,
     pub any_host: bool,
     pub read_only: bool,
+    /// Every host then needs a `tls_key`.
+    pub require_tls: bool,
 }
 
 /// It is made whole or not at all.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct ChangeExport {
-    /// A host that is named already gets the new secrets.
+    /// A host that is named already gets the new secrets or the new TLS key, and keeps the other.
     pub add_hosts: Vec<Host>,
     pub remove_hosts: Vec<String>,
     pub any_host: Option<bool>,
+    /// Requiring it cuts off the hosts that are connected without it.
+    pub require_tls: Option<bool>,
     pub add_volumes: Vec<String>,
     pub remove_volumes: Vec<String>,
 }

@@ -49,6 +49,8 @@ pub struct Status {
     pub volumes: Vec<VolumeStatus>,
     pub snapshots: Vec<SnapshotStatus>,
     pub exports: Vec<ExportStatus>,
+    #[serde(default)]
+    pub tls: tierline_target::TlsStats,
     pub node_cache: Option<NodeCacheStatus>,
     #[serde(default)]
     pub node_cache_devices: Vec<NodeCacheDevice>,

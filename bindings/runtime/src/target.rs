@@ -224,7 +224,12 @@ impl Target for SpdkTarget {
             .flatten()
             .filter_map(|controller| controller["hostnqn"].as_str());
         Ok(hosts
-            .map(|host| ConnectedHost { host: host.into(), protocol: Protocol::Nvme, address: None })
+            .map(|host| ConnectedHost {
+                host: host.into(),
+                protocol: Protocol::Nvme,
+                address: None,
+                tls: false,
+            })
             .collect())
     }
 

@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use tierline_policies::access::Host;
+use tierline_policies::access::{Host, Secret};
 
 use crate::{
-    Alert, Attention, Audience, Export, Nexus, Protocol, Session, UNITS_MAX, Unit, UnitDescription, UnitState,
+    Alert, Attention, Audience, Export, Nexus, Protocol, Session, TlsOffer, TlsProof, TlsStats, UNITS_MAX,
+    Unit, UnitDescription, UnitState,
 };
 
 /// NVMe reserves the controller identifiers above this.
@@ -23,6 +24,7 @@ pub struct Description {
     pub read_only: bool,
     pub hosts: Vec<Host>,
     pub any_host: bool,
+    pub require_tls: bool,
     pub units: Vec<Option<UnitDescription>>,
 }
 
@@ -35,6 +37,8 @@ pub struct Applicant {
     pub host: String,
     pub port: String,
     pub peer: SocketAddr,
+    /// This alone is not its own word.
+    pub tls: Option<TlsProof>,
 }
 
 impl Applicant {
@@ -61,6 +65,14 @@ pub enum Refusal {
     UnknownSession,
     #[error("the target is starting, or has no session free")]
     Busy,
+    #[error("the export requires TLS")]
+    TlsRequired,
+    #[error("it has no such TLS key here")]
+    UnknownTlsKey,
+    #[error("its TLS identity names another host or export")]
+    OtherTlsIdentity,
+    #[error("a controller's queues must all use TLS, or none")]
+    MixedQueues,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -74,7 +86,7 @@ pub struct Portal {
 #[derive(Clone, Debug)]
 pub struct Listing {
     pub generation: u64,
-    pub names: Vec<String>,
+    pub names: Vec<(String, TlsOffer)>,
     /// The one that the host came by is first.
     pub portals: Vec<Portal>,
 }
@@ -84,6 +96,7 @@ struct Entry {
     export: Arc<Export>,
     hosts: HashMap<String, Host>,
     any_host: bool,
+    require_tls: bool,
     sessions: BTreeMap<u16, Weak<Session>>,
     last_id: u16,
 }
@@ -105,15 +118,36 @@ impl Entry {
         self.hosts.get(host).filter(|host| host.secret.is_some())
     }
 
-    fn set_hosts(&mut self, hosts: Vec<Host>, any_host: bool) {
+    fn tls_key(&self, host: &str) -> Option<&Secret> {
+        self.hosts.get(host)?.tls_key.as_ref()
+    }
+
+    fn tls_offer(&self, host: &str) -> TlsOffer {
+        match self.tls_key(host) {
+            _ if self.require_tls => TlsOffer::Required,
+            Some(_) => TlsOffer::Optional,
+            None => TlsOffer::Unavailable,
+        }
+    }
+
+    /// iSCSI has no TLS.
+    fn is_served_over(&self, protocol: Protocol) -> bool {
+        self.name(protocol).is_some() && (protocol == Protocol::Nvme || !self.require_tls)
+    }
+
+    fn set_hosts(&mut self, hosts: Vec<Host>, any_host: bool, require_tls: bool) {
         let hosts = hosts.into_iter().map(|host| (host.name.clone(), host)).collect();
         let old = std::mem::replace(&mut self.hosts, hosts);
-        self.any_host = any_host;
+        (self.any_host, self.require_tls) = (any_host, require_tls);
         for session in self.live() {
             // A login must not finish with a secret that has been replaced.
             let is_stale =
                 !session.established.load(SeqCst) && old.get(&session.host) != self.hosts.get(&session.host);
-            if is_stale || !self.admits(&session.host) {
+            let breaks_tls_rules = match &session.tls_key {
+                Some(key) => self.tls_key(&session.host) != Some(key),
+                None => require_tls,
+            };
+            if is_stale || breaks_tls_rules || !self.admits(&session.host) {
                 session.end();
             }
         }
@@ -166,6 +200,7 @@ pub struct Directory {
     serials: HashMap<String, String>,
     listeners: Vec<(Protocol, SocketAddr)>,
     generation: u64,
+    tls_stats: TlsStats,
     /// While some pool has yet to open, a host that asks for an unknown export is told to try again. Linux
     /// gives up for good if told that it does not exist.
     pub incomplete: bool,
@@ -181,6 +216,7 @@ impl Directory {
             serials: HashMap::new(),
             listeners,
             generation: 0,
+            tls_stats: TlsStats::default(),
             incomplete: false,
             moved: HashSet::new(),
         }
@@ -196,14 +232,14 @@ impl Directory {
 
     /// Adds an export, or updates its hosts, units and sizes. Hosts that it no longer admits are cut off.
     pub fn publish(&mut self, description: Description) -> Arc<Export> {
-        let Description { serial, nqn, iqn, read_only, hosts, any_host, units } = description;
+        let Description { serial, nqn, iqn, read_only, hosts, any_host, require_tls, units } = description;
         nqn.iter().chain(&iqn).for_each(|name| _ = self.moved.remove(name));
         self.serials.extend(nqn.iter().chain(&iqn).map(|name| (name.clone(), serial.clone())));
         let entry = self.entries.entry(serial.clone()).or_insert_with(|| {
             let export = Arc::new(Export { serial, nqn, iqn, read_only, ..Export::default() });
             Entry { export, ..Entry::default() }
         });
-        entry.set_hosts(hosts, any_host);
+        entry.set_hosts(hosts, any_host, require_tls);
         entry.set_units(units);
         let export = entry.export.clone();
         self.tell_discovery();
@@ -221,7 +257,13 @@ impl Directory {
 
     fn tell_discovery(&mut self) {
         self.generation += 1;
-        self.entries[DISCOVERY].live().for_each(|session| session.inventory_changed.store(true, SeqCst));
+        for session in self.entries[DISCOVERY].live() {
+            session.inventory_changed.store(true, SeqCst);
+            let has_key = |key| self.entries.values().any(|entry| entry.tls_key(&session.host) == Some(key));
+            if !session.tls_key.as_ref().is_none_or(has_key) {
+                session.end();
+            }
+        }
     }
 
     /// Makes `state` the unit's, and tells its sessions.
@@ -244,8 +286,13 @@ impl Directory {
     }
 
     pub fn list(&self, session: &Session, local: SocketAddr) -> Listing {
-        let usable = self.entries.values().filter(|entry| entry.admits(&session.host));
-        let mut names: Vec<_> = usable.filter_map(|entry| entry.name(session.protocol).cloned()).collect();
+        let usable = self
+            .entries
+            .values()
+            .filter(|entry| entry.admits(&session.host) && entry.is_served_over(session.protocol));
+        let listed =
+            |entry: &Entry| Some((entry.name(session.protocol)?.clone(), entry.tls_offer(&session.host)));
+        let mut names: Vec<_> = usable.filter_map(listed).collect();
         names.sort();
         let local = SocketAddr::new(local.ip().to_canonical(), local.port());
         let listeners = self.listeners.iter().filter(|(protocol, _)| *protocol == session.protocol);
@@ -261,10 +308,54 @@ impl Directory {
         Listing { generation: self.generation, names, portals }
     }
 
+    /// Why a host cannot have the export of this name, which is not here.
+    fn absence_of(&self, export: Option<&str>) -> Refusal {
+        let has_moved = export.is_some_and(|name| self.moved.contains(name));
+        if self.incomplete || has_moved { Refusal::Busy } else { Refusal::UnknownExport }
+    }
+
+    /// The keys that a host may use for an export, which is one at most. Discovery takes that of any export.
+    pub fn tls_keys(&self, host: &str, export: Option<&str>) -> Result<Vec<Secret>, Refusal> {
+        let mut keys: Vec<_> = match export {
+            Some(name) => {
+                let serial = self.serials.get(name).ok_or_else(|| self.absence_of(export))?;
+                self.entries.get(serial).and_then(|entry| entry.tls_key(host)).into_iter().collect()
+            }
+            None => self.entries.values().filter_map(|entry| entry.tls_key(host)).collect(),
+        };
+        keys.sort_by_key(|key| key.reveal());
+        keys.dedup();
+        if keys.is_empty() { Err(Refusal::UnknownTlsKey) } else { Ok(keys.into_iter().cloned().collect()) }
+    }
+
+    fn check_tls_proof(&self, applicant: &Applicant) -> Result<(), Refusal> {
+        let Some(TlsProof { host, export, key }) = &applicant.tls else { return Ok(()) };
+        if (host, export) != (&applicant.host, &applicant.export) {
+            return Err(Refusal::OtherTlsIdentity);
+        }
+        // The key may have been replaced since the handshake.
+        if self.tls_keys(host, export.as_deref())?.contains(key) {
+            Ok(())
+        } else {
+            Err(Refusal::UnknownTlsKey)
+        }
+    }
+
+    pub fn count_handshake(&mut self, has_succeeded: bool) {
+        self.tls_stats.connections += u64::from(has_succeeded);
+        self.tls_stats.failed_handshakes += u64::from(!has_succeeded);
+    }
+
+    pub fn tls_stats(&self) -> TlsStats {
+        let exports = self.entries.keys().filter(|serial| *serial != DISCOVERY);
+        let sessions = exports.flat_map(|serial| self.sessions(serial)).filter(|session| session.uses_tls());
+        TlsStats { sessions: sessions.count() as u64, ..self.tls_stats }
+    }
+
     /// Opens a session for a host that has yet to authenticate, or with `existing` finds one of its own.
     pub fn admit(&mut self, applicant: Applicant, existing: Option<u16>) -> Result<Admission, Refusal> {
-        let has_moved = applicant.export.as_ref().is_some_and(|name| self.moved.contains(name));
-        let unknown = if self.incomplete || has_moved { Refusal::Busy } else { Refusal::UnknownExport };
+        self.check_tls_proof(&applicant)?;
+        let unknown = self.absence_of(applicant.export.as_deref());
         let (serial, mut credentials) = match &applicant.export {
             Some(name) => (self.serials.get(name).ok_or(unknown)?.as_str(), Vec::new()),
             None if applicant.protocol == Protocol::Nvme => (DISCOVERY, Vec::new()),
@@ -285,6 +376,11 @@ impl Directory {
         if !entry.admits(&applicant.host) {
             return Err(Refusal::HostNotAdmitted);
         }
+        if entry.require_tls && applicant.tls.is_none() {
+            self.tls_stats.cleartext_refusals += 1;
+            return Err(Refusal::TlsRequired);
+        }
+        let uses_tls = applicant.tls.is_some();
         credentials.extend(entry.credentials(&applicant.host).cloned());
         let session = match existing {
             None => entry.open(applicant)?,
@@ -292,6 +388,9 @@ impl Directory {
                 .filter(|own| own.host == applicant.host && own.port == applicant.port && !own.has_ended())
                 .ok_or(Refusal::UnknownSession)?,
         };
+        if session.uses_tls() != uses_tls {
+            return Err(Refusal::MixedQueues);
+        }
         Ok(Admission { session, credentials })
     }
 
@@ -301,7 +400,8 @@ impl Directory {
             return;
         };
         if let Some(name) = entry.name(session.protocol) {
-            tracing::info!("{:?} at {} connected to {name:?}", session.host, session.peer);
+            let manner = if session.uses_tls() { " over TLS" } else { "" };
+            tracing::info!("{:?} at {} connected to {name:?}{manner}", session.host, session.peer);
             let is_replaced =
                 |old: &Arc<Session>| old.protocol == Protocol::Iscsi && old.port == session.port;
             self.sessions(&session.export.serial).into_iter().filter(is_replaced).for_each(|old| old.end());
@@ -314,7 +414,7 @@ impl Directory {
         let secret = |entry: &Entry| entry.credentials(&session.host).and_then(|host| host.secret.clone());
         let proved = secret(self.entries.get(&session.export.serial)?);
         let mut usable = self.entries.values_mut().filter(|entry| {
-            entry.name(session.protocol).is_some()
+            entry.is_served_over(session.protocol)
                 && entry.admits(&session.host)
                 && [&None, &proved].contains(&&secret(entry))
         });
@@ -323,7 +423,9 @@ impl Directory {
             let (protocol, host, port, peer) =
                 (session.protocol, session.host.clone(), session.port.clone(), session.peer);
             Some(Nexus {
-                session: entry.open(Applicant { protocol, export: None, host, port, peer }).ok()?,
+                session: entry
+                    .open(Applicant { protocol, export: None, host, port, peer, tls: None })
+                    .ok()?,
                 unit,
             })
         })

@@ -11,6 +11,7 @@ mod directory;
 mod nexus;
 mod outbox;
 mod session;
+mod tls;
 mod unit;
 
 pub use backend::{Backend, Fault, Usage};
@@ -19,6 +20,7 @@ pub use directory::{Admission, Applicant, Description, Directory, Listing, Porta
 pub use nexus::{Access, Nexus, Nexuses};
 pub use outbox::Outbox;
 pub use session::{Alert, Attention, Audience, Export, Protocol, Session};
+pub use tls::{TlsOffer, TlsProof, TlsStats};
 pub use unit::{Unit, UnitDescription, UnitState};
 
 /// The most volumes of one export.

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::ArcSwap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tierline_policies::access::Secret;
 use tierline_policies::reservation::Notice;
 
 use crate::{Applicant, UNITS_MAX, Unit};
@@ -124,6 +125,8 @@ pub struct Session {
     /// What reservations know the host by.
     pub port: String,
     pub peer: SocketAddr,
+    /// The key that each of its connections has proved, if they use TLS.
+    pub(crate) tls_key: Option<Secret>,
     pub(crate) established: AtomicBool,
     ended: AtomicBool,
     /// Whether units have come or gone; for discovery, exports.
@@ -134,10 +137,28 @@ pub struct Session {
 
 impl Session {
     pub(crate) fn new(id: u16, export: Arc<Export>, applicant: Applicant) -> Self {
-        let Applicant { protocol, host, port, peer, .. } = applicant;
+        let Applicant { protocol, host, port, peer, tls, .. } = applicant;
+        let tls_key = tls.map(|proof| proof.key);
         let (established, ended, inventory_changed, shared) = Default::default();
         let news = std::array::from_fn(|_| News::default());
-        Self { id, export, protocol, host, port, peer, established, ended, inventory_changed, news, shared }
+        Self {
+            id,
+            export,
+            protocol,
+            host,
+            port,
+            peer,
+            tls_key,
+            established,
+            ended,
+            inventory_changed,
+            news,
+            shared,
+        }
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.tls_key.is_some()
     }
 
     /// No request of the session begins after this.

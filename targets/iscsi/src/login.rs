@@ -50,7 +50,11 @@ impl From<Refusal> for Denial {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
             Refusal::UnknownExport => status::NOT_FOUND,
-            Refusal::HostNotAdmitted => status::NOT_AUTHORIZED,
+            Refusal::HostNotAdmitted
+            | Refusal::TlsRequired
+            | Refusal::UnknownTlsKey
+            | Refusal::OtherTlsIdentity
+            | Refusal::MixedQueues => status::NOT_AUTHORIZED,
             Refusal::UnknownSession => status::NO_SUCH_SESSION,
             Refusal::Busy => status::UNAVAILABLE,
         };
@@ -224,7 +228,7 @@ impl Login {
         };
         let host = name(host)?;
         let port = format!("{host},i,0x{:012x}", self.request.lun.get() >> 16);
-        Ok(Applicant { protocol: Protocol::Iscsi, export, host, port, peer: self.endpoints.peer })
+        Ok(Applicant { protocol: Protocol::Iscsi, export, host, port, peer: self.endpoints.peer, tls: None })
     }
 }
 

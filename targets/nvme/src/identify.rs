@@ -1,7 +1,7 @@
 //! The structures that Identify and the discovery log return. Fields that stay zero are left unnamed.
 
 use std::mem::offset_of;
-use tierline_target::{Listing, Session, UNITS_MAX, Unit};
+use tierline_target::{Listing, Session, TlsOffer, UNITS_MAX, Unit};
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -215,17 +215,22 @@ pub struct DiscoveryRecord {
     _64: [u8; 192],
     pub nqn: [u8; 256],
     pub address: [u8; 256],
-    _768: [u8; 256],
+    /// SECTYPE.
+    pub security: u8,
+    _769: [u8; 255],
 }
 
 impl DiscoveryRecord {
     pub const TCP: u8 = 3;
     pub const NVM_SUBSYSTEM: u8 = 2;
+    pub const SECURE_CHANNEL_REQUIRED: u8 = 0b01;
+    pub const TLS_1_3: u8 = 2;
 }
 
 /// A record for each export at each portal.
 pub(crate) fn discovery_log(listing: &Listing) -> Vec<u8> {
-    /// Told that a secure channel is "not required", Debian 12's `nvme connect-all` asks for TLS. So that is left unsaid.
+    /// Told that a secure channel is "not required", Debian 12's `nvme connect-all` asks for TLS, and later
+    /// ones for a key from DH-HMAC-CHAP. So that is left unsaid.
     const FLOW_CONTROL_OPTIONAL: u8 = 0b100;
     let header = DiscoveryHeader {
         generation: listing.generation.into(),
@@ -233,15 +238,21 @@ pub(crate) fn discovery_log(listing: &Listing) -> Vec<u8> {
         _16: [0; _],
     };
     let mut log = header.as_bytes().to_vec();
-    for (nqn, portal) in
-        listing.names.iter().flat_map(|nqn| listing.portals.iter().map(move |portal| (nqn, portal)))
+    for ((nqn, tls), portal) in
+        listing.names.iter().flat_map(|export| listing.portals.iter().map(move |portal| (export, portal)))
     {
         let (address, ip) = (portal.address, portal.address.ip());
+        let (secure_channel, security) = match tls {
+            TlsOffer::Unavailable => (0, 0),
+            TlsOffer::Optional => (0, DiscoveryRecord::TLS_1_3),
+            TlsOffer::Required => (DiscoveryRecord::SECURE_CHANNEL_REQUIRED, DiscoveryRecord::TLS_1_3),
+        };
         let record = DiscoveryRecord {
             transport: DiscoveryRecord::TCP,
             address_family: if ip.is_ipv4() { 1 } else { 2 },
             kind: DiscoveryRecord::NVM_SUBSYSTEM,
-            requirements: FLOW_CONTROL_OPTIONAL,
+            requirements: FLOW_CONTROL_OPTIONAL | secure_channel,
+            security,
             port: portal.id.into(),
             controller: ANY_CONTROLLER.into(),
             admin_queue_max: QUEUE_ENTRIES_MAX.into(),

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::pin::pin;
 use std::rc::Rc;
 use std::thread::LocalKey;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::{Either, select};
 use tierline_reactor::sync::{Signal, Workers};
@@ -16,6 +16,7 @@ use tierline_reactor::yield_now;
 use tierline_target::{Connection, Endpoints};
 
 use crate::backend::Storage;
+use crate::channel::Channel;
 use crate::limits::Login;
 
 const RECEIVE_BYTES: usize = 256 << 10;
@@ -53,35 +54,49 @@ pub struct Link<C> {
     changed: Signal,
 }
 
-pub async fn run<C: Staffed>(storage: Storage, stream: TcpStream, peer: SocketAddr, login: Login) {
+/// A connection that management has accepted.
+pub struct Arrival {
+    pub stream: TcpStream,
+    pub peer: SocketAddr,
+    pub login: Login,
+    pub accepted: Instant,
+}
+
+/// `prepare` tells the protocol what it has to know of the channel.
+pub async fn run<C: Staffed>(
+    storage: Storage,
+    arrival: Arrival,
+    channel: impl Channel,
+    prepare: impl FnOnce(C) -> C,
+) {
+    let Arrival { stream, peer, login, accepted } = arrival;
     let Ok((local, socket)) = stream.local_addr().and_then(|local| Ok((local, Socket::new(stream)?))) else {
         return;
     };
-    let connection = RefCell::new(C::new(Endpoints { local, peer }, clock()));
+    // The time for the login includes any handshake.
+    let began = clock().saturating_sub(accepted.elapsed());
+    let connection = RefCell::new(prepare(C::new(Endpoints { local, peer }, began)));
     let link = Rc::new(Link { storage, connection, login: Cell::new(Some(login)), changed: Signal::new() });
 
     let (receiving, sending, ticking) =
-        (pin!(link.receive(&socket)), pin!(link.send(&socket)), pin!(link.tick()));
+        (pin!(link.receive(&socket, &channel)), pin!(link.send(&socket, &channel)), pin!(link.tick()));
     if let Either::Left((Either::Left((Err(error), _)) | Either::Right((Err(error), _)), _)) =
         select(select(sending, receiving), ticking).await
     {
         tracing::debug!("the connection from {peer} broke: {error}");
     }
     link.connection.borrow_mut().close();
+    channel.close(&socket);
 }
 
 impl<C: Staffed> Link<C> {
     /// Ends when the host closes the connection.
-    async fn receive(self: &Rc<Self>, socket: &Socket) -> io::Result<()> {
+    async fn receive(self: &Rc<Self>, socket: &Socket, channel: &impl Channel) -> io::Result<()> {
         loop {
             socket.readable().await;
             self.changed.until(|| self.connection.borrow().wants_input()).await;
-            let received = INPUT.with_borrow_mut(|input| {
-                let received = socket.try_receive(input)?;
-                self.update(|connection| connection.receive(&input[..received.unwrap_or(0)]));
-                io::Result::Ok(received)
-            })?;
-            if received == Some(0) {
+            let deliver = |input: &[u8]| self.update(|connection| connection.receive(input));
+            if !INPUT.with_borrow_mut(|buffer| channel.receive(socket, buffer, deliver))? {
                 return Ok(());
             }
             if socket.may_have_input() {
@@ -91,15 +106,16 @@ impl<C: Staffed> Link<C> {
     }
 
     /// Ends when the protocol has ended the connection, and all is said.
-    async fn send(self: &Rc<Self>, socket: &Socket) -> io::Result<()> {
-        let has_output = || !self.connection.borrow().outbox().is_empty();
+    async fn send(self: &Rc<Self>, socket: &Socket, channel: &impl Channel) -> io::Result<()> {
+        let has_output = || !self.connection.borrow().outbox().is_empty() || channel.has_output();
         loop {
             self.changed.until(|| has_output() || self.connection.borrow().has_ended()).await;
             if !has_output() {
                 return Ok(());
             }
             socket.writable().await;
-            let sent = socket.try_send(
+            let sent = channel.send(
+                socket,
                 self.connection.borrow().outbox().gather(&mut [IoSlice::new(&[]); SEND_PARTS_MAX]),
             )?;
             self.update(|connection| connection.sent(sent));

@@ -131,7 +131,13 @@ pub fn cdbs(mut input: &[u8]) {
 
 fn port(node: &Node, isid: u8) -> Rc<Port> {
     let (port, peer) = (format!("{HOST_IQN},i,0x{isid:012x}"), ([127, 0, 0, 1], 2).into());
-    let applicant =
-        Applicant { protocol: Protocol::Iscsi, export: Some(IQN.into()), host: HOST_IQN.into(), port, peer };
+    let applicant = Applicant {
+        protocol: Protocol::Iscsi,
+        export: Some(IQN.into()),
+        host: HOST_IQN.into(),
+        port,
+        peer,
+        tls: None,
+    };
     Port::new(node.directory.borrow_mut().admit(applicant, None).unwrap().session)
 }

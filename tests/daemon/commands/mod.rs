@@ -17,7 +17,7 @@ use crate::harness::{MIB, Site, eventually};
 
 /// The commands and the routes that change nothing in the daemon, other than its GET routes.
 const INQUIRIES: &str = "analyze show, bench, check, device list, doctor, events, export connections, export list, \
-    generate completions, generate man, generate openapi, node-cache show, peer status, pool list, pool space, serve, \
+    generate completions, generate man, generate openapi, generate tls-key, node-cache show, peer status, pool list, pool space, serve, \
     shared-ssd list, simulate, snapshot list, stats show, status, tiering status, token list, volume list, \
     check_pool, survey_devices";
 

@@ -201,6 +201,7 @@ pub const STEPS: &[Step] = &[
     row("change_export", "export remove-volume tank/db tank/copy", "export tank/db, tank/log@one", &[
         ("export remove-volume tank/db tank/copy tank/log", "is not in that export"),
     ]),
+    row("change_export", "export set tank/db --tls optional", "to iqn.2026-12.com.example:b", &[("export set tank/db --tls required", "TLS")]),
     row("delete_export", "export delete tank/db", "cut its hosts off", &[("export delete tank/copy", "there is no export")]),
     row("delete_snapshot", "snapshot delete tank/log@one --yes", "delete the snapshot tank/log@one", &[]),
     row("delete_volume", "volume delete tank/db --snapshots --yes", "delete the snapshot tank/db@one", &[("volume delete tank/db --yes", "has snapshots")]),

@@ -75,6 +75,7 @@ impl Site {
                 hosts,
                 any_host: true,
                 read_only: false,
+                require_tls: false,
             };
             pool.store_export("1", Some(export)).await.unwrap();
         });

@@ -4,6 +4,7 @@ mod families;
 mod health;
 mod remote;
 mod space;
+mod tls;
 
 use tierline_api_types::{DeviceState, GroupStatus, JobStatus, PoolState, PoolStatus, Status, VolumeStatus};
 use tierline_datapath::reports::stats::{ChainStats, ClassStats, DeviceStats, NodeCacheStats, PoolStats};
@@ -220,6 +221,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     families.add("volume_", VOLUME_READS, reads);
     space::add(&mut families, status);
     remote::add(&mut families, status);
+    tls::add(&mut families, status);
 
     let mut devices = Vec::new();
     for (_, pool) in open() {

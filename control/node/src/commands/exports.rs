@@ -8,7 +8,7 @@ use tierline_api_types::{ChangeExport, CreateExport, ExportStatus, split_volume_
 use tierline_format::{Catalog, Error, Export, VolumeId};
 use tierline_iscsi::{chap, check_name};
 use tierline_nvme::authentication::Key;
-use tierline_nvme::{DISCOVERY_NQN, check_nqn};
+use tierline_nvme::{DISCOVERY_NQN, check_nqn, tls};
 use tierline_policies::access::Host;
 use tierline_pool::Pool;
 use tierline_pool::volumes::exports;
@@ -35,7 +35,7 @@ async fn create(
     run: Run,
     request: CreateExport,
 ) -> Result<ExportStatus, Halt> {
-    let CreateExport { volumes, mut nqn, mut iqn, hosts, any_host, read_only } = request;
+    let CreateExport { volumes, mut nqn, mut iqn, hosts, any_host, read_only, require_tls } = request;
     let (pool_name, volume_name) = split_volume_name(&volumes[0]).map_err(Error::Invalid)?;
     pool.id_of(volume_name)?;
     let only_reads = |name: &String| {
@@ -49,9 +49,15 @@ async fn create(
         )
         .into());
     }
+    if require_tls && iqn.is_some() {
+        return Err(
+            Error::Invalid("iSCSI has no TLS, so an export that requires it takes no --iqn".into()).into()
+        );
+    }
     if nqn.is_none() && iqn.is_none() {
         let name = format!("{NAMING_AUTHORITY}:{pool_name}:{}", volume_name.replace('@', ":"));
-        (nqn, iqn) = (Some(format!("nqn.{name}")), Some(format!("iqn.{}", name.replace('_', "-"))));
+        nqn = Some(format!("nqn.{name}"));
+        iqn = (!require_tls).then(|| format!("iqn.{}", name.replace('_', "-")));
     }
     if nqn.as_deref() == Some(DISCOVERY_NQN) {
         return Err(Error::Conflict(format!("{DISCOVERY_NQN} is in use; choose another with --nqn")).into());
@@ -65,8 +71,14 @@ async fn create(
         hosts: Vec::new(),
         any_host,
         read_only,
+        require_tls: false,
     };
-    let change = ChangeExport { add_volumes: volumes.clone(), add_hosts: hosts, ..ChangeExport::default() };
+    let change = ChangeExport {
+        add_volumes: volumes.clone(),
+        add_hosts: hosts,
+        require_tls: Some(require_tls),
+        ..ChangeExport::default()
+    };
     let export = changed(manager, pool, export, change)?;
     manager.publisher.check_names_are_free(&export)?;
     let would = describe(pool, &export);
@@ -156,7 +168,7 @@ fn describe(pool: &Pool, export: &Export) -> String {
     let list = |names: Vec<&str>, none: &str| if names.is_empty() { none.into() } else { names.join(", ") };
     let status = status::of_export(pool.catalog(), export);
     format!(
-        "export {}{} as {}, to {}",
+        "export {}{} as {}, to {}{}",
         list(status.volumes.iter().map(|it| &*it.volume).collect(), "no volume"),
         if export.read_only { " read-only" } else { "" },
         Vec::from_iter(export.names().map(String::as_str)).join(" and "),
@@ -164,6 +176,7 @@ fn describe(pool: &Pool, export: &Export) -> String {
             export.hosts.iter().map(|host| &*host.name).collect(),
             if export.any_host { "any host" } else { "no host" }
         ),
+        if export.require_tls { ", only over NVMe/TCP with TLS" } else { "" },
     )
 }
 
@@ -208,10 +221,17 @@ fn changed(
     mut export: Export,
     change: ChangeExport,
 ) -> Result<Export, Error> {
-    let ChangeExport { add_hosts, remove_hosts, any_host, add_volumes, remove_volumes } = change;
+    let ChangeExport { add_hosts, remove_hosts, any_host, require_tls, add_volumes, remove_volumes } = change;
+    if require_tls == Some(true) || add_hosts.iter().any(|host| host.tls_key.is_some()) {
+        manager.publisher.check_tls_is_served()?;
+    }
     change_volumes(pool, &mut export, &remove_volumes, &add_volumes)?;
     export.any_host = any_host.unwrap_or(export.any_host);
     change_hosts(&mut export, &remove_hosts, add_hosts).map_err(Error::Invalid)?;
+    export.require_tls = require_tls.unwrap_or(export.require_tls);
+    if export.require_tls {
+        check_hosts_can_use_tls(&export).map_err(Error::Invalid)?;
+    }
 
     // With one secret in both roles, a stranger could have us answer our own challenge (RFC 7143 9.2.1).
     let views = manager.pools.views();
@@ -268,7 +288,14 @@ fn change_hosts(export: &mut Export, removed: &[String], added: Vec<Host>) -> Re
         })?;
     }
     for host in added {
-        let host = checked_host(export, host)?;
+        let mut host = checked_host(export, host)?;
+        if let Some(old) = hosts.get(&host.name) {
+            if host.tls_key.is_none() {
+                host.tls_key = old.tls_key.clone();
+            } else if host.secret.is_none() {
+                host = Host { tls_key: host.tls_key, ..old.clone() };
+            }
+        }
         if host.secret.is_none() && hosts.get(&host.name).is_some_and(|old| old.secret.is_some()) {
             return Err(format!(
                 "{} has a secret; give it a new one, or remove the host and add it again",
@@ -287,16 +314,41 @@ fn change_hosts(export: &mut Export, removed: &[String], added: Vec<Host>) -> Re
     }
 }
 
+/// Nobody is named who could not connect.
+fn check_hosts_can_use_tls(export: &Export) -> Result<(), String> {
+    if export.nqn.is_none() {
+        return Err("iSCSI has no TLS, and the export has no NVMe name".into());
+    }
+    if export.any_host {
+        return Err("an export that requires TLS names its hosts, each with a key from --tls-key-file; \
+                    `export add-host --restrict` does that for one that admits any host"
+            .into());
+    }
+    match export.hosts.iter().find(|host| host.tls_key.is_none()) {
+        None => Ok(()),
+        Some(Host { name, .. }) if name.starts_with("nqn.") => Err(format!(
+            "{name} needs a key, for an export that requires TLS; give it one with --tls-key-file"
+        )),
+        Some(Host { name, .. }) => {
+            Err(format!("iSCSI has no TLS, so an export that requires it cannot have the host {name}"))
+        }
+    }
+}
+
 fn checked_host(export: &Export, mut host: Host) -> Result<Host, String> {
     let mut secrets = host.secret.iter().chain(&host.target_secret);
     let is_iscsi = ["iqn.", "eui.", "naa."].iter().any(|start| host.name.to_lowercase().starts_with(start));
     let (own_name, protocol) = if is_iscsi || export.nqn.is_none() && !host.name.starts_with("nqn.") {
         secrets.try_for_each(chap::check_secret)?;
         host.name = check_name(&host.name)?;
+        if host.tls_key.is_some() {
+            return Err(format!("iSCSI has no TLS, so {} takes no TLS key", host.name));
+        }
         (&export.iqn, "iSCSI")
     } else {
         check_nqn(&host.name)?;
         secrets.try_for_each(|secret| Key::parse(secret).map(drop))?;
+        host.tls_key.as_ref().map(tls::Key::parse).transpose()?;
         (&export.nqn, "NVMe")
     };
     if own_name.is_none() {

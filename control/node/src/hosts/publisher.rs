@@ -9,7 +9,7 @@ use std::time::Duration;
 use tierline_api_types::{ConnectedHost, NodeInfo};
 use tierline_format::{Catalog, Error, Export, SyncMode, Volume};
 use tierline_pool::Pool;
-use tierline_target::{Description, Directory, Protocol, Unit, UnitDescription};
+use tierline_target::{Description, Directory, Protocol, TlsStats, Unit, UnitDescription};
 use uuid::Uuid;
 
 use crate::lock;
@@ -20,7 +20,7 @@ use crate::runtime::Runtime;
 const GRACE: Duration = Duration::from_secs(2);
 
 fn describe(pool: &Pool, export: &Export) -> Description {
-    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
+    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only, require_tls } = export.clone();
     let unit = |volume: Volume| UnitDescription {
         key: pool.handle(volume.id).into(),
         uuid: volume.uuid.into_bytes(),
@@ -31,7 +31,7 @@ fn describe(pool: &Pool, export: &Export) -> Description {
         reservations: volume.reservations,
     };
     let units = volumes.into_iter().map(|id| pool.catalog().unit(id?).map(unit)).collect();
-    Description { serial, nqn, iqn, read_only, hosts, any_host, units }
+    Description { serial, nqn, iqn, read_only, hosts, any_host, require_tls, units }
 }
 
 /// A unit keeps its key when its volume moves, so this goes by its export.
@@ -117,8 +117,25 @@ impl Publisher {
                 host: session.host.clone(),
                 protocol: session.protocol,
                 address: Some(session.peer),
+                tls: session.uses_tls(),
             })
             .collect()
+    }
+
+    pub fn tls_stats(&self) -> TlsStats {
+        self.directory().tls_stats()
+    }
+
+    /// Fails if NVMe hosts connect to a runtime's target, to which we give no TLS keys.
+    pub fn check_tls_is_served(&self) -> Result<(), Error> {
+        if self.runtime.target().is_none() {
+            return Ok(());
+        }
+        Err(Error::Conflict(
+            "TLS needs tierline's own NVMe target, and this node uses SPDK's; set nvme_target = \"tierline\", and \
+             have no nvme_rdma listener"
+                .into(),
+        ))
     }
 
     pub fn check_names_are_free(&self, export: &Export) -> Result<(), Error> {
@@ -141,6 +158,9 @@ impl Publisher {
     pub async fn publish(&self, pool: &Pool, export: &Export) -> Result<(), Error> {
         if !is_here(pool.catalog(), export) {
             return Ok(());
+        }
+        if export.require_tls {
+            self.check_tls_is_served()?;
         }
         let description = describe(pool, export);
         let units = {

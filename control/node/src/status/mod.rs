@@ -120,6 +120,7 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
         volumes: Vec::new(),
         snapshots: Vec::new(),
         exports: Vec::new(),
+        tls: manager.publisher.tls_stats(),
         links: links::observe(manager, &open).await,
         node_cache,
         node_cache_devices,

@@ -66,20 +66,20 @@ pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats
 }
 
 pub fn of_export(catalog: &Catalog, export: &Export) -> ExportStatus {
-    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only } = export.clone();
+    let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only, require_tls } = export.clone();
     let volume = |(lun, id): (u32, Option<_>)| {
         let volume = format!("{}/{}", catalog.name, catalog.unit(id?)?.name);
         Some(ExportedVolume { volume, lun, namespace: lun + 1 })
     };
-    let host = |Host { name, secret, target_secret }| {
+    let host = |Host { name, secret, target_secret, tls_key }| {
         let authentication = match (secret, target_secret) {
             (None, _) => Authentication::None,
             (Some(_), None) => Authentication::OneWay,
             (Some(_), Some(_)) => Authentication::Mutual,
         };
-        HostStatus { name, authentication }
+        HostStatus { name, authentication, has_tls_key: tls_key.is_some() }
     };
     let (volumes, hosts) =
         ((0..).zip(volumes).filter_map(volume).collect(), hosts.into_iter().map(host).collect());
-    ExportStatus { nqn, iqn, serial, volumes, hosts, any_host, read_only, connected: Vec::new() }
+    ExportStatus { nqn, iqn, serial, volumes, hosts, any_host, read_only, require_tls, connected: Vec::new() }
 }

@@ -83,7 +83,8 @@ impl Connection {
     pub(super) fn answer_send_targets(&mut self, SendTargets { request, wanted, listing, .. }: SendTargets) {
         let Some(Listing { names, portals, .. }) = listing else { return self.close() };
         let response = &mut self.conversation.response;
-        for name in names.iter().filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name)) {
+        for (name, _) in names.iter().filter(|(name, _)| wanted.as_ref().is_none_or(|wanted| wanted == name))
+        {
             response.add("TargetName", name);
             for portal in &portals {
                 response.add("TargetAddress", format_args!("{},{PORTAL_GROUP}", portal.address));

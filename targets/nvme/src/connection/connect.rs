@@ -26,7 +26,11 @@ pub(super) fn completion_of(refusal: Refusal) -> (Status, u64) {
     match refusal {
         Refusal::UnknownExport => in_data(offset_of!(ConnectData, subsystem_nqn)),
         Refusal::UnknownSession => in_data(offset_of!(ConnectData, controller)),
-        Refusal::HostNotAdmitted => (Status::CONNECT_INVALID_HOST, 0),
+        Refusal::HostNotAdmitted
+        | Refusal::TlsRequired
+        | Refusal::UnknownTlsKey
+        | Refusal::OtherTlsIdentity
+        | Refusal::MixedQueues => (Status::CONNECT_INVALID_HOST, 0),
         Refusal::Busy => (Status::CONNECT_CONTROLLER_BUSY, 0),
     }
 }
@@ -50,7 +54,7 @@ impl Connection {
     }
 
     pub(super) fn start_connect(&mut self, tag: Tag, command: &Command) -> Result<(), Status> {
-        let peer = self.endpoints.peer;
+        let (peer, tls) = (self.endpoints.peer, self.tls.clone());
         let data = ConnectData::ref_from_bytes(self.flight(tag).payload.bytes())
             .map_err(|_| Status::SGL_LENGTH_INVALID)?;
         let applicant = Applicant {
@@ -59,6 +63,7 @@ impl Connection {
             host: unpadded(&data.host_nqn),
             port: Uuid::from_bytes(data.host_id).to_string(),
             peer,
+            tls,
         };
         let (controller, is_admin) = (data.controller.get(), queue_of(command) == 0);
         if command.dword10.get() as u16 != 0 {

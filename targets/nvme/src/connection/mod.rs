@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use slab::Slab;
 use tierline_reactor::Payload;
-use tierline_target::{BUFFERED_BYTES_MAX, Backend, Endpoints, Fault, Outbox};
+use tierline_target::{BUFFERED_BYTES_MAX, Backend, Endpoints, Fault, Outbox, TlsProof};
 
 use self::queue::{Queue, Role};
 use crate::admin_request::{AdminRequest, Answer};
@@ -73,6 +73,7 @@ impl InFlight {
 
 pub struct Connection {
     endpoints: Endpoints,
+    tls: Option<TlsProof>,
     decoder: Decoder,
     output: Output,
     initialized: bool,
@@ -94,6 +95,7 @@ impl tierline_target::Connection for Connection {
     fn new(endpoints: Endpoints, now: Duration) -> Self {
         Self {
             endpoints,
+            tls: None,
             decoder: Decoder::default(),
             output: Output::default(),
             initialized: false,
@@ -197,6 +199,11 @@ impl tierline_target::Connection for Connection {
 }
 
 impl Connection {
+    /// For a connection whose bytes pass through TLS.
+    pub fn over_tls(self, proof: TlsProof) -> Self {
+        Self { tls: Some(proof), ..self }
+    }
+
     /// Why the connection is over.
     pub fn ended(&self) -> Option<Fatal> {
         self.ended

@@ -6,3 +6,4 @@ mod nvme;
 mod properties;
 mod reservations;
 mod scsi;
+mod tls;

@@ -92,11 +92,12 @@ fn copy_between_overlapping_ranges_moves_the_old_data() {
 fn copy_reaches_another_export_only_with_the_rights_that_the_host_has_there() {
     let with_secret = Host { secret: Some(Secret::new("not yet proved")), ..Host::named(HOST_IQN) };
     let unreachable = Err(Failed::Check(0xa, 0x0804));
-    for (host, read_only, outcome) in [
-        (Host::named(HOST_IQN), false, Ok(())),
-        (Host::named(HOST_IQN), true, Err(Failed::Check(7, 0x2700))),
-        (Host::named("iqn.2026-12.com.example:other"), false, unreachable),
-        (with_secret, false, unreachable),
+    for (host, read_only, require_tls, outcome) in [
+        (Host::named(HOST_IQN), false, false, Ok(())),
+        (Host::named(HOST_IQN), false, true, unreachable),
+        (Host::named(HOST_IQN), true, false, Err(Failed::Check(7, 0x2700))),
+        (Host::named("iqn.2026-12.com.example:other"), false, false, unreachable),
+        (with_secret, false, false, unreachable),
     ] {
         let node = Node::new();
         let mut copier = session(&node, 1, "");
@@ -112,6 +113,7 @@ fn copy_reaches_another_export_only_with_the_rights_that_the_host_has_there() {
             serial: "2".into(),
             iqn,
             read_only,
+            require_tls,
             hosts: vec![host],
             units,
             ..Description::default()
