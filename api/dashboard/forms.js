@@ -17,8 +17,17 @@ const list = (text) =>
     .map((line) => line.trim())
     .filter(Boolean);
 
-/** @param {string} text @param {string} secret */
-const hosts = (text, secret) => list(text).map((name) => ({ name, ...(secret && { secret }) }));
+/** @param {string} text @param {string} secret @param {string} tls_key */
+const hosts = (text, secret, tls_key) =>
+  list(text).map((name) => ({ name, ...(secret && { secret }), ...(tls_key && { tls_key }) }));
+
+/** @type {Field} */
+const TLS_KEY = {
+  label: "TLS key",
+  kind: "password",
+  isOptional: true,
+  hint: "For NVMe/TCP over TLS. The command tierline generate tls-key makes one.",
+};
 
 /** @type {Field} */
 const SECRET = {
@@ -260,18 +269,21 @@ export const createExport = ({ pool, name }) =>
       fields: {
         names: { label: "Hosts", kind: "list", isOptional: true, hint: HOSTS },
         secret: SECRET,
+        key: TLS_KEY,
+        tls: { label: "Require TLS", kind: "checkbox", hint: "The export is then not served over iSCSI." },
         any: { label: "Admit any host instead", kind: "checkbox" },
         readOnly: { label: "Read-only", kind: "checkbox" },
       },
     },
-    async ({ names, secret, any, readOnly }) => {
-      if (any ? names || secret : !names)
-        throw new Error("either name the hosts, or admit any host and give no secret");
+    async ({ names, secret, key, tls, any, readOnly }) => {
+      if (any ? names || secret || key : !names)
+        throw new Error("either name the hosts, or admit any host and give no secret or key");
       const body = {
         volumes: [`${pool}/${name}`],
-        hosts: hosts(names, secret),
+        hosts: hosts(names, secret, key),
         any_host: Boolean(any),
         read_only: Boolean(readOnly),
+        require_tls: Boolean(tls),
       };
       return call("POST", "/exports", body);
     },
@@ -286,10 +298,28 @@ export const addHosts = (it) =>
         ? "The export admits any host now. From then on it admits only these, and cuts the others off."
         : undefined,
       verb: "Admit",
-      fields: { names: { label: "Hosts", kind: "list", hint: HOSTS }, secret: SECRET },
+      fields: { names: { label: "Hosts", kind: "list", hint: HOSTS }, secret: SECRET, key: TLS_KEY },
     },
-    ({ names, secret }) =>
-      call("PATCH", path`/exports/${exportName(it)}`, { add_hosts: hosts(names, secret), any_host: false }),
+    ({ names, secret, key }) =>
+      call("PATCH", path`/exports/${exportName(it)}`, { add_hosts: hosts(names, secret, key), any_host: false }),
+  );
+
+/** @param {ExportStatus} it */
+export const toggleTls = (it) =>
+  ask(
+    it.require_tls
+      ? {
+          title: "Make TLS optional",
+          text: "Its hosts may then connect unencrypted, without their TLS keys.",
+          verb: "Allow",
+        }
+      : {
+          title: "Require TLS",
+          text: "Hosts that are connected without TLS are cut off.",
+          verb: "Require",
+          destroys: true,
+        },
+    () => call("PATCH", path`/exports/${exportName(it)}`, { require_tls: !it.require_tls }),
   );
 
 /** @param {ExportStatus} it */

@@ -92,6 +92,17 @@ test("it creates a pool and, by keyboard alone, a volume, and exports that", asy
   assert.deepEqual([volumes[0].size_bytes, exports[0].hosts[0].name], [10 * 2 ** 30, HOST]);
 });
 
+test("it gives a host a TLS key, requires TLS, and makes it optional again", async () => {
+  const [key, name] = [tierline("generate", "tls-key"), status().exports[0].nqn];
+  await visit("Hosts");
+  await submit(`Admit hosts ${name}`, { Hosts: HOST, "TLS key": key }, "Admit");
+  await sees("with a TLS key");
+  await submit(`Require TLS ${name}`, {}, "Require");
+  await sees("only NVMe/TCP with TLS");
+  await submit(`Make TLS optional ${name}`, {}, "Allow");
+  assert.equal(status().exports[0].require_tls, false);
+});
+
 test("the picture and the charts move under load", async () => {
   await visit("Sizing");
   await submit("Analyse tank", {}, "Start");

@@ -1,8 +1,15 @@
 // Exports, and the hosts that use them.
 
+/** @import { HostStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
-import { addHosts, deleteExport, exportName, removeHost } from "../forms.js";
+import { addHosts, deleteExport, exportName, removeHost, toggleTls } from "../forms.js";
 import { buttons, card, code, heading, lines, note, table } from "../parts.js";
+
+/** @param {HostStatus} host */
+function credentials({ authentication, has_tls_key }) {
+  const held = [authentication !== "none" && "a secret", has_tls_key && "a TLS key"].filter(Boolean);
+  return held.length > 0 && ` with ${held.join(" and ")}`;
+}
 
 /** @param {View} view */
 export function hosts(view) {
@@ -28,15 +35,18 @@ export function hosts(view) {
             lines(it.volumes.map(({ lun, volume }) => `${volume} (LUN ${lun})`)),
             it.read_only && note("read-only"),
           ],
-          Names: (it) => lines([it.nqn, it.iqn].flatMap((name) => (name ? [code(name)] : []))),
+          Names: (it) => [
+            lines([it.nqn, it.iqn].flatMap((name) => (name ? [code(name)] : []))),
+            it.require_tls && note("only NVMe/TCP with TLS"),
+          ],
           Admits: (it) =>
-            it.any_host
-              ? "any host"
-              : lines(it.hosts.map((host) => [code(host.name), host.authentication !== "none" && " with a secret"])),
+            it.any_host ? "any host" : lines(it.hosts.map((host) => [code(host.name), credentials(host)])),
           "": (it) =>
             buttons(view, exportName(it), {
               "Admit hosts": () => addHosts(it),
               "Remove host": it.hosts.length > 0 && (() => removeHost(it)),
+              "Require TLS": !it.require_tls && it.hosts.some((host) => host.has_tls_key) && (() => toggleTls(it)),
+              "Make TLS optional": it.require_tls && (() => toggleTls(it)),
               Delete: () => deleteExport(it),
             }),
         },
@@ -51,7 +61,7 @@ export function hosts(view) {
         (it) => `${it.to} ${it.place}`,
         {
           Host: (it) => code(it.host),
-          Protocol: (it) => (it.protocol === "nvme" ? "NVMe" : "iSCSI"),
+          Protocol: (it) => (it.protocol === "nvme" ? `NVMe${it.tls ? " with TLS" : ""}` : "iSCSI"),
           Address: (it) => it.address ?? "–",
           Volumes: (it) => lines(it.volumes.map(({ volume }) => volume)),
         },
