@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # tierline against SPDK's NVMe/TCP target under spdk_nvme_perf: with an OCF write-back cache, with no cache, and with
-# no storage. COMPARISONS picks among them.
+# no storage. Also tierline with TLS against itself without. COMPARISONS picks among them.
 # shellcheck source=perf/peer.sh
 source "$(dirname "$0")/peer.sh"
 needs spdk_nvme_perf nvmf_tgt socat || exit 0
@@ -8,7 +8,7 @@ needs spdk_nvme_perf nvmf_tgt socat || exit 0
 # Prints IOPS, and the mean and the 99th percentile of the latency in microseconds. The last needs -L.
 load() {
     spdk_nvme_perf --no-huge -s 512 -c "[${cores[1]}]" -t "$seconds" "${@:2}" \
-        -r "trtype:TCP adrfam:IPv4 traddr:127.0.0.1 trsvcid:${ports[$1]} subnqn:$nqn" >"$work/perf.log" 2>&1 || fail "spdk_nvme_perf failed"
+        -r "trtype:TCP adrfam:IPv4 traddr:127.0.0.1 trsvcid:${ports[$1]} subnqn:$nqn${host:+ hostnqn:$host}" >"$work/perf.log" 2>&1 || fail "spdk_nvme_perf failed"
     ! grep -qiE 'completed with error|errors occurred' "$work/perf.log" || fail "there were I/O errors"
     awk '$1 == "Total" { iops = $3; mean = $5 } $1 == "99.00000%" { tail = " " ($3 + 0) }
         END { printf "%d %s%s\n", iops, mean, tail; exit !(iops > 0) }' "$work/perf.log" || fail "no I/O was done"
@@ -111,4 +111,23 @@ mixed() {
     stop_all
 }
 
-for comparison in ${COMPARISONS:-cached redundant mixed}; do "$comparison"; done
+# One daemon serves both, on one port. The host encrypts too, so it may be what sets the pace.
+tls() {
+    local host=nqn.2026-12.io.tierline:perf pattern
+    ((${#target_flags[@]} == 0)) || { echo "skipped: TLS, as SPDK's NVMe target gets no TLS keys" && return; }
+    start_ours nvme 256 1024
+    (umask 077 && tierline generate tls-key >"$work/psk")
+    tierline export add-host tank/vol $host --restrict --tls-key-file "$work/psk" >/dev/null
+    processes=() ports[clear]=${ports[tierline]}
+    measure() { if [[ $1 == clear ]]; then load "$@"; else load "$@" -S ssl --psk-path "$work/psk"; fi; }
+    warm_up clear $((20 * 256 * 256)) -q 64 -o 4096 -w randwrite
+    for pattern in 4:randread 4:randwrite 128:randread; do
+        alternate "tierline clear" -q 64 -o $((${pattern%:*} * 1024)) -w "${pattern#*:}"
+        echo "${pattern/:/ KiB } with TLS: $(figure tierline) IOPS, $(ratio clear) of $(figure clear) without"
+    done
+    alternate "tierline clear" -q 1 -o 4096 -w randread
+    echo "4 KiB randread at depth 1 with TLS: a mean of $(figure tierline 2) µs, $(ratio clear 2) of $(figure clear 2) without"
+    stop_daemon
+}
+
+for comparison in ${COMPARISONS:-cached redundant mixed tls}; do "$comparison"; done

@@ -31,6 +31,25 @@ if needs spdk_nvme_perf nvme; then
     ! log_in || fail "a host without a key was accepted"
     ! grep -qF "$(cut -d: -f3 "$work/host.key")" "$work/daemon.log" || fail "a key is in the log"
     echo "SPDK's NVMe host: logged in with mutual DH-HMAC-CHAP, and not with a wrong key or none"
+
+    if ((${#target_flags[@]} > 0)); then
+        echo "skipped: TLS, as SPDK's NVMe target gets no TLS keys"
+    else
+        (umask 077 && tierline generate tls-key >"$work/short.psk" && tierline generate tls-key >"$work/wrong.psk" &&
+            tierline generate tls-key --sha384 >"$work/long.psk")
+        tierline export remove-host tank/vol $host >/dev/null
+        tierline export add-host tank/vol $host --tls-key-file "$work/short.psk" >/dev/null
+        tierline export set tank/vol --tls required >/dev/null
+        over_tls() { log_in -S ssl --psk-path "$work/$1.psk" "${@:2}"; }
+        over_tls short || fail "SPDK's host cannot connect over TLS"
+        ! over_tls wrong || fail "a wrong TLS key was accepted"
+        grep -q "its TLS key is wrong" "$work/daemon.log" || fail "the log does not say that a TLS key was wrong"
+        ! log_in || fail "a host without TLS was accepted"
+        grep -q "the export requires TLS" "$work/daemon.log" || fail "the log does not say that TLS was missing"
+        tierline export add-host tank/vol $host --tls-key-file "$work/long.psk" --secret-file "$work/host.key" >/dev/null
+        over_tls long --dhchap-key "$work/host.key" -o 262144 -H -I || fail "SPDK's host cannot connect with SHA-384 and DH-HMAC-CHAP"
+        echo "SPDK's NVMe host: connected over TLS with both suites, and not with a wrong key or without TLS"
+    fi
 fi
 
 stop_daemon
