@@ -31,3 +31,4 @@ mod soak;
 mod spdk;
 mod takeover;
 mod tiering;
+mod tls;
