@@ -10,7 +10,7 @@ TRACES ?= ../shared/traces
 SLOWDISKS ?= ../shared/tools/slowdisks.c
 SIM_RUNS ?= 20000
 SIM_HISTORIES ?= 10000
-FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames metadata
+FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames cells metadata
 FUZZ_SECONDS ?= 600
 SOAK_SECONDS ?= 3600
 
@@ -27,7 +27,7 @@ SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hdd-time hits predictions perf cores scale raid disks remote tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hdd-time hits predictions perf cores scale raid disks savings remote tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -47,7 +47,7 @@ package: build ## Build a Debian package; needs dpkg-dev
 build-tests:
 	$(CARGO) test --workspace $(FLAGS) --tests --no-run
 
-test: test-workspace test-one-core ## Run every test that needs only Rust and a C compiler
+test: test-workspace test-one-core ## Run every test that needs only what the build does
 
 test-workspace:
 	$(NOTE_SKIP)
@@ -141,6 +141,9 @@ raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 
 disks: build ## Compare with bcache and ZFS on disks as slow as real ones; needs SLOWDISKS
 	@perf/disks.sh $(TIERLINE) $(SLOWDISKS) $(TRACES)
+
+savings: build ## Measure what IMAGES take with each codec
+	@perf/savings.sh $(TIERLINE) $(IMAGES)
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
 	$(CARGO) build --release --locked -p tierline-perf --example distance

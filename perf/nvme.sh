@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # tierline against SPDK's NVMe/TCP target under spdk_nvme_perf: with an OCF write-back cache, with no cache, and with
-# no storage. Also tierline with TLS against itself without. COMPARISONS picks among them.
+# no storage. Also tierline with TLS, or with compression and encryption, against itself without. COMPARISONS picks among them.
 # shellcheck source=perf/peer.sh
 source "$(dirname "$0")/peer.sh"
 needs spdk_nvme_perf nvmf_tgt socat || exit 0
@@ -130,4 +130,22 @@ tls() {
     stop_daemon
 }
 
-for comparison in ${COMPARISONS:-cached redundant mixed tls}; do "$comparison"; done
+# One daemon serves both, from two pools that are alike in all else.
+encrypted() {
+    local pattern hdds=(malloc:256MiB{,,,,,})
+    redundant=yes start_ours nvme 256 1024
+    tierline pool create vault --hdd "${hdds[@]}" --cache malloc:1GiB{,} --key-file - <<<"not a real key" >/dev/null
+    tierline volume create vault/vol --size 256MiB --compression "${COMPRESSION:-lz4}" >/dev/null
+    tierline export create vault/vol --any-host >/dev/null
+    processes=() ports[clear]=${ports[tierline]}
+    measure() { if [[ $1 == clear ]]; then load "$@"; else nqn=${nqn/tank/vault} load "$@"; fi; }
+    warm_up clear $((20 * 256 * 256)) -q 64 -o 4096 -w randwrite
+    nqn=${nqn/tank/vault} warm_up tierline $((20 * 256 * 256)) -q 64 -o 4096 -w randwrite
+    for pattern in 4:randread 4:randwrite 128:randread; do
+        alternate "tierline clear" -q 64 -o $((${pattern%:*} * 1024)) -w "${pattern#*:}"
+        echo "${pattern/:/ KiB }, compressed and encrypted: $(figure tierline) IOPS, $(ratio clear) of $(figure clear) without"
+    done
+    stop_daemon
+}
+
+for comparison in ${COMPARISONS:-cached redundant mixed encrypted tls}; do "$comparison"; done

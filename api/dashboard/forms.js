@@ -50,6 +50,23 @@ const snapshotLimit = (hint) => ({
   hint: `${hint} When its snapshots hold this much, writes over what they share fail.`,
 });
 
+/** @param {string} value @returns {Field} */
+const compression = (value) => ({
+  label: "Compression",
+  value,
+  choices: ["off", "lz4", "zstd"],
+  hint: "For what is written from now on. lz4 is quicker, and zstd saves more.",
+});
+
+/** @param {string} label @returns {Field} */
+const poolKey = (label) => ({ label, kind: "password" });
+
+/** A key that was mistyped would lose the pool. @param {string} key @param {string} again */
+function confirmed(key, again) {
+  if (key !== again) throw new Error("the two keys differ");
+  return key || null;
+}
+
 /** An empty field changes nothing. @param {string} text */
 function parseLimit(text) {
   if (!text) return null;
@@ -81,10 +98,40 @@ export const createPool = () =>
         },
         raid: { label: "RAID level of the HDDs", choices: LEVELS },
         cache: { label: "SSDs for the cache", kind: "list", isOptional: true },
+        key: {
+          ...poolKey("Encryption key"),
+          isOptional: true,
+          hint: "With one, the pool is encrypted, and needs it after each start. Without the key its data is lost.",
+        },
+        again: { ...poolKey("The key again"), isOptional: true },
       },
     },
-    ({ name, hdd, raid, cache }) =>
-      call("POST", "/pools", { name, hdd: list(hdd), cache: list(cache), raid: raid === SAFE ? null : raid }),
+    async ({ name, hdd, raid, cache, key, again }) =>
+      call("POST", "/pools", {
+        name,
+        hdd: list(hdd),
+        cache: list(cache),
+        raid: raid === SAFE ? null : raid,
+        key: confirmed(key, again),
+      }),
+  );
+
+/** @param {PoolStatus} pool */
+export const unlock = ({ name }) =>
+  ask({ title: `Unlock ${name}`, verb: "Unlock", fields: { key: poolKey("Key") } }, ({ key }) =>
+    call("POST", path`/pools/${name}/unlock`, { key }),
+  );
+
+/** @param {PoolStatus} pool */
+export const changeKey = ({ name }) =>
+  ask(
+    {
+      title: `Change the key of ${name}`,
+      text: "The old key stops working. If the daemon's settings name a source of the key, change that too.",
+      verb: "Change",
+      fields: { key: poolKey("New key"), again: poolKey("The key again") },
+    },
+    async ({ key, again }) => call("POST", path`/pools/${name}/key`, { key: confirmed(key, again) }),
   );
 
 /** @param {PoolStatus} pool */
@@ -103,7 +150,7 @@ export const tidy = ({ name }) =>
   ask(
     {
       title: `Tidy ${name}`,
-      text: "Each volume's blocks are put back in order, so that streams read them at full speed. Hosts go on working.",
+      text: "Each volume's blocks are put back in order, so that streams read them at full speed, or compressed if the volume asks for that. Hosts go on working.",
       verb: "Tidy",
     },
     () => call("POST", path`/pools/${name}/tidy`),
@@ -159,14 +206,16 @@ export const createVolume = async (status) =>
         size: { label: "Size", hint: "Such as 100 GiB. It takes space only as it is written." },
         pool: poolChoice(status),
         policy: await cachingPolicy("auto"),
+        codec: compression("off"),
         snapshots: snapshotLimit("Such as 20 GiB."),
       },
     },
-    async ({ pool, name, size, policy, snapshots }) =>
+    async ({ pool, name, size, policy, codec, snapshots }) =>
       call("POST", path`/pools/${pool}/volumes`, {
         name,
         size_bytes: parseSize(size),
         caching_policy: policy,
+        compression: codec,
         snapshot_limit_bytes: parseLimit(snapshots),
       }),
   );
@@ -185,18 +234,20 @@ export const changeVolume = async (volume) =>
           value: volume.tiering_policy,
           choices: ["start-high-then-auto", "auto", "highest", "lowest"],
         },
+        codec: compression(volume.compression ?? "off"),
         iops: { label: "IOPS limit", value: String(volume.iops_limit), hint: "0 is no limit." },
         snapshots: snapshotLimit(
           `A size, or none. It is ${volume.snapshot_limit_bytes ? bytes(volume.snapshot_limit_bytes) : "none"} now.`,
         ),
       },
     },
-    async ({ size, policy, tiering, iops, snapshots }) => {
+    async ({ size, policy, tiering, codec, iops, snapshots }) => {
       if (!/^\d+$/.test(iops)) throw new Error("write the limit in digits alone");
       const change = {
         size_bytes: size ? parseSize(size) : null,
         caching_policy: policy,
         tiering_policy: tiering,
+        compression: codec === volume.compression ? null : codec,
         iops_limit: Number(iops),
         snapshot_limit_bytes: parseLimit(snapshots),
       };

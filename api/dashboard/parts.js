@@ -73,7 +73,7 @@ export function table(rows, key, columns, empty) {
 const TONES = {
   good: ["online", "connected", "passed"],
   warning: ["degraded", "rebuilding", "connecting", "warning"],
-  bad: ["failed", "unavailable", "disconnected", "error", "unresponsive", "failing"],
+  bad: ["failed", "unavailable", "locked", "disconnected", "error", "unresponsive", "failing"],
 };
 
 /** @param {string} state */

@@ -59,6 +59,8 @@ pub struct Account {
     metadata_bytes: u64,
     reserved_bytes: u64,
     free_bytes: u64,
+    /// No part of the size: how much more would be used without compression.
+    compression_saved_bytes: u64,
     /// The first four parts are wrong until the pool has worked out what snapshots hold, though their sum is right.
     counting: bool,
 }
@@ -78,6 +80,7 @@ pub fn accounts(status: &Status) -> Vec<Account> {
             metadata_bytes: stats.book_bytes,
             reserved_bytes,
             free_bytes: unused_bytes - reserved_bytes,
+            compression_saved_bytes: stats.compression_saved_bytes,
             counting: volumes().any(|volume| volume.counting),
         }
     };
@@ -88,11 +91,22 @@ pub fn space(accounts: &[Account]) -> String {
     let row = |it: &Account| {
         let data = [it.volume_bytes, it.snapshot_bytes, it.retained_bytes, it.freeing_bytes]
             .map(|bytes| counted(bytes, it.counting));
-        let rest = [it.metadata_bytes, it.reserved_bytes, it.free_bytes].map(size);
+        let rest =
+            [it.metadata_bytes, it.reserved_bytes, it.free_bytes, it.compression_saved_bytes].map(size);
         [it.pool.clone(), size(it.size_bytes)].into_iter().chain(data).chain(rest).collect()
     };
-    let heads =
-        ["POOL", "SIZE", "VOLUMES", "SNAPSHOTS", "RETAINED", "FREEING", "METADATA", "RESERVED", "FREE"];
+    let heads = [
+        "POOL",
+        "SIZE",
+        "VOLUMES",
+        "SNAPSHOTS",
+        "RETAINED",
+        "FREEING",
+        "METADATA",
+        "RESERVED",
+        "FREE",
+        "SAVED",
+    ];
     listing(&heads, accounts.iter().map(row), "pool")
 }
 

@@ -170,6 +170,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             format!("{}/{}", volume.pool, volume.name),
             ByteSize(volume.size_bytes).to_string(),
             counted(volume.stats.used_bytes, volume.counting),
+            counted(volume.stats.compression_saved_bytes, volume.counting),
             counted(volume.snapshot_bytes, volume.counting),
             counted(volume.stats.referenced_bytes, volume.counting),
             counted(volume.stats.own_bytes, volume.counting),
@@ -185,6 +186,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             "VOLUME",
             "SIZE",
             "USED",
+            "SAVED",
             "SNAPSHOTS",
             "REFERS",
             "OWN",
@@ -203,7 +205,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
 }
 
 /// Those that are not the defaults.
-fn settings(VolumeStatus { settings, snapshot_limit_bytes, .. }: &VolumeStatus) -> String {
+fn settings(VolumeStatus { settings, snapshot_limit_bytes, compression, .. }: &VolumeStatus) -> String {
     let usual = VolumeSettings::default();
     let all = [
         (settings.pinned, "pinned".into()),
@@ -223,6 +225,7 @@ fn settings(VolumeStatus { settings, snapshot_limit_bytes, .. }: &VolumeStatus) 
             settings.tiering_policy != usual.tiering_policy,
             format!("tiering {}", settings.tiering_policy.name()),
         ),
+        (*compression != Default::default(), format!("compression {}", compression.name())),
         (settings.reserve_space, "space reserved".into()),
         (*snapshot_limit_bytes > 0, format!("snapshot limit {}", ByteSize(*snapshot_limit_bytes))),
     ];

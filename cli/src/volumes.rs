@@ -6,6 +6,7 @@ use clap::Subcommand;
 use serde_json::json;
 use tierline_config::Size;
 use tierline_format::SyncMode;
+use tierline_format::compression::Compression;
 use tierline_pool::jobs::report::JobType;
 
 use crate::caution::{Caution, Commands, WithDryRun};
@@ -33,6 +34,9 @@ pub enum Action {
         /// The most space that its snapshots may hold, or none [default: none]
         #[arg(long, value_name = "SIZE", value_parser = snapshot_limit)]
         snapshot_limit: Option<u64>,
+        /// off, lz4 (quick) or zstd (smaller) [default: off]
+        #[arg(long, value_name = "CODEC", value_parser = by_name::<Compression>)]
+        compression: Option<Compression>,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
@@ -67,7 +71,7 @@ pub enum Action {
         #[arg(long, conflicts_with_all = ["to", "wait"])]
         cancel: bool,
     },
-    /// Change how a volume is cached, tiered and limited while it serves
+    /// Change how a volume is cached, tiered, compressed and limited while it serves
     #[command(mut_group("settings", |group| group.required(true)))]
     Set {
         #[arg(value_name = "POOL/VOLUME")]
@@ -77,6 +81,9 @@ pub enum Action {
         /// The most space that its snapshots may hold, or none. At the limit, writes over what they share fail
         #[arg(long, group = "settings", value_name = "SIZE", value_parser = snapshot_limit)]
         snapshot_limit: Option<u64>,
+        /// off, lz4 (quick) or zstd (smaller), for what is written from now on. `pool tidy` compresses the rest
+        #[arg(long, group = "settings", value_name = "CODEC", value_parser = by_name::<Compression>)]
+        compression: Option<Compression>,
         #[command(flatten)]
         remote: RemoteFlags,
     },
@@ -111,7 +118,17 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, size, sector_size, settings, snapshot_limit, sync, origin, remote } => {
+            Self::Create {
+                name,
+                size,
+                sector_size,
+                settings,
+                snapshot_limit,
+                compression,
+                sync,
+                origin,
+                remote,
+            } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
                 let sector_bytes = sector_size.map(|size| size.0.try_into().unwrap_or(0));
                 let request = CreateVolume {
@@ -121,6 +138,7 @@ impl Commands for Action {
                     settings: settings.into(),
                     sync,
                     snapshot_limit_bytes: snapshot_limit,
+                    compression,
                     origin,
                     remote_cache: remote.into(),
                 };
@@ -154,12 +172,13 @@ impl Commands for Action {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings, snapshot_limit, remote } => {
+            Self::Set { name, settings, snapshot_limit, compression, remote } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
                     &ChangeVolume {
                         size_bytes: None,
                         snapshot_limit_bytes: snapshot_limit,
+                        compression,
                         remote_cache: remote.into(),
                         settings: settings.into(),
                     },

@@ -128,6 +128,13 @@ impl Span {
         self.first..self.end
     }
 
+    /// What it has of some of its blocks.
+    pub fn part(self, blocks: Range<usize>) -> Self {
+        let [head, tail] = [(blocks.start == self.first, self.head), (blocks.end == self.end, self.tail)]
+            .map(|(is_end, sectors)| if is_end { sectors } else { Sectors::ALL });
+        Self { first: blocks.start, end: blocks.end, head, tail }
+    }
+
     pub fn pages(self) -> Range<usize> {
         self.first / PAGE_BLOCKS..self.end.div_ceil(PAGE_BLOCKS)
     }

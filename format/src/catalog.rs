@@ -8,6 +8,7 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
+use crate::compression::{Compression, VolumeCompression};
 use crate::keys::WrappedKey;
 use crate::store::StoreRecord;
 use crate::{
@@ -50,6 +51,9 @@ pub struct Catalog {
     pub snapshots: Vec<Snapshot>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub snapshot_limits: Vec<SnapshotLimit>,
+    /// Of the volumes that are compressed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub compressions: Vec<VolumeCompression>,
     pub next_layer: LayerId,
     /// In the order of their ids.
     pub layers: Vec<Layer>,
@@ -131,6 +135,10 @@ impl Catalog {
     /// In bytes. 0 is no limit.
     pub fn snapshot_limit(&self, volume: VolumeId) -> u64 {
         self.snapshot_limits.iter().find(|limit| limit.volume == volume).map_or(0, |limit| limit.bytes)
+    }
+
+    pub fn compression(&self, volume: VolumeId) -> Compression {
+        self.compressions.iter().find(|it| it.volume == volume).map_or(Compression::Off, |it| it.codec)
     }
 
     /// The remote caches of a volume, each with the volume of its notes.

@@ -86,6 +86,9 @@ impl RowEntry {
     pub const DENSE: u8 = 1;
     /// Format 1 stored the blocks, so each that has no entry among the places lies at the place with its own number.
     pub const IN_PLACE: u8 = 2;
+    /// It is a [`PackRow`](crate::packs::PackRow), which gives the other fields other meanings.
+    pub(crate) const PACK: u8 = 4;
+    pub(crate) const PENDING: u8 = 8;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -118,7 +121,7 @@ pub struct PlaceEntry {
     pub place: U32,
     /// Without a place: vacant if the entry is empty, lost if the block is, and [`Self::NOWHERE`] otherwise.
     pub checksum: Checksum,
-    /// 0 for a whole block as the host wrote it.
+    /// 0 for a whole block as the host wrote it. Otherwise the block is [packed](crate::packs::Packed), and its place is an id.
     pub form: u8,
 }
 

@@ -98,6 +98,8 @@ impl Catalog {
                 "a snapshot limit is impossible",
             )?;
         }
+        let compressed = self.compressions.iter().map(|it| it.volume);
+        require(are_distinct(compressed), "a volume is compressed in two ways")?;
         let mut ids = self.volumes.iter().map(|it| it.id).chain(self.snapshots.iter().map(|it| it.id));
         require(are_distinct(ids.clone()), "two volumes have one id")?;
         require(ids.all(|id| (1..self.next_volume.0).contains(&id.0)), "a volume's id is out of range")?;

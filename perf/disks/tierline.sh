@@ -8,10 +8,11 @@ new_pool() {
     [[ -z $daemon ]] || stop_daemon
     rm -rf "$TIERLINE_STATE_DIR"
     start_daemon --memory-cache "${memory_cache:-$((128 * scale))MiB}" ${CORES:+--cores "$CORES"} ${map_cache:+--map-cache "$map_cache"}
-    tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --shards "$shards" --force --discard-dirty-data "${@:2}" >/dev/null
+    tierline pool create tank --hdd "$disks"/hdd{0..5} --raid raid6 --shards "$shards" --force --discard-dirty-data "${@:2}" \
+        ${ENCRYPT:+--key-file -} <<<"not a real key" >/dev/null
     mebibytes=$1
     if [[ $1 == *% ]]; then mebibytes=$(($(counter size_bytes | tail -n 1) * ${1%\%} / 100 >> 20)); fi
-    tierline volume create tank/vol --size "${mebibytes}MiB" >/dev/null
+    tierline volume create tank/vol --size "${mebibytes}MiB" ${COMPRESSION:+--compression "$COMPRESSION"} >/dev/null
     tierline export create tank/vol --any-host >/dev/null
     fill
 }

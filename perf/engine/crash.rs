@@ -83,6 +83,8 @@ pub async fn fill(folder: &str, cache_gib: u64) {
         .await
         .unwrap();
     let mut options = VolumeOptions::new("db", bytes);
+    // Otherwise zeros would not be stored.
+    options.settings.reserve_space = true;
     options.settings.caching_policy = "all".parse::<CachingPolicy>().unwrap();
     let volume = pool.create_volume(options).await.map(|volume| pool.handle(volume.id)).unwrap();
     let write_all = node.on(0, async move |engine| {

@@ -51,6 +51,7 @@ impl Load {
                     let (report, done) = oneshot::channel();
                     spawn(async move {
                         let (mut count, mut pages) = (0u64, tierline_reactor::Buffer::zeroed(4096));
+                        pages.fill(1);
                         while time::recent() < end {
                             let mut data = Payload::of_pages(fastrand::u64(bytes.clone()) & !4095, pages);
                             let done = match writes {

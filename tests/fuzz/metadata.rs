@@ -2,6 +2,7 @@
 
 #[path = "../simulation/frozen/damage.rs"]
 mod damage;
+#[expect(dead_code, reason = "it is the simulation's")]
 #[path = "../simulation/frozen/image.rs"]
 mod image;
 #[expect(dead_code, reason = "it is the simulation's")]

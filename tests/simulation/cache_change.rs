@@ -37,7 +37,7 @@ pub async fn finish(pool: &mut Pool) {
 
 async fn make_dirty(host: &Host, blocks: u64) {
     for block in [scattered(blocks), scattered(blocks)].concat() {
-        host.write(block * 3, 1, block as u8).await.unwrap();
+        host.write(block * 3, 1, block as u8 | 1).await.unwrap();
     }
 }
 
@@ -63,7 +63,7 @@ fn cache_full_of_dirty_data_is_removed_under_every_algorithm() {
         Machine::default().run(1, async move |running| {
             let host = Rig { slots: Some(0), ..rig }.open(&running).await.unwrap();
             for block in 0..900 {
-                assert_eq!(host.read(block * 3).await, Ok(block as u8));
+                assert_eq!(host.read(block * 3).await, Ok(block as u8 | 1));
             }
         });
     }

@@ -5,6 +5,7 @@ mod cache_parts;
 mod caching;
 mod catalog_room;
 mod check;
+mod compression;
 mod encryption;
 mod faults;
 mod frozen;

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use tierline_engine::SECTOR_BYTES;
 
@@ -141,7 +142,19 @@ impl Model {
     }
 }
 
+/// Each sector begins with its number and its stamp. Some go on with noise, so that their blocks compress less or not at all.
 pub fn contents(sector: u64, stamp: Stamp) -> [u8; SECTOR_BYTES] {
+    static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let mut noise = vec![0; 1 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut noise);
+        noise
+    });
     let word = if stamp == 0 { 0 } else { sector << 32 | u64::from(stamp) };
-    zerocopy::transmute!([word.to_le(); SECTOR_BYTES / 8])
+    let mut bytes: [u8; SECTOR_BYTES] = zerocopy::transmute!([word.to_le(); SECTOR_BYTES / 8]);
+    if stamp != 0 {
+        let len = [0, 100, 300, SECTOR_BYTES - 8][(sector / 128 + u64::from(stamp)) as usize % 4];
+        let start = (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % (NOISE.len() - len);
+        bytes[8..][..len].copy_from_slice(&NOISE[start..][..len]);
+    }
+    bytes
 }

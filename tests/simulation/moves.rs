@@ -47,7 +47,7 @@ fn move_to_a_slower_pool_catches_up_with_hosts_and_keeps_identity_and_policies()
                 let (mut rng, mut bytes) = (fastrand::Rng::with_seed(first), [1; 1024]);
                 while !is_over.get() {
                     let (place, began) = (rng.usize(..1024), time::now());
-                    bytes[place] = rng.u8(..);
+                    bytes[place] = rng.u8(1..);
                     let mut block =
                         Payload::copy_of((4 * place as u64 + first) * 4096, &[bytes[place]; 4096]);
                     engine.write(volume, &mut block, false).await.unwrap();

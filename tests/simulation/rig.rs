@@ -263,6 +263,14 @@ impl Host {
     }
 }
 
+/// For hosts that have no pattern to learn. The lessons say that in every context, of 4,096 neighbours, most were read soon.
+pub async fn teach_to_fetch_neighbours(running: &Running, volume: VolumeHandle) {
+    let lessons = [&[1][..], &[72, 70, 0].repeat(56)].concat();
+    let teach =
+        async move |engine: Rc<Engine>| engine.lane(volume.pool).map(|lane| lane.cache.recall(&lessons));
+    running.node.on_all(teach).await.unwrap();
+}
+
 /// Lets all background work finish.
 pub async fn settle() {
     tierline_reactor::time::sleep(Duration::from_secs(20)).await;

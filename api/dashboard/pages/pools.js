@@ -5,7 +5,7 @@
 import { call } from "../api.js";
 import { ask } from "../dialog.js";
 import { bytes, moment, percent } from "../format.js";
-import { addSpare, createPool, removeGroup, replaceDevice, scrub, tidy } from "../forms.js";
+import { addSpare, changeKey, createPool, removeGroup, replaceDevice, scrub, tidy, unlock } from "../forms.js";
 import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
 
@@ -51,8 +51,10 @@ function details(view, pool) {
     figures({
       Size: bytes(stats.size_bytes),
       Used: bytes(stats.used_bytes),
+      ...(stats.compression_saved_bytes && { "Saved by compression": bytes(stats.compression_saved_bytes) }),
       Metadata: bytes(stats.metadata_bytes),
       "SSD cache": pool.cache.length ? bytes(stats.ssd_size_bytes) : "none",
+      ...(pool.encrypted && { Encrypted: "yes" }),
       Dirty: bytes(stats.ssd_write_cached_bytes),
       "Failures it survives": Math.min(
         ...pool.groups.filter((it) => it.tier || pool.write_cache).map((it) => it.tolerance),
@@ -108,13 +110,14 @@ export function pools(view) {
   /** @param {PoolStatus} pool */
   const poolCard = (pool) =>
     card(
-      [pool.name, " ", badge(pool.state)],
-      pool.state !== "unavailable" &&
+      [pool.name, " ", badge(pool.locked ? "locked" : pool.state)],
+      pool.state === "unavailable" ? buttons(view, pool.name, { Unlock: Boolean(pool.locked) && (() => unlock(pool)) }) :
         buttons(view, pool.name, {
           Scrub: () => scrub(pool),
           Tidy: () => tidy(pool),
           ...removals(pool),
           "Add spare": () => addSpare(pool),
+          "Change key": Boolean(pool.encrypted) && (() => changeKey(pool)),
           "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
         }),
       pool.notes.filter(isNews).map((text) => note(prose(text))),

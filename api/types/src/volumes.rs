@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tierline_datapath::reports::stats::VolumeStats;
 use tierline_format::SyncMode;
+use tierline_format::compression::Compression;
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 use uuid::Uuid;
@@ -35,6 +36,9 @@ pub struct VolumeStatus {
     /// For the `snapshot_space_bytes` of its `stats`. 0 is no limit.
     #[serde(default)]
     pub snapshot_limit_bytes: u64,
+    /// For the blocks that it stores from now on.
+    #[serde(default)]
+    pub compression: Compression,
     /// The pool has just been opened, and has yet to work out how the space divides between it and its snapshots and
     /// clones. The figures of space are wrong until then.
     #[serde(default)]
@@ -59,6 +63,8 @@ pub struct CreateVolume {
     /// The most that may be kept for its snapshots alone. 0 is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshot_limit_bytes: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<Compression>,
     /// As `peer:pool/volume`, for a remote cache, which gets its size and sectors from there.
     pub origin: Option<String>,
     pub remote_cache: ChangeRemote,
@@ -71,6 +77,9 @@ pub struct ChangeVolume {
     /// The most that may be kept for its snapshots alone. 0 is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshot_limit_bytes: Option<u64>,
+    /// For the blocks that it stores from now on. Tidying compresses the others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<Compression>,
     #[serde(default)]
     pub remote_cache: ChangeRemote,
     #[serde(flatten)]

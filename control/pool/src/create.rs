@@ -169,6 +169,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         volumes: Vec::new(),
         snapshots: Vec::new(),
         snapshot_limits: Vec::new(),
+        compressions: Vec::new(),
         next_layer: LayerId(1),
         layers: Vec::new(),
         exports: Vec::new(),

@@ -2,6 +2,7 @@
 
 use tierline_policies::reservation::Reservations;
 
+use crate::compression::{Compression, VolumeCompression};
 use crate::{Catalog, LayerId, Moving, Snapshot, SnapshotLimit, Volume, VolumeId};
 
 impl Catalog {
@@ -27,11 +28,17 @@ impl Catalog {
         self.snapshot_limits.extend((bytes > 0).then_some(SnapshotLimit { volume, bytes }));
     }
 
+    pub fn set_compression(&mut self, volume: VolumeId, codec: Compression) {
+        self.compressions.retain(|it| it.volume != volume);
+        self.compressions.extend((codec != Compression::Off).then_some(VolumeCompression { volume, codec }));
+    }
+
     /// Takes out volumes and snapshots. A volume's snapshots must be among them.
     pub fn remove_units(&mut self, ids: &[VolumeId]) {
         self.volumes.retain(|volume| !ids.contains(&volume.id));
         self.snapshots.retain(|snapshot| !ids.contains(&snapshot.id));
         self.snapshot_limits.retain(|limit| !ids.contains(&limit.volume));
+        self.compressions.retain(|it| !ids.contains(&it.volume));
     }
 
     pub fn shares_reservations(&self, id: VolumeId) -> bool {

@@ -22,6 +22,9 @@ fn unpack(bytes: &[u8]) -> Image {
 
 pub const POOLS: [&str; 3] = ["tank", "annex", "growing"];
 
+/// Format 2 has this one too, which needs its key.
+pub const VAULT: &str = "vault";
+
 /// By chunk, the byte that each of its sectors is filled with.
 pub type Contents = BTreeMap<u64, Vec<u8>>;
 

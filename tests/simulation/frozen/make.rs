@@ -7,13 +7,15 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 use tierline_engine::format::{Catalog, RaidLevel, SharedTag, SyncMode, Tuning};
 use tierline_engine::{CacheOptions, NewDevices, NodeCache, Pool, PoolOptions, VolumeOptions, shared_ssd};
+use tierline_format::compression::Compression;
+use tierline_format::keys::NewKey;
 use tierline_policies::tiering::{Rate, Tier};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, spawn, time};
 
-use super::image::{Disks, Image};
-use crate::rig::{MIB, Machine, Running, settle};
+use super::image::{Disks, Image, VAULT};
+use crate::rig::{MIB, Machine, Running, new_key, settle, teach_to_fetch_neighbours};
 
 const NOW: u64 = 1_800_000_000;
 
@@ -26,6 +28,7 @@ struct Maker {
     disks: Disks,
     image: Image,
     rng: fastrand::Rng,
+    key: NewKey,
 }
 
 impl Maker {
@@ -37,8 +40,9 @@ impl Maker {
         let (hdd, cache) =
             (self.disks.named(&format!("{name}-hdd")), self.disks.named(&format!("{name}-ssd")));
         let tuning = Tuning { slots_max: Some(256), journal_pages: Some(journal_pages), ..Tuning::default() };
+        let (key, raid) = ((name == VAULT).then(|| self.key.clone()), Some(raid));
         let options =
-            PoolOptions { name: name.into(), hdd, raid: Some(raid), cache, tuning, ..PoolOptions::default() };
+            PoolOptions { name: name.into(), hdd, raid, cache, tuning, key, ..PoolOptions::default() };
         Pool::create(&self.running.node, options).await.unwrap()
     }
 
@@ -86,7 +90,9 @@ impl Maker {
 
     async fn volumes(&mut self, tank: &mut Pool) {
         tank.create_volume(VolumeOptions::new("db", 200 * MIB)).await.unwrap();
-        self.write(tank, "db", 0, 2 * MIB, 1).await;
+        self.write(tank, "db", 0, MIB, 1).await;
+        tank.compress("db", Compression::Lz4).await.unwrap();
+        self.write(tank, "db", MIB, MIB, 1).await;
         for name in ["db@merged", "db@monday", "db@tuesday"] {
             self.scribble(tank, "db", 40).await;
             self.snapshot(tank, name).await;
@@ -159,6 +165,23 @@ impl Maker {
         cache.close().await.unwrap();
     }
 
+    /// Encrypted and closed, with a cache in two parts that has learnt something.
+    async fn vault(&mut self) {
+        let mut pool = self.pool(VAULT, RaidLevel::Mirror, 64).await;
+        let db = pool.create_volume(VolumeOptions::new("db", 200 * MIB)).await.unwrap().id;
+        pool.compress("db", Compression::Zstd).await.unwrap();
+        self.write(&pool, "db", 0, MIB, 2).await;
+        self.scribble(&pool, "db", 4).await;
+        settle().await;
+        let host = json!({"name": "nqn.2026-12.com.example:host", "tls_key": "not-a-real-one"});
+        let export = json!({"serial": "3", "nqn": "nqn.2026-12.io.tierline:3", "iqn": null, "volumes": [db],
+                            "hosts": [host], "any_host": false, "read_only": false, "require_tls": true});
+        pool.store_export("3", Some(parsed(export))).await.unwrap();
+        teach_to_fetch_neighbours(&self.running, pool.handle(db)).await;
+        self.note_catalog(&pool);
+        pool.close().await.unwrap();
+    }
+
     /// With its journal on the HDDs, and in the middle of getting a cache.
     async fn growing(&mut self) -> Pool {
         let mut pool = self.pool("growing", RaidLevel::Raid4, 64).await;
@@ -188,6 +211,7 @@ impl Maker {
         self.volumes(&mut tank).await;
         self.remote_caches(&mut tank).await;
         self.annex(&mut tank).await;
+        self.vault().await;
         let growing = self.growing().await;
 
         tank.create_volume(VolumeOptions::new("deleted", MIB)).await.unwrap();
@@ -266,6 +290,8 @@ pub fn make() -> Image {
         ("tank-ssd", 2),
         ("tank-spare", 1),
         ("tank-new", 1),
+        ("vault-hdd", 2),
+        ("vault-ssd", 4),
     ];
     let widths = widths.into_iter().chain([("annex-hdd", 2), ("growing-hdd", 3), ("node", 1), ("shared", 1)]);
     let attempt = |seed| {
@@ -275,9 +301,9 @@ pub fn make() -> Image {
         let disks = Disks(
             names.map(|name| SimDisk::new(&name, size(&name), Duration::from_micros(200), seed)).collect(),
         );
-        let (used, rng) = (disks.clone(), fastrand::Rng::with_seed(seed));
+        let (used, rng, key) = (disks.clone(), fastrand::Rng::with_seed(seed), new_key(seed));
         let mut image = Machine { reactors: 2, ..Machine::default() }.run(seed, async move |running| {
-            Maker { running, disks: used, image: Image::default(), rng }.run().await
+            Maker { running, disks: used, image: Image::default(), rng, key }.run().await
         });
         for disk in &disks.0 {
             disk.cut_power();

@@ -9,12 +9,15 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use serde_json::Value;
-use tierline_engine::{Pool, shared_ssd};
+use tierline_engine::{Admission, Pool, shared_ssd};
+use tierline_policies::access::Secret;
+use tierline_pool::encryption::Lock;
+use tierline_pool::{check, opening};
 use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, time};
 
-use self::image::{Disks, FORMAT_1, FORMAT_2, Image, POOLS, holds};
-use crate::rig::{Machine, Running};
+use self::image::{Disks, FORMAT_1, FORMAT_2, Image, POOLS, VAULT, holds};
+use crate::rig::{Machine, PASSPHRASE, Running};
 
 /// Later releases may add keys.
 fn assert_keeps(new: &Value, old: &Value, path: &str) {
@@ -28,6 +31,31 @@ fn assert_keeps(new: &Value, old: &Value, path: &str) {
         }
         _ => assert_eq!(new, old, "{path}"),
     }
+}
+
+fn assert_catalog(image: &Image, pool: &Pool) {
+    let name = &pool.catalog().name;
+    let mut stored: Value = serde_json::from_str(&image.catalogs[name]).unwrap();
+    stored.as_object_mut().unwrap().remove("epoch");
+    assert_keeps(&serde_json::to_value(pool.catalog()).unwrap(), &stored, name);
+}
+
+async fn assert_vault_opens(running: &Running, image: &Image) {
+    let members = Disks::of(image).of_pool(VAULT);
+    let key =
+        Lock::on(&running.node, members.clone()).await.unwrap().unwrap().open(&Secret::new(PASSPHRASE)).ok();
+    assert_eq!(
+        check::check_pool(&running.node, members.clone(), key.clone()).await.unwrap().problems,
+        [""; 0]
+    );
+    let mut pool = opening::open(&running.node, members, Admission::default(), key).await.unwrap();
+    assert_catalog(image, &pool);
+    assert_contents(running, image, &pool).await;
+    assert!(
+        pool.stats().await.unwrap().0.compression_saved_bytes > 0 && pool.catalog().cache_parts().len() == 2
+    );
+    assert!(serde_json::to_string(pool.catalog()).unwrap().contains("lessons"));
+    assert_sound(&mut pool).await;
 }
 
 async fn assert_contents(running: &Running, image: &Image, pool: &Pool) {
@@ -71,9 +99,7 @@ async fn assert_opens(running: Running, image: &Image) {
         let findings = Pool::check(&running.node, disks.of_pool(name)).await.unwrap();
         assert_eq!((findings.problems, findings.dirty_bytes > 0), (Vec::new(), name == "tank"));
         let pool = disks.open(&running, name).await.unwrap();
-        let mut stored: Value = serde_json::from_str(&image.catalogs[name]).unwrap();
-        stored.as_object_mut().unwrap().remove("epoch");
-        assert_keeps(&serde_json::to_value(pool.catalog()).unwrap(), &stored, name);
+        assert_catalog(image, &pool);
         assert_contents(&running, image, &pool).await;
         pools.push(pool);
     }
@@ -92,6 +118,9 @@ async fn assert_opens(running: Running, image: &Image) {
     let (moved, sectors) =
         (annex.handle(annex.id_of("limited").unwrap()), &image.contents["tank"]["limited"][&0]);
     assert_eq!(holds(&running.engines[0], moved, 0, sectors).await, Ok(true));
+    if image.catalogs.contains_key(VAULT) {
+        assert_vault_opens(&running, image).await;
+    }
     for pool in &mut pools {
         assert_sound(pool).await;
     }

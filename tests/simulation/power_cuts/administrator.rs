@@ -7,6 +7,7 @@ use tierline_pool::jobs::{removal, tidying};
 use tierline_engine::VolumeChange;
 use tierline_engine::format::{GroupId, GroupRecord, Member, RaidLevel};
 use tierline_engine::{CacheOptions, Control, Engine, Error, NewDevices, NodeCache, Pool, VolumeOptions};
+use tierline_format::compression::Compression;
 use tierline_policies::tiering::{Rate, Tier};
 use tierline_reactor::{Payload, time};
 
@@ -25,6 +26,9 @@ impl World {
         let mut rng = self.rng.borrow_mut().fork();
         match (rng.u8(..8), &mut *node_cache) {
             (0, _) => pool.configure_cache(settings::of_cache(&mut rng)).await?,
+            (2, _) if rng.u8(..4) == 0 => {
+                pool.compress(&self.volumes[rng.usize(..2)].name, Compression::ALL[rng.usize(..3)]).await?;
+            }
             (1 | 2, _) => {
                 let name = &self.volumes[rng.usize(..2)].name;
                 let settings = Some(settings::of_volume(&mut rng));

@@ -99,17 +99,30 @@ impl World {
 
     async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
         self.stamp.set(self.stamp.get() + 1);
-        let data: Vec<_> = sectors.clone().map(|sector| contents(sector, self.stamp.get())).collect();
+        let start = self.pick(sectors.clone());
+        let zeros = start..if self.one_in(8) { sectors.end.min(start + self.pick(0..100)) } else { start };
+        let parts = [
+            (sectors.start..start, self.stamp.get()),
+            (zeros.clone(), 0),
+            (zeros.end..sectors.end, self.stamp.get()),
+        ];
+        let data: Vec<_> = parts
+            .iter()
+            .flat_map(|(sectors, stamp)| sectors.clone().map(|sector| contents(sector, *stamp)))
+            .collect();
         let (force, mut data) =
             (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
-        let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
+        let begun = parts
+            .map(|(sectors, stamp)| (volume.model.borrow_mut().begin_write(sectors.clone(), stamp), sectors));
         let succeeded = self.note_at(sectors.clone(), engine.write(handle, &mut data, force).await);
-        volume.model.borrow_mut().end_write(
-            sectors,
-            began,
-            succeeded,
-            force || volume.sync == SyncMode::Always,
-        );
+        for (began, sectors) in begun {
+            volume.model.borrow_mut().end_write(
+                sectors,
+                began,
+                succeeded,
+                force || volume.sync == SyncMode::Always,
+            );
+        }
         self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
     }
 

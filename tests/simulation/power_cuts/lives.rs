@@ -18,17 +18,9 @@ use tierline_reactor::{spawn, time};
 use super::World;
 use super::hardware::Harm;
 use crate::model::Model;
-use crate::rig::{MIB, Machine, Running, devices, task};
+use crate::rig::{MIB, Machine, Running, devices, task, teach_to_fetch_neighbours};
 
 const FOREVER: Duration = Duration::from_secs(3600);
-
-/// These hosts have no pattern to learn. The lessons say that in every context, of 4,096 neighbours, most were read soon.
-async fn teach_to_fetch_neighbours(running: &Running, volume: VolumeHandle) {
-    let lessons = [&[1][..], &[72, 70, 0].repeat(56)].concat();
-    let teach =
-        async move |engine: Rc<Engine>| engine.lane(volume.pool).map(|lane| lane.cache.recall(&lessons));
-    running.node.on_all(teach).await.unwrap();
-}
 
 impl World {
     /// Boots with new settings, and runs `main` until it ends or `limit` has passed.
@@ -360,6 +352,7 @@ impl World {
                 held + stats.retained_bytes + stats.freeing_bytes + stats.book_bytes,
                 stats.used_bytes
             );
+            tally.blocks_saved += stats.compression_saved_bytes / 4096;
             tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
                 stats.checksum_errors == 0

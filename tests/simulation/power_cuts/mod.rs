@@ -21,6 +21,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use tierline_engine::format::{RaidLevel, SyncMode, Tuning};
 use tierline_engine::{NewDevices, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
+use tierline_format::compression::Compression;
 use tierline_format::keys::PoolKey;
 use tierline_policies::tiering::Tier;
 use tierline_reactor::sim::SimDisk;
@@ -148,14 +149,16 @@ impl World {
                 NewDevices { devices: devices(&hardware.plug_in(false, width)), ..NewDevices::default() };
             (new, raid, Tier::ALL[rng.usize(..3)])
         });
-        let catalog = Machine::default().run(rng.u64(..), async |running| {
+        let codec = Compression::ALL[seed as usize % 3];
+        let catalog = Machine::default().run(rng.u64(..), async move |running| {
             NodeCache::create(&running.node, node_cache, false, None).await.unwrap();
             let mut pool = Pool::create(&running.node, options).await.unwrap();
             if let Some((new, raid, tier)) = second_group {
                 pool.add_group(new, Some(raid), tier, None).await.unwrap();
             }
             for volume in wanted {
-                pool.create_volume(volume).await.unwrap();
+                let name = pool.create_volume(volume).await.unwrap().name;
+                pool.compress(&name, codec).await.unwrap();
             }
             pool.catalog().clone()
         });

@@ -29,6 +29,8 @@ pub struct Tally {
     pub node_cache_hits: u64,
     pub node_cache_warm_starts: u64,
     pub encrypted_pools: u64,
+    /// Summed over many looks.
+    pub blocks_saved: u64,
 
     pub snapshots: u64,
     pub clones: u64,
@@ -86,6 +88,7 @@ impl Tally {
             self.cuts_during_removal,
             self.cuts_during_tidying,
             self.whole_chunks_written,
+            self.blocks_saved,
             self.stalls,
             self.error_bursts,
             self.outages_outlived,

@@ -70,6 +70,9 @@ const POOL: &[Definition<PoolStats>] = &[
         pool.retained_bytes.into()
     }),
     ("freeing_bytes", "Space of what was deleted that is being freed.", |pool| pool.freeing_bytes.into()),
+    ("compression_saved_bytes", "How much more would be used without compression.", |pool| {
+        pool.compression_saved_bytes.into()
+    }),
     ("counting", "Whether it is still working out what snapshots hold.", |pool| {
         u64::from(pool.counting_lanes > 0).into()
     }),
@@ -121,6 +124,11 @@ fn failed_devices(group: &GroupStatus) -> u64 {
 const ONLINE: &[Definition<PoolState>] = &[("online", "Whether it is open and has not failed.", |state| {
     u64::from(matches!(state, PoolState::Online | PoolState::Degraded)).into()
 })];
+
+const ENCRYPTION: &[Definition<PoolStatus>] = &[
+    ("encrypted", "Whether its devices are encrypted.", |pool| u64::from(pool.encrypted).into()),
+    ("locked", "Whether it waits for its key.", |pool| u64::from(pool.locked).into()),
+];
 
 const VOLUME: &[Definition<VolumeStatus>] = &[
     ("size_bytes", "Size that hosts see.", |volume| volume.size_bytes.into()),
@@ -194,6 +202,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     families.add("hybrid_aggr_", HYBRID_AGGR, open().map(|(labels, pool)| (labels, &pool.stats)));
     families.add("pool_", POOL, open().map(|(labels, pool)| (labels, &pool.stats)));
     families.add("pool_", ONLINE, pools().map(|(labels, pool)| (labels, &pool.state)));
+    families.add("pool_", ENCRYPTION, pools());
     families.add("pool_", POOL_HEALTH, open());
     let groups = open().flat_map(|(_, pool)| {
         pool.groups.iter().map(|group| {

@@ -25,6 +25,11 @@ const COUNTED_VOLUME: &[Definition<VolumeStatus>] = &[
     }),
 ];
 
+const COMPRESSED_VOLUME: &[Definition<VolumeStatus>] =
+    &[("compression_saved_bytes", "How much more it would use without compression.", |it| {
+        it.stats.compression_saved_bytes.into()
+    })];
+
 const LIMITED_VOLUME: &[Definition<VolumeStatus>] = &[
     ("snapshot_limit_bytes", "The most that its snapshots may hold.", |it| it.snapshot_limit_bytes.into()),
     ("snapshot_limit_refusals_total", "Writes refused at that limit.", |it| {
@@ -47,6 +52,9 @@ pub fn add(families: &mut Families, status: &Status) {
     families.add("snapshot_", COUNTED_SNAPSHOT, snapshots.filter(|(_, it)| it.own_bytes.is_some()));
     let volumes = status.volumes.iter().map(|it| (vec![("aggr", &*it.pool), ("volume", &*it.name)], it));
     families.add("volume_", COUNTED_VOLUME, volumes.clone().filter(|(_, it)| !it.counting));
+    let is_compressed =
+        |it: &VolumeStatus| it.compression != Default::default() || it.stats.compression_saved_bytes > 0;
+    families.add("volume_", COMPRESSED_VOLUME, volumes.clone().filter(|(_, it)| is_compressed(it)));
     families.add("volume_", LIMITED_VOLUME, volumes.filter(|(_, it)| it.snapshot_limit_bytes > 0));
 
     let of_tiers = |bytes: fn(&PoolStatus, Tier) -> u64| {

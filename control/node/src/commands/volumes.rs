@@ -4,8 +4,10 @@ use crate::status;
 use bytesize::ByteSize;
 use tierline_api_types::plans::DryRunReport;
 use tierline_api_types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
+use tierline_format::compression::Compression;
 use tierline_format::{Error, Volume, VolumeId};
 use tierline_pool::plan::Plan;
+use tierline_pool::volumes::space::SpaceRules;
 use tierline_pool::volumes::{self, settings, space};
 use tierline_pool::{Pool, VolumeChange, VolumeOptions};
 
@@ -85,7 +87,10 @@ pub async fn create_volume(
         ..defaults
     };
     let snapshot_limit_bytes = request.snapshot_limit_bytes.unwrap_or(0);
+    let compression = request.compression.unwrap_or_default();
+    let rules = SpaceRules { snapshot_limit: Some(snapshot_limit_bytes), compression: Some(compression) };
     let volume = match &request.origin {
+        Some(_) if compression != Compression::Off => return Err(space::uncompressed_cache().into()),
         Some(_) if snapshot_limit_bytes > 0 => {
             return Err(Error::invalid("a remote cache has no snapshots to limit").into());
         }
@@ -110,7 +115,7 @@ pub async fn create_volume(
                 .pools
                 .get(&pool)?
                 .command(async move |_, pool| {
-                    let plan = volumes::plan_creation(pool, options, snapshot_limit_bytes).await?;
+                    let plan = volumes::plan_creation(pool, options, rules).await?;
                     let would = format!("create the volume {}", planned(&plan, &request.name));
                     run.apply(plan, would).await
                 })
@@ -118,7 +123,11 @@ pub async fn create_volume(
         }
     };
     tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
-    Ok(VolumeStatus { snapshot_limit_bytes, ..status::of_volume(&pool, &volume, Default::default()) })
+    Ok(VolumeStatus {
+        snapshot_limit_bytes,
+        compression,
+        ..status::of_volume(&pool, &volume, Default::default())
+    })
 }
 
 pub async fn change_volume(
@@ -135,7 +144,8 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
         change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(&name)?.1.settings));
     }
     let shortfall = shortfall(pool, &name, request.snapshot_limit_bytes).await?;
-    let plan = settings::plan_for_volume(pool, &name, change, request.snapshot_limit_bytes).await?;
+    let rules = SpaceRules { snapshot_limit: request.snapshot_limit_bytes, compression: request.compression };
+    let plan = settings::plan_for_volume(pool, &name, change, rules).await?;
     let would = format!("leave the volume {}, with {}", planned(&plan, &name), settings_in(&request));
     let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(shortfall.clone()))).await?;
     if let Some(shortfall) = shortfall {

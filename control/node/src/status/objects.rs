@@ -21,6 +21,7 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         reservations,
         snapshot_bytes: 0,
         snapshot_limit_bytes: 0,
+        compression: Default::default(),
         counting: false,
         moving_to: None,
         moving_from: None,
@@ -41,6 +42,7 @@ pub fn of_volume_in(
     VolumeStatus {
         snapshot_bytes,
         snapshot_limit_bytes: catalog.snapshot_limit(volume.id),
+        compression: catalog.compression(volume.id),
         counting: pool.counting_lanes > 0 && shares_blocks(),
         ..of_volume(&catalog.name, volume, units.get(&volume.id).cloned().unwrap_or_default())
     }

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
+use tierline_format::compression::Compression;
 use tierline_format::{Error, Export, Snapshot, Volume, VolumeId};
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 
 use crate::jobs::moves;
+use crate::volumes::space::SpaceRules;
 use crate::volumes::{self, exports, settings, snapshots};
 use crate::{Pool, VolumeChange, VolumeOptions};
 
 impl Pool {
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        volumes::plan_creation(self, options, 0).await?.apply().await
+        volumes::plan_creation(self, options, SpaceRules::default()).await?.apply().await
     }
 
     pub fn check_volume_deletion(&self, id: VolumeId) -> Result<(), Error> {
@@ -31,11 +33,16 @@ impl Pool {
 
     /// Limits what is kept for a volume's snapshots alone. 0 is no limit.
     pub async fn limit_snapshots(&mut self, volume: &str, bytes: u64) -> Result<(), Error> {
-        settings::plan_for_volume(self, volume, VolumeChange::default(), Some(bytes))
-            .await?
-            .apply()
-            .await
-            .map(drop)
+        self.set_rules(volume, SpaceRules { snapshot_limit: Some(bytes), ..SpaceRules::default() }).await
+    }
+
+    /// For the blocks that it stores from now on.
+    pub async fn compress(&mut self, volume: &str, codec: Compression) -> Result<(), Error> {
+        self.set_rules(volume, SpaceRules { compression: Some(codec), ..SpaceRules::default() }).await
+    }
+
+    async fn set_rules(&mut self, volume: &str, rules: SpaceRules) -> Result<(), Error> {
+        settings::plan_for_volume(self, volume, VolumeChange::default(), rules).await?.apply().await.map(drop)
     }
 
     pub fn check_snapshot_deletion(&self, name: &str) -> Result<(), Error> {

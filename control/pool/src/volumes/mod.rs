@@ -57,15 +57,14 @@ pub(crate) fn settled_volume<'a>(pool: &'a Pool, name: &str) -> Result<&'a Volum
     Some(pool.volume(name)?).filter(|volume| volume.moving.is_none()).ok_or_else(|| being_moved(name))
 }
 
-/// A `snapshot_limit` is in bytes, and 0 is none.
 pub async fn plan_creation(
     pool: &mut Pool,
     options: VolumeOptions,
-    snapshot_limit: u64,
+    rules: space::SpaceRules,
 ) -> Result<Plan<'_, Volume>, Error> {
     let mut catalog = pool.catalog.clone();
     let volume = new_volume(pool, &mut catalog, options)?;
-    space::set_snapshot_limit(&mut catalog, &volume, snapshot_limit)?;
+    rules.apply(&mut catalog, &volume)?;
     plan_addition(pool, catalog, volume).await
 }
 

@@ -46,12 +46,11 @@ pub(crate) async fn apply_cache_settings(pool: &Pool) -> Result<(), Error> {
     pool.node.on_all(async move |engine| engine.configure_cache(tag, settings, closed)).await.map(drop)
 }
 
-/// A `snapshot_limit` is in bytes, and 0 lifts it.
 pub async fn plan_for_volume<'a>(
     pool: &'a mut Pool,
     name: &str,
     change: VolumeChange,
-    snapshot_limit: Option<u64>,
+    rules: space::SpaceRules,
 ) -> Result<Plan<'a, Volume>, Error> {
     let old = pool.volume(name)?;
     let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
@@ -59,7 +58,7 @@ pub async fn plan_for_volume<'a>(
         caches::check_not_a_cache(pool, id, "resize")?;
     }
     let (mut catalog, new) = with_changed_volume(pool, name, change)?;
-    snapshot_limit.map(|bytes| space::set_snapshot_limit(&mut catalog, &new, bytes)).transpose()?;
+    rules.apply(&mut catalog, &new)?;
     let transaction = Transaction::prepare(pool, Purpose::Command, catalog).await?;
     Ok(transaction.draft().then(async move {
         store_changed_volume(pool, transaction, &new, change.remote).await?;
@@ -103,7 +102,9 @@ async fn store_changed_volume(
     new: &Volume,
     remote: Option<RemoteSettings>,
 ) -> Result<(), Error> {
-    let rules_of_space = |catalog: &Catalog| (catalog.reservations(), catalog.snapshot_limit(new.id));
+    let rules_of_space = |catalog: &Catalog| {
+        (catalog.reservations(), catalog.snapshot_limit(new.id), catalog.compression(new.id))
+    };
     let before = rules_of_space(&pool.catalog);
     transaction.commit(pool).await?;
     if rules_of_space(&pool.catalog) != before {

@@ -1,9 +1,10 @@
-//! What deleting volumes and snapshots frees, and the limit on what a volume's snapshots may hold.
+//! What deleting volumes and snapshots frees, and the rules for a volume's space: its compression, and what its snapshots may hold.
 
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tierline_datapath::volume::ledger::Ledger;
+use tierline_format::compression::Compression;
 use tierline_format::{CHUNK_BYTES, Catalog, Error, Snapshot, Volume, VolumeId};
 
 use crate::Pool;
@@ -24,8 +25,40 @@ pub async fn freed_by(pool: &Pool, units: &[VolumeId]) -> Result<Option<u64>, Er
     Ok(parts.and_then(|parts| parts.into_iter().sum()))
 }
 
-/// 0 is no limit.
-pub(crate) fn set_snapshot_limit(catalog: &mut Catalog, volume: &Volume, bytes: u64) -> Result<(), Error> {
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Default)]
+pub struct SpaceRules {
+    /// In bytes. 0 is no limit.
+    pub snapshot_limit: Option<u64>,
+    pub compression: Option<Compression>,
+}
+
+impl SpaceRules {
+    /// A volume that comes to reserve its space stops being compressed.
+    pub(crate) fn apply(self, catalog: &mut Catalog, volume: &Volume) -> Result<(), Error> {
+        self.snapshot_limit.map(|bytes| set_snapshot_limit(catalog, volume, bytes)).transpose()?;
+        let is_reserved = volume.settings.reserve_space;
+        match self.compression.or(is_reserved.then_some(Compression::Off)) {
+            Some(Compression::Lz4 | Compression::Zstd) if is_reserved => {
+                return Err(Error::invalid(
+                    "a volume that reserves its space takes all of it, so it is not compressed",
+                ));
+            }
+            Some(Compression::Lz4 | Compression::Zstd) if volume.origin.is_some() => {
+                return Err(uncompressed_cache());
+            }
+            Some(codec) => catalog.set_compression(volume.id, codec),
+            None => {}
+        }
+        Ok(())
+    }
+}
+
+pub fn uncompressed_cache() -> Error {
+    Error::invalid("a remote cache is not compressed")
+}
+
+fn set_snapshot_limit(catalog: &mut Catalog, volume: &Volume, bytes: u64) -> Result<(), Error> {
     if bytes > 0 && volume.origin.is_some() {
         return Err(Error::invalid("a remote cache has no snapshots to limit"));
     } else if (1..SNAPSHOT_LIMIT_MIN).contains(&bytes) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use tierline_format::address::{BLOCK_BYTES, Shard, ShardBlock, StoreBlock, block_bytes};
+use tierline_format::address::{BLOCK_BYTES, Shard, ShardBlock, block_bytes};
 use tierline_policies::caching::Arrival;
 use tierline_policies::eviction::{AREA_BLOCKS, Kind, Neighbours, Wanted};
 use tierline_policies::tiering::Tier;
@@ -109,12 +109,11 @@ impl Cache {
         all.extend(asked.iter().map(|it| Transfer::to_read(shard, it.id, first + it.position - lowest)));
         all.extend(neighbours.iter().map(|it| Transfer::to_read(shard, it.id, it.block - lowest)));
         self.store.locate(self, &mut all, hint.policy).await;
-        let (ends, mut index): ([StoreBlock; 2], _) = ([all[0].from, all[asked.len() - 1].from], 0);
+        let (ends, mut index) = ([all[0], all[asked.len() - 1]], 0);
         all.retain(|block| {
             index += 1;
             index <= asked.len()
-                || (block.failure.is_none()
-                    && ends.iter().any(|end| self.store.are_adjacent(*end, block.from)))
+                || (block.failure.is_none() && ends.iter().any(|end| self.store.are_adjacent(end, block)))
         });
         all.sort_unstable_by_key(|block| block.position);
         let mut data = Buffer::recycled((all[all.len() - 1].position + 1) * BLOCK_BYTES);

@@ -58,6 +58,11 @@ impl Cache {
         hint.depth <= deepest && (self.limits.get().limit > 0 || self.logs()) && self.store.is_slow()
     }
 
+    /// At least as many as a shard has that the store lacks.
+    pub fn dirty_blocks(&self, shard: Shard) -> u64 {
+        u64::from(self.slots(shard).counts().dirty) + self.log.blocks() as u64
+    }
+
     /// How long a write should wait for destage to catch up. Blocks that are dirty already add nothing to its work.
     pub fn write_delay(&self, blocks: &Blocks<'_>, hint: Hint, pace: &Pace) -> Duration {
         let delay = self.limits.get().delay(self.slots(blocks.shard).dirty_in_open());

@@ -61,6 +61,9 @@ summable! {
         reserved_bytes: u64,
         retained_bytes: u64,
         freeing_bytes: u64,
+        /// How much more would be used without compression.
+        #[serde(default)]
+        compression_saved_bytes: u64,
         tier_size_bytes: ByTier,
         tier_used_bytes: ByTier,
         relocated: ByDirection,
@@ -132,7 +135,10 @@ summable! {
 summable! {
     VolumeStats {
         used_bytes: u64,
-        /// All that it reads, whoever else does too.
+        /// How much more it would use without compression.
+        #[serde(default)]
+        compression_saved_bytes: u64,
+        /// All that it reads, whoever else does too, before compression.
         #[serde(default)]
         referenced_bytes: u64,
         /// What nothing else reads. For a snapshot, that is what deleting it frees.

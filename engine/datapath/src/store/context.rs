@@ -58,6 +58,8 @@ pub struct Context {
     pub stamps: Cell<u64>,
     /// Notified when a stripe is taken or freed, and when the cleaner gives up.
     pub stripes_changed: Signal,
+    /// Notified when a pack row may have cells to free.
+    pub packs_pending: Signal,
     pub stats: Rc<RefCell<PoolStats>>,
     pub closing: Cell<bool>,
     pub became_closing: Signal,

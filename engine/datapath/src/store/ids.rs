@@ -4,6 +4,7 @@ use tierline_format::Failure;
 use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock, StoreBlock};
 use tierline_format::entries::{PLACES_PER_PAGE, PlaceEntry, RowEntry, cell_entry_of, place_entry_of};
 use tierline_format::journal::Change;
+use tierline_format::packs::{PackRow, Packed};
 use tierline_format::table::{self, Checksum, Kind, PageRef};
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::tiering::Temperature;
@@ -33,13 +34,21 @@ pub enum Whereabouts {
     At(StoreBlock, Checksum),
     /// Where format 1 put it, with the checksum of that place.
     InPlace(StoreBlock),
+    Packed(Packed, Checksum),
+}
+
+/// What has counted a block that dies, by its row.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Grave {
+    Stripe(u32),
+    Pack(u32),
 }
 
 impl Whereabouts {
     pub fn place(self) -> StoreBlock {
         match self {
             Self::At(place, _) | Self::InPlace(place) => place,
-            Self::Nowhere | Self::Lost => StoreBlock::NONE,
+            Self::Nowhere | Self::Lost | Self::Packed(..) => StoreBlock::NONE,
         }
     }
 }
@@ -67,7 +76,10 @@ impl Store {
     }
 
     pub fn whereabouts(&self, shard: Shard, id: ShardBlock) -> Whereabouts {
-        let PlaceEntry { place, checksum, .. } = self.entry(shard, place_entry_of(id.0 as u32));
+        let entry @ PlaceEntry { place, checksum, .. } = self.entry(shard, place_entry_of(id.0 as u32));
+        if let Some(at) = Packed::of(entry) {
+            return Whereabouts::Packed(at, checksum);
+        }
         match StoreBlock(place.get()) {
             StoreBlock::NONE if checksum == Checksum::LOST => Whereabouts::Lost,
             StoreBlock::NONE
@@ -92,6 +104,7 @@ impl Store {
             Whereabouts::Nowhere => (StoreBlock::NONE, Checksum::VACANT),
             Whereabouts::Lost => (StoreBlock::NONE, Checksum::LOST),
             Whereabouts::At(place, checksum) => (place, checksum),
+            Whereabouts::Packed(_, checksum) => (StoreBlock::NONE, checksum),
             Whereabouts::InPlace(place) => needs
                 .page(page_of_place(Kind::Checksums, shard, place))
                 .then(|| (place, self.checksum_at(shard, place)))?,
@@ -148,14 +161,25 @@ impl Store {
         }
     }
 
-    /// Takes the places that ids have now off their stripes' counts.
+    /// Takes ids off the counts of the stripes or the pack rows that have them now.
     pub(super) fn count_deaths(&self, shard: Shard, ids: impl Iterator<Item = ShardBlock>) {
-        let rows = &mut *self.deaths.borrow_mut();
-        rows.clear();
-        let places = ids.map(|id| self.whereabouts(shard, id).place());
-        rows.extend(places.filter(|place| *place != StoreBlock::NONE).map(StoreBlock::row));
-        rows.sort_unstable();
-        rows.chunk_by(u32::eq).for_each(|run| self.space(shard).stripes.remove_live(run[0], run.len()));
+        let graves = &mut *self.deaths.borrow_mut();
+        graves.clear();
+        graves.extend(ids.filter_map(|id| match self.whereabouts(shard, id) {
+            Whereabouts::Packed(at, _) => Some(Grave::Pack(at.row())),
+            other => (other.place() != StoreBlock::NONE).then(|| Grave::Stripe(other.place().row())),
+        }));
+        graves.sort_unstable();
+        for run in graves.chunk_by(Grave::eq) {
+            match run[0] {
+                Grave::Stripe(row) => self.space(shard).stripes.remove_live(row, run.len()),
+                Grave::Pack(row) => self.space(shard).change_pack(row, |pack| PackRow {
+                    members: pack.members.saturating_sub(run.len() as u16),
+                    is_pending: true,
+                    ..pack
+                }),
+            }
+        }
     }
 
     /// Asks for what [`Self::release`] needs, and returns how many units of the heap that may take.
@@ -210,7 +234,7 @@ impl Store {
         }
     }
 
-    fn release_run(&self, pager: &impl Pager, shard: Shard, first: ShardBlock, count: usize) {
+    pub(super) fn release_run(&self, pager: &impl Pager, shard: Shard, first: ShardBlock, count: usize) {
         let (row, entry) = (first.row(), self.space(shard).rows.get(first.row()));
         let left = entry.blocks.get().saturating_sub(count as u16);
         if left > 0 {
@@ -262,11 +286,13 @@ impl Store {
         needs.units(shard, units, Claim::Promised) && needs.are_met()
     }
 
-    /// Gives a block another id, which its row counts as held already. The block stays where it is.
+    /// Gives a block another id, which its row counts as held already. The block stays where it is, and its
+    /// old row has no pack rows.
     pub fn rename(&self, pager: &impl Pager, shard: Shard, from: ShardBlock, to: ShardBlock) {
         let (place, checksum) = match self.whereabouts(shard, from) {
             Whereabouts::Nowhere => (StoreBlock::NONE, Checksum::VACANT),
-            Whereabouts::Lost => (StoreBlock::NONE, Checksum::LOST),
+            // The row has no pack rows, so the cells are gone.
+            Whereabouts::Lost | Whereabouts::Packed(..) => (StoreBlock::NONE, Checksum::LOST),
             Whereabouts::At(place, checksum) => (place, checksum),
             Whereabouts::InPlace(place) => (place, self.checksum_at(shard, place)),
         };

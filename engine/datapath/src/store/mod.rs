@@ -14,6 +14,7 @@ mod ids;
 mod mend;
 pub mod meta;
 mod moves;
+mod packing;
 mod pins;
 mod read;
 pub mod space;
@@ -27,9 +28,10 @@ use std::time::Duration;
 
 pub use cleaner::Cleaner;
 pub use evacuation::Evacuation;
-pub use ids::{RELEASE_RECORDS_PER_ID, RENAME_RECORDS_PER_ID};
+pub use ids::{RELEASE_RECORDS_PER_ID, RENAME_RECORDS_PER_ID, Whereabouts};
 use tierline_format::Failure;
 use tierline_format::address::{Shard, ShardBlock, StoreBlock};
+use tierline_format::packs::Packed;
 use tierline_format::placement::Place;
 use tierline_format::table::Checksum;
 use tierline_policies::caching::CachingPolicy;
@@ -54,6 +56,8 @@ pub struct Transfer {
     pub checksum: Checksum,
     /// Where a read found it. A write then moves it, unless it has changed since.
     pub from: StoreBlock,
+    /// Where a read found it instead, if it is compressed.
+    pub packed: Option<Packed>,
     /// The checksum that it had there.
     found: Checksum,
     pub failure: Option<Failure>,
@@ -72,6 +76,7 @@ impl Transfer {
             position,
             checksum,
             from,
+            packed: None,
             found: checksum,
             failure: None,
             group: 0,
@@ -97,7 +102,8 @@ pub struct Store {
     write_ended: Signal,
     /// Whether the cleaner is counting on the room in its heads.
     is_cleaning: Cell<bool>,
-    deaths: RefCell<Vec<u32>>,
+    deaths: RefCell<Vec<ids::Grave>>,
+    pub compressor: packing::Compressor,
     /// A moving mean of how long the devices take for a write that a host waits for.
     host_write_time: Cell<Duration>,
 }
@@ -128,6 +134,7 @@ impl Store {
             is_cleaning: Cell::new(false),
             host_write_time: Cell::default(),
             deaths: RefCell::default(),
+            compressor: packing::Compressor::default(),
         }
     }
 

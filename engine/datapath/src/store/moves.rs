@@ -2,7 +2,7 @@
 //! that is written or freed meanwhile no longer has the place and the checksum that it was read with, and its copy is then dead on arrival.
 
 use tierline_format::Failure;
-use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, Shard, ShardBlock, StoreBlock};
+use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, CHUNK_BYTES, Shard, StoreBlock};
 use tierline_format::table::{Checksum, Kind};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::Buffer;
@@ -128,7 +128,7 @@ impl Store {
         writer: Writer,
     ) -> Result<(), Failure> {
         let unread = self.mark_lost(blocks);
-        self.write(pager, blocks, data, writer, |_| false).await;
+        self.write_plain(pager, blocks, data, writer, &|_| false).await;
         self.note_lost(pager, blocks).await;
         blocks.iter().find_map(|block| block.failure).or(unread).map_or(Ok(()), Err)
     }
@@ -143,7 +143,7 @@ impl Store {
             }
             failure => {
                 unread = unread.or(failure);
-                failure.is_none()
+                failure.is_none() && block.packed.is_none()
             }
         });
         unread
@@ -160,7 +160,7 @@ impl Store {
         }
     }
 
-    /// Moves the blocks of a row of ids that lie outside a group into it. Returns how many bytes those were.
+    /// Moves the blocks and the cells of a row of ids that lie outside a group into it. Returns how many bytes those were.
     pub async fn move_row(
         &self,
         pager: &impl Pager,
@@ -168,16 +168,27 @@ impl Store {
         row: u32,
         group: usize,
     ) -> Result<u64, Failure> {
-        let mut blocks = self.transfers.take();
-        blocks.extend(
-            (0..CHUNK_BLOCKS).map(|block| Transfer::to_read(shard, ShardBlock::new(row, block), block)),
-        );
-        self.locate(pager, &mut blocks, CachingPolicy::NONE).await;
+        let (packs, mut bytes) = (Vec::from_iter(self.space(shard).rows.packs.of(row)), 0);
+        for row in packs.into_iter().chain([row]) {
+            bytes += self.move_placed(pager, shard, row, group).await?;
+        }
+        Ok(bytes)
+    }
+
+    async fn move_placed(
+        &self,
+        pager: &impl Pager,
+        shard: Shard,
+        row: u32,
+        group: usize,
+    ) -> Result<u64, Failure> {
+        let mut blocks = self.locate_row(pager, shard, row).await;
         if let Some(failure @ Failure::Device(_)) = blocks.iter().find_map(|block| block.failure) {
             return Err(failure);
         }
         blocks.retain(|block| {
-            self.lane.layout().group_of(block.from.row()).is_some_and(|other| other != group)
+            block.packed.is_none()
+                && self.lane.layout().group_of(block.from.row()).is_some_and(|other| other != group)
         });
         let mut data = Buffer::recycled(CHUNK_BYTES);
         self.fetch(pager, &mut blocks, CachingPolicy::NONE, &mut data).await;
@@ -276,8 +287,8 @@ impl Store {
         };
         let mut data = Buffer::recycled(CHUNK_BYTES);
         self.fetch(pager, blocks, CachingPolicy::NONE, &mut data).await;
-        // What cannot be read stays where it is.
-        blocks.retain(|block| block.failure.is_none());
+        // What cannot be read stays where it is, as does what is compressed.
+        blocks.retain(|block| block.failure.is_none() && block.packed.is_none());
         self.meta.uncrowded().await;
         let extent = Extent { row, depths: 0..group.placement.stripes.depth, blocks: blocks.len() };
         let append = Append { shard, extent: Some(extent), blocks: 0..blocks.len(), is_ordered: true };

@@ -6,10 +6,12 @@ use tierline_format::placement::StripeRow;
 use tierline_format::table::{Checksum, Kind};
 use tierline_policies::caching::CachingPolicy;
 
-use super::ids::page_of_place;
+use super::ids::{Whereabouts, page_of_place};
 use super::meta::Pager;
 use super::{Store, Transfer};
 use crate::raid::{Content, Group, StripeRows};
+
+const NEAR_CELLS: usize = 16;
 
 /// The stripes of some blocks, each once for a run of blocks in it.
 fn stripes_of(blocks: &[Transfer]) -> impl Iterator<Item = (Shard, u32)> {
@@ -38,8 +40,16 @@ impl Store {
         }
     }
 
-    /// Whether two of a shard's places are in one column of one stripe, and so take a single seek.
-    pub fn are_adjacent(&self, a: StoreBlock, b: StoreBlock) -> bool {
+    /// Whether two of a shard's blocks, which have been located, take a single seek: they are in one column of one stripe, or in
+    /// frames that are near each other.
+    pub fn are_adjacent(&self, a: &Transfer, b: &Transfer) -> bool {
+        let (a, b) = match (a.packed, b.packed) {
+            (None, None) => (a.from, b.from),
+            (Some(a), Some(b)) => {
+                return a.row() == b.row() && a.cells().start.abs_diff(b.cells().start) <= NEAR_CELLS;
+            }
+            _ => return false,
+        };
         let group = self.lane.layout().group_of(a.row()).filter(|_| a.row() == b.row());
         let depth = group.map(|group| self.lane.layout().groups[group].placement.stripes.depth);
         depth.is_some_and(|depth| a.within_stripe() / depth == b.within_stripe() / depth)
@@ -47,6 +57,21 @@ impl Store {
 
     /// As [`Self::read`], but it notes nothing.
     pub async fn fetch(
+        &self,
+        pager: &impl Pager,
+        blocks: &mut [Transfer],
+        policy: CachingPolicy,
+        into: &mut [u8],
+    ) -> bool {
+        let is_scattered = self.fetch_plain(pager, blocks, policy, into).await;
+        if blocks.iter().any(|block| block.packed.is_some()) {
+            Box::pin(self.unpack(pager, blocks, policy, into)).await;
+        }
+        is_scattered
+    }
+
+    /// The same, but it only locates those that are compressed.
+    pub(super) async fn fetch_plain(
         &self,
         pager: &impl Pager,
         blocks: &mut [Transfer],
@@ -84,14 +109,17 @@ impl Store {
         self.locate(pager, blocks, policy).await;
         let (_pinned, mut is_scattered) = (self.pin_live(stripes_of(blocks)), false);
         for group in &self.lane.groups.hdd {
-            let places = blocks.iter().filter(|block| block.failure.is_none()).filter_map(|block| {
-                let (_, stripe) =
-                    self.stripe_of(block.shard, block.from.row()).filter(|it| it.0.id == group.id)?;
-                Some((
-                    block.position,
-                    group.source(group.placement.stripes.cell(stripe, block.from.within_stripe())),
-                ))
-            });
+            let places = blocks
+                .iter()
+                .filter(|block| block.failure.is_none() && block.packed.is_none())
+                .filter_map(|block| {
+                    let (_, stripe) =
+                        self.stripe_of(block.shard, block.from.row()).filter(|it| it.0.id == group.id)?;
+                    Some((
+                        block.position,
+                        group.source(group.placement.stripes.cell(stripe, block.from.within_stripe())),
+                    ))
+                });
             if !self.lane.has_tiers() || places.clone().next().is_some() {
                 group.is_in_demand.set(true);
                 if group.is_broken_up(blocks.len(), places.clone()) {
@@ -118,7 +146,13 @@ impl Store {
                 });
                 (block.from, block.checksum) = found.unwrap_or((StoreBlock::NONE, Checksum::LOST));
                 block.found = block.checksum;
-                let is_stored = block.checksum.is_stored() && block.from != StoreBlock::NONE;
+                let may_be_packed = block.checksum.is_stored() && block.from == StoreBlock::NONE;
+                block.packed = match may_be_packed.then(|| self.whereabouts(block.shard, block.id)) {
+                    Some(Whereabouts::Packed(at, _)) => Some(at),
+                    _ => None,
+                };
+                let is_stored =
+                    block.checksum.is_stored() && (block.from != StoreBlock::NONE || block.packed.is_some());
                 block.failure =
                     (!is_stored).then(|| failure.filter(|_| found.is_none()).unwrap_or(Failure::Checksum));
             }
@@ -133,7 +167,9 @@ impl Store {
     pub(super) async fn verify(&self, pager: &impl Pager, blocks: &mut [Transfer], into: &mut [u8]) {
         for run in blocks.chunk_by_mut(|a, b| (a.shard, a.from.row()) == (b.shard, b.from.row())) {
             let mut is_in_doubt = false;
-            for block in run.iter_mut().filter(|block| block.failure.is_none() && block.checksum.is_stored())
+            for block in run
+                .iter_mut()
+                .filter(|it| it.failure.is_none() && it.packed.is_none() && it.checksum.is_stored())
             {
                 if Checksum::of(&into[block_bytes(block.position)]) != block.checksum {
                     (block.failure, is_in_doubt) = (Some(Failure::Interrupted), true);

@@ -18,6 +18,9 @@ use super::space::{Age, Claim, Extent, FIRST_ID_ROW, Stripes};
 use super::{Store, Transfer, Waiter};
 use crate::raid::{CELLS_MAX, WholeRows, blocks_at};
 
+/// A row counts as whole although a few of its blocks were zeros.
+const WHOLE_ROW_BLOCKS_MIN: usize = CHUNK_BLOCKS * 15 / 16 + 1;
+
 /// Who writes, which decides where the blocks go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writer {
@@ -30,6 +33,8 @@ pub enum Writer {
     /// It moves blocks within a group, and may take the stripes that are kept for that.
     Cleaner(usize),
 }
+
+pub(super) type Settle<'a> = &'a dyn Fn(&Transfer) -> bool;
 
 /// Blocks of a write that go to the same stripe.
 #[derive(Clone)]
@@ -50,10 +55,10 @@ enum Blocked {
 }
 
 impl Store {
-    /// Durably writes blocks, which count once the journal is synced. It sets the `failure` of each that it could not
-    /// write, and reorders them.
+    /// Durably writes blocks, which count once the journal is synced, and compresses those of the layers that want it. It sets the
+    /// `failure` of each that it could not write, and reorders them.
     ///
-    /// `settle` is called for each block that was not read from the HDDs, in the atomic group that gives it its place, and may
+    /// `settle` is called for each block that was not read from a stripe, in the atomic group that gives it its place, and may
     /// append two records. It says whether the block is still wanted.
     pub async fn write(
         &self,
@@ -63,6 +68,22 @@ impl Store {
         writer: Writer,
         settle: impl Fn(&Transfer) -> bool,
     ) {
+        if self.has_to_do_with_packs() {
+            Box::pin(self.write_packing(pager, blocks, data, writer, &settle)).await;
+        } else {
+            self.write_plain(pager, blocks, data, writer, &settle).await;
+        }
+    }
+
+    /// The same, with every block as it is.
+    pub(super) async fn write_plain(
+        &self,
+        pager: &impl Pager,
+        blocks: &mut [Transfer],
+        data: &[u8],
+        writer: Writer,
+        settle: Settle<'_>,
+    ) {
         self.arrange(blocks, writer);
         let (mut appends, mut done, mut refused) = (self.appends.take(), 0, 0u128);
         while done < blocks.len() {
@@ -70,7 +91,7 @@ impl Store {
             let blocked = self.plan(&mut appends, blocks, done, writer, refused);
             if let Some(last) = appends.last() {
                 (done, refused) = (last.blocks.end, 0);
-                self.append(pager, &appends, blocks, data, writer, &settle).await;
+                self.append(pager, &appends, blocks, data, writer, settle).await;
                 appends.clear();
                 continue;
             }
@@ -106,7 +127,8 @@ impl Store {
                 Writer::Cleaner(group) | Writer::Mover(Some(group)) => group,
                 _ => space.rows.group_of(entry),
             };
-            let is_whole = run.len() == CHUNK_BLOCKS && has_data && !matches!(writer, Writer::Cleaner(_));
+            let is_whole =
+                run.len() >= WHOLE_ROW_BLOCKS_MIN && has_data && !matches!(writer, Writer::Cleaner(_));
             run.iter_mut().for_each(|block| {
                 (block.group, block.is_of_whole_row, block.failure) = (group as u8, is_whole, None)
             });
@@ -153,7 +175,7 @@ impl Store {
                     return None;
                 }
                 append.is_ordered =
-                    is_of_whole_row && count == CHUNK_BLOCKS && stripes.shares[to].has_spare();
+                    is_of_whole_row && count >= WHOLE_ROW_BLOCKS_MIN && stripes.shares[to].has_spare();
                 let extent = if append.is_ordered {
                     let home = layout.nth_row(id.row().saturating_sub(FIRST_ID_ROW));
                     let from = match writer {
@@ -221,7 +243,7 @@ impl Store {
         blocks: &mut [Transfer],
         data: &[u8],
         writer: Writer,
-        settle: &impl Fn(&Transfer) -> bool,
+        settle: Settle<'_>,
     ) {
         let writing = self.writes.enter();
         let mut needs = self.meta.needs(pager);
@@ -313,24 +335,11 @@ impl Store {
             )
     }
 
-    fn record(
-        &self,
-        pager: &impl Pager,
-        append: &Append,
-        blocks: &[Transfer],
-        settle: &impl Fn(&Transfer) -> bool,
-    ) {
+    fn record(&self, pager: &impl Pager, append: &Append, blocks: &[Transfer], settle: Settle<'_>) {
         let (shard, mut wanted) = (append.shard, tierline_format::address::BlockSet::default());
         for (index, block) in blocks.iter().enumerate() {
-            let is_wanted = if block.from == StoreBlock::NONE {
-                settle(block)
-            } else {
-                match self.whereabouts(shard, block.id) {
-                    // Unless its stripe was pinned, two overwrites may have brought it back to the same place.
-                    Whereabouts::At(place, checksum) => (place, checksum) == (block.from, block.found),
-                    other => other.place() == block.from,
-                }
-            };
+            let is_wanted =
+                if block.from == StoreBlock::NONE { settle(block) } else { self.is_as_found(block) };
             if is_wanted && self.space(shard).rows.is_used(block.id.row()) {
                 wanted.insert(index);
             }
@@ -372,6 +381,17 @@ impl Store {
             };
             self.meta.commit(pager, shard, stored);
             first += count;
+        }
+    }
+
+    /// Whether a block that was read is still there. The page with its place is pinned.
+    pub(super) fn is_as_found(&self, block: &Transfer) -> bool {
+        match self.whereabouts(block.shard, block.id) {
+            // Unless its stripe was pinned, two overwrites may have brought it back to the same place.
+            Whereabouts::At(place, checksum) => (place, checksum) == (block.from, block.found),
+            Whereabouts::Packed(at, checksum) => (Some(at), checksum) == (block.packed, block.found),
+            Whereabouts::InPlace(place) => place == block.from,
+            Whereabouts::Nowhere | Whereabouts::Lost => false,
         }
     }
 

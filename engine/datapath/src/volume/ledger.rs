@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
+use tierline_format::compression::Compression;
 use tierline_format::{Catalog, LayerId, Lineage, Tree, VolumeId};
 
 use crate::store::context::Leaving;
@@ -43,6 +44,8 @@ pub struct Ledger {
     pub reservations: Vec<(LayerId, u32)>,
     /// In bytes.
     pub snapshot_limits: FxHashMap<VolumeId, u64>,
+    /// Of the layers that are compressed.
+    pub compressions: FxHashMap<LayerId, Compression>,
     pub leaving: Leaving,
 }
 
@@ -87,6 +90,7 @@ impl Ledger {
         find_holders(catalog, &mut accounts);
         let (reservations, leaving) = (catalog.reservations(), Leaving::of(catalog));
         Self {
+            compressions: compressions(catalog, &accounts, &heirs),
             accounts,
             heirs,
             subtrees: subtrees(catalog),
@@ -135,6 +139,20 @@ impl Ledger {
         let unknown = (old.next_layer..self.next_layer).map(LayerId);
         old.accounts.keys().copied().chain(unknown).filter(|layer| self.is_doomed(*layer))
     }
+}
+
+/// A layer goes by the volume that is charged for it.
+fn compressions(
+    catalog: &Catalog,
+    accounts: &FxHashMap<LayerId, Account>,
+    heirs: &FxHashMap<LayerId, Lineage>,
+) -> FxHashMap<LayerId, Compression> {
+    let codecs: FxHashMap<_, _> = catalog.compressions.iter().map(|it| (it.volume, it.codec)).collect();
+    let codec_of = |layer: LayerId| {
+        let account = accounts.get(&heirs.get(&layer).map_or(layer, Lineage::top))?;
+        Some((layer, *codecs.get(&account.keeper.or(account.holder)?)?))
+    };
+    catalog.layers.iter().filter_map(|layer| codec_of(layer.id)).collect()
 }
 
 fn find_holders(catalog: &Catalog, accounts: &mut FxHashMap<LayerId, Account>) {

@@ -92,6 +92,7 @@ fn with_copies(pool: &Pool, volumes: &[VolumeId], source: &Catalog) -> Result<Ca
             VolumeOptions { name, size_bytes, sector_bytes, settings, sync },
         )?;
         catalog.set_snapshot_limit(copy.id, source.snapshot_limit(id));
+        catalog.set_compression(copy.id, source.compression(id));
         catalog.volumes.push(Volume { uuid, moving: Some(Moving::From(source.uuid)), ..copy });
     }
     settings::check_reservations(pool, catalog.volumes.iter(), &catalog.geometry).map(|()| catalog)

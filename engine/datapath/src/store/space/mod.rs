@@ -4,6 +4,7 @@
 //! The heap keeps enough free for the tables of all ids and all stripes, so no overwrite needs more of that either.
 
 mod heap;
+mod packs;
 mod resident;
 mod rows;
 mod stripes;
@@ -20,6 +21,7 @@ pub use stripes::{Age, Extent, Stripes};
 use tierline_format::LayerId;
 use tierline_format::address::{CHUNK_BLOCKS, Shard, ShardBlock};
 use tierline_format::entries::{LogEntry, PLACES_PER_PAGE, RowEntry, STRIPES_PER_PAGE, StripeEntry};
+use tierline_format::packs::PackRow;
 use tierline_format::table::Kind;
 use tierline_policies::tiering::{Room, TieringPolicy, first_place};
 pub use units::Home;
@@ -72,7 +74,7 @@ impl Space {
         0..self.stripes.shares.len()
     }
 
-    /// In blocks: those with an id, and the books.
+    /// In blocks: those with an id, less what compression saves, and the books.
     pub fn used_in(&self, group: usize) -> u64 {
         self.rows.blocks_in(group) + u64::from(self.stripes.shares[group].books) * CHUNK_BLOCKS as u64
     }
@@ -161,12 +163,25 @@ impl Space {
 
     /// It appends up to a record, or four for the first row of a page, which may take a unit of the heap.
     pub fn set_row(&mut self, row: u32, entry: RowEntry) {
-        let mut layers = [self.rows.get(row).layer, entry.layer].map(|layer| LayerId(layer.get()));
+        let mut layers = [self.rows.get(row), entry].map(|it| LayerId(self.rows.owning(it).layer.get()));
         layers[1].0 *= u32::from(layers[0] != layers[1]);
         self.promised -= layers.iter().map(|layer| self.promised_to(*layer)).sum::<u64>();
         self.rows.set(&mut self.heap, row, entry);
         self.promised += layers.iter().map(|layer| self.promised_to(*layer)).sum::<u64>();
         self.note_utilization();
+    }
+
+    /// Changes a row if it is a pack row. It appends up to a record.
+    pub fn change_pack(&mut self, row: u32, change: impl FnOnce(PackRow) -> PackRow) {
+        if let Some(pack) = self.rows.pack(row) {
+            self.set_row(row, change(pack).entry());
+        }
+    }
+
+    /// How many units of the heap a row takes if it is new, now or once its blocks are stored.
+    pub fn units_for_row(&self, row: u32) -> u32 {
+        let lacks_page = || self.heap.lacks(self.rows.table.page_of::<RowEntry>(row));
+        if self.rows.is_used(row) { 0 } else { self.rows.own_place_units(row) + u32::from(lacks_page()) }
     }
 
     /// What a free row becomes, before any of its ids is held.

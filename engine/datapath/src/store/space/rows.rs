@@ -2,6 +2,7 @@
 //!
 //! A **dense** row is for one chunk of a volume, and has the id of each block at that block's number. A **loose** row is
 //! for scattered blocks, and gives out its ids in order. A row is free again once the maps hold none of its ids.
+//! A [pack row](tierline_format::packs) counts with its owner, for that one's layer and in that one's group.
 
 use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
@@ -10,9 +11,11 @@ use rustc_hash::FxHashMap;
 use tierline_format::LayerId;
 use tierline_format::address::{CHUNK_BLOCKS, ID_ROWS_MAX, ShardBlock};
 use tierline_format::entries::{PLACES_PER_PAGE, RowEntry};
+use tierline_format::packs::PackRow;
 use tierline_policies::tiering::{Temperature, Tier};
 
 use super::heap::Heap;
+use super::packs::{Packing, Packs};
 use super::resident::Resident;
 use crate::store::context::Context;
 use crate::util::bitmap::Bitmap;
@@ -31,8 +34,14 @@ pub struct Rows {
     usual_end: u32,
     /// Where [`Self::free`] ends.
     end: u32,
+    pub packs: Packs,
+    /// The blocks that they take.
     by_group: Vec<u64>,
+    /// The ids that are held.
     by_layer: FxHashMap<LayerId, Spread>,
+    /// How many blocks fewer than those they take. The cells of rows that are free count for layer 0.
+    saved_by_layer: FxHashMap<LayerId, i64>,
+    saved: i64,
     /// How many units of the table of places are about a row in use.
     place_units: u32,
     /// For a layer and a group, the next id of the loose row that is being filled.
@@ -50,20 +59,38 @@ impl Rows {
             usual_end,
             end: FIRST_ID_ROW,
             by_group: vec![0; groups],
+            packs: Packs::default(),
             by_layer: FxHashMap::default(),
+            saved_by_layer: FxHashMap::default(),
+            saved: 0,
             place_units: 0,
             open: FxHashMap::default(),
         };
         rows.extend_to(usual_end);
         let mut next_unit = 0;
         for page in 0..rows.table.pages_end() {
-            for (row, entry) in Vec::from_iter(rows.used_on(page)) {
+            for (row, entry) in Vec::from_iter(rows.all_on(page)) {
                 let units = rows.place_units_of(row);
                 rows.place_units += (units.end() + 1).saturating_sub(next_unit.max(*units.start()));
                 next_unit = units.end() + 1;
                 rows.mark(row, true);
-                rows.count(entry, 1);
+                match PackRow::of(entry) {
+                    Some(pack) => {
+                        rows.packs.all.insert((pack.owner, row));
+                        if pack.is_pending || !rows.is_used(pack.owner) {
+                            rows.packs.note_pending(row);
+                        }
+                    }
+                    None => rows.count((entry, Packing::default()), 1),
+                }
             }
+        }
+        let mut next_owner = 0;
+        while let Some(&(owner, _)) = rows.packs.all.range((next_owner, 0)..).next() {
+            rows.count(rows.with_packs(owner), 1);
+            rows.count((rows.get(owner), Packing::default()), -1);
+            rows.mark(owner, true);
+            next_owner = owner + 1;
         }
         rows
     }
@@ -82,9 +109,37 @@ impl Rows {
         }
     }
 
-    /// The rows in use that a page of the table has.
-    pub fn used_on(&self, page: u32) -> impl Iterator<Item = (u32, RowEntry)> {
+    fn all_on(&self, page: u32) -> impl Iterator<Item = (u32, RowEntry)> {
         self.table.entries_on::<RowEntry>(page).filter(|(row, entry)| entry.layer != 0 && *row < 1 << 24)
+    }
+
+    /// The rows in use that a page of the table has, but for pack rows.
+    pub fn used_on(&self, page: u32) -> impl Iterator<Item = (u32, RowEntry)> {
+        self.all_on(page).filter(|(_, entry)| PackRow::of(*entry).is_none())
+    }
+
+    pub fn pack(&self, row: u32) -> Option<PackRow> {
+        PackRow::of(self.get(row))
+    }
+
+    pub fn packing(&self, owner: u32) -> Packing {
+        let mut sum = Packing::default();
+        for pack in self.packs.of(owner).filter_map(|row| self.pack(row)) {
+            sum.rows += 1;
+            sum.members += u32::from(pack.members);
+            sum.cells += u32::from(pack.cells);
+        }
+        // More are counted if a page of their places was lost.
+        Packing { members: sum.members.min(self.get(owner).blocks.get().into()), ..sum }
+    }
+
+    fn with_packs(&self, owner: u32) -> (RowEntry, Packing) {
+        (self.get(owner), self.packing(owner))
+    }
+
+    /// The entry itself, or that of its owner if it is a pack row's.
+    pub fn owning(&self, entry: RowEntry) -> RowEntry {
+        PackRow::of(entry).map_or(entry, |pack| self.get(pack.owner))
     }
 
     pub fn get(&self, row: u32) -> RowEntry {
@@ -101,7 +156,7 @@ impl Rows {
 
     /// The index of the group that a row's blocks go to.
     pub fn group_of(&self, entry: RowEntry) -> usize {
-        self.lane.layout().index_of(entry.group).unwrap_or(0)
+        self.lane.layout().index_of(self.owning(entry).group).unwrap_or(0)
     }
 
     /// The pages of the table of places that have a row's ids.
@@ -134,13 +189,20 @@ impl Rows {
         self.place_units
     }
 
-    fn count(&mut self, entry: RowEntry, sign: i64) {
-        let (layer, blocks) = (LayerId(entry.layer.get()), sign * i64::from(entry.blocks.get()));
-        if layer.0 == 0 || blocks == 0 {
+    fn count(&mut self, (entry, packing): (RowEntry, Packing), sign: i64) {
+        let (layer, group, saved) =
+            (LayerId(entry.layer.get()), self.group_of(entry), sign * packing.saved());
+        let blocks = if layer.0 == 0 { 0 } else { sign * i64::from(entry.blocks.get()) };
+        self.by_group[group] = self.by_group[group].wrapping_add_signed(blocks - saved);
+        if saved != 0 {
+            self.saved += saved;
+            if *self.saved_by_layer.entry(layer).and_modify(|sum| *sum += saved).or_insert(saved) == 0 {
+                self.saved_by_layer.remove(&layer);
+            }
+        }
+        if blocks == 0 {
             return;
         }
-        let group = self.group_of(entry);
-        self.by_group[group] = self.by_group[group].wrapping_add_signed(blocks);
         let spread = self.by_layer.entry(layer).or_default();
         let tier = &mut spread[self.lane.layout().groups[group].tier as usize];
         *tier = tier.wrapping_add_signed(blocks);
@@ -151,13 +213,20 @@ impl Rows {
 
     pub(super) fn set(&mut self, heap: &mut Heap, row: u32, new: RowEntry) {
         let old = self.get(row);
-        self.count(new, 1);
-        self.count(old, -1);
+        let owner = PackRow::of(new).or(PackRow::of(old)).map_or(row, |pack| pack.owner);
+        let before = self.with_packs(owner);
+        heap.set(&mut self.table, row, new);
+        self.follow_packs(owner, row, new);
+        self.count(self.with_packs(owner), 1);
+        self.count(before, -1);
         if (old.layer == 0) != (new.layer == 0) {
             let units = self.own_place_units(row);
             self.place_units =
                 if new.layer == 0 { self.place_units - units } else { self.place_units + units };
-            self.mark(row, new.layer != 0);
+            // No other chunk gets a row that cells still belong to.
+            for row in [row, owner] {
+                self.mark(row, self.is_used(row) || self.packs.has_any_of(row));
+            }
         }
         let key = (LayerId(old.layer.get()), self.group_of(old));
         if (old.layer, old.group) != (new.layer, new.group)
@@ -165,7 +234,36 @@ impl Rows {
         {
             self.open.remove(&key);
         }
-        heap.set(&mut self.table, row, new);
+    }
+
+    fn follow_packs(&mut self, owner: u32, row: u32, new: RowEntry) {
+        let Packs { all, pending, .. } = &mut self.packs;
+        match PackRow::of(new) {
+            Some(pack) => {
+                all.insert((owner, row));
+                pending.extend(pack.is_pending.then_some(row));
+            }
+            None if owner != row => _ = all.remove(&(owner, row)),
+            None if new.layer == 0 => pending.extend(all.range((row, 0)..=(row, u32::MAX)).map(|it| it.1)),
+            None => return,
+        }
+        if self.packs.has_pending() {
+            self.lane.packs_pending.notify();
+        }
+    }
+
+    /// Pack rows lie beyond the usual ones, in the order of their owners. `room` is in blocks, which all still need ids.
+    pub fn free_pack_row(&mut self, owner: u32, room: i64) -> Option<u32> {
+        (i64::from(self.left()) - room / CHUNK_BLOCKS as i64 > i64::from(ID_ROWS_MAX / 8)).then_some(())?;
+        let wish = self.usual_end + owner.saturating_sub(FIRST_ID_ROW);
+        if self.free.next(wish as usize).is_none() {
+            self.extend_to(self.end.max(wish) + 1);
+        }
+        self.free.next(wish as usize).map(|row| row as u32).or_else(|| self.free_loose_row())
+    }
+
+    fn left(&self) -> u32 {
+        self.free.count() as u32 + (ID_ROWS_MAX - self.end)
     }
 
     /// The free row nearest after the `wish`th.
@@ -185,7 +283,7 @@ impl Rows {
 
     /// Whether so few rows are left that none may be given to a chunk that does not fill it.
     pub fn are_scarce(&self) -> bool {
-        self.free.count() as u32 + (ID_ROWS_MAX - self.end) < ID_ROWS_MAX / 16
+        self.left() < ID_ROWS_MAX / 16
     }
 
     /// The first of `count` ids that a layer's open row in a group still has.
@@ -208,8 +306,19 @@ impl Rows {
         self.by_group[group]
     }
 
+    /// How many blocks a layer takes.
     pub fn blocks_of(&self, layer: LayerId) -> u64 {
-        self.by_layer.get(&layer).map_or(0, |spread| spread.iter().sum())
+        let held: u64 = self.by_layer.get(&layer).map_or(0, |spread| spread.iter().sum());
+        held.saturating_add_signed(-self.saved_by_layer.get(&layer).unwrap_or(&0))
+    }
+
+    /// The blocks that compression saves.
+    pub fn saved(&self) -> i64 {
+        self.saved
+    }
+
+    pub fn savings(&self) -> &FxHashMap<LayerId, i64> {
+        &self.saved_by_layer
     }
 
     pub fn spreads(&self) -> &FxHashMap<LayerId, Spread> {
@@ -225,7 +334,9 @@ impl Rows {
     }
 
     pub fn heat(&mut self, row: u32, change: impl FnOnce(Temperature) -> Temperature) {
-        if let Some(entry) = self.table.hint::<RowEntry>(row).filter(|entry| entry.layer != 0) {
+        if let Some(entry) =
+            self.table.hint::<RowEntry>(row).filter(|it| it.layer != 0 && PackRow::of(**it).is_none())
+        {
             entry.temperature.set(change(Temperature(entry.temperature.get())).0);
         }
     }

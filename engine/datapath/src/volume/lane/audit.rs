@@ -1,13 +1,14 @@
 //! Comparing a shard's maps with its rows of ids, and the places of its ids with its stripes.
 
 use rustc_hash::FxHashMap;
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, StoreBlock, bits};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, bits};
 use tierline_format::entries::{MapEntry, StripeEntry};
 use tierline_format::{Catalog, LayerId, Volume};
 use tierline_policies::caching::CachingPolicy;
 
 use super::Lane;
 use crate::reports::check_report::CheckReport;
+use crate::store::Whereabouts;
 use crate::volume::ledger::Ledger;
 use crate::volume::map::{Piece, VolumeChunk, Walk};
 
@@ -133,21 +134,51 @@ impl Audit<'_> {
     async fn check_places(&mut self) {
         let (store, cache, shard) = (&self.lane.store, &*self.lane.cache, self.shard);
         let (mut live, mut strays, mut orphans) = (FxHashMap::<u32, u32>::default(), 0, 0);
-        for (row, _) in self.used_rows() {
+        let packs = Vec::from_iter(store.space(shard).rows.packs.rows());
+        // For each pack row, its members and the cells that they need. Owners come first.
+        let (mut members, mut wrong_packs) = (FxHashMap::<u32, (u16, BlockSet)>::default(), 0);
+        for row in self.used_rows().into_iter().map(|(row, _)| row).chain(packs) {
             let ids = (0..CHUNK_BLOCKS).map(|block| ShardBlock::new(row, block));
             let Ok(places) = store.places_and_owners(cache, shard, ids.clone()).await else {
                 self.add(|| format!("the places of row {row}, or their owners, are unreadable"));
                 self.is_whole = false;
                 continue;
             };
-            for (id, (whereabouts, owner)) in
-                ids.zip(places).filter(|(_, it)| it.0.place() != StoreBlock::NONE)
-            {
-                *live.entry(whereabouts.place().row()).or_default() += 1;
-                strays += u64::from(owner != id);
-                orphans +=
-                    u64::from(!self.held.get(&row).is_some_and(|held| held.contains(id.within_chunk())));
+            let mut held = self.held.get(&row).copied().unwrap_or_default();
+            if let Some(pack) = store.space(shard).rows.pack(row) {
+                let (count, needed) = members.remove(&row).unwrap_or_default();
+                let has_cells = needed.iter().all(|cell| places[cell].0 != Whereabouts::Nowhere);
+                let counts_cells = needed.count() == u64::from(pack.cells)
+                    || (pack.is_pending && needed.count() < u64::from(pack.cells));
+                wrong_packs += usize::from(count != pack.members || !has_cells || !counts_cells);
+                held = if pack.is_pending {
+                    BlockSet::of(0..CHUNK_BLOCKS.min(pack.next.into()))
+                } else {
+                    needed
+                };
             }
+            for (id, (whereabouts, owner)) in ids.zip(places) {
+                match whereabouts {
+                    Whereabouts::Nowhere | Whereabouts::Lost => continue,
+                    Whereabouts::Packed(at, _) => {
+                        let (count, needed) = members.entry(at.row()).or_default();
+                        (*count, *needed) = (count.saturating_add(1), needed.union(BlockSet::of(at.cells())));
+                        strays += u64::from(
+                            store.space(shard).rows.pack(at.row()).is_none_or(|it| it.owner != row),
+                        );
+                    }
+                    Whereabouts::At(place, _) | Whereabouts::InPlace(place) => {
+                        *live.entry(place.row()).or_default() += 1;
+                        strays += u64::from(owner != id);
+                    }
+                }
+                orphans += u64::from(!held.contains(id.within_chunk()));
+            }
+        }
+        if wrong_packs > 0 && self.is_whole {
+            self.add(|| {
+                format!("{wrong_packs} packs of compressed blocks lack cells, or have a wrong count")
+            });
         }
         let stripes: Vec<_> = store.space(shard).stripes.table.entries::<StripeEntry>().collect();
         let is_wrong = |(row, entry): &&(u32, StripeEntry)| {

@@ -48,7 +48,17 @@ impl Lane {
             return Ok(());
         }
         let _guard = self.lock(volume, at, blocks.clone(), Access::Exclusive).await;
-        let (lineage, wanted) = (volume.lineage()?, BlockSet::of(blocks));
+        self.discard_locked(volume, at, BlockSet::of(blocks), hollow).await
+    }
+
+    pub(super) async fn discard_locked(
+        &self,
+        volume: &Attached,
+        at: VolumeChunk,
+        wanted: BlockSet,
+        hollow: bool,
+    ) -> Result<(), Failure> {
+        let lineage = volume.lineage()?;
         for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
             let is_attached = || volume.lineage().is_ok();
             self.maps

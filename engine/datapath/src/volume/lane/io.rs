@@ -150,7 +150,9 @@ impl Lane {
             | Operation::Zero { offset, len } => {
                 let (at, span) = self.place(&volume.record, offset, len);
                 let lock = self.lock(volume, at, span.blocks(), Access::Exclusive).await;
+                self.blocks_in_flight.update(|blocks| blocks + span.blocks().len() as u64);
                 let written = self.write(volume, &lock, span, operation, data).await;
+                self.blocks_in_flight.update(|blocks| blocks - span.blocks().len() as u64);
                 // The next request for the blocks need not wait for this commit, and may join it.
                 drop(lock);
                 if written.is_ok() && operation.is_durable() {

@@ -22,6 +22,7 @@ mod snapshot_limit;
 mod tidying;
 mod usage;
 mod write;
+mod zeros;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -98,6 +99,8 @@ pub struct Lane {
     untidy: idle_tidying::Untidy,
     relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,
     last_request: Cell<Option<Instant>>,
+    /// Of the hosts' writes that are under way.
+    blocks_in_flight: Cell<u64>,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
     /// The cleaner and the direct writers, which must outlast the workers, who may wait for them.
@@ -144,6 +147,7 @@ impl Lane {
         self.follow(Arc::new(Ledger::of(catalog)));
         self.spawn(|lane| &lane.workers, async |lane| lane.reclaim_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.renumber_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.store.collect_continually(&*lane.cache).await);
         self.spawn(|lane| &lane.workers, async |lane| lane.tidy_when_idle().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.remove_continually().await);
         self.spawn(
@@ -188,6 +192,7 @@ impl Lane {
         self.context.closing.set(true);
         self.context.became_closing.notify();
         self.context.stripes_changed.notify();
+        self.context.packs_pending.notify();
         self.cache.wake_tasks();
         self.preloads.added.notify();
         self.context.permanent_errors.noted.notify();

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use tierline_format::VolumeId;
-use tierline_format::address::{BlockSet, Shard, bits};
+use tierline_format::address::{BlockSet, Shard, ShardBlock, bits};
 use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::{time, yield_now};
 
 use super::Lane;
+use crate::store::meta::Pager;
 use crate::util::range_locks::Access;
 use crate::volume::map::{VolumeChunk, Walk};
 
@@ -60,6 +61,19 @@ impl Lane {
     async fn name_permanent_errors(&self, shard: Shard) {
         let (permanent_errors, walk, mut entries) =
             (&self.context.permanent_errors, Walk::over_all(shard), Vec::new());
+        // A cell that is lost stands for its members.
+        let is_cell = |id: &ShardBlock| self.store.space(shard).rows.pack(id.row()).is_some();
+        while let cells = Vec::from_iter(permanent_errors.unnamed(shard).into_iter().filter(is_cell))
+            && !cells.is_empty()
+        {
+            for cell in cells {
+                let members = self.store.members_of(&*self.cache, shard, cell).await.into_iter();
+                members
+                    .filter(|id| !self.cache.covers(shard, *id))
+                    .for_each(|id| permanent_errors.note(shard, id));
+                permanent_errors.clear_unnamed(shard, cell);
+            }
+        }
         let ids = permanent_errors.unnamed(shard);
         let has_lost = |entry: &MapEntry| {
             let may = ids

@@ -47,6 +47,7 @@ impl Reclaimer {
 impl Lane {
     pub fn follow(&self, ledger: Arc<Ledger>) {
         self.reserve_space(&ledger.reservations);
+        self.store.compressor.layers.replace(ledger.compressions.clone());
         let old = self.maps.follow(ledger.clone());
         self.apply_snapshot_limits();
         self.reclaimer

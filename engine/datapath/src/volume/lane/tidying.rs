@@ -1,11 +1,11 @@
-//! A lane's part of `pool tidy`: putting each volume's chunks back where a stream would have written them.
+//! A lane's part of `pool tidy`: putting each volume's chunks back where a stream would have written them, or compressing them.
 //!
 //! A chunk's place follows from its volume's home row alone, so the lanes arrive at one order on the disks without agreeing on it.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
-use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, Shard, Span};
+use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS, Shard, ShardBlock, Span};
 use tierline_format::{Failure, LayerId, Volume, VolumeId};
 use tierline_policies::caching::CachingPolicy;
 use tierline_policies::tiering::{Rate, Tier};
@@ -14,6 +14,7 @@ use tierline_reactor::time;
 use super::{Attached, Lane};
 use crate::store::Transfer;
 use crate::util::range_locks::Access;
+use crate::util::spare::List;
 use crate::volume::map::{VolumeChunk, Walk};
 
 /// Chunks that are written at once. They are neighbours, so the HDDs seek once for them.
@@ -68,12 +69,17 @@ impl Lane {
         {
             let began = time::now();
             let step = async {
+                let mut chunks = Vec::new();
                 for walk in walks.iter().cycle().take(walks.len().max(BATCH_CHUNKS)) {
-                    let Some(at) =
-                        self.maps.next_mapped(walk, &volume.lineage()?.layers, CachingPolicy::NONE).await?
-                    else {
-                        continue;
-                    };
+                    chunks.extend(
+                        self.maps.next_mapped(walk, &volume.lineage()?.layers, CachingPolicy::NONE).await?,
+                    );
+                }
+                for chunks in chunks.chunks(BATCH_CHUNKS) {
+                    let each = chunks.iter().map(|at| self.compress_chunk(volume, *at));
+                    futures::future::join_all(each).await.into_iter().collect::<Result<(), _>>()?;
+                }
+                for at in chunks {
                     let (blocks, scattered) = self.survey_chunk(volume, at).await?;
                     status.update(|it| TidyStatus {
                         done_bytes: it.done_bytes + (blocks * BLOCK_BYTES) as u64,
@@ -92,6 +98,19 @@ impl Lane {
         }
     }
 
+    async fn compress_chunk(&self, volume: &Attached, at: VolumeChunk) -> Result<(), Failure> {
+        if self.store.compressor.layers.borrow().is_empty() {
+            return Ok(());
+        }
+        let mut rows = Vec::from_iter(self.own_ids(volume, at).await?.1.iter().map(|id| id.row()));
+        rows.sort_unstable();
+        rows.dedup();
+        for row in rows {
+            self.store.compress_row(&*self.cache, at.shard, row).await?;
+        }
+        Ok(())
+    }
+
     /// The volume that is charged for a layer.
     pub(super) fn keeper_of(&self, layer: LayerId) -> Option<VolumeId> {
         self.maps.ledger().account_for(layer)?.keeper
@@ -102,12 +121,12 @@ impl Lane {
         layout.group_of(chunk.row).is_some_and(|group| layout.groups[group].tier == Tier::Flash)
     }
 
-    /// Returns how many blocks a chunk has, and those if they are worth gathering.
-    pub(super) async fn survey_chunk(
+    /// Returns how many blocks a chunk has, and the ids of those that are the volume's to tidy.
+    async fn own_ids(
         &self,
         volume: &Attached,
         at: VolumeChunk,
-    ) -> Result<(usize, Option<Scattered>), Failure> {
+    ) -> Result<(usize, List<'_, ShardBlock>), Failure> {
         let _guard = self.lock(volume, at, 0..CHUNK_BLOCKS, Access::Shared).await;
         let (lineage, mut ids) = (volume.lineage()?, self.ids.take());
         self.maps
@@ -118,6 +137,16 @@ impl Lane {
         // What clones share is put in order for the volume that is charged for it.
         let keeper_of = |row| self.keeper_of(LayerId(self.store.space(at.shard).rows.get(row).layer.get()));
         ids.retain(|id| keeper_of(id.row()).is_none_or(|keeper| keeper == volume.record.id));
+        Ok((count, ids))
+    }
+
+    /// Returns how many blocks a chunk has, and those if they are worth gathering.
+    pub(super) async fn survey_chunk(
+        &self,
+        volume: &Attached,
+        at: VolumeChunk,
+    ) -> Result<(usize, Option<Scattered>), Failure> {
+        let (count, mut ids) = self.own_ids(volume, at).await?;
         let group_of = |row| {
             let rows = &self.store.space(at.shard).rows;
             rows.group_of(rows.get(row))

@@ -25,10 +25,26 @@ fn bytes(blocks: u64) -> u64 {
     blocks * BLOCK_BYTES as u64
 }
 
+fn share(of: u64, part: u64, whole: u64) -> u64 {
+    (u128::from(of) * u128::from(part) / u128::from(whole.max(1))) as u64
+}
+
+fn take_evenly(spread: &mut Spread, mut blocks: u64) -> Spread {
+    let mut all: u64 = spread.iter().sum();
+    std::array::from_fn(|tier| {
+        let part = share(blocks, spread[tier], all);
+        (blocks, all) = (blocks - part, all - spread[tier]);
+        spread[tier] -= part;
+        part
+    })
+}
+
 /// Of a layer that stays, together with those that are being merged into it. All is in blocks.
 #[derive(Clone, Copy, Default)]
 struct Tally {
     spread: Spread,
+    /// How much less that takes, as it is compressed. It is negative while cells wait to be collected.
+    saved: i64,
     /// What the merges will free.
     freeing: u64,
     /// What a later layer of its keeper covers.
@@ -49,16 +65,19 @@ impl Tally {
         if account.keeper.is_some() { self.outdated.min(self.blocks()) } else { self.blocks() }
     }
 
-    /// Takes this many blocks off its tiers, in proportion.
-    fn take(&mut self, mut blocks: u64) -> Spread {
-        let mut all: u64 = self.spread.iter().sum();
-        blocks = blocks.min(all);
-        std::array::from_fn(|tier| {
-            let part = (u128::from(blocks) * u128::from(self.spread[tier]) / u128::from(all.max(1))) as u64;
-            (blocks, all) = (blocks - part, all - self.spread[tier]);
-            self.spread[tier] -= part;
-            part
-        })
+    /// What some of its blocks take, if they are compressed as well as the others.
+    fn stored(&self, blocks: u64) -> u64 {
+        blocks.saturating_sub(share(self.saved.max(0) as u64, blocks, self.spread.iter().sum()))
+    }
+
+    /// Takes this many blocks off its tiers, in proportion. Returns the space that they take, and what they save.
+    fn take(&mut self, blocks: u64) -> (Spread, u64) {
+        let blocks = blocks.min(self.spread.iter().sum());
+        let saved = blocks - self.stored(blocks);
+        self.saved -= saved as i64;
+        let mut part = take_evenly(&mut self.spread, blocks);
+        take_evenly(&mut part, saved);
+        (part, saved)
     }
 }
 
@@ -68,31 +87,33 @@ impl Lane {
         let ledger = self.maps.ledger();
         let tallies = self.tallies(&ledger);
         for (layer, mut tally) in tallies.iter().map(|(layer, tally)| (*layer, *tally)) {
+            pool.freeing_bytes += bytes(tally.saved.min(0).unsigned_abs());
             let Some(account) = ledger.accounts.get(&layer) else {
-                pool.freeing_bytes += bytes(tally.spread.iter().sum());
+                pool.freeing_bytes += bytes(tally.take(u64::MAX).0.iter().sum());
                 continue;
             };
             if let Some(stats) = account.unit.map(|unit| volumes.entry(unit).or_default()) {
                 stats.referenced_bytes += bytes(tally.referenced);
-                stats.own_bytes += bytes(self.own_blocks(&ledger, layer, &tally));
+                stats.own_bytes += bytes(tally.stored(self.own_blocks(&ledger, layer, &tally)));
             }
             let unkept = tally.unkept(account);
             if let Some(holder) = account.holder {
                 volumes.entry(holder).or_default().snapshot_space_bytes += bytes(unkept);
             }
-            pool.freeing_bytes += bytes(tally.take(tally.freeing).iter().sum());
+            pool.freeing_bytes += bytes(tally.take(tally.freeing).0.iter().sum());
             let outdated = tally.take(unkept);
-            let mut charge = |volume, spread: Spread| {
+            let mut charge = |volume, (spread, saved): (Spread, u64)| {
                 let stats = volumes.entry(volume).or_default();
+                stats.compression_saved_bytes += bytes(saved);
                 stats.used_bytes += bytes(spread.iter().sum());
                 Tier::ALL
                     .into_iter()
                     .for_each(|tier| *stats.tier_bytes.of(tier) += bytes(spread[tier as usize]));
             };
-            account.keeper.into_iter().for_each(|keeper| charge(keeper, tally.spread));
+            account.keeper.into_iter().for_each(|keeper| charge(keeper, tally.take(u64::MAX)));
             match account.payer {
                 Payer::Snapshot(snapshot) => charge(snapshot, outdated),
-                Payer::Retained => pool.retained_bytes += bytes(outdated.iter().sum()),
+                Payer::Retained => pool.retained_bytes += bytes(outdated.0.iter().sum()),
             }
         }
         // While the lane is counting, a limit may go by more than the counts have so far.
@@ -128,9 +149,9 @@ impl Lane {
     pub fn bytes_freed_under(&self, next: &Ledger) -> u64 {
         let ledger = self.maps.ledger();
         let is_dropped = |layer: &LayerId| ledger.accounts.contains_key(layer) && next.is_deleted(*layer);
-        let tallies = self.tallies(&ledger).into_iter();
+        let tallies = self.tallies(&ledger);
         let dropped: u64 =
-            tallies.filter(|(layer, _)| is_dropped(layer)).map(|(_, tally)| tally.blocks()).sum();
+            tallies.iter().filter(|(layer, _)| is_dropped(layer)).map(|(_, it)| it.stored(it.blocks())).sum();
         let are_merged =
             |(lower, upper): (LayerId, LayerId)| lower != upper && next.heir_of(lower) == next.heir_of(upper);
         let counts = self.maps.shadows.counts();
@@ -139,7 +160,7 @@ impl Lane {
                 + counts
                     .iter()
                     .filter(|(layers, _)| are_merged(**layers))
-                    .map(|(_, blocks)| blocks)
+                    .map(|((lower, _), blocks)| tallies.get(lower).map_or(*blocks, |it| it.stored(*blocks)))
                     .sum::<u64>(),
         )
     }
@@ -151,6 +172,9 @@ impl Lane {
             for (layer, spread) in self.store.space(shard).rows.spreads() {
                 let sum = &mut tallies.entry(ledger.heir_of(*layer)).or_default().spread;
                 sum.iter_mut().zip(spread).for_each(|(sum, blocks)| *sum += blocks);
+            }
+            for (layer, saved) in self.store.space(shard).rows.savings() {
+                tallies.entry(ledger.heir_of(*layer)).or_default().saved += saved;
             }
         }
         let keeper_of = |layer| ledger.accounts.get(layer).map(|account| account.keeper);
@@ -244,6 +268,7 @@ impl Lane {
         for space in context.shards().map(|shard| self.store.space(shard)) {
             stats.size_bytes += bytes(u64::from(context.geometry.data_rows) * CHUNK_BLOCKS as u64);
             stats.used_bytes += bytes(space.used());
+            stats.compression_saved_bytes += bytes(space.rows.saved().max(0) as u64);
             stats.reserved_bytes += bytes(space.withheld());
             stats.overdrawn_bytes += bytes(space.room().min(0).unsigned_abs());
             stats.metadata_bytes += bytes(space.heap.used_pages());

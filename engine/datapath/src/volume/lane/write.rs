@@ -1,6 +1,6 @@
 //! A host's write, once its blocks are locked.
 
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Sectors, ShardBlock, Span};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Sectors, Shard, ShardBlock, Span};
 use tierline_format::entries::PIECES_PER_CHUNK;
 use tierline_format::{Failure, Lineage};
 use tierline_policies::caching::Arrival;
@@ -9,6 +9,7 @@ use tierline_policies::runs::StreamChunk;
 use tierline_reactor::{Buffer, time};
 
 use super::locks::VolumeLock;
+use super::zeros::zeros_in;
 use super::{Attached, Lane, Operation};
 use crate::cache::{Blocks, Hint, Pages, Write};
 use crate::reports::stats::Source;
@@ -66,7 +67,13 @@ impl Lane {
             && !is_staged
             && span.blocks().len() < CHUNK_BLOCKS
             && span.partial_blocks().next().is_none();
-        if coalesces {
+        let zeros = match operation {
+            Operation::Write { .. } => zeros_in(volume, span, hint, data),
+            _ => BlockSet::default(),
+        };
+        if !zeros.is_empty() {
+            Box::pin(self.write_around(volume, lock, (span, zeros), hint, data)).await?;
+        } else if coalesces {
             let store = async |span, data: &mut [u8]| {
                 let began = time::now();
                 self.write_blocks(volume, lock, span, (hint, false), data)
@@ -86,7 +93,7 @@ impl Lane {
     }
 
     /// `span` may reach beyond `lock`, over the blocks of coalesced writes that keep their own locks.
-    async fn write_blocks(
+    pub(super) async fn write_blocks(
         &self,
         volume: &Attached,
         lock: &VolumeLock<'_>,
@@ -145,9 +152,12 @@ impl Lane {
         hint: &Hint,
         (holdings, ids): (&mut Holdings, &mut Vec<ShardBlock>),
     ) -> Result<(), Failure> {
-        let (blocks, top) = (BlockSet::of(span.blocks()), lineage.top());
+        let (blocks, top, mut is_admitted) = (BlockSet::of(span.blocks()), lineage.top(), false);
         loop {
             self.maps.holdings(at, top, &span, hint.policy, (holdings, ids)).await?;
+            if !std::mem::replace(&mut is_admitted, true) && !self.has_room_to_grow(volume, at.shard, ids) {
+                return Err(Failure::NoSpace);
+            }
             if blocks.without(holdings.held).is_empty() {
                 if holdings.is_mixed {
                     self.renumberings.add(at, top, volume.record.home_row);
@@ -159,6 +169,18 @@ impl Lane {
                 self.renumberings.add(at, top, volume.record.home_row);
             }
         }
+    }
+
+    /// Whether a write leaves room for all blocks that have yet to be stored to replace compressed ones, and not compress themselves.
+    fn has_room_to_grow(&self, volume: &Attached, shard: Shard, ids: &[ShardBlock]) -> bool {
+        let space = self.store.space(shard);
+        if space.rows.saved() <= 0 || volume.wish(false).is_reserved {
+            return true;
+        }
+        let unstored = self.cache.dirty_blocks(shard) + self.blocks_in_flight.get();
+        let new = ids.iter().filter(|id| **id == ShardBlock::NONE).count() as i64;
+        space.room() >= new + space.rows.saved().min(unstored as i64)
+            || (new == 0 && !ids.iter().any(|id| space.rows.packs.has_any_of(id.row())))
     }
 
     async fn note_written(

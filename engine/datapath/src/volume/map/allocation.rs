@@ -64,16 +64,6 @@ impl Maps {
         entries.filter(|(_, entry)| entry.layer == layer.0).max_by_key(|(row, entry)| (entry.blocks, *row))
     }
 
-    /// How many units of the heap a row takes if it is new, now or once its blocks are stored.
-    pub(super) fn units_for_row(&self, shard: Shard, row: u32) -> u32 {
-        let space = self.store.space(shard);
-        let own = || {
-            space.rows.own_place_units(row)
-                + u32::from(space.heap.lacks(space.rows.table.page_of::<RowEntry>(row)))
-        };
-        if space.rows.is_used(row) { 0 } else { own() }
-    }
-
     /// Where the ids for `new` blocks come from. Returns `None` if all rows are taken.
     fn source(
         &self,
@@ -145,7 +135,8 @@ impl Maps {
                     claim,
                 )?);
             }
-            needs.units(at.shard, units + self.units_for_row(at.shard, row), claim).then_some(())?;
+            units += self.store.space(at.shard).units_for_row(row);
+            needs.units(at.shard, units, claim).then_some(())?;
 
             let id_of = |block: usize| ShardBlock(source.first.0 + (block - first) as u64);
             self.store.space(at.shard).hold(row, source.entry, new.count() as u32);

@@ -38,9 +38,10 @@ impl Maps {
         let (old, id_of) = (&mappings[part], |block| ShardBlock::new(row, part * PIECE_BLOCKS + block));
         let movable = |block: &usize| {
             let rows = &self.store.space(shard).rows;
-            // A block stays in the group that its row counts it in.
+            // A block stays in the group that its row counts it in, and with the cells of that row.
             old.id(*block) != id_of(*block)
                 && self.is_id(old.id(*block))
+                && !rows.packs.has_any_of(old.id(*block).row())
                 && rows.get(old.id(*block).row()).group == entry.group
         };
         let blocks = bits(old.held).filter(movable).fold(0u64, |set, block| set | 1 << block);
@@ -48,7 +49,8 @@ impl Maps {
         bits(blocks).for_each(|block| new.hold(block, id_of(block), true));
         if blocks != 0 {
             let more = new.entries(layer).count().saturating_sub(old.entries(layer).count());
-            let units = self.make_room(needs, key, more, Claim::Host)? + self.units_for_row(shard, row);
+            let units =
+                self.make_room(needs, key, more, Claim::Host)? + self.store.space(shard).units_for_row(row);
             let pairs = bits(blocks).map(|block| (old.id(block), id_of(block)));
             (needs.units(shard, units, Claim::Host)
                 && self.store.can_rename(needs, shard, pairs.clone(), units))
