@@ -142,7 +142,7 @@ raid: build ## Measure RAID 6 on modelled HDDs, over ROUNDS of ROUND_SECONDS
 disks: build ## Compare with bcache and ZFS on disks as slow as real ones; needs SLOWDISKS
 	@perf/disks.sh $(TIERLINE) $(SLOWDISKS) $(TRACES)
 
-savings: build ## Measure what IMAGES take with each codec
+savings: build ## Measure what IMAGES take with each codec, and deduplicated
 	@perf/savings.sh $(TIERLINE) $(IMAGES)
 
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS

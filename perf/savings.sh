@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# What disk images take in a volume with each codec, against what that codec makes of their pieces of 16 KiB.
+# What disk images take in a volume with each codec, against what that codec makes of their pieces of 16 KiB,
+# and what many copies take once they are deduplicated.
 # The arguments after the binary are the images.
 # shellcheck source=tests/daemon.sh
 source "$(dirname "$0")/../tests/daemon.sh"
@@ -18,6 +19,30 @@ used() {
     echo "$now"
 }
 
+# copies IMAGE: writes it to COPIES volumes, each time at another offset.
+copies() {
+    local copy began count=${COPIES:-20} one
+    rm -rf "$TIERLINE_STATE_DIR"
+    start_daemon
+    tierline pool create tank --hdd "$(sparse hdd $(((count + 2) * bytes)))" --cache "$(sparse ssd 128M)" >/dev/null
+    volume() { echo "driver=raw,offset=$(($1 * 37 * 4096)),size=$bytes,file.driver=iscsi,file.transport=tcp,file.portal=$iscsi,file.target=$iqn$1,file.lun=0"; }
+    for ((copy = 0; copy < count; copy++)); do
+        tierline volume create "tank/vol$copy" --size $((bytes + count * 37 * 4096)) >/dev/null
+        tierline export create "tank/vol$copy" --any-host >/dev/null
+        qemu-img convert -n -f raw "$1" --target-image-opts "$(volume $copy)"
+        ((copy > 0)) || one=$(used)
+    done
+    began=$SECONDS
+    for ((copy = 0; copy < count; copy++)); do tierline volume set "tank/vol$copy" --dedup on >/dev/null; done
+    tierline pool tidy tank --wait >/dev/null
+    echo -n "${1##*/}, $count copies: deduplicated and tidied in $((SECONDS - began)) s, "
+    echo "they take $(calculate "$(used) / $one") times the $((one >> 20)) MiB of one"
+    for copy in 0 $((count - 1)); do
+        qemu-img compare -q --image-opts "driver=raw,file.filename=$1" "$(volume $copy)" || fail "copy $copy differs from $1"
+    done
+    stop_daemon
+}
+
 for image in "${@:2}"; do
     bytes=$(stat -c %s "$image")
     for codec in off lz4 zstd; do
@@ -34,4 +59,5 @@ for image in "${@:2}"; do
         if [[ $codec == off ]]; then echo; else echo "; $(calculate "$copied / $(pieces "$image" $codec)") times its pieces"; fi
         stop_daemon
     done
+    copies "$image"
 done

@@ -58,6 +58,14 @@ const compression = (value) => ({
   hint: "For what is written from now on. lz4 is quicker, and zstd saves more.",
 });
 
+/** @param {boolean | undefined} isOn @returns {Field} */
+const deduplication = (isOn) => ({
+  label: "Deduplication",
+  value: isOn ? "on" : "off",
+  choices: ["off", "on"],
+  hint: "Keeps one copy of the blocks that such volumes have in common.",
+});
+
 /** @param {string} label @returns {Field} */
 const poolKey = (label) => ({ label, kind: "password" });
 
@@ -207,15 +215,17 @@ export const createVolume = async (status) =>
         pool: poolChoice(status),
         policy: await cachingPolicy("auto"),
         codec: compression("off"),
+        dedup: deduplication(false),
         snapshots: snapshotLimit("Such as 20 GiB."),
       },
     },
-    async ({ pool, name, size, policy, codec, snapshots }) =>
+    async ({ pool, name, size, policy, codec, dedup, snapshots }) =>
       call("POST", path`/pools/${pool}/volumes`, {
         name,
         size_bytes: parseSize(size),
         caching_policy: policy,
         compression: codec,
+        dedup: dedup === "on",
         snapshot_limit_bytes: parseLimit(snapshots),
       }),
   );
@@ -235,19 +245,21 @@ export const changeVolume = async (volume) =>
           choices: ["start-high-then-auto", "auto", "highest", "lowest"],
         },
         codec: compression(volume.compression ?? "off"),
+        dedup: deduplication(volume.dedup),
         iops: { label: "IOPS limit", value: String(volume.iops_limit), hint: "0 is no limit." },
         snapshots: snapshotLimit(
           `A size, or none. It is ${volume.snapshot_limit_bytes ? bytes(volume.snapshot_limit_bytes) : "none"} now.`,
         ),
       },
     },
-    async ({ size, policy, tiering, codec, iops, snapshots }) => {
+    async ({ size, policy, tiering, codec, dedup, iops, snapshots }) => {
       if (!/^\d+$/.test(iops)) throw new Error("write the limit in digits alone");
       const change = {
         size_bytes: size ? parseSize(size) : null,
         caching_policy: policy,
         tiering_policy: tiering,
         compression: codec === volume.compression ? null : codec,
+        dedup: (dedup === "on") === volume.dedup ? null : dedup === "on",
         iops_limit: Number(iops),
         snapshot_limit_bytes: parseLimit(snapshots),
       };

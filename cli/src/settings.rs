@@ -115,7 +115,7 @@ pub fn percent(text: &str) -> Result<u8, &'static str> {
     percent.ok_or("write a whole percentage from 0 to 100")
 }
 
-fn switch(text: &str) -> Result<bool, &'static str> {
+pub fn switch(text: &str) -> Result<bool, &'static str> {
     match &*text.trim().to_ascii_lowercase() {
         "on" | "true" | "yes" => Ok(true),
         "off" | "false" | "no" => Ok(false),

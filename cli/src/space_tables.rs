@@ -55,12 +55,15 @@ pub struct Account {
     snapshot_bytes: u64,
     retained_bytes: u64,
     freeing_bytes: u64,
+    /// The one copy of deduplicated blocks.
+    shared_bytes: u64,
     /// Only what did not fit the area that is set aside for it.
     metadata_bytes: u64,
     reserved_bytes: u64,
     free_bytes: u64,
-    /// No part of the size: how much more would be used without compression.
+    /// These two are no part of the size.
     compression_saved_bytes: u64,
+    dedup_saved_bytes: u64,
     /// The first four parts are wrong until the pool has worked out what snapshots hold, though their sum is right.
     counting: bool,
 }
@@ -77,6 +80,8 @@ pub fn accounts(status: &Status) -> Vec<Account> {
             snapshot_bytes: volumes().map(|volume| volume.snapshot_bytes).sum(),
             retained_bytes: stats.retained_bytes,
             freeing_bytes: stats.freeing_bytes,
+            shared_bytes: stats.shared_bytes,
+            dedup_saved_bytes: stats.dedup_saved_bytes,
             metadata_bytes: stats.book_bytes,
             reserved_bytes,
             free_bytes: unused_bytes - reserved_bytes,
@@ -91,8 +96,15 @@ pub fn space(accounts: &[Account]) -> String {
     let row = |it: &Account| {
         let data = [it.volume_bytes, it.snapshot_bytes, it.retained_bytes, it.freeing_bytes]
             .map(|bytes| counted(bytes, it.counting));
-        let rest =
-            [it.metadata_bytes, it.reserved_bytes, it.free_bytes, it.compression_saved_bytes].map(size);
+        let rest = [
+            it.shared_bytes,
+            it.metadata_bytes,
+            it.reserved_bytes,
+            it.free_bytes,
+            it.compression_saved_bytes,
+            it.dedup_saved_bytes,
+        ]
+        .map(size);
         [it.pool.clone(), size(it.size_bytes)].into_iter().chain(data).chain(rest).collect()
     };
     let heads = [
@@ -102,10 +114,12 @@ pub fn space(accounts: &[Account]) -> String {
         "SNAPSHOTS",
         "RETAINED",
         "FREEING",
+        "SHARED",
         "METADATA",
         "RESERVED",
         "FREE",
-        "SAVED",
+        "COMPRESSION-SAVES",
+        "DEDUP-SAVES",
     ];
     listing(&heads, accounts.iter().map(row), "pool")
 }

@@ -154,6 +154,7 @@ pub fn job(job: &JobStatus) -> String {
         JobType::VolumeMove => format!("moving volumes, and {}", phase.replace('-', " ")),
         JobType::Relocation => "relocating".into(),
         JobType::Freeing => "freeing what was deleted".into(),
+        JobType::Deduplication => "looking for duplicates".into(),
         JobType::GroupRemoval => format!("removing {}", job.group),
         JobType::Tidy => "tidying".into(),
         kind => kind.name().into(),
@@ -171,6 +172,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             ByteSize(volume.size_bytes).to_string(),
             counted(volume.stats.used_bytes, volume.counting),
             counted(volume.stats.compression_saved_bytes, volume.counting),
+            ByteSize(volume.stats.deduplicated_bytes).to_string(),
             counted(volume.snapshot_bytes, volume.counting),
             counted(volume.stats.referenced_bytes, volume.counting),
             counted(volume.stats.own_bytes, volume.counting),
@@ -187,6 +189,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             "SIZE",
             "USED",
             "SAVED",
+            "SHARED",
             "SNAPSHOTS",
             "REFERS",
             "OWN",
@@ -205,7 +208,9 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
 }
 
 /// Those that are not the defaults.
-fn settings(VolumeStatus { settings, snapshot_limit_bytes, compression, .. }: &VolumeStatus) -> String {
+fn settings(
+    VolumeStatus { settings, snapshot_limit_bytes, compression, dedup, .. }: &VolumeStatus,
+) -> String {
     let usual = VolumeSettings::default();
     let all = [
         (settings.pinned, "pinned".into()),
@@ -226,6 +231,7 @@ fn settings(VolumeStatus { settings, snapshot_limit_bytes, compression, .. }: &V
             format!("tiering {}", settings.tiering_policy.name()),
         ),
         (*compression != Default::default(), format!("compression {}", compression.name())),
+        (*dedup, "dedup".into()),
         (settings.reserve_space, "space reserved".into()),
         (*snapshot_limit_bytes > 0, format!("snapshot limit {}", ByteSize(*snapshot_limit_bytes))),
     ];

@@ -12,7 +12,7 @@ use tierline_pool::jobs::report::JobType;
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
 use crate::remote_caches::{Prepopulate, RemoteFlags};
-use crate::settings::{VolumeFlags, by_name, snapshot_limit};
+use crate::settings::{VolumeFlags, by_name, snapshot_limit, switch};
 use crate::{Printer, jobs, tables};
 use tierline_api_types::{
     ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, VolumeStatus, split_volume_name,
@@ -37,6 +37,9 @@ pub enum Action {
         /// off, lz4 (quick) or zstd (smaller) [default: off]
         #[arg(long, value_name = "CODEC", value_parser = by_name::<Compression>)]
         compression: Option<Compression>,
+        /// Keep one copy of the blocks that it has in common with itself, or with other such volumes [default: off]
+        #[arg(long, value_name = "on|off", value_parser = switch, num_args = 0..=1, default_missing_value = "on")]
+        dedup: Option<bool>,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
@@ -84,6 +87,9 @@ pub enum Action {
         /// off, lz4 (quick) or zstd (smaller), for what is written from now on. `pool tidy` compresses the rest
         #[arg(long, group = "settings", value_name = "CODEC", value_parser = by_name::<Compression>)]
         compression: Option<Compression>,
+        /// Keep one copy of the blocks that it has in common with itself, or with other such volumes
+        #[arg(long, group = "settings", value_name = "on|off", value_parser = switch, num_args = 0..=1, default_missing_value = "on")]
+        dedup: Option<bool>,
         #[command(flatten)]
         remote: RemoteFlags,
     },
@@ -125,6 +131,7 @@ impl Commands for Action {
                 settings,
                 snapshot_limit,
                 compression,
+                dedup,
                 sync,
                 origin,
                 remote,
@@ -139,6 +146,7 @@ impl Commands for Action {
                     sync,
                     snapshot_limit_bytes: snapshot_limit,
                     compression,
+                    dedup,
                     origin,
                     remote_cache: remote.into(),
                 };
@@ -172,13 +180,14 @@ impl Commands for Action {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings, snapshot_limit, compression, remote } => {
+            Self::Set { name, settings, snapshot_limit, compression, dedup, remote } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
                     &ChangeVolume {
                         size_bytes: None,
                         snapshot_limit_bytes: snapshot_limit,
                         compression,
+                        dedup,
                         remote_cache: remote.into(),
                         settings: settings.into(),
                     },

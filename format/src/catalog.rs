@@ -9,6 +9,7 @@ use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
 use crate::compression::{Compression, VolumeCompression};
+use crate::dedup::Dedup;
 use crate::keys::WrappedKey;
 use crate::store::StoreRecord;
 use crate::{
@@ -54,6 +55,8 @@ pub struct Catalog {
     /// Of the volumes that are compressed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub compressions: Vec<VolumeCompression>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dedup: Option<Dedup>,
     pub next_layer: LayerId,
     /// In the order of their ids.
     pub layers: Vec<Layer>,

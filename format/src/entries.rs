@@ -156,6 +156,8 @@ pub struct RangeEntry {
 impl RangeEntry {
     /// Its entries may hold the ids that format 1 kept for blocks that were never written.
     pub const HAS_SPARE_IDS: u32 = 1;
+    /// It may have an entry that is [`MapEntry::SHARED`].
+    pub const HAS_SHARED: u32 = 2;
 }
 
 /// Some of what a layer has of a piece.
@@ -180,20 +182,36 @@ impl MapEntry {
     pub const LOOSE: u8 = 1;
     /// Its ids are in a row that is [`RowEntry::DENSE`].
     pub const DENSE: u8 = 2;
+    /// It has no ids. Its marked blocks are those of the [shared volume](crate::dedup) whose numbers follow from its base.
+    pub const SHARED: u8 = 4;
+
+    fn has_ids(&self) -> bool {
+        !matches!(self.kind, Self::HIDING | Self::SHARED)
+    }
 
     /// The blocks that have an id here.
     pub fn held(&self) -> u64 {
-        if self.kind == Self::HIDING { 0 } else { self.written.get() | self.marked.get() }
+        if self.has_ids() { self.written.get() | self.marked.get() } else { 0 }
     }
 
     /// The blocks that have data here.
     pub fn stored(&self) -> u64 {
-        if self.kind == Self::HIDING { 0 } else { self.written.get() }
+        if self.has_ids() { self.written.get() } else { 0 }
+    }
+
+    /// The blocks that have their data in the shared volume.
+    pub fn shared(&self) -> u64 {
+        if self.kind == Self::SHARED { self.marked.get() } else { 0 }
+    }
+
+    /// Of a block that is shared, its number in the shared volume.
+    pub fn target(&self, block: usize) -> u32 {
+        self.base.get().wrapping_add(block as u32)
     }
 
     /// The blocks for which no layer below counts.
     pub fn covered(&self) -> u64 {
-        if self.kind == Self::HIDING { self.marked.get() } else { self.written.get() }
+        if self.has_ids() { self.written.get() } else { self.marked.get() }
     }
 
     pub fn id(&self, block: usize) -> ShardBlock {

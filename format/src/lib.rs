@@ -8,6 +8,7 @@ pub mod cache_parts;
 mod catalog;
 pub mod chunk;
 pub mod compression;
+pub mod dedup;
 mod edits;
 pub mod entries;
 mod error;

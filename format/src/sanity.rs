@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use crate::address::CHUNK_BYTES;
+use crate::dedup::{Dedup, SHARED_VOLUME_BYTES};
 use crate::geometry::ROWS_MAX;
 use crate::keys::WrappedKey;
 use crate::placement::{FIRST_BOOK_PAGE, Placement, Zone};
@@ -97,6 +98,10 @@ impl Catalog {
                 limit.bytes > 0 && self.volume(limit.volume).is_some(),
                 "a snapshot limit is impossible",
             )?;
+        }
+        if let Some(Dedup { shared, volumes }) = &self.dedup {
+            let is_whole = self.volume(*shared).is_some_and(|it| it.size_bytes == SHARED_VOLUME_BYTES);
+            require(is_whole && !volumes.contains(shared), "the volume of shared blocks is impossible")?;
         }
         let compressed = self.compressions.iter().map(|it| it.volume);
         require(are_distinct(compressed), "a volume is compressed in two ways")?;

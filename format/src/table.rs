@@ -196,7 +196,7 @@ pub struct SlotEntry {
 
 /// What the HDDs hold of one block.
 #[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
 )]
 #[repr(C)]
 pub struct Checksum(U32);
@@ -217,6 +217,10 @@ impl Checksum {
 
     pub fn of_crc(crc: u32) -> Self {
         Self(if crc < 2 { crc + 2 } else { crc }.into())
+    }
+
+    pub fn bits(self) -> u32 {
+        self.0.get()
     }
 
     pub fn is_stored(self) -> bool {

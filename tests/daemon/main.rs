@@ -21,6 +21,7 @@ mod outages;
 mod raid;
 mod remote;
 mod restarts;
+mod savings;
 mod setup;
 mod shared_ssds;
 mod sharing;

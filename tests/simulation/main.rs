@@ -6,6 +6,7 @@ mod caching;
 mod catalog_room;
 mod check;
 mod compression;
+mod dedup;
 mod encryption;
 mod faults;
 mod frozen;

@@ -14,6 +14,10 @@ use tierline_engine::SECTOR_BYTES;
 pub type Stamp = u32;
 pub type Tick = u64;
 
+/// Many writes may have the stamps up to this one, whose data repeats after [`TWIN_SECTORS`].
+pub const TWIN_STAMPS: Stamp = 3;
+pub const TWIN_SECTORS: u64 = 800;
+
 const NEVER: Tick = Tick::MAX;
 
 #[derive(Clone, Copy, Debug)]
@@ -149,6 +153,7 @@ pub fn contents(sector: u64, stamp: Stamp) -> [u8; SECTOR_BYTES] {
         fastrand::Rng::with_seed(1).fill(&mut noise);
         noise
     });
+    let sector = if stamp <= TWIN_STAMPS { sector % TWIN_SECTORS } else { sector };
     let word = if stamp == 0 { 0 } else { sector << 32 | u64::from(stamp) };
     let mut bytes: [u8; SECTOR_BYTES] = zerocopy::transmute!([word.to_le(); SECTOR_BYTES / 8]);
     if stamp != 0 {

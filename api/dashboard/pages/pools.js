@@ -52,6 +52,7 @@ function details(view, pool) {
       Size: bytes(stats.size_bytes),
       Used: bytes(stats.used_bytes),
       ...(stats.compression_saved_bytes && { "Saved by compression": bytes(stats.compression_saved_bytes) }),
+      ...(stats.dedup_saved_bytes && { "Saved by deduplication": bytes(stats.dedup_saved_bytes) }),
       Metadata: bytes(stats.metadata_bytes),
       "SSD cache": pool.cache.length ? bytes(stats.ssd_size_bytes) : "none",
       ...(pool.encrypted && { Encrypted: "yes" }),

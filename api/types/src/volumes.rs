@@ -39,6 +39,9 @@ pub struct VolumeStatus {
     /// For the blocks that it stores from now on.
     #[serde(default)]
     pub compression: Compression,
+    /// Whether duplicates are looked for in it.
+    #[serde(default)]
+    pub dedup: bool,
     /// The pool has just been opened, and has yet to work out how the space divides between it and its snapshots and
     /// clones. The figures of space are wrong until then.
     #[serde(default)]
@@ -65,6 +68,8 @@ pub struct CreateVolume {
     pub snapshot_limit_bytes: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dedup: Option<bool>,
     /// As `peer:pool/volume`, for a remote cache, which gets its size and sectors from there.
     pub origin: Option<String>,
     pub remote_cache: ChangeRemote,
@@ -80,6 +85,9 @@ pub struct ChangeVolume {
     /// For the blocks that it stores from now on. Tidying compresses the others.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
+    /// Turning it off leaves the blocks that are shared as they are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dedup: Option<bool>,
     #[serde(default)]
     pub remote_cache: ChangeRemote,
     #[serde(flatten)]

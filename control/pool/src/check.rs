@@ -9,9 +9,10 @@ use tierline_datapath::ownership::Survey;
 use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::reports::check_report::CheckReport;
 use tierline_datapath::volume::lane::{Lane, Opening};
+use tierline_datapath::volume::map::Census;
 use tierline_datapath::volume::upgrade;
 use tierline_format::keys::PoolKey;
-use tierline_format::{Catalog, Error, Identity};
+use tierline_format::{BLOCK_BYTES, Catalog, Error, Identity};
 use tierline_reactor::device::Device;
 
 use crate::devices::ownership::glance;
@@ -57,6 +58,7 @@ async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
     };
     let catalog = catalog.without_lost_cache();
     let opening = Opening::for_reading(catalog.clone(), superblocks.pool_members(&catalog));
+    let mut census = Census::default();
     for shard in 0..catalog.geometry.shards {
         let context = opening.context(shard, Default::default());
         let audited = async {
@@ -65,11 +67,20 @@ async fn audit(catalog: &Catalog, superblocks: &Superblocks) -> CheckReport {
             }
             let lane =
                 Lane::load(&opening, context, Vec::new(), Rc::new(MemoryCache::new(0)), PAGES_WANTED).await?;
-            lane.audit(&catalog, &mut check_report).await;
+            lane.audit(&catalog, &mut check_report, &mut census).await;
             Ok(())
         };
         if let Err(error) = audited.await {
             check_report.add(|| format!("shard {shard} cannot be opened: {error}"));
+        }
+    }
+    // Otherwise some maps may not have been read.
+    if check_report.problem_count == 0 {
+        let [missing, unneeded] = [census.needed.without(&census.held), census.held.without(&census.needed)]
+            .map(|chunks| chunks.map(|(_, blocks)| blocks.count()).sum::<u64>());
+        check_report.freeing_bytes += unneeded * BLOCK_BYTES as u64;
+        if missing > 0 {
+            check_report.add(|| format!("{missing} shared blocks have owners, and no data"));
         }
     }
     check_report

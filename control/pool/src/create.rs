@@ -170,6 +170,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         snapshots: Vec::new(),
         snapshot_limits: Vec::new(),
         compressions: Vec::new(),
+        dedup: None,
         next_layer: LayerId(1),
         layers: Vec::new(),
         exports: Vec::new(),

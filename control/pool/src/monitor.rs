@@ -11,7 +11,9 @@ use tierline_datapath::reports::permanent_errors::{self, PermanentError};
 use tierline_datapath::reports::stats::{HostFailures, PoolStats, VolumeStats};
 use tierline_datapath::reports::utilization::Utilization;
 use tierline_datapath::{Engine, Node, VolumeHandle};
-use tierline_format::{Catalog, Error, Failure, VolumeId};
+use tierline_format::chunk::VolumeChunk;
+use tierline_format::dedup::SharedBlocks;
+use tierline_format::{CHUNK_BYTES, Catalog, Error, Failure, VolumeId};
 use tierline_reactor::device::Device;
 use tierline_remote::cache::Cache;
 use tierline_remote::origin::Hub;
@@ -31,6 +33,7 @@ pub struct Monitor {
     membership: Weak<Membership>,
     utilization: Utilization,
     is_undecided: bool,
+    shared: Option<VolumeId>,
 }
 
 impl Monitor {
@@ -41,6 +44,7 @@ impl Monitor {
             membership: Arc::downgrade(&pool.superblocks.membership),
             utilization: pool.utilization.clone(),
             is_undecided: pool.is_undecided,
+            shared: pool.catalog.shared_volume(),
         }
     }
 
@@ -98,7 +102,8 @@ impl Monitor {
     pub fn stats(&self) -> impl Future<Output = Result<Stats, Error>> + Send + use<> {
         let tag = self.tag;
         let parts = self.node.on_all(async move |engine| engine.stats(tag));
-        let (membership, failed_lanes) = (self.membership.upgrade(), self.is_undecided.into());
+        let (membership, failed_lanes, shared) =
+            (self.membership.upgrade(), self.is_undecided.into(), self.shared);
         async move {
             let parts = parts.await?;
             let (checksum_errors, blocks_repaired) =
@@ -112,6 +117,12 @@ impl Monitor {
                     *volumes.entry(volume).or_default() += &part;
                 }
             }
+            if let Some(shared) = shared.and_then(|id| volumes.get(&id)) {
+                pool.shared_bytes = shared.used_bytes;
+                pool.dedup_saved_bytes = pool
+                    .deduplicated_bytes
+                    .saturating_sub(shared.used_bytes + shared.compression_saved_bytes);
+            }
             Ok((pool, volumes))
         }
     }
@@ -121,7 +132,21 @@ impl Monitor {
         let tag = self.tag;
         let lists =
             self.node.on_all(async move |engine| Some(engine.lane(tag)?.permanent_errors().await)).await?;
-        Ok(permanent_errors::ranges(catalog, lists.into_iter().flatten().flatten()))
+        let (mut lost, mut shared) =
+            (Vec::from_iter(lists.into_iter().flatten().flatten()), SharedBlocks::default());
+        if let Some(volume) = catalog.shared_volume().and_then(|id| catalog.volume(id)) {
+            let chunk_of =
+                |at: VolumeChunk| (at.offset(volume, catalog.geometry.shards) / CHUNK_BYTES as u64) as u32;
+            shared.extend(
+                lost.extract_if(.., |it| it.0 == volume.id).map(|(_, at, blocks)| (chunk_of(at), blocks)),
+            );
+        }
+        if shared.chunks().next().is_some() {
+            let readers =
+                self.node.on_all(async move |engine| Some(engine.lane(tag)?.readers_of(&shared).await));
+            lost.extend(readers.await?.into_iter().flatten().flatten());
+        }
+        Ok(permanent_errors::ranges(catalog, lost.into_iter()))
     }
 
     /// Runs `job` on the reactor that deals with other nodes for a volume. It starts at once.

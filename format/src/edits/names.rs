@@ -4,7 +4,7 @@ use crate::{Catalog, Error, Origin, Snapshot, Volume, VolumeId};
 
 impl Catalog {
     pub fn volume_named(&self, name: &str) -> Result<&Volume, Error> {
-        let volume = self.volumes.iter().find(|volume| volume.name == name && volume.subscriber.is_none());
+        let volume = self.volumes.iter().find(|volume| volume.name == name && !self.hides(volume));
         volume.ok_or_else(|| {
             Error::NotFound(format!(
                 "the pool {} has no volume {name:?}; see `tierline volume list`",

@@ -38,6 +38,7 @@ impl Catalog {
         self.volumes.retain(|volume| !ids.contains(&volume.id));
         self.snapshots.retain(|snapshot| !ids.contains(&snapshot.id));
         self.snapshot_limits.retain(|limit| !ids.contains(&limit.volume));
+        self.dedup.iter_mut().for_each(|dedup| dedup.volumes.retain(|id| !ids.contains(id)));
         self.compressions.retain(|it| !ids.contains(&it.volume));
     }
 

@@ -172,6 +172,12 @@ impl Maker {
         pool.compress("db", Compression::Zstd).await.unwrap();
         self.write(&pool, "db", 0, MIB, 2).await;
         self.scribble(&pool, "db", 4).await;
+        pool.create_volume(VolumeOptions::new("twin", 200 * MIB)).await.unwrap();
+        self.write(&pool, "twin", 0, MIB / 8, 3).await;
+        pool.deduplicate("twin", true).await.unwrap();
+        while pool.stats().await.unwrap().0.dedup_saved_bytes < MIB / 10 {
+            pool.hurry_dedup().await.unwrap();
+        }
         settle().await;
         let host = json!({"name": "nqn.2026-12.com.example:host", "tls_key": "not-a-real-one"});
         let export = json!({"serial": "3", "nqn": "nqn.2026-12.io.tierline:3", "iqn": null, "volumes": [db],

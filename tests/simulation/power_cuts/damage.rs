@@ -11,7 +11,7 @@ use tierline_reactor::{PageCipher, Payload, time};
 
 use super::hardware::{any_bad_sector, plain};
 use super::{SECTOR, World};
-use crate::model::contents;
+use crate::model::{TWIN_SECTORS, contents};
 
 const BLOCK_SECTORS: u64 = (BLOCK_BYTES / SECTOR_BYTES) as u64;
 
@@ -21,11 +21,12 @@ pub struct Damage(RefCell<BTreeSet<u64>>);
 
 impl Damage {
     pub fn touches(&self, sectors: Range<u64>) -> bool {
-        self.0
-            .borrow()
-            .range(sectors.start / BLOCK_SECTORS..sectors.end.div_ceil(BLOCK_SECTORS))
-            .next()
-            .is_some()
+        // Data that repeats does not say where it is.
+        let places = [
+            sectors.start / BLOCK_SECTORS..sectors.end.div_ceil(BLOCK_SECTORS),
+            0..TWIN_SECTORS / BLOCK_SECTORS,
+        ];
+        places.into_iter().any(|blocks| self.0.borrow().range(blocks).next().is_some())
     }
 }
 

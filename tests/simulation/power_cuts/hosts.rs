@@ -9,7 +9,7 @@ use tierline_reactor::Payload;
 
 use super::hardware::Harm;
 use super::{CHUNK_SECTORS, SECTOR, VOLUME_BYTES, Volume, World};
-use crate::model::contents;
+use crate::model::{Stamp, TWIN_STAMPS, contents};
 
 impl World {
     pub(super) async fn read_everything(&self, engine: &Engine, pool: &Pool) {
@@ -99,13 +99,11 @@ impl World {
 
     async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
         self.stamp.set(self.stamp.get() + 1);
+        let is_twin = self.deduplicates && self.one_in(2);
+        let stamp = if is_twin { 1 + self.pick(0..TWIN_STAMPS.into()) as Stamp } else { self.stamp.get() };
         let start = self.pick(sectors.clone());
         let zeros = start..if self.one_in(8) { sectors.end.min(start + self.pick(0..100)) } else { start };
-        let parts = [
-            (sectors.start..start, self.stamp.get()),
-            (zeros.clone(), 0),
-            (zeros.end..sectors.end, self.stamp.get()),
-        ];
+        let parts = [(sectors.start..start, stamp), (zeros.clone(), 0), (zeros.end..sectors.end, stamp)];
         let data: Vec<_> = parts
             .iter()
             .flat_map(|(sectors, stamp)| sectors.clone().map(|sector| contents(sector, *stamp)))

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::future::{Either, join_all, select};
 use tierline_engine::format::Catalog;
 use tierline_engine::stats::PoolStats;
-use tierline_engine::{Admission, Engine, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
+use tierline_engine::{Admission, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
 use tierline_policies::tiering::State;
 use tierline_pool::{check, opening};
 use tierline_reactor::device::Device;
@@ -281,7 +281,9 @@ impl World {
         let finished = self.live(Faults::NONE, FOREVER, async |world, running, mut pool| {
             world.read_everything(&running.engines[0], &pool).await;
             for volume in pool.catalog().volumes.clone() {
-                pool.delete_volume(volume.id).await.unwrap();
+                if !pool.catalog().hides(&volume) {
+                    pool.delete_volume(volume.id).await.unwrap();
+                }
             }
             // A log for which the heap had no room keeps its books.
             let geometry = pool.catalog().geometry;
@@ -290,7 +292,8 @@ impl World {
                 && stats.used_bytes > stats.book_bytes.min(for_logs)
             {
                 tracing::info!("{} bytes are used, {} of them by books", stats.used_bytes, stats.book_bytes);
-                time::sleep(Duration::from_secs(10)).await;
+                time::sleep(Duration::from_secs(2)).await;
+                pool.tend(0).await.unwrap();
             }
         });
         assert!(finished, "space has leaked");
@@ -309,6 +312,9 @@ impl World {
         }
         if self.one_in(2) {
             teach_to_fetch_neighbours(&running, self.handles(&pool)[0]).await;
+        }
+        if self.one_in(3) {
+            pool.limit_dedup_index(32);
         }
         if !self.one_in(4) {
             self.read_everything(&running.engines[0], &pool).await;
@@ -346,6 +352,12 @@ impl World {
                 Err(error) => assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}"),
             }
             self.observe(&pool);
+            // These lives are too short for its usual pace.
+            for _ in (0..self.pick(0..12)).filter(|_| self.deduplicates) {
+                if let Err(error) = pool.hurry_dedup().await {
+                    assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}");
+                }
+            }
             let ((stats, volumes), mut tally) = (pool.stats().await.unwrap(), self.tally.borrow_mut());
             let held: u64 = volumes.values().map(|volume| volume.used_bytes).sum();
             assert_eq!(
@@ -353,6 +365,7 @@ impl World {
                 stats.used_bytes
             );
             tally.blocks_saved += stats.compression_saved_bytes / 4096;
+            tally.blocks_deduplicated += stats.deduplicated_bytes / 4096;
             tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
                 stats.checksum_errors == 0

@@ -29,7 +29,7 @@ use tracing_subscriber::fmt::format::Writer;
 
 use self::hardware::{Hardware, Harm};
 use self::tally::Tally;
-use crate::model::{Model, Stamp};
+use crate::model::{Model, Stamp, TWIN_STAMPS};
 use crate::rig::{MIB, Machine, devices, hdd, new_key, ssd};
 use crate::settings;
 
@@ -60,6 +60,7 @@ struct World {
     outages: outages::Outages,
     damage: damage::Damage,
     takes_snapshots: bool,
+    deduplicates: bool,
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
     opened: Cell<bool>,
@@ -149,7 +150,7 @@ impl World {
                 NewDevices { devices: devices(&hardware.plug_in(false, width)), ..NewDevices::default() };
             (new, raid, Tier::ALL[rng.usize(..3)])
         });
-        let codec = Compression::ALL[seed as usize % 3];
+        let (codec, deduplicates) = (Compression::ALL[seed as usize % 3], seed % 5 < 2);
         let catalog = Machine::default().run(rng.u64(..), async move |running| {
             NodeCache::create(&running.node, node_cache, false, None).await.unwrap();
             let mut pool = Pool::create(&running.node, options).await.unwrap();
@@ -159,6 +160,7 @@ impl World {
             for volume in wanted {
                 let name = pool.create_volume(volume).await.unwrap().name;
                 pool.compress(&name, codec).await.unwrap();
+                pool.deduplicate(&name, deduplicates).await.unwrap();
             }
             pool.catalog().clone()
         });
@@ -166,6 +168,7 @@ impl World {
         hardware.disks.iter().for_each(SimDisk::cut_power);
         Rc::new(Self {
             takes_snapshots: rng.u8(..3) > 0,
+            deduplicates,
             family: Default::default(),
             outages: Default::default(),
             damage: Default::default(),
@@ -177,7 +180,7 @@ impl World {
             node_cache_disk,
             node_cache: None.into(),
             volumes,
-            stamp: Cell::new(0),
+            stamp: Cell::new(TWIN_STAMPS),
             faulty: false.into(),
             opened: false.into(),
             is_changing: false.into(),

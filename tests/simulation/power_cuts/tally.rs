@@ -31,6 +31,7 @@ pub struct Tally {
     pub encrypted_pools: u64,
     /// Summed over many looks.
     pub blocks_saved: u64,
+    pub blocks_deduplicated: u64,
 
     pub snapshots: u64,
     pub clones: u64,
@@ -89,6 +90,7 @@ impl Tally {
             self.cuts_during_tidying,
             self.whole_chunks_written,
             self.blocks_saved,
+            self.blocks_deduplicated,
             self.stalls,
             self.error_bursts,
             self.outages_outlived,

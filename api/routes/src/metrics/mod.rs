@@ -73,6 +73,12 @@ const POOL: &[Definition<PoolStats>] = &[
     ("compression_saved_bytes", "How much more would be used without compression.", |pool| {
         pool.compression_saved_bytes.into()
     }),
+    ("shared_bytes", "Space that the one copy of deduplicated blocks takes.", |pool| {
+        pool.shared_bytes.into()
+    }),
+    ("dedup_saved_bytes", "How much more would be used without deduplication.", |pool| {
+        pool.dedup_saved_bytes.into()
+    }),
     ("counting", "Whether it is still working out what snapshots hold.", |pool| {
         u64::from(pool.counting_lanes > 0).into()
     }),

@@ -30,6 +30,9 @@ const COMPRESSED_VOLUME: &[Definition<VolumeStatus>] =
         it.stats.compression_saved_bytes.into()
     })];
 
+const DEDUPLICATED_VOLUME: &[Definition<VolumeStatus>] =
+    &[("deduplicated_bytes", "Its data that is in shared blocks.", |it| it.stats.deduplicated_bytes.into())];
+
 const LIMITED_VOLUME: &[Definition<VolumeStatus>] = &[
     ("snapshot_limit_bytes", "The most that its snapshots may hold.", |it| it.snapshot_limit_bytes.into()),
     ("snapshot_limit_refusals_total", "Writes refused at that limit.", |it| {
@@ -55,6 +58,8 @@ pub fn add(families: &mut Families, status: &Status) {
     let is_compressed =
         |it: &VolumeStatus| it.compression != Default::default() || it.stats.compression_saved_bytes > 0;
     families.add("volume_", COMPRESSED_VOLUME, volumes.clone().filter(|(_, it)| is_compressed(it)));
+    let deduplicated = volumes.clone().filter(|(_, it)| it.dedup || it.stats.deduplicated_bytes > 0);
+    families.add("volume_", DEDUPLICATED_VOLUME, deduplicated);
     families.add("volume_", LIMITED_VOLUME, volumes.filter(|(_, it)| it.snapshot_limit_bytes > 0));
 
     let of_tiers = |bytes: fn(&PoolStatus, Tier) -> u64| {

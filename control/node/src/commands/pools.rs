@@ -152,7 +152,7 @@ pub async fn destroy_pool(
     handle.send(async move |actor| {
         let (obstacle, would) = match actor.pool() {
             Some(pool) => (
-                (!pool.catalog().volumes.is_empty()).then(|| format!("the pool {name} has volumes; delete them, or pass --force")),
+                pool.catalog().volumes.iter().any(|it| !pool.catalog().hides(it)).then(|| format!("the pool {name} has volumes; delete them, or pass --force")),
                 [vec![format!("destroy the pool {name}")], deletions(run, pool, |_| true).await?].concat(),
             ),
             None => (

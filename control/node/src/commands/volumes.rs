@@ -4,7 +4,6 @@ use crate::status;
 use bytesize::ByteSize;
 use tierline_api_types::plans::DryRunReport;
 use tierline_api_types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
-use tierline_format::compression::Compression;
 use tierline_format::{Error, Volume, VolumeId};
 use tierline_pool::plan::Plan;
 use tierline_pool::volumes::space::SpaceRules;
@@ -27,7 +26,7 @@ pub(super) async fn deletions(
         return Ok(Vec::new());
     }
     let (catalog, stats) = (pool.catalog(), pool.stats().await?);
-    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none() && is_doomed(volume.id));
+    let volumes = catalog.volumes.iter().filter(|volume| !catalog.hides(volume) && is_doomed(volume.id));
     let volumes = volumes.map(|volume| {
         let status = status::of_volume_in(catalog, volume, &stats, 0);
         let holds =
@@ -87,10 +86,14 @@ pub async fn create_volume(
         ..defaults
     };
     let snapshot_limit_bytes = request.snapshot_limit_bytes.unwrap_or(0);
-    let compression = request.compression.unwrap_or_default();
-    let rules = SpaceRules { snapshot_limit: Some(snapshot_limit_bytes), compression: Some(compression) };
+    let (compression, dedup) = (request.compression.unwrap_or_default(), request.dedup.unwrap_or(false));
+    let rules = SpaceRules {
+        snapshot_limit: Some(snapshot_limit_bytes),
+        compression: Some(compression),
+        dedup: Some(dedup),
+    };
     let volume = match &request.origin {
-        Some(_) if compression != Compression::Off => return Err(space::uncompressed_cache().into()),
+        Some(_) if rules.reduce() => return Err(space::unreduced_cache().into()),
         Some(_) if snapshot_limit_bytes > 0 => {
             return Err(Error::invalid("a remote cache has no snapshots to limit").into());
         }
@@ -126,6 +129,7 @@ pub async fn create_volume(
     Ok(VolumeStatus {
         snapshot_limit_bytes,
         compression,
+        dedup,
         ..status::of_volume(&pool, &volume, Default::default())
     })
 }
@@ -144,7 +148,7 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
         change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(&name)?.1.settings));
     }
     let shortfall = shortfall(pool, &name, request.snapshot_limit_bytes).await?;
-    let rules = SpaceRules { snapshot_limit: request.snapshot_limit_bytes, compression: request.compression };
+    let rules = SpaceRules { snapshot_limit: request.snapshot_limit_bytes, compression: request.compression, dedup: request.dedup };
     let plan = settings::plan_for_volume(pool, &name, change, rules).await?;
     let would = format!("leave the volume {}, with {}", planned(&plan, &name), settings_in(&request));
     let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(shortfall.clone()))).await?;

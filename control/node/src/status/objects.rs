@@ -22,6 +22,7 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         snapshot_bytes: 0,
         snapshot_limit_bytes: 0,
         compression: Default::default(),
+        dedup: false,
         counting: false,
         moving_to: None,
         moving_from: None,
@@ -43,6 +44,7 @@ pub fn of_volume_in(
         snapshot_bytes,
         snapshot_limit_bytes: catalog.snapshot_limit(volume.id),
         compression: catalog.compression(volume.id),
+        dedup: catalog.deduplicates(volume.id),
         counting: pool.counting_lanes > 0 && shares_blocks(),
         ..of_volume(&catalog.name, volume, units.get(&volume.id).cloned().unwrap_or_default())
     }

@@ -125,7 +125,7 @@ pub async fn observe(
         let snapshot_bytes = snapshot_bytes.remove(&volume.id).unwrap_or(0);
         VolumeStatus { moving_to, moving_from, ..of_volume_in(catalog, volume, &stats, snapshot_bytes) }
     };
-    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none()).map(volume).collect();
+    let volumes = catalog.volumes.iter().filter(|volume| !catalog.hides(volume)).map(volume).collect();
     Ok(Observed { pool, facts, volumes, snapshots })
 }
 

@@ -22,6 +22,7 @@ use crate::plan::Plan;
 use crate::{Pool, Progress, upkeep};
 
 pub mod cache_change;
+pub(crate) mod dedup;
 pub(crate) mod freeing;
 pub mod moves;
 pub mod prepopulation;
@@ -74,6 +75,7 @@ impl JobType {
             Self::Prepopulation => &prepopulation::PrepopulationDriver,
             Self::GroupRemoval => &removal::RemovalDriver,
             Self::Tidy => &tidying::TidyDriver,
+            Self::Deduplication => &dedup::DedupDriver,
         }
     }
 }
@@ -93,6 +95,7 @@ pub(crate) struct Jobs {
     pub prepopulations: prepopulation::Prepopulations,
     pub removal: removal::Removing,
     pub tidying: Option<Progress>,
+    pub dedup: dedup::Deduplicator,
     /// The error of each type's last step, and its time. `None` stands for the pool's upkeep.
     failures: BTreeMap<Option<JobType>, (String, Instant)>,
 }
@@ -102,6 +105,7 @@ impl Jobs {
     pub fn forget_runs(&mut self) {
         self.scans.clear();
         self.relocation.forget_run();
+        self.dedup.forget_lanes();
     }
 
     fn error(&self, job: Option<JobType>) -> Option<String> {

@@ -21,6 +21,7 @@ pub enum JobType {
     Prepopulation,
     GroupRemoval,
     Tidy,
+    Deduplication,
 }
 
 impl JobType {
@@ -34,6 +35,7 @@ impl JobType {
         Self::Prepopulation,
         Self::GroupRemoval,
         Self::Tidy,
+        Self::Deduplication,
     ];
 
     pub fn name(self) -> &'static str {
@@ -47,6 +49,7 @@ impl JobType {
             "prepopulation",
             "group-removal",
             "tidy",
+            "deduplication",
         ][self as usize]
     }
 

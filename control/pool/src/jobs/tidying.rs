@@ -1,4 +1,4 @@
-//! Putting the blocks of a pool's volumes back in the order in which streams read them.
+//! Putting the blocks of a pool's volumes back in the order in which streams read them, once deduplication has looked at them all.
 //!
 //! The catalog says only that it is under way. After a restart it begins again, and passes over what is in order.
 
@@ -7,7 +7,7 @@ use std::time::Duration;
 use tierline_format::{Catalog, Error};
 
 use super::report::{JobReport, JobType};
-use super::{Driver, Outcome, STEP_INTERVAL, Turn};
+use super::{Driver, Outcome, STEP_INTERVAL, Turn, dedup};
 use crate::plan::Plan;
 use crate::transaction::{self, Purpose, Transaction};
 use crate::{Phase, Pool, Progress};
@@ -36,6 +36,9 @@ pub async fn plan(pool: &mut Pool) -> Result<Plan<'_>, Error> {
 }
 
 async fn start(pool: &mut Pool) -> Result<(), Error> {
+    if dedup::holds_up_tidying(pool) {
+        return Ok(());
+    }
     let volumes = Vec::from_iter(pool.catalog.volumes.iter().map(|volume| volume.id));
     let (_, stats) = pool.stats().await?;
     let total_bytes = volumes.iter().filter_map(|id| stats.get(id)).map(|it| it.referenced_bytes).sum();
@@ -45,6 +48,7 @@ async fn start(pool: &mut Pool) -> Result<(), Error> {
 
 async fn stop(pool: &mut Pool) -> Result<(), Error> {
     pool.jobs.tidying = None;
+    pool.jobs.dedup.end_tidying();
     pool.on_lanes(async |lane| lane.tidy(None)).await.map(drop)
 }
 

@@ -9,7 +9,7 @@ use crate::jobs::{self, Turn, prepopulation, scrub};
 use crate::{Job, Pool, upkeep};
 
 /// The jobs that [`Pool::tend`] moves along. The others have methods of their own.
-const TENDED: [JobType; 7] = [
+const TENDED: [JobType; 8] = [
     JobType::Rebuild,
     JobType::Scrub,
     JobType::Freeing,
@@ -17,6 +17,7 @@ const TENDED: [JobType; 7] = [
     JobType::Prepopulation,
     JobType::GroupRemoval,
     JobType::Tidy,
+    JobType::Deduplication,
 ];
 
 impl Pool {

@@ -41,6 +41,11 @@ impl Pool {
         self.set_rules(volume, SpaceRules { compression: Some(codec), ..SpaceRules::default() }).await
     }
 
+    /// [`Self::tend`] does the work.
+    pub async fn deduplicate(&mut self, volume: &str, is_on: bool) -> Result<(), Error> {
+        self.set_rules(volume, SpaceRules { dedup: Some(is_on), ..SpaceRules::default() }).await
+    }
+
     async fn set_rules(&mut self, volume: &str, rules: SpaceRules) -> Result<(), Error> {
         settings::plan_for_volume(self, volume, VolumeChange::default(), rules).await?.apply().await.map(drop)
     }

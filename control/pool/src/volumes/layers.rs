@@ -33,7 +33,10 @@ pub(crate) async fn apply_lineages(pool: &Pool) -> Result<(), Error> {
 /// Tells the reactors of the catalog, in which these volumes and snapshots are `new`, and those `gone`.
 pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) -> Result<(), Error> {
     let (tag, tree, gone) = (pool.tag, Tree::of(&pool.catalog), pool.handles(gone));
-    let attachments: Arc<[_]> = (new.iter().filter_map(|id| pool.catalog.unit(*id)))
+    // The shared volume comes with the first that is deduplicated.
+    let shared = pool.catalog.shared_volume();
+    let joining = shared.filter(|id| pool.jobs.dedup.attached.is_none() && !new.contains(id));
+    let attachments: Arc<[_]> = (new.iter().chain(&joining).filter_map(|id| pool.catalog.unit(*id)))
         .filter(|record| !matches!(record.moving, Some(Moving::GoneTo(_))))
         .map(|record| Attachment {
             lineage: tree.lineage(record.layer),
@@ -54,5 +57,6 @@ pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) 
         }
     };
     pool.node.on_all(apply).await?;
+    pool.jobs.dedup.attached = shared;
     freeing::begin(pool, is_merging).await
 }

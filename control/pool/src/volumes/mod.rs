@@ -64,7 +64,7 @@ pub async fn plan_creation(
 ) -> Result<Plan<'_, Volume>, Error> {
     let mut catalog = pool.catalog.clone();
     let volume = new_volume(pool, &mut catalog, options)?;
-    rules.apply(&mut catalog, &volume)?;
+    rules.apply(pool, &mut catalog, &volume)?;
     plan_addition(pool, catalog, volume).await
 }
 
@@ -81,7 +81,11 @@ pub(crate) fn new_volume(
     if !SECTOR_SIZES.contains(&sector_bytes) {
         return Err(Error::Invalid("a volume's sectors have 512 or 4096 bytes".into()));
     }
-    let last = catalog.volumes.iter().max_by_key(|volume| volume.family);
+    let last = catalog
+        .volumes
+        .iter()
+        .filter(|volume| Some(volume.id) != catalog.shared_volume())
+        .max_by_key(|volume| volume.family);
     let home_row = last.map_or(0, |last| last.home_row.wrapping_add(geometry.rows_of(last.size_bytes)));
     // So that a slice of the volume gets the rows of one slice of ids.
     let home_row = home_row.checked_next_multiple_of(geometry.slice_rows()).unwrap_or(0) % geometry.data_rows;
@@ -144,6 +148,9 @@ pub(crate) async fn plan_addition(
 pub fn check_deletion(pool: &Pool, id: VolumeId) -> Result<(), Error> {
     if let Some(volume) = pool.catalog.volume(id).filter(|it| matches!(it.moving, Some(Moving::To(_)))) {
         return Err(being_moved(&volume.name));
+    }
+    if pool.catalog.shared_volume() == Some(id) {
+        return Err(Error::invalid("the pool keeps its shared blocks in that volume"));
     }
     subscribers::check_no_subscribers(pool, id, "deleted")?;
     pool.catalog.with_snapshots(&[id]).into_iter().try_for_each(|id| exports::check_unexported(pool, id))

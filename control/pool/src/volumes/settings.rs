@@ -58,7 +58,7 @@ pub async fn plan_for_volume<'a>(
         caches::check_not_a_cache(pool, id, "resize")?;
     }
     let (mut catalog, new) = with_changed_volume(pool, name, change)?;
-    rules.apply(&mut catalog, &new)?;
+    rules.apply(pool, &mut catalog, &new)?;
     let transaction = Transaction::prepare(pool, Purpose::Command, catalog).await?;
     Ok(transaction.draft().then(async move {
         store_changed_volume(pool, transaction, &new, change.remote).await?;
@@ -103,7 +103,12 @@ async fn store_changed_volume(
     remote: Option<RemoteSettings>,
 ) -> Result<(), Error> {
     let rules_of_space = |catalog: &Catalog| {
-        (catalog.reservations(), catalog.snapshot_limit(new.id), catalog.compression(new.id))
+        (
+            catalog.reservations(),
+            catalog.snapshot_limit(new.id),
+            catalog.compression(new.id),
+            catalog.dedup.clone(),
+        )
     };
     let before = rules_of_space(&pool.catalog);
     transaction.commit(pool).await?;

@@ -137,8 +137,7 @@ pub async fn plan_clone<'a>(
         reservations: Reservations::default(),
         ..origin.clone()
     };
-    catalog.set_compression(clone.id, pool.catalog.compression(origin.id));
-    space::SpaceRules::default().apply(&mut catalog, &clone)?;
+    space::SpaceRules::inherited(&pool.catalog, origin.id, &clone).apply(pool, &mut catalog, &clone)?;
     volumes::plan_addition(pool, catalog, clone).await
 }
 

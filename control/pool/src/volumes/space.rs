@@ -1,13 +1,16 @@
-//! What deleting volumes and snapshots frees, and the rules for a volume's space: its compression, and what its snapshots may hold.
+//! What deleting volumes and snapshots frees, and the rules for a volume's space: its compression and deduplication, and what its snapshots may hold.
 
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tierline_datapath::volume::ledger::Ledger;
 use tierline_format::compression::Compression;
+use tierline_format::dedup::{Dedup, SHARED_VOLUME_BYTES, SHARED_VOLUME_NAME};
 use tierline_format::{CHUNK_BYTES, Catalog, Error, Snapshot, Volume, VolumeId};
 
+use super::{VolumeOptions, check_ids, new_volume};
 use crate::Pool;
+use crate::create::new_uuid;
 
 /// Writes can pass a limit by nearly this much.
 const SNAPSHOT_LIMIT_MIN: u64 = CHUNK_BYTES as u64;
@@ -31,31 +34,60 @@ pub struct SpaceRules {
     /// In bytes. 0 is no limit.
     pub snapshot_limit: Option<u64>,
     pub compression: Option<Compression>,
+    pub dedup: Option<bool>,
 }
 
 impl SpaceRules {
-    /// A volume that comes to reserve its space stops being compressed.
-    pub(crate) fn apply(self, catalog: &mut Catalog, volume: &Volume) -> Result<(), Error> {
-        self.snapshot_limit.map(|bytes| set_snapshot_limit(catalog, volume, bytes)).transpose()?;
+    /// For a clone or a copy of a volume of `catalog`.
+    pub(crate) fn inherited(catalog: &Catalog, from: VolumeId, heir: &Volume) -> Self {
+        let is_thin = !heir.settings.reserve_space;
+        let (compression, dedup) =
+            (is_thin.then(|| catalog.compression(from)), is_thin.then(|| catalog.deduplicates(from)));
+        Self { snapshot_limit: None, compression, dedup }
+    }
+
+    /// Whether they turn on compression or deduplication.
+    pub fn reduce(self) -> bool {
+        self.compression.is_some_and(|codec| codec != Compression::Off) || self.dedup == Some(true)
+    }
+
+    /// A volume that comes to reserve its space stops being compressed and deduplicated.
+    pub(crate) fn apply(self, pool: &Pool, catalog: &mut Catalog, volume: &Volume) -> Result<(), Error> {
         let is_reserved = volume.settings.reserve_space;
-        match self.compression.or(is_reserved.then_some(Compression::Off)) {
-            Some(Compression::Lz4 | Compression::Zstd) if is_reserved => {
-                return Err(Error::invalid(
-                    "a volume that reserves its space takes all of it, so it is not compressed",
-                ));
-            }
-            Some(Compression::Lz4 | Compression::Zstd) if volume.origin.is_some() => {
-                return Err(uncompressed_cache());
-            }
-            Some(codec) => catalog.set_compression(volume.id, codec),
-            None => {}
+        if self.reduce() && is_reserved {
+            return Err(Error::invalid(
+                "a volume that reserves its space takes all of it, so it is neither compressed nor deduplicated",
+            ));
+        } else if self.reduce() && volume.origin.is_some() {
+            return Err(unreduced_cache());
         }
-        Ok(())
+        self.snapshot_limit.map(|bytes| set_snapshot_limit(catalog, volume, bytes)).transpose()?;
+        if let Some(codec) = self.compression.or(is_reserved.then_some(Compression::Off)) {
+            catalog.set_compression(volume.id, codec);
+        }
+        self.dedup
+            .or(is_reserved.then_some(false))
+            .map_or(Ok(()), |is_on| set_dedup(pool, catalog, volume.id, is_on))
     }
 }
 
-pub fn uncompressed_cache() -> Error {
-    Error::invalid("a remote cache is not compressed")
+pub fn unreduced_cache() -> Error {
+    Error::invalid("a remote cache is neither compressed nor deduplicated")
+}
+
+fn set_dedup(pool: &Pool, catalog: &mut Catalog, volume: VolumeId, is_on: bool) -> Result<(), Error> {
+    if is_on && catalog.dedup.is_none() {
+        check_ids(pool, 2)?;
+        let shared =
+            new_volume(pool, catalog, VolumeOptions::new(&new_uuid().to_string(), SHARED_VOLUME_BYTES))?;
+        catalog.dedup = Some(Dedup { shared: shared.id, volumes: Vec::new() });
+        catalog.volumes.push(Volume { name: SHARED_VOLUME_NAME.into(), ..shared });
+    }
+    if let Some(dedup) = catalog.dedup.as_mut().filter(|dedup| dedup.volumes.contains(&volume) != is_on) {
+        dedup.volumes.retain(|other| *other != volume);
+        dedup.volumes.extend(is_on.then_some(volume));
+    }
+    Ok(())
 }
 
 fn set_snapshot_limit(catalog: &mut Catalog, volume: &Volume, bytes: u64) -> Result<(), Error> {

@@ -1,8 +1,9 @@
 //! The read path: DRAM, then the SSDs of the pool or of the node, then the HDDs.
 
 use tierline_format::Failure;
-use tierline_format::address::{BlockSet, CacheSlot, Sectors, Shard, ShardBlock};
-use tierline_policies::caching::Arrival;
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CacheSlot, Sectors, Shard, ShardBlock};
+use tierline_format::table::Checksum;
+use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_reactor::Buffer;
 
@@ -159,6 +160,28 @@ impl Cache {
             valid.fill_rest(&mut into[span.bytes(block)], &disk[span.bytes(block)]);
         }
         Ok(is_scattered)
+    }
+
+    /// Of the latest version of each block, without reading it. One that is dirty in part has none, as has [`ShardBlock::NONE`].
+    pub async fn checksums(&self, shard: Shard, ids: &[ShardBlock]) -> Vec<Checksum> {
+        let (mut sums, mut stored, mut data) =
+            (vec![Checksum::VACANT; ids.len()], Vec::new(), [0; BLOCK_BYTES]);
+        for (position, id) in ids.iter().copied().enumerate().filter(|(_, id)| *id != ShardBlock::NONE) {
+            match self.slots(shard).find(id) {
+                _ if self.log.read(shard, id, &mut data) => sums[position] = Checksum::of(&data),
+                Some((_, entry)) if entry.valid() == Sectors::ALL => {
+                    sums[position] = Checksum::of_crc(entry.crc)
+                }
+                Some(_) => {}
+                None => stored.push(Transfer::to_read(shard, id, position)),
+            }
+        }
+        self.store.locate(self, &mut stored, CachingPolicy::NONE).await;
+        stored
+            .iter()
+            .filter(|block| block.failure.is_none())
+            .for_each(|block| sums[block.position] = block.checksum);
+        sums
     }
 
     /// For whole blocks that have just been written, and that a stream is about to read.

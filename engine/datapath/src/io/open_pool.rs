@@ -3,16 +3,20 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tierline_format::Failure;
 use tierline_policies::sizing::Sampler;
 use tierline_reactor::device::IoError;
 use tierline_reactor::sync::Signal;
+use tierline_reactor::time;
 
 use crate::cache::SlotTable;
 use crate::raid::Streams;
 use crate::reports::stats::{PoolStats, Source};
 use crate::volume::lane::{Attached, Lane, Operation};
+
+const PAUSE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
@@ -66,6 +70,9 @@ impl OpenPool {
         loop {
             match self.state.get() {
                 State::Serving => {}
+                State::Paused if matches!(operation, Operation::ReadShared { .. }) => {
+                    return Err(Failure::Interrupted);
+                }
                 State::Paused => {
                     self.changed.until(|| self.state.get() != State::Paused).await;
                     continue;
@@ -76,6 +83,10 @@ impl OpenPool {
             match lane.execute(volume, operation, data).await {
                 // A closing lane breaks off a discard, which can be done again.
                 Err(Failure::Gone) if self.state.get() == State::Paused => {}
+                // Another lane, whose shared blocks it needs, is paused.
+                Err(Failure::Interrupted) if !matches!(operation, Operation::Discard { .. }) => {
+                    time::sleep(PAUSE_POLL_INTERVAL).await
+                }
                 result => return result,
             }
         }

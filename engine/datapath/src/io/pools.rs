@@ -102,6 +102,7 @@ impl Engine {
     pub fn start(&self, pool: u32, catalog: &Catalog, seal: Option<u64>) {
         if let Some(lane) = self.lane(pool) {
             lane.use_node_cache(self.node_cache().as_ref(), seal);
+            lane.set_shared_reader(self.shared_reader(pool));
             lane.start(catalog);
         }
     }

@@ -64,6 +64,15 @@ summable! {
         /// How much more would be used without compression.
         #[serde(default)]
         compression_saved_bytes: u64,
+        /// The blocks of volumes and snapshots that deduplication has replaced with shared ones.
+        #[serde(default)]
+        deduplicated_bytes: u64,
+        /// What those shared blocks use.
+        #[serde(default)]
+        shared_bytes: u64,
+        /// How much more would be used without deduplication, before compression.
+        #[serde(default)]
+        dedup_saved_bytes: u64,
         tier_size_bytes: ByTier,
         tier_used_bytes: ByTier,
         relocated: ByDirection,
@@ -138,6 +147,9 @@ summable! {
         /// How much more it would use without compression.
         #[serde(default)]
         compression_saved_bytes: u64,
+        /// What deduplication has replaced with shared blocks, in it and its snapshots. No other figure has these.
+        #[serde(default)]
+        deduplicated_bytes: u64,
         /// All that it reads, whoever else does too, before compression.
         #[serde(default)]
         referenced_bytes: u64,

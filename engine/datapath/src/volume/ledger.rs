@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 use tierline_format::compression::Compression;
+use tierline_format::dedup::Dedup;
 use tierline_format::{Catalog, LayerId, Lineage, Tree, VolumeId};
 
 use crate::store::context::Leaving;
@@ -46,6 +47,7 @@ pub struct Ledger {
     pub snapshot_limits: FxHashMap<VolumeId, u64>,
     /// Of the layers that are compressed.
     pub compressions: FxHashMap<LayerId, Compression>,
+    pub dedup: Option<Dedup>,
     pub leaving: Leaving,
 }
 
@@ -91,6 +93,7 @@ impl Ledger {
         let (reservations, leaving) = (catalog.reservations(), Leaving::of(catalog));
         Self {
             compressions: compressions(catalog, &accounts, &heirs),
+            dedup: catalog.dedup.clone(),
             accounts,
             heirs,
             subtrees: subtrees(catalog),
@@ -141,13 +144,18 @@ impl Ledger {
     }
 }
 
-/// A layer goes by the volume that is charged for it.
+/// A layer goes by the volume that is charged for it, and shared blocks by the most that a deduplicated volume asks.
 fn compressions(
     catalog: &Catalog,
     accounts: &FxHashMap<LayerId, Account>,
     heirs: &FxHashMap<LayerId, Lineage>,
 ) -> FxHashMap<LayerId, Compression> {
-    let codecs: FxHashMap<_, _> = catalog.compressions.iter().map(|it| (it.volume, it.codec)).collect();
+    let mut codecs: FxHashMap<_, _> = catalog.compressions.iter().map(|it| (it.volume, it.codec)).collect();
+    if let Some(Dedup { shared, volumes }) = &catalog.dedup {
+        let strongest =
+            volumes.iter().filter_map(|id| codecs.get(id).copied()).max_by_key(|codec| *codec as u8);
+        codecs.extend(strongest.map(|codec| (*shared, codec)));
+    }
     let codec_of = |layer: LayerId| {
         let account = accounts.get(&heirs.get(&layer).map_or(layer, Lineage::top))?;
         Some((layer, *codecs.get(&account.keeper.or(account.holder)?)?))

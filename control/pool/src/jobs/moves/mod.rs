@@ -69,9 +69,13 @@ async fn check_move(pool: &Pool, volumes: &[VolumeId], target: &Pool) -> Result<
         }
     }
     snapshots::check_count(target, units.len() - volumes.len())?;
-    // A clone takes more than this once it shares nothing.
+    // A clone takes more than this once it shares nothing, and deduplicated blocks arrive as copies.
     let ((_, used), (room, _)) = (pool.stats().await?, target.stats().await?);
-    let needed: u64 = units.iter().filter_map(|id| used.get(id)).map(|stats| stats.used_bytes).sum();
+    let needed: u64 = units
+        .iter()
+        .filter_map(|id| used.get(id))
+        .map(|stats| stats.used_bytes + stats.deduplicated_bytes)
+        .sum();
     if needed > room.size_bytes.saturating_sub(room.used_bytes + room.reserved_bytes) {
         return Err(Error::Conflict(format!(
             "the pool {} does not have {} free",
@@ -92,7 +96,7 @@ fn with_copies(pool: &Pool, volumes: &[VolumeId], source: &Catalog) -> Result<Ca
             VolumeOptions { name, size_bytes, sector_bytes, settings, sync },
         )?;
         catalog.set_snapshot_limit(copy.id, source.snapshot_limit(id));
-        catalog.set_compression(copy.id, source.compression(id));
+        volumes::space::SpaceRules::inherited(source, id, &copy).apply(pool, &mut catalog, &copy)?;
         catalog.volumes.push(Volume { uuid, moving: Some(Moving::From(source.uuid)), ..copy });
     }
     settings::check_reservations(pool, catalog.volumes.iter(), &catalog.geometry).map(|()| catalog)

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, bits};
-use tierline_format::entries::{MapEntry, StripeEntry};
+use tierline_format::entries::{MapEntry, PIECE_BLOCKS, RangeEntry, StripeEntry};
 use tierline_format::{Catalog, LayerId, Volume};
 use tierline_policies::caching::CachingPolicy;
 
@@ -10,7 +10,7 @@ use super::Lane;
 use crate::reports::check_report::CheckReport;
 use crate::store::Whereabouts;
 use crate::volume::ledger::Ledger;
-use crate::volume::map::{Piece, VolumeChunk, Walk};
+use crate::volume::map::{Census, Key, Piece, VolumeChunk, Walk};
 
 /// Names a chunk of a layer for a person.
 pub fn describe(catalog: &Catalog, ledger: &Ledger, at: VolumeChunk, layer: LayerId) -> String {
@@ -27,6 +27,7 @@ struct Audit<'a> {
     catalog: &'a Catalog,
     ledger: Ledger,
     report: &'a mut CheckReport,
+    census: &'a mut Census,
     /// By row, the ids that the maps hold.
     held: FxHashMap<u32, BlockSet>,
     /// Whether every leaf, and every page of places, could be read. Counts can only agree then.
@@ -34,13 +35,14 @@ struct Audit<'a> {
 }
 
 impl Lane {
-    /// The lane has been loaded, and not started.
-    pub async fn audit(&self, catalog: &Catalog, report: &mut CheckReport) {
+    /// The lane has been loaded, and not started. It adds its part to a `census`.
+    pub async fn audit(&self, catalog: &Catalog, report: &mut CheckReport, census: &mut Census) {
         // The cache's copy of a page would hide damage to the one that lasts.
         self.cache.drop_clean_pages();
         for shard in self.context.shards() {
             let (ledger, held) = (Ledger::of(catalog), FxHashMap::default());
-            let mut audit = Audit { lane: self, shard, catalog, ledger, report, held, is_whole: true };
+            let mut audit =
+                Audit { lane: self, shard, catalog, ledger, report, census, held, is_whole: true };
             audit.check_maps().await;
             audit.check_rows();
             audit.check_places().await;
@@ -71,6 +73,7 @@ impl Audit<'_> {
             walk.pass(at);
             match maps.list_entries(at, &mut entries).await {
                 Ok(()) => {
+                    self.count_shared(at, &entries);
                     let mut problems =
                         Vec::from_iter(entries.iter().filter_map(|(_, entry)| self.check_entry(entry)));
                     problems.sort_unstable();
@@ -82,6 +85,26 @@ impl Audit<'_> {
                     }
                 }
                 Err(_) => self.note_unreadable(at.piece(0)),
+            }
+        }
+    }
+
+    fn count_shared(&mut self, at: VolumeChunk, entries: &[(Piece, MapEntry)]) {
+        let shared = self.catalog.shared_volume().and_then(|id| self.catalog.volume(id));
+        for (piece, entry) in entries {
+            bits(entry.shared()).for_each(|block| self.census.needed.insert(entry.target(block)));
+            if let Some(shared) = shared.filter(|it| it.family == at.family) {
+                let first = at.offset(shared, self.catalog.geometry.shards) as usize / BLOCK_BYTES
+                    + piece.part() * PIECE_BLOCKS;
+                bits(entry.stored()).for_each(|block| self.census.held.insert((first + block) as u32));
+            }
+            let is_flagged = || {
+                let directory = self.lane.maps.directory(self.shard);
+                let leaf = directory.find(Key::new(*piece, LayerId(entry.layer.get())));
+                leaf.is_some_and(|leaf| directory.get(leaf).flags.get() & RangeEntry::HAS_SHARED != 0)
+            };
+            if entry.shared() != 0 && !is_flagged() {
+                self.add(|| "a leaf has shared blocks that would not be counted".into());
             }
         }
     }

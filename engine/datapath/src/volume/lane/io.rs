@@ -26,6 +26,13 @@ pub enum Operation {
         arrival: Arrival,
         kind: Kind,
     },
+    /// A read of the shared volume for another lane. That lane cannot close meanwhile, so it does not wait for a pause to end.
+    ReadShared {
+        offset: u64,
+        len: usize,
+        arrival: Arrival,
+        kind: Kind,
+    },
     Write {
         offset: u64,
         len: usize,
@@ -132,11 +139,13 @@ impl Lane {
         let done = |()| Source::Unwritten;
         let result = match operation {
             Operation::Read { offset, len, arrival: Arrival::ReadAhead, .. }
+            | Operation::ReadShared { offset, len, arrival: Arrival::ReadAhead, .. }
                 if self.is_in_use(volume, offset, len) =>
             {
                 Ok(Source::Unwritten)
             }
-            Operation::Read { offset, len, arrival, kind } => {
+            Operation::Read { offset, len, arrival, kind }
+            | Operation::ReadShared { offset, len, arrival, kind } => {
                 // A host that catches up with read-ahead waits for it, rather than reading the HDD as well.
                 let access = if arrival == Arrival::ReadAhead { Access::Exclusive } else { Access::Shared };
                 let (at, span) = self.place(&volume.record, offset, len);
@@ -153,6 +162,7 @@ impl Lane {
                 self.blocks_in_flight.update(|blocks| blocks + span.blocks().len() as u64);
                 let written = self.write(volume, &lock, span, operation, data).await;
                 self.blocks_in_flight.update(|blocks| blocks - span.blocks().len() as u64);
+                self.sharing.note_write(volume.record.id, offset);
                 // The next request for the blocks need not wait for this commit, and may join it.
                 drop(lock);
                 if written.is_ok() && operation.is_durable() {
@@ -297,9 +307,20 @@ impl Lane {
         if source == Source::Disk && self.context.has_tiers() {
             self.heat(&blocks);
         }
-        span.blocks()
-            .filter(|block| blocks.id(*block) == ShardBlock::NONE)
-            .for_each(|block| into[span.bytes(block)].fill(0));
+        let mut hidden = BlockSet::default();
+        for block in span.blocks().filter(|block| blocks.id(*block) == ShardBlock::NONE) {
+            into[span.bytes(block)].fill(0);
+            hidden.insert(block);
+        }
+        if self.sharing.shared.get().is_some() && !hidden.without(uncovered).is_empty() {
+            let shared = self.read_shared(
+                (volume, at, &lineage.layers),
+                (span, hidden.without(uncovered)),
+                hint,
+                into,
+            );
+            source = source.max(Box::pin(shared).await?);
+        }
         Ok(if volume.record.origin.is_some() && !uncovered.is_empty() { Source::Origin } else { source })
     }
 

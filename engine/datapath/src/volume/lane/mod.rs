@@ -18,6 +18,8 @@ mod removal;
 mod renumbering;
 mod rewarming;
 mod scan;
+mod shared_reads;
+mod sharing;
 mod snapshot_limit;
 mod tidying;
 mod usage;
@@ -36,6 +38,8 @@ pub use recovery::{Opening, recover_slots};
 pub use relocation::{RelocationStatus, SliceShare, Step};
 pub use removal::RemovalStatus;
 pub use scan::ScanStatus;
+pub use shared_reads::SharedReader;
+pub use sharing::{Changes, Chunk, Twins};
 pub use tidying::TidyStatus;
 use tierline_format::address::ShardBlock;
 use tierline_format::{Catalog, GroupId, VolumeId};
@@ -95,6 +99,7 @@ pub struct Lane {
     reclaimer: reclaim::Reclaimer,
     renumberings: renumbering::Renumberings,
     remover: removal::Remover,
+    sharing: sharing::Sharing,
     tidying: RefCell<Option<Rc<Cell<TidyStatus>>>>,
     untidy: idle_tidying::Untidy,
     relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,

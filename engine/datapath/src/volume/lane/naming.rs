@@ -1,5 +1,6 @@
 //! Finding the volumes that lost blocks belong to. Maps only lead the other way, so this reads them through.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use tierline_format::VolumeId;
@@ -8,7 +9,7 @@ use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::{time, yield_now};
 
-use super::Lane;
+use super::{Attached, Lane};
 use crate::store::meta::Pager;
 use crate::util::range_locks::Access;
 use crate::volume::map::{VolumeChunk, Walk};
@@ -104,15 +105,18 @@ impl Lane {
         ids.into_iter().for_each(|id| permanent_errors.clear_unnamed(shard, id));
     }
 
+    /// The volumes and snapshots that may read a chunk.
+    pub(super) fn family_of(&self, at: VolumeChunk) -> Vec<Rc<Attached>> {
+        self.volumes.borrow().values().filter(|it| it.record.family == at.family).cloned().collect()
+    }
+
     /// The lost blocks that each volume and snapshot would read.
     pub async fn permanent_errors(&self) -> Vec<(VolumeId, VolumeChunk, BlockSet)> {
         let mut list = Vec::new();
         for blocks in self.context.permanent_errors.list().chunk_by(|a, b| a.1.0 == b.1.0) {
             let (at, mut wanted) = (blocks[0].1.0, BlockSet::default());
             blocks.iter().for_each(|(_, (_, block))| wanted.insert((*block).into()));
-            let family: Vec<_> =
-                self.volumes.borrow().values().filter(|it| it.record.family == at.family).cloned().collect();
-            for volume in family.into_iter().take(LISTED_MAX.saturating_sub(list.len())) {
+            for volume in self.family_of(at).into_iter().take(LISTED_MAX.saturating_sub(list.len())) {
                 let (Ok(lineage), mut lost) = (volume.lineage(), BlockSet::default()) else { continue };
                 let note = |block, id| {
                     if blocks.iter().any(|(other, _)| *other == id) {

@@ -48,6 +48,7 @@ impl Lane {
     pub fn follow(&self, ledger: Arc<Ledger>) {
         self.reserve_space(&ledger.reservations);
         self.store.compressor.layers.replace(ledger.compressions.clone());
+        self.sharing.follow(&ledger);
         let old = self.maps.follow(ledger.clone());
         self.apply_snapshot_limits();
         self.reclaimer

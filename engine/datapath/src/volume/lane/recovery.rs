@@ -166,6 +166,7 @@ impl Lane {
             reclaimer: Default::default(),
             relocation: RefCell::default(),
             last_request: Cell::new(None),
+            sharing: Default::default(),
             blocks_in_flight: Cell::new(0),
             workers: Census::default(),
             checkpointer: Census::default(),

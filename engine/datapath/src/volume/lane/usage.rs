@@ -116,6 +116,13 @@ impl Lane {
                 Payer::Retained => pool.retained_bytes += bytes(outdated.0.iter().sum()),
             }
         }
+        for (layer, blocks) in self.maps.references.by_layer.borrow().iter() {
+            let Some(account) = ledger.account_for(*layer) else { continue };
+            pool.deduplicated_bytes += bytes(*blocks);
+            if let Some(volume) = account.keeper.or(account.holder) {
+                volumes.entry(volume).or_default().deduplicated_bytes += bytes(*blocks);
+            }
+        }
         // While the lane is counting, a limit may go by more than the counts have so far.
         for (id, share) in
             self.maps.snapshot_shares.borrow().iter().filter(|_| !self.maps.shadows.is_complete())

@@ -23,7 +23,7 @@ impl Lane {
         &self,
         volume: &Attached,
         lock: &VolumeLock<'_>,
-        span: Span,
+        mut span: Span,
         operation: Operation,
         mut data: &mut [u8],
     ) -> Result<Source, Failure> {
@@ -42,6 +42,11 @@ impl Lane {
                 let (expected, lead);
                 ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
                 how.prepare(&old, expected, data, lead..lead + len)?;
+                // A read of a shared block can be interrupted, and this must not be done twice. So it makes the blocks whole now.
+                for block in span.partial_blocks().filter(|_| self.sharing.shared.get().is_some()) {
+                    span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old[span.bytes(block)]);
+                    span.widen(block, Sectors::ALL);
+                }
                 small(Arrival::RandomWrite)
             }
             _ => volume.hint(Arrival::RandomWrite, Kind::PARTIAL),

@@ -80,6 +80,7 @@ impl Maps {
             let mut new = self.look(piece.shard, leaf, |leaf| *leaf);
             mapping.put(&mut new, piece.number, key.layer.0);
             self.replace(piece.shard, leaf, &new);
+            self.references.keep(mapping);
         }
     }
 

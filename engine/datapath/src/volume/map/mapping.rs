@@ -8,7 +8,8 @@ use tierline_format::entries::{LEAF_SLOTS, Leaf, MapEntry, PIECE_BLOCKS, RangeEn
 use tierline_format::table::Page;
 use zerocopy::FromBytes;
 
-/// A piece has no more entries in one layer: one for each block, and one that hides.
+/// A change adds no more entries to a piece in one layer: one for each block, and one that hides. A shared block that is being
+/// overwritten has two, which still fit one leaf.
 pub const ENTRIES_PER_KEY_MAX: usize = PIECE_BLOCKS + 1;
 
 pub fn leaf_in(page: &Page) -> &Leaf {
@@ -65,8 +66,10 @@ pub fn order_of(piece: u32, entry: &MapEntry) -> (u32, Reverse<u32>) {
 /// A leaf's entry in the directory, with what it says of the entries worked out again.
 pub fn summary(range: RangeEntry, leaf: &Leaf) -> RangeEntry {
     let (mut oldest, mut newest, mut layers, mut last) = (u32::MAX, 0, 0, (0, 0));
+    let mut flags = range.flags.get() & !RangeEntry::HAS_SHARED;
     for (_, piece, entry) in entries_in(leaf) {
         let layer = entry.layer.get();
+        flags |= if entry.kind == MapEntry::SHARED { RangeEntry::HAS_SHARED } else { 0 };
         (oldest, newest, layers) = (oldest.min(layer), newest.max(layer), layers | 1 << (layer % 64));
         if piece >= last.0 {
             last = (piece, entry.covered() | if piece == last.0 { last.1 } else { 0 });
@@ -77,6 +80,7 @@ pub fn summary(range: RangeEntry, leaf: &Leaf) -> RangeEntry {
         newest: newest.into(),
         layers: layers.into(),
         last_blocks: last.1.into(),
+        flags: flags.into(),
         ..range
     }
 }
@@ -109,10 +113,14 @@ pub struct Mapping {
     pub random: u64,
     /// Discarded, where a layer below has data. In a remote cache, unallocated at the origin.
     pub hidden: u64,
+    /// The blocks that are neither written nor hidden, and that the shared volume has. They may have an id for their next write.
+    pub shared: u64,
+    targets: [u32; PIECE_BLOCKS],
 }
 
 impl Mapping {
-    pub const EMPTY: Self = Self { ids: [0; _], held: 0, dense: 0, written: 0, random: 0, hidden: 0 };
+    pub const EMPTY: Self =
+        Self { ids: [0; _], held: 0, dense: 0, written: 0, random: 0, hidden: 0, shared: 0, targets: [0; _] };
 
     pub fn of(leaf: &Leaf, piece: u32, layer: LayerId) -> Self {
         let mut mapping = Self::EMPTY;
@@ -122,13 +130,32 @@ impl Mapping {
             mapping.written |= entry.stored();
             mapping.random |= entry.stored() & entry.marked.get();
             mapping.hidden |= entry.covered() & !entry.stored();
+            bits(entry.shared()).for_each(|block| mapping.share(block, entry.target(block)));
         }
+        // Only damage gives a block two meanings.
+        mapping.unshare(mapping.written | mapping.hidden);
         mapping
     }
 
     /// The blocks for which no layer below counts.
     pub fn covered(&self) -> u64 {
-        self.written | self.hidden
+        self.written | self.hidden | self.shared
+    }
+
+    /// The blocks of the shared volume that it needs.
+    pub fn targets(&self) -> impl Iterator<Item = u32> {
+        bits(self.shared).map(|block| self.targets[block])
+    }
+
+    /// For a block that is not written.
+    pub fn share(&mut self, block: usize, target: u32) {
+        (self.targets[block], self.shared, self.hidden) =
+            (target, self.shared | 1 << block, self.hidden & !(1 << block));
+    }
+
+    pub fn unshare(&mut self, blocks: u64) {
+        bits(blocks & self.shared).for_each(|block| self.targets[block] = 0);
+        self.shared &= !blocks;
     }
 
     pub fn id(&self, block: usize) -> ShardBlock {
@@ -155,8 +182,11 @@ impl Mapping {
             .for_each(|set| *set &= !blocks);
     }
 
-    /// Takes over some blocks that another mapping has written.
+    /// Takes over some blocks that another mapping has written or shared, in place of any ids that it has for them.
     pub fn adopt(&mut self, other: &Self, blocks: u64) {
+        self.remove(blocks & other.shared);
+        bits(blocks & other.shared).for_each(|block| self.share(block, other.targets[block]));
+        let blocks = blocks & other.written;
         bits(blocks).for_each(|block| self.hold(block, other.id(block), other.dense >> block & 1 != 0));
         (self.written, self.random) = (self.written | blocks, self.random & !blocks | other.random & blocks);
     }
@@ -182,7 +212,16 @@ impl Mapping {
             let kind = if is_dense { MapEntry::DENSE } else { MapEntry::LOOSE };
             Some(entry(base, blocks & self.written, blocks & (self.random | !self.written), kind))
         });
-        with_ids.chain((self.hidden != 0).then(|| entry(0, 0, self.hidden, MapEntry::HIDING)))
+        let (mut left, base_of) =
+            (self.shared, |block: usize| self.targets[block].wrapping_sub(block as u32));
+        let shared = std::iter::from_fn(move || {
+            let base = base_of(bits(left).next()?);
+            let blocks =
+                bits(left).filter(|block| base_of(*block) == base).fold(0, |set, block| set | 1 << block);
+            left &= !blocks;
+            Some(entry(base, 0, blocks, MapEntry::SHARED))
+        });
+        with_ids.chain(shared).chain((self.hidden != 0).then(|| entry(0, 0, self.hidden, MapEntry::HIDING)))
     }
 
     /// Replaces the layer's entries for the piece. Those that only change their blocks stay in their slots, so that few bytes do.
@@ -228,6 +267,10 @@ mod tests {
             mapping.written = mapping.held & rng.u64(..);
             (mapping.random, mapping.hidden) =
                 (mapping.written & rng.u64(..), !mapping.written & rng.u64(..));
+            mapping.unshare(u64::MAX);
+            for block in bits(!mapping.written & rng.u64(..) & rng.u64(..) & rng.u64(..)) {
+                mapping.share(block, if rng.bool() { base.wrapping_add(block as u32) } else { rng.u32(..) });
+            }
             mapping.put(&mut leaf, 7, LayerId(1 + round as u32 % 2));
             mappings[round % 2] = mapping;
             assert_eq!([1, 2].map(|layer| Mapping::of(&leaf, 7, LayerId(layer))), mappings);

@@ -19,10 +19,11 @@ impl Maps {
         let attempt = |needs: &mut MapNeeds<'_>| {
             let (under, over) = (self.mapping(needs, lower), self.mapping(needs, upper));
             let (under, over) = under.zip(over)?;
-            let (shows, mut new) = (under.written & !over.covered(), over);
+            let (shows, mut new) = ((under.written | under.shared) & !over.covered(), over);
             new.adopt(&under, shows);
-            new.hidden =
-                self.beneath(needs, piece, below, (under.hidden | over.hidden) & !new.written)?.written;
+            new.hidden = self
+                .beneath(needs, piece, below, (under.hidden | over.hidden) & !new.written & !new.shared)?
+                .shown;
 
             let leaves = [lower, upper].map(|key| self.directory(piece.shard).find(key));
             let freed = if leaves[0] == leaves[1] { under.entries(lower.layer.0).count() } else { 0 };
@@ -33,12 +34,13 @@ impl Maps {
             self.give_up_ids(
                 needs,
                 piece.shard,
-                under.ids(!shows).chain(over.ids(shows)),
+                under.ids(!(shows & under.written)).chain(over.ids(shows)),
                 (units, Claim::Promised),
             )?;
             self.put(needs, lower, &Mapping::EMPTY);
             self.put(needs, upper, &new);
             self.shrink(lower);
+            self.references.note_dropped(under.shared);
             let heir = self.ledger.borrow().heir_of(heir.top());
             self.shadows.add(piece, (heir, heir), -i64::from((under.written & over.covered()).count_ones()));
             Some(Ok(()))

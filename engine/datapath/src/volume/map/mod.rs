@@ -10,6 +10,7 @@ pub mod mapping;
 mod merge;
 mod renumbering;
 mod shadows;
+mod sharing;
 mod update;
 mod walk;
 
@@ -29,6 +30,7 @@ pub use self::allocation::Wish;
 pub use self::directory::{Directory, Key};
 use self::mapping::{entries_of, is_of, leaf_in};
 pub use self::shadows::Shadows;
+pub use self::sharing::{Census, References};
 pub use self::walk::Walk;
 use crate::cache::Cache;
 use crate::store::Store;
@@ -75,6 +77,7 @@ pub struct Maps {
     directories: Vec<RefCell<Directory>>,
     ledger: RefCell<Arc<Ledger>>,
     pub shadows: Shadows,
+    pub references: References,
     /// Of the volumes that have a snapshot limit.
     pub snapshot_shares: RefCell<FxHashMap<VolumeId, Rc<Share>>>,
 }
@@ -90,6 +93,7 @@ impl Maps {
             directories,
             ledger: RefCell::default(),
             shadows,
+            references: References::default(),
             snapshot_shares: RefCell::default(),
         }
     }
@@ -155,22 +159,33 @@ impl Maps {
         Ok(())
     }
 
-    /// Shows `each` the wanted blocks of a chunk that have data, with their ids. Returns those that no layer covers.
-    pub async fn resolve(
+    /// Shows `each` the wanted blocks of a chunk that have data under an id, with that. Returns those that no layer covers.
+    pub fn resolve(
         &self,
         at: VolumeChunk,
         layers: &[LayerId],
         wanted: BlockSet,
         policy: CachingPolicy,
         mut each: impl FnMut(usize, ShardBlock),
+    ) -> impl Future<Output = Result<BlockSet, Failure>> {
+        self.find_entries(at, layers, wanted, policy, move |part, entry, blocks| {
+            bits(blocks & entry.stored()).for_each(|block| each(part * PIECE_BLOCKS + block, entry.id(block)))
+        })
+    }
+
+    /// The same with each entry that covers wanted blocks, the number of its piece in the chunk, and those blocks.
+    async fn find_entries(
+        &self,
+        at: VolumeChunk,
+        layers: &[LayerId],
+        wanted: BlockSet,
+        policy: CachingPolicy,
+        mut each: impl FnMut(usize, &MapEntry, u64),
     ) -> Result<BlockSet, Failure> {
         let mut uncovered = BlockSet::default();
         for part in (0..PIECES_PER_CHUNK).filter(|part| wanted.0[*part] != 0) {
             let mut descent = Descent { piece: at.piece(part), layers, wanted: wanted.0[part] };
-            let mut show = |entry: &MapEntry, blocks| {
-                bits(blocks & entry.stored())
-                    .for_each(|block| each(part * PIECE_BLOCKS + block, entry.id(block)))
-            };
+            let mut show = |entry: &MapEntry, blocks| each(part, entry, blocks);
             while let Err(leaf) = self.descend(&mut descent, &mut show) {
                 self.store.meta.load(&*self.cache, leaf, policy).await?;
             }
@@ -179,7 +194,7 @@ impl Maps {
         Ok(uncovered)
     }
 
-    /// The same, into a list with an id for each block of a span. The other blocks get [`ShardBlock::NONE`].
+    /// As [`Self::resolve`], into a list with an id for each block of a span. The other blocks get [`ShardBlock::NONE`].
     pub async fn list_ids(
         &self,
         at: VolumeChunk,
@@ -219,7 +234,10 @@ impl Maps {
         policy: CachingPolicy,
     ) -> Result<BlockSet, Failure> {
         let mut written = BlockSet::default();
-        self.resolve(at, layers, wanted, policy, |block, _| written.insert(block)).await.map(|_| written)
+        let note = |part: usize, entry: &MapEntry, blocks| {
+            written.0[part] |= blocks & (entry.stored() | entry.shared())
+        };
+        self.find_entries(at, layers, wanted, policy, note).await.map(|_| written)
     }
 
     /// Finds what one layer has of the pieces that a span touches, and lists the ids of the span's blocks.
@@ -251,7 +269,7 @@ impl Maps {
                         is_sound &= self.is_id(entry.id(block));
                     }
                 }
-                found.is_mixed |= kinds == MapEntry::DENSE | MapEntry::LOOSE;
+                found.is_mixed |= kinds & !MapEntry::SHARED == MapEntry::DENSE | MapEntry::LOOSE;
             };
             while let Some(leaf) = { self.directory(at.shard).find(Key::new(piece, layer)) }
                 && self.store.meta.pages.look(page_of(at.shard, leaf), &mut look).is_none()

@@ -16,14 +16,16 @@ pub(super) const RECORDS_TO_RELEASE: usize = PIECE_BLOCKS * (RELEASE_RECORDS_PER
 
 /// What some layers have of a piece's blocks.
 pub(super) struct Beneath {
-    /// The blocks that have data.
+    /// The blocks that have data under an id.
     pub written: u64,
-    /// For each of those, its layer and its id.
+    /// Those, and the ones that are shared.
+    pub shown: u64,
+    /// For each that is written, its layer and its id.
     found: [(LayerId, ShardBlock); PIECE_BLOCKS],
 }
 
 impl Beneath {
-    const NOTHING: Self = Self { written: 0, found: [(LayerId(0), ShardBlock::NONE); _] };
+    const NOTHING: Self = Self { written: 0, shown: 0, found: [(LayerId(0), ShardBlock::NONE); _] };
 }
 
 impl Maps {
@@ -38,6 +40,7 @@ impl Maps {
         let (mut descent, mut beneath) = (Descent { piece, layers, wanted }, Beneath::NOTHING);
         let mut note = |entry: &MapEntry, blocks| {
             beneath.written |= blocks & entry.stored();
+            beneath.shown |= blocks & (entry.stored() | entry.shared());
             bits(blocks)
                 .for_each(|block| beneath.found[block] = (LayerId(entry.layer.get()), entry.id(block)));
         };
@@ -122,6 +125,8 @@ impl Maps {
             let mut mapping = self.mapping(needs, key)?;
             let (blocks, new) = (blocks & mapping.held, blocks & mapping.held & !mapping.covered());
             let beneath = self.beneath(needs, piece, lineage.below(), new)?;
+            self.references.note_dropped(mapping.shared & blocks);
+            mapping.unshare(blocks);
             (mapping.written, mapping.hidden) = (mapping.written | blocks, mapping.hidden & !blocks);
             mapping.random = if is_random { mapping.random | blocks } else { mapping.random & !blocks };
             self.put(needs, key, &mapping);
@@ -149,7 +154,8 @@ impl Maps {
                 (self.mapping(needs, key)?, self.beneath(needs, piece, lineage.below(), blocks)?);
             let mut new = old;
             new.remove(blocks);
-            new.hidden = old.hidden & !blocks | if hollow { blocks } else { beneath.written };
+            new.unshare(blocks);
+            new.hidden = old.hidden & !blocks | if hollow { blocks } else { beneath.shown };
             if new == old {
                 return Some(Ok(()));
             } else if !may_change() || piece.number == u32::MAX {
@@ -160,6 +166,7 @@ impl Maps {
             self.give_up_ids(needs, piece.shard, old.ids(blocks), (units, claim))?;
             self.put(needs, key, &new);
             self.shrink(key);
+            self.references.note_dropped(old.shared & blocks);
             self.cover(piece, lineage, &beneath, !old.covered());
             self.leave_to_snapshots(piece.shard, lineage, &beneath, !old.covered());
             Some(Ok(()))
@@ -193,6 +200,7 @@ impl Maps {
             self.give_up_ids(needs, key.piece.shard, old.ids(blocks), (0, Claim::Promised))?;
             self.put(needs, key, &new);
             self.shrink(key);
+            self.references.note_dropped(old.shared & !new.shared);
             Some(Ok(()))
         };
         self.edit(RECORDS_TO_RELEASE, CachingPolicy::NONE, attempt).await

@@ -159,18 +159,27 @@ impl Maps {
         found.inspect(|found| found.iter().for_each(|at| walk.pass(*at)))
     }
 
-    /// Takes the flags off all leaves of a shard.
+    /// Notes that no leaf of a shard has spare ids.
     pub async fn clear_flags(&self, shard: Shard) -> Result<(), Failure> {
         let pages = self.directory(shard).table.pages_end();
         for page in 0..pages {
             let flagged = || {
                 Vec::from_iter(
-                    self.directory(shard).table.entries_on::<RangeEntry>(page).filter(|it| it.1.flags != 0),
+                    self.directory(shard)
+                        .table
+                        .entries_on::<RangeEntry>(page)
+                        .filter(|it| it.1.flags.get() & RangeEntry::HAS_SPARE_IDS != 0),
                 )
             };
             if !flagged().is_empty() {
-                let clear = |(leaf, range)| {
-                    self.directory(shard).update(leaf, RangeEntry { flags: 0.into(), ..range })
+                let clear = |(leaf, range): (u32, RangeEntry)| {
+                    self.directory(shard).update(
+                        leaf,
+                        RangeEntry {
+                            flags: (range.flags.get() & !RangeEntry::HAS_SPARE_IDS).into(),
+                            ..range
+                        },
+                    )
                 };
                 self.edit(0, CachingPolicy::NONE, |_| {
                     flagged().into_iter().for_each(clear);

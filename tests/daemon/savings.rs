@@ -1,0 +1,45 @@
+//! Compression and deduplication, as an administrator sees them.
+
+use tierline::api::types::Status;
+
+use crate::harness::{MIB, Site, eventually};
+
+fn half_noise(seed: u64) -> Vec<u8> {
+    let (mut bytes, mut rng) = (vec![1; MIB as usize], fastrand::Rng::with_seed(seed));
+    bytes.chunks_mut(4096).for_each(|block| rng.fill(&mut block[..2048]));
+    bytes
+}
+
+#[test]
+fn savings_show_everywhere_and_the_shared_volume_nowhere() {
+    let site = Site::exporting(64 * MIB);
+    let volume = site.status().volumes.remove(0);
+    let name = format!("{}/{}", volume.pool, volume.name);
+    site.run(&format!("volume set {name} --compression ZSTD --dedup on"));
+    site.refuses(
+        "volume create tank/thick --size 1MiB --reserve-space --dedup",
+        "neither compressed nor deduplicated",
+    );
+    let mut host = site.host();
+    for (offset, seed) in [(0, 1), (MIB + 4096, 1), (4 * MIB, 2)] {
+        host.write(offset, &half_noise(seed)).unwrap();
+    }
+    site.run("pool tidy tank --wait");
+    let is_reduced = |status: &Status| status.pools[0].stats.used_bytes < MIB + MIB / 8;
+    let status = eventually(|| Some(site.status()).filter(is_reduced));
+    let ([volume], pool) = (&status.volumes[..], &status.pools[0].stats) else {
+        panic!("{:?}", status.volumes)
+    };
+    assert_eq!((volume.stats.deduplicated_bytes, pool.dedup_saved_bytes), (2 * MIB, MIB));
+    assert_eq!(pool.used_bytes + pool.compression_saved_bytes + pool.dedup_saved_bytes, 3 * MIB);
+    assert_eq!(volume.stats.used_bytes + pool.shared_bytes, pool.used_bytes);
+    assert!(site.run("volume list").contains("compression zstd, dedup"));
+    assert!(host.read(MIB + 4096, MIB as usize).unwrap().bytes() == half_noise(1));
+    site.refuses("volume delete tank/(shared) --yes", "has no volume");
+
+    drop(host);
+    site.run(&format!("export delete {name}"));
+    site.run(&format!("volume delete {name} --yes"));
+    eventually(|| (site.status().pools[0].stats.used_bytes == 0).then_some(()));
+    site.run("pool destroy tank --yes");
+}
