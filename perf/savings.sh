@@ -23,7 +23,7 @@ used() {
 copies() {
     local copy began count=${COPIES:-20} one
     rm -rf "$TIERLINE_STATE_DIR"
-    start_daemon
+    start_daemon --memory-cache 128MiB
     tierline pool create tank --hdd "$(sparse hdd $(((count + 2) * bytes)))" --cache "$(sparse ssd 128M)" >/dev/null
     volume() { echo "driver=raw,offset=$(($1 * 37 * 4096)),size=$bytes,file.driver=iscsi,file.transport=tcp,file.portal=$iscsi,file.target=$iqn$1,file.lun=0"; }
     for ((copy = 0; copy < count; copy++)); do
@@ -47,7 +47,7 @@ for image in "${@:2}"; do
     bytes=$(stat -c %s "$image")
     for codec in off lz4 zstd; do
         rm -rf "$TIERLINE_STATE_DIR"
-        start_daemon
+        start_daemon --memory-cache 128MiB
         export_volume "$bytes" --hdd "$(sparse hdd $((2 * bytes + (1 << 30))))" --cache "$(sparse ssd 128M)"
         tierline volume set tank/vol --compression $codec >/dev/null
         qemu-img convert -n -S 0 -f raw -O raw "$image" "iscsi://$iscsi/$iqn/0"

@@ -112,15 +112,16 @@ export function pools(view) {
   const poolCard = (pool) =>
     card(
       [pool.name, " ", badge(pool.locked ? "locked" : pool.state)],
-      pool.state === "unavailable" ? buttons(view, pool.name, { Unlock: Boolean(pool.locked) && (() => unlock(pool)) }) :
-        buttons(view, pool.name, {
-          Scrub: () => scrub(pool),
-          Tidy: () => tidy(pool),
-          ...removals(pool),
-          "Add spare": () => addSpare(pool),
-          "Change key": Boolean(pool.encrypted) && (() => changeKey(pool)),
-          "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
-        }),
+      pool.state === "unavailable"
+        ? buttons(view, pool.name, { Unlock: Boolean(pool.locked) && (() => unlock(pool)) })
+        : buttons(view, pool.name, {
+            Scrub: () => scrub(pool),
+            Tidy: () => tidy(pool),
+            ...removals(pool),
+            "Add spare": () => addSpare(pool),
+            "Change key": Boolean(pool.encrypted) && (() => changeKey(pool)),
+            "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
+          }),
       pool.notes.filter(isNews).map((text) => note(prose(text))),
       pool.state !== "unavailable" && details(view, pool),
     );

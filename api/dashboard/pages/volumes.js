@@ -42,7 +42,8 @@ export function volumes(view) {
           : [
               fill(stats.used_bytes, size_bytes),
               note(`refers to ${bytes(stats.referenced_bytes)}, ${bytes(stats.own_bytes)} its own`),
-              Boolean(stats.compression_saved_bytes) && note(`compression saves ${bytes(stats.compression_saved_bytes)}`),
+              Boolean(stats.compression_saved_bytes) &&
+                note(`compression saves ${bytes(stats.compression_saved_bytes)}`),
               Boolean(stats.deduplicated_bytes) && note(`${bytes(stats.deduplicated_bytes)} more is deduplicated`),
             ],
       Snapshots: snapshotSpace,

@@ -34,7 +34,7 @@ fn settled(site: &Site) -> Status {
             && pool.tiering.state != State::Active
     };
     let is_at_rest = |status: &Status| {
-        status.pools.iter().all(is_idle)
+        status.pools.iter().all(|pool| pool.locked || is_idle(pool))
             && status.volumes.iter().all(|volume| volume.moving_from.is_none())
             && status.links.remote_caches.iter().all(|it| it.status.state == LinkState::Connected)
     };

@@ -54,7 +54,7 @@ async fn assert_vault_opens(running: &Running, image: &Image) {
     assert!(
         pool.stats().await.unwrap().0.compression_saved_bytes > 0 && pool.catalog().cache_parts().len() == 2
     );
-    assert!(serde_json::to_string(pool.catalog()).unwrap().contains("lessons"));
+    assert!(image.disks["vault-hdd0"].1.values().any(|page| page.windows(7).any(|it| it == b"lessons")));
     assert_sound(&mut pool).await;
 }
 

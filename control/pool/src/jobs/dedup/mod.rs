@@ -34,6 +34,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(5);
 const CHUNKS_PER_STEP: usize = 64;
 /// Beyond this many chunks that wait, their volumes are walked instead.
 const QUEUE_MAX: usize = 1 << 20;
+/// Blocks that cannot be read or shared would have a chunk looked at for ever.
+const LOOKS_MAX: u8 = 4;
 /// Unless the pool is being tidied, it rests this many times as long as a step, or a census, has taken.
 const STEP_REST: u32 = 2;
 const CENSUS_REST: u32 = 20;
@@ -73,6 +75,8 @@ pub(crate) struct Deduplicator {
     /// Those that were written in the last interval.
     warm: BTreeSet<Chunk>,
     queue: BTreeSet<Chunk>,
+    /// How often each has gone back into the queue since that was empty.
+    looks: BTreeMap<Chunk, u8>,
     wants_census: bool,
     tidying: Tidying,
     progress: Option<Progress>,
@@ -225,8 +229,17 @@ impl Deduplicator {
         self.progress.iter_mut().for_each(|it| it.done_bytes += (done * CHUNK_BYTES) as u64);
         // That also brings the figures up to date.
         self.wants_census |= !matches.is_empty();
-        let Self { index, vacancies, queue, .. } = self;
-        Sharer { pool, shared, index, vacancies, queue }.share(matches).await
+        let (Self { index, vacancies, .. }, mut again) = (&mut *self, BTreeSet::new());
+        Sharer { pool, shared, index, vacancies, again: &mut again }.share(matches).await?;
+        for chunk in again {
+            let looks = self.looks.entry(chunk).or_default();
+            *looks = looks.saturating_add(1);
+            self.queue.extend((*looks <= LOOKS_MAX).then_some(chunk));
+        }
+        if self.queue.is_empty() || self.looks.len() > QUEUE_MAX {
+            self.looks.clear();
+        }
+        Ok(())
     }
 
     /// The next chunks of a walk.

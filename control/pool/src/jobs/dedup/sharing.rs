@@ -87,7 +87,7 @@ pub struct Sharer<'a> {
     pub index: &'a mut Index,
     pub vacancies: &'a mut Vacancies,
     /// It adds the chunks that are worth another look.
-    pub queue: &'a mut BTreeSet<Chunk>,
+    pub again: &'a mut BTreeSet<Chunk>,
 }
 
 impl Sharer<'_> {
@@ -97,7 +97,7 @@ impl Sharer<'_> {
             let is_current =
                 sources.get(*source).len() == BLOCK_BYTES && Checksum::of(sources.get(*source)) == *sum;
             if !is_current && self.index.remove(*sum, *source) {
-                self.queue.insert(own.chunk());
+                self.again.insert(own.chunk());
             }
             is_current
         });
@@ -115,7 +115,7 @@ impl Sharer<'_> {
                 twins.targets.push((it.own.within_chunk(), target as u32));
                 twins.data.extend_from_slice(sources.get(source));
                 self.index.insert(it.sum, Location { volume: self.shared, block: target });
-                self.queue.extend(copy.map(|_| it.source.chunk()));
+                self.again.extend(copy.map(|_| it.source.chunk()));
             }
             items.push((matches[0].own.chunk(), twins));
         }
