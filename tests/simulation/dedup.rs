@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use tierline_engine::{BLOCK_BYTES, Failure, Pool};
+use tierline_engine::format::SyncMode;
+use tierline_engine::{BLOCK_BYTES, Failure, Pool, VolumeOptions};
 use tierline_format::compression::Compression;
 use tierline_pool::jobs::tidying;
 use tierline_reactor::Payload;
@@ -213,4 +214,27 @@ fn hosts_read_shared_blocks_while_the_lanes_are_replaced() {
         };
         futures::join!(futures::future::join_all((0..16).map(reader)), change);
     });
+}
+
+#[test]
+fn power_cut_brings_back_no_owner_of_a_block_that_was_freed() {
+    for seed in 0..4 {
+        let rig = Rig::default();
+        let first = rig.clone();
+        Machine { reactors: 2, ..Machine::default() }.run(seed, async move |running| {
+            let options = VolumeOptions { sync: SyncMode::OnFlush, ..VolumeOptions::new("db", 64 * MIB) };
+            let mut host = first.create_with(&running, options).await;
+            host.pool.deduplicate("db", true).await.unwrap();
+            host.write(seed * 256, 2, 1).await.unwrap();
+            assert_eq!(used(&mut host).await, 1);
+            host.write(seed * 256, 2, 0).await.unwrap();
+            while host.stats().await.shared_bytes > 0 {
+                host.pool.hurry_dedup().await.unwrap();
+            }
+        });
+        rig.cut_power();
+        Machine::default().run(seed, async move |running| {
+            assert!(rig.open(&running).await.unwrap().read(seed * 256).await.is_ok());
+        });
+    }
 }
