@@ -34,7 +34,9 @@ fn nvme_round(host: &mut Host, rng: &mut fastrand::Rng) {
         if request < REQUESTS_PER_ROUND {
             let (reads, offset, len) = any_request(rng);
             let command = host.command(if reads { opcode::READ } else { opcode::WRITE }, offset, len);
-            host.queues[request % 2].submit(command, Payload::recycled(0, len as usize), 0);
+            let mut data = Payload::recycled(0, len as usize);
+            data.bytes_mut().fill(1);
+            host.queues[request % 2].submit(command, data, 0);
         }
     }
 }
@@ -56,6 +58,7 @@ fn iscsi_round(host: &mut Initiator<TcpStream>, rng: &mut fastrand::Rng) {
             cdb[2..6].copy_from_slice(&((offset / 512) as u32).to_be_bytes());
             let mut command = host.command(&cdb, flag::FINAL | direction, len as usize);
             command.as_mut_bytes()[4..8].copy_from_slice(&(sent as u32).to_be_bytes());
+            data.fill(1);
             host.wire.write_all(command.as_bytes()).and(host.wire.write_all(&data[..sent])).unwrap();
         }
     }

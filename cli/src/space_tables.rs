@@ -97,10 +97,10 @@ pub fn space(accounts: &[Account]) -> String {
         let data = [it.volume_bytes, it.snapshot_bytes, it.retained_bytes, it.freeing_bytes]
             .map(|bytes| counted(bytes, it.counting));
         let rest = [
-            it.shared_bytes,
             it.metadata_bytes,
             it.reserved_bytes,
             it.free_bytes,
+            it.shared_bytes,
             it.compression_saved_bytes,
             it.dedup_saved_bytes,
         ]
@@ -114,10 +114,10 @@ pub fn space(accounts: &[Account]) -> String {
         "SNAPSHOTS",
         "RETAINED",
         "FREEING",
-        "SHARED",
         "METADATA",
         "RESERVED",
         "FREE",
+        "SHARED",
         "COMPRESSION-SAVES",
         "DEDUP-SAVES",
     ];

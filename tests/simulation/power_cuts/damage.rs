@@ -41,6 +41,14 @@ fn block_in(page: &[u8]) -> Option<u64> {
     })
 }
 
+/// The blocks that are lost with a page that shows one. A cell may show a sector by chance, and holds parts of many blocks.
+fn reach_of(block: u64, page: &[u8]) -> Range<u64> {
+    let is_plain = (0..).zip(page.chunks(SECTOR_BYTES)).all(|(index, data)| {
+        data == contents(block * BLOCK_SECTORS + index, u32::from_le_bytes(data[..4].try_into().unwrap()))
+    });
+    if is_plain { block..block + 1 } else { block.saturating_sub(256)..block + 256 }
+}
+
 impl World {
     /// Takes every copy of some blocks, by bad sectors or by rot.
     pub(super) fn damage_blocks(&self, disks: &[SimDisk]) {
@@ -50,7 +58,7 @@ impl World {
         let mut is_doomed = |cipher: Option<&PageCipher>, offset: u64, page: &[u8]| {
             block_in(&plain(cipher, offset, page))
                 .filter(|block| block % modulus == rest)
-                .inspect(|block| _ = damaged.insert(*block))
+                .inspect(|block| damaged.extend(reach_of(*block, &plain(cipher, offset, page))))
                 .is_some()
         };
         for disk in disks {

@@ -159,7 +159,9 @@ impl World {
         let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
         let result =
             engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
-        assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots());
+        // Discarding a part of a block is a write, which needs space if that is compressed or shared.
+        let is_whole = sectors.start.is_multiple_of(8) && sectors.end.is_multiple_of(8);
+        assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots() || !is_whole);
         volume.model.borrow_mut().end_write(sectors.clone(), began, self.note_at(sectors, result), true);
     }
 

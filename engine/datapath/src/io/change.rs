@@ -111,6 +111,8 @@ impl Engine {
         let (block, end) = (BLOCK_BYTES as u64, offset + len);
         let first_whole = offset.next_multiple_of(block).min(end);
         let whole = first_whole..(end / block * block).max(first_whole);
+        // These come first, as the ends may need the space that they free.
+        self.discard_blocks(volume, whole.clone()).await?;
         for part in [offset..whole.start, whole.end..end].into_iter().filter(|part| !part.is_empty()) {
             let operation = Operation::Zero { offset: part.start, len: (part.end - part.start) as usize };
             self.call(
@@ -122,7 +124,7 @@ impl Engine {
             )
             .await?;
         }
-        self.discard_blocks(volume, whole).await
+        Ok(())
     }
 
     #[doc(hidden)]

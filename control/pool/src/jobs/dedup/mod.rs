@@ -19,7 +19,7 @@ use std::time::Duration;
 use tierline_datapath::volume::lane::Chunk;
 use tierline_datapath::volume::map::Census;
 use tierline_format::address::BlockSet;
-use tierline_format::{CHUNK_BYTES, Error, Failure, VolumeId};
+use tierline_format::{CHUNK_BYTES, Error, Failure, Volume, VolumeId};
 use tierline_reactor::time::{self, Instant};
 
 use self::index::Index;
@@ -125,6 +125,20 @@ impl Deduplicator {
         !matches!(self.stage, Stage::Sharing) || self.has_work() || self.is_census_due()
     }
 
+    /// A walk counts with all that is left of its volume, written or not.
+    fn note_progress(&mut self, pool: &Pool) {
+        let row_bytes = u64::from(pool.catalog.geometry.shards) * CHUNK_BYTES as u64;
+        let rest_of = |volume: &Volume| {
+            Some(volume.size_bytes.saturating_sub(u64::from(*self.walks.get(&volume.id)?) * row_bytes))
+        };
+        let walks =
+            pool.catalog.volumes.iter().filter(|volume| Some(volume.id) != self.attached).filter_map(rest_of);
+        let left = walks.sum::<u64>() + (self.queue.len() * CHUNK_BYTES) as u64;
+        let mut progress = self.progress.unwrap_or_else(|| Progress::new(Phase::Verifying, 0, 0));
+        progress.note_left(left);
+        self.progress = self.has_work().then_some(progress);
+    }
+
     async fn step(&mut self, pool: &Pool, shared: VolumeId) -> Result<(), Error> {
         let volumes = volumes(pool);
         if volumes != self.known {
@@ -226,7 +240,6 @@ impl Deduplicator {
         };
         let (matches, done) = matching::find(pool, &mut self.index, &chunks).await?;
         self.queue.extend(&chunks[done..]);
-        self.progress.iter_mut().for_each(|it| it.done_bytes += (done * CHUNK_BYTES) as u64);
         // That also brings the figures up to date.
         self.wants_census |= !matches.is_empty();
         let (Self { index, vacancies, .. }, mut again) = (&mut *self, BTreeSet::new());
@@ -306,11 +319,7 @@ async fn advance(pool: &mut Pool) -> Result<Duration, Error> {
     let outcome = job.step(pool, shared).await;
     let rest = STEP_REST * (time::now() - began);
     job.next_step = Some(time::now() + rest);
-    job.progress =
-        job.has_work().then(|| job.progress.unwrap_or_else(|| Progress::new(Phase::Verifying, 0, 0)));
-    job.progress
-        .iter_mut()
-        .for_each(|it| it.total_bytes = it.done_bytes + (job.queue.len() * CHUNK_BYTES) as u64);
+    job.note_progress(pool);
     let is_waiting = matches!(job.stage, Stage::Counting(_) | Stage::Uncounted);
     pool.jobs.dedup = job;
     outcome.map(|()| {

@@ -31,7 +31,7 @@ pub struct References {
     /// While a census is being taken, what it has found.
     needed: RefCell<Option<SharedBlocks>>,
     has_dropped: Cell<bool>,
-    /// How many blocks each layer shared at the last census.
+    /// How many blocks each layer shares. Only a census takes any off.
     pub by_layer: RefCell<FxHashMap<LayerId, u64>>,
 }
 
@@ -87,6 +87,8 @@ impl Maps {
             let units = self.make_room(needs, key, more, Claim::Promised)?;
             self.give_up_ids(needs, key.piece.shard, old.ids(!new.held), (units, Claim::Promised))?;
             self.put(needs, key, &new);
+            *self.references.by_layer.borrow_mut().entry(key.layer.0).or_default() +=
+                u64::from((new.shared & !old.shared).count_ones());
             Some(Ok(()))
         };
         self.edit(RECORDS_TO_RELEASE, CachingPolicy::NONE, attempt).await
