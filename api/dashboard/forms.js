@@ -85,6 +85,12 @@ function parseLimit(text) {
 const freeing = (isCounting, freed) =>
   isCounting ? "The pool is still counting how much this frees." : `This frees ${bytes(freed)}.`;
 
+/** @param {VolumeStatus | undefined} volume */
+const sharing = (volume) =>
+  volume?.stats.deduplicated_bytes
+    ? ` It may also be the last owner of up to ${bytes(volume.stats.deduplicated_bytes)} of shared blocks.`
+    : "";
+
 /** @param {VolumeStatus} volume */
 const volumePath = (volume) => path`/pools/${volume.pool}/volumes/${volume.name}`;
 
@@ -272,7 +278,7 @@ export const deleteVolume = (volume) =>
   ask(
     {
       title: `Delete ${volume.pool}/${volume.name}`,
-      text: `Its data cannot be brought back. ${freeing(volume.counting, volume.stats.own_bytes)}`,
+      text: `Its data cannot be brought back. ${freeing(volume.counting, volume.stats.own_bytes)}${sharing(volume)}`,
       verb: "Delete",
       destroys: true,
       fields: { name: { label: `Type ${volume.name} to confirm` } },
@@ -311,12 +317,12 @@ export const rollBack = (it) =>
     () => call("POST", path`/pools/${it.pool}/rollbacks`, { snapshot: snapshotName(it) }),
   );
 
-/** @param {SnapshotStatus} it */
-export const deleteSnapshot = (it) =>
+/** @param {SnapshotStatus} it @param {VolumeStatus | undefined} volume */
+export const deleteSnapshot = (it, volume) =>
   ask(
     {
       title: `Delete ${snapshotName(it)}`,
-      text: `It cannot be brought back. Its clones stay. ${freeing(it.counting, it.own_bytes)}`,
+      text: `It cannot be brought back. Its clones stay. ${freeing(it.counting, it.own_bytes)}${sharing(volume)}`,
       verb: "Delete",
       destroys: true,
     },

@@ -52,8 +52,11 @@ pub fn status(status: &Status) -> String {
         .into_iter()
         .chain(status.node_cache.iter().map(node_cache));
     let links = crate::remote_caches::tables(&status.links);
+    // A pool that is not open may have some.
+    let are_all_open = status.pools.iter().all(|pool| pool.state != PoolState::Unavailable);
     parts
-        .chain([volumes(&status.volumes), exports(&status.exports)])
+        .chain((are_all_open || !status.volumes.is_empty()).then(|| volumes(&status.volumes)))
+        .chain((are_all_open || !status.exports.is_empty()).then(|| exports(&status.exports)))
         .chain(links)
         .collect::<Vec<_>>()
         .join("\n")

@@ -40,6 +40,7 @@ pub struct Settings {
     pub outage_timeout: Option<Span>,
     pub log: Option<LogLevel>,
     /// By the name of the pool.
+    #[serde(deserialize_with = "crate::keys::sources")]
     pub keys: BTreeMap<String, KeySource>,
     pub spdk: Option<SpdkSettings>,
 }

@@ -1,10 +1,11 @@
 //! Where the key of an encrypted pool comes from, and what a file of one may look like.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::PathBuf;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 const FILE_BYTES_MAX: usize = 32 << 10;
 const BINARY_BYTES_MIN: usize = 16;
@@ -18,6 +19,13 @@ pub enum KeySource {
     Credential(String),
     /// A program that prints it, and its arguments.
     Command(Vec<String>),
+}
+
+/// Its error quotes nothing, since a key may have been written in place of its source.
+pub(crate) fn sources<'de, D: Deserializer<'de>>(table: D) -> Result<BTreeMap<String, KeySource>, D::Error> {
+    BTreeMap::deserialize(table).map_err(|_| {
+        de::Error::custom(r#"under [keys], give each pool a file, a credential or a command, as in tank = { file = "tank.key" }"#)
+    })
 }
 
 /// Returns the key that a file holds: its text, however an editor has saved that, or else its bytes in Base64.
@@ -40,6 +48,7 @@ pub fn read_key(file: impl Read) -> io::Result<String> {
         None if bytes.len() < BINARY_BYTES_MIN => {
             refuse("it is neither UTF-8 text nor at least 16 random bytes")
         }
+        None if bytes.iter().all(|byte| *byte == bytes[0]) => refuse("all its bytes are the same"),
         None => Ok(BASE64_STANDARD.encode(bytes)),
     }
 }
@@ -60,8 +69,16 @@ mod tests {
         {
             assert_eq!(read_key(saved).unwrap(), "open\nsesame");
         }
-        for unclear in [b"", &b" \n"[..], &utf16[2..], b"s\xe9same", &[b'a'; 40_000]] {
+        for unclear in [b"", &b" \n"[..], &utf16[2..], b"s\xe9same", &[b'a'; 40_000], &[0; 32]] {
             assert!(read_key(unclear).is_err());
+        }
+    }
+
+    #[test]
+    fn key_in_place_of_its_source_is_not_quoted() {
+        for line in [r#"tank = "sesame""#, r#"tank = { sesame = "x" }"#, r#"tank = { command = "sesame" }"#] {
+            let error = toml::from_str::<crate::Settings>(&format!("[keys]\n{line}")).err().unwrap();
+            assert!(error.message().contains("a credential") && !error.message().contains("sesame"));
         }
     }
 

@@ -12,6 +12,7 @@ use ring::hkdf::{HKDF_SHA256, Prk};
 use serde::{Deserialize, Serialize};
 use tierline_policies::access::Secret;
 use tierline_reactor::{PageCipher, random};
+use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use crate::{Catalog, Error, Export, GroupRecord, RaidLevel};
@@ -91,9 +92,15 @@ impl PoolKey {
 
     /// It takes as long as [`WrappedKey::open_with`].
     pub fn wrap(&self, key: &Secret, effort: Effort) -> Result<WrappedKey, Error> {
-        if !KEY_CHARACTERS.contains(&key.reveal().trim().chars().count()) {
-            let (least, most) = KEY_CHARACTERS.into_inner();
-            return Err(Error::Invalid(format!("a key has from {least} to {most} characters")));
+        let (least, most) = KEY_CHARACTERS.into_inner();
+        match key.reveal().trim().chars().count() {
+            count if count < least => {
+                return Err(Error::Invalid(format!("a key has at least {least} characters")));
+            }
+            count if count > most => {
+                return Err(Error::Invalid(format!("a key has at most {most} characters")));
+            }
+            _ => {}
         }
         let salt = BASE64_STANDARD.encode(random::bytes::<18>());
         let sealed = seal(&stretch(key, salt.as_bytes(), effort)?, self.master.to_vec());
@@ -164,10 +171,12 @@ pub fn sealing_overhead(bytes: usize) -> usize {
 }
 
 fn stretch(key: &Secret, salt: &[u8], effort: Effort) -> Result<Key, Error> {
-    let mut stretched = Key::default();
+    // Keyboards and editors differ in how they spell a letter with an accent.
+    let (mut stretched, text) =
+        (Key::default(), Zeroizing::new(String::from_iter(key.reveal().trim().nfc())));
     let done = Params::new(effort.memory_kib, effort.passes, LANES, None).and_then(|params| {
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        argon2.hash_password_into(key.reveal().trim().as_bytes(), salt, &mut *stretched)
+        argon2.hash_password_into(text.as_bytes(), salt, &mut *stretched)
     });
     done.map(|()| stretched).map_err(|error| Error::Invalid(format!("the key cannot be used: {error}")))
 }
@@ -215,6 +224,8 @@ mod tests {
         let NewKey { key, wrapped } = NewKey::under(&Secret::new("open sesame"), Effort::LEAST).unwrap();
         assert!(first_page(&wrapped.open_with(&Secret::new("open sesame\n")).unwrap()) == first_page(&key));
         assert!(["open sesamE", ""].iter().all(|wrong| wrapped.open_with(&Secret::new(*wrong)).is_none()));
+        let accented = key.wrap(&Secret::new("open s\u{e9}same"), Effort::LEAST).unwrap();
+        assert!(accented.open_with(&Secret::new("open se\u{301}same")).is_some());
         assert!(key.wrap(&Secret::new(" sesame \n"), Effort::LEAST).is_err());
     }
 

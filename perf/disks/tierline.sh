@@ -32,7 +32,7 @@ measure_tierline() {
     fi
     if wants convert; then
         new_pool "$size" "${cache[@]}"
-        head -c "${mebibytes}M" /dev/urandom >"$work/image"
+        head -c "${mebibytes}M" "${IMAGE:-/dev/urandom}" >"$work/image"
         convert in "$work/image" "iscsi://$iscsi/$iqn/0" -n
         convert out "iscsi://$iscsi/$iqn/0" "$work/image"
         rm "$work/image"

@@ -43,6 +43,7 @@ fn killed_pool_shows_nothing_and_is_locked_until_it_gets_its_key() {
     let (before, status) = (devices(), site.status());
     assert!(status.pools[0].locked && status.pools[0].state == PoolState::Unavailable);
     assert_eq!(Vec::from_iter(status.health.problems.iter().map(|it| it.code)), [ProblemCode::PoolLocked]);
+    assert!(!site.run("status").contains("No volumes"));
     site.refuses("volume create tank/more --size 1MiB", "it is locked");
     site.refuses("pool unlock tank --key-file wrong", "the key is wrong for the pool tank");
     site.refuses("check hdd ssd", "is encrypted; pass --key-file");
@@ -99,5 +100,5 @@ fn plain_pool_takes_no_key_and_a_short_one_makes_no_pool() {
     site.refuses("pool unlock tank --key-file key", "is not encrypted");
     site.refuses("pool change-key tank --key-file key", "is not encrypted");
     std::fs::write(site.path("key"), "sesame").unwrap();
-    site.refuses("pool create other --hdd malloc:64MiB --key-file key", "a key has from 8");
+    site.refuses("pool create other --hdd malloc:64MiB --key-file key", "at least 8 characters");
 }

@@ -39,6 +39,10 @@ fn savings_show_everywhere_and_the_shared_volume_nowhere() {
 
     drop(host);
     site.run(&format!("export delete {name}"));
+    assert!(site.run(&format!("volume delete {name} --dry-run")).contains("2.0 MiB in shared blocks"));
+    assert!(
+        site.run(&format!("volume set {name} --reserve-space --dry-run")).contains("turn off compression")
+    );
     site.run(&format!("volume delete {name} --yes"));
     eventually(|| (site.status().pools[0].stats.used_bytes == 0).then_some(()));
     site.run("pool destroy tank --yes");

@@ -72,7 +72,11 @@ export function volumes(view) {
         buttons(view, nameOfSnapshot(it), {
           Clone: () => forms.clone(it),
           "Roll back": () => forms.rollBack(it),
-          Delete: () => forms.deleteSnapshot(it),
+          Delete: () =>
+            forms.deleteSnapshot(
+              it,
+              status.volumes.find(({ pool, name }) => pool === it.pool && name === it.volume),
+            ),
         }),
     },
     "There is no snapshot.",

@@ -45,8 +45,10 @@ fn settled(site: &Site) -> Status {
 fn fingerprint(site: &Site) -> BTreeMap<String, String> {
     let status = settled(site);
     let events: Vec<Event> = serde_json::from_str(&site.run("events --json")).unwrap();
-    // An origin logs a wrong token, and a pool notices in its own time that an earlier command has filled it.
-    let events = events.iter().filter(|event| !["peer.refused", "pool.filling"].contains(&&*event.name));
+    // An origin logs a wrong token. A pool notices in its own time that an earlier command has filled it, or linked it.
+    let events = events
+        .iter()
+        .filter(|event| !["peer.refused", "pool.filling", "remote.connected"].contains(&&*event.name));
     let pools = status.pools.iter().map(|pool| {
         let states = pool.groups.iter().flat_map(|group| &group.devices).map(|device| device.state);
         json!([pool.name, pool.state, pool.analyzing, pool.stats.reserved_bytes, Vec::from_iter(states)])

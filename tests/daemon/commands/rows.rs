@@ -52,7 +52,7 @@ pub const STEPS: &[Step] = &[
     Text("next", "close sesame"),
     Text("short", "sesame"),
     Run("pool create vault --hdd v0 --key-file key"),
-    row("change_key", "pool change-key vault --key-file next", "key", &[("pool change-key vault --key-file short", "a key has from")]),
+    row("change_key", "pool change-key vault --key-file next", "key", &[("pool change-key vault --key-file short", "at least 8 characters")]),
     Restart,
     row("unlock_pool", "pool unlock vault --key-file next", "vault", &[("pool unlock vault --key-file key", "the key is wrong")]),
     Run("pool destroy vault --yes"),

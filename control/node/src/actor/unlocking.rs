@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tierline_config::KeySource;
 use tierline_format::Error;
 use tierline_policies::access::Secret;
 use tierline_pool::encryption::{Lock, not_encrypted};
@@ -36,6 +37,11 @@ impl Actor {
         }
         let (manager, name) = (&self.manager, &self.handle.name);
         let Some(pool_lock) = Lock::on(&manager.node, devices.to_vec()).await? else { return Ok(true) };
+        let has_command = matches!(manager.key_sources.get(name), Some(KeySource::Command(_)));
+        if has_command && !waiting.is_locked {
+            let reason = "it waits for the command that gives its key";
+            *lock(&self.handle.shown) = Shown::Closed(Waiting { reason: reason.into(), ..waiting.clone() });
+        }
         let opened = match keys::configured_key(manager, name).await {
             Ok(Some(key)) => keys::open_lock(pool_lock, key).await.map_err(|error| format!(": {error}")),
             Ok(None) => Err(String::new()),

@@ -31,12 +31,24 @@ pub(super) async fn deletions(
         let status = status::of_volume_in(catalog, volume, &stats, 0);
         let holds =
             (!status.counting).then(|| format!(", which holds {}", ByteSize(status.stats.used_bytes)));
-        format!("delete the volume {}/{}{}", catalog.name, volume.name, holds.unwrap_or_default())
+        let shared = Some(ByteSize(status.stats.deduplicated_bytes)).filter(|bytes| bytes.0 > 0);
+        let shared = shared.map(|bytes| {
+            format!("; it also has {bytes} in shared blocks, of which it may be the last owner")
+        });
+        format!(
+            "delete the volume {}/{}{}{}",
+            catalog.name,
+            volume.name,
+            holds.unwrap_or_default(),
+            shared.unwrap_or_default()
+        )
     });
     let snapshots =
         catalog.snapshots.iter().filter(|snapshot| is_doomed(snapshot.id)).filter_map(|snapshot| {
             let volume = &catalog.volume(snapshot.volume)?.name;
-            Some(format!("delete the snapshot {}/{volume}@{}", catalog.name, snapshot.name))
+            let shares = stats.1.get(&snapshot.volume).is_some_and(|it| it.deduplicated_bytes > 0);
+            let shared = if shares { "; it may be the last owner of shared blocks too" } else { "" };
+            Some(format!("delete the snapshot {}/{volume}@{}{shared}", catalog.name, snapshot.name))
         });
     Ok(volumes.chain(snapshots).collect())
 }
@@ -60,6 +72,18 @@ async fn shortfall(pool: &Pool, name: &str, limit_bytes: Option<u64>) -> Result<
             "refuse new snapshots of {}/{name}, and writes over what its snapshots share, as they hold {} already",
             pool.catalog().name,
             ByteSize(used_bytes)
+        )
+    }))
+}
+
+/// What follows if a volume that is compressed or deduplicated comes to reserve its space.
+fn end_of_savings(pool: &Pool, name: &str, reserves: bool) -> Result<Option<String>, Error> {
+    let (catalog, id) = (pool.catalog(), pool.volume(name)?.id);
+    let saves = catalog.compression(id) != Default::default() || catalog.deduplicates(id);
+    Ok((saves && reserves).then(|| {
+        format!(
+            "turn off compression and deduplication for {}/{name}, as it reserves its space",
+            catalog.name
         )
     }))
 }
@@ -149,11 +173,12 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
     }
     let shortfall = shortfall(pool, &name, request.snapshot_limit_bytes).await?;
     let rules = SpaceRules { snapshot_limit: request.snapshot_limit_bytes, compression: request.compression, dedup: request.dedup };
+    let effects = Vec::from_iter(shortfall.into_iter().chain(end_of_savings(pool, &name, new.reserve_space)?));
     let plan = settings::plan_for_volume(pool, &name, change, rules).await?;
     let would = format!("leave the volume {}, with {}", planned(&plan, &name), settings_in(&request));
-    let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(shortfall.clone()))).await?;
-    if let Some(shortfall) = shortfall {
-        warn(format!("the pool will {shortfall}"));
+    let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(effects.clone()))).await?;
+    for effect in effects {
+        warn(format!("the pool will {effect}"));
     }
     tracing::info!(
         event = "volume.changed",
