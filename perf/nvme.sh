@@ -13,7 +13,6 @@ load() {
     awk '$1 == "Total" { iops = $3; mean = $5 } $1 == "99.00000%" { tail = " " ($3 + 0) }
         END { printf "%d %s%s\n", iops, mean, tail; exit !(iops > 0) }' "$work/perf.log" || fail "no I/O was done"
 }
-measure() { load "$@"; }
 
 # start_nvmf NAME BDEV-CONFIG: serves the bdev `volume`.
 start_nvmf() {
@@ -148,4 +147,7 @@ encrypted() {
     stop_daemon
 }
 
-for comparison in ${COMPARISONS:-cached redundant mixed encrypted tls}; do "$comparison"; done
+for comparison in ${COMPARISONS:-cached redundant mixed encrypted tls}; do
+    measure() { load "$@"; }
+    "$comparison"
+done

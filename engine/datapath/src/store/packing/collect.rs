@@ -122,8 +122,10 @@ impl Store {
     /// Writes a row's members again. Its other blocks would cost a seek each.
     async fn repack(&self, pager: &impl Pager, shard: Shard, row: u32) -> Result<(), Failure> {
         let (mut blocks, data) = self.read_row(pager, shard, row, |block| block.packed.is_some()).await?;
-        let fillings =
-            Vec::from_iter(self.pack(pager, (0, &blocks), &data, blocks.len().saturating_sub(1)).await);
+        // Members that are lost keep their cells, so the row would be sparse again at once.
+        let is_whole = blocks.len() >= self.space(shard).rows.packing(row).members as usize;
+        let most = if is_whole { blocks.len().saturating_sub(1) } else { 0 };
+        let fillings = Vec::from_iter(self.pack(pager, (0, &blocks), &data, most).await);
         self.write_with(pager, (&mut blocks, &fillings), &data, Writer::Mover(None), &|it| {
             self.is_as_found(it)
         })
