@@ -118,9 +118,11 @@ impl Catalog {
 
     /// Whether a cache may hold the journal and dirty blocks without weakening the pool.
     pub fn trusts(&self, cache: Option<&GroupRecord>) -> bool {
-        cache.is_some_and(|cache| {
-            !cache.is_degraded() && (cache.raid != RaidLevel::None || !self.is_redundant())
-        })
+        cache.is_some_and(|cache| self.trusts_members(cache.raid, &cache.members))
+    }
+
+    pub(crate) fn trusts_members(&self, raid: RaidLevel, members: &[Member]) -> bool {
+        !members.iter().any(|member| member.failed) && (raid != RaidLevel::None || !self.is_redundant())
     }
 
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {

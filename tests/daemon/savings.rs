@@ -40,9 +40,9 @@ fn savings_show_everywhere_and_the_shared_volume_nowhere() {
     drop(host);
     site.run(&format!("export delete {name}"));
     assert!(site.run(&format!("volume delete {name} --dry-run")).contains("2.0 MiB in shared blocks"));
-    assert!(
-        site.run(&format!("volume set {name} --reserve-space --dry-run")).contains("turn off compression")
-    );
+    site.run("volume create tank/small --size 1MiB --compression lz4");
+    assert!(site.run("volume set tank/small --reserve-space --dry-run").contains("turn off compression"));
+    site.run("volume delete tank/small --yes");
     site.run(&format!("volume delete {name} --yes"));
     eventually(|| (site.status().pools[0].stats.used_bytes == 0).then_some(()));
     site.run("pool destroy tank --yes");

@@ -68,8 +68,13 @@ impl Catalog {
 
     /// Whether a part of the cache has lost its redundancy, or has it again. The journal may then have to move.
     pub fn is_journal_misplaced(&self) -> bool {
-        let parts = self.cache_parts();
-        self.cache_change.is_none() && self.trusting(parts.clone()) != parts
+        // It is asked several times a second, so it makes no list of the parts.
+        let Some(cache) = self.cache.as_ref().filter(|_| self.cache_change.is_none()) else { return false };
+        let (mut members, whole) = (&cache.members[..], (cache.members.len(), self.geometry.write_cache));
+        let parts = cache.parts.iter().map(|part| (part.width, part.write_cache));
+        parts.chain(cache.parts.is_empty().then_some(whole)).any(|(width, write_cache)| {
+            write_cache != self.trusts_members(cache.raid, members.split_off(..width).unwrap_or_default())
+        })
     }
 
     /// The catalog in which that has been dealt with.
