@@ -229,6 +229,7 @@ fn power_cut_brings_back_no_owner_of_a_block_that_was_freed() {
             assert_eq!(used(&mut host).await, 1);
             host.write(seed * 256, 2, 0).await.unwrap();
             while host.stats().await.shared_bytes > 0 {
+                tierline_reactor::time::sleep(std::time::Duration::from_micros(100)).await;
                 host.pool.hurry_dedup().await.unwrap();
             }
         });
