@@ -117,16 +117,14 @@ impl Pool {
         self.superblocks.membership.set_patience(Duration::ZERO);
     }
 
-    /// Returns the bytes that only the cache holds.
-    pub(crate) async fn check_sound(&self) -> Result<u64, Error> {
-        let (stats, _) = self.stats().await?;
-        if stats.failed_lanes > 0 {
+    pub(crate) async fn check_sound(&self) -> Result<(), Error> {
+        if self.monitor().has_failed().await {
             return Err(Error::Conflict(format!("the pool {} has failed", self.catalog.name)));
         }
-        Ok(stats.ssd_write_cached_bytes)
+        Ok(())
     }
 
-    /// The same for a set of the cache's parts.
+    /// What only a set of the cache's parts holds.
     pub(crate) async fn dirty_bytes_in(&self, parts: u16) -> Result<u64, Error> {
         let blocks = self.on_lanes(async move |lane| lane.cache.dirty_blocks_in(parts)).await?;
         Ok(blocks.into_iter().sum::<u64>() * tierline_format::BLOCK_BYTES as u64)

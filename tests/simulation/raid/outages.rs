@@ -167,3 +167,41 @@ fn outage_that_lasts_too_long_gives_errors_and_the_pool_opens_again_after_it() {
         );
     });
 }
+
+/// The journal has to leave a degraded cache, and still has records that no table has.
+#[test]
+fn pool_that_has_failed_keeps_its_journal_until_it_is_opened_again() {
+    // With `fails_first` the pool fails before the journal begins to move, and otherwise during that.
+    for fails_first in [true, false] {
+        Machine::default().run(1, async move |running| {
+            let array = Array::new(RAID6, MIRROR, 1);
+            let mut host = array.create(&running).await;
+            host.fill(2).await;
+            array.ssds[1].set_faults(Faults::DEAD);
+            sleep(30).await;
+            if fails_first {
+                array.set_outage(Some(Outage::Errors(IoError::IO)));
+                host.write(999, 1, 1).await.unwrap_err();
+            } else {
+                let outage = async {
+                    // The failure of the SSD is stored by then.
+                    time::sleep(Duration::from_millis(15)).await;
+                    array.set_outage(Some(Outage::Errors(IoError::IO)));
+                };
+                futures::join!(host.pool.tend(0), outage).0.unwrap_err();
+            }
+            array.set_outage(None);
+            settle().await;
+            assert!(host.pool.monitor().has_failed().await);
+            for _ in 0..3 {
+                let _ = host.pool.tend(0).await;
+            }
+            if fails_first {
+                assert_eq!(host.changed(2).await, [0; 0], "reads go on");
+            }
+            let _ = host.pool.close().await;
+            let host = array.open_without(&running, &["ssd1"]).await.unwrap();
+            assert_eq!(host.changed(2).await, [0; 0]);
+        });
+    }
+}

@@ -32,6 +32,8 @@ impl From<Error> for Stuck {
 
 /// Changes nothing if a part of the cache turns out to have a dirty block, and may have none under the new catalog.
 pub(crate) async fn switch_to(pool: &mut Pool, new: Catalog) -> Result<(), Error> {
+    // A lane that has failed cannot empty its journal, and serves reads for as long as it is left open.
+    pool.check_sound().await?;
     let switched = async {
         pool.superblocks.arrange_for([&pool.catalog, &new])?;
         // Another node finds the holder's heartbeats only on devices that both catalogs need.

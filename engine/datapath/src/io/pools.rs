@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tierline_format::{BLOCK_BYTES, Catalog, Error, Failure, Lineage, Volume, VolumeId};
 use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::sizing::Sampler;
+use tierline_reactor::device::IoError;
 
 use super::open_pool::State;
 use super::{Common, Engine, OpenPool, OpenVolume, Quiesce, VolumeHandle};
@@ -72,6 +73,10 @@ impl Engine {
     #[doc(hidden)]
     pub async fn pause(&self, pool: u32, parts: u16) -> Result<bool, Failure> {
         let pool = self.pools.borrow().get(&pool).cloned().ok_or(Failure::Gone)?;
+        // Its lane is gone, and only its journal knows what that had.
+        if pool.is_down() {
+            return Err(IoError::IO.into());
+        }
         pool.set_state(State::Paused);
         let Some(lane) = pool.lane.take() else { return Ok(true) };
         lane.close(None).await?;
