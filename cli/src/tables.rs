@@ -52,8 +52,11 @@ pub fn status(status: &Status) -> String {
         .into_iter()
         .chain(status.node_cache.iter().map(node_cache));
     let links = crate::remote_caches::tables(&status.links);
+    // A pool that is not open may have some.
+    let are_all_open = status.pools.iter().all(|pool| pool.state != PoolState::Unavailable);
     parts
-        .chain([volumes(&status.volumes), exports(&status.exports)])
+        .chain((are_all_open || !status.volumes.is_empty()).then(|| volumes(&status.volumes)))
+        .chain((are_all_open || !status.exports.is_empty()).then(|| exports(&status.exports)))
         .chain(links)
         .collect::<Vec<_>>()
         .join("\n")
@@ -154,6 +157,7 @@ pub fn job(job: &JobStatus) -> String {
         JobType::VolumeMove => format!("moving volumes, and {}", phase.replace('-', " ")),
         JobType::Relocation => "relocating".into(),
         JobType::Freeing => "freeing what was deleted".into(),
+        JobType::Deduplication => "looking for duplicates".into(),
         JobType::GroupRemoval => format!("removing {}", job.group),
         JobType::Tidy => "tidying".into(),
         kind => kind.name().into(),
@@ -177,6 +181,8 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             volume.settings.caching_policy.to_string(),
             word(&volume.sync),
             ByteSize(volume.stats.cached_bytes).to_string(),
+            counted(volume.stats.compression_saved_bytes, volume.counting),
+            ByteSize(volume.stats.deduplicated_bytes).to_string(),
             settings(volume),
         ]
     });
@@ -192,6 +198,8 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
             "CACHING",
             "SYNC",
             "CACHED",
+            "SAVED",
+            "SHARED",
             "SETTINGS",
         ],
         rows,
@@ -203,7 +211,9 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
 }
 
 /// Those that are not the defaults.
-fn settings(VolumeStatus { settings, snapshot_limit_bytes, .. }: &VolumeStatus) -> String {
+fn settings(
+    VolumeStatus { settings, snapshot_limit_bytes, compression, dedup, .. }: &VolumeStatus,
+) -> String {
     let usual = VolumeSettings::default();
     let all = [
         (settings.pinned, "pinned".into()),
@@ -223,6 +233,8 @@ fn settings(VolumeStatus { settings, snapshot_limit_bytes, .. }: &VolumeStatus) 
             settings.tiering_policy != usual.tiering_policy,
             format!("tiering {}", settings.tiering_policy.name()),
         ),
+        (*compression != Default::default(), format!("compression {}", compression.name())),
+        (*dedup, "dedup".into()),
         (settings.reserve_space, "space reserved".into()),
         (*snapshot_limit_bytes > 0, format!("snapshot limit {}", ByteSize(*snapshot_limit_bytes))),
     ];

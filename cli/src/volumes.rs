@@ -6,12 +6,13 @@ use clap::Subcommand;
 use serde_json::json;
 use tierline_config::Size;
 use tierline_format::SyncMode;
+use tierline_format::compression::Compression;
 use tierline_pool::jobs::report::JobType;
 
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
 use crate::remote_caches::{Prepopulate, RemoteFlags};
-use crate::settings::{VolumeFlags, by_name, snapshot_limit};
+use crate::settings::{VolumeFlags, by_name, snapshot_limit, switch};
 use crate::{Printer, jobs, tables};
 use tierline_api_types::{
     ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, VolumeStatus, split_volume_name,
@@ -33,6 +34,12 @@ pub enum Action {
         /// The most space that its snapshots may hold, or none [default: none]
         #[arg(long, value_name = "SIZE", value_parser = snapshot_limit)]
         snapshot_limit: Option<u64>,
+        /// off, lz4 (quick) or zstd (smaller) [default: off]
+        #[arg(long, value_name = "CODEC", value_parser = by_name::<Compression>)]
+        compression: Option<Compression>,
+        /// Keep one copy of the blocks that it has in common with itself, or with other such volumes [default: off]
+        #[arg(long, value_name = "on|off", value_parser = switch, num_args = 0..=1, default_missing_value = "on")]
+        dedup: Option<bool>,
         /// When writes are durable: always (once acknowledged) or on-flush
         #[arg(long, value_name = "WHEN", value_parser = by_name::<SyncMode>, default_value = "always")]
         sync: SyncMode,
@@ -67,7 +74,7 @@ pub enum Action {
         #[arg(long, conflicts_with_all = ["to", "wait"])]
         cancel: bool,
     },
-    /// Change how a volume is cached, tiered and limited while it serves
+    /// Change how a volume is cached, tiered, compressed and limited while it serves
     #[command(mut_group("settings", |group| group.required(true)))]
     Set {
         #[arg(value_name = "POOL/VOLUME")]
@@ -77,6 +84,12 @@ pub enum Action {
         /// The most space that its snapshots may hold, or none. At the limit, writes over what they share fail
         #[arg(long, group = "settings", value_name = "SIZE", value_parser = snapshot_limit)]
         snapshot_limit: Option<u64>,
+        /// off, lz4 (quick) or zstd (smaller), for what is written from now on. `pool tidy` compresses the rest
+        #[arg(long, group = "settings", value_name = "CODEC", value_parser = by_name::<Compression>)]
+        compression: Option<Compression>,
+        /// Keep one copy of the blocks that it has in common with itself, or with other such volumes
+        #[arg(long, group = "settings", value_name = "on|off", value_parser = switch, num_args = 0..=1, default_missing_value = "on")]
+        dedup: Option<bool>,
         #[command(flatten)]
         remote: RemoteFlags,
     },
@@ -111,7 +124,18 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, size, sector_size, settings, snapshot_limit, sync, origin, remote } => {
+            Self::Create {
+                name,
+                size,
+                sector_size,
+                settings,
+                snapshot_limit,
+                compression,
+                dedup,
+                sync,
+                origin,
+                remote,
+            } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
                 let sector_bytes = sector_size.map(|size| size.0.try_into().unwrap_or(0));
                 let request = CreateVolume {
@@ -121,6 +145,8 @@ impl Commands for Action {
                     settings: settings.into(),
                     sync,
                     snapshot_limit_bytes: snapshot_limit,
+                    compression,
+                    dedup,
                     origin,
                     remote_cache: remote.into(),
                 };
@@ -154,12 +180,14 @@ impl Commands for Action {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings, snapshot_limit, remote } => {
+            Self::Set { name, settings, snapshot_limit, compression, dedup, remote } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
                     &ChangeVolume {
                         size_bytes: None,
                         snapshot_limit_bytes: snapshot_limit,
+                        compression,
+                        dedup,
                         remote_cache: remote.into(),
                         settings: settings.into(),
                     },

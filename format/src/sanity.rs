@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use crate::address::CHUNK_BYTES;
+use crate::dedup::{Dedup, SHARED_VOLUME_BYTES};
 use crate::geometry::ROWS_MAX;
 use crate::keys::WrappedKey;
 use crate::placement::{FIRST_BOOK_PAGE, Placement, Zone};
@@ -98,6 +99,12 @@ impl Catalog {
                 "a snapshot limit is impossible",
             )?;
         }
+        if let Some(Dedup { shared, volumes }) = &self.dedup {
+            let is_whole = self.volume(*shared).is_some_and(|it| it.size_bytes == SHARED_VOLUME_BYTES);
+            require(is_whole && !volumes.contains(shared), "the volume of shared blocks is impossible")?;
+        }
+        let compressed = self.compressions.iter().map(|it| it.volume);
+        require(are_distinct(compressed), "a volume is compressed in two ways")?;
         let mut ids = self.volumes.iter().map(|it| it.id).chain(self.snapshots.iter().map(|it| it.id));
         require(are_distinct(ids.clone()), "two volumes have one id")?;
         require(ids.all(|id| (1..self.next_volume.0).contains(&id.0)), "a volume's id is out of range")?;

@@ -5,6 +5,8 @@ mod cache_parts;
 mod caching;
 mod catalog_room;
 mod check;
+mod compression;
+mod dedup;
 mod encryption;
 mod faults;
 mod frozen;

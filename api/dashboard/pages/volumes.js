@@ -42,6 +42,9 @@ export function volumes(view) {
           : [
               fill(stats.used_bytes, size_bytes),
               note(`refers to ${bytes(stats.referenced_bytes)}, ${bytes(stats.own_bytes)} its own`),
+              Boolean(stats.compression_saved_bytes) &&
+                note(`compression saves ${bytes(stats.compression_saved_bytes)}`),
+              Boolean(stats.deduplicated_bytes) && note(`${bytes(stats.deduplicated_bytes)} more is deduplicated`),
             ],
       Snapshots: snapshotSpace,
       Tiers: (it) => spread(it.stats.tier_bytes),
@@ -69,7 +72,11 @@ export function volumes(view) {
         buttons(view, nameOfSnapshot(it), {
           Clone: () => forms.clone(it),
           "Roll back": () => forms.rollBack(it),
-          Delete: () => forms.deleteSnapshot(it),
+          Delete: () =>
+            forms.deleteSnapshot(
+              it,
+              status.volumes.find(({ pool, name }) => pool === it.pool && name === it.volume),
+            ),
         }),
     },
     "There is no snapshot.",

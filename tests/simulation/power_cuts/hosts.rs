@@ -9,7 +9,7 @@ use tierline_reactor::Payload;
 
 use super::hardware::Harm;
 use super::{CHUNK_SECTORS, SECTOR, VOLUME_BYTES, Volume, World};
-use crate::model::contents;
+use crate::model::{Stamp, TWIN_STAMPS, contents};
 
 impl World {
     pub(super) async fn read_everything(&self, engine: &Engine, pool: &Pool) {
@@ -99,17 +99,28 @@ impl World {
 
     async fn write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sectors: Range<u64>) {
         self.stamp.set(self.stamp.get() + 1);
-        let data: Vec<_> = sectors.clone().map(|sector| contents(sector, self.stamp.get())).collect();
+        let is_twin = self.deduplicates && self.one_in(2);
+        let stamp = if is_twin { 1 + self.pick(0..TWIN_STAMPS.into()) as Stamp } else { self.stamp.get() };
+        let start = self.pick(sectors.clone());
+        let zeros = start..if self.one_in(8) { sectors.end.min(start + self.pick(0..100)) } else { start };
+        let parts = [(sectors.start..start, stamp), (zeros.clone(), 0), (zeros.end..sectors.end, stamp)];
+        let data: Vec<_> = parts
+            .iter()
+            .flat_map(|(sectors, stamp)| sectors.clone().map(|sector| contents(sector, *stamp)))
+            .collect();
         let (force, mut data) =
             (self.one_in(5), Payload::copy_of(sectors.start * SECTOR, data.as_flattened()));
-        let began = volume.model.borrow_mut().begin_write(sectors.clone(), self.stamp.get());
+        let begun = parts
+            .map(|(sectors, stamp)| (volume.model.borrow_mut().begin_write(sectors.clone(), stamp), sectors));
         let succeeded = self.note_at(sectors.clone(), engine.write(handle, &mut data, force).await);
-        volume.model.borrow_mut().end_write(
-            sectors,
-            began,
-            succeeded,
-            force || volume.sync == SyncMode::Always,
-        );
+        for (began, sectors) in begun {
+            volume.model.borrow_mut().end_write(
+                sectors,
+                began,
+                succeeded,
+                force || volume.sync == SyncMode::Always,
+            );
+        }
         self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
     }
 
@@ -148,7 +159,9 @@ impl World {
         let began = volume.model.borrow_mut().begin_write(sectors.clone(), 0);
         let result =
             engine.discard(handle, sectors.start * SECTOR, (sectors.end - sectors.start) * SECTOR).await;
-        assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots());
+        // Discarding a part of a block is a write, which needs space if that is compressed or shared.
+        let is_whole = sectors.start.is_multiple_of(8) && sectors.end.is_multiple_of(8);
+        assert!(result != Err(Failure::NoSpace) || self.family.has_had_snapshots() || !is_whole);
         volume.model.borrow_mut().end_write(sectors.clone(), began, self.note_at(sectors, result), true);
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::future::{Either, join_all, select};
 use tierline_engine::format::Catalog;
 use tierline_engine::stats::PoolStats;
-use tierline_engine::{Admission, Engine, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
+use tierline_engine::{Admission, Error, Failure, NodeCache, Pool, VolumeHandle, read_label};
 use tierline_policies::tiering::State;
 use tierline_pool::{check, opening};
 use tierline_reactor::device::Device;
@@ -18,17 +18,9 @@ use tierline_reactor::{spawn, time};
 use super::World;
 use super::hardware::Harm;
 use crate::model::Model;
-use crate::rig::{MIB, Machine, Running, devices, task};
+use crate::rig::{MIB, Machine, Running, devices, task, teach_to_fetch_neighbours};
 
 const FOREVER: Duration = Duration::from_secs(3600);
-
-/// These hosts have no pattern to learn. The lessons say that in every context, of 4,096 neighbours, most were read soon.
-async fn teach_to_fetch_neighbours(running: &Running, volume: VolumeHandle) {
-    let lessons = [&[1][..], &[72, 70, 0].repeat(56)].concat();
-    let teach =
-        async move |engine: Rc<Engine>| engine.lane(volume.pool).map(|lane| lane.cache.recall(&lessons));
-    running.node.on_all(teach).await.unwrap();
-}
 
 impl World {
     /// Boots with new settings, and runs `main` until it ends or `limit` has passed.
@@ -289,7 +281,9 @@ impl World {
         let finished = self.live(Faults::NONE, FOREVER, async |world, running, mut pool| {
             world.read_everything(&running.engines[0], &pool).await;
             for volume in pool.catalog().volumes.clone() {
-                pool.delete_volume(volume.id).await.unwrap();
+                if !pool.catalog().hides(&volume) {
+                    pool.delete_volume(volume.id).await.unwrap();
+                }
             }
             // A log for which the heap had no room keeps its books.
             let geometry = pool.catalog().geometry;
@@ -298,7 +292,8 @@ impl World {
                 && stats.used_bytes > stats.book_bytes.min(for_logs)
             {
                 tracing::info!("{} bytes are used, {} of them by books", stats.used_bytes, stats.book_bytes);
-                time::sleep(Duration::from_secs(10)).await;
+                time::sleep(Duration::from_secs(2)).await;
+                pool.tend(0).await.unwrap();
             }
         });
         assert!(finished, "space has leaked");
@@ -317,6 +312,9 @@ impl World {
         }
         if self.one_in(2) {
             teach_to_fetch_neighbours(&running, self.handles(&pool)[0]).await;
+        }
+        if self.one_in(3) {
+            pool.limit_dedup_index(32);
         }
         if !self.one_in(4) {
             self.read_everything(&running.engines[0], &pool).await;
@@ -354,12 +352,20 @@ impl World {
                 Err(error) => assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}"),
             }
             self.observe(&pool);
+            // These lives are too short for its usual pace.
+            for _ in (0..self.pick(0..12)).filter(|_| self.deduplicates) {
+                if let Err(error) = pool.hurry_dedup().await {
+                    assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}");
+                }
+            }
             let ((stats, volumes), mut tally) = (pool.stats().await.unwrap(), self.tally.borrow_mut());
             let held: u64 = volumes.values().map(|volume| volume.used_bytes).sum();
             assert_eq!(
                 held + stats.retained_bytes + stats.freeing_bytes + stats.book_bytes,
                 stats.used_bytes
             );
+            tally.blocks_saved += stats.compression_saved_bytes / 4096;
+            tally.blocks_deduplicated += stats.deduplicated_bytes / 4096;
             tally.relocated_bytes += stats.relocated.total() - counted.relocated.total();
             assert!(
                 stats.checksum_errors == 0

@@ -6,6 +6,7 @@ use tierline_api_types::plans::DryRunReport;
 use tierline_api_types::{ChangeVolume, CreateVolume, DeleteVolume, VolumeStatus};
 use tierline_format::{Error, Volume, VolumeId};
 use tierline_pool::plan::Plan;
+use tierline_pool::volumes::space::SpaceRules;
 use tierline_pool::volumes::{self, settings, space};
 use tierline_pool::{Pool, VolumeChange, VolumeOptions};
 
@@ -25,17 +26,29 @@ pub(super) async fn deletions(
         return Ok(Vec::new());
     }
     let (catalog, stats) = (pool.catalog(), pool.stats().await?);
-    let volumes = catalog.volumes.iter().filter(|volume| volume.subscriber.is_none() && is_doomed(volume.id));
+    let volumes = catalog.volumes.iter().filter(|volume| !catalog.hides(volume) && is_doomed(volume.id));
     let volumes = volumes.map(|volume| {
         let status = status::of_volume_in(catalog, volume, &stats, 0);
         let holds =
             (!status.counting).then(|| format!(", which holds {}", ByteSize(status.stats.used_bytes)));
-        format!("delete the volume {}/{}{}", catalog.name, volume.name, holds.unwrap_or_default())
+        let shared = Some(ByteSize(status.stats.deduplicated_bytes)).filter(|bytes| bytes.0 > 0);
+        let shared = shared.map(|bytes| {
+            format!("; it also has {bytes} in shared blocks, of which it may be the last owner")
+        });
+        format!(
+            "delete the volume {}/{}{}{}",
+            catalog.name,
+            volume.name,
+            holds.unwrap_or_default(),
+            shared.unwrap_or_default()
+        )
     });
     let snapshots =
         catalog.snapshots.iter().filter(|snapshot| is_doomed(snapshot.id)).filter_map(|snapshot| {
             let volume = &catalog.volume(snapshot.volume)?.name;
-            Some(format!("delete the snapshot {}/{volume}@{}", catalog.name, snapshot.name))
+            let shares = stats.1.get(&snapshot.volume).is_some_and(|it| it.deduplicated_bytes > 0);
+            let shared = if shares { "; it may be the last owner of shared blocks too" } else { "" };
+            Some(format!("delete the snapshot {}/{volume}@{}{shared}", catalog.name, snapshot.name))
         });
     Ok(volumes.chain(snapshots).collect())
 }
@@ -63,6 +76,18 @@ async fn shortfall(pool: &Pool, name: &str, limit_bytes: Option<u64>) -> Result<
     }))
 }
 
+/// What follows if a volume that is compressed or deduplicated comes to reserve its space.
+fn end_of_savings(pool: &Pool, name: &str, reserves: bool) -> Result<Option<String>, Error> {
+    let (catalog, id) = (pool.catalog(), pool.volume(name)?.id);
+    let saves = catalog.compression(id) != Default::default() || catalog.deduplicates(id);
+    Ok((saves && reserves).then(|| {
+        format!(
+            "turn off compression and deduplication for {}/{name}, as it reserves its space",
+            catalog.name
+        )
+    }))
+}
+
 /// A volume as a plan leaves it, such as `tank/db, of 1.0 GiB`.
 pub(super) fn planned(plan: &Plan<'_, Volume>, name: &str) -> String {
     let catalog = plan.outcome();
@@ -85,7 +110,14 @@ pub async fn create_volume(
         ..defaults
     };
     let snapshot_limit_bytes = request.snapshot_limit_bytes.unwrap_or(0);
+    let (compression, dedup) = (request.compression.unwrap_or_default(), request.dedup.unwrap_or(false));
+    let rules = SpaceRules {
+        snapshot_limit: Some(snapshot_limit_bytes),
+        compression: Some(compression),
+        dedup: Some(dedup),
+    };
     let volume = match &request.origin {
+        Some(_) if rules.reduce() => return Err(space::unreduced_cache().into()),
         Some(_) if snapshot_limit_bytes > 0 => {
             return Err(Error::invalid("a remote cache has no snapshots to limit").into());
         }
@@ -110,7 +142,7 @@ pub async fn create_volume(
                 .pools
                 .get(&pool)?
                 .command(async move |_, pool| {
-                    let plan = volumes::plan_creation(pool, options, snapshot_limit_bytes).await?;
+                    let plan = volumes::plan_creation(pool, options, rules).await?;
                     let would = format!("create the volume {}", planned(&plan, &request.name));
                     run.apply(plan, would).await
                 })
@@ -118,7 +150,12 @@ pub async fn create_volume(
         }
     };
     tracing::info!(event = "volume.created", pool, "created the volume {pool}/{}", volume.name);
-    Ok(VolumeStatus { snapshot_limit_bytes, ..status::of_volume(&pool, &volume, Default::default()) })
+    Ok(VolumeStatus {
+        snapshot_limit_bytes,
+        compression,
+        dedup,
+        ..status::of_volume(&pool, &volume, Default::default())
+    })
 }
 
 pub async fn change_volume(
@@ -135,11 +172,13 @@ let mut change = VolumeChange { size_bytes: request.size_bytes, settings: Some(n
         change.remote = Some(request.remote_cache.applied_to(pool.remote_cache(&name)?.1.settings));
     }
     let shortfall = shortfall(pool, &name, request.snapshot_limit_bytes).await?;
-    let plan = settings::plan_for_volume(pool, &name, change, request.snapshot_limit_bytes).await?;
+    let rules = SpaceRules { snapshot_limit: request.snapshot_limit_bytes, compression: request.compression, dedup: request.dedup };
+    let effects = Vec::from_iter(shortfall.into_iter().chain(end_of_savings(pool, &name, new.reserve_space)?));
+    let plan = settings::plan_for_volume(pool, &name, change, rules).await?;
     let would = format!("leave the volume {}, with {}", planned(&plan, &name), settings_in(&request));
-    let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(shortfall.clone()))).await?;
-    if let Some(shortfall) = shortfall {
-        warn(format!("the pool will {shortfall}"));
+    let volume = run.apply(plan, Vec::from_iter([would].into_iter().chain(effects.clone()))).await?;
+    for effect in effects {
+        warn(format!("the pool will {effect}"));
     }
     tracing::info!(
         event = "volume.changed",

@@ -1,15 +1,16 @@
 //! Comparing a shard's maps with its rows of ids, and the places of its ids with its stripes.
 
 use rustc_hash::FxHashMap;
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, StoreBlock, bits};
-use tierline_format::entries::{MapEntry, StripeEntry};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Shard, ShardBlock, bits};
+use tierline_format::entries::{MapEntry, PIECE_BLOCKS, RangeEntry, StripeEntry};
 use tierline_format::{Catalog, LayerId, Volume};
 use tierline_policies::caching::CachingPolicy;
 
 use super::Lane;
 use crate::reports::check_report::CheckReport;
+use crate::store::Whereabouts;
 use crate::volume::ledger::Ledger;
-use crate::volume::map::{Piece, VolumeChunk, Walk};
+use crate::volume::map::{Census, Key, Piece, VolumeChunk, Walk};
 
 /// Names a chunk of a layer for a person.
 pub fn describe(catalog: &Catalog, ledger: &Ledger, at: VolumeChunk, layer: LayerId) -> String {
@@ -26,6 +27,7 @@ struct Audit<'a> {
     catalog: &'a Catalog,
     ledger: Ledger,
     report: &'a mut CheckReport,
+    census: &'a mut Census,
     /// By row, the ids that the maps hold.
     held: FxHashMap<u32, BlockSet>,
     /// Whether every leaf, and every page of places, could be read. Counts can only agree then.
@@ -33,13 +35,14 @@ struct Audit<'a> {
 }
 
 impl Lane {
-    /// The lane has been loaded, and not started.
-    pub async fn audit(&self, catalog: &Catalog, report: &mut CheckReport) {
+    /// The lane has been loaded, and not started. It adds its part to a `census`.
+    pub async fn audit(&self, catalog: &Catalog, report: &mut CheckReport, census: &mut Census) {
         // The cache's copy of a page would hide damage to the one that lasts.
         self.cache.drop_clean_pages();
         for shard in self.context.shards() {
             let (ledger, held) = (Ledger::of(catalog), FxHashMap::default());
-            let mut audit = Audit { lane: self, shard, catalog, ledger, report, held, is_whole: true };
+            let mut audit =
+                Audit { lane: self, shard, catalog, ledger, report, census, held, is_whole: true };
             audit.check_maps().await;
             audit.check_rows();
             audit.check_places().await;
@@ -70,6 +73,7 @@ impl Audit<'_> {
             walk.pass(at);
             match maps.list_entries(at, &mut entries).await {
                 Ok(()) => {
+                    self.count_shared(at, &entries);
                     let mut problems =
                         Vec::from_iter(entries.iter().filter_map(|(_, entry)| self.check_entry(entry)));
                     problems.sort_unstable();
@@ -81,6 +85,26 @@ impl Audit<'_> {
                     }
                 }
                 Err(_) => self.note_unreadable(at.piece(0)),
+            }
+        }
+    }
+
+    fn count_shared(&mut self, at: VolumeChunk, entries: &[(Piece, MapEntry)]) {
+        let shared = self.catalog.shared_volume().and_then(|id| self.catalog.volume(id));
+        for (piece, entry) in entries {
+            bits(entry.shared()).for_each(|block| self.census.needed.insert(entry.target(block)));
+            if let Some(shared) = shared.filter(|it| it.family == at.family) {
+                let first = at.offset(shared, self.catalog.geometry.shards) as usize / BLOCK_BYTES
+                    + piece.part() * PIECE_BLOCKS;
+                bits(entry.stored()).for_each(|block| self.census.held.insert((first + block) as u32));
+            }
+            let is_flagged = || {
+                let directory = self.lane.maps.directory(self.shard);
+                let leaf = directory.find(Key::new(*piece, LayerId(entry.layer.get())));
+                leaf.is_some_and(|leaf| directory.get(leaf).flags.get() & RangeEntry::HAS_SHARED != 0)
+            };
+            if entry.shared() != 0 && !is_flagged() {
+                self.add(|| "a leaf has shared blocks that would not be counted".into());
             }
         }
     }
@@ -133,21 +157,51 @@ impl Audit<'_> {
     async fn check_places(&mut self) {
         let (store, cache, shard) = (&self.lane.store, &*self.lane.cache, self.shard);
         let (mut live, mut strays, mut orphans) = (FxHashMap::<u32, u32>::default(), 0, 0);
-        for (row, _) in self.used_rows() {
+        let packs = Vec::from_iter(store.space(shard).rows.packs.rows());
+        // For each pack row, its members and the cells that they need. Owners come first.
+        let (mut members, mut wrong_packs) = (FxHashMap::<u32, (u16, BlockSet)>::default(), 0);
+        for row in self.used_rows().into_iter().map(|(row, _)| row).chain(packs) {
             let ids = (0..CHUNK_BLOCKS).map(|block| ShardBlock::new(row, block));
             let Ok(places) = store.places_and_owners(cache, shard, ids.clone()).await else {
                 self.add(|| format!("the places of row {row}, or their owners, are unreadable"));
                 self.is_whole = false;
                 continue;
             };
-            for (id, (whereabouts, owner)) in
-                ids.zip(places).filter(|(_, it)| it.0.place() != StoreBlock::NONE)
-            {
-                *live.entry(whereabouts.place().row()).or_default() += 1;
-                strays += u64::from(owner != id);
-                orphans +=
-                    u64::from(!self.held.get(&row).is_some_and(|held| held.contains(id.within_chunk())));
+            let mut held = self.held.get(&row).copied().unwrap_or_default();
+            if let Some(pack) = store.space(shard).rows.pack(row) {
+                let (count, needed) = members.remove(&row).unwrap_or_default();
+                let has_cells = needed.iter().all(|cell| places[cell].0 != Whereabouts::Nowhere);
+                let counts_cells = needed.count() == u64::from(pack.cells)
+                    || (pack.is_pending && needed.count() < u64::from(pack.cells));
+                wrong_packs += usize::from(count != pack.members || !has_cells || !counts_cells);
+                held = if pack.is_pending {
+                    BlockSet::of(0..CHUNK_BLOCKS.min(pack.next.into()))
+                } else {
+                    needed
+                };
             }
+            for (id, (whereabouts, owner)) in ids.zip(places) {
+                match whereabouts {
+                    Whereabouts::Nowhere | Whereabouts::Lost => continue,
+                    Whereabouts::Packed(at, _) => {
+                        let (count, needed) = members.entry(at.row()).or_default();
+                        (*count, *needed) = (count.saturating_add(1), needed.union(BlockSet::of(at.cells())));
+                        strays += u64::from(
+                            store.space(shard).rows.pack(at.row()).is_none_or(|it| it.owner != row),
+                        );
+                    }
+                    Whereabouts::At(place, _) | Whereabouts::InPlace(place) => {
+                        *live.entry(place.row()).or_default() += 1;
+                        strays += u64::from(owner != id);
+                    }
+                }
+                orphans += u64::from(!held.contains(id.within_chunk()));
+            }
+        }
+        if wrong_packs > 0 && self.is_whole {
+            self.add(|| {
+                format!("{wrong_packs} packs of compressed blocks lack cells, or have a wrong count")
+            });
         }
         let stripes: Vec<_> = store.space(shard).stripes.table.entries::<StripeEntry>().collect();
         let is_wrong = |(row, entry): &&(u32, StripeEntry)| {

@@ -18,10 +18,13 @@ mod removal;
 mod renumbering;
 mod rewarming;
 mod scan;
+mod shared_reads;
+mod sharing;
 mod snapshot_limit;
 mod tidying;
 mod usage;
 mod write;
+mod zeros;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -35,6 +38,8 @@ pub use recovery::{Opening, recover_slots};
 pub use relocation::{RelocationStatus, SliceShare, Step};
 pub use removal::RemovalStatus;
 pub use scan::ScanStatus;
+pub use shared_reads::SharedReader;
+pub use sharing::{Changes, Chunk, Twins};
 pub use tidying::TidyStatus;
 use tierline_format::address::ShardBlock;
 use tierline_format::{Catalog, GroupId, VolumeId};
@@ -94,10 +99,13 @@ pub struct Lane {
     reclaimer: reclaim::Reclaimer,
     renumberings: renumbering::Renumberings,
     remover: removal::Remover,
+    sharing: sharing::Sharing,
     tidying: RefCell<Option<Rc<Cell<TidyStatus>>>>,
     untidy: idle_tidying::Untidy,
     relocation: RefCell<Option<Rc<Cell<RelocationStatus>>>>,
     last_request: Cell<Option<Instant>>,
+    /// Of the hosts' writes that are under way.
+    blocks_in_flight: Cell<u64>,
     /// Host I/O, and the background tasks that end when the lane is closing.
     workers: Census,
     /// The cleaner and the direct writers, which must outlast the workers, who may wait for them.
@@ -144,6 +152,7 @@ impl Lane {
         self.follow(Arc::new(Ledger::of(catalog)));
         self.spawn(|lane| &lane.workers, async |lane| lane.reclaim_continually().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.renumber_continually().await);
+        self.spawn(|lane| &lane.workers, async |lane| lane.store.collect_continually(&*lane.cache).await);
         self.spawn(|lane| &lane.workers, async |lane| lane.tidy_when_idle().await);
         self.spawn(|lane| &lane.workers, async |lane| lane.remove_continually().await);
         self.spawn(
@@ -188,6 +197,7 @@ impl Lane {
         self.context.closing.set(true);
         self.context.became_closing.notify();
         self.context.stripes_changed.notify();
+        self.context.packs_pending.notify();
         self.cache.wake_tasks();
         self.preloads.added.notify();
         self.context.permanent_errors.noted.notify();

@@ -1,14 +1,16 @@
 //! Finding the volumes that lost blocks belong to. Maps only lead the other way, so this reads them through.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use tierline_format::VolumeId;
-use tierline_format::address::{BlockSet, Shard, bits};
+use tierline_format::address::{BlockSet, Shard, ShardBlock, bits};
 use tierline_format::entries::{MapEntry, PIECE_BLOCKS};
 use tierline_policies::caching::CachingPolicy;
 use tierline_reactor::{time, yield_now};
 
-use super::Lane;
+use super::{Attached, Lane};
+use crate::store::meta::Pager;
 use crate::util::range_locks::Access;
 use crate::volume::map::{VolumeChunk, Walk};
 
@@ -60,6 +62,19 @@ impl Lane {
     async fn name_permanent_errors(&self, shard: Shard) {
         let (permanent_errors, walk, mut entries) =
             (&self.context.permanent_errors, Walk::over_all(shard), Vec::new());
+        // A cell that is lost stands for its members.
+        let is_cell = |id: &ShardBlock| self.store.space(shard).rows.pack(id.row()).is_some();
+        while let cells = Vec::from_iter(permanent_errors.unnamed(shard).into_iter().filter(is_cell))
+            && !cells.is_empty()
+        {
+            for cell in cells {
+                let members = self.store.members_of(&*self.cache, shard, cell).await.into_iter();
+                members
+                    .filter(|id| !self.cache.covers(shard, *id))
+                    .for_each(|id| permanent_errors.note(shard, id));
+                permanent_errors.clear_unnamed(shard, cell);
+            }
+        }
         let ids = permanent_errors.unnamed(shard);
         let has_lost = |entry: &MapEntry| {
             let may = ids
@@ -90,15 +105,18 @@ impl Lane {
         ids.into_iter().for_each(|id| permanent_errors.clear_unnamed(shard, id));
     }
 
+    /// The volumes and snapshots that may read a chunk.
+    pub(super) fn family_of(&self, at: VolumeChunk) -> Vec<Rc<Attached>> {
+        self.volumes.borrow().values().filter(|it| it.record.family == at.family).cloned().collect()
+    }
+
     /// The lost blocks that each volume and snapshot would read.
     pub async fn permanent_errors(&self) -> Vec<(VolumeId, VolumeChunk, BlockSet)> {
         let mut list = Vec::new();
         for blocks in self.context.permanent_errors.list().chunk_by(|a, b| a.1.0 == b.1.0) {
             let (at, mut wanted) = (blocks[0].1.0, BlockSet::default());
             blocks.iter().for_each(|(_, (_, block))| wanted.insert((*block).into()));
-            let family: Vec<_> =
-                self.volumes.borrow().values().filter(|it| it.record.family == at.family).cloned().collect();
-            for volume in family.into_iter().take(LISTED_MAX.saturating_sub(list.len())) {
+            for volume in self.family_of(at).into_iter().take(LISTED_MAX.saturating_sub(list.len())) {
                 let (Ok(lineage), mut lost) = (volume.lineage(), BlockSet::default()) else { continue };
                 let note = |block, id| {
                     if blocks.iter().any(|(other, _)| *other == id) {

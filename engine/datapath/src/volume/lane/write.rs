@@ -1,6 +1,6 @@
 //! A host's write, once its blocks are locked.
 
-use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Sectors, ShardBlock, Span};
+use tierline_format::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, Sectors, Shard, ShardBlock, Span};
 use tierline_format::entries::PIECES_PER_CHUNK;
 use tierline_format::{Failure, Lineage};
 use tierline_policies::caching::Arrival;
@@ -9,6 +9,7 @@ use tierline_policies::runs::StreamChunk;
 use tierline_reactor::{Buffer, time};
 
 use super::locks::VolumeLock;
+use super::zeros::zeros_in;
 use super::{Attached, Lane, Operation};
 use crate::cache::{Blocks, Hint, Pages, Write};
 use crate::reports::stats::Source;
@@ -22,7 +23,7 @@ impl Lane {
         &self,
         volume: &Attached,
         lock: &VolumeLock<'_>,
-        span: Span,
+        mut span: Span,
         operation: Operation,
         mut data: &mut [u8],
     ) -> Result<Source, Failure> {
@@ -41,6 +42,11 @@ impl Lane {
                 let (expected, lead);
                 ((data, expected), lead) = (data.split_at_mut(old.len()), offset as usize % BLOCK_BYTES);
                 how.prepare(&old, expected, data, lead..lead + len)?;
+                // A read of a shared block can be interrupted, and this must not be done twice. So it makes the blocks whole now.
+                for block in span.partial_blocks().filter(|_| self.sharing.shared.get().is_some()) {
+                    span.sectors(block).fill_rest(&mut data[span.bytes(block)], &old[span.bytes(block)]);
+                    span.widen(block, Sectors::ALL);
+                }
                 small(Arrival::RandomWrite)
             }
             _ => volume.hint(Arrival::RandomWrite, Kind::PARTIAL),
@@ -66,7 +72,13 @@ impl Lane {
             && !is_staged
             && span.blocks().len() < CHUNK_BLOCKS
             && span.partial_blocks().next().is_none();
-        if coalesces {
+        let zeros = match operation {
+            Operation::Write { .. } => zeros_in(volume, span, hint, data),
+            _ => BlockSet::default(),
+        };
+        if !zeros.is_empty() {
+            Box::pin(self.write_around(volume, lock, (span, zeros), hint, data)).await?;
+        } else if coalesces {
             let store = async |span, data: &mut [u8]| {
                 let began = time::now();
                 self.write_blocks(volume, lock, span, (hint, false), data)
@@ -86,7 +98,7 @@ impl Lane {
     }
 
     /// `span` may reach beyond `lock`, over the blocks of coalesced writes that keep their own locks.
-    async fn write_blocks(
+    pub(super) async fn write_blocks(
         &self,
         volume: &Attached,
         lock: &VolumeLock<'_>,
@@ -145,9 +157,12 @@ impl Lane {
         hint: &Hint,
         (holdings, ids): (&mut Holdings, &mut Vec<ShardBlock>),
     ) -> Result<(), Failure> {
-        let (blocks, top) = (BlockSet::of(span.blocks()), lineage.top());
+        let (blocks, top, mut is_admitted) = (BlockSet::of(span.blocks()), lineage.top(), false);
         loop {
             self.maps.holdings(at, top, &span, hint.policy, (holdings, ids)).await?;
+            if !std::mem::replace(&mut is_admitted, true) && !self.has_room_to_grow(volume, at.shard, ids) {
+                return Err(Failure::NoSpace);
+            }
             if blocks.without(holdings.held).is_empty() {
                 if holdings.is_mixed {
                     self.renumberings.add(at, top, volume.record.home_row);
@@ -159,6 +174,18 @@ impl Lane {
                 self.renumberings.add(at, top, volume.record.home_row);
             }
         }
+    }
+
+    /// Whether a write leaves room for all blocks that have yet to be stored to replace compressed ones, and not compress themselves.
+    fn has_room_to_grow(&self, volume: &Attached, shard: Shard, ids: &[ShardBlock]) -> bool {
+        let space = self.store.space(shard);
+        if space.rows.saved() <= 0 || volume.wish(false).is_reserved {
+            return true;
+        }
+        let unstored = self.cache.dirty_blocks(shard) + self.blocks_in_flight.get();
+        let new = ids.iter().filter(|id| **id == ShardBlock::NONE).count() as i64;
+        space.room() >= new + space.rows.saved().min(unstored as i64)
+            || (new == 0 && !ids.iter().any(|id| space.rows.packs.has_any_of(id.row())))
     }
 
     async fn note_written(
