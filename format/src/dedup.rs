@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS};
+use crate::address::{BLOCK_BYTES, BlockSet, CHUNK_BLOCKS, CHUNK_BYTES};
 use crate::{Catalog, Volume, VolumeId};
 
 /// A map's entry numbers its blocks in 32 bits.
 pub const SHARED_VOLUME_BYTES: u64 = (BLOCK_BYTES as u64) << 32;
+pub const SHARED_CHUNKS: u32 = (SHARED_VOLUME_BYTES / CHUNK_BYTES as u64) as u32;
 /// No user can give a volume this name.
 pub const SHARED_VOLUME_NAME: &str = "(shared)";
 
-/// A pool has this from when a volume first asks for deduplication.
+/// A pool has this from when a volume first asks for deduplication, or a host first has it copy.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dedup {
     /// The hidden volume with the blocks that maps share.

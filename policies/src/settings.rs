@@ -70,6 +70,11 @@ impl VolumeSettings {
         if self.pinned { self.caching_policy.admitting_all() } else { self.caching_policy }
     }
 
+    /// Whether it asks nothing special of where its blocks are kept.
+    pub fn is_placed_by_default(&self) -> bool {
+        Self { iops_limit: 0, bandwidth_limit: 0, ..*self } == Self::default()
+    }
+
     /// How much of a cache of `cache_bytes` is set aside for a volume of `size_bytes`.
     pub fn reserved_bytes(&self, size_bytes: u64, cache_bytes: u64) -> u64 {
         if self.pinned { size_bytes } else { cache_bytes * u64::from(self.min_share_percent) / 100 }

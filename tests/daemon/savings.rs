@@ -1,8 +1,11 @@
 //! Compression and deduplication, as an administrator sees them.
 
 use tierline::api::types::Status;
+use tierline_nvme::command::{SourceRange, opcode};
+use tierline_reactor::Payload;
+use zerocopy::IntoBytes;
 
-use crate::harness::{MIB, Site, eventually};
+use crate::harness::{MIB, Site, eventually, has_spdk_target};
 
 fn half_noise(seed: u64) -> Vec<u8> {
     let (mut bytes, mut rng) = (vec![1; MIB as usize], fastrand::Rng::with_seed(seed));
@@ -46,4 +49,25 @@ fn savings_show_everywhere_and_the_shared_volume_nowhere() {
     site.run(&format!("volume delete {name} --yes"));
     eventually(|| (site.status().pools[0].stats.used_bytes == 0).then_some(()));
     site.run("pool destroy tank --yes");
+}
+
+#[test]
+fn copy_by_a_host_shares_the_blocks() {
+    let site = Site::exporting(64 * MIB);
+    let (mut host, image) = (site.host(), [half_noise(1), half_noise(2), half_noise(3)].concat());
+    if has_spdk_target() {
+        return eprintln!("skipped: SPDK's NVMe target moves the data itself");
+    }
+    image.chunks(MIB as usize).zip(0..).for_each(|(data, chunk)| host.write(chunk * MIB, data).unwrap());
+    // It begins and ends in the middle of a block.
+    let range = SourceRange { first: 1.into(), sectors_less_one: 6141.into(), ..SourceRange::default() };
+    for to in [8 * MIB + 512, 20 * MIB + 12_800] {
+        let copy = host.command(opcode::COPY, to, 512);
+        host.call(copy, Payload::copy_of(0, range.as_bytes())).unwrap();
+        for (expected, chunk) in image[512..image.len() - 512].chunks(MIB as usize).zip(0..) {
+            assert!(host.read(to + chunk * MIB, expected.len()).unwrap().bytes() == expected);
+        }
+    }
+    eventually(|| (site.status().pools[0].stats.used_bytes == 3 * MIB + 4 * 4096).then_some(()));
+    assert_eq!(site.status().volumes.len(), 1);
 }

@@ -36,6 +36,9 @@ nvme flush $disk
 cmp -n 65536 $disk /dev/zero
 nvme compare $disk --data /dev/zero --data-size 512 --force
 refused nvme compare $disk --data /tmp/data --data-size 512 --force
+dd if=/tmp/data of=$disk bs=131072 count=1 oflag=direct
+nvme copy $disk --sdlba 4096 --slbs 0,128 --blocks 127,127
+dd if=$disk bs=131072 count=1 skip=16 iflag=direct | cmp -n 131072 - /tmp/data
 
 nvme resv-register $disk -n 1 --nrkey 0xa --cptpl 3
 nvme resv-acquire $disk -n 1 --crkey 0xa --rtype 3

@@ -14,13 +14,13 @@ const BLOCK: u64 = BLOCK_BYTES as u64;
 const IMAGE_BLOCKS: u64 = 600;
 
 /// A block of the image. Half of it is noise.
-fn contents(block: u64) -> Vec<u8> {
+pub fn contents(block: u64) -> Vec<u8> {
     let mut bytes = vec![7; BLOCK_BYTES];
     fastrand::Rng::with_seed(block).fill(&mut bytes[..BLOCK_BYTES / 2]);
     bytes
 }
 
-fn image(blocks: Range<u64>) -> Vec<u8> {
+pub fn image(blocks: Range<u64>) -> Vec<u8> {
     Vec::from_iter(blocks.map(contents)).concat()
 }
 
@@ -50,7 +50,7 @@ async fn tidy(host: &mut Host) {
 }
 
 /// Lets it work at its own pace, and returns the blocks that are used then.
-async fn used(host: &mut Host) -> u64 {
+pub async fn used(host: &mut Host) -> u64 {
     for _ in 0..4 {
         settle().await;
         host.tend().await;
@@ -59,7 +59,7 @@ async fn used(host: &mut Host) -> u64 {
     (stats.used_bytes - stats.book_bytes) / BLOCK
 }
 
-async fn assert_sound(rig: &Rig, running: &Running, host: Host) {
+pub async fn assert_sound(rig: &Rig, running: &Running, host: Host) {
     host.pool.close().await.unwrap();
     let findings = Pool::check(&running.node, devices([&rig.hdd, &rig.ssd])).await.unwrap();
     assert_eq!((findings.problems, findings.freeing_bytes), (Vec::new(), 0));

@@ -6,6 +6,7 @@ mod caching;
 mod catalog_room;
 mod check;
 mod compression;
+mod copies;
 mod dedup;
 mod encryption;
 mod faults;

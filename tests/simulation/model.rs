@@ -4,7 +4,7 @@
 //! that ended before it began, at the moment it is acknowledged. A crash brings back what was superseded only
 //! by writes that were not yet durable.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::LazyLock;
 
@@ -18,6 +18,8 @@ pub type Tick = u64;
 pub const TWIN_STAMPS: Stamp = 3;
 pub const TWIN_SECTORS: u64 = 800;
 
+/// Stands for the data of a copy until that ends, as its source may be changing.
+const COPIED: Stamp = Stamp::MAX;
 const NEVER: Tick = Tick::MAX;
 
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +74,20 @@ impl Model {
                 candidate.superseded = candidate.superseded.min(now);
                 candidate.gone_for_good |= durable;
             }
+        }
+    }
+
+    pub fn begin_copy(&mut self, sectors: Range<u64>) -> Tick {
+        self.begin_write(sectors, COPIED)
+    }
+
+    /// The copy that began at `began` has what `source` had in the same sectors at some time since its tick `read_at`.
+    pub fn narrow_copy(&mut self, sectors: Range<u64>, began: Tick, (source, read_at): (&Self, Tick)) {
+        for (sector, candidates) in self.sectors.range_mut(sectors) {
+            let Some(copy) = candidates.extract_if(.., |it| it.began == began).next() else { continue };
+            let possible = source.sectors[sector].iter().filter(|it| it.superseded > read_at);
+            let stamps = BTreeSet::from_iter(possible.map(|it| it.stamp));
+            candidates.extend(stamps.into_iter().map(|stamp| Candidate { stamp, ..copy }));
         }
     }
 
@@ -133,8 +149,9 @@ impl Model {
                 assert_eq!(stamp, 0, "sector {sector} was never written");
                 continue;
             };
-            let possible =
-                candidates.iter().any(|candidate| candidate.stamp == stamp && candidate.superseded > began);
+            let possible = candidates
+                .iter()
+                .any(|candidate| [stamp, COPIED].contains(&candidate.stamp) && candidate.superseded > began);
             assert!(
                 possible,
                 "sector {sector} holds write {stamp} at tick {began}, but may only hold {candidates:#?}"

@@ -43,3 +43,8 @@ pub fn of_node_cache(rng: &mut Rng) -> Modes {
         lopri_blocks: rng.bool(),
     }
 }
+
+/// Only the default settings let a volume share the blocks of a copy.
+pub fn of_volume_that(copies: bool, rng: &mut Rng) -> VolumeSettings {
+    if copies && rng.u8(..8) > 0 { VolumeSettings::default() } else { of_volume(rng) }
+}

@@ -101,6 +101,7 @@ fn prepare(pool: &Pool, catalog: Catalog, nonce: u64) -> (Opening, Vec<usize>) {
         utilization: pool.utilization.clone(),
         permanent_errors: pool.error_log.with(&pool.superblocks.notes.losses),
         lessons: pool.superblocks.notes.lessons(),
+        wish_to_share: pool.jobs.wish_to_share.clone(),
     };
     (opening, owners)
 }

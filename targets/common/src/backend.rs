@@ -52,6 +52,11 @@ pub trait Backend {
     async fn set_bits(&self, unit: &Unit, data: &mut Payload, force: bool) -> Result<(), Fault>;
     /// Durably makes the bytes read as zeros.
     async fn discard(&self, unit: &Unit, bytes: Range<u64>) -> Result<(), Fault>;
+    /// Durably gives the bytes of `to` what `from` has at `offset`, without a second copy. It returns false, and changes nothing,
+    /// if they have to be moved instead.
+    async fn share(&self, _from: &Unit, _offset: u64, _to: &Unit, _bytes: Range<u64>) -> Result<bool, Fault> {
+        Ok(false)
+    }
     async fn flush(&self, unit: &Unit) -> Result<(), Fault>;
     /// Whether the block at `offset` is written, and an offset up to which the following ones are alike.
     async fn extent(&self, unit: &Unit, offset: u64) -> Result<(bool, u64), Fault>;

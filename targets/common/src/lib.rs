@@ -7,6 +7,7 @@
 
 mod backend;
 mod connection;
+pub mod copy;
 mod directory;
 mod nexus;
 mod outbox;

@@ -24,6 +24,7 @@ pub mod opcode {
     pub const RESERVATION_REPORT: u8 = 0x0e;
     pub const RESERVATION_ACQUIRE: u8 = 0x11;
     pub const RESERVATION_RELEASE: u8 = 0x15;
+    pub const COPY: u8 = 0x19;
 }
 
 /// The types of fabrics command (NVMe-oF 3).
@@ -155,6 +156,16 @@ pub struct DatasetRange {
     pub attributes: U32,
     pub sectors: U32,
     pub first: U64,
+}
+
+/// A source range of Copy, in format 0 (NVM Command Set 1.0, 3.2.2).
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct SourceRange {
+    pub reserved: [u8; 8],
+    pub first: U64,
+    pub sectors_less_one: U16,
+    pub protection: [u8; 14],
 }
 
 /// Text in a fixed field, filled up with `padding`.

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX};
 use crate::command::{ANY_CONTROLLER, Command, Completion, padded};
 use crate::logs::{DISCOVERY_EVENTS, NAMESPACE_EVENTS};
-use crate::{DISCOVERY_NQN, IN_CAPSULE_BYTES_MAX, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX};
+use crate::{DISCOVERY_NQN, IN_CAPSULE_BYTES_MAX, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX, copy};
 
 pub const IDENTIFY_BYTES: usize = 4096;
 pub(crate) const VERSION: u32 = 0x0001_0400;
@@ -59,7 +59,8 @@ pub struct ControllerData {
     pub fused_operations: U16,
     _524: u8,
     pub volatile_cache: u8,
-    _526: [u8; 10],
+    _526: [u8; 8],
+    copy_formats: U16,
     pub sgl_support: U32,
     _540: [u8; 228],
     pub nqn: [u8; 256],
@@ -80,6 +81,7 @@ impl ControllerData {
         const LOG_OFFSETS: u8 = 1 << 2;
         const HEALTH_BY_NAMESPACE_AND_EFFECTS: u8 = 0b11;
         const COMPARE_DEALLOCATE_WRITE_ZEROES_AND_RESERVATIONS: u16 = 1 | 1 << 2 | 1 << 3 | 1 << 5;
+        const COPY: u16 = 1 << 8;
         const COMPARE_AND_WRITE: u16 = 1;
         const FLUSH_OF_ALL_NAMESPACES: u8 = 0b110;
         const SGL_WITH_OFFSETS_AND_TRANSPORT: u32 = 1 | 1 << 20 | 1 << 21;
@@ -115,7 +117,8 @@ impl ControllerData {
             command_size: 0x66,
             completion_size: 0x44,
             namespaces: (UNITS_MAX as u32).into(),
-            optional_commands: COMPARE_DEALLOCATE_WRITE_ZEROES_AND_RESERVATIONS.into(),
+            optional_commands: (COMPARE_DEALLOCATE_WRITE_ZEROES_AND_RESERVATIONS | COPY).into(),
+            copy_formats: 1.into(),
             fused_operations: COMPARE_AND_WRITE.into(),
             volatile_cache: FLUSH_OF_ALL_NAMESPACES | u8::from(has_volatile_cache),
             command_capsule_size: (((size_of::<Command>() + IN_CAPSULE_BYTES_MAX) / 16) as u32).into(),
@@ -153,7 +156,10 @@ pub struct NamespaceData {
     /// The preferred granularity and alignment of writes, the same of deallocation, and the optimal write
     /// size, each in sectors less one.
     pub preferred: [U16; 5],
-    _74: [u8; 25],
+    copy_range_sectors_max: U16,
+    copy_sectors_max: U32,
+    copy_ranges_max_less_one: u8,
+    _81: [u8; 18],
     pub write_protected: u8,
     _100: [u8; 4],
     pub nguid: [u8; 16],
@@ -178,6 +184,9 @@ impl NamespaceData {
             write_protected: read_only.into(),
             deallocation: READS_ZEROS_ALSO_AFTER_WRITE_ZEROES,
             preferred: [((4096 / namespace.sector_bytes) as u16 - 1).into(); 5],
+            copy_range_sectors_max: copy::RANGE_SECTORS_MAX.into(),
+            copy_sectors_max: (copy::BYTES_MAX as u32 / namespace.sector_bytes).into(),
+            copy_ranges_max_less_one: (copy::RANGES_MAX - 1) as u8,
             nguid: namespace.uuid,
             ..Self::new_zeroed()
         };

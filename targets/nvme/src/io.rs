@@ -8,7 +8,7 @@ use tierline_target::{Access, Backend, Nexus, Nexuses, Unit};
 use zerocopy::FromBytes;
 
 use crate::command::{Command, DEALLOCATE, DatasetRange, FORCE_UNIT_ACCESS, fuse, opcode, quad};
-use crate::{Status, TRANSFER_BYTES_MAX, reservation};
+use crate::{Status, TRANSFER_BYTES_MAX, copy, reservation};
 
 #[derive(Debug)]
 pub enum Operation {
@@ -25,6 +25,7 @@ pub enum Operation {
     Zero(Range<u64>),
     /// This many ranges of the payload.
     Deallocate(usize),
+    Copy(copy::Request),
     Reservation(reservation::Request),
     ReportReservation,
 }
@@ -60,6 +61,7 @@ impl Io {
                 // The other attributes are only hints.
                 (Operation::Deallocate(if command.dword11.get() & DEALLOCATE != 0 { count } else { 0 }), 0)
             }
+            (COPY, _) => (Operation::Copy(copy::Request::of(command, write_through)?), 0),
             (RESERVATION_REGISTER | RESERVATION_ACQUIRE | RESERVATION_RELEASE, _) => {
                 (Operation::Reservation(reservation::Request::of(command)?), 0)
             }
@@ -114,6 +116,7 @@ impl Io {
                     nexus.discard(backend, range).await?;
                 }
             }
+            Operation::Copy(request) => Box::pin(request.perform(backend, nexus, payload.bytes())).await?,
             Operation::Reservation(request) => {
                 Box::pin(request.perform(backend, nexus, payload.bytes())).await?
             }

@@ -10,6 +10,7 @@ pub mod authentication;
 pub mod command;
 mod connection;
 mod controller;
+mod copy;
 pub mod decoder;
 pub mod identify;
 mod io;

@@ -146,7 +146,7 @@ pub fn command_effects() -> Vec<u8> {
     ] {
         log[1024 + usize::from(io) * 4] = SUPPORTED;
     }
-    for io in [WRITE, WRITE_ZEROES, DATASET_MANAGEMENT] {
+    for io in [WRITE, WRITE_ZEROES, DATASET_MANAGEMENT, COPY] {
         log[1024 + usize::from(io) * 4] = SUPPORTED | CHANGES_DATA;
     }
     log

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use tierline_reactor::{ALIGNMENT, Payload};
+use tierline_target::copy::{is_zero, pieces};
 use tierline_target::{Access, Backend, Fault, Nexus, Unit};
 
 use crate::cdb::{Cdb, Operation};
@@ -13,7 +14,6 @@ use crate::{Failure, Sense, TRANSFER_BYTES_MAX, Transfer};
 pub const REPEATED_SECTORS_MAX: u64 = 0xffff;
 pub const UNMAP_SECTORS_MAX: u64 = 1 << 20;
 pub const UNMAP_RANGES_MAX: usize = 256;
-pub const PIECE_BYTES: u64 = 1 << 20;
 const EXTENTS_MAX: usize = 64;
 /// In WRITE SAME(16): write zeros.
 const NO_DATA: u8 = 0x01;
@@ -42,18 +42,8 @@ pub fn plan(cdb: &Cdb, unit: &Unit) -> Result<(Transfer, u64), Sense> {
     if is_allowed { Ok((transfer, bytes.start)) } else { Err(cdb.invalid_count()) }
 }
 
-/// A range in pieces that end where the storage's chunks do.
-pub fn pieces(bytes: Range<u64>) -> impl DoubleEndedIterator<Item = Range<u64>> {
-    (bytes.start / PIECE_BYTES..bytes.end.div_ceil(PIECE_BYTES))
-        .map(move |piece| bytes.start.max(piece * PIECE_BYTES)..bytes.end.min((piece + 1) * PIECE_BYTES))
-}
-
-pub fn buffer_for(bytes: &Range<u64>) -> Payload {
+fn buffer_for(bytes: &Range<u64>) -> Payload {
     Payload::recycled(bytes.start, (bytes.end - bytes.start) as usize)
-}
-
-pub fn is_zero(data: &[u8]) -> bool {
-    data.chunks(512).all(|sector| sector.iter().fold(0, |bits, byte| bits | byte) == 0)
 }
 
 pub async fn execute(

@@ -4,10 +4,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
-use tierline_reactor::Payload;
 use tierline_target::{Access, Backend, Fault, Nexus, Unit};
 
-use crate::block::{buffer_for, is_zero, pieces};
 use crate::cdb::Cdb;
 use crate::inquiry::naa;
 use crate::wire::{Data, field};
@@ -154,23 +152,7 @@ impl<'a> Segment<'a> {
     }
 
     async fn copy(&self, backend: &impl Backend) -> Result<(), Fault> {
-        let mut pieces: Vec<_> = pieces(self.to.clone()).collect();
-        if self.source.unit.key == self.destination.unit.key && self.from < self.to.start {
-            // The two may overlap.
-            pieces.reverse();
-        }
-        for piece in pieces {
-            let start = self.from + (piece.start - self.to.start);
-            let mut data = buffer_for(&(start..start + (piece.end - piece.start)));
-            self.source.read(backend, &mut data).await?;
-            if is_zero(data.bytes()) {
-                self.destination.discard(backend, piece).await?;
-            } else {
-                self.destination
-                    .write(backend, &mut Payload::copy_of(piece.start, data.bytes()), false)
-                    .await?;
-            }
-        }
-        Ok(())
+        let source = (self.source, self.from..self.from + (self.to.end - self.to.start));
+        self.destination.copy_from(backend, source, self.to.start, false).await
     }
 }

@@ -1,10 +1,9 @@
 //! INQUIRY and its vital product data (SPC-4 6.6 and 7.8, SBC-3 6.6).
 
+use tierline_target::copy::PIECE_BYTES;
 use tierline_target::{Nexus, Unit};
 
-use crate::block::{
-    PIECE_BYTES, REPEATED_SECTORS_MAX, UNMAP_RANGES_MAX, UNMAP_SECTORS_MAX, sectors_per_block,
-};
+use crate::block::{REPEATED_SECTORS_MAX, UNMAP_RANGES_MAX, UNMAP_SECTORS_MAX, sectors_per_block};
 use crate::cdb::Cdb;
 use crate::wire::Data;
 use crate::{Sense, TRANSFER_BYTES_MAX};

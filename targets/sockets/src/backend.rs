@@ -88,6 +88,11 @@ impl Backend for Storage {
         self.engine.discard(unit.key.into(), bytes.start, bytes.end - bytes.start).await.map_err(in_writing)
     }
 
+    async fn share(&self, from: &Unit, offset: u64, to: &Unit, bytes: Range<u64>) -> Result<bool, Fault> {
+        let (from, to) = ((from.key.into(), offset), (to.key.into(), bytes.start));
+        self.engine.share_blocks(from, to, bytes.end - bytes.start).await.map_err(in_writing)
+    }
+
     async fn flush(&self, unit: &Unit) -> Result<(), Fault> {
         self.engine.flush(unit.key.into()).await.map_err(in_writing)
     }

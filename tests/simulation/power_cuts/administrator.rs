@@ -31,7 +31,7 @@ impl World {
             }
             (1 | 2, _) => {
                 let name = &self.volumes[rng.usize(..2)].name;
-                let settings = Some(settings::of_volume(&mut rng));
+                let settings = Some(settings::of_volume_that(self.copies, &mut rng));
                 pool.change_volume(name, VolumeChange { settings, ..VolumeChange::size(VOLUME_BYTES) })
                     .await?;
             }

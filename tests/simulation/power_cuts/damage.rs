@@ -80,7 +80,7 @@ impl World {
 
     /// No disk of an encrypted pool may show any of its data, or of its journal.
     pub(super) fn check_secrecy(&self) {
-        if self.key.is_some() {
+        if self.hardware.borrow().key.is_some() {
             for disk in self.disks().iter().chain([&self.node_cache_disk]) {
                 let readable = disk.find(|_, page| block_in(page).is_some() || &page[4..8] == b"tljp");
                 assert_eq!(readable, [0; 0], "{} can be read", disk.name());

@@ -124,6 +124,28 @@ impl World {
         self.tally.borrow_mut().writes_acknowledged += u64::from(succeeded);
     }
 
+    /// Copies whole blocks from one volume to the same place in the other, if they can be shared.
+    pub(super) async fn copy(&self, engine: &Engine, handles: &[VolumeHandle], from: usize) {
+        let [source, volume] = [from, 1 - from].map(|index| &self.volumes[index]);
+        let area = &source.areas[self.pick(0..source.areas.len() as u64) as usize];
+        let start = self.pick(area.clone()).next_multiple_of(8);
+        let sectors = start..(area.end / 8 * 8).min((start + 1).next_multiple_of(CHUNK_SECTORS));
+        if sectors.is_empty() {
+            return;
+        }
+        let read_at = source.model.borrow_mut().tick();
+        let began = volume.model.borrow_mut().begin_copy(sectors.clone());
+        let [from, to] = [from, 1 - from].map(|index| (handles[index], start * SECTOR));
+        let shared = engine.share_blocks(from, to, (sectors.end - start) * SECTOR).await;
+        let model = &mut *volume.model.borrow_mut();
+        if shared == Ok(false) {
+            return sectors.for_each(|sector| model.withdraw_write(sector, began));
+        }
+        model.narrow_copy(sectors.clone(), began, (&source.model.borrow(), read_at));
+        model.end_write(sectors.clone(), began, self.note_at(sectors, shared.map(drop)), true);
+        self.tally.borrow_mut().copies_shared += u64::from(shared.is_ok());
+    }
+
     async fn compare_and_write(&self, engine: &Engine, volume: &Volume, handle: VolumeHandle, sector: u64) {
         self.stamp.set(self.stamp.get() + 1);
         let expected =

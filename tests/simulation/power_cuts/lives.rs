@@ -30,9 +30,9 @@ impl World {
         limit: Duration,
         main: impl AsyncFnOnce(Rc<Self>, Running, Pool) + 'static,
     ) -> bool {
+        let reactors = if self.one_in(2) { 2 } else { self.pick(1..4) as usize };
         let machine = Machine {
-            // A node cache stays warm only on as many.
-            reactors: if self.one_in(2) { 2 } else { self.pick(1..4) as usize },
+            reactors: self.warm_on.take().filter(|_| !self.one_in(8)).unwrap_or(reactors),
             memory_cache: [0, 0, MIB / 4, 12 * MIB][self.pick(0..4) as usize],
             leaves: [2, 8, 64][self.pick(0..3) as usize],
             number: self.holder.get(),
@@ -99,9 +99,8 @@ impl World {
     pub(super) async fn open(&self, running: &Running) -> Result<Pool, Error> {
         let members = devices(&self.hardware.borrow_mut().present());
         let admission = Admission { takes_over: true, allows_absence: true, memory_available: None };
-        let pool =
-            opening::open(&running.node, labelled(running, members).await, admission, self.key.clone())
-                .await?;
+        let key = self.hardware.borrow().key.clone();
+        let pool = opening::open(&running.node, labelled(running, members).await, admission, key).await?;
         self.observe(&pool);
         self.count_relatives(&pool);
         self.opened.set(true);
@@ -220,7 +219,7 @@ impl World {
     fn check(&self) {
         self.hardware.borrow_mut().restart(self.harm.get(), Faults::NONE, &mut Default::default());
         let (before, members) = (self.writes(), devices(&self.disks()));
-        let key = self.key.clone();
+        let key = self.hardware.borrow().key.clone();
         let findings = Machine::default().run(0, async |running| {
             check::check_pool(&running.node, labelled(&running, members).await, key).await
         });
@@ -326,7 +325,11 @@ impl World {
                 task(async move {
                     for _ in 0..operations {
                         let index = world.pick(0..2) as usize;
-                        world.operate(&engine, &world.volumes[index], handles[index]).await;
+                        if world.copies && world.one_in(4) {
+                            world.copy(&engine, &handles, index).await;
+                        } else {
+                            world.operate(&engine, &world.volumes[index], handles[index]).await;
+                        }
                         time::sleep(Duration::from_micros(world.pick(1..1000))).await;
                     }
                 })
@@ -353,7 +356,7 @@ impl World {
             }
             self.observe(&pool);
             // These lives are too short for its usual pace.
-            for _ in (0..self.pick(0..12)).filter(|_| self.deduplicates) {
+            for _ in (0..self.pick(0..12)).filter(|_| self.deduplicates || self.copies) {
                 if let Err(error) = pool.hurry_dedup().await {
                     assert!(self.faulty.get() || self.outages.has_begun.get(), "{error}");
                 }
@@ -396,6 +399,7 @@ impl World {
             assert_eq!(stats.checksum_errors, 0);
             self.tally.borrow_mut().node_cache_hits += stats.all_classes().hit;
             cache.close().await.unwrap();
+            self.warm_on.set((stats.blocks_used > 0).then_some(running.engines.len()));
         }
     }
 }

@@ -22,7 +22,6 @@ use fastrand::Rng;
 use tierline_engine::format::{RaidLevel, SyncMode, Tuning};
 use tierline_engine::{NewDevices, NodeCache, Pool, PoolOptions, SECTOR_BYTES, VolumeOptions};
 use tierline_format::compression::Compression;
-use tierline_format::keys::PoolKey;
 use tierline_policies::tiering::Tier;
 use tierline_reactor::sim::SimDisk;
 use tracing_subscriber::fmt::format::Writer;
@@ -51,16 +50,19 @@ struct World {
     hardware: RefCell<Hardware>,
     harm: Cell<Harm>,
     tuning: Tuning,
-    key: Option<PoolKey>,
     /// It is absent in some lives, and comes late in others.
     node_cache_disk: SimDisk,
     node_cache: RefCell<Option<NodeCache>>,
+    /// The only number of reactors on which it is warm in the next life.
+    warm_on: Cell<Option<usize>>,
     volumes: Vec<Volume>,
     family: family::Family,
     outages: outages::Outages,
     damage: damage::Damage,
     takes_snapshots: bool,
     deduplicates: bool,
+    /// Whether hosts copy between the volumes, which then have the same areas.
+    copies: bool,
     stamp: Cell<Stamp>,
     faulty: Cell<bool>,
     opened: Cell<bool>,
@@ -113,7 +115,7 @@ impl World {
             ..PoolOptions::default()
         };
 
-        let volumes: Vec<_> = (0..2)
+        let mut volumes: Vec<_> = (0..2)
             .map(|index| {
                 let area = |place: u64| {
                     let (boundary, len) =
@@ -135,10 +137,14 @@ impl World {
                 }
             })
             .collect();
+        let copies = seed % 7 < 3;
+        if copies {
+            (volumes[1].areas, volumes[1].model) = (volumes[0].areas.clone(), volumes[0].model.clone());
+        }
         let wanted: Vec<_> = (volumes.iter())
             .map(|volume| VolumeOptions {
                 sync: volume.sync,
-                settings: settings::of_volume(&mut rng),
+                settings: settings::of_volume_that(copies, &mut rng),
                 ..VolumeOptions::new(&volume.name, VOLUME_BYTES)
             })
             .collect();
@@ -169,16 +175,17 @@ impl World {
         Rc::new(Self {
             takes_snapshots: rng.u8(..3) > 0,
             deduplicates,
+            copies,
             family: Default::default(),
             outages: Default::default(),
             damage: Default::default(),
-            key: hardware.key.clone(),
             rng: rng.into(),
             hardware: hardware.into(),
             harm: harm.into(),
             tuning,
             node_cache_disk,
             node_cache: None.into(),
+            warm_on: None.into(),
             volumes,
             stamp: Cell::new(TWIN_STAMPS),
             faulty: false.into(),
@@ -281,6 +288,7 @@ fn power_cuts_lose_no_acknowledged_write() {
         tally.node_cache_hits,
         tally.node_cache_warm_starts,
         tally.encrypted_pools,
+        tally.copies_shared,
     ];
     tally.assert_reached(&reached);
 }

@@ -29,6 +29,7 @@ pub struct Tally {
     pub node_cache_hits: u64,
     pub node_cache_warm_starts: u64,
     pub encrypted_pools: u64,
+    pub copies_shared: u64,
     /// Summed over many looks.
     pub blocks_saved: u64,
     pub blocks_deduplicated: u64,

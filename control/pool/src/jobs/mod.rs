@@ -11,6 +11,8 @@
 //! `now` is always in seconds since 1970.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -96,6 +98,8 @@ pub(crate) struct Jobs {
     pub removal: removal::Removing,
     pub tidying: Option<Progress>,
     pub dedup: dedup::Deduplicator,
+    /// Set by a host's copy, if the pool has no shared volume.
+    pub wish_to_share: Arc<AtomicBool>,
     /// The error of each type's last step, and its time. `None` stands for the pool's upkeep.
     failures: BTreeMap<Option<JobType>, (String, Instant)>,
 }

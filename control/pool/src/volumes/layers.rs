@@ -33,7 +33,7 @@ pub(crate) async fn apply_lineages(pool: &Pool) -> Result<(), Error> {
 /// Tells the reactors of the catalog, in which these volumes and snapshots are `new`, and those `gone`.
 pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) -> Result<(), Error> {
     let (tag, tree, gone) = (pool.tag, Tree::of(&pool.catalog), pool.handles(gone));
-    // The shared volume comes with the first that is deduplicated.
+    // The shared volume comes with the first that is deduplicated, or the first copy.
     let shared = pool.catalog.shared_volume();
     let joining = shared.filter(|id| pool.jobs.dedup.attached.is_none() && !new.contains(id));
     let attachments: Arc<[_]> = (new.iter().chain(&joining).filter_map(|id| pool.catalog.unit(*id)))
@@ -57,6 +57,11 @@ pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) 
         }
     };
     pool.node.on_all(apply).await?;
+    if shared != pool.jobs.dedup.attached {
+        pool.node
+            .on_all(async move |engine| engine.with_loans(tag, async |loans| loans.open()).await)
+            .await?;
+    }
     pool.jobs.dedup.attached = shared;
     freeing::begin(pool, is_merging).await
 }

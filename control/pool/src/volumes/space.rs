@@ -75,13 +75,21 @@ pub fn unreduced_cache() -> Error {
     Error::invalid("a remote cache is neither compressed nor deduplicated")
 }
 
-fn set_dedup(pool: &Pool, catalog: &mut Catalog, volume: VolumeId, is_on: bool) -> Result<(), Error> {
-    if is_on && catalog.dedup.is_none() {
+/// Unless the catalog has it.
+pub(crate) fn add_shared_volume(pool: &Pool, catalog: &mut Catalog) -> Result<(), Error> {
+    if catalog.dedup.is_none() {
         check_ids(pool, 2)?;
         let shared =
             new_volume(pool, catalog, VolumeOptions::new(&new_uuid().to_string(), SHARED_VOLUME_BYTES))?;
         catalog.dedup = Some(Dedup { shared: shared.id, volumes: Vec::new() });
         catalog.volumes.push(Volume { name: SHARED_VOLUME_NAME.into(), ..shared });
+    }
+    Ok(())
+}
+
+fn set_dedup(pool: &Pool, catalog: &mut Catalog, volume: VolumeId, is_on: bool) -> Result<(), Error> {
+    if is_on {
+        add_shared_volume(pool, catalog)?;
     }
     if let Some(dedup) = catalog.dedup.as_mut().filter(|dedup| dedup.volumes.contains(&volume) != is_on) {
         dedup.volumes.retain(|other| *other != volume);

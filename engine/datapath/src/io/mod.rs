@@ -5,6 +5,7 @@ mod backlog;
 mod behind;
 pub mod change;
 mod copy;
+mod loans;
 mod node;
 mod open_pool;
 mod pools;

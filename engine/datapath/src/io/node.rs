@@ -14,7 +14,7 @@ use tierline_reactor::mailbox::Mailbox;
 use tierline_reactor::{Doorbell, spawn};
 
 use super::pools::PAGES_PER_LEAF_WANTED;
-use super::router::{CALLS_IN_FLIGHT_MAX, Message, SHARED_READS_IN_FLIGHT_MAX};
+use super::router::{CALLS_IN_FLIGHT_MAX, Message, SHARED_CALLS_IN_FLIGHT_MAX};
 use crate::raid::DeviceTimeouts;
 use crate::{Engine, VolumeHandle};
 
@@ -75,7 +75,7 @@ impl Node {
         memory_cache_bytes: u64,
     ) -> (Self, Vec<EngineSeed>) {
         // For every reactor's calls to lanes and to coordinators, its own standing for the replies to them.
-        let capacity = (2 * CALLS_IN_FLIGHT_MAX + SHARED_READS_IN_FLIGHT_MAX) as usize * doorbells.len();
+        let capacity = (2 * CALLS_IN_FLIGHT_MAX + SHARED_CALLS_IN_FLIGHT_MAX) as usize * doorbells.len();
         let addresses: Arc<[_]> = doorbells.iter().map(|doorbell| Address::new(doorbell, capacity)).collect();
         let jobs: Arc<[_]> =
             doorbells.iter().map(|doorbell| Mailbox::new(doorbell, JOBS_QUEUED_MAX)).collect();

@@ -11,6 +11,7 @@ use tierline_reactor::device::IoError;
 use tierline_reactor::sync::Signal;
 use tierline_reactor::time;
 
+use super::loans::Loans;
 use crate::cache::SlotTable;
 use crate::raid::Streams;
 use crate::reports::stats::{PoolStats, Source};
@@ -39,13 +40,14 @@ pub struct OpenPool {
     pub stats: Rc<RefCell<PoolStats>>,
     pub sampler: RefCell<Option<Sampler>>,
     pub streams: Arc<Streams>,
+    pub loans: Loans,
     state: Cell<State>,
     changed: Signal,
 }
 
 impl OpenPool {
-    pub fn new(shards: u32, owners: Vec<usize>, streams: Arc<Streams>) -> Self {
-        Self { shards, owners, streams, ..Self::default() }
+    pub fn new(shards: u32, owners: Vec<usize>, streams: Arc<Streams>, loans: Loans) -> Self {
+        Self { shards, owners, streams, loans, ..Self::default() }
     }
 
     pub fn serving_lane(&self) -> Option<Rc<Lane>> {
@@ -70,7 +72,7 @@ impl OpenPool {
         loop {
             match self.state.get() {
                 State::Serving => {}
-                State::Paused if matches!(operation, Operation::ReadShared { .. }) => {
+                State::Paused if operation.is_nested() => {
                     return Err(Failure::Interrupted);
                 }
                 State::Paused => {

@@ -9,6 +9,7 @@ use tierline_policies::settings::{CacheSettings, VolumeSettings};
 use tierline_policies::sizing::Sampler;
 use tierline_reactor::device::IoError;
 
+use super::loans::Loans;
 use super::open_pool::State;
 use super::{Common, Engine, OpenPool, OpenVolume, Quiesce, VolumeHandle};
 use crate::cache::node::LocalCache;
@@ -34,7 +35,8 @@ impl Engine {
     #[doc(hidden)]
     pub async fn recover(&self, opening: &Opening, owners: Vec<usize>) -> Result<(), Error> {
         let streams = opening.pool_members.ssd.membership.streams.clone();
-        let new = || Rc::new(OpenPool::new(opening.catalog.geometry.shards, owners, streams));
+        let loans = Loans::new(opening.wish_to_share.clone());
+        let new = || Rc::new(OpenPool::new(opening.catalog.geometry.shards, owners, streams, loans));
         let pool = self.pools.borrow_mut().entry(opening.tag).or_insert_with(new).clone();
         if let Some(index) = pool.owners.iter().position(|owner| *owner == self.reactor) {
             let context = opening.context(index as u32, pool.stats.clone());
@@ -107,7 +109,7 @@ impl Engine {
     pub fn start(&self, pool: u32, catalog: &Catalog, seal: Option<u64>) {
         if let Some(lane) = self.lane(pool) {
             lane.use_node_cache(self.node_cache().as_ref(), seal);
-            lane.set_shared_reader(self.shared_reader(pool));
+            lane.set_shared_caller(self.shared_caller(pool));
             lane.start(catalog);
         }
     }

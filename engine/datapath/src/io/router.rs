@@ -3,7 +3,7 @@
 //! A reactor has a bounded number of calls in flight, and each address has room for all that can be
 //! sent to it. So a send never fails, and overload waits at the caller, and from there at the host.
 //! Calls to a volume's coordinator may wait for another node, and make calls themselves, so they have a bound of their own.
-//! So have the reads of shared blocks, which other calls wait for.
+//! So have the reads and writes of shared blocks, which other calls wait for.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -21,10 +21,10 @@ use tierline_reactor::sync::{Semaphore, Workers};
 use super::{Engine, OpenVolume, VolumeHandle};
 use crate::io::remote::Order;
 use crate::reports::stats::Source;
-use crate::volume::lane::{Operation, SharedReader};
+use crate::volume::lane::{Operation, SharedCaller};
 
 pub const CALLS_IN_FLIGHT_MAX: u32 = 1024;
-pub const SHARED_READS_IN_FLIGHT_MAX: u32 = 256;
+pub const SHARED_CALLS_IN_FLIGHT_MAX: u32 = 256;
 
 pub struct Call<What> {
     caller: usize,
@@ -80,7 +80,7 @@ impl Router {
             credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
             outstanding: RefCell::new(Slab::with_capacity(CALLS_IN_FLIGHT_MAX as usize)),
             callees: Workers::new(answer, replier(engine.clone())),
-            shared_credit: Semaphore::new(SHARED_READS_IN_FLIGHT_MAX),
+            shared_credit: Semaphore::new(SHARED_CALLS_IN_FLIGHT_MAX),
             engine: engine.clone(),
             coordinator_credit: Semaphore::new(CALLS_IN_FLIGHT_MAX),
             coordinator_callees: Workers::new(answer_as_coordinator, replier(engine)),
@@ -146,24 +146,20 @@ impl Engine {
         if owner == self.reactor {
             return volume.pool.execute(&volume.attached, what, &mut buffer[part]).await;
         }
-        let is_shared = matches!(what, Operation::ReadShared { .. });
-        let credit = if is_shared { &self.router.shared_credit } else { &self.router.credit };
+        let credit = if what.is_nested() { &self.router.shared_credit } else { &self.router.credit };
         let (_credit, caller, volume) = (credit.acquire(1).await, self.reactor, volume.handle);
         let call = |call_id, buffer| Message::Lane(Call { caller, call_id, volume, what, buffer, part });
         self.router.exchange(owner, buffer, call).await
     }
 
     /// For this reactor's lane of a pool.
-    pub(super) fn shared_reader(&self, pool: u32) -> SharedReader {
+    pub(super) fn shared_caller(&self, pool: u32) -> SharedCaller {
         let engine = self.router.engine.clone();
-        Rc::new(move |volume, what| {
+        Rc::new(move |volume, offset, what, mut data| {
             let engine = engine.upgrade();
             Box::pin(async move {
-                let (Some(engine), Operation::ReadShared { offset, len, .. }) = (engine, what) else {
-                    return Err(Failure::Gone);
-                };
-                let (volume, mut data) =
-                    (engine.open_volume(VolumeHandle { pool, volume })?, Buffer::recycled(len));
+                let engine = engine.ok_or(Failure::Gone)?;
+                let (volume, len) = (engine.open_volume(VolumeHandle { pool, volume })?, data.len());
                 Ok((engine.call(volume.owner_of(offset), &volume, what, &mut data, 0..len).await?, data))
             })
         })

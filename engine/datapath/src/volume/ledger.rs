@@ -144,18 +144,15 @@ impl Ledger {
     }
 }
 
-/// A layer goes by the volume that is charged for it, and shared blocks by the most that a deduplicated volume asks.
+/// A layer goes by the volume that is charged for it, and shared blocks by the most that any volume asks.
 fn compressions(
     catalog: &Catalog,
     accounts: &FxHashMap<LayerId, Account>,
     heirs: &FxHashMap<LayerId, Lineage>,
 ) -> FxHashMap<LayerId, Compression> {
     let mut codecs: FxHashMap<_, _> = catalog.compressions.iter().map(|it| (it.volume, it.codec)).collect();
-    if let Some(Dedup { shared, volumes }) = &catalog.dedup {
-        let strongest =
-            volumes.iter().filter_map(|id| codecs.get(id).copied()).max_by_key(|codec| *codec as u8);
-        codecs.extend(strongest.map(|codec| (*shared, codec)));
-    }
+    let strongest = codecs.values().copied().max_by_key(|codec| *codec as u8);
+    codecs.extend(catalog.shared_volume().zip(strongest));
     let codec_of = |layer: LayerId| {
         let account = accounts.get(&heirs.get(&layer).map_or(layer, Lineage::top))?;
         Some((layer, *codecs.get(&account.keeper.or(account.holder)?)?))

@@ -153,6 +153,31 @@ fn zeroes_deallocation_flush_and_fua_reach_the_storage() {
 }
 
 #[test]
+fn copy_gathers_its_ranges_or_changes_nothing() {
+    let node = &Node::new();
+    let (_admin, mut io) = queues(node, BOTH);
+    io.call(sectors(opcode::WRITE, 0, 4), &[[1; 512], [2; 512], [3; 512], [4; 512]].concat()).unwrap();
+    let mut copy = |to: u32, format: u32, ranges: &[(u64, u16)]| {
+        let range = |&(first, less_one): &(u64, u16)| SourceRange {
+            first: first.into(),
+            sectors_less_one: less_one.into(),
+            ..SourceRange::default()
+        };
+        let command = command(opcode::COPY, 1, [to, 0, (ranges.len() as u32 - 1) | format << 8], 0);
+        io.call(command, Vec::from_iter(ranges.iter().map(range)).as_bytes()).map(drop)
+    };
+    assert_eq!(copy(5, 0, &[(2, 1), (0, 0)]), Ok(()));
+    assert_eq!(copy(1, 0, &[(0, 2)]), Ok(()));
+    assert_eq!(copy(0, 1, &[(5, 0)]), Err(Status::INVALID_FIELD));
+    assert_eq!(copy(0, 0, &[(5, 0), (u64::MAX, 0)]), Err(Status::LBA_OUT_OF_RANGE));
+    assert_eq!(copy(4095, 0, &[(5, 0), (6, 0)]), Err(Status::LBA_OUT_OF_RANGE));
+    for too_much in [&[(5, 0); 129][..], &[(5, 1 << 15)], &[(5, 4000); 128]] {
+        assert_eq!(copy(0, 0, too_much), Err(Status::COMMAND_SIZE_LIMIT_EXCEEDED));
+    }
+    assert_eq!(node.sample(0), [1, 1, 2, 3, 0, 3, 4, 1]);
+}
+
+#[test]
 fn only_admitted_hosts_connect_and_only_to_their_own_controllers() {
     let node = &Node::new();
     let mut link: Link = Link::open(Direct::new(node), BOTH);

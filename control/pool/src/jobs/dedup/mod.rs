@@ -1,11 +1,12 @@
 //! Deduplication. Blocks that several places have are kept once, in a hidden **shared volume**, and maps name them there.
 //!
-//! This job alone changes that volume and makes such entries, and it does one of these at a time:
+//! This job alone frees blocks of that volume, and it does one of these at a time:
 //!
 //! - It looks at the chunks that hosts have written, or walks over a volume, and shares what matches.
 //! - It takes a census of the shared blocks that maps still name, and then frees the others.
 //!
-//! So a block is never freed while it gains an owner. Nothing of this is stored, and each opening begins with a census and a walk.
+//! So a block is never freed while the job gives it an owner. Hosts' copies give owners at any time, and a census keeps the blocks that they have on loan.
+//! Nothing of this is stored, and each opening begins with a census and a walk.
 
 mod index;
 mod lanes;
@@ -14,6 +15,7 @@ mod sharing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tierline_datapath::volume::lane::Chunk;
@@ -27,6 +29,8 @@ use self::sharing::{Sharer, Vacancies};
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, STEP_INTERVAL, Turn};
 use crate::plan::Plan;
+use crate::transaction::{Purpose, Transaction};
+use crate::volumes::{layers, space};
 use crate::{Phase, Pool, Progress};
 
 /// A chunk is looked at once a whole interval has passed without a write to it.
@@ -91,7 +95,9 @@ fn has_come(time: Option<Instant>) -> bool {
 
 /// The shared volume, and those in which it looks for duplicates. One that is on its way here has to arrive first.
 fn volumes(pool: &Pool) -> BTreeSet<VolumeId> {
-    let Some(dedup) = &pool.catalog.dedup else { return BTreeSet::new() };
+    let Some(dedup) = pool.catalog.dedup.as_ref().filter(|it| !it.volumes.is_empty()) else {
+        return BTreeSet::new();
+    };
     let wanted = BTreeSet::from_iter(dedup.volumes.iter().chain([&dedup.shared]));
     pool.catalog
         .volumes
@@ -159,6 +165,10 @@ impl Deduplicator {
             }
             Stage::Sharing | Stage::Uncounted => {
                 self.wants_census = false;
+                let tag = pool.tag;
+                pool.node
+                    .on_all(async move |it| it.with_loans(tag, async |loans| loans.watch()).await)
+                    .await?;
                 pool.on_lanes(async |lane| lane.begin_census().await).await?;
                 Stage::Counting(time::now())
             }
@@ -195,6 +205,14 @@ impl Deduplicator {
             let Census { needed, held } = part?;
             all.needed.extend(needed.chunks());
             all.held.extend(held.chunks());
+        }
+        let tag = pool.tag;
+        let lent =
+            pool.node.on_all(async move |it| it.with_loans(tag, async |it| it.take_watched().await).await);
+        for blocks in lent.await?.iter().flatten() {
+            // Some may have found no owner.
+            self.wants_census |= blocks.chunks().next().is_some();
+            all.needed.extend(blocks.chunks());
         }
         self.next_census = Some(
             time::now()
@@ -310,6 +328,16 @@ impl Pool {
 }
 
 async fn advance(pool: &mut Pool) -> Result<Duration, Error> {
+    if pool.jobs.wish_to_share.swap(false, SeqCst) && pool.jobs.dedup.attached.is_none() {
+        let mut catalog = pool.catalog.clone();
+        // A pool that has no room for it goes on moving the data.
+        if space::add_shared_volume(pool, &mut catalog).is_ok()
+            && let Ok(transaction) = Transaction::prepare(pool, Purpose::Command, catalog).await
+        {
+            transaction.commit(pool).await?;
+            layers::apply(pool, &[], &[]).await?;
+        }
+    }
     let is_hurried = pool.jobs.dedup.tidying == Tidying::Waits;
     let Some(shared) = pool.jobs.dedup.attached.filter(|_| is_hurried || has_come(pool.jobs.dedup.next_step))
     else {
@@ -346,7 +374,8 @@ impl Driver for DedupDriver {
 
     fn is_due(&self, pool: &Pool, _: u64) -> bool {
         let job = &pool.jobs.dedup;
-        job.attached.is_some() && (job.is_busy() || has_come(job.next_poll))
+        pool.jobs.wish_to_share.load(SeqCst)
+            || (job.attached.is_some() && (job.is_busy() || has_come(job.next_poll)))
     }
 
     fn step<'a>(&self, turn: Turn<'a>) -> Outcome<'a, Duration> {

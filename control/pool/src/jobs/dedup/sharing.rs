@@ -9,9 +9,9 @@ use std::ops::Range;
 use rustc_hash::FxHashSet;
 use tierline_datapath::volume::lane::{Chunk, Twins};
 use tierline_format::address::{BLOCK_BYTES, CHUNK_BLOCKS};
-use tierline_format::dedup::SHARED_VOLUME_BYTES;
+use tierline_format::dedup::SHARED_CHUNKS;
 use tierline_format::table::Checksum;
-use tierline_format::{CHUNK_BYTES, Error, VolumeId};
+use tierline_format::{Error, VolumeId};
 
 use super::index::{Index, Location};
 use super::lanes::work_on;
@@ -39,8 +39,7 @@ impl Vacancies {
     }
 
     fn chunk(&mut self) -> Option<Range<u64>> {
-        let end = (SHARED_VOLUME_BYTES / CHUNK_BYTES as u64) as u32;
-        self.next_chunk = (self.next_chunk..end).find(|chunk| !self.taken.contains(chunk))? + 1;
+        self.next_chunk = (self.next_chunk..SHARED_CHUNKS).find(|chunk| !self.taken.contains(chunk))? + 1;
         let end = u64::from(self.next_chunk) * CHUNK_BLOCKS as u64;
         Some(end - CHUNK_BLOCKS as u64..end)
     }

@@ -33,6 +33,22 @@ pub enum Operation {
         arrival: Arrival,
         kind: Kind,
     },
+    /// The same for a durable write of shared blocks that have no data.
+    WriteShared {
+        offset: u64,
+        len: usize,
+    },
+    /// Fills the buffer with the [targets](super::TARGET_BYTES) of whole blocks, and makes them shared if they are not.
+    Lend {
+        offset: u64,
+        len: usize,
+        vacancy: Option<u32>,
+    },
+    /// Gives whole blocks the targets in the buffer.
+    Adopt {
+        offset: u64,
+        len: usize,
+    },
     Write {
         offset: u64,
         len: usize,
@@ -88,6 +104,11 @@ pub enum Operation {
 }
 
 impl Operation {
+    /// Whether a lane waits for it, in the middle of another.
+    pub fn is_nested(self) -> bool {
+        matches!(self, Self::ReadShared { .. } | Self::WriteShared { .. })
+    }
+
     fn is_durable(self) -> bool {
         !matches!(self, Self::Write { durable: false, .. } | Self::Update { durable: false, .. })
     }
@@ -172,6 +193,18 @@ impl Lane {
                 } else {
                     written
                 }
+            }
+            Operation::WriteShared { offset, len } => {
+                let (at, span) = self.place(&volume.record, offset, len);
+                let written = Box::pin(self.write_shared(volume, at, span.first, data)).await;
+                self.sharing.note_write(volume.record.id, offset);
+                self.sync().await.and(written).map(done)
+            }
+            Operation::Lend { offset, len, vacancy } => {
+                Box::pin(self.lend(volume, self.place(&volume.record, offset, len), vacancy, data)).await
+            }
+            Operation::Adopt { offset, len } => {
+                Box::pin(self.adopt(volume, self.place(&volume.record, offset, len), data)).await.map(done)
             }
             Operation::Survey { offset } | Operation::Changes { offset, .. } => {
                 self.survey(volume, offset, operation, data).await.map(done)

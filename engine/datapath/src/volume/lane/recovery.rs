@@ -6,6 +6,8 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use tierline_format::address::Shard;
 use tierline_format::journal::Change;
@@ -36,13 +38,15 @@ use crate::volume::map::{Directory, Maps};
 pub struct Opening {
     pub tag: u32,
     /// As the devices have it, with the epoch to recover from.
-    pub catalog: std::sync::Arc<Catalog>,
+    pub catalog: Arc<Catalog>,
     pub next_epoch: Epoch,
     pub pool_members: PoolMembers,
     pub utilization: Utilization,
     pub permanent_errors: ErrorLog,
     /// What the cache's algorithm had learnt.
     pub lessons: Vec<u8>,
+    /// Set by a host's copy, if the pool has no shared volume.
+    pub wish_to_share: Arc<AtomicBool>,
 }
 
 impl Opening {
@@ -54,6 +58,7 @@ impl Opening {
             utilization: Utilization::new(catalog.geometry.shards),
             permanent_errors: ErrorLog::default(),
             lessons: Vec::new(),
+            wish_to_share: Arc::default(),
             catalog: catalog.into(),
             next_epoch,
             pool_members,

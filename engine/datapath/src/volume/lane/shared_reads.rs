@@ -15,14 +15,20 @@ use crate::cache::Hint;
 use crate::reports::stats::Source;
 use crate::volume::map::VolumeChunk;
 
-/// Carries out an [`Operation::ReadShared`] of the shared volume where it belongs, and returns the data.
-pub type SharedReader =
-    Rc<dyn Fn(VolumeId, Operation) -> LocalBoxFuture<'static, Result<(Source, Buffer), Failure>>>;
+/// Carries out an operation in the lane that owns an offset of the shared volume, and returns its buffer.
+pub type SharedCaller = Rc<dyn Fn(VolumeId, u64, Operation, Buffer) -> LocalBoxFuture<'static, Answer>>;
+type Answer = Result<(Source, Buffer), Failure>;
 
 /// Chunks that read lost blocks, beyond which none is listed.
 const READERS_MAX: usize = 4096;
 
 impl Lane {
+    pub(super) async fn call_shared(&self, offset: u64, operation: Operation, buffer: Buffer) -> Answer {
+        let both = self.sharing.caller.borrow().clone().zip(self.sharing.shared.get());
+        let (caller, shared) = both.ok_or(Failure::Gone)?;
+        caller(shared, offset, operation, buffer).await
+    }
+
     /// Reads those of the `wanted` blocks of a span that are shared. The caller's lock keeps them from being freed.
     pub(super) async fn read_shared(
         &self,
@@ -35,9 +41,7 @@ impl Lane {
         if targets.is_empty() {
             return Ok(Source::Unwritten);
         }
-        let shared =
-            self.sharing.shared.get().filter(|id| *id != volume.record.id).ok_or(Failure::Checksum)?;
-        let reader = self.sharing.reader.borrow().clone().ok_or(Failure::Gone)?;
+        self.sharing.shared.get().filter(|id| *id != volume.record.id).ok_or(Failure::Checksum)?;
         let mut blocks = Vec::from_iter(targets.iter().map(|(_, target)| u64::from(*target)));
         blocks.sort_unstable();
         blocks.dedup();
@@ -45,7 +49,11 @@ impl Lane {
         let (arrival, kind) = (hint.offer.arrival, hint.offer.kind);
         let read = |run: &&[u64]| {
             let (offset, len) = (run[0] * BLOCK_BYTES as u64, run.len() * BLOCK_BYTES);
-            reader(shared, Operation::ReadShared { offset, len, arrival, kind })
+            self.call_shared(
+                offset,
+                Operation::ReadShared { offset, len, arrival, kind },
+                Buffer::recycled(len),
+            )
         };
         let answers: Vec<_> = join_all(runs.iter().map(read)).await.into_iter().collect::<Result<_, _>>()?;
         // Read-ahead only fills the caches.

@@ -16,7 +16,8 @@ use tierline_policies::caching::{Arrival, CachingPolicy};
 use tierline_policies::eviction::Kind;
 use tierline_reactor::{Buffer, time};
 
-use super::shared_reads::SharedReader;
+use super::locks::VolumeLock;
+use super::shared_reads::SharedCaller;
 use super::{Attached, Lane, Operation};
 use crate::cache::Hint;
 use crate::util::range_locks::Access;
@@ -62,7 +63,7 @@ enum Counting {
 #[derive(Default)]
 pub(super) struct Sharing {
     pub shared: Cell<Option<VolumeId>>,
-    pub reader: RefCell<Option<SharedReader>>,
+    pub caller: RefCell<Option<SharedCaller>>,
     volumes: RefCell<FxHashSet<VolumeId>>,
     changes: RefCell<Changes>,
     counting: RefCell<Counting>,
@@ -76,7 +77,11 @@ impl Sharing {
 
     #[inline]
     pub fn note_write(&self, volume: VolumeId, offset: u64) {
-        if self.shared.get().is_some() && self.volumes.borrow().contains(&volume) {
+        let is_looked_at = |shared| {
+            let volumes = self.volumes.borrow();
+            volumes.contains(&volume) || (volume == shared && !volumes.is_empty())
+        };
+        if self.shared.get().is_some_and(is_looked_at) {
             let changes = &mut *self.changes.borrow_mut();
             if changes.chunks.len() < CHANGED_CHUNKS_MAX {
                 changes.chunks.insert(Chunk { volume, number: offset / CHUNK_BYTES as u64 });
@@ -88,8 +93,8 @@ impl Sharing {
 }
 
 impl Lane {
-    pub fn set_shared_reader(&self, reader: SharedReader) {
-        self.sharing.reader.replace(Some(reader));
+    pub fn set_shared_caller(&self, caller: SharedCaller) {
+        self.sharing.caller.replace(Some(caller));
     }
 
     /// Also says whether shared blocks may have lost their last owner.
@@ -189,13 +194,23 @@ impl Lane {
         let same =
             pairs.filter(|((block, _), theirs)| own[span.bytes(*block)] == **theirs && **theirs != [0; _]);
         let same = Vec::from_iter(same.map(|(target, _)| *target));
-        for targets in same.chunk_by(|a, b| a.0 / PIECE_BLOCKS == b.0 / PIECE_BLOCKS) {
-            self.maps
-                .share(Key::new(at.piece(targets[0].0 / PIECE_BLOCKS), volume.lineage()?.top()), targets)
-                .await?;
+        self.exchange_for_shared(volume, &lock, &same).await.map(|()| same.len())
+    }
+
+    /// Frees blocks of the top layer, each of which is listed with a shared block that durably has the same data.
+    pub(super) async fn exchange_for_shared(
+        &self,
+        volume: &Attached,
+        lock: &VolumeLock<'_>,
+        targets: &[(usize, u32)],
+    ) -> Result<(), Failure> {
+        for targets in targets.chunk_by(|a, b| a.0 / PIECE_BLOCKS == b.0 / PIECE_BLOCKS) {
+            lock.assert_allows(Access::Exclusive, targets[0].0..targets[targets.len() - 1].0 + 1);
+            let piece = lock.at.piece(targets[0].0 / PIECE_BLOCKS);
+            self.maps.share(Key::new(piece, volume.lineage()?.top()), targets).await?;
         }
         self.reclaimer.note_freed();
-        Ok(same.len())
+        Ok(())
     }
 
     /// For blocks of the shared volume that no map names.
@@ -244,6 +259,6 @@ impl Lane {
     }
 }
 
-fn unasked(volume: &Attached) -> Hint {
+pub(super) fn unasked(volume: &Attached) -> Hint {
     Hint { policy: CachingPolicy::NONE, ..volume.hint(Arrival::SequentialRead, Kind::UNASKED) }
 }

@@ -43,7 +43,13 @@ impl References {
         }
     }
 
-    pub(super) fn note_dropped(&self, blocks: u64) {
+    pub(super) fn note_gained(&self, layer: LayerId, blocks: u64) {
+        if blocks != 0 {
+            *self.by_layer.borrow_mut().entry(layer).or_default() += u64::from(blocks.count_ones());
+        }
+    }
+
+    pub fn note_dropped(&self, blocks: u64) {
         self.has_dropped.update(|has| has || blocks != 0);
     }
 
@@ -87,8 +93,7 @@ impl Maps {
             let units = self.make_room(needs, key, more, Claim::Promised)?;
             self.give_up_ids(needs, key.piece.shard, old.ids(!new.held), (units, Claim::Promised))?;
             self.put(needs, key, &new);
-            *self.references.by_layer.borrow_mut().entry(key.layer.0).or_default() +=
-                u64::from((new.shared & !old.shared).count_ones());
+            self.references.note_gained(key.layer.0, new.shared & !old.shared);
             Some(Ok(()))
         };
         self.edit(RECORDS_TO_RELEASE, CachingPolicy::NONE, attempt).await

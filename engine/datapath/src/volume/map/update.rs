@@ -1,4 +1,4 @@
-//! What hosts do to a piece of a volume's top layer: write it, and discard it.
+//! What hosts do to a piece of a volume's top layer: write it, discard it, and copy to it.
 
 use tierline_format::address::{BLOCK_BYTES, BlockSet, Shard, ShardBlock, bits};
 use tierline_format::entries::{MapEntry, PIECE_BLOCKS, PIECES_PER_CHUNK};
@@ -147,15 +147,46 @@ impl Maps {
         policy: CachingPolicy,
         may_change: impl Fn() -> bool,
     ) -> Result<(), Failure> {
-        let (key, claim) =
-            (Key::new(piece, lineage.top()), if hollow { Claim::Host } else { Claim::Promised });
+        let claim = if hollow { Claim::Host } else { Claim::Promised };
+        let hide = |new: &mut Mapping, shown| {
+            new.hidden = new.hidden & !blocks | if hollow { blocks } else { shown };
+        };
+        self.free_blocks((piece, lineage), (blocks, claim), hide, policy, may_change).await
+    }
+
+    /// Has each listed block of a piece read as a block of the shared volume, which is durable.
+    pub async fn point_at(
+        &self,
+        piece: Piece,
+        lineage: &Lineage,
+        targets: &[(usize, u32)],
+        policy: CachingPolicy,
+        may_change: impl Fn() -> bool,
+    ) -> Result<(), Failure> {
+        let blocks = targets.iter().fold(0, |set, (block, _)| set | 1 << (block % PIECE_BLOCKS));
+        let point = |new: &mut Mapping, _| {
+            targets.iter().for_each(|(block, target)| new.share(block % PIECE_BLOCKS, *target));
+        };
+        self.free_blocks((piece, lineage), (blocks, Claim::Host), point, policy, may_change).await
+    }
+
+    /// Frees some blocks of the top layer. `fill` says what they read as instead, given those that the layers below show.
+    async fn free_blocks(
+        &self,
+        (piece, lineage): (Piece, &Lineage),
+        (blocks, claim): (u64, Claim),
+        fill: impl Fn(&mut Mapping, u64),
+        policy: CachingPolicy,
+        may_change: impl Fn() -> bool,
+    ) -> Result<(), Failure> {
+        let key = Key::new(piece, lineage.top());
         let attempt = |needs: &mut MapNeeds<'_>| {
             let (old, beneath) =
                 (self.mapping(needs, key)?, self.beneath(needs, piece, lineage.below(), blocks)?);
             let mut new = old;
             new.remove(blocks);
             new.unshare(blocks);
-            new.hidden = old.hidden & !blocks | if hollow { blocks } else { beneath.shown };
+            fill(&mut new, beneath.shown);
             if new == old {
                 return Some(Ok(()));
             } else if !may_change() || piece.number == u32::MAX {
@@ -167,6 +198,7 @@ impl Maps {
             self.put(needs, key, &new);
             self.shrink(key);
             self.references.note_dropped(old.shared & blocks);
+            self.references.note_gained(key.layer.0, new.shared & !old.shared);
             self.cover(piece, lineage, &beneath, !old.covered());
             self.leave_to_snapshots(piece.shard, lineage, &beneath, !old.covered());
             Some(Ok(()))
