@@ -176,3 +176,15 @@ fn checksums_of_a_pool_with_a_cache_cost_a_read_no_seek() {
         assert_eq!(reads() - before, 90);
     });
 }
+
+#[test]
+fn damage_on_both_halves_of_a_mirror_is_charged_to_each() {
+    Machine::default().run(1, async |running| {
+        let array = Array::new(MIRROR, NO_CACHE, 1);
+        let host = array.create(&running).await;
+        host.write(0, 256, 7).await.unwrap();
+        array.hdds.iter().for_each(|disk| _ = disk.rot(|_, page| (page == [7; 4096]).then_some(9)));
+        assert_eq!(host.read(3).await, Err(Failure::Checksum));
+        assert!(["hdd0", "hdd1"].iter().all(|name| host.pool.checksum_errors(&host.member(name)) > 0));
+    });
+}

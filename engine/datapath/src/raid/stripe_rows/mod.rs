@@ -171,6 +171,12 @@ impl<'a> StripeRows<'a> {
                 (0..self.len()).for_each(|index| self.solve(index));
             }
         }
+        // A mirror's other copies have the checksum of the first, so each that did not help is known to be wrong.
+        for (index, column) in self.all_cells().filter(|_| self.data_columns == 1) {
+            if self.stripe_row_cells(index)[column].reading == Reading::Read && self.lacks(index) {
+                self.group.note_damage(self.place(index, column).member);
+            }
+        }
     }
 
     fn lacks(&self, index: usize) -> bool {
