@@ -1,27 +1,18 @@
 //! `tierline pool unlock` and `change-key`, and reading a pool's key.
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde_json::json;
 use tierline_api_types::{GiveKey, PoolState, PoolStatus};
 use tierline_config::read_key;
 use tierline_policies::access::Secret;
 
 use crate::client::{Client, pool_path};
-use crate::{Printer, tables};
+use crate::{Printer, secret, tables};
 
-/// `-` is standard input.
 fn read(path: &Path) -> Result<Secret> {
-    let key = if path == Path::new("-") {
-        ensure!(!std::io::stdin().is_terminal(), "a terminal would show the key; pipe it in, or name a file");
-        read_key(std::io::stdin())
-    } else {
-        std::fs::File::open(path).and_then(read_key)
-    };
-    // A slip may have put the key itself where the path belongs.
-    key.map(Secret::new).context("cannot read the key's file")
+    secret::read_with(path, "key", |file| Ok(Secret::new(read_key(file)?)))
 }
 
 pub fn read_if_named(path: Option<PathBuf>) -> Result<Option<Secret>> {

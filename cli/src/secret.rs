@@ -8,19 +8,23 @@ use tierline_policies::access::Secret;
 
 const FILE_BYTES_MAX: u64 = 4096;
 
-/// `-` is standard input.
 pub fn read(path: &Path) -> Result<Secret> {
+    read_with(path, "secret", |file| parse(file))
+}
+
+/// `-` is standard input. `noun` says what the file has.
+pub fn read_with(path: &Path, noun: &str, parse: fn(&mut dyn Read) -> Result<Secret>) -> Result<Secret> {
     let secret = if path == Path::new("-") {
         ensure!(
             !std::io::stdin().is_terminal(),
-            "a terminal would show the secret; pipe it in, or name a file"
+            "a terminal would show the {noun}; pipe it in, or name a file"
         );
-        parse(std::io::stdin())
+        parse(&mut std::io::stdin())
     } else {
-        std::fs::File::open(path).map_err(Into::into).and_then(parse)
+        std::fs::File::open(path).map_err(Into::into).and_then(|mut file| parse(&mut file))
     };
     // A slip may have put the secret itself where the path belongs.
-    secret.context("cannot read the secret's file")
+    secret.with_context(|| format!("cannot read the {noun}'s file"))
 }
 
 pub fn new_tls_key(is_long: bool) -> String {

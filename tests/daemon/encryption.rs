@@ -88,6 +88,19 @@ fn changed_key_is_the_only_one_and_may_come_from_a_command_that_fails_at_first()
     eventually(|| (site.status().pools[0].state == PoolState::Online).then_some(()));
     site.signal(Signal::KILL);
 
+    std::fs::write(site.path("keys.toml"), "[keys]\ntnak = { file = \"random\" }").unwrap();
+    site.start("--config keys.toml");
+    assert!(site.status().pools[0].notes[0].contains("a key for \"tnak\", which is no pool"));
+    site.signal(Signal::KILL);
+
+    // It reads until the daemon has gone.
+    std::fs::write(site.path("fetch"), "#!/bin/sh\nexec cat <&1\n").unwrap();
+    std::fs::write(site.path("keys.toml"), "[keys]\ntank = { command = [\"./fetch\"] }").unwrap();
+    site.start("--config keys.toml");
+    assert_eq!(site.status().pools[0].notes, ["it waits for the source of its key"]);
+    site.run("pool unlock tank --key-file random");
+    site.signal(Signal::KILL);
+
     std::fs::write(site.path("keys.toml"), "[keys]\ntank = { file = \"random\" }").unwrap();
     site.start("--config keys.toml");
     assert!(read_back(&site));

@@ -27,6 +27,15 @@ pub async fn configured_key(manager: &Manager, pool: &str) -> Result<Option<Secr
     fetched.map(Some).map_err(|error| Error::Conflict(format!("{error:#}")))
 }
 
+/// The end of the note on a locked pool that has no source. One that is for no pool may have been meant for it.
+pub fn hint_at_stray_sources(manager: &Manager) -> String {
+    let pools = manager.pools.all();
+    let mut strays = manager.key_sources.keys().filter(|name| pools.iter().all(|pool| pool.name != **name));
+    strays
+        .next()
+        .map_or_else(String::new, |name| format!("; the settings have a key for {name:?}, which is no pool"))
+}
+
 /// For a command that names a closed pool's devices. It is `None` if the pool needs no key, or if none is at hand.
 pub async fn for_devices(
     manager: &Manager,

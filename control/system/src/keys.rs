@@ -1,7 +1,7 @@
 //! Fetching a pool's key from where the settings say.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -46,14 +46,13 @@ fn from_file(path: &Path) -> Result<String> {
 fn from_command(program: &str, arguments: &[String]) -> Result<String> {
     // Unlike a pipe, a socket can be read with a timeout.
     let ((ours, theirs), deadline) = (UnixStream::pair()?, Instant::now() + COMMAND_TIME_MAX);
-    ours.set_read_timeout(Some(COMMAND_TIME_MAX))?;
     let mut child = Command::new(program)
         .args(arguments)
         .stdin(Stdio::null())
         .stdout(OwnedFd::from(theirs))
         .stderr(Stdio::null())
         .spawn()?;
-    let key = read_key(ours);
+    let key = read_key(Until { stream: ours, deadline });
     let status = await_exit(&mut child, deadline);
     if status.is_none() {
         let _ = child.kill();
@@ -67,11 +66,40 @@ fn from_command(program: &str, arguments: &[String]) -> Result<String> {
     }
 }
 
+/// Its reads together end by the deadline.
+struct Until {
+    stream: UnixStream,
+    deadline: Instant,
+}
+
+impl Read for Until {
+    fn read(&mut self, into: &mut [u8]) -> std::io::Result<usize> {
+        let left = self.deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero());
+        self.stream.set_read_timeout(Some(left.ok_or(ErrorKind::WouldBlock)?))?;
+        self.stream.read(into)
+    }
+}
+
 fn await_exit(child: &mut Child, deadline: Instant) -> Option<ExitStatus> {
     loop {
         match child.try_wait().ok()? {
             None if Instant::now() < deadline => std::thread::sleep(EXIT_POLL_INTERVAL),
             status => return status,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn output_that_goes_on_does_not_put_off_the_deadline() {
+        let (stream, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(b"more").unwrap();
+        let error = read_key(Until { stream, deadline: Instant::now() }).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::WouldBlock);
     }
 }

@@ -14,9 +14,11 @@ use std::time::{Duration, Instant};
 
 use tierline_format::keys::PoolKey;
 use tierline_format::{Error, Member};
+use tierline_policies::access::Secret;
 use tierline_pool::view::View;
 use tierline_pool::{Pool, jobs, upkeep};
 use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 use uuid::Uuid;
 
 use self::handle::{Message, OpenView, PoolHandle, Shown};
@@ -40,6 +42,7 @@ pub struct Actor {
     key: Option<PoolKey>,
     /// When it last tried the key that the settings name.
     key_tried_at: Option<Instant>,
+    key_fetch: Option<JoinHandle<Result<Option<Secret>, Error>>>,
     has_ended: bool,
 }
 
@@ -69,6 +72,7 @@ pub fn spawn(
         reopened_at: None,
         key: None,
         key_tried_at: None,
+        key_fetch: None,
         has_ended: false,
     };
     // The management thread drives the timers and the sockets of all actors.

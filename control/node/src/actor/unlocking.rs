@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tierline_config::KeySource;
 use tierline_format::Error;
 use tierline_policies::access::Secret;
 use tierline_pool::encryption::{Lock, not_encrypted};
@@ -17,6 +16,8 @@ use crate::{keys, lock};
 
 /// A key's source may come up after the daemon, but asking it is costly.
 const KEY_RETRY_INTERVAL: Duration = Duration::from_secs(10);
+/// A source that takes longer is left to go on by itself, so that it holds up no command.
+const KEY_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Actor {
     /// Whether an attempt to open the pool could get any further than the last.
@@ -37,14 +38,21 @@ impl Actor {
         }
         let (manager, name) = (&self.manager, &self.handle.name);
         let Some(pool_lock) = Lock::on(&manager.node, devices.to_vec()).await? else { return Ok(true) };
-        let has_command = matches!(manager.key_sources.get(name), Some(KeySource::Command(_)));
-        if has_command && !waiting.is_locked {
-            let reason = "it waits for the command that gives its key";
-            *lock(&self.handle.shown) = Shown::Closed(Waiting { reason: reason.into(), ..waiting.clone() });
-        }
-        let opened = match keys::configured_key(manager, name).await {
+        let mut fetch = self.key_fetch.take().unwrap_or_else(|| {
+            let (manager, name) = (manager.clone(), name.clone());
+            tokio::spawn(async move { keys::configured_key(&manager, &name).await })
+        });
+        let Ok(fetched) = tokio::time::timeout(KEY_PATIENCE, &mut fetch).await else {
+            if !waiting.is_locked {
+                let reason = "it waits for the source of its key".into();
+                *lock(&self.handle.shown) = Shown::Closed(Waiting { reason, ..waiting.clone() });
+            }
+            self.key_fetch = Some(fetch);
+            return Ok(false);
+        };
+        let opened = match fetched.map_err(|_| Error::Unreachable)? {
             Ok(Some(key)) => keys::open_lock(pool_lock, key).await.map_err(|error| format!(": {error}")),
-            Ok(None) => Err(String::new()),
+            Ok(None) => Err(keys::hint_at_stray_sources(manager)),
             Err(error) => Err(format!(": {error}")),
         };
         self.key_tried_at = Some(Instant::now());
@@ -73,7 +81,7 @@ impl Actor {
         let key = keys::open_lock(self.lock_on_devices(&waiting).await?, key).await?;
         run.commit(format!("unlock the pool {name}"))?;
         tracing::info!(event = "pool.unlocked", pool = name, "unlocked the pool {name}");
-        self.key = Some(key);
+        (self.key, self.key_fetch) = (Some(key), None);
         if waiting.is_locked {
             *lock(&self.handle.shown) = Shown::Closed(Waiting::new(waiting.pool, "it is being opened"));
         }

@@ -9,6 +9,7 @@ use tierline_target::{Applicant, Directory};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+pub(crate) use self::secrets::crc_of;
 pub use self::secrets::{Exponent, Hash, Key, Question};
 
 /// In dword 10 of Authentication Send and Receive, above the reserved byte.

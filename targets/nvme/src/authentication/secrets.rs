@@ -88,9 +88,7 @@ impl Key {
             };
             let decoded = BASE64_STANDARD.decode(encoded).ok()?;
             let (bytes, crc) = decoded.split_last_chunk()?;
-            let is_intact =
-                checksum(CrcAlgorithm::Crc32IsoHdlc, bytes) == u64::from(u32::from_le_bytes(*crc));
-            (is_intact && [32, 48, 64].contains(&bytes.len()))
+            (crc_of(bytes) == *crc && [32, 48, 64].contains(&bytes.len()))
                 .then(|| Self { bytes: bytes.into(), transform })
         };
         parse().ok_or_else(|| "an NVMe secret looks like DHHC-1:00:...:, with a checksum that must match; `nvme gen-dhchap-key` makes one".into())
@@ -142,4 +140,9 @@ impl Exponent {
             .to_be_bytes()
             .to_vec()
     }
+}
+
+/// What follows a key's bytes in the formats that people handle.
+pub fn crc_of(bytes: &[u8]) -> [u8; 4] {
+    (checksum(CrcAlgorithm::Crc32IsoHdlc, bytes) as u32).to_le_bytes()
 }

@@ -2,11 +2,10 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use crc_fast::{CrcAlgorithm, checksum};
 use tierline_policies::access::Secret;
 use tierline_reactor::random;
 
-use crate::authentication::Hash;
+use crate::authentication::{Hash, crc_of};
 
 const PREFIX: &str = "NVMeTLSkey-1:";
 
@@ -14,10 +13,6 @@ pub struct Key {
     pub(super) bytes: Vec<u8>,
     /// What binds the key to the host's NQN, if anything.
     pub(super) transform: Option<Hash>,
-}
-
-fn crc_of(bytes: &[u8]) -> [u8; 4] {
-    (checksum(CrcAlgorithm::Crc32IsoHdlc, bytes) as u32).to_le_bytes()
 }
 
 impl Key {
