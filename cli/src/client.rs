@@ -1,16 +1,20 @@
 //! Calls the daemon's API over its control socket.
 
+use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use http_body_util::BodyExt;
+use futures::StreamExt;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Body, Bytes, Frame, Incoming};
 use hyper::header::{CONTENT_TYPE, HOST};
 use hyper::{Method, Request};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::mpsc::Receiver;
 
 use crate::Printer;
 use crate::caution::Manner;
@@ -19,6 +23,8 @@ use tierline_api_types::warnings;
 use tierline_api_types::{Problem, Status};
 use tierline_system::state_dir::socket_path;
 
+const JSON: &str = "application/json";
+const BYTES: &str = "application/octet-stream";
 /// By then, health names what a change waits for.
 const NOTICE_DELAY: Duration = Duration::from_secs(6);
 
@@ -94,9 +100,46 @@ impl Client {
     }
 
     fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        self.exchange((method, path), (JSON, body), json_in)
+    }
+
+    /// Gives `each` the parts of an answer that is a stream.
+    pub fn download(&self, path: &str, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.exchange((Method::GET, path), (JSON, String::new()), async |mut body| {
+            while let Some(frame) = body.frame().await {
+                let frame = frame.context("the stream has broken off; `tierline events` says why")?;
+                frame.data_ref().map(|bytes| each(bytes)).transpose()?;
+            }
+            Ok(())
+        })
+    }
+
+    /// For a change whose body is a stream. A dry run gets only `first`, and a real one then all that `rest` has until it ends.
+    pub fn upload<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        first: Vec<u8>,
+        mut rest: Receiver<Vec<u8>>,
+    ) -> Result<T> {
+        let (dry_path, first) = (format!("{path}&dry_run=true"), Bytes::from(first));
+        self.manner.approve(|| {
+            self.exchange((Method::POST, &dry_path), (BYTES, Full::new(first.clone())), json_in)
+        })?;
+        let parts = futures::stream::iter([first])
+            .chain(futures::stream::poll_fn(move |it| rest.poll_recv(it)).map(Bytes::from));
+        let body = StreamBody::new(parts.map(|part| Ok::<_, Infallible>(Frame::data(part))));
+        self.exchange((Method::POST, path), (BYTES, body), json_in)
+    }
+
+    /// `read` gets the body of an answer that is no refusal.
+    fn exchange<T>(
+        &self,
+        (method, path): (Method, &str),
+        (content_type, body): (&str, impl Body<Data = Bytes, Error = Infallible> + Send + 'static),
+        read: impl AsyncFnOnce(Incoming) -> Result<T>,
+    ) -> Result<T> {
         let request = Request::builder().method(method).uri(format!("/api/v1/{path}"));
-        let request =
-            request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body)?;
+        let request = request.header(HOST, "localhost").header(CONTENT_TYPE, content_type).body(body)?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let connect = async {
                 tokio::net::UnixStream::connect(socket_path(&std::fs::File::open(&self.state_dir)?)).await
@@ -114,17 +157,21 @@ impl Client {
             for warning in response.headers().get_all(warnings::HEADER) {
                 eprintln!("tierline: warning: {}", printable(&warnings::decode(warning.as_bytes())));
             }
-            let (status, body) = (response.status(), response.into_body().collect().await?.to_bytes());
+            let (status, body) = (response.status(), response.into_body());
             if status.is_success() {
-                return serde_json::from_slice(&body)
-                    .context("the daemon's answer is not understood; is it another version?");
+                return read(body).await;
             }
+            let problem = json_in(body).await;
             Err(anyhow!(
-                serde_json::from_slice(&body)
-                    .map_or_else(|_| format!("the daemon answered {status}"), |Problem { error }| error)
+                problem.map_or_else(|_| format!("the daemon answered {status}"), |Problem { error }| error)
             ))
         })
     }
+}
+
+async fn json_in<T: DeserializeOwned>(body: Incoming) -> Result<T> {
+    serde_json::from_slice(&body.collect().await?.to_bytes())
+        .context("the daemon's answer is not understood; is it another version?")
 }
 
 /// A name as one segment of a path.

@@ -47,7 +47,24 @@ volume delete tank/test --snapshots --dry-run
 snapshot create tank/db@monday tank/log@monday
 snapshot list tank/db
 snapshot rollback tank/db@monday
-snapshot delete tank/db@monday --wait
+snapshot delete tank/db@monday tank/db@tuesday --wait
+snapshot schedule tank/db --every 1h --keep 24
+snapshot schedule tank/db tank/log --every 1d --at 02:00 --keep 14 --expendable
+snapshot schedules tank
+snapshot unschedule tank/db --name hourly
+snapshot hold tank/db@monday
+snapshot unhold tank/db@monday
+snapshot diff tank/db@monday tank/db@tuesday
+snapshot send tank/db@tuesday --from tank/db@monday --output tuesday.stream
+snapshot receive vault/db --input tuesday.stream
+replica create vault/db --from home:tank/db --every 5min
+replica create vault/db vault/log --from home:tank/db home:tank/log --rate-limit 50MiB
+replica list
+replica set vault/db --keep 100
+replica update vault/db --wait
+replica promote vault/db
+replica reverse vault/db --wait
+replica delete vault/db
 tiering status tank
 tiering set tank --window 22:00-05:00 --days mon-fri
 tiering start tank --rate high --for 2h

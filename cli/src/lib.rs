@@ -21,6 +21,8 @@ mod pools;
 mod raid;
 mod raid_tables;
 mod remote_caches;
+mod replicas;
+mod schedules;
 mod secret;
 mod serve;
 mod settings;
@@ -29,6 +31,7 @@ mod sizing;
 mod snapshots;
 mod space_tables;
 mod stats;
+mod streams;
 mod tables;
 mod terminal;
 mod tiering;
@@ -82,16 +85,19 @@ enum Command {
     /// Create, clone, change, move, list and delete volumes and remote caches
     #[command(subcommand)]
     Volume(volumes::VolumeCommand),
-    /// Take, list, delete and roll back to snapshots
+    /// Take, schedule, hold, send, receive, delete and roll back to snapshots
     #[command(subcommand)]
     Snapshot(snapshots::Command),
+    /// Keep copies of another node's volumes, and switch over to them
+    #[command(subcommand)]
+    Replica(replicas::Command),
     /// Show and control how data moves between a pool's tiers
     #[command(subcommand)]
     Tiering(tiering::Command),
     /// Offer volumes to hosts
     #[command(subcommand)]
     Export(exports::Command),
-    /// Pair with other nodes, so that one can cache the other's volumes
+    /// Pair with other nodes, so that one can cache or replicate the other's volumes
     #[command(subcommand)]
     Peer(peers::Command),
     /// Manage the read cache for pools without SSDs
@@ -190,6 +196,7 @@ fn run(Arguments { state_dir, json, command }: Arguments, daemon: &Daemon) -> Re
         Command::SharedSsd(command) => command.run(&client, printer),
         Command::Volume(command) => command.run(&client, printer),
         Command::Snapshot(command) => command.run(&client, printer),
+        Command::Replica(command) => command.run(&client, printer),
         Command::Tiering(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::Peer(command) => command.run(&client, printer),

@@ -14,11 +14,11 @@ use tierline_api_types::{Invitation, Invite, Join, Links, PeerStatus};
 
 #[derive(clap::Subcommand)]
 pub enum Action {
-    /// At the origin: print a token that lets one node cache these volumes or snapshots
+    /// At the origin: print a token that lets one node cache or replicate these volumes or snapshots
     Invite {
         #[arg(value_name = "POOL/VOLUME", required = true)]
         volumes: Vec<String>,
-        /// Its caches cannot write
+        /// Its caches cannot write, and its replicas cannot be reversed
         #[arg(long)]
         read_only: bool,
         /// How long the token can be used [default: 1h]
@@ -50,6 +50,9 @@ pub enum Action {
         /// Only take this volume away from it
         #[arg(long, value_name = "POOL/VOLUME")]
         volume: Option<String>,
+        /// Only forget this cache of it, which was deleted while its link was down
+        #[arg(long, value_name = "POOL/VOLUME", conflicts_with = "volume")]
+        cache: Option<String>,
     },
 }
 
@@ -75,7 +78,13 @@ impl Commands for Action {
                 )
             }
             Self::Status => printer.print(&client.status()?.links, status),
-            Self::Remove { name, volume } => {
+            Self::Remove { name, cache: Some(cache), .. } => {
+                client.delete::<()>(&format!("peers/{}?cache={}", segment(&name), segment(&cache)))?;
+                printer.print(&json!({ "removed": name, "cache": cache }), |_| {
+                    format!("Forgot the cache {cache} of {name}.")
+                })
+            }
+            Self::Remove { name, volume, .. } => {
                 let query =
                     volume.as_ref().map(|volume| format!("?volume={}", segment(volume))).unwrap_or_default();
                 client.delete::<()>(&format!("peers/{}{query}", segment(&name)))?;

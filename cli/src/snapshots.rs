@@ -7,8 +7,11 @@ use serde_json::json;
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
 use crate::volumes::in_one_pool;
-use crate::{Printer, jobs, space_tables, tables};
-use tierline_api_types::{CreateSnapshots, RollBack, SnapshotStatus, split_volume_name};
+use crate::{Printer, jobs, schedules, space_tables, streams, tables};
+use tierline_api_types::{
+    CreateSnapshots, DEFAULT_HOLD_TAG, DeleteSnapshots, HoldSnapshots, RollBack, SnapshotStatus,
+    split_volume_name,
+};
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -32,11 +35,30 @@ pub enum Action {
         #[command(flatten)]
         caution: Caution,
     },
-    /// Delete a snapshot. Its clones stay
+    /// Take snapshots at an interval, and keep the last few. Running it again changes the schedule
+    Schedule(schedules::Set),
+    /// Take volumes out of their schedules. The snapshots stay
+    Unschedule(schedules::Remove),
+    /// List the schedules
+    Schedules {
+        #[arg(value_name = "POOL[/VOLUME]")]
+        of: Option<String>,
+    },
+    /// Keep snapshots from being deleted, also by their schedule
+    Hold(Holds),
+    /// End a hold
+    Unhold(Holds),
+    /// List the ranges of bytes that differ between two snapshots of a volume
+    Diff(streams::Diff),
+    /// Write a snapshot, or what it differs by from another, as a stream
+    Send(streams::Send),
+    /// Make a snapshot of a stream, and have the volume read as it does
+    Receive(streams::Receive),
+    /// Delete snapshots, all or none. Their clones stay
     Delete {
-        #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
-        name: String,
-        /// Show progress until its space is free
+        #[arg(value_name = "POOL/VOLUME@SNAPSHOT", required = true)]
+        names: Vec<String>,
+        /// Show progress until their space is free
         #[arg(long)]
         wait: bool,
         #[command(flatten)]
@@ -44,10 +66,31 @@ pub enum Action {
     },
 }
 
+#[derive(clap::Args)]
+pub struct Holds {
+    #[arg(value_name = "POOL/VOLUME@SNAPSHOT", required = true)]
+    names: Vec<String>,
+    /// Tells the holds of one snapshot apart
+    #[arg(long, default_value = DEFAULT_HOLD_TAG)]
+    tag: String,
+}
+
+impl Holds {
+    fn send(&self, client: &Client, route: &str) -> Result<String> {
+        let (pool, names) = in_one_pool(&self.names, "snapshots that are held together")?;
+        client.post::<()>(&pool_path(pool, route), &HoldSnapshots { names, tag: Some(self.tag.clone()) })?;
+        Ok(self.names.join(", "))
+    }
+}
+
+fn is_of(of: Option<&str>, pool: &str, volume: &str) -> bool {
+    of.is_none_or(|of| of == pool || of.split_once('/') == Some((pool, volume)))
+}
+
 pub(super) type Command = WithDryRun<Action>;
 
 impl Commands for Action {
-    const INQUIRIES: &[&str] = &["list"];
+    const INQUIRIES: &[&str] = &["list", "schedules", "diff", "send"];
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
@@ -59,9 +102,7 @@ impl Commands for Action {
             }
             Self::List { of } => {
                 let mut status = client.status()?;
-                status.snapshots.retain(|it| {
-                    of.as_ref().is_none_or(|of| *of == it.pool || *of == format!("{}/{}", it.pool, it.volume))
-                });
+                status.snapshots.retain(|it| is_of(of.as_deref(), &it.pool, &it.volume));
                 printer.print(&status.snapshots, |it| {
                     tables::of_open_pools(&status, it.is_empty(), space_tables::snapshots(it))
                 })
@@ -72,12 +113,46 @@ impl Commands for Action {
                 caution.destroying(client).post::<()>(&pool_path(pool, "rollbacks"), &request)?;
                 printer.print(&json!({ "rolled_back": name }), |_| format!("Rolled back to {name}."))
             }
-            Self::Delete { name, wait, caution } => {
-                let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
-                let path = pool_path(pool, &format!("snapshots/{}", segment(snapshot)));
-                caution.destroying(client).delete::<()>(&path)?;
+            Self::Schedule(command) => command.run(client, printer),
+            Self::Unschedule(command) => command.run(client, printer),
+            Self::Schedules { of } => {
+                let mut status = client.status()?;
+                status
+                    .schedules
+                    .retain(|it| it.volumes.iter().any(|volume| is_of(of.as_deref(), &it.pool, volume)));
+                printer.print(&status.schedules, |it| {
+                    tables::of_open_pools(&status, it.is_empty(), schedules::table(it))
+                })
+            }
+            Self::Hold(holds) => {
+                let names = holds.send(client, "holds")?;
+                printer.print(&json!({ "held": holds.names }), |_| format!("Held {names}."))
+            }
+            Self::Unhold(holds) => {
+                let names = holds.send(client, "hold-removals")?;
+                printer.print(&json!({ "released": holds.names }), |_| format!("Ended the hold on {names}."))
+            }
+            Self::Diff(command) => command.run(client, printer),
+            Self::Send(command) => command.run(client, printer),
+            Self::Receive(command) => command.run(client, printer),
+            Self::Delete { names, wait, caution } => {
+                let ((pool, own), asking) =
+                    (in_one_pool(&names, "snapshots that are deleted together")?, caution.destroying(client));
+                // A daemon of an older version has only the route for one.
+                let (deleted, plural) = if let [snapshot] = &own[..] {
+                    asking.delete::<()>(&pool_path(pool, &format!("snapshots/{}", segment(snapshot))))?;
+                    (json!(names[0]), "")
+                } else {
+                    asking.post::<()>(
+                        &pool_path(pool, "snapshot-deletions"),
+                        &DeleteSnapshots { names: own },
+                    )?;
+                    (json!(names), "s")
+                };
                 jobs::await_freeing(client, pool, wait)?;
-                printer.print(&json!({ "deleted": name }), |_| format!("Deleted the snapshot {name}."))
+                printer.print(&json!({ "deleted": deleted }), |_| {
+                    format!("Deleted the snapshot{plural} {}.", names.join(", "))
+                })
             }
         }
     }

@@ -41,9 +41,14 @@ pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
             if_known(it.referenced_bytes),
             if_known(it.own_bytes),
             counted(it.used_bytes, it.counting),
+            it.holds.join(" "),
         ]
     };
-    listing(&["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS"], snapshots.iter().map(row), "snapshot")
+    listing(
+        &["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS", "HELD BY"],
+        snapshots.iter().map(row),
+        "snapshot",
+    )
 }
 
 /// A pool's size is the sum of the rest.

@@ -124,6 +124,16 @@ groups:
         for: 5m
         annotations:
           summary: "The cache of {{ $labels.aggr }}/{{ $labels.volume }} on {{ $labels.peer }} is not connected. See tierline health."
+      - alert: TierlineScheduleFailed
+        expr: tierline_health_problem_info{code="schedule_failed"}
+        for: 5m
+        annotations:
+          summary: "A schedule of {{ $labels.aggr }}/{{ $labels.volume }} takes no snapshots. See tierline health."
+      - alert: TierlineReplicaBehind
+        expr: tierline_health_problem_info{code="replica_behind"}
+        for: 5m
+        annotations:
+          summary: "The replica of {{ $labels.aggr }}/{{ $labels.volume }} with {{ $labels.peer }} is behind. See tierline health."
       - alert: TierlineManagementHeldUp
         expr: tierline_health_problem_info{code=~"management_held_up|not_ready"}
         for: 5m

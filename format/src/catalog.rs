@@ -11,6 +11,7 @@ use uuid::Uuid;
 use crate::compression::{Compression, VolumeCompression};
 use crate::dedup::Dedup;
 use crate::keys::WrappedKey;
+use crate::protection::Protection;
 use crate::store::StoreRecord;
 use crate::{
     Export, Geometry, GroupId, GroupRecord, Layer, LayerId, Member, RaidLevel, Snapshot, SnapshotLimit,
@@ -57,6 +58,8 @@ pub struct Catalog {
     pub compressions: Vec<VolumeCompression>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dedup: Option<Dedup>,
+    #[serde(default, skip_serializing_if = "Protection::is_empty")]
+    pub protection: Protection,
     pub next_layer: LayerId,
     /// In the order of their ids.
     pub layers: Vec<Layer>,

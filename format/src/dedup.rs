@@ -33,7 +33,9 @@ impl Catalog {
 
     /// Whether the pool keeps a volume for itself.
     pub fn hides(&self, volume: &Volume) -> bool {
-        volume.subscriber.is_some() || self.shared_volume() == Some(volume.id)
+        volume.subscriber.is_some()
+            || self.shared_volume() == Some(volume.id)
+            || self.protection.receptions.iter().any(|reception| reception.staging == volume.id)
     }
 }
 

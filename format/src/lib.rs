@@ -26,11 +26,13 @@ pub mod legacy;
 pub mod node_cache;
 pub mod packs;
 pub mod placement;
+pub mod protection;
 mod redo;
 mod sanity;
 pub mod shared_ssd;
 pub mod signature;
 pub mod store;
+pub mod stream;
 pub mod table;
 mod volume;
 

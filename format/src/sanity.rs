@@ -108,6 +108,7 @@ impl Catalog {
         let mut ids = self.volumes.iter().map(|it| it.id).chain(self.snapshots.iter().map(|it| it.id));
         require(are_distinct(ids.clone()), "two volumes have one id")?;
         require(ids.all(|id| (1..self.next_volume.0).contains(&id.0)), "a volume's id is out of range")?;
+        self.check_protection()?;
         self.cache_settings.check()
     }
 

@@ -18,6 +18,7 @@ pub mod staging;
 pub mod stream;
 pub mod throttle;
 pub mod tiering;
+pub mod timetable;
 
 pub use eviction::Algorithm;
 

@@ -74,7 +74,8 @@ enum Source {
 type Work = BoxFuture<'static, Result<Vec<u8>, Halt>>;
 type Handler = dyn Fn(Context, Vec<String>, Source) -> Result<Work, String> + Send + Sync;
 
-pub struct Endpoint {
+/// What the API's document says of an operation.
+pub struct Description {
     pub method: Method,
     pub path: &'static str,
     pub name: &'static str,
@@ -84,10 +85,22 @@ pub struct Endpoint {
     pub output: fn(&mut SchemaGenerator) -> Schema,
     pub is_change: bool,
     pub is_terse: bool,
+}
+
+pub struct Endpoint {
+    pub description: Description,
     handler: Box<Handler>,
 }
 
-fn has_body(method: &Method) -> bool {
+impl Deref for Endpoint {
+    type Target = Description;
+
+    fn deref(&self) -> &Description {
+        &self.description
+    }
+}
+
+pub fn has_body(method: &Method) -> bool {
     [Method::POST, Method::PATCH].contains(method)
 }
 
@@ -119,7 +132,7 @@ impl Endpoint {
             let names = names.try_into().map_err(|_| "the path is not understood")?;
             Ok(work(context, names, input).map(|output| Ok(encode(&output.map_err(E::into)?)?)).boxed())
         };
-        Self {
+        let description = Description {
             method,
             path,
             name,
@@ -129,11 +142,11 @@ impl Endpoint {
             output: SchemaGenerator::subschema_for::<O>,
             is_change: E::IS_OF_CHANGE,
             is_terse: I::IS_TERSE,
-            handler: Box::new(handler),
-        }
+        };
+        Self { description, handler: Box::new(handler) }
     }
 
-    pub fn has_body(&self) -> bool {
+    fn has_body(&self) -> bool {
         has_body(&self.method)
     }
 

@@ -9,6 +9,7 @@ mod endpoint;
 mod endpoints;
 mod metrics;
 mod openapi;
+mod streams;
 
 use std::sync::Arc;
 
@@ -49,7 +50,7 @@ fn api(manager: &Arc<Manager>, tokens: &Arc<Tokens>) -> Router {
     };
     (endpoints::all()
         .into_iter()
-        .fold(Router::new(), |router, endpoint| endpoint.add_to(router, manager, tokens)))
+        .fold(streams::routes(manager), |router, endpoint| endpoint.add_to(router, manager, tokens)))
     .method_not_allowed_fallback(refuse(
         StatusCode::METHOD_NOT_ALLOWED,
         "the route does not have that method",

@@ -1,13 +1,14 @@
 //! The API's description, in OpenAPI 3.1.
 
-use schemars::SchemaGenerator;
+use axum::http::Method;
 use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-use crate::endpoint::Endpoint;
-use crate::{PREFIX, dry_run, endpoints};
-use tierline_api_types::Problem;
+use crate::endpoint::{Description, has_body};
+use crate::{PREFIX, dry_run, endpoints, streams};
 use tierline_api_types::plans::DryRunReport;
+use tierline_api_types::{Problem, ReceiveSnapshot, SendSnapshot, SnapshotStatus};
 
 pub fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
@@ -15,8 +16,9 @@ pub fn document() -> Value {
     let (mut schemas, mut paths) = (settings.into_generator(), Map::new());
     for endpoint in endpoints::all() {
         paths.entry(endpoint.path).or_insert(json!({}))[endpoint.method.as_str().to_ascii_lowercase()] =
-            operation(&endpoint, &mut schemas);
+            operation(&endpoint, has_body(&endpoint.method), &mut schemas);
     }
+    add_streams(&mut paths, &mut schemas);
     let problem = json!({ "description": "Why it was refused", "content": as_json(schemas.subschema_for::<Problem>().into()) });
     json!({
         "openapi": "3.1.0",
@@ -36,11 +38,39 @@ pub fn document() -> Value {
     })
 }
 
+fn add_streams(paths: &mut Map<String, Value>, schemas: &mut SchemaGenerator) {
+    let send = Description {
+        method: Method::GET,
+        path: streams::SEND_PATH,
+        name: "send_snapshot",
+        summary: "VOLUME@SNAPSHOT as a stream, for an admin token",
+        group: "snapshots",
+        input: SendSnapshot::json_schema,
+        output: SchemaGenerator::subschema_for::<SnapshotStatus>,
+        is_change: false,
+        is_terse: false,
+    };
+    let receive = Description {
+        method: Method::POST,
+        path: streams::RECEIVE_PATH,
+        name: "receive_snapshot",
+        summary: "Make a snapshot of a stream",
+        input: ReceiveSnapshot::json_schema,
+        is_change: true,
+        ..send
+    };
+    let [mut get, mut post] = [&send, &receive].map(|it| operation(it, false, schemas));
+    let bytes = json!({ streams::STREAM_TYPE: {} });
+    get["responses"]["200"]["content"] = bytes.clone();
+    post["requestBody"] = json!({ "required": true, "content": bytes });
+    paths.extend([(send.path.into(), json!({ "get": get })), (receive.path.into(), json!({ "post": post }))]);
+}
+
 fn as_json(schema: Value) -> Value {
     json!({ "application/json": { "schema": schema } })
 }
 
-fn operation(endpoint: &Endpoint, schemas: &mut SchemaGenerator) -> Value {
+fn operation(endpoint: &Description, has_json_body: bool, schemas: &mut SchemaGenerator) -> Value {
     let names = endpoint.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let mut parameters: Vec<_> = names
         .map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }))
@@ -55,7 +85,7 @@ fn operation(endpoint: &Endpoint, schemas: &mut SchemaGenerator) -> Value {
             "default": { "$ref": "#/components/responses/Problem" },
         },
     });
-    if !endpoint.has_body() {
+    if !has_json_body {
         let fields = input["properties"].as_object().into_iter().flatten();
         parameters
             .extend(fields.map(|(name, schema)| json!({ "name": name, "in": "query", "schema": schema })));

@@ -130,6 +130,8 @@ codes! {
     OriginConnecting "origin_connecting",
     OriginDisconnected "origin_disconnected",
     RemoteCacheDisconnected "remote_cache_disconnected",
+    ScheduleFailed "schedule_failed",
+    ReplicaBehind "replica_behind",
 }
 
 /// Without either, everything is cleared.

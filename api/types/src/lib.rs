@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod backup;
 mod caches;
 mod changes;
 mod events;
@@ -23,6 +24,7 @@ use std::net::SocketAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::backup::*;
 pub use self::caches::*;
 pub use self::changes::*;
 pub use self::events::*;
@@ -48,6 +50,10 @@ pub struct Status {
     pub pools: Vec<PoolStatus>,
     pub volumes: Vec<VolumeStatus>,
     pub snapshots: Vec<SnapshotStatus>,
+    #[serde(default)]
+    pub schedules: Vec<ScheduleStatus>,
+    #[serde(default)]
+    pub replicas: Vec<ReplicaStatus>,
     pub exports: Vec<ExportStatus>,
     #[serde(default)]
     pub tls: tierline_target::TlsStats,

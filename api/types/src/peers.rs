@@ -104,4 +104,6 @@ pub struct Prepopulate {
 pub struct RemovePeer {
     /// Only take this one away from it, as `pool/volume`.
     pub volume: Option<String>,
+    /// Only forget this cache of it that has been deleted, as `pool/volume` there.
+    pub cache: Option<String>,
 }

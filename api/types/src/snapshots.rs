@@ -24,6 +24,9 @@ pub struct SnapshotStatus {
     /// The pool has just been opened, and has yet to work out what its snapshots hold. `used_bytes` is too low until then.
     #[serde(default)]
     pub counting: bool,
+    /// The tags of the holds that keep it from being deleted.
+    #[serde(default)]
+    pub holds: Vec<String>,
 }
 
 /// Snapshots are named `VOLUME@SNAPSHOT`, here and below.

@@ -28,6 +28,7 @@ use crate::node_cache::NodeCacheSlot;
 use crate::peers::Peers;
 use crate::peers::dialler::{self, Dialler};
 use crate::peers::origin::{self, SnapshotCaches};
+use crate::peers::replication::{Replication, updating};
 use crate::registry::Registry;
 use crate::runtime::Runtime;
 use crate::{node_cache, status};
@@ -49,6 +50,7 @@ pub struct Manager {
     pub(crate) health: HealthWatch,
     pub(crate) peers: Peers,
     pub(crate) dialler: Dialler,
+    pub(crate) replication: Replication,
     pub(crate) snapshot_caches: SnapshotCaches,
     is_ready: AtomicBool,
 }
@@ -76,6 +78,7 @@ impl Manager {
             key_sources,
             peers,
             dialler: Dialler::default(),
+            replication: Replication::default(),
             snapshot_caches: SnapshotCaches::default(),
             is_ready: false.into(),
             node,
@@ -100,6 +103,7 @@ impl Manager {
         tasks.spawn(node_cache::open_when_found(self.clone()));
         tasks.spawn(fencing::follow_reservations(self.clone()));
         tasks.spawn(dialler::dial_origins(self.clone()));
+        tasks.spawn(updating::update_continually(self.clone()));
         for listener in peer_listeners {
             tasks.spawn(origin::serve_peers(self.clone(), listener));
         }
@@ -137,6 +141,7 @@ impl Manager {
     pub async fn close(&self) -> Result<(), Error> {
         self.is_ready.store(false, Relaxed);
         self.claims.close().await;
+        self.replication.stop().await;
         watch::record_errors(self).await;
         self.publisher.stop_accepting().await;
         let stop = async |pool: Arc<PoolHandle>| {

@@ -63,7 +63,7 @@ impl PoolOptions {
     }
 }
 
-pub(crate) fn new_uuid() -> Uuid {
+pub fn new_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(random::bytes()).into_uuid()
 }
 
@@ -171,6 +171,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         snapshot_limits: Vec::new(),
         compressions: Vec::new(),
         dedup: None,
+        protection: Default::default(),
         next_layer: LayerId(1),
         layers: Vec::new(),
         exports: Vec::new(),

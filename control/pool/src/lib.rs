@@ -8,6 +8,7 @@
 //! - Work that takes long is one of the [`jobs`].
 #![forbid(unsafe_code)]
 
+pub mod backup;
 pub mod check;
 pub mod create;
 pub mod devices;

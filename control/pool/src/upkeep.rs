@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use crate::devices::{enlargement, switch};
 use crate::jobs::scans;
-use crate::{Pool, transaction};
+use crate::{Pool, backup, transaction};
 
 /// While hosts write, the superblocks are written this often. A copy of a device that is older is known as stale.
 const SUPERBLOCK_INTERVAL: Duration = Duration::from_secs(60);
@@ -26,6 +26,7 @@ pub(crate) fn is_due(pool: &Pool, now: u64) -> bool {
         || are_superblocks_due(pool)
         || catalog.is_scrub_due(now)
         || enlargement::find(pool).is_some()
+        || backup::is_due(pool, now)
 }
 
 /// Does a short step of the pool's upkeep. `now` is in seconds since 1970. After an error it may be called again.
@@ -56,7 +57,8 @@ pub(crate) async fn advance(pool: &mut Pool, now: u64) -> Result<(), Error> {
         );
     }
     tend_cache(pool).await?;
-    enlargement::advance(pool).await
+    enlargement::advance(pool).await?;
+    backup::advance(pool, now).await
 }
 
 fn are_superblocks_due(pool: &Pool) -> bool {

@@ -15,10 +15,12 @@ pub struct View {
     pub cache_change_cancelled: bool,
     /// Why the last step of its upkeep failed.
     pub upkeep_error: Option<String>,
+    /// For each of its schedules, why the last attempt failed.
+    pub schedule_errors: Vec<Option<String>>,
     /// For the figures that change without management.
     pub monitor: Monitor,
     tiering: TieringStatus,
-    time_zone: TimeZone,
+    pub time_zone: TimeZone,
 }
 
 impl View {
@@ -28,6 +30,7 @@ impl View {
             jobs: jobs::reports(pool),
             cache_change_cancelled: pool.jobs.is_cache_change_unmade && pool.catalog.cache_change.is_none(),
             upkeep_error: pool.jobs.upkeep_error(),
+            schedule_errors: crate::backup::schedules::errors(pool),
             monitor: pool.monitor(),
             tiering: relocation::status(pool, 0),
             time_zone: pool.node.time_zone.clone(),

@@ -1,5 +1,7 @@
 //! Snapshots, reservations and moves in a catalog.
 
+use std::collections::BTreeSet;
+
 use tierline_policies::reservation::Reservations;
 
 use crate::compression::{Compression, VolumeCompression};
@@ -35,6 +37,8 @@ impl Catalog {
 
     /// Takes out volumes and snapshots. A volume's snapshots must be among them.
     pub fn remove_units(&mut self, ids: &[VolumeId]) {
+        let ids = BTreeSet::from_iter(ids.iter().copied());
+        self.protection.forget(&ids);
         self.volumes.retain(|volume| !ids.contains(&volume.id));
         self.snapshots.retain(|snapshot| !ids.contains(&snapshot.id));
         self.snapshot_limits.retain(|limit| !ids.contains(&limit.volume));

@@ -35,6 +35,16 @@ impl Day {
 #[serde(try_from = "String", into = "String")]
 pub struct TimeOfDay(u16);
 
+impl TimeOfDay {
+    pub const MIDNIGHT: Self = Self(0);
+
+    /// In seconds since 1970.
+    pub fn on(self, date: Date, zone: &TimeZone) -> Option<u64> {
+        let time = date.at((self.0 / 60) as i8, (self.0 % 60) as i8, 0, 0);
+        Some(zone.to_timestamp(time).ok()?.as_second().max(0) as u64)
+    }
+}
+
 impl FromStr for TimeOfDay {
     type Err = String;
 
@@ -105,10 +115,7 @@ impl Schedule {
     /// the first time. A window that this would empty keeps its length.
     fn window_on(&self, date: Date, zone: &TimeZone) -> Option<Range<u64>> {
         self.days.contains(&Day::ALL[date.weekday().to_monday_zero_offset() as usize]).then_some(())?;
-        let at = |date: Date, TimeOfDay(minutes)| {
-            let time = date.at((minutes / 60) as i8, (minutes % 60) as i8, 0, 0);
-            Some(zone.to_timestamp(time).ok()?.as_second().max(0) as u64)
-        };
+        let at = |date, time: TimeOfDay| time.on(date, zone);
         let last_date = if self.end > self.start { date } else { date.tomorrow().ok()? };
         let (start, end) = (at(date, self.start)?, at(last_date, self.end)?);
         let length = u64::from((self.end.0 + 24 * 60 - self.start.0) % (24 * 60)) * 60;

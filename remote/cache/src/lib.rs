@@ -7,6 +7,7 @@
 pub mod cache;
 pub mod link;
 pub mod origin;
+pub mod replication;
 pub mod wire;
 
 use std::ops::Range;

@@ -1,7 +1,7 @@
 //! What nodes say to each other. docs/remote-cache.md describes the format.
 //!
 //! A frame is its length, in four little-endian bytes, and then one value in postcard's encoding. That goes by the
-//! order of variants and fields, so changing either makes a new [`PROTOCOL`].
+//! order of variants and fields, so changing either makes a new [`PROTOCOL`]. A greeting may be added at the end.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use tierline_policies::reservation::{Notices, REGISTRANTS_MAX, Reservations};
 use tierline_reactor::device::IoError;
 use uuid::Uuid;
 
+use crate::replication::Note;
 use crate::{BLOCK, CHUNK};
 
 /// The name that TLS negotiates.
@@ -57,6 +58,8 @@ pub enum Greeting {
         new: Reservations,
         notices: Notices,
     },
+    /// After the answer, the connection carries [`Note`]s. Release 0.1 hangs up on it.
+    Replicate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -214,7 +217,7 @@ impl Framed for Greeting {
             Self::Join { name, .. } | Self::Describe { name } | Self::Attach { name, .. } => {
                 name.len() <= NAME_BYTES_MAX && !name.contains(char::is_control)
             }
-            Self::Leave { .. } => true,
+            Self::Leave { .. } | Self::Replicate => true,
             Self::Reserve { new, notices, .. } => are_sound(new, notices),
         }
     }
@@ -304,6 +307,7 @@ pub fn exercise(input: &[u8]) {
         each::<Greeting>(input);
         each::<Answer>(input);
         each::<Message>(input);
+        each::<Note>(input);
     }
 }
 

@@ -13,6 +13,8 @@ use tokio_rustls::TlsStream;
 
 /// How long the connection of a session that has ended has for its last words.
 pub const FAREWELL_TIME_MAX: Duration = Duration::from_secs(1);
+/// What an error ends with if the peer has closed the connection.
+pub const HUNG_UP: &str = "it has hung up";
 const BATCH_BYTES: usize = 64 << 10;
 
 pub struct Connection {
@@ -27,7 +29,11 @@ async fn read_more(
     room: usize,
 ) -> io::Result<()> {
     input.reserve(room);
-    if stream.read_buf(input).await? == 0 { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+    match stream.read_buf(input).await {
+        Ok(1..) => Ok(()),
+        Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
+        _ => Err(io::Error::new(ErrorKind::UnexpectedEof, HUNG_UP)),
+    }
 }
 
 /// Takes up to `count` whole frames off `input`.

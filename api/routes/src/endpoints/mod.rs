@@ -3,7 +3,7 @@
 use std::future::ready;
 use tierline_control::commands::{
     analysis, cache, encryption, exports, jobs, moves, node_cache, peers, pools, raid, remote_caches,
-    shared_ssds, snapshots, takeover, tiering, volumes,
+    replicas, schedules, shared_ssds, snapshots, streams, takeover, tiering, volumes,
 };
 use tierline_control::status::status;
 use tierline_pool::jobs::report::JobType;
@@ -28,7 +28,8 @@ inputs! {
     ScheduleScrubs, ChangeCacheDevices, StartAnalysis, CreateNodeCache, ChangeNodeCache, AddSharedSsdsAtLevel, AssignUnits,
     ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
-    CheckPool, SurveyDevices, GiveKey,
+    CheckPool, SurveyDevices, GiveKey, SetSchedule, RemoveSchedule, HoldSnapshots, DeleteSnapshots, ListChanges, CreateReplica,
+    ChangeReplica, ReverseReplica,
     DestroyPool: true,
     DeleteVolume: true,
     DeleteSnapshot: true,
@@ -179,9 +180,35 @@ fn of_objects() -> Vec<Endpoint> {
             POST "/pools/{pool}/snapshots" create_snapshots "Take snapshots at one moment", [pool] body
                 => snapshots::create_snapshots(&node, node.run, pool, body);
             DELETE "/pools/{pool}/snapshots/{snapshot}" delete_snapshot "Delete VOLUME@SNAPSHOT", [pool, name] query
-                => snapshots::delete_snapshot(&node, node.run, pool, name, query);
+                => { let DeleteSnapshot { .. } = query; snapshots::delete_snapshots(&node, node.run, pool, vec![name]) };
+            POST "/pools/{pool}/snapshot-deletions" delete_snapshots "Delete several snapshots, or none", [pool] body
+                => { let DeleteSnapshots { names } = body; snapshots::delete_snapshots(&node, node.run, pool, names) };
+            GET "/pools/{pool}/snapshots/{snapshot}/changes" list_changes "A page of the blocks that differ from another snapshot's", [pool, name] query
+                => streams::list_changes(&node, &pool, name, query);
+            POST "/pools/{pool}/holds" hold_snapshots "Keep snapshots from being deleted", [pool] body => snapshots::hold(&node, node.run, pool, body, true);
+            POST "/pools/{pool}/hold-removals" unhold_snapshots "End holds", [pool] body => snapshots::hold(&node, node.run, pool, body, false);
+            GET "/pools/{pool}/schedules" list_schedules "A pool's schedules", [pool] => in_pool(&node, &pool, |it| it.schedules, |it| &it.pool);
+            POST "/pools/{pool}/schedules" set_schedule "Add a schedule of snapshots, or change it", [pool] body
+                => schedules::set(&node, node.run, pool, body);
+            POST "/pools/{pool}/schedule-removals" remove_schedule "Take volumes out of a schedule", [pool] body
+                => schedules::remove(&node, node.run, pool, body);
             POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot", [pool] body => snapshots::clone_volume(&node, node.run, pool, body);
             POST "/pools/{pool}/rollbacks" roll_back "Make a volume as its snapshot is", [pool] body => snapshots::roll_back(&node, node.run, pool, body);
+        }
+        "replicas" {
+            GET "/replicas" list_replicas "The replicas of the open pools", [] => ready(Ok(tierline_control::status::replicas(&node)));
+            POST "/pools/{pool}/replicas" create_replica "Have volumes follow those of a peer", [pool] body
+                => replicas::create(&node.manager, node.run, pool, body);
+            PATCH "/pools/{pool}/replicas/{volume}" change_replica "Change its interval, history or rate", [pool, name] body
+                => replicas::change(&node, node.run, pool, name, body);
+            DELETE "/pools/{pool}/replicas/{volume}" delete_replica "End a replica, and keep its volumes", [pool, name]
+                => replicas::delete(&node, node.run, pool, name);
+            POST "/pools/{pool}/replicas/{volume}/update" update_replica "Begin a transfer now", [pool, name]
+                => replicas::update(&node, node.run, pool, name);
+            POST "/pools/{pool}/replicas/{volume}/promotion" promote_replica "Let hosts write the copy", [pool, name]
+                => replicas::promote(&node, node.run, pool, name);
+            POST "/pools/{pool}/replicas/{volume}/reversal" reverse_replica "Have the other end follow the one that was promoted", [pool, name] body
+                => replicas::reverse(&node.manager, node.run, pool, name, body);
         }
         "exports" {
             GET "/exports" list_exports "The exports, with the hosts that are connected", [] => part(&node, |it| it.exports);
@@ -195,8 +222,8 @@ fn of_objects() -> Vec<Endpoint> {
             GET "/peers" list_peers "The peers, and each link", [] => part(&node, |it| it.links);
             POST "/invitations" invite_peer "Make a token that lets one node cache volumes", [] body => peers::invite(&node, node.run, body);
             POST "/peers" join_peer "Pair with the node that made a token", [] body => peers::join(&node, node.run, body);
-            DELETE "/peers/{peer}" remove_peer "Unpair a node, or take a volume from it", [name] query
-                => { let RemovePeer { volume } = query; peers::remove_peer(node.manager, node.run, name, volume) };
+            DELETE "/peers/{peer}" remove_peer "Unpair a node, take a volume from it, or forget one of its caches", [name] query
+                => peers::remove(node.manager, node.run, name, query);
             POST "/pools/{pool}/volumes/{volume}/prepopulation" start_prepopulation "Fetch a remote cache's data", [pool, name] body
                 => remote_caches::prepopulate(&node, node.run, pool, name, body);
             DELETE "/pools/{pool}/volumes/{volume}/prepopulation" cancel_prepopulation "Stop fetching it", [pool, name]

@@ -1,5 +1,6 @@
 //! The node's status as Prometheus metrics. docs/metrics.md lists them.
 
+mod backup;
 mod families;
 mod health;
 mod remote;
@@ -236,6 +237,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     families.add("volume_", VOLUME_READS, reads);
     space::add(&mut families, status);
     remote::add(&mut families, status);
+    backup::add(&mut families, status);
     tls::add(&mut families, status);
 
     let mut devices = Vec::new();

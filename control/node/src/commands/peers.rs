@@ -4,9 +4,12 @@ use crate::now;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tierline_api_types::{Invitation, Invite, Join, PeerStatus, split_volume_name};
-use tierline_format::Error;
+use tierline_api_types::{Invitation, Invite, Join, PeerStatus, RemovePeer, split_volume_name};
+use tierline_format::protection::Hold;
+use tierline_format::{Catalog, Error};
 use tierline_link::Token;
+use tierline_policies::remote::LinkState;
+use tierline_pool::backup::holds;
 use tierline_pool::check_name;
 use tierline_remote::wire::{Answer, Greeting};
 use tierline_system::machine::host_name;
@@ -15,7 +18,7 @@ use crate::manager::Manager;
 use crate::peers::{Grant, origin};
 use crate::peers::{INVITATION_SECONDS_MAX, OriginNode};
 use crate::run::{Halt, Run};
-use crate::status::links::of_origin;
+use crate::status::links::{self, of_origin};
 
 const INVITATION_SECONDS_DEFAULT: u64 = 3600;
 const ADDRESSES_MAX: usize = 16;
@@ -123,7 +126,7 @@ pub async fn join(
 }
 
 /// Its links end at once. Its caches of this node's volumes are forgotten as their leases run out.
-pub async fn remove_peer(
+async fn remove_peer(
     manager: Arc<Manager>,
     run: Run,
     name: String,
@@ -144,6 +147,54 @@ pub async fn remove_peer(
         run.commit(format!("remove {what}the peer {name}, and end the links that this allows"))
     })?;
     tracing::info!(event = "peer.removed", "removed {what}the peer {name}");
+    origin::release_holds(&manager, move |catalog, hold| {
+        let snapshot = catalog.snapshot(hold.snapshot);
+        let names = snapshot.iter().flat_map(|it| [it.id, it.volume]).filter_map(|id| catalog.unit(id));
+        let mut names = names.map(|unit| format!("{}/{}", catalog.name, unit.name));
+        hold.user.as_ref().is_some_and(|it| it.peer == name)
+            && volume.as_ref().is_none_or(|it| names.any(|own| own == *it))
+    })
+    .await;
     origin::forget_subscribers(manager, caches).await;
     Ok(())
+}
+
+/// For a cache that was deleted while its link was down. The peer keeps its rights, and its other caches.
+async fn forget_cache(manager: Arc<Manager>, run: Run, peer: String, cache: String) -> Result<(), Halt> {
+    let links = links::observe(&manager, &manager.pools.open()).await;
+    let connected = links.cached_elsewhere.iter().filter(|it| it.status.state == LinkState::Connected);
+    let connected =
+        Vec::from_iter(connected.filter(|it| it.peer == peer && it.cache == cache).map(|it| it.uuid));
+    let caches = origin::subscribers(&manager.pools, |_, it| {
+        it.peer == peer && it.name == cache && !connected.contains(&it.uuid)
+    });
+    let (tag, is_in_use) = (holds::cache_tag(&peer, &cache), !connected.is_empty());
+    let is_left = move |_: &Catalog, it: &Hold| {
+        it.tag == tag && it.user.as_ref().is_some_and(|it| !connected.contains(&it.uuid))
+    };
+    let has_hold = manager
+        .pools
+        .has_open(|it| it.catalog.protection.holds.iter().any(|hold| is_left(&it.catalog, hold)));
+    if caches.is_empty() && !has_hold {
+        return Err(match is_in_use {
+            true => Error::Conflict(format!("{cache} is connected; delete it on {peer}")),
+            false => Error::NotFound(format!(
+                "the peer {peer:?} has no cache {cache:?}; see `tierline peer status`"
+            )),
+        }
+        .into());
+    }
+    run.commit(format!("forget the cache {cache} of the peer {peer}"))?;
+    tracing::info!(event = "peer.removed", "forgot the cache {cache} of the peer {peer}");
+    origin::release_holds(&manager, is_left).await;
+    origin::forget_subscribers(manager, caches).await;
+    Ok(())
+}
+
+pub async fn remove(manager: Arc<Manager>, run: Run, name: String, request: RemovePeer) -> Result<(), Halt> {
+    match request {
+        RemovePeer { volume, cache: None } => remove_peer(manager, run, name, volume).await,
+        RemovePeer { volume: None, cache: Some(cache) } => forget_cache(manager, run, name, cache).await,
+        _ => Err(Error::invalid("name a volume or a cache, and not both").into()),
+    }
 }

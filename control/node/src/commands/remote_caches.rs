@@ -48,16 +48,20 @@ pub(crate) async fn create_remote_cache(
     created
 }
 
-/// Tells the origin that a cache has been deleted, if it can be reached.
-pub(crate) async fn leave_origin(manager: &Manager, pool: &str, origin: &Origin, cache: Uuid) {
-    let Origin { peer, name, uuid, .. } = origin;
-    let told =
-        timeout(HANDSHAKE_TIME_MAX, manager.peers.ask(peer, &Greeting::Leave { volume: *uuid, cache })).await;
+/// Tells the origin that a cache or a replica of a volume has been deleted, if it can be reached.
+pub(crate) async fn leave_origin(
+    manager: &Manager,
+    pool: &str,
+    (peer, volume): (&str, Uuid),
+    cache: Uuid,
+    advice: &str,
+) {
+    let told = timeout(HANDSHAKE_TIME_MAX, manager.peers.ask(peer, &Greeting::Leave { volume, cache })).await;
     if !matches!(told, Ok(Ok(_))) {
         tracing::warn!(
             event = "remote.left_behind",
             pool,
-            "{peer} could not be told that a cache of {name} is gone; use `tierline peer remove --volume` there"
+            "{peer} could not be told of a deletion; run {advice} there"
         );
     }
 }

@@ -209,7 +209,7 @@ pub async fn delete_volume(
     name: String,
     DeleteVolume { snapshots: with_snapshots, .. }: DeleteVolume,
 ) -> Result<(), Halt> {
-    let owner = manager.pools.get(&pool_name)?;
+    let (owner, own_name) = (manager.pools.get(&pool_name)?, format!("{pool_name}/{name}"));
     let deleted = owner.command(async move |_, pool| {
         let Volume { id, uuid, origin, .. } = pool.volume(&name)?.clone();
         if let Some(snapshot) = pool.catalog().snapshots_of(id).next().filter(|_| !with_snapshots) {
@@ -225,8 +225,9 @@ pub async fn delete_volume(
         Ok((uuid, origin))
     });
     let (uuid, origin) = deleted.await?;
-    if let Some(origin) = origin.filter(|origin| !origin.is_snapshot) {
-        leave_origin(manager, &owner.name, &origin, uuid).await;
+    if let Some(origin) = origin {
+        let advice = format!("`tierline peer remove PEER --cache {own_name}`");
+        leave_origin(manager, &owner.name, (&origin.peer, origin.uuid), uuid, &advice).await;
     }
     Ok(())
 }

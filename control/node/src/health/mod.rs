@@ -4,6 +4,7 @@
 //! An [`Observation`] comes from the pools' views and the reactors. Judging one needs no actor and no device: what changes
 //! by itself is read from each pool's [`Monitor`], so an old observation still gives a true verdict.
 
+mod backup_rules;
 mod device_rules;
 mod history;
 mod history_file;

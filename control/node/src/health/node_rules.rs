@@ -7,6 +7,7 @@ use tierline_api_types::HealthState::{Critical, Warning};
 use tierline_api_types::{HealthProblem, Links, PoolState, ProblemCode as Code, Status, VolumeStatus};
 use tierline_policies::remote::LinkState;
 
+use super::backup_rules::backup_problems;
 use super::device_rules::disk_problems;
 use super::{BUSY_TIME_MAX, count};
 
@@ -54,6 +55,7 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
         .chain(held_up(facts).or_else(|| long_command(facts)))
         .chain(closed)
         .chain(status.volumes.iter().filter_map(snapshot_limit))
+        .chain(backup_problems(status))
         .chain(state_files(facts))
         .chain(node_cache(status, facts))
         .chain(links(&status.links))

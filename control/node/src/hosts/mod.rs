@@ -1,5 +1,6 @@
 //! What the control plane does for hosts: it offers them the pools' exports, and fences them.
 
+pub mod exporting;
 pub mod fencing;
 pub mod publisher;
 

@@ -162,6 +162,9 @@ impl Publisher {
         if export.require_tls {
             self.check_tls_is_served()?;
         }
+        let mut volumes = export.volumes.iter().flatten().peekable();
+        let is_copy = volumes.peek().is_some() && volumes.all(|id| pool.catalog().protection.is_copy(*id));
+        let export = &Export { read_only: export.read_only || is_copy, ..export.clone() };
         let description = describe(pool, export);
         let units = {
             // Under one guard, since another pool's actor may want the same name.

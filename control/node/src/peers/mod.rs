@@ -3,6 +3,7 @@
 mod book;
 pub(crate) mod dialler;
 pub(crate) mod origin;
+pub(crate) mod replication;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;

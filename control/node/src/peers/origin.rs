@@ -6,9 +6,11 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use tierline_api_types::RemoteCacheHolder;
+use tierline_format::protection::{Hold, User};
 use tierline_format::{Catalog, Error, Subscriber, Volume};
 use tierline_link::{Connection, Key, secret_in_trial};
 use tierline_policies::remote::LinkState;
+use tierline_pool::backup::holds;
 use tierline_remote::SubscriberStatus;
 use tierline_remote::wire::{Answer, FRAME_BYTES_MAX, Greeting, Message};
 use tierline_sockets::limits::{Limits, Login};
@@ -16,10 +18,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
+use super::replication::answering;
 use super::{Book, Grant, HANDSHAKE_TIME_MAX};
 use crate::hosts::fencing::reserve_for_peer;
 use crate::manager::Manager;
 use crate::registry::{Registry, served_volume};
+use crate::request::warn;
 use crate::{lock, now};
 
 /// Of a node that is not paired.
@@ -111,7 +115,14 @@ async fn receive_peer(
             Some(secret) => try_invitation(&manager, &secret, key),
             None => describe(&manager, key, &name).await,
         },
+        Greeting::Replicate => {
+            reply(&mut connection, answering::check_room(&manager, key).map(|()| Answer::Done)).await?;
+            return Ok(answering::answer(manager, connection, key).await?);
+        }
         Greeting::Leave { cache, .. } => {
+            let user =
+                manager.peers.book().guest(key).map(|(peer, _)| User { peer: peer.clone(), uuid: cache });
+            release_holds(&manager, move |_, hold| user.is_some() && hold.user == user).await;
             let key = String::from(key);
             let caches = subscribers(&manager.pools, |_, own| own.uuid == cache && own.key == key);
             forget_subscribers(manager, caches).await;
@@ -149,7 +160,11 @@ fn try_invitation(manager: &Manager, secret: &[u8; 32], key: Key) -> Result<Answ
 }
 
 /// With the peer's name. A volume that is not granted is refused alike whether or not it exists.
-fn granted(manager: &Manager, key: Key, is_it: impl Fn(&Grant) -> bool) -> Result<(String, Grant), Error> {
+pub(super) fn granted(
+    manager: &Manager,
+    key: Key,
+    is_it: impl Fn(&Grant) -> bool,
+) -> Result<(String, Grant), Error> {
     let refusal = |what| Error::Conflict(format!("{what}; run `tierline peer invite` at the origin"));
     let book = manager.peers.book();
     let (name, _) = book.guest(key).ok_or_else(|| refusal("the node is not paired"))?;
@@ -233,11 +248,27 @@ pub(crate) async fn forget_subscribers(manager: Arc<Manager>, mut caches: Vec<Uu
     let _ = timeout(RELEASE_TIME, task).await;
 }
 
+/// Ends holds of remote caches and replicas that are gone.
+pub(crate) async fn release_holds(
+    manager: &Manager,
+    is_meant: impl Fn(&Catalog, &Hold) -> bool + Clone + Send + 'static,
+) {
+    for (pool, view) in manager.pools.open() {
+        let is_meant = is_meant.clone();
+        if view.catalog.protection.holds.iter().any(|hold| is_meant(&view.catalog, hold))
+            && let Err(error) =
+                pool.call(async move |_, pool| holds::forget_users(pool, is_meant).await).await
+        {
+            warn(format!("the pool {} still holds snapshots for the peer: {error}", pool.name));
+        }
+    }
+}
+
 fn welcome(book: &Book, key: Key) -> Answer {
     Answer::Joined(book.guest(key).iter().flat_map(|(_, it)| &it.grants).map(|it| it.name.clone()).collect())
 }
 
-fn absent(grant: &Grant) -> Error {
+pub(super) fn absent(grant: &Grant) -> Error {
     Error::NotFound(format!("{} has been deleted, or its pool is not open", grant.name))
 }
 

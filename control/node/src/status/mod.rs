@@ -1,5 +1,6 @@
 //! What the node reports of itself. It comes from the pools' views and the reactors' counters, and waits for no actor.
 
+pub(crate) mod backup;
 pub(crate) mod links;
 mod objects;
 pub(crate) mod pool;
@@ -11,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use tierline_api_types::{
-    DiskStatus, ExportStatus, GetStatus, Health, NodeCacheDevice, PoolState, PoolStatus, Status,
+    DiskStatus, ExportStatus, GetStatus, Health, NodeCacheDevice, PoolState, PoolStatus, ReplicaStatus,
+    Status,
 };
 use tierline_format::{Error, Member};
 use tokio::time::{sleep, timeout};
@@ -119,6 +121,8 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
         pools: statuses,
         volumes: Vec::new(),
         snapshots: Vec::new(),
+        schedules: open.iter().flat_map(|(_, view)| backup::of_schedules(view)).collect(),
+        replicas: replicas(manager),
         exports: Vec::new(),
         tls: manager.publisher.tls_stats(),
         links: links::observe(manager, &open).await,
@@ -144,6 +148,15 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
         manager.health.follow(&members_before, &status);
     }
     Ok(Observation { status, pools: facts_by_pool })
+}
+
+/// Those of the open pools.
+pub fn replicas(manager: &Manager) -> Vec<ReplicaStatus> {
+    let views = manager.pools.views();
+    let all = views
+        .iter()
+        .flat_map(|it| it.catalog.protection.replicas.iter().map(|replica| (&it.catalog, replica)));
+    all.map(|(catalog, replica)| backup::of_replica(manager, catalog, replica)).collect()
 }
 
 fn of_closed_pool(Waiting { pool, reason, is_locked, .. }: Waiting) -> PoolStatus {

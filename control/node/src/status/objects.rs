@@ -66,6 +66,7 @@ pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats
         referenced_bytes: counted.map(|stats| stats.referenced_bytes),
         own_bytes: counted.map(|stats| stats.own_bytes),
         counting,
+        holds: catalog.protection.holds_on(snapshot.id).map(|hold| hold.tag.clone()).collect(),
     }
 }
 

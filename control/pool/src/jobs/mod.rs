@@ -98,6 +98,7 @@ pub(crate) struct Jobs {
     pub removal: removal::Removing,
     pub tidying: Option<Progress>,
     pub dedup: dedup::Deduplicator,
+    pub backup: crate::backup::Backup,
     /// Set by a host's copy, if the pool has no shared volume.
     pub wish_to_share: Arc<AtomicBool>,
     /// The error of each type's last step, and its time. `None` stands for the pool's upkeep.

@@ -1,6 +1,7 @@
 //! The remote caches that other nodes have of the pool's volumes.
 
 use tierline_datapath::io::Quiesce;
+use tierline_format::protection::User;
 use tierline_format::{Catalog, Error, Failure, Subscriber, Volume, VolumeId};
 use tierline_policies::reservation::Notices;
 use tierline_remote::link::End;
@@ -8,6 +9,7 @@ use tierline_remote::origin::{Hub, NOTES_BYTES};
 use tierline_remote::{Link, News, Outgoing};
 
 use super::caches;
+use crate::backup::{holds, replicas};
 use crate::create::new_uuid;
 use crate::volumes::{self, being_moved, layers};
 use crate::{Pool, VolumeOptions, transaction};
@@ -19,11 +21,10 @@ pub(crate) fn check_no_subscribers(pool: &Pool, id: VolumeId, done: &str) -> Res
         return Ok(());
     };
     Err(Error::Conflict(format!(
-        "{} cannot be {done} while it has remote caches; delete {} on {peer}, or run `tierline peer remove {peer} \
-         --volume {}/{0}`",
+        "{0} cannot be {done} while it has remote caches; delete {1} on {peer}, or run `tierline peer remove {peer} \
+         --cache {1}`",
         volume.name,
         cache.name,
-        pool.catalog.name,
         peer = cache.peer,
     )))
 }
@@ -33,8 +34,8 @@ fn news_of(pool: &Pool, id: VolumeId, notices: Notices) -> Result<News, Failure>
     Ok(News { size_bytes, reservations, notices })
 }
 
-/// Begins a session with a cache, and ends any other with it. The pool remembers the caches of a volume, but need
-/// not know those of a snapshot. The promise in `subscriber` is ignored.
+/// Begins a session with a cache, and ends any other with it. The pool remembers the caches of a volume, and holds
+/// a snapshot for its caches. The promise in `subscriber` is ignored.
 pub async fn link_to_cache(
     pool: &mut Pool,
     subscriber: Subscriber,
@@ -42,8 +43,13 @@ pub async fn link_to_cache(
 ) -> Result<(Link, Outgoing), Error> {
     let id = subscriber.volume;
     caches::check_not_a_cache(pool, id, "cache")?;
-    let notes =
-        if pool.catalog.snapshot(id).is_some() { None } else { Some(subscribe(pool, subscriber).await?) };
+    replicas::check_not_a_copy(pool, id, "cache")?;
+    let notes = if pool.catalog.snapshot(id).is_some() {
+        let user = User { peer: subscriber.peer, uuid: subscriber.uuid };
+        holds::hold_for_cache(pool, id, user, &subscriber.name).await.map(|()| None)?
+    } else {
+        Some(subscribe(pool, subscriber).await?)
+    };
     let ((outbox, outgoing), patience, news) =
         (Outgoing::new(), pool.node.patience, news_of(pool, id, Vec::new())?);
     let own = outbox.clone();

@@ -56,7 +56,7 @@ impl Pool {
 
     /// Its clones stay as they are. Its space is freed in the background, which [`Self::tend`] finishes.
     pub async fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        snapshots::plan_deletion(self, name).await?.apply().await
+        snapshots::plan_deletion(self, &[name.into()]).await?.apply().await
     }
 
     /// Makes a volume that starts as the snapshot is, and has an identity of its own. `settings` gets those of the

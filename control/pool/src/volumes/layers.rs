@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tierline_datapath::io::{Attachment, Common, Quiesce};
 use tierline_datapath::volume::ledger::Ledger;
+use tierline_format::protection::{Replica, Role};
 use tierline_format::{Error, Moving, Tree, VolumeId};
 
 use crate::Pool;
@@ -46,12 +47,15 @@ pub(crate) async fn apply(pool: &mut Pool, new: &[VolumeId], gone: &[VolumeId]) 
         })
         .collect();
     let ledger = Arc::new(Ledger::of(&pool.catalog));
+    let copies = pool.catalog.protection.replicas.iter().filter(|it| it.role == Role::Copy);
+    let copies: Arc<[_]> = copies.flat_map(Replica::ids).collect();
     let is_merging = !ledger.heirs.is_empty();
     apply_lineages(pool).await?;
     // Nobody may read a layer once the ledger lets it go.
     let apply = async move |engine: std::rc::Rc<tierline_datapath::Engine>| {
         gone.into_iter().for_each(|handle| engine.detach(handle, None));
         attachments.iter().for_each(|attachment| engine.attach(tag, attachment.clone()));
+        engine.set_read_only(tag, &copies);
         if let Some(lane) = engine.lane(tag) {
             lane.follow(ledger);
         }

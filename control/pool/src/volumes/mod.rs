@@ -15,6 +15,7 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 use tierline_reactor::random;
 
+use crate::backup::{holds, replicas};
 use crate::create::new_uuid;
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
@@ -110,6 +111,11 @@ pub(crate) fn new_volume(
 }
 
 pub(crate) fn check_new_volume(pool: &Pool, name: &str) -> Result<(), Error> {
+    check_free_name(pool, name).and_then(|()| replicas::check_name_is_not_taken(pool, name))
+}
+
+/// The same, but a replica may be waiting for it.
+pub(crate) fn check_free_name(pool: &Pool, name: &str) -> Result<(), Error> {
     check_name("volume", name)?;
     if pool.volume(name).is_ok() {
         return Err(Error::Conflict(format!("the volume {}/{name} exists already", pool.catalog.name)));
@@ -153,7 +159,9 @@ pub fn check_deletion(pool: &Pool, id: VolumeId) -> Result<(), Error> {
         return Err(Error::invalid("the pool keeps its shared blocks in that volume"));
     }
     subscribers::check_no_subscribers(pool, id, "deleted")?;
-    pool.catalog.with_snapshots(&[id]).into_iter().try_for_each(|id| exports::check_unexported(pool, id))
+    replicas::check_unpaired(pool, id)?;
+    let is_free = |id| exports::check_unexported(pool, id).and_then(|()| holds::check_unheld(pool, id));
+    pool.catalog.with_snapshots(&[id]).into_iter().try_for_each(is_free)
 }
 
 pub async fn plan_deletion(pool: &mut Pool, id: VolumeId) -> Result<Plan<'_>, Error> {

@@ -56,6 +56,7 @@ pub async fn plan_for_volume<'a>(
     let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
     if grows {
         caches::check_not_a_cache(pool, id, "resize")?;
+        crate::backup::replicas::check_not_a_copy(pool, id, "resize")?;
     }
     let (mut catalog, new) = with_changed_volume(pool, name, change)?;
     rules.apply(pool, &mut catalog, &new)?;

@@ -3,19 +3,20 @@
 use std::sync::Arc;
 
 use tierline_datapath::io::Quiesce;
-use tierline_format::{Error, Snapshot, Tree, Volume, VolumeId};
+use tierline_format::{Catalog, Error, Snapshot, Tree, Volume, VolumeId};
 use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 
 use super::{exports, layers, space};
+use crate::backup::{holds, replicas};
 use crate::create::new_uuid;
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
 use crate::transaction::{self, Purpose, Transaction};
 use crate::{Pool, check_name, volumes};
 
-const SNAPSHOTS_MAX: usize = 8192;
-const SNAPSHOTS_PER_VOLUME_MAX: usize = 1024;
+pub(crate) const SNAPSHOTS_MAX: usize = 8192;
+pub(crate) const SNAPSHOTS_PER_VOLUME_MAX: usize = 1024;
 /// The snapshots that a volume lies on, with those of the volumes that it was cloned from.
 const DEPTH_MAX: usize = 2048;
 
@@ -25,7 +26,7 @@ pub async fn plan_creation<'a>(
     now: u64,
 ) -> Result<Plan<'a, Vec<Snapshot>>, Error> {
     let snapshots = new_snapshots(pool, names, now)?;
-    space::check_snapshot_limits(pool, &snapshots).await?;
+    space::check_snapshot_limits(pool, snapshots.iter().map(|snapshot| snapshot.volume)).await?;
     plan_taking(pool, snapshots).await
 }
 
@@ -34,15 +35,29 @@ pub(crate) async fn plan_taking(
     pool: &mut Pool,
     snapshots: Vec<Snapshot>,
 ) -> Result<Plan<'_, Vec<Snapshot>>, Error> {
+    plan_taking_with(pool, snapshots, |_| {}).await
+}
+
+/// `note` edits the catalog that first names them.
+pub(crate) async fn plan_taking_with(
+    pool: &mut Pool,
+    snapshots: Vec<Snapshot>,
+    note: impl Fn(&mut Catalog) + Send + Sync + 'static,
+) -> Result<Plan<'_, Vec<Snapshot>>, Error> {
     let mut outcome = pool.catalog.clone();
     outcome.cover_all(&snapshots);
     outcome.add_snapshots(&snapshots);
+    note(&mut outcome);
     let draft = Transaction::prepare(pool, Purpose::Command, outcome).await?.draft();
-    Ok(draft.then(async move { take_snapshots(pool, &snapshots).await.map(|()| snapshots) }))
+    Ok(draft.then(async move { take_snapshots(pool, &snapshots, note).await.map(|()| snapshots) }))
 }
 
 /// It takes two transactions: first the new layers, and then the names.
-async fn take_snapshots(pool: &mut Pool, snapshots: &[Snapshot]) -> Result<(), Error> {
+async fn take_snapshots(
+    pool: &mut Pool,
+    snapshots: &[Snapshot],
+    note: impl Fn(&mut Catalog),
+) -> Result<(), Error> {
     let mut covered = pool.catalog.clone();
     covered.cover_all(snapshots);
     let volumes: Vec<_> = snapshots.iter().map(|snapshot| snapshot.volume).collect();
@@ -57,7 +72,10 @@ async fn take_snapshots(pool: &mut Pool, snapshots: &[Snapshot]) -> Result<(), E
     let named = async {
         frozen?;
         pool.sync_lanes().await?;
-        transaction::edit(pool, |catalog| catalog.add_snapshots(snapshots)).await
+        let mut catalog = pool.catalog.clone();
+        catalog.add_snapshots(snapshots);
+        note(&mut catalog);
+        transaction::commit(pool, catalog).await
     };
     let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
     named.and(layers::apply(pool, &ids, &[]).await)
@@ -72,12 +90,12 @@ pub(crate) fn check_count(pool: &Pool, count: usize) -> Result<(), Error> {
 }
 
 /// A snapshot whose volume is not being moved.
-fn settled_snapshot<'a>(pool: &'a Pool, name: &str) -> Result<&'a Snapshot, Error> {
+pub(crate) fn settled_snapshot<'a>(pool: &'a Pool, name: &str) -> Result<&'a Snapshot, Error> {
     pool.snapshot(name)
         .and_then(|it| volumes::settled_volume(pool, name.split('@').next().unwrap_or(name)).map(|_| it))
 }
 
-fn new_snapshots(pool: &Pool, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
+pub(crate) fn new_snapshots(pool: &Pool, names: &[String], created: u64) -> Result<Vec<Snapshot>, Error> {
     let (catalog, tree, mut snapshots) = (&pool.catalog, Tree::of(&pool.catalog), Vec::<Snapshot>::new());
     check_count(pool, names.len())?;
     for (id, full_name) in (catalog.next_volume.0..).map(VolumeId).zip(names) {
@@ -87,35 +105,49 @@ fn new_snapshots(pool: &Pool, names: &[String], created: u64) -> Result<Vec<Snap
             Err(_) => {}
         }
         let (volume, name) = full_name.split_once('@').unwrap_or_default();
-        let Volume { id: volume, name: volume_name, layer, size_bytes, .. } =
-            volumes::settled_volume(pool, volume)?.clone();
+        let record = volumes::settled_volume(pool, volume)?;
+        let Volume { id: volume, name: ref volume_name, layer, size_bytes, .. } = *record;
         check_name("snapshot", name)?;
         caches::check_not_a_cache(pool, volume, "take a snapshot of")?;
         if snapshots.iter().any(|other| other.volume == volume) {
             return Err(Error::Invalid(format!("{volume_name} is named twice")));
-        } else if catalog.snapshots_of(volume).count() >= SNAPSHOTS_PER_VOLUME_MAX
-            || tree.chain(layer).count() > DEPTH_MAX
-        {
-            return Err(Error::Conflict(format!(
-                "a volume has at most {SNAPSHOTS_PER_VOLUME_MAX} snapshots, and lies on at most {DEPTH_MAX} with \
-                 those that it was cloned from; delete some of {volume_name}'s"
-            )));
         }
+        check_room_in(catalog, &tree, record)?;
         let (name, uuid, reservations) = (name.into(), new_uuid(), Reservations::default());
         snapshots.push(Snapshot { id, volume, name, uuid, layer, size_bytes, created, reservations });
     }
     Ok(snapshots)
 }
 
-pub fn check_deletion(pool: &Pool, name: &str) -> Result<(), Error> {
-    exports::check_unexported(pool, settled_snapshot(pool, name)?.id)
+/// For one more snapshot of a volume.
+pub(crate) fn check_room(pool: &Pool, volume: &Volume) -> Result<(), Error> {
+    check_room_in(&pool.catalog, &Tree::of(&pool.catalog), volume)
 }
 
-pub async fn plan_deletion<'a>(pool: &'a mut Pool, name: &str) -> Result<Plan<'a>, Error> {
-    check_deletion(pool, name)?;
-    let (id, mut catalog) = (pool.snapshot(name)?.id, pool.catalog.clone());
-    catalog.snapshots.retain(|snapshot| snapshot.id != id);
-    volumes::plan_removal(pool, catalog, vec![id]).await
+fn check_room_in(catalog: &Catalog, tree: &Tree, volume: &Volume) -> Result<(), Error> {
+    if catalog.snapshots_of(volume.id).count() >= SNAPSHOTS_PER_VOLUME_MAX
+        || tree.chain(volume.layer).count() > DEPTH_MAX
+    {
+        return Err(Error::Conflict(format!(
+            "a volume has at most {SNAPSHOTS_PER_VOLUME_MAX} snapshots, and lies on at most {DEPTH_MAX} with \
+             those that it was cloned from; delete some of {}'s",
+            volume.name
+        )));
+    }
+    Ok(())
+}
+
+pub fn check_deletion(pool: &Pool, name: &str) -> Result<(), Error> {
+    let id = settled_snapshot(pool, name)?.id;
+    exports::check_unexported(pool, id).and_then(|()| holds::check_unheld(pool, id))
+}
+
+/// Deletes all of them, or none.
+pub async fn plan_deletion<'a>(pool: &'a mut Pool, names: &[String]) -> Result<Plan<'a>, Error> {
+    let id_of = |name: &String| check_deletion(pool, name).and_then(|()| pool.id_of(name));
+    let (ids, mut catalog) = (names.iter().map(id_of).collect::<Result<Vec<_>, _>>()?, pool.catalog.clone());
+    catalog.remove_units(&ids);
+    volumes::plan_removal(pool, catalog, ids).await
 }
 
 pub async fn plan_clone<'a>(
@@ -142,7 +174,9 @@ pub async fn plan_clone<'a>(
 }
 
 pub fn check_rollback(pool: &Pool, snapshot: &str) -> Result<(), Error> {
-    subscribers::check_no_subscribers(pool, settled_snapshot(pool, snapshot)?.volume, "rolled back")
+    let volume = settled_snapshot(pool, snapshot)?.volume;
+    replicas::check_not_a_copy(pool, volume, "roll back")?;
+    subscribers::check_no_subscribers(pool, volume, "rolled back")
 }
 
 pub fn plan_rollback<'a>(pool: &'a mut Pool, snapshot: &str) -> Result<Plan<'a>, Error> {

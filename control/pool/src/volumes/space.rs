@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use tierline_datapath::volume::ledger::Ledger;
 use tierline_format::compression::Compression;
 use tierline_format::dedup::{Dedup, SHARED_VOLUME_BYTES, SHARED_VOLUME_NAME};
-use tierline_format::{CHUNK_BYTES, Catalog, Error, Snapshot, Volume, VolumeId};
+use tierline_format::{CHUNK_BYTES, Catalog, Error, Volume, VolumeId};
 
 use super::{VolumeOptions, check_ids, new_volume};
 use crate::Pool;
@@ -110,11 +110,14 @@ fn set_snapshot_limit(catalog: &mut Catalog, volume: &Volume, bytes: u64) -> Res
     Ok(())
 }
 
-/// For snapshots that are about to be taken.
-pub(crate) async fn check_snapshot_limits(pool: &Pool, snapshots: &[Snapshot]) -> Result<(), Error> {
+/// For volumes that are about to get a snapshot.
+pub(crate) async fn check_snapshot_limits(
+    pool: &Pool,
+    volumes: impl IntoIterator<Item = VolumeId>,
+) -> Result<(), Error> {
     let catalog = &pool.catalog;
-    let volumes = snapshots.iter().filter_map(|snapshot| catalog.volume(snapshot.volume));
-    let limited: Vec<_> = volumes.filter(|volume| catalog.snapshot_limit(volume.id) > 0).collect();
+    let limited = volumes.into_iter().filter(|id| catalog.snapshot_limit(*id) > 0);
+    let limited = Vec::from_iter(limited.filter_map(|id| catalog.volume(id)));
     if limited.is_empty() {
         return Ok(());
     }

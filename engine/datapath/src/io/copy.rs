@@ -85,20 +85,13 @@ impl Engine {
         chunks: Range<u64>,
         base: Base,
     ) -> Result<u64, Failure> {
-        let (both, above) = ([from, &*self.open_volume(base.snapshot)?], base.common);
-        let (round, mut differences) = (self.next_round(&both, above, chunks).await?, Vec::new());
-        for (chunk, offset) in round.clone().map(|chunk| (chunk, chunk * CHUNK)) {
-            let mut blocks = BlockSet::default();
-            for volume in both {
-                blocks = blocks.union(self.ask(volume, offset, Operation::Changes { offset, above }).await?);
-            }
-            differences.extend((!blocks.is_empty()).then_some((chunk, blocks)));
-        }
-        self.copy_chunks(from, to, differences.into_iter(), false).await.map(|()| round.end)
+        let (differences, end) = self.differences(from.handle, Some(base), chunks).await?;
+        let differences = differences.iter().map(|it| (it.chunk, it.written.union(it.unwritten)));
+        self.copy_chunks(from, to, differences, false).await.map(|()| end)
     }
 
     /// The first of `chunks` in which the volumes' layers above that one may have anything.
-    async fn next_round(
+    pub(super) async fn next_round(
         &self,
         volumes: &[&OpenVolume],
         above: Option<LayerId>,

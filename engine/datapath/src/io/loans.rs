@@ -133,9 +133,11 @@ impl Engine {
         let loan = Loan(loans, loans.current.borrow_mut().insert(SharedBlocks::default()));
         let mut targets = Buffer::recycled(len as usize / BLOCK_BYTES * TARGET_BYTES);
         // Being admitted to both at once could wait for management, while that waits for this.
-        let effect = if source.is_snapshot { Effect::Read } else { Effect::Write };
+        let effect = if source.is_read_only.get() { Effect::Read } else { Effect::Write };
         let lender = self.admit(from, effect, from_offset, len).await?;
-        if !is_near(&lender.volume) || !self.borrow(&lender, (from_offset, len), &loan, &mut targets).await {
+        if !is_near(&lender.volume)
+            || !self.borrow((&lender, effect), (from_offset, len), &loan, &mut targets).await
+        {
             return Ok(false);
         }
         drop(lender);
@@ -153,14 +155,14 @@ impl Engine {
     /// Fills in `targets`, or returns false. Moving the bytes then meets any failure again.
     async fn borrow(
         &self,
-        InFlight { volume, times, .. }: &InFlight,
+        (InFlight { volume, times, .. }, effect): (&InFlight, Effect),
         (offset, len): (u64, u64),
         loan: &Loan<'_>,
         targets: &mut Buffer,
     ) -> bool {
         let (_lending, all) = (loan.0.lending.enter(), 0..targets.len());
         for _ in 0..VACANCY_TRIES {
-            let vacancy = (!volume.is_snapshot).then(|| loan.0.take_chunk());
+            let vacancy = (effect == Effect::Write).then(|| loan.0.take_chunk());
             let blocks =
                 |chunk: u32| (0..CHUNK_BLOCKS as u32).map(move |it| chunk * CHUNK_BLOCKS as u32 + it);
             loan.add(vacancy.into_iter().flat_map(blocks));

@@ -4,6 +4,7 @@ mod ahead;
 mod backlog;
 mod behind;
 pub mod change;
+mod changes;
 mod copy;
 mod loans;
 mod node;
@@ -20,6 +21,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 pub use backlog::{Backlog, Base};
+pub use changes::Difference;
 pub use node::{EngineSeed, Node};
 pub use pools::Attachment;
 pub use quiescer::Quiesce;

@@ -183,6 +183,14 @@ impl Engine {
         self.open_volume(handle).inspect(|volume| volume.attached.set_lineage(Some(lineage))).ok();
     }
 
+    /// Of a pool's volumes, hosts can write all but these.
+    #[doc(hidden)]
+    pub fn set_read_only(&self, pool: u32, volumes: &[VolumeId]) {
+        for volume in self.volumes_of(pool) {
+            volume.is_read_only.set(volume.is_snapshot || volumes.contains(&volume.handle.volume));
+        }
+    }
+
     /// Returns once no request that is held back from now on is in flight from this reactor.
     #[doc(hidden)]
     pub async fn quiesce(&self, volumes: &[VolumeHandle], quiesce: Quiesce) {

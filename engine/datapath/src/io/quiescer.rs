@@ -107,6 +107,8 @@ impl InFlight {
             let failure = IoError::IO.into();
             self.volume.count_failure(&failure);
             return Err(failure);
+        } else if is_change && self.volume.is_read_only.get() {
+            return Err(Failure::ReadOnly);
         }
         self.is_inside = !self.volume.is_detached.get();
         quiescer.inside[usize::from(is_change)].update(|count| count + u32::from(self.is_inside));
@@ -173,9 +175,6 @@ impl Engine {
             let end = offset.checked_add(len).filter(|end| *end <= volume.size_bytes.get());
             let end =
                 end.filter(|_| (offset | len).is_multiple_of(SECTOR_BYTES as u64)).ok_or(Failure::Range)?;
-            if effect.is_change() && volume.is_snapshot {
-                return Err(Failure::ReadOnly);
-            }
             let (period, bytes) = (effect.is_change().then(|| volume.changes.begin()), offset..end);
             let mut in_flight = InFlight {
                 volume,

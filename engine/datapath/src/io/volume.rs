@@ -51,6 +51,8 @@ pub struct OpenVolume {
     pub handle: VolumeHandle,
     pub attached: Rc<Attached>,
     pub is_snapshot: bool,
+    /// It is a snapshot, or the copy at one end of a replica.
+    pub is_read_only: Cell<bool>,
     /// It has been deleted, or has moved.
     pub is_detached: Cell<bool>,
     pub(super) quiescer: Quiescer,
@@ -80,6 +82,7 @@ impl OpenVolume {
             handle,
             attached,
             is_snapshot,
+            is_read_only: is_snapshot.into(),
             is_detached,
             quiescer,
             backlog,

@@ -5,11 +5,12 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use tierline_datapath::io::{Backlog, Base, Quiesce};
+use tierline_datapath::io::{Backlog, Quiesce};
 use tierline_datapath::{Engine, VolumeHandle};
-use tierline_format::{Error, Failure, Moving, Snapshot, Tree, VolumeId};
+use tierline_format::{Error, Failure, Moving, Snapshot, VolumeId};
 use tierline_reactor::time;
 
+use crate::backup::reading::base_for;
 use crate::transaction::{Purpose, Transaction};
 use crate::volumes::{layers, snapshots};
 use crate::{Phase, Pool, Progress};
@@ -84,16 +85,14 @@ fn pairs_of(pool: &Pool, originals: &[VolumeId], target: &Pool) -> Result<Vec<Pa
 
 async fn begin_copy(pool: &Pool, pairs: Vec<Pair>, target: &mut Pool) -> Result<Mover, Error> {
     take_backlogs(pool, &Vec::from_iter(pairs.iter().map(|(from, _)| from.id())), true).await?;
-    let (tree, mut backlogs) = (Tree::of(&pool.catalog), Vec::new());
+    let mut backlogs = Vec::new();
     for (from, to) in pairs {
         let original = pool.catalog.unit(from.id()).ok_or(Failure::Gone)?;
         let mut backlog = Backlog::everything(original.size_bytes);
         if let Some(last) = target.catalog.snapshots_of(to.id()).last().cloned() {
             snapshots::plan_rollback_to(target, &last)?.apply().await?;
             let base = pool.catalog.snapshots.iter().find(|it| it.uuid == last.uuid).ok_or(Failure::Gone)?;
-            let (snapshot, chain) = (pool.handle(base.id), Vec::from_iter(tree.chain(base.layer)));
-            let common = tree.chain(original.layer).find(|layer| chain.contains(layer));
-            backlog = Backlog::differences(original.size_bytes, Base { snapshot, common });
+            backlog = Backlog::differences(original.size_bytes, base_for(pool, original.layer, base));
         }
         backlogs.push(((from, to), backlog));
     }

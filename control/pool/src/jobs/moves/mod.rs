@@ -13,6 +13,7 @@ use tierline_format::{Catalog, Error, Export, Failure, Moving, Volume, VolumeId}
 
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, Turn};
+use crate::backup::{replicas, schedules};
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
 use crate::transaction::{self, Purpose, Transaction};
@@ -56,7 +57,9 @@ async fn check_move(pool: &Pool, volumes: &[VolumeId], target: &Pool) -> Result<
     for volume in volumes {
         caches::check_not_a_cache(pool, *volume, "move")?;
         subscribers::check_no_subscribers(pool, *volume, "moved")?;
+        replicas::check_unpaired(pool, *volume)?;
     }
+    schedules::check_together(catalog, volumes)?;
     for export in &catalog.exports {
         let first = |moves: bool| {
             catalog.unit(*export.volumes.iter().flatten().find(|id| units.contains(id) == moves)?)
@@ -156,6 +159,7 @@ async fn hand_over(pool: &mut Pool, gone: &[VolumeId], target: &mut Pool) -> Res
         theirs.edit_volumes(&[copy], |copy| copy.moving = None);
         theirs.set_reservations(copy, &original.reservations);
     }
+    theirs.protection.adopt(&ours.protection, |id| copy_of(id).filter(|_| units.contains(&id)));
     for export in
         ours.exports.extract_if(.., |export| export.volumes.iter().flatten().any(|id| units.contains(id)))
     {
