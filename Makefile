@@ -10,7 +10,7 @@ TRACES ?= ../shared/traces
 SLOWDISKS ?= ../shared/tools/slowdisks.c
 SIM_RUNS ?= 20000
 SIM_HISTORIES ?= 10000
-FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames cells metadata
+FUZZ_TARGETS ?= nvme_pdus iscsi_pdus login_text cdbs peer_frames cells metadata streams
 FUZZ_SECONDS ?= 600
 SOAK_SECONDS ?= 3600
 
@@ -27,7 +27,7 @@ SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories fuzz soak interop multipath outages replay hdd-time hits predictions perf cores scale raid disks savings remote tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories backups fuzz soak interop multipath outages failover released replay hdd-time hits predictions perf cores scale raid disks savings remote replica tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -82,6 +82,9 @@ sim: ## Simulate SIM_RUNS crashes with failing devices and as many without, or r
 histories: ## Check SIM_HISTORIES histories of remote caches for linearizability, from SIM_SEED on
 	SIM_HISTORIES=$(SIM_HISTORIES) $(CARGO) test --locked -p tierline-engine --test simulation histories_are_linearizable -- --nocapture
 
+backups: ## Simulate SIM_HISTORIES lives of a replica from SIM_SEED on, and two weeks of schedules on 1,000 volumes
+	SIM_HISTORIES=$(SIM_HISTORIES) SIM_VOLUMES=1000 $(CARGO) test --locked --profile sim -p tierline-engine --test simulation backup:: -- --nocapture
+
 fuzz: ## Run each of FUZZ_TARGETS for FUZZ_SECONDS; needs cargo-fuzz
 	for target in $(FUZZ_TARGETS); do \
 	    $(CARGO) fuzz run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target -- \
@@ -106,8 +109,15 @@ outages: build ## Stall every disk for STALL_SECONDS under Linux in QEMU; needs 
 	$(NOTE_SKIP)
 	$(call each_runtime,tests/interop/stall.sh $(TIERLINE) $(SLOWDISKS))
 
-management: build node_modules ## Test the quick start and the package, Prometheus, and the dashboard in Chromium
+failover: build ## Fail PostgreSQL in a Linux guest over to a replica, and back; needs postgresql
+	tests/interop/failover.sh $(TIERLINE)
+
+released: build ## Pair this build with RELEASED, the binary of an earlier release
+	tests/interop/released.sh $(TIERLINE) $(RELEASED)
+
+management: build node_modules ## Test the quick start and the package, the backup page, Prometheus, and the dashboard in Chromium
 	tests/interop/package.sh $(TIERLINE)
+	tests/interop/backup.sh $(TIERLINE)
 	tests/interop/prometheus.sh $(TIERLINE)
 	tests/interop/browser.sh $(TIERLINE)
 
@@ -148,6 +158,10 @@ savings: build ## Measure what IMAGES take with each codec, and deduplicated
 remote: build ## Measure a remote cache 40 ms from its origin, over ROUNDS of ROUND_SECONDS
 	$(CARGO) build --release --locked -p tierline-perf --example distance
 	$(call each_runtime,perf/remote.sh $(TIERLINE) $(TARGET)/release/examples/distance)
+
+replica: build ## Measure a replica's first copy, 40 ms from its origin, and what it costs the hosts there
+	$(CARGO) build --release --locked -p tierline-perf --example distance
+	@perf/replica.sh $(TIERLINE) $(TARGET)/release/examples/distance
 
 tiers: ## Measure snapshots, tiering and relocation on modelled HDDs, in virtual time
 	$(CARGO) test --locked -p tierline-engine --test simulation -- --nocapture snapshots::speed tiering::speed tiering::week

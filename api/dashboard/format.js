@@ -49,3 +49,11 @@ export function parseSize(text) {
   if (!prefix) throw new Error(`“${text}” is not a size; write it with a unit, such as 100 GiB or 1.5 TiB`);
   return Math.round(Number(number) * (suffix === "b" ? 1000 : 1024) ** ("kmgtp".indexOf(prefix) + 1));
 }
+
+/** In seconds. @param {string} text */
+export function parseSpan(text) {
+  const [, number, unit] = /^(\d+)\s*(s|min|h|d)$/.exec(text.trim().toLowerCase()) ?? [];
+  const seconds = { s: 1, min: 60, h: 3600, d: 86400 }[unit];
+  if (!seconds) throw new Error(`“${text}” is not a time; write it with a unit, such as 15 min, 1 h or 1 d`);
+  return Number(number) * seconds;
+}

@@ -11,7 +11,7 @@ const LEVELS = [SAFE, "mirror", "raid5", "raid6", "raid4", "none"];
 const HOSTS = "Their NQNs and IQNs, one on each line.";
 
 /** @param {string} text */
-const list = (text) =>
+export const list = (text) =>
   text
     .split("\n")
     .map((line) => line.trim())
@@ -204,7 +204,7 @@ export const replaceDevice = (pool, old) =>
   );
 
 /** @param {Status} status @returns {Field} */
-const poolChoice = ({ pools }) => ({
+export const poolChoice = ({ pools }) => ({
   label: "Pool",
   choices: pools.filter((it) => it.state !== "unavailable").map((it) => it.name),
 });

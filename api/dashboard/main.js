@@ -5,6 +5,7 @@
 import { call, hasToken, path, reason, Refusal, setToken } from "./api.js";
 import { health } from "./health.js";
 import { record } from "./history.js";
+import { backup } from "./pages/backup.js";
 import { events } from "./pages/events.js";
 import { hosts } from "./pages/hosts.js";
 import { overview } from "./pages/overview.js";
@@ -22,6 +23,7 @@ const PAGES = {
   Pools: pools,
   Volumes: volumes,
   Hosts: hosts,
+  Backup: backup,
   Remote: remote,
   Sizing: sizing,
   Events: events,

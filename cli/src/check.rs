@@ -46,7 +46,7 @@ fn describe(check_report: &CheckReport) -> String {
     }
     if check_report.freeing_bytes > 0 {
         lines.push(format!(
-            "It frees {} of deleted volumes once it is opened.",
+            "Once it is opened, it frees what was deleted, which is {} before compression.",
             ByteSize(check_report.freeing_bytes)
         ));
     }

@@ -41,11 +41,12 @@ pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
             if_known(it.referenced_bytes),
             if_known(it.own_bytes),
             counted(it.used_bytes, it.counting),
+            size(it.deduplicated_bytes),
             it.holds.join(" "),
         ]
     };
     listing(
-        &["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS", "HELD BY"],
+        &["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS", "SHARED", "HELD BY"],
         snapshots.iter().map(row),
         "snapshot",
     )
@@ -215,6 +216,6 @@ mod tests {
             "size_bytes": 4096, "created": 0, "used_bytes": 0, "counting": true
         });
         let table = snapshots(&[serde_json::from_value(snapshot).unwrap()]);
-        assert!(table.ends_with("4.0 KiB  counting  counting  counting\n"), "{table}");
+        assert!(table.contains("4.0 KiB  counting  counting  counting  "), "{table}");
     }
 }

@@ -97,7 +97,8 @@ fn changed_key_is_the_only_one_and_may_come_from_a_command_that_fails_at_first()
     std::fs::write(site.path("fetch"), "#!/bin/sh\nexec cat <&1\n").unwrap();
     std::fs::write(site.path("keys.toml"), "[keys]\ntank = { command = [\"./fetch\"] }").unwrap();
     site.start("--config keys.toml");
-    assert_eq!(site.status().pools[0].notes, ["it waits for the source of its key"]);
+    let pool = site.status().pools.remove(0);
+    assert!(pool.locked && pool.notes == ["it waits for the source of its key"], "{:?}", pool.notes);
     site.run("pool unlock tank --key-file random");
     site.signal(Signal::KILL);
 

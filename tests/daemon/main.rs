@@ -4,6 +4,7 @@
 
 mod api;
 mod authentication;
+mod backup;
 mod cache_change;
 mod caching;
 mod cli;

@@ -12,10 +12,10 @@ use tierline_testbed::iscsi::{Failed, sectors};
 
 use crate::harness::{MIB, Site, eventually, has_spdk_target};
 
-const PATIENCE: &str = "--peer-disconnect-after 4s --peer-give-up-after 6";
+pub const PATIENCE: &str = "--peer-disconnect-after 4s --peer-give-up-after 6";
 
 /// With the volume `tank/db`, whose first 8 MiB are ones.
-fn origin() -> Site {
+pub fn origin() -> Site {
     let mut site = Site::new();
     site.start(&format!("--peer 127.0.0.1:0 {PATIENCE}"));
     site.sparse("hdd", 256 * MIB);
@@ -27,7 +27,7 @@ fn origin() -> Site {
 }
 
 /// With an empty pool `tank`.
-fn edge() -> Site {
+pub fn edge() -> Site {
     let mut site = Site::new();
     site.start(PATIENCE);
     site.sparse("hdd", 256 * MIB);
@@ -50,7 +50,7 @@ fn link_is(edge: &Site, state: LinkState) -> RemoteCacheStatus {
     eventually(|| edge.status().links.remote_caches.pop().filter(|cache| cache.status.state == state))
 }
 
-fn first_byte(site: &Site, offset: u64) -> u8 {
+pub fn first_byte(site: &Site, offset: u64) -> u8 {
     site.host().read(offset, 4096).unwrap().bytes()[0]
 }
 

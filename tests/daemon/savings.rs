@@ -43,6 +43,9 @@ fn savings_show_everywhere_and_the_shared_volume_nowhere() {
     drop(host);
     site.run(&format!("export delete {name}"));
     assert!(site.run(&format!("volume delete {name} --dry-run")).contains("2.0 MiB in shared blocks"));
+    site.run(&format!("snapshot create {name}@old"));
+    assert_eq!(site.status().snapshots[0].deduplicated_bytes, 2 * MIB);
+    site.run(&format!("snapshot delete {name}@old --yes"));
     site.run("volume create tank/small --size 1MiB --compression lz4");
     assert!(site.run("volume set tank/small --reserve-space --dry-run").contains("turn off compression"));
     site.run("volume delete tank/small --yes");

@@ -12,7 +12,7 @@ import { chromium } from "playwright-core";
 const { TIERLINE, DEVICES, CHROMIUM, SCREENSHOTS } = process.env;
 const HOST = "nqn.2026-12.com.example:<script>alert(1)</script>";
 const DISK = `hdd-model:${DEVICES}/disk <img src=x onerror=alert(1)>`;
-const PAGES = ["Overview", "Pools", "Volumes", "Hosts", "Remote", "Sizing", "Events"];
+const PAGES = ["Overview", "Pools", "Volumes", "Hosts", "Backup", "Remote", "Sizing", "Events"];
 
 const tierline = (...words) => execFileSync(TIERLINE, words, { encoding: "utf8" }).trim();
 const status = () => JSON.parse(tierline("status", "--json"));
@@ -163,6 +163,29 @@ test("it takes and clones a snapshot, changes and deletes a volume, and makes a 
     ["test", 20, 5000],
     ["far", 20, 0],
   ]);
+});
+
+test("it sets a schedule, holds a snapshot, and makes and promotes a replica", async () => {
+  await visit("Volumes");
+  await submit("Hold tank/db@monday", { Tag: "audit" }, "Hold");
+  await sees("held by audit");
+  await submit("End hold tank/db@monday", {}, "End");
+  await visit("Backup");
+  await submit("New schedule", { Volumes: "tank/test", Every: "1 d", At: "02:30" }, "Create");
+  await page.getByRole("row", { name: /daily every 24 h at 02:30/ }).waitFor();
+  tierline("pool", "create", "vault", "--hdd", "malloc:256MiB");
+  await page.reload();
+  await page.getByRole("button", { name: "New replica" }).click();
+  await dialog.getByLabel("Pool").selectOption("vault");
+  await dialog.getByLabel("Its volumes").fill("tank/test");
+  await dialog.getByRole("button", { name: "Create" }).click();
+  await submit("Change vault/test", { "Rate limit": "50 MiB" }, "Save");
+  await page.getByRole("row", { name: /copy home:tank\/test .* 50 MiB\/s \d+ s idle/ }).waitFor();
+  await submit("Promote vault/test", {}, "Promote");
+  await sees("not copying");
+  await submit("End vault/test", {}, "End");
+  tierline("pool", "destroy", "vault", "--force", "--yes");
+  assert.deepEqual([status().replicas, status().schedules.length], [[], 1]);
 });
 
 test("a failed disk comes first, and markup in a name stays text", async () => {

@@ -11,6 +11,8 @@ guest_init='guest-init.sh'
 guest_hardware=()
 guest_network=
 guest_seconds=600
+# Files and folders that keep their paths in the guest.
+guest_files=()
 
 # The newest installed kernel that has an NVMe/TCP host.
 guest_kernel() {
@@ -42,6 +44,11 @@ start_guest() {
         cp "$(command -v "$program")" "$root/usr/bin"
         for library in $(ldd "$(command -v "$program")" 2>/dev/null | grep -o '/[^ ]*'); do
             cp --parents --dereference "$library" "$root"
+        done
+    done
+    for program in "${guest_files[@]}"; do
+        for library in "$program" $(ldd "$program" 2>/dev/null | grep -o '/[^ ]*'); do
+            cp --parents --dereference --recursive "$library" "$root"
         done
     done
     ln -s /usr/bin/busybox "$root/bin/sh"

@@ -1,5 +1,7 @@
 //! The engine on simulated devices, in virtual time.
+#![recursion_limit = "256"]
 
+mod backup;
 mod cache_change;
 mod cache_parts;
 mod caching;

@@ -2,6 +2,7 @@
 
 /** @import { SnapshotStatus, VolumeStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
+import { hold, unhold } from "../backup-forms.js";
 import { bytes, count, moment } from "../format.js";
 import * as forms from "../forms.js";
 import { samples } from "../history.js";
@@ -64,13 +65,18 @@ export function volumes(view) {
     status.snapshots,
     nameOfSnapshot,
     {
-      Snapshot: nameOfSnapshot,
+      Snapshot: (it) => [nameOfSnapshot(it), it.holds?.map((tag) => note(`held by ${tag}`))],
       Taken: (it) => moment(it.created),
       "Refers to": (it) => (it.counting ? COUNTING : bytes(it.referenced_bytes)),
-      "Deleting frees": (it) => (it.counting ? COUNTING : bytes(it.own_bytes)),
+      "Deleting frees": (it) => [
+        it.counting ? COUNTING : bytes(it.own_bytes),
+        Boolean(it.deduplicated_bytes) && note(`and has ${bytes(it.deduplicated_bytes)} in shared blocks`),
+      ],
       "": (it) =>
         buttons(view, nameOfSnapshot(it), {
           Clone: () => forms.clone(it),
+          Hold: () => hold(it),
+          "End hold": Boolean(it.holds?.length) && (() => unhold(it)),
           "Roll back": () => forms.rollBack(it),
           Delete: () =>
             forms.deleteSnapshot(

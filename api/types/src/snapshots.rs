@@ -21,6 +21,9 @@ pub struct SnapshotStatus {
     pub referenced_bytes: Option<u64>,
     /// What deleting it frees. It is null while `counting`.
     pub own_bytes: Option<u64>,
+    /// What of the data written between the snapshot before and this one is in shared blocks. No other figure has these.
+    #[serde(default)]
+    pub deduplicated_bytes: u64,
     /// The pool has just been opened, and has yet to work out what its snapshots hold. `used_bytes` is too low until then.
     #[serde(default)]
     pub counting: bool,

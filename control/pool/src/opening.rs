@@ -69,7 +69,16 @@ pub async fn open(
 async fn recover_what_is_left(pool: &mut Pool) -> Result<(), Error> {
     loop {
         returns::note_absentees(pool, &pool.catalog.clone());
+        let was_changing = pool.catalog.cache_change.is_some();
         pool.catalog.drop_failed_extras();
+        if was_changing && pool.catalog.cache_change.is_none() {
+            let name = &pool.catalog.name;
+            tracing::warn!(
+                event = "cache.cancelled",
+                pool = name,
+                "stopped changing the cache of the pool {name}, as an SSD has failed"
+            );
+        }
         if pool.catalog.has_lost_its_cache() {
             pool.catalog = pool.catalog.without_lost_cache();
             upkeep::announce_lost_cache(pool);

@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process_group};
 use tierline_config::{KeySource, read_key};
 use tierline_policies::access::Secret;
 
@@ -51,11 +53,12 @@ fn from_command(program: &str, arguments: &[String]) -> Result<String> {
         .stdin(Stdio::null())
         .stdout(OwnedFd::from(theirs))
         .stderr(Stdio::null())
+        .process_group(0)
         .spawn()?;
     let key = read_key(Until { stream: ours, deadline });
     let status = await_exit(&mut child, deadline);
     if status.is_none() {
-        let _ = child.kill();
+        let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
         std::thread::spawn(move || child.wait());
     }
     let timed_out = key.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);

@@ -54,7 +54,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         addresses.iter().all(|(_, address)| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
     ensure!(!demo || is_private, "the demo admits any host, so it listens only on loopback");
 
-    management.block_on(async {
+    let served = management.block_on(async {
         let http = listen(choices::http(&settings)?, "--http")?;
         let (control, remembered) = (listen_for_control(&state_dir)?, state_dir.load_pools()?);
         let mut listeners = Vec::new();
@@ -123,7 +123,10 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
         api_tasks.shutdown().await;
         node.stop();
         served.and(join())
-    })
+    });
+    // What is left waits for something outside, such as a key's source.
+    management.shutdown_timeout(std::time::Duration::from_secs(1));
+    served
 }
 
 async fn run(

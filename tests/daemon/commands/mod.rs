@@ -18,7 +18,8 @@ use crate::harness::{MIB, Site, eventually};
 /// The commands and the routes that change nothing in the daemon, other than its GET routes.
 const INQUIRIES: &str = "analyze show, bench, check, device list, doctor, events, export connections, export list, \
     generate completions, generate man, generate openapi, generate tls-key, node-cache show, peer status, pool list, pool space, serve, \
-    shared-ssd list, simulate, snapshot list, stats show, status, tiering status, token list, volume list, \
+    replica list, shared-ssd list, simulate, snapshot diff, snapshot list, snapshot schedules, snapshot send, \
+    stats show, status, tiering status, token list, volume list, \
     check_pool, survey_devices";
 
 /// The first label, and the start of the first superblock, which has its generation.
@@ -36,6 +37,8 @@ fn settled(site: &Site) -> Status {
     let is_at_rest = |status: &Status| {
         status.pools.iter().all(|pool| pool.locked || is_idle(pool))
             && status.volumes.iter().all(|volume| volume.moving_from.is_none())
+            && status.schedules.iter().all(|schedule| schedule.last_taken.is_some())
+            && status.replicas.iter().all(|replica| !replica.updating)
             && status.links.remote_caches.iter().all(|it| it.status.state == LinkState::Connected)
     };
     eventually(|| Some(site.status()).filter(is_at_rest))

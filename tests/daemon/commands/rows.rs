@@ -217,7 +217,27 @@ pub const STEPS: &[Step] = &[
     ]),
     row("change_export", "export set tank/db --tls optional", "to iqn.2026-12.com.example:b", &[("export set tank/db --tls required", "TLS")]),
     row("delete_export", "export delete tank/db", "cut its hosts off", &[("export delete tank/copy", "there is no export")]),
+    row("hold_snapshots", "snapshot hold tank/log@one", "hold tank/log@one", &[("snapshot hold tank/log@one tank/log@two", "has no snapshot")]),
+    row("unhold_snapshots", "snapshot unhold tank/log@one", "end the hold keep", &[
+        ("snapshot unhold tank/log@one --tag audit", "it has keep"),
+        ("snapshot delete tank/db@one tank/log@one --yes", "is held"),
+        ("volume delete tank/log --snapshots --yes", "is held"),
+    ]),
+    Run("snapshot send tank/log@one --output stream"),
+    row("receive_snapshot", "snapshot receive zoo/restored --input stream", "create the volume zoo/restored", &[
+        ("snapshot receive tank/log --input stream", "a full stream makes a new volume"),
+        ("snapshot receive zoo/restored --input key", "not a stream"),
+    ]),
     row("delete_snapshot", "snapshot delete tank/log@one --yes", "delete the snapshot tank/log@one", &[]),
+    row("set_schedule", "snapshot schedule zoo/restored --every 300d --keep 2", "every-300d", &[
+        ("snapshot schedule zoo/restored --every 1h --keep 2 --at 02:00", "whole days"),
+        ("snapshot schedule zoo/restored --every 1h --keep 0", "keep from 1"),
+    ]),
+    row("remove_schedule", "snapshot unschedule zoo/restored", "zoo/restored", &[("snapshot unschedule zoo/restored --name hourly", "has no schedule")]),
+    Run("snapshot create zoo/restored@two"),
+    row("delete_snapshots", "snapshot delete zoo/restored@one zoo/restored@two --yes", "delete the snapshot zoo/restored@two", &[
+        ("snapshot delete zoo/restored@one zoo/restored@three --yes", "has no snapshot"),
+    ]),
     row("delete_volume", "volume delete tank/db --snapshots --yes", "delete the snapshot tank/db@one", &[("volume delete tank/db --yes", "has snapshots")]),
 
     // Moves.
@@ -238,6 +258,20 @@ pub const STEPS: &[Step] = &[
     row("start_prepopulation", "volume prepopulate zoo/far --length 1MiB --wait", "up to 1.0 MiB", &[("volume prepopulate zoo/far --length 1GiB", "no range inside")]),
     row("cancel_prepopulation", "volume prepopulate zoo/far --cancel", "stop prepopulating", &[("volume prepopulate tank/log --cancel", "is not a remote cache")]),
     Run("volume delete zoo/far --yes"),
+    row("create_replica", "replica create zoo/twin --from home:tank/log --wait", "create the replica zoo/twin", &[
+        ("replica create zoo/twin --from home:tank/big", "has not been granted"),
+        ("replica create zoo/twin --from home:tank/log --every 1s", "from 10s"),
+        ("replica create zoo/restored --from home:tank/log", "pass --existing"),
+    ]),
+    row("change_replica", "replica set zoo/twin --keep 5", "keep 5", &[("replica set zoo/twin --keep 5 --rate-limit 1KiB", "at least 128 KiB")]),
+    row("update_replica", "replica update zoo/twin --wait", "update the replica", &[("replica update zoo/restored", "is not a replica")]),
+    row("promote_replica", "replica promote zoo/twin", "let hosts write zoo/twin", &[
+        ("replica promote zoo/restored", "is not a replica"),
+        ("replica reverse zoo/twin --yes", "promote it first"),
+        ("volume delete zoo/twin --snapshots --yes", "is a replica"),
+    ]),
+    row("reverse_replica", "replica reverse zoo/twin --yes --wait", "discard nothing", &[("replica update zoo/twin", "has been promoted")]),
+    row("delete_replica", "replica delete zoo/twin", "end the replica zoo/twin", &[("replica delete zoo/restored", "is not a replica")]),
     row("remove_peer", "peer remove home", "remove the peer home", &[("peer remove none", "there is no peer")]),
 
     // Tokens.

@@ -60,6 +60,8 @@ states! {
     node_cache_unplugged:        Warning,  Online,      NodeCacheErrors Warning "NodeCacheErrors";
     origin_gone:                 Critical, Online,      OriginDisconnected Critical "RemoteCacheDisconnected";
     remote_cache_gone:           Warning,  Online,      RemoteCacheDisconnected Warning "OriginLostCache";
+    schedule_at_a_limit:         Warning,  Online,      ScheduleFailed Warning "ScheduleFailed";
+    replica_without_its_origin:  Warning,  Online,      ReplicaBehind Warning "ReplicaBehind";
     failing_half_of_a_mirror:    Warning,  Online,      DiskFailing Warning "DiskFailing";
     failing_only_disk:           Critical, Online,      DiskFailing Critical "DiskFailing";
     worn_ssd:                    Warning,  Online,      DiskWorn Warning "DiskWorn";
@@ -329,6 +331,23 @@ fn origin_gone(check: Check) {
 fn remote_cache_gone(check: Check) {
     let (origin, _) = origin_and_edge();
     check(&origin);
+}
+
+fn schedule_at_a_limit(check: Check) {
+    let site = with_snapshot_of(16);
+    site.run("snapshot schedule tank/db --every 1h --keep 2");
+    check(&site);
+}
+
+fn replica_without_its_origin(check: Check) {
+    let (origin, edge) = origin_and_edge();
+    edge.run("volume delete tank/db --yes");
+    edge.run("replica create tank/db --from home:tank/db --wait");
+    drop(origin);
+    edge.refuses("replica update tank/db --wait", "cannot reach home");
+    check(&edge);
+    edge.run("replica promote tank/db");
+    is_well_again(&edge);
 }
 
 fn with_smart(layout: &str, report: Value) -> Site {

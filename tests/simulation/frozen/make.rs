@@ -10,6 +10,8 @@ use tierline_engine::{CacheOptions, NewDevices, NodeCache, Pool, PoolOptions, Vo
 use tierline_format::compression::Compression;
 use tierline_format::keys::NewKey;
 use tierline_policies::tiering::{Rate, Tier};
+use tierline_pool::backup::schedules::{self, ScheduleOptions};
+use tierline_pool::backup::{holds, reading, receiving, replicas};
 use tierline_reactor::device::Device;
 use tierline_reactor::sim::SimDisk;
 use tierline_reactor::{Payload, spawn, time};
@@ -183,9 +185,45 @@ impl Maker {
         let export = json!({"serial": "3", "nqn": "nqn.2026-12.io.tierline:3", "iqn": null, "volumes": [db],
                             "hosts": [host], "any_host": false, "read_only": false, "require_tls": true});
         pool.store_export("3", Some(parsed(export))).await.unwrap();
+        self.protection(&mut pool).await;
         teach_to_fetch_neighbours(&self.running, pool.handle(db)).await;
         self.note_catalog(&pool);
         pool.close().await.unwrap();
+    }
+
+    /// A schedule, a hold, a replica, a snapshot that was received, and one that is arriving.
+    async fn protection(&mut self, pool: &mut Pool) {
+        let timetable = parsed(json!({"every_seconds": 86_400, "at": "02:30"}));
+        let options = ScheduleOptions {
+            name: None,
+            volumes: vec!["twin".into()],
+            timetable,
+            keep: 7,
+            is_expendable: true,
+        };
+        schedules::plan(pool, options).await.unwrap().apply().await.unwrap();
+        pool.tend(NOW).await.unwrap();
+        let name = format!("twin@{}", pool.catalog().snapshots[0].name);
+        holds::plan_holding(pool, std::slice::from_ref(&name), "keep").await.unwrap().apply().await.unwrap();
+        let replica = json!({"uuid": uuid::Uuid::max(), "peer": "home", "role": "copy", "calls": true, "every_seconds": 300, "keep": 2,
+                             "rate_limit": 1 << 20, "snapshots": [], "as_of": null,
+                             "volumes": [{"name": "copy", "volume": null, "remote_name": "far/db", "remote_uuid": uuid::Uuid::max()}]});
+        replicas::plan_creation(pool, parsed(replica)).await.unwrap().apply().await.unwrap();
+        for volume in ["received", "arriving"] {
+            let (header, mut reader) = reading::open(pool, &name, None).unwrap();
+            let mut writer =
+                receiving::plan(pool, volume, &header, false, NOW).await.unwrap().apply().await.unwrap();
+            writer
+                .write(reader.next_extent().await.unwrap().unwrap())
+                .await
+                .and(writer.flush().await)
+                .unwrap();
+            if volume == "received" {
+                receiving::finish(pool, writer, false).await.unwrap();
+            }
+        }
+        let contents = self.image.contents.get_mut(VAULT).unwrap();
+        contents.insert("received".into(), contents["twin"].clone());
     }
 
     /// With its journal on the HDDs, and in the middle of getting a cache.

@@ -4,7 +4,7 @@ use std::time::Duration;
 use tierline_pool::devices::returns;
 
 use tierline_engine::format::RaidLevel;
-use tierline_engine::{Error, Pool};
+use tierline_engine::{CacheOptions, Error, Pool};
 use tierline_policies::tiering::Tier;
 use tierline_reactor::device::{Device, IoError};
 use tierline_reactor::sim::{Faults, Outage, SimDisk};
@@ -43,6 +43,24 @@ fn failed_disk_rejoins_also_after_a_restart_and_after_failing_in_the_attempt() {
         assert_eq!((host.failed(), returns::absent_devices(&host.pool)), (vec![], vec![]));
         host.pool.close().await.unwrap();
         assert_eq!(array.open_without(&running, &["hdd1"]).await.unwrap().changed(2).await, [0; 0]);
+    });
+}
+
+#[test]
+fn ssd_that_was_removed_while_it_was_away_is_not_waited_for() {
+    Machine::default().run(1, async |running| {
+        let array = Array::new(MIRROR, MIRROR, 1);
+        let mut host = array.create(&running).await;
+        host.write(0, 1, 1).await.unwrap();
+        array.ssds[0].set_faults(Faults::DEAD);
+        host.write(1, 1, 1).await.unwrap();
+        settle().await;
+        host.tend().await;
+        let remove = Vec::from_iter(returns::absent_devices(&host.pool).iter().map(|it| it.uuid));
+        assert_eq!(remove.len(), 1);
+        let options = CacheOptions { remove, raid: Some(RaidLevel::None), ..CacheOptions::default() };
+        host.pool.change_cache(options).await.unwrap();
+        assert_eq!(returns::absent_devices(&host.pool), []);
     });
 }
 

@@ -4,7 +4,7 @@ mod histories;
 mod limits;
 mod orderings;
 mod register;
-mod world;
+pub mod world;
 
 use std::rc::Rc;
 use std::time::Duration;

@@ -37,6 +37,10 @@ async fn run_in<T: 'static>(process: &Process, work: impl Future<Output = T> + '
 }
 
 impl Life {
+    pub async fn run<T: 'static>(&self, work: impl Future<Output = T> + 'static) -> Option<T> {
+        run_in(&self.process, work).await
+    }
+
     pub async fn manage<T: 'static>(&self, work: impl AsyncFnOnce(&mut Pool) -> T + 'static) -> Option<T> {
         let pool = self.pool.clone();
         run_in(&self.process, async move { Some(work(pool.lock().await.as_mut()?).await) }).await?

@@ -45,7 +45,8 @@ impl Actor {
         let Ok(fetched) = tokio::time::timeout(KEY_PATIENCE, &mut fetch).await else {
             if !waiting.is_locked {
                 let reason = "it waits for the source of its key".into();
-                *lock(&self.handle.shown) = Shown::Closed(Waiting { reason, ..waiting.clone() });
+                *lock(&self.handle.shown) =
+                    Shown::Closed(Waiting { reason, is_locked: true, ..waiting.clone() });
             }
             self.key_fetch = Some(fetch);
             return Ok(false);

@@ -40,7 +40,7 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
     });
     let closed = status.pools.iter().filter(|pool| pool.state == PoolState::Unavailable).map(|pool| {
         if pool.locked {
-            let next_step = format!("run `tierline pool unlock {} --key-file FILE`", pool.name);
+            let next_step = format!("run `tierline pool unlock {} --key-file FILE`, or correct [keys] in the settings", pool.name);
             return HealthProblem::new(Code::PoolLocked, Critical, pool.notes.join("; "), next_step).of_pool(&pool.name);
         }
         let message = format!("it is not open: {}", pool.notes.join("; "));

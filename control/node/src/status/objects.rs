@@ -65,6 +65,7 @@ pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats
         used_bytes: stats.map_or(0, |stats| stats.used_bytes),
         referenced_bytes: counted.map(|stats| stats.referenced_bytes),
         own_bytes: counted.map(|stats| stats.own_bytes),
+        deduplicated_bytes: stats.map_or(0, |stats| stats.deduplicated_bytes),
         counting,
         holds: catalog.protection.holds_on(snapshot.id).map(|hold| hold.tag.clone()).collect(),
     }

@@ -10,7 +10,7 @@ use tierline_datapath::raid::superblocks::{
     Superblock, accused_by, label_of, mark_at, overwritten_by, superblock_of,
 };
 use tierline_format::lease::{CLAIM_OFFSET, Page};
-use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, GroupId, Label, Member};
+use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, GroupId, GroupRecord, Label, Member};
 use tierline_reactor::device::Device;
 use uuid::Uuid;
 
@@ -33,11 +33,12 @@ pub(crate) fn note_absentees(pool: &mut Pool, next: &Catalog) {
         let replacement =
             absentee.member_slot.and_then(|member_slot| next.member(member_slot)?.successor.as_deref());
         let is_spare = |uuid| pool.catalog.spares.iter().any(|spare| spare.member.uuid == uuid);
-        let is_replaced = match replacement.filter(|replacement| replacement.uuid != absentee.uuid) {
-            // It will make up for the spare that it has cost.
-            Some(replacement) if is_spare(replacement.uuid) => absentee.member_slot.take().is_none(),
-            replacement => replacement.is_some(),
-        };
+        let is_replaced =
+            match replacement.filter(|replacement| replacement.uuid != absentee.uuid) {
+                // It will make up for the spare that it has cost.
+                Some(replacement) if is_spare(replacement.uuid) => absentee.member_slot.take().is_none(),
+                replacement => replacement.is_some(),
+            } || [&pool.catalog, next].iter().any(|catalog| is_leaving_cache(catalog, absentee.uuid));
         let drive = drive_of(absentee.uuid);
         if is_replaced {
             drive.inspect(|drive| drive.retire());
@@ -51,6 +52,12 @@ pub(crate) fn note_absentees(pool: &mut Pool, next: &Catalog) {
     pool.superblocks.notes.returners.retain(|returner| is_replacement(returner.uuid));
 }
 
+fn is_leaving_cache(catalog: &Catalog, uuid: Uuid) -> bool {
+    let has_it =
+        |cache: &Option<GroupRecord>| cache.iter().flat_map(|it| &it.members).any(|it| it.uuid == uuid);
+    catalog.cache_change.as_ref().is_some_and(|change| has_it(&catalog.cache) && !has_it(&change.cache))
+}
+
 /// Tells the lanes what the devices that have returned still have.
 pub(crate) fn brief_lanes(pool: &Pool) {
     for Returner { uuid, generation } in &pool.superblocks.notes.returners {
@@ -60,7 +67,7 @@ pub(crate) fn brief_lanes(pool: &Pool) {
 }
 
 /// The failed devices that [`Pool::rejoin`] would take back, as they were last seen. Those that an administrator has
-/// failed or replaced are not among them.
+/// failed, replaced or removed are not among them.
 pub fn absent_devices(pool: &Pool) -> Vec<Member> {
     let member = |absentee: &Absentee| Member {
         uuid: absentee.uuid,

@@ -76,8 +76,8 @@ async fn check_move(pool: &Pool, volumes: &[VolumeId], target: &Pool) -> Result<
     let ((_, used), (room, _)) = (pool.stats().await?, target.stats().await?);
     let needed: u64 = units
         .iter()
-        .filter_map(|id| used.get(id))
-        .map(|stats| stats.used_bytes + stats.deduplicated_bytes)
+        .filter_map(|id| Some((used.get(id)?, pool.catalog.volume(*id))))
+        .map(|(stats, volume)| stats.used_bytes + volume.map_or(0, |_| stats.deduplicated_bytes))
         .sum();
     if needed > room.size_bytes.saturating_sub(room.used_bytes + room.reserved_bytes) {
         return Err(Error::Conflict(format!(

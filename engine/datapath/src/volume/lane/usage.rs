@@ -122,6 +122,9 @@ impl Lane {
             if let Some(volume) = account.keeper.or(account.holder) {
                 volumes.entry(volume).or_default().deduplicated_bytes += bytes(*blocks);
             }
+            if let Payer::Snapshot(snapshot) = account.payer {
+                volumes.entry(snapshot).or_default().deduplicated_bytes += bytes(*blocks);
+            }
         }
         // While the lane is counting, a limit may go by more than the counts have so far.
         for (id, share) in
