@@ -296,7 +296,7 @@ mod tests {
     #[test]
     fn encoding_is_that_of_the_first_version() {
         let bytes = encoded().concat();
-        assert_eq!((bytes.len(), bytes.last_chunk()), (0, Some(&[0; 4])));
+        assert_eq!((bytes.len(), bytes.last_chunk()), (4602, Some(&[234, 154, 85, 103])));
         assert!([1, 7, 9999].iter().all(|step| decoded(&bytes, *step).unwrap() == records()));
     }
 

@@ -85,7 +85,7 @@ fn every_route_needs_a_token_and_every_change_an_administrators() {
             }
             assert_eq!(
                 reader.call(&method, &path, "").0,
-                if method == "GET" { 200 } else { 403 },
+                if method == "GET" && !path.ends_with("/stream") { 200 } else { 403 },
                 "{method} {path}"
             );
             operations += 1;

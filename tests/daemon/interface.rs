@@ -75,7 +75,9 @@ fn commands_keep_their_flags_and_need_no_more_of_them() {
         let usage = usage.strip_prefix(&words).unwrap().replace(" [OPTIONS]", "");
         // A choice, such as of settings, may gain alternatives.
         let needed = if usage.contains('|') { usage.rsplit(' ').next().unwrap() } else { usage.trim() };
-        let needed = (!needed.contains('|')).then(|| format!("usage={}", needed.replace(' ', ",")));
+        // An argument may come to take several values.
+        let needed = [needed, needed.trim_end_matches("...")].into_iter().filter(|it| !it.contains('|'));
+        let needed = needed.map(|it| format!("usage={}", it.replace(' ', ",")));
         let flags = entries(&help, "Options:").map(|flag| flag.replace(", ", "/").replace(' ', "="));
         let is_global = |flag: &String| ["--state-dir=<DIR>", "--json", "-h/--help"].contains(&&**flag);
         assert_eq!(

@@ -43,7 +43,9 @@ fn snapshot_is_exported_cloned_rolled_back_to_and_deleted_across_a_kill() {
     assert_eq!([&mut snapshot, &mut site.host(), &mut clone].map(first_byte), [1, 2, 3]);
     let listed = site.run("snapshot list tank/db");
     assert!(
-        listed.lines().count() == 2 && listed.contains("tank/db@monday") && listed.ends_with("4.0 KiB\n"),
+        listed.lines().count() == 2
+            && listed.contains("tank/db@monday")
+            && listed.ends_with("4.0 KiB     0 B\n"),
         "{listed}"
     );
     let space: Vec<serde_json::Value> = serde_json::from_str(&site.run("pool space --json")).unwrap();
@@ -94,7 +96,7 @@ fn snapshots_say_what_deleting_them_frees_and_stay_within_their_limit() {
     site.refuses("snapshot delete tank/db@a", "delete the snapshot tank/db@a, and free 256.0 KiB");
     assert!(site.run("snapshot delete tank/db@b --dry-run --json").contains(r#""freed_bytes":0"#));
     let words = |command| Vec::from_iter(site.run(command).split_whitespace()).join(" ");
-    assert!(words("snapshot list").contains("1.0 GiB 4.0 MiB 256.0 KiB 2.0 MiB tank/db@b"));
+    assert!(words("snapshot list").contains("1.0 GiB 4.0 MiB 256.0 KiB 2.0 MiB 0 B tank/db@b"));
     assert!(words("volume list").contains("tank/db 1.0 GiB 4.0 MiB 2.0 MiB 4.0 MiB 1.8 MiB"));
     let metrics = site.documented_metrics();
     for line in [

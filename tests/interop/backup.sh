@@ -25,7 +25,7 @@ for command in "${commands[@]}"; do
         head -c 4M /dev/urandom >"$work/image"
         qemu-img convert -n -f raw -O raw "$work/image" "$(disk_of home tank:db)"
     fi
-    TIERLINE_STATE_DIR=$work/${command%%$*} bash -e -c "${command#*$ }" >>"$work/commands.log" 2>&1 </dev/null || fail "$command"
+    TIERLINE_STATE_DIR=$work/${command%%\$*} bash -e -c "${command#*\$ }" >>"$work/commands.log" 2>&1 </dev/null || fail "$command"
 done
 for volume in restored from-restic; do
     on away export create vault/$volume --any-host >/dev/null

@@ -26,7 +26,7 @@ for pair in released:current current:released; do
     origin=${pair%:*} edge=${pair#*:}
     rewrite "$origin" tank:db "$origin" tank:db
     on "$origin" snapshot create tank/db@one >/dev/null
-    on "$origin" peer invite tank/db tank/db@one | on "$edge" peer join home - >/dev/null
+    on "$origin" peer invite tank/db tank/db@one --name edge | on "$edge" peer join home - >/dev/null
     on "$edge" volume create tank/far --origin home:tank/db --cache-size 16MiB >/dev/null
     on "$edge" volume create tank/golden --origin home:tank/db@one >/dev/null
     for volume in far golden; do
@@ -39,6 +39,8 @@ for pair in released:current current:released; do
     rewrite "$edge" tank:far "$origin" tank:db
     on "$edge" export delete tank/far >/dev/null
     for volume in far golden; do on "$edge" volume delete tank/$volume --yes >/dev/null; done
+    # Release 0.1 does not tell an origin that the cache of a snapshot is gone.
+    if [[ $origin == current ]]; then on current peer remove edge --cache tank/golden &>/dev/null || true; fi
     on "$origin" snapshot delete tank/db@one --yes >/dev/null
     echo "with the $origin node as the origin, caches of a volume and of a snapshot work"
 done

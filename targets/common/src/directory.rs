@@ -266,6 +266,17 @@ impl Directory {
         }
     }
 
+    /// Makes a unit read-only as a replica, or ends that, and has its sessions look at it again.
+    pub fn mark_as_copy(&self, unit: &Unit, is_copy: bool) {
+        if unit.is_copy.swap(is_copy, SeqCst) != is_copy {
+            for session in self.entries.get(&unit.export).into_iter().flat_map(Entry::live) {
+                [Attention::Grown, Attention::ModesChanged]
+                    .into_iter()
+                    .for_each(|it| session.raise(unit.number, it));
+            }
+        }
+    }
+
     /// Makes `state` the unit's, and tells its sessions.
     pub fn publish_state(&self, unit: &Unit, state: UnitState, alerts: &[Alert]) {
         unit.state.store(Arc::new(state));

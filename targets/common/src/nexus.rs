@@ -59,7 +59,7 @@ impl Nexus {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.session.export.read_only || self.unit.state().write_protected
+        self.session.export.read_only || self.unit.is_copy() || self.unit.state().write_protected
     }
 
     pub fn permit(&self, access: Access) -> Result<(), Fault> {
@@ -76,7 +76,7 @@ impl Nexus {
             Err(Fault::Removed)
         } else if is_fenced || access != Access::Inquire && state.reserver().is_some_and(is_another) {
             Err(Fault::Reserved)
-        } else if access == Access::Write && (self.session.export.read_only || state.write_protected) {
+        } else if access == Access::Write && self.is_read_only() {
             Err(Fault::ReadOnly)
         } else {
             Ok(())

@@ -75,6 +75,8 @@ pub struct Unit {
     /// It only grows.
     pub(crate) size_bytes: AtomicU64,
     pub(crate) removed: AtomicBool,
+    /// It is a replica that follows another node's volume.
+    pub(crate) is_copy: AtomicBool,
     pub(crate) state: ArcSwap<UnitState>,
 }
 
@@ -92,6 +94,7 @@ impl Unit {
             export: export.into(),
             size_bytes: size_bytes.into(),
             removed: false.into(),
+            is_copy: false.into(),
             state: ArcSwap::from_pointee(UnitState { reservations, ..UnitState::default() }),
         }
     }
@@ -108,6 +111,10 @@ impl Unit {
     pub fn bytes_of(&self, first: u64, count: u64) -> Option<Range<u64>> {
         let (end, sector) = (first.checked_add(count)?, u64::from(self.sector_bytes));
         (end <= self.sectors()).then(|| first * sector..end * sector)
+    }
+
+    pub fn is_copy(&self) -> bool {
+        self.is_copy.load(SeqCst)
     }
 
     pub fn is_removed(&self) -> bool {

@@ -152,7 +152,7 @@ impl Admin {
             }
             _ if session.export.is_discovery() => Err(Status::INVALID_FIELD),
             (structure::NAMESPACE, Some(unit)) => {
-                Ok(NamespaceData::of(&unit, session.export.read_only).as_bytes().into())
+                Ok(NamespaceData::of(&unit, session.export.read_only || unit.is_copy()).as_bytes().into())
             }
             // An inactive namespace is all zeros.
             (structure::NAMESPACE, None) if command.unit_number() < UNITS_MAX => Ok(Vec::new()),

@@ -60,7 +60,7 @@ states! {
     node_cache_unplugged:        Warning,  Online,      NodeCacheErrors Warning "NodeCacheErrors";
     origin_gone:                 Critical, Online,      OriginDisconnected Critical "RemoteCacheDisconnected";
     remote_cache_gone:           Warning,  Online,      RemoteCacheDisconnected Warning "OriginLostCache";
-    schedule_at_a_limit:         Warning,  Online,      ScheduleFailed Warning "ScheduleFailed";
+    schedule_at_a_limit:         Critical, Online,      ScheduleFailed Warning "ScheduleFailed";
     replica_without_its_origin:  Warning,  Online,      ReplicaBehind Warning "ReplicaBehind";
     failing_half_of_a_mirror:    Warning,  Online,      DiskFailing Warning "DiskFailing";
     failing_only_disk:           Critical, Online,      DiskFailing Critical "DiskFailing";

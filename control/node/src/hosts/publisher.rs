@@ -162,16 +162,18 @@ impl Publisher {
         if export.require_tls {
             self.check_tls_is_served()?;
         }
-        let mut volumes = export.volumes.iter().flatten().peekable();
-        let is_copy = volumes.peek().is_some() && volumes.all(|id| pool.catalog().protection.is_copy(*id));
-        let export = &Export { read_only: export.read_only || is_copy, ..export.clone() };
         let description = describe(pool, export);
         let units = {
             // Under one guard, since another pool's actor may want the same name.
             let mut directory = self.directory();
             check_names(&directory, export)?;
             lock(&self.owners).insert(export.serial.clone(), pool.catalog().uuid);
-            directory.publish(description).units()
+            let units = directory.publish(description).units();
+            for unit in &units {
+                let volume = export.volumes.get(unit.number).copied().flatten();
+                directory.mark_as_copy(unit, volume.is_some_and(|id| pool.catalog().protection.is_copy(id)));
+            }
+            units
         };
         let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) else { return Ok(()) };
         let named = |unit: Arc<Unit>| {

@@ -1,6 +1,6 @@
 //! Holds, which keep snapshots from being deleted.
 
-use tierline_format::protection::{Hold, User};
+use tierline_format::protection::{Hold, Replica, Role, User};
 use tierline_format::{Catalog, Error, VolumeId};
 
 use super::full_name;
@@ -114,8 +114,13 @@ pub(super) fn move_to(
 /// For remote caches and replicas that are gone.
 pub async fn forget_users(pool: &mut Pool, is_meant: impl Fn(&Catalog, &Hold) -> bool) -> Result<(), Error> {
     let (old, mut new) = (&pool.catalog, pool.catalog.clone());
-    // An end of a replica may yet be reversed, which takes the snapshots that it has in common with the other.
-    let is_needed = |user: &User| old.protection.replica(user.uuid).is_some();
+    // An origin that has been the copy becomes like any other. Other ends of a replica are only for their own node to delete.
+    let is_left = |replica: &Replica| {
+        let mut own = old.protection.holds.iter().filter(|hold| hold.user == Some(replica.user()));
+        !replica.calls && replica.role == Role::Source && own.any(|hold| is_meant(old, hold))
+    };
+    new.protection.replicas.retain(|replica| !is_left(replica));
+    let is_needed = |user: &User| old.protection.replica(user.uuid).is_some_and(|it| !is_left(it));
     let gone =
         end(&mut new, |hold| hold.user.as_ref().is_some_and(|it| !is_needed(it)) && is_meant(old, hold));
     if new == *old { Ok(()) } else { volumes::plan_removal(pool, new, gone).await?.apply().await }
