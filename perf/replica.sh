@@ -16,7 +16,7 @@ link_bytes_per_second=125000000
 
 load() { "$binary" bench --nvme "${nvmes[home]}" --nqn "${nqn%vol}$1" --no-verify --json "${@:2}"; }
 iops() { load "$@" --seconds "$seconds" | field iops | awk '{ sum += $1 } END { print sum }'; }
-begin_copy() { on away replica create tank/copy --from home:tank/vol "$@" >/dev/null; }
+begin_copy() { on away replica create tank/copy --from home:tank/vol >/dev/null; }
 delete_copy() {
     on away replica delete tank/copy >/dev/null
     on away volume delete tank/copy --snapshots --yes --wait &>/dev/null || true

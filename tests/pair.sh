@@ -6,6 +6,7 @@ declare -A daemons nvmes iscsis binaries
 
 # start_node NAME [FLAG...]: sets ${daemons[NAME]}, ${nvmes[NAME]} and ${iscsis[NAME]}. It runs ${binaries[NAME]}, if that is set.
 start_node() {
+    # shellcheck disable=SC2034 # for start_daemon
     local nvme=${nvmes[$1]:-} nvme2='' iscsi=${iscsis[$1]:-} binary=${binaries[$1]:-$binary} daemon
     TIERLINE_STATE_DIR=$work/$1 start_daemon "${@:2}"
     # shellcheck disable=SC2034 # for the caller

@@ -45,7 +45,7 @@ for _ in {1..10}; do sleep 1 && on away replica update tank/data --wait >/dev/nu
 sleep 1
 on away replica update tank/data >/dev/null
 sleep "0.$((RANDOM % 4))"
-kill -9 "${daemons[home]}"
+daemon=${daemons[home]} && kill_daemon
 kill "$guest"
 echo "  the origin is killed, and the replica promoted"
 on away replica promote tank/data >/dev/null

@@ -2,7 +2,7 @@
 # The guest's init for failover.sh: runs PostgreSQL, with its data on the first namespace and its log on the second.
 # shellcheck disable=SC2154 # the variables are on the kernel's command line
 /usr/bin/busybox --install -s /bin
-export PATH="$programs:/usr/bin:/bin" PGDATA=/mnt/data/pg PGHOST=/tmp PGUSER=postgres
+export PATH="$programs:/usr/bin:/bin" PGDATA=/mnt/data/pg PGUSER=postgres
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t devtmpfs dev /dev
@@ -17,8 +17,8 @@ echo nqn.2026-12.io.tierline:guest >/etc/nvme/hostnqn
 cat /proc/sys/kernel/random/uuid >/etc/nvme/hostid
 nvme connect -t tcp -a 10.0.2.2 -s "$nvme_port" --nqn "$nqn"
 printf 'root:x:0:0::/:/bin/sh\npostgres:x:1:1::/tmp:/bin/sh\n' >/etc/passwd
-mkdir -p /mnt/data /mnt/log /dev/shm
-chmod 777 /tmp /dev/shm
+mkdir -p /mnt/data /mnt/log /dev/shm /var/run/postgresql
+chmod 777 /tmp /dev/shm /var/run/postgresql
 for place in 1:data 2:log; do
     disk=/dev/nvme0n${place%:*}
     until [ -b "$disk" ]; do sleep 0.1; done
@@ -31,7 +31,7 @@ as_owner() { su postgres -c "$programs/$*"; }
 ask() { psql --no-align --tuples-only --command "$1"; }
 
 if [ "$stage" = first ]; then as_owner initdb --data-checksums --auth trust --waldir /mnt/log/pg >/dev/null; fi
-as_owner pg_ctl start --silent --log /tmp/log --timeout 300
+as_owner pg_ctl start --options=--listen_addresses= --silent --log /tmp/log --timeout 300
 if [ "$stage" = first ]; then
     pgbench --initialize --quiet
     pgbench --no-vacuum --transactions 10 >/dev/null

@@ -27,7 +27,8 @@ export function backup(view) {
       Keeps: (it) => [it.keep, it.expendable && note("fewer when space is short")],
       Last: (it) => [it.last_taken ? note(moment(it.last_taken)) : "–", failure(it.error)],
       Next: (it) => moment(it.next_due),
-      "": (it) => buttons(view, `${it.name} of ${it.pool}/${it.volumes[0]}`, { Remove: () => forms.removeSchedule(it) }),
+      "": (it) =>
+        buttons(view, `${it.name} of ${it.pool}/${it.volumes[0]}`, { Remove: () => forms.removeSchedule(it) }),
     },
     "No snapshots are taken on a schedule.",
   );
