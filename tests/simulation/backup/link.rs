@@ -10,6 +10,7 @@ use tierline_engine::remote::wire;
 use tierline_engine::{Error, Pool};
 use tierline_format::stream::Header;
 use tierline_pool::backup::transfer::{Access, Channel, End, Progress};
+use tierline_reactor::sync::Signal;
 use tierline_reactor::{spawn, time};
 use tierline_remote::replication::Note;
 use uuid::Uuid;
@@ -24,6 +25,9 @@ pub struct Network {
     /// Each ends all connections.
     pub breaks: Cell<u64>,
     pub offers: Offers,
+    /// How many transfers have had their last extent.
+    pub ends: Cell<u64>,
+    pub ended: Signal,
 }
 
 impl Access for Life {
@@ -75,6 +79,8 @@ impl Channel for Socket {
         let mut frame = Vec::new();
         wire::encode(&note, &mut frame);
         time::sleep(Duration::from_micros(10_000 + frame.len() as u64 / 10)).await;
+        self.network.ends.update(|ends| ends + u64::from(note == Note::End));
+        self.network.ended.notify();
         self.check().and_then(|()| self.to.unbounded_send(frame).map_err(|_| Error::Unreachable))
     }
 

@@ -167,7 +167,13 @@ impl World {
         for _ in 0..30 {
             time::sleep(Duration::from_millis(rng.u64(..1500))).await;
             let site = &self.sites[rng.usize(..2)];
+            // The moments after the last extent are short, and decide the most.
             if rng.bool() {
+                let (ends, signal) = (self.network.ends.get(), &self.network.ended);
+                time::timeout(Duration::from_secs(1), signal.until(|| self.network.ends.get() != ends)).await;
+                time::sleep(Duration::from_micros(rng.u64(..60_000))).await;
+            }
+            if rng.u8(..3) == 0 {
                 self.network.breaks.update(|count| count + 1);
             } else {
                 site.crash(rng.u8(..4) > 0);
