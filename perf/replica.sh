@@ -25,7 +25,7 @@ report() { echo "$1: median $(median <"$work/ratios") of $(xargs <"$work/ratios"
 
 start_node home --cores "${cores[0]}" --peer 127.0.0.1:0 --memory-cache 256MiB
 start_node away --cores "${cores[1]}" --memory-cache 256MiB
-read -ra hdds <<<"$(seq -f 'hdd-model:malloc:%.0fMiB' -s ' ' $((mib / 4 + 500)) $((mib / 4 + 505)))"
+read -ra hdds <<<"$(seq -f 'hdd-model:malloc:%.0fMiB' -s ' ' $((mib / 4 + 700)) $((mib / 4 + 705)))"
 on home pool create tank --raid raid6 --hdd "${hdds[@]}" --cache malloc:256MiB malloc:257MiB >/dev/null
 on away pool create tank --hdd "malloc:$((mib * 5 / 4))MiB" >/dev/null
 on home volume create tank/vol --size "${mib}MiB" >/dev/null
@@ -37,7 +37,7 @@ qemu-img convert -n -f raw -O raw "$work/noise" "$(disk_of home tank:vol)"
 rm "$work/noise"
 load cold --pattern sequential --read-percent 0 --block-size 1MiB --requests 1024 >/dev/null
 load hot --read-percent 0 --requests 100000 >/dev/null
-"$2" "$(on home status --json | field peer)" 40 1e9 >"$work/proxy" &
+"$2" "$(on home status --json | field peer | grep :)" 40 1e9 >"$work/proxy" &
 helpers+=($!)
 until [[ -s $work/proxy ]]; do sleep 0.1; done
 on home peer invite tank/vol | on away peer join home - --address "$(<"$work/proxy")" >/dev/null
@@ -55,11 +55,12 @@ for host in "hot --depth 1" "hot --depth 32" "cold --depth 4" "cold --depth 32";
     read -ra flags <<<"$host --read-percent 100"
     load "${flags[@]}" --seconds "$seconds" >/dev/null
     for ((round = 0; round < rounds; round++)); do
-        alone=$(iops "${flags[@]}" --seed $round)
+        alone=$(iops "${flags[@]}" --seed $RANDOM)
         begin_copy
-        sleep 0.5
+        # The proxy takes a few hundred MiB at once.
+        sleep 3
         before=$(on away replica list --json | field transferred_bytes)
-        beside=$(iops "${flags[@]}" --seed $((round + 100)))
+        beside=$(iops "${flags[@]}" --seed $RANDOM)
         calculate "($(on away replica list --json | field transferred_bytes) - $before) / $seconds / $link_bytes_per_second" >&3 && echo >&3
         calculate "$beside / $alone" && echo
         delete_copy

@@ -34,7 +34,7 @@ for node in home away; do
 done
 for volume in data log; do on home volume create tank/$volume --size 512MiB >/dev/null; done
 on home export create tank/data tank/log --nqn "$nqn" --any-host >/dev/null
-address=$(on home status --json | field peer | head -n 1)
+address=$(on home status --json | field peer | grep :)
 on home peer invite tank/data tank/log | on away peer join home - >/dev/null
 on away replica create tank/data tank/log --from home:tank/{data,log} --every 10s >/dev/null
 

@@ -14,7 +14,10 @@ use super::full_name;
 use crate::Pool;
 
 const CHUNK: u64 = CHUNK_BYTES as u64;
-const EXTENTS_IN_FLIGHT: usize = 16;
+/// Reading in bursts leaves the HDDs to hosts in between. One extent at a time would cost each a seek.
+const BURST_EXTENTS: usize = 32;
+/// The next burst begins when this many are left.
+const RESERVE_EXTENTS: usize = 8;
 
 /// Bytes that may differ from the base's.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -127,7 +130,8 @@ impl Reader {
 
     /// In the order of their chunks.
     pub async fn next_extent(&mut self) -> Result<Option<Extent>, Error> {
-        while self.reads.len() < EXTENTS_IN_FLIGHT
+        let wanted = if self.reads.len() <= RESERVE_EXTENTS { RESERVE_EXTENTS + BURST_EXTENTS } else { 0 };
+        while self.reads.len() < wanted
             && let Some(difference) = self.next_difference().await?
         {
             let volume = self.volume;
