@@ -144,7 +144,10 @@ impl Commands for Action {
             Self::Delete { named } => {
                 client.delete::<()>(&named.path("")?)?;
                 return printer.print(&json!({ "deleted": named.name }), |_| {
-                    format!("{} is no longer a replica, and hosts can write it.", named.name)
+                    format!(
+                        "{} is no longer part of a replica. Its snapshots stay, at both ends.",
+                        named.name
+                    )
                 });
             }
         };

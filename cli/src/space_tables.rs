@@ -63,6 +63,7 @@ pub struct Account {
     freeing_bytes: u64,
     /// The one copy of deduplicated blocks.
     shared_bytes: u64,
+    receiving_bytes: u64,
     /// Only what did not fit the area that is set aside for it.
     metadata_bytes: u64,
     reserved_bytes: u64,
@@ -87,6 +88,7 @@ pub fn accounts(status: &Status) -> Vec<Account> {
             retained_bytes: stats.retained_bytes,
             freeing_bytes: stats.freeing_bytes,
             shared_bytes: stats.shared_bytes,
+            receiving_bytes: stats.receiving_bytes,
             dedup_saved_bytes: stats.dedup_saved_bytes,
             metadata_bytes: stats.book_bytes,
             reserved_bytes,
@@ -107,6 +109,7 @@ pub fn space(accounts: &[Account]) -> String {
             it.reserved_bytes,
             it.free_bytes,
             it.shared_bytes,
+            it.receiving_bytes,
             it.compression_saved_bytes,
             it.dedup_saved_bytes,
         ]
@@ -124,6 +127,7 @@ pub fn space(accounts: &[Account]) -> String {
         "RESERVED",
         "FREE",
         "SHARED",
+        "RECEIVING",
         "COMPRESSION-SAVES",
         "DEDUP-SAVES",
     ];

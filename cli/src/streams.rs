@@ -75,6 +75,18 @@ impl Diff {
     }
 }
 
+/// The daemon's warnings come before a stream, which is too early to know of this.
+fn warn_of_damage(client: &Client, snapshot: &str) {
+    let Ok((pool, unit)) = split_volume_name(snapshot) else { return };
+    let pools = client.status().map(|status| status.pools).unwrap_or_default();
+    let mut losses = pools.iter().filter(|it| it.name == pool).flat_map(|it| &it.losses);
+    if losses.any(|loss| loss.volume.split('@').next() == unit.split('@').next()) {
+        eprintln!(
+            "tierline: warning: the volume has data that is beyond repair, which a copy lacks too; see `tierline health`"
+        );
+    }
+}
+
 #[derive(clap::Args)]
 pub struct Send {
     #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
@@ -100,7 +112,9 @@ impl Send {
                 bar.inc(bytes.len() as u64);
                 output.write_all(bytes).context("cannot write the stream")
             })?;
-            output.flush().context("cannot write the stream").map(|()| bar.position())
+            output.flush().context("cannot write the stream")?;
+            bar.suspend(|| warn_of_damage(client, &self.name));
+            anyhow::Ok(bar.position())
         };
         let Some(name) = &self.output else {
             ensure!(

@@ -18,6 +18,16 @@ fn can_write(site: &Site, offset: u64, byte: u8) -> bool {
     site.host().write(offset, &[byte; 4096]).is_ok()
 }
 
+/// Fills the first 8 MiB, and returns the last 128 KiB of that.
+fn write_noise(site: &Site) -> Vec<u8> {
+    let (mut host, mut noise) = (site.host(), vec![0; 1 << 17]);
+    for piece in 0..64 {
+        fastrand::fill(&mut noise);
+        host.write(piece << 17, &noise).unwrap();
+    }
+    noise
+}
+
 #[test]
 fn replica_takes_over_and_the_origin_follows_it_and_takes_over_again() {
     let (mut home, away) = paired("tank/db");
@@ -52,16 +62,43 @@ fn replica_takes_over_and_the_origin_follows_it_and_takes_over_again() {
     away.run("replica delete tank/db");
     assert!(can_write(&away, 0, 6) && home.status().snapshots.iter().all(|it| it.holds.is_empty()));
     assert!(home.status().replicas.is_empty());
+    away.run("replica create tank/db --from home:tank/db --existing --yes --dry-run");
+}
+
+#[test]
+fn increment_shows_its_space_and_goes_on_at_once_after_the_replica_s_node_is_killed() {
+    let (home, mut away) = paired("tank/db");
+    away.run("replica create tank/db --from home:tank/db --every 1d --wait");
+    write_noise(&home);
+    away.run("replica set tank/db --rate-limit 512KiB");
+    away.run("replica update tank/db");
+    eventually(|| (away.status().pools[0].stats.receiving_bytes > 0).then_some(()));
+    away.signal(Signal::KILL);
+    away.start(PATIENCE);
+    away.run("replica set tank/db --rate-limit 0");
+    eventually(|| (away.status().snapshots.len() == 2).then_some(()));
+    assert_eq!(away.status().pools[0].stats.receiving_bytes, 0);
+}
+
+#[test]
+fn origins_of_a_group_move_only_together_and_keep_their_snapshots_when_the_peer_is_removed() {
+    let (home, away) = (origin(), edge());
+    home.run("volume create tank/log --size 64MiB");
+    home.run("pool create spare --hdd malloc:2GiB");
+    let join =
+        || away.run(&format!("peer join home {}", home.run("peer invite tank/db tank/log --name away")));
+    join();
+    away.run("replica create tank/db tank/log --from home:tank/db home:tank/log --wait");
+    home.refuses("volume move tank/log --to spare", "move them together");
+    home.run("peer remove away");
+    join();
+    away.run("replica update tank/db --wait");
 }
 
 #[test]
 fn first_copy_goes_on_after_a_kill_and_a_read_only_grant_allows_no_reversal() {
     let (mut home, away) = paired("tank/db --read-only");
-    let (mut host, mut noise) = (home.host(), vec![0; 1 << 17]);
-    for piece in 0..64 {
-        fastrand::fill(&mut noise);
-        host.write(piece << 17, &noise).unwrap();
-    }
+    let noise = write_noise(&home);
     away.run("replica create tank/db --from home:tank/db --rate-limit 1MiB");
     eventually(|| (away.status().replicas[0].transferred_bytes >= 2 * MIB).then_some(()));
     let address = home.status().node.peer[0];

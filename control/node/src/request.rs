@@ -57,6 +57,11 @@ impl Request {
 /// Logs it, and tells the client of the current request, if there is one.
 pub(crate) fn warn(warning: impl Display) {
     tracing::warn!("{warning}");
+    tell(warning);
+}
+
+/// For a warning that is logged as an event.
+pub(crate) fn tell(warning: impl Display) {
     if let Some(request) = Request::current() {
         lock(&request.warnings).push(warning.to_string());
     }

@@ -34,6 +34,7 @@ pub struct Monitor {
     utilization: Utilization,
     is_undecided: bool,
     shared: Option<VolumeId>,
+    staging: Arc<[VolumeId]>,
 }
 
 impl Monitor {
@@ -45,6 +46,7 @@ impl Monitor {
             utilization: pool.utilization.clone(),
             is_undecided: pool.is_undecided,
             shared: pool.catalog.shared_volume(),
+            staging: pool.catalog.protection.receptions.iter().map(|it| it.staging).collect(),
         }
     }
 
@@ -104,6 +106,7 @@ impl Monitor {
         let parts = self.node.on_all(async move |engine| engine.stats(tag));
         let (membership, failed_lanes, shared) =
             (self.membership.upgrade(), self.is_undecided.into(), self.shared);
+        let staging = self.staging.clone();
         async move {
             let parts = parts.await?;
             let (checksum_errors, blocks_repaired) =
@@ -123,6 +126,7 @@ impl Monitor {
                     .deduplicated_bytes
                     .saturating_sub(shared.used_bytes + shared.compression_saved_bytes);
             }
+            pool.receiving_bytes = staging.iter().filter_map(|id| Some(volumes.get(id)?.used_bytes)).sum();
             Ok((pool, volumes))
         }
     }

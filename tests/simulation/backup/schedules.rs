@@ -105,6 +105,24 @@ fn downtime_or_a_wrong_clock_costs_one_snapshot_and_a_held_one_stays() {
 }
 
 #[test]
+fn exporting_a_volume_keeps_none_of_its_snapshots_and_exporting_a_snapshot_keeps_that() {
+    Machine::default().run(1, async |running| {
+        let Host { mut pool, .. } = Rig::default().create(&running).await;
+        schedule(&mut pool, hourly(&["db".into()], 1)).await;
+        tend_at(&mut pool, NOON).await;
+        let volumes = [pool.id_of("db").unwrap(), pool.catalog().snapshots[0].id];
+        let export = serde_json::json!({
+            "serial": "1", "iqn": "iqn.2000-01.a:c", "volumes": volumes, "hosts": [], "any_host": true, "read_only": true
+        });
+        pool.store_export("1", serde_json::from_value(export).unwrap()).await.unwrap();
+        for hours in 1..4 {
+            tend_at(&mut pool, NOON + hours * HOUR).await;
+        }
+        assert_eq!(names(&pool, "db"), ["hourly-2027-01-02T120000Z", "hourly-2027-01-02T150000Z"]);
+    });
+}
+
+#[test]
 fn expendable_snapshots_give_way_before_writes_fail_and_no_others_do() {
     for is_expendable in [true, false] {
         Machine::default().run(1, async move |running| {

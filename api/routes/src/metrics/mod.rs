@@ -77,6 +77,9 @@ const POOL: &[Definition<PoolStats>] = &[
     ("shared_bytes", "Space that the one copy of deduplicated blocks takes.", |pool| {
         pool.shared_bytes.into()
     }),
+    ("receiving_bytes", "Space of streams and transfers that are not whole yet.", |pool| {
+        pool.receiving_bytes.into()
+    }),
     ("dedup_saved_bytes", "How much more would be used without deduplication.", |pool| {
         pool.dedup_saved_bytes.into()
     }),

@@ -58,11 +58,9 @@ pub(crate) async fn leave_origin(
 ) {
     let told = timeout(HANDSHAKE_TIME_MAX, manager.peers.ask(peer, &Greeting::Leave { volume, cache })).await;
     if !matches!(told, Ok(Ok(_))) {
-        tracing::warn!(
-            event = "remote.left_behind",
-            pool,
-            "{peer} could not be told of a deletion; run {advice} there"
-        );
+        let warning = format!("{peer} could not be told of a deletion; run {advice} there");
+        tracing::warn!(event = "remote.left_behind", pool, "{warning}");
+        crate::request::tell(warning);
     }
 }
 

@@ -250,9 +250,8 @@ pub async fn reverse(
 pub async fn delete(manager: &Manager, run: Run, pool: String, name: String) -> Result<(), Halt> {
     let (owner, replica) = find(manager, &pool, &name)?;
     let (uuid, names, Replica { peer, volumes, .. }) = (replica.uuid, names_of(&pool, &replica), &replica);
-    let would = format!(
-        "end the replica {names} with {peer}, and leave its volumes and snapshots, which hosts can then write"
-    );
+    let would =
+        format!("end the replica {names} with {peer}, and leave its volumes writable, with their snapshots");
     let delete =
         async move |pool: &mut Pool| run.apply(replicas::plan_deletion(pool, uuid).await?, would).await;
     owner.command(async move |manager, pool| keeping_hosts_informed(manager, pool, delete).await).await?;

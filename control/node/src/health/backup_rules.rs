@@ -36,15 +36,18 @@ fn replica(replica: &ReplicaStatus) -> Option<HealthProblem> {
     if replica.role == Role::Promoted || (error.is_none() && lag_seconds.is_none_or(|lag| lag <= lag_max)) {
         return None;
     }
-    let lag = lag_seconds
-        .map_or("has yet to finish a transfer".into(), |lag| format!("is {} min behind", lag / 60));
+    let lag = match lag_seconds {
+        None => "has yet to finish a transfer".into(),
+        Some(lag @ ..120) => format!("is {lag} s behind"),
+        Some(lag) => format!("is {} min behind", lag / 60),
+    };
     let copy = if replica.role == Role::Copy {
         format!("this replica of {peer}")
     } else {
         format!("its replica on {peer}")
     };
     let (cause, next_step) = match error {
-        Some(error) => (format!(": {error}"), format!("check that {peer} is running and reachable; it is tried again")),
+        Some(error) => (format!(": {error}"), format!("remove that cause, here or on {peer}; it is tried again")),
         None => (String::new(), "see `tierline replica list` at both ends; raise the interval or the rate limit if it cannot keep up".into()),
     };
     let problem = HealthProblem::new(Code::ReplicaBehind, Warning, format!("{copy} {lag}{cause}"), next_step);

@@ -269,7 +269,7 @@ fn welcome(book: &Book, key: Key) -> Answer {
 }
 
 pub(super) fn absent(grant: &Grant) -> Error {
-    Error::NotFound(format!("{} has been deleted, or its pool is not open", grant.name))
+    Error::NotFound(format!("{} has been deleted, or its pool is locked or not open", grant.name))
 }
 
 /// A refusal is returned too, for the log.

@@ -86,6 +86,18 @@ pub(super) fn tag(kind: &str, peer: &str, name: &str) -> String {
     format!("{kind}:{peer}:{}", String::from_iter(plain.take(128)))
 }
 
+/// Has a replica hold these snapshots and no others. It takes out those that were there only for it, and returns them.
+pub(super) fn move_to(
+    catalog: &mut Catalog,
+    (user, tag): (&User, &str),
+    ids: &[VolumeId],
+) -> Result<Vec<VolumeId>, Error> {
+    for snapshot in ids.iter().copied() {
+        add(catalog, Hold { snapshot, tag: tag.into(), user: Some(user.clone()), is_disposable: false })?;
+    }
+    Ok(end(catalog, |hold| hold.user.as_ref() == Some(user) && !ids.contains(&hold.snapshot)))
+}
+
 /// Ends the holds that are `meant`, and takes out the snapshots that were there only for those. It returns these.
 pub(super) fn end(catalog: &mut Catalog, is_meant: impl Fn(&Hold) -> bool) -> Vec<VolumeId> {
     let ended = Vec::from_iter(catalog.protection.holds.extract_if(.., |hold| is_meant(hold)));
@@ -99,19 +111,23 @@ pub(super) fn end(catalog: &mut Catalog, is_meant: impl Fn(&Hold) -> bool) -> Ve
     gone
 }
 
-/// Has a replica hold these snapshots and no others. Returns those that [`end`] has taken out.
-pub(super) fn move_to(
-    catalog: &mut Catalog,
-    (user, tag): (&User, &str),
-    ids: &[VolumeId],
-) -> Result<Vec<VolumeId>, Error> {
-    for snapshot in ids.iter().copied() {
-        add(catalog, Hold { snapshot, tag: tag.into(), user: Some(user.clone()), is_disposable: false })?;
+/// For volumes that are to move. A replica takes all its origins at one moment, which needs them in one pool.
+pub(crate) fn check_together(catalog: &Catalog, volumes: &[VolumeId]) -> Result<(), Error> {
+    let held = catalog.protection.holds.iter().filter(|hold| hold.user.is_some());
+    let held = held.filter_map(|hold| Some((hold, catalog.snapshot(hold.snapshot)?.volume)));
+    let (moving, staying): (Vec<_>, Vec<_>) = held.partition(|(_, volume)| volumes.contains(volume));
+    for (hold, volume) in moving {
+        if let Some((_, other)) = staying.iter().find(|(other, _)| other.user == hold.user) {
+            let ([name, other], tag) = ([volume, *other].map(|id| full_name(catalog, id)), &hold.tag);
+            return Err(Error::Conflict(format!(
+                "{name} and {other} are both copied by {tag}; move them together"
+            )));
+        }
     }
-    Ok(end(catalog, |hold| hold.user.as_ref() == Some(user) && !ids.contains(&hold.snapshot)))
+    Ok(())
 }
 
-/// For remote caches and replicas that are gone.
+/// For remote caches and replicas that are gone. The snapshots stay, since a new replica that has none in common with its origin must copy everything.
 pub async fn forget_users(pool: &mut Pool, is_meant: impl Fn(&Catalog, &Hold) -> bool) -> Result<(), Error> {
     let (old, mut new) = (&pool.catalog, pool.catalog.clone());
     // An origin that has been the copy becomes like any other. Other ends of a replica are only for their own node to delete.
@@ -121,7 +137,6 @@ pub async fn forget_users(pool: &mut Pool, is_meant: impl Fn(&Catalog, &Hold) ->
     };
     new.protection.replicas.retain(|replica| !is_left(replica));
     let is_needed = |user: &User| old.protection.replica(user.uuid).is_some_and(|it| !is_left(it));
-    let gone =
-        end(&mut new, |hold| hold.user.as_ref().is_some_and(|it| !is_needed(it)) && is_meant(old, hold));
-    if new == *old { Ok(()) } else { volumes::plan_removal(pool, new, gone).await?.apply().await }
+    new.protection.holds.retain(|hold| hold.user.as_ref().is_none_or(is_needed) || !is_meant(old, hold));
+    if new == *old { Ok(()) } else { transaction::plan(pool, |catalog| *catalog = new).await?.apply().await }
 }

@@ -150,9 +150,9 @@ pub async fn plan_promotion(pool: &mut Pool, uuid: Uuid) -> Result<Plan<'_>, Err
 pub async fn plan_deletion(pool: &mut Pool, uuid: Uuid) -> Result<Plan<'_>, Error> {
     let (user, mut catalog) = (by_uuid(&pool.catalog, uuid)?.user(), pool.catalog.clone());
     catalog.protection.replicas.retain(|replica| replica.uuid != uuid);
-    let gone =
-        [drop_receptions(&mut catalog, uuid), holds::end(&mut catalog, |it| it.user.as_ref() == Some(&user))];
-    volumes::plan_removal(pool, catalog, gone.concat()).await
+    catalog.protection.holds.retain(|hold| hold.user.as_ref() != Some(&user));
+    let gone = drop_receptions(&mut catalog, uuid);
+    volumes::plan_removal(pool, catalog, gone).await
 }
 
 /// For a promoted replica whose other end has become the copy.

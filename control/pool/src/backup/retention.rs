@@ -14,10 +14,9 @@ const PRESSED_PERCENT: u8 = 90;
 fn deletable(catalog: &Catalog) -> BTreeMap<VolumeId, VolumeId> {
     let exported = catalog.exports.iter().flat_map(|export| export.volumes.iter().flatten().copied());
     let moving = catalog.volumes.iter().filter(|volume| volume.moving.is_some()).map(|volume| volume.id);
-    let kept = BTreeSet::from_iter(
-        catalog.protection.holds.iter().map(|it| it.snapshot).chain(exported).chain(moving),
-    );
-    let free = catalog.snapshots.iter().filter(|it| !kept.contains(&it.id) && !kept.contains(&it.volume));
+    let kept = BTreeSet::from_iter(catalog.protection.holds.iter().map(|it| it.snapshot).chain(exported));
+    let moving = BTreeSet::from_iter(moving);
+    let free = catalog.snapshots.iter().filter(|it| !kept.contains(&it.id) && !moving.contains(&it.volume));
     free.map(|snapshot| (snapshot.id, snapshot.volume)).collect()
 }
 

@@ -70,6 +70,9 @@ summable! {
         /// What those shared blocks use.
         #[serde(default)]
         shared_bytes: u64,
+        /// What has arrived of streams and of replicas' transfers that are not whole yet.
+        #[serde(default)]
+        receiving_bytes: u64,
         /// How much more would be used without deduplication, before compression.
         #[serde(default)]
         dedup_saved_bytes: u64,

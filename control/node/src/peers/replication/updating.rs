@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tierline_format::Error;
 use tierline_format::protection::{Replica, Role};
+use tierline_format::{Catalog, Error};
 use tokio::time::sleep;
 
 use super::{Transfers, call};
@@ -17,12 +17,13 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(10);
 const RUNNING_MAX: usize = 16;
 
 /// Once it has made a transfer, it no longer goes by the clock, which may be wrong.
-fn is_due(replica: &Replica, transfers: &Transfers, now: u64) -> bool {
+fn is_due(catalog: &Catalog, replica: &Replica, transfers: &Transfers, now: u64) -> bool {
     let every = replica.settings.every_seconds;
     transfers.is_wished
         || match transfers.began_at.zip(transfers.ended_at) {
             Some((_, ended)) if transfers.error.is_some() => ended.elapsed() >= PAUSE_AFTER_ERROR,
             Some((began, _)) => began.elapsed().as_secs() >= every,
+            None if catalog.protection.receptions.iter().any(|it| it.replica == Some(replica.uuid)) => true,
             None => replica.as_of.is_none_or(|as_of| !(as_of..as_of.saturating_add(every)).contains(&now)),
         }
 }
@@ -39,7 +40,7 @@ pub async fn update_continually(manager: Arc<Manager>) {
                 view.catalog.protection.replicas.iter().filter(|it| it.calls && it.role != Role::Promoted)
             {
                 let transfers = manager.replication.transfers((pool.uuid, replica.uuid));
-                if transfers.running.is_none() && is_due(replica, &transfers, now()) {
+                if transfers.running.is_none() && is_due(&view.catalog, replica, &transfers, now()) {
                     due.push((transfers.began_at, pool, replica));
                 }
             }

@@ -13,7 +13,7 @@ use tierline_format::{Catalog, Error, Export, Failure, Moving, Volume, VolumeId}
 
 use super::report::{JobReport, JobType};
 use super::{Driver, Outcome, Turn};
-use crate::backup::{replicas, schedules};
+use crate::backup::{holds, replicas, schedules};
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
 use crate::transaction::{self, Purpose, Transaction};
@@ -60,6 +60,7 @@ async fn check_move(pool: &Pool, volumes: &[VolumeId], target: &Pool) -> Result<
         replicas::check_unpaired(pool, *volume)?;
     }
     schedules::check_together(catalog, volumes)?;
+    holds::check_together(catalog, volumes)?;
     for export in &catalog.exports {
         let first = |moves: bool| {
             catalog.unit(*export.volumes.iter().flatten().find(|id| units.contains(id) == moves)?)
