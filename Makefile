@@ -27,7 +27,7 @@ SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
 
-.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories backups fuzz soak interop multipath outages failover released replay hdd-time hits predictions perf cores scale raid disks savings remote replica tiers memory
+.PHONY: help build run package management build-tests test test-workspace test-one-core lint sim histories backups fuzz soak interop multipath outages failover pair fencing hardware ceph released replay hdd-time hits predictions perf cores scale raid disks savings remote replica tiers memory
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -71,7 +71,7 @@ lint: node_modules ## Check formatting, types and warnings; needs shellcheck and
 	$(CARGO) check --workspace $(FLAGS)
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
 	$(if $(SPDK),$(CARGO) clippy --workspace --all-targets $(FLAGS) -- --deny warnings)
-	shellcheck --external-sources .ci/run $$(git ls-files '*.sh' 'config/debian/p*')
+	shellcheck --external-sources .ci/run $$(git ls-files '*.sh' 'config/debian/p*' config/pacemaker/Pool)
 	npm run --silent lint
 	@copies=$$(mktemp -d); api/dashboard/vendor/update.sh $$copies; \
 	    diff --exclude '*.sh' --exclude '*.ts' --brief $$copies api/dashboard/vendor; status=$$?; rm -r $$copies; exit $$status
@@ -111,6 +111,19 @@ outages: build ## Stall every disk for STALL_SECONDS under Linux in QEMU; needs 
 
 failover: build ## Fail PostgreSQL in a Linux guest over to a replica, and back; needs postgresql
 	tests/interop/failover.sh $(TIERLINE)
+
+pair: build ## Fail a pair over FAILOVERS times under Pacemaker, with Linux in QEMU as its host; needs root
+	tests/interop/pacemaker.sh $(TIERLINE)
+
+fencing: FLAGS := --locked
+fencing: build ## Have two daemons in a Linux guest fence each other with persistent reservations
+	tests/interop/fencing.sh $(TIERLINE)
+
+hardware: build ## Run the SPDK runtime in a guest, on emulated NVMe drives under VFIO, and over Soft-RoCE
+	$(if $(SPDK),tests/interop/hardware.sh $(TIERLINE),$(NOTE_SKIP))
+
+ceph: build ## Run a pair on RBD images of a Ceph cluster on loopback; needs an SPDK with RBD
+	$(if $(SPDK),tests/interop/ceph.sh $(TIERLINE),$(NOTE_SKIP))
 
 released: build ## Pair this build with RELEASED, the binary of an earlier release
 	tests/interop/released.sh $(TIERLINE) $(RELEASED)

@@ -71,8 +71,8 @@ export function table(rows, key, columns, empty) {
 
 /** @type {Record<string, string[]>} */
 const TONES = {
-  good: ["online", "connected", "passed"],
-  warning: ["degraded", "rebuilding", "connecting", "warning"],
+  good: ["online", "connected", "passed", "active", "standby"],
+  warning: ["degraded", "rebuilding", "connecting", "warning", "impaired", "unready"],
   bad: ["failed", "unavailable", "locked", "disconnected", "error", "unresponsive", "failing"],
 };
 

@@ -1,6 +1,7 @@
 //! Calls the daemon's API over its control socket.
 
 use std::convert::Infallible;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
@@ -27,6 +28,11 @@ const JSON: &str = "application/json";
 const BYTES: &str = "application/octet-stream";
 /// By then, health names what a change waits for.
 const NOTICE_DELAY: Duration = Duration::from_secs(6);
+
+/// No process listens on the control socket. A daemon does until it has closed its pools.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoDaemon(std::io::Error);
 
 #[derive(Clone)]
 pub struct Client {
@@ -144,7 +150,11 @@ impl Client {
             let connect = async {
                 tokio::net::UnixStream::connect(socket_path(&std::fs::File::open(&self.state_dir)?)).await
             };
-            let stream = connect.await.with_context(|| {
+            let stream = connect.await.map_err(|error| match error.kind() {
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow::Error::from(NoDaemon(error)),
+                _ => error.into(),
+            });
+            let stream = stream.with_context(|| {
                 format!(
                     "no daemon answers in {}; start `tierline serve`, or pass its --state-dir",
                     self.state_dir.display()

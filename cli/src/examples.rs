@@ -65,6 +65,13 @@ replica update vault/db --wait
 replica promote vault/db
 replica reverse vault/db --wait
 replica delete vault/db
+failover enable tank
+failover join /dev/sd[b-i]
+failover status
+failover role tank
+failover promote tank
+failover demote tank
+failover disable tank
 tiering status tank
 tiering set tank --window 22:00-05:00 --days mon-fri
 tiering start tank --rate high --for 2h

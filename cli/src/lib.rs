@@ -10,6 +10,7 @@ mod doctor;
 mod events;
 mod examples;
 mod exports;
+mod failover;
 mod health;
 mod jobs;
 mod keys;
@@ -91,6 +92,9 @@ enum Command {
     /// Keep copies of another node's volumes, and switch over to them
     #[command(subcommand)]
     Replica(replicas::Command),
+    /// Have two nodes on shared disks take turns in serving a pool
+    #[command(subcommand)]
+    Failover(failover::Command),
     /// Show and control how data moves between a pool's tiers
     #[command(subcommand)]
     Tiering(tiering::Command),
@@ -197,6 +201,7 @@ fn run(Arguments { state_dir, json, command }: Arguments, daemon: &Daemon) -> Re
         Command::Volume(command) => command.run(&client, printer),
         Command::Snapshot(command) => command.run(&client, printer),
         Command::Replica(command) => command.run(&client, printer),
+        Command::Failover(command) => command.run(&client, printer),
         Command::Tiering(command) => command.run(&client, printer),
         Command::Export(command) => command.run(&client, printer),
         Command::Peer(command) => command.run(&client, printer),

@@ -36,6 +36,9 @@ pub struct Options {
     /// Listen for iSCSI; may be repeated [default, if no listener is named: 127.0.0.1:3260]
     #[arg(long, value_name = "ADDR")]
     iscsi: Vec<Address>,
+    /// Have discovery give hosts another address for a listener, as behind NAT; may be repeated
+    #[arg(long, value_name = "LISTENER=ADDR", value_parser = advertisement)]
+    advertise: Vec<(Address, Address)>,
     /// Serve the dashboard, the API, /metrics and /readyz [default: 127.0.0.1:9420]
     #[arg(long, value_name = "ADDR")]
     http: Option<Address>,
@@ -54,6 +57,12 @@ pub struct Options {
     /// Writes here stop waiting for a silent remote cache after this [default: 120s]
     #[arg(long, value_name = "TIME")]
     peer_give_up_after: Option<Span>,
+    /// This node's number in a failover pair: 1 or 2
+    #[arg(long, value_name = "NUMBER")]
+    failover_node: Option<u8>,
+    /// Where the pair's other node listens for peers
+    #[arg(long, value_name = "ADDR")]
+    failover_partner: Option<Address>,
     /// A device that its pool can do without is failed after this much silence [default: 45s]
     #[arg(long, value_name = "TIME")]
     device_timeout: Option<Span>,
@@ -71,6 +80,11 @@ pub struct Options {
     demo: bool,
 }
 
+fn advertisement(text: &str) -> Result<(Address, Address), String> {
+    let (listener, address) = text.split_once('=').ok_or("write it like 0.0.0.0:4420=203.0.113.9:14420")?;
+    Ok((listener.parse()?, address.parse()?))
+}
+
 pub fn run(options: Options, state_dir: Option<PathBuf>, daemon: &Daemon) -> Result<()> {
     let file = options.config.map(|path| Settings::load(&path)).transpose()?.unwrap_or_default();
     let flags = Settings {
@@ -83,6 +97,9 @@ pub fn run(options: Options, state_dir: Option<PathBuf>, daemon: &Daemon) -> Res
         nvme_rdma: options.nvme_rdma,
         nvme_target: options.nvme_target,
         iscsi: options.iscsi,
+        advertise: options.advertise.into_iter().collect(),
+        failover_node: options.failover_node,
+        failover_partner: options.failover_partner,
         http: options.http,
         http_certificate: options.http_certificate,
         http_key: options.http_key,

@@ -48,12 +48,15 @@ pub fn status(status: &Status) -> String {
     };
     let pools = pool_table(&status.pools)
         + &status.pools.iter().map(|pool| notes_if(pool, is_news)).collect::<String>();
-    let parts = [head, crate::health::describe(&status.health), pools]
+    let stands_by = status.failover.iter().any(|it| it.role.stands_by());
+    let parts = [head, crate::health::describe(&status.health)]
         .into_iter()
+        .chain((!stands_by || !status.pools.is_empty()).then_some(pools))
+        .chain((!status.failover.is_empty()).then(|| crate::failover::table(&status.failover)))
         .chain(status.node_cache.iter().map(node_cache));
     let links = crate::remote_caches::tables(&status.links);
     // A pool that is not open may have some.
-    let are_all_open = status.pools.iter().all(|pool| pool.state != PoolState::Unavailable);
+    let are_all_open = !stands_by && status.pools.iter().all(|pool| pool.state != PoolState::Unavailable);
     parts
         .chain((are_all_open || !status.volumes.is_empty()).then(|| volumes(&status.volumes)))
         .chain((are_all_open || !status.exports.is_empty()).then(|| exports(&status.exports)))
@@ -310,6 +313,11 @@ pub fn of_open_pools(status: &Status, is_empty: bool, table: String) -> String {
         .map(|pool| printable(&format!("The pool {} is not open; see `tierline health`.", pool.name)) + "\n");
     let not_ready = (!status.ready)
         .then(|| "The daemon is opening or closing its pools, so some may be missing.\n".into());
-    let gaps: String = not_ready.into_iter().chain(gaps).collect();
+    let standby = status.failover.iter().filter(|it| it.role.stands_by());
+    let standby = standby.map(|it| {
+        printable(&format!("This node stands by for the pool {}; see `tierline failover status`.", it.pool))
+            + "\n"
+    });
+    let gaps: String = not_ready.into_iter().chain(gaps).chain(standby).collect();
     if is_empty && !gaps.is_empty() { gaps } else { table + &gaps }
 }

@@ -17,6 +17,8 @@ install -D -m 644 -t "$root/etc/tierline" config/tierline.toml
 install -D -m 644 -t "$root/lib/systemd/system" config/systemd/*
 install -D -m 644 -t "$share/tierline/prometheus" config/prometheus/*
 install -D -m 644 -t "$share/tierline/grafana" config/grafana/*
+install -D -t "$root/usr/lib/ocf/resource.d/tierline" config/pacemaker/Pool
+install -D -m 644 -t "$share/tierline/failover" config/pacemaker/pair.crm config/multipath/tierline.conf
 install -D -m 644 -t "$share/doc/tierline" README.md
 cp -r docs "$share/doc/tierline"
 tail -n +1 LICENSE-MIT api/dashboard/vendor/*.license >"$share/doc/tierline/copyright"
@@ -38,7 +40,7 @@ Maintainer: ${MAINTAINER:-$(id -un) <$(id -un)@localhost>}
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: ${libraries#shlibs:Depends=}
 Recommends: smartmontools
-Suggests: prometheus
+Suggests: prometheus, pacemaker, resource-agents, crmsh
 Section: admin
 Priority: optional
 Description: storage target for NVMe-oF and iSCSI, with an SSD cache

@@ -10,7 +10,7 @@ groups:
         annotations:
           summary: "tierline on {{ $labels.instance }} does not answer."
       - alert: TierlinePoolOffline
-        expr: tierline_health_problem_info{code=~"pool_unavailable|pool_locked|pool_failed"}
+        expr: tierline_health_problem_info{code=~"pool_unavailable|pool_locked|pool_failed|pool_unserved"}
         for: 1m
         annotations:
           summary: "The pool {{ $labels.aggr }} has failed, or is not open. See tierline health."
@@ -134,6 +134,15 @@ groups:
         for: 5m
         annotations:
           summary: "The replica of {{ $labels.aggr }}/{{ $labels.volume }} with {{ $labels.peer }} is behind. See tierline health."
+      - alert: TierlineStandbyUnready
+        expr: tierline_health_problem_info{code="standby_unready"}
+        for: 5m
+        annotations:
+          summary: "{{ $labels.instance }} is not fully ready to take the pool {{ $labels.aggr }} over. See tierline health."
+      - alert: TierlineHostIdShared
+        expr: tierline_health_problem_info{code="host_id_shared"}
+        annotations:
+          summary: "Two NVMe hosts of {{ $labels.instance }} have one host identifier. See tierline health."
       - alert: TierlineManagementHeldUp
         expr: tierline_health_problem_info{code=~"management_held_up|not_ready"}
         for: 5m

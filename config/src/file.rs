@@ -28,6 +28,8 @@ pub struct Settings {
     pub nvme_rdma: Vec<Address>,
     #[serde(deserialize_with = "one_or_many")]
     pub iscsi: Vec<Address>,
+    /// By listener, the address that discovery gives hosts for it.
+    pub advertise: BTreeMap<Address, Address>,
     pub http: Option<Address>,
     pub http_certificate: Option<PathBuf>,
     pub http_key: Option<PathBuf>,
@@ -35,6 +37,8 @@ pub struct Settings {
     pub peer: Vec<Address>,
     pub peer_disconnect_after: Option<Span>,
     pub peer_give_up_after: Option<Span>,
+    pub failover_node: Option<u8>,
+    pub failover_partner: Option<Address>,
     pub device_timeout: Option<Span>,
     pub device_error_timeout: Option<Span>,
     pub outage_timeout: Option<Span>,
@@ -104,6 +108,9 @@ impl Settings {
             nvme_rdma: if self.nvme_rdma.is_empty() { fallback.nvme_rdma } else { self.nvme_rdma },
             iscsi: if self.iscsi.is_empty() { fallback.iscsi } else { self.iscsi },
             keys: fallback.keys.into_iter().chain(self.keys).collect(),
+            advertise: fallback.advertise.into_iter().chain(self.advertise).collect(),
+            failover_node: self.failover_node.or(fallback.failover_node),
+            failover_partner: self.failover_partner.or(fallback.failover_partner),
             spdk: self.spdk.or(fallback.spdk),
             http: self.http.or(fallback.http),
             http_certificate: self.http_certificate.or(fallback.http_certificate),

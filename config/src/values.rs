@@ -119,7 +119,7 @@ impl FromStr for Cores {
 }
 
 /// An IP address and a port. `localhost` is the only name allowed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address(pub SocketAddr);
 
 impl FromStr for Address {

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use crate::compression::{Compression, VolumeCompression};
 use crate::dedup::Dedup;
+use crate::failover::Failover;
 use crate::keys::WrappedKey;
 use crate::protection::Protection;
 use crate::store::StoreRecord;
@@ -60,6 +61,9 @@ pub struct Catalog {
     pub dedup: Option<Dedup>,
     #[serde(default, skip_serializing_if = "Protection::is_empty")]
     pub protection: Protection,
+    /// Of a pool that a pair of nodes serves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failover: Option<Failover>,
     pub next_layer: LayerId,
     /// In the order of their ids.
     pub layers: Vec<Layer>,

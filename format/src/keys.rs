@@ -125,6 +125,15 @@ impl PoolKey {
     pub fn unseal_exports(&self, sealed: &str) -> Option<Vec<Export>> {
         serde_json::from_slice(&unseal(&derive(&self.master, "exports"), sealed)?).ok()
     }
+
+    pub fn seal_pairings(&self, text: &Secret) -> Secret {
+        Secret::new(seal(&derive(&self.master, "pairings"), text.reveal().into()))
+    }
+
+    pub fn unseal_pairings(&self, sealed: &Secret) -> Option<Secret> {
+        let bytes = unseal(&derive(&self.master, "pairings"), sealed.reveal())?;
+        str::from_utf8(&bytes).ok().map(Secret::new)
+    }
 }
 
 /// What holds a page. It goes by the place in the pool, so a device that returns under a new identity can keep its pages.

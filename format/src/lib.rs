@@ -14,6 +14,7 @@ pub mod entries;
 mod error;
 mod export;
 pub mod failed_devices;
+pub mod failover;
 mod geometry;
 mod group;
 pub mod journal;

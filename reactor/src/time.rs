@@ -103,14 +103,15 @@ pub async fn sleep(duration: Duration) {
 
 /// A timer that is dropped stays queued until its deadline, so do not race one against every I/O.
 pub async fn sleep_until(deadline: Instant) {
-    let mut queued = false;
+    let mut queued = None;
     poll_fn(|context| {
         if now() >= deadline {
             return Poll::Ready(());
         }
-        if !std::mem::replace(&mut queued, true) {
-            let due = Reverse(crate::sim::process::true_time(deadline));
-            TIMERS.with_borrow_mut(|timers| timers.push(Timer(due, context.waker().clone())));
+        // It comes later than it was queued for only if a simulated clock has stood still.
+        let due = crate::sim::process::true_time(deadline);
+        if queued.replace(due) != Some(due) {
+            TIMERS.with_borrow_mut(|timers| timers.push(Timer(Reverse(due), context.waker().clone())));
         }
         Poll::Pending
     })

@@ -11,6 +11,7 @@ mod compression;
 mod copies;
 mod dedup;
 mod encryption;
+mod failover;
 mod faults;
 mod frozen;
 mod intercepted;

@@ -282,3 +282,9 @@ pub fn scattered(count: u64) -> Vec<u64> {
     fastrand::Rng::with_seed(count).shuffle(&mut numbers);
     numbers
 }
+
+/// A number from the environment.
+pub fn setting(name: &str) -> Option<u64> {
+    let value = std::env::var(name).ok().filter(|value| !value.is_empty())?;
+    Some(value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}

@@ -10,6 +10,7 @@ import { createPool } from "../forms.js";
 import { samples } from "../history.js";
 import { badge, buttons, card, eventTable, figures, fill, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
+import { orStandby } from "./failover.js";
 
 /** @param {string} label @param {string} colour @param {(sample: Sample) => number | null} of */
 const line = (label, colour, of) => ({ label, colour, values: samples.map(of) });
@@ -43,7 +44,7 @@ export function overview(view) {
           ? fill(stats.ssd_read_cached_bytes + stats.ssd_write_cached_bytes, stats.ssd_size_bytes, "ssd")
           : "–",
     },
-    "There is no pool yet.",
+    orStandby(status, "There is no pool yet."),
   );
   return [
     h("h1", { class: "unseen", tabIndex: -1 }, "Overview"),

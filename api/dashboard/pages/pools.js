@@ -8,6 +8,7 @@ import { bytes, moment, percent } from "../format.js";
 import { addSpare, changeKey, createPool, removeGroup, replaceDevice, scrub, tidy, unlock } from "../forms.js";
 import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
+import { enableFailover, failover, orStandby } from "./failover.js";
 
 const CLEARABLE = ["host_errors", "device_errors", "checksum_errors", "cache_lost"];
 const TIERS = /** @type {const} */ (["flash", "performance", "capacity"]);
@@ -105,6 +106,8 @@ export function pools(view) {
   /** @param {PoolStatus} pool */
   const hasHistory = (pool) =>
     view.status.health.problems.some((it) => it.pool === pool.name && CLEARABLE.includes(it.code));
+  /** @param {PoolStatus} pool */
+  const mayFailOver = ({ name }) => Boolean(view.status.failover_node) && !view.status.failover?.some((it) => it.pool === name);
   /** The problems are at the top of the page. @param {string} text */
   const isNews = (text) =>
     !view.status.health.problems.some(({ message }) => text.includes(message) || message.includes(text));
@@ -120,6 +123,7 @@ export function pools(view) {
             ...removals(pool),
             "Add spare": () => addSpare(pool),
             "Change key": Boolean(pool.encrypted) && (() => changeKey(pool)),
+            "Let it fail over": mayFailOver(pool) && (() => enableFailover(pool)),
             "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
           }),
       pool.notes.filter(isNews).map((text) => note(prose(text))),
@@ -127,7 +131,8 @@ export function pools(view) {
     );
   return [
     heading("Pools", buttons(view, "", { "New pool": createPool })),
-    pools.length ? pools.map(poolCard) : note("There is no pool yet."),
+    pools.length ? pools.map(poolCard) : note(orStandby(view.status, "There is no pool yet.")),
+    failover(view),
     cache &&
       card(
         ["The node's read cache ", badge(cache.state)],

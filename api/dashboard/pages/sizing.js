@@ -7,6 +7,7 @@ import { bytes, percent, span } from "../format.js";
 import { toggleAnalysis } from "../forms.js";
 import { buttons, card, figures, heading, note, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
+import { orStandby } from "./failover.js";
 
 /** @param {Report} report @param {number} cacheBytes */
 const curve = ({ curve, seconds, recommended_bytes, cacheable_read_percent }, cacheBytes) => [
@@ -54,5 +55,5 @@ export function sizing(view) {
           : note("An analysis watches its traffic, and shows what larger and smaller caches would do."),
       );
     });
-  return [heading("Sizing"), cards.length ? cards : note("There is no pool yet.")];
+  return [heading("Sizing"), cards.length ? cards : note(orStandby(view.status, "There is no pool yet."))];
 }

@@ -7,6 +7,7 @@ import { bytes, count, moment } from "../format.js";
 import * as forms from "../forms.js";
 import { samples } from "../history.js";
 import { buttons, card, fill, heading, note, spread, table } from "../parts.js";
+import { orStandby } from "./failover.js";
 
 /** @param {VolumeStatus} it */
 const nameOf = (it) => `${it.pool}/${it.name}`;
@@ -59,7 +60,7 @@ export function volumes(view) {
           Delete: () => forms.deleteVolume(it),
         }),
     },
-    status.pools.length ? "There is no volume yet." : "Create a pool first.",
+    status.pools.length ? "There is no volume yet." : orStandby(status, "Create a pool first."),
   );
   const snapshots = table(
     status.snapshots,

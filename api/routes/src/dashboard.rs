@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = files![
     "parts.js",
     "pages/backup.js",
     "pages/events.js",
+    "pages/failover.js",
     "pages/hosts.js",
     "pages/overview.js",
     "pages/pools.js",

@@ -132,6 +132,9 @@ codes! {
     RemoteCacheDisconnected "remote_cache_disconnected",
     ScheduleFailed "schedule_failed",
     ReplicaBehind "replica_behind",
+    StandbyUnready "standby_unready",
+    PoolUnserved "pool_unserved",
+    HostIdShared "host_id_shared",
 }
 
 /// Without either, everything is cleared.

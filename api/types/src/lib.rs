@@ -7,6 +7,7 @@ mod caches;
 mod changes;
 mod events;
 mod exports;
+mod failover;
 mod health;
 mod peers;
 pub mod plans;
@@ -19,6 +20,7 @@ mod tokens;
 mod volumes;
 pub mod warnings;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use schemars::JsonSchema;
@@ -29,6 +31,7 @@ pub use self::caches::*;
 pub use self::changes::*;
 pub use self::events::*;
 pub use self::exports::*;
+pub use self::failover::*;
 pub use self::health::*;
 pub use self::peers::*;
 pub use self::pool_status::*;
@@ -54,6 +57,8 @@ pub struct Status {
     pub schedules: Vec<ScheduleStatus>,
     #[serde(default)]
     pub replicas: Vec<ReplicaStatus>,
+    #[serde(default)]
+    pub failover: Vec<FailoverStatus>,
     pub exports: Vec<ExportStatus>,
     #[serde(default)]
     pub tls: tierline_target::TlsStats,
@@ -82,6 +87,14 @@ pub struct NodeInfo {
     /// Whether that speaks HTTPS.
     pub http_tls: bool,
     pub peer: Vec<SocketAddr>,
+    /// By listener, the address that discovery gives hosts for it, where that is another.
+    #[serde(default)]
+    pub advertised: BTreeMap<SocketAddr, SocketAddr>,
+    /// 1 or 2, if it is one of a failover pair.
+    #[serde(default)]
+    pub failover_node: Option<u8>,
+    #[serde(default)]
+    pub failover_partner: Option<SocketAddr>,
 }
 
 /// The body of every response that is an error.

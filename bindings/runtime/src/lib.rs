@@ -9,7 +9,7 @@ mod setup;
 mod target;
 mod volumes;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
@@ -86,7 +86,8 @@ pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
 async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result<Vec<Value>> {
     std::fs::set_permissions(&rpc.socket, std::fs::Permissions::from_mode(0o600))?;
 
-    let mut addresses = Vec::new();
+    let (mut addresses, own) =
+        (Vec::new(), Vec::from_iter(if_addrs::get_if_addrs()?.iter().map(if_addrs::Interface::ip)));
     let tcp = plan.listeners.iter().filter(|(protocol, _)| *protocol == Protocol::Nvme);
     let tcp = tcp.map(|(_, listener)| listener.local_addr()).collect::<Result<Vec<_>, _>>()?;
     let rdma = plan.settings.nvme_rdma.iter().map(|address| address.0).collect();
@@ -103,7 +104,9 @@ async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result
                 format!("SPDK cannot serve over {name}; RDMA needs an SPDK built with it, and a device")
             })?;
         }
-        addresses.extend(listeners.into_iter().map(|address| setup::fabric_address(transport, address)));
+        let concrete =
+            BTreeSet::from_iter(listeners.into_iter().flat_map(|it| setup::concrete_addresses(it, &own)));
+        addresses.extend(concrete.into_iter().map(|address| setup::fabric_address(transport, address)));
     }
     Ok(addresses)
 }

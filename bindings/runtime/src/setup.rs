@@ -1,7 +1,7 @@
 //! From our settings to SPDK's.
 
 use std::io::Read;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -61,7 +61,32 @@ pub fn uses_spdk_target(settings: &Settings, options: &AppOptions) -> Result<boo
         .flat_map(|it| it["config"].as_array())
         .flatten();
     let has_transport = calls.any(|call| call["method"] == "nvmf_create_transport");
-    Ok(settings.nvme_target.map_or(has_rdma || has_transport, |target| target == NvmeTarget::Spdk))
+    let uses = settings.nvme_target.map_or(has_rdma || has_transport, |target| target == NvmeTarget::Spdk);
+    ensure!(
+        !uses || settings.failover_node.is_none(),
+        "a failover pair needs tierline's own NVMe target, and so has no RDMA"
+    );
+    Ok(uses)
+}
+
+/// SPDK admits a host only if it came by the very address that a subsystem names. So a wildcard stands for each of the
+/// machine's `own`, and one that the machine lacks is left out.
+pub fn concrete_addresses(listener: SocketAddr, own: &[IpAddr]) -> Vec<SocketAddr> {
+    let is_link_local = |ip: &IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
+    let is_meant = |ip: &&IpAddr| ip.is_ipv4() == listener.is_ipv4() && !is_link_local(ip);
+    match listener.ip() {
+        ip if ip.is_unspecified() => {
+            own.iter().filter(is_meant).map(|ip| SocketAddr::new(*ip, listener.port())).collect()
+        }
+        ip if ip.is_loopback() || own.contains(&ip) => vec![listener],
+        ip => {
+            tracing::warn!(
+                event = "node.warning",
+                "SPDK's target does not listen on {ip} until a restart finds that address"
+            );
+            Vec::new()
+        }
+    }
 }
 
 /// The `subsystems` of an SPDK JSON config.

@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::actor;
-use crate::actor::handle::{PoolHandle, Shown, Waiting};
+use crate::actor::handle::{PoolHandle, Shown, Standby, Waiting};
 use crate::claims::Claims;
 use crate::commands::moves;
 use crate::devices::DeviceOpener;
@@ -87,7 +87,14 @@ impl Manager {
             state_dir,
         });
         for pool in list.pools {
-            actor::spawn(&manager, pool.name.clone(), pool.uuid, Shown::Closed(waiting(pool)))?;
+            let (name, uuid, stands_by) =
+                (pool.name.clone(), pool.uuid, pool.fails_over && manager.info.failover_node.is_some());
+            let shown = if stands_by {
+                Shown::Standby(Standby::at_start(pool))
+            } else {
+                Shown::Closed(waiting(pool))
+            };
+            actor::spawn(&manager, name, uuid, shown)?;
         }
         manager.publisher.note_closed_pools(&manager.pools);
         status::keep_observation(&manager).await;

@@ -80,7 +80,12 @@ impl Registry {
     }
 
     pub fn has_closed_pool(&self) -> bool {
-        self.all().iter().any(|pool| matches!(pool.shown(), Shown::Closed(_)))
+        self.all().iter().any(|pool| matches!(pool.shown(), Shown::Closed(_) | Shown::Standby(_)))
+    }
+
+    /// Whether it stands by for a pool, and has none open that `counts`.
+    pub fn only_stands_by(&self, counts: impl Fn(&OpenView) -> bool) -> bool {
+        self.all().iter().any(|pool| pool.stands_by()) && !self.has_open(counts)
     }
 
     /// The open pool from which hosts can get a volume or a snapshot.

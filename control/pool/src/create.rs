@@ -164,6 +164,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         cache_change: None,
         cache_settings: options.cache_settings,
         seal: None,
+        failover: None,
         epoch: Epoch { number: 0, nonce: u64::from_le_bytes(random::bytes()), lanes: 1 },
         next_volume: VolumeId(1),
         volumes: Vec::new(),

@@ -13,6 +13,7 @@ pub mod check;
 pub mod create;
 pub mod devices;
 pub mod encryption;
+pub mod failover;
 pub mod fullness;
 pub mod jobs;
 pub mod monitor;

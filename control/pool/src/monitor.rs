@@ -65,6 +65,11 @@ impl Monitor {
         self.membership.upgrade()?.outage()
     }
 
+    /// As [`Pool::stop_waiting`].
+    pub fn stop_waiting(&self) {
+        self.membership.upgrade().inspect(|membership| membership.set_patience(Duration::ZERO));
+    }
+
     fn drives(&self) -> Vec<Arc<Drive>> {
         self.membership.upgrade().map(|membership| membership.drives()).unwrap_or_default()
     }

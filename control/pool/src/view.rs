@@ -17,6 +17,8 @@ pub struct View {
     pub upkeep_error: Option<String>,
     /// For each of its schedules, why the last attempt failed.
     pub schedule_errors: Vec<Option<String>>,
+    /// Of a pool that fails over, the devices that only the lease protects.
+    pub unreserved: Vec<String>,
     /// For the figures that change without management.
     pub monitor: Monitor,
     tiering: TieringStatus,
@@ -31,6 +33,7 @@ impl View {
             cache_change_cancelled: pool.jobs.is_cache_change_unmade && pool.catalog.cache_change.is_none(),
             upkeep_error: pool.jobs.upkeep_error(),
             schedule_errors: crate::backup::schedules::errors(pool),
+            unreserved: crate::failover::unreserved(pool),
             monitor: pool.monitor(),
             tiering: relocation::status(pool, 0),
             time_zone: pool.node.time_zone.clone(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
-use tierline_config::{Settings, Span};
+use tierline_config::{Address, Settings, Span};
 use tierline_datapath::raid::DeviceTimeouts;
 use tierline_policies::remote::Patience;
 use tierline_reactor::uring;
@@ -33,6 +33,23 @@ pub fn addresses(settings: &Settings) -> Result<Vec<(Protocol, SocketAddr)>> {
     }
     let nvme = settings.nvme.iter().map(|address| (Protocol::Nvme, address.0));
     Ok(nvme.chain(settings.iscsi.iter().map(|address| (Protocol::Iscsi, address.0))).collect())
+}
+
+/// What discovery gives for each of the [`addresses`], where that is another.
+pub fn advertised(settings: &Settings) -> Result<Vec<Option<SocketAddr>>> {
+    let listeners = Vec::from_iter(addresses(settings)?.into_iter().map(|(_, address)| Address(address)));
+    for (listener, Address(address)) in &settings.advertise {
+        ensure!(
+            listeners.contains(listener),
+            "cannot advertise {}, as no --nvme or --iscsi names it",
+            listener.0
+        );
+        ensure!(
+            !address.ip().is_unspecified() && address.port() != 0,
+            "hosts cannot connect to {address}; advertise another"
+        );
+    }
+    Ok(listeners.iter().map(|listener| settings.advertise.get(listener).map(|it| it.0)).collect())
 }
 
 pub fn patience(settings: &Settings) -> Result<Patience> {
@@ -107,4 +124,13 @@ pub fn memory_cache(settings: &Settings, demo: bool) -> Result<u64> {
         ByteSize(available)
     );
     Ok(bytes)
+}
+
+pub fn failover_node(settings: &Settings) -> Result<Option<u8>> {
+    ensure!(matches!(settings.failover_node, None | Some(1 | 2)), "--failover-node is 1 or 2");
+    ensure!(
+        settings.failover_partner.is_none() || settings.failover_node.is_some() && !settings.peer.is_empty(),
+        "--failover-partner needs --failover-node, and --peer for the partner to call this node"
+    );
+    Ok(settings.failover_node)
 }

@@ -45,6 +45,9 @@ pub struct Remembered {
     pub devices: Vec<Member>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub encrypted: bool,
+    /// A node of a pair does not open it unasked.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fails_over: bool,
 }
 
 impl From<&Catalog> for Remembered {
@@ -52,7 +55,13 @@ impl From<&Catalog> for Remembered {
         // Were a failed device the only one found, nothing would say that it is stale.
         let sound = catalog.members().filter(|member| !member.failed);
         let devices = sound.map(|member| Member { successor: None, ..member.clone() }).collect();
-        Self { name: catalog.name.clone(), uuid: catalog.uuid, devices, encrypted: catalog.key.is_some() }
+        Self {
+            name: catalog.name.clone(),
+            uuid: catalog.uuid,
+            devices,
+            encrypted: catalog.key.is_some(),
+            fails_over: catalog.failover.is_some(),
+        }
     }
 }
 
@@ -63,6 +72,7 @@ impl From<&NodeCacheRecord> for Remembered {
             uuid: NODE_CACHE_UUID,
             devices: record.group.members.clone(),
             encrypted: false,
+            fails_over: false,
         }
     }
 }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags, fcntl_getfl, fcntl_setfl};
 
-use super::{Channel, Device, Request};
+use super::reservation::KernelDisk;
+use super::{Channel, Device, Request, Reservable};
 use crate::ALIGNMENT;
 use crate::uring::{self, Target};
 
@@ -17,6 +18,7 @@ pub struct FileDevice {
     name: String,
     target: Arc<Target>,
     size: u64,
+    disk: Option<Arc<KernelDisk>>,
 }
 
 impl FileDevice {
@@ -24,16 +26,25 @@ impl FileDevice {
     ///
     /// A device that is mounted or held by another process gives [`io::ErrorKind::ResourceBusy`].
     pub fn open(path: &Path) -> io::Result<Self> {
+        Self::open_for(path, true)
+    }
+
+    /// Opens a device that others may be writing.
+    pub fn open_to_read(path: &Path) -> io::Result<Self> {
+        Self::open_for(path, false)
+    }
+
+    fn open_for(path: &Path, writes: bool) -> io::Result<Self> {
         let metadata = std::fs::metadata(path)?;
         let is_block_device = metadata.file_type().is_block_device();
         if !is_block_device && !metadata.is_file() {
             return Err(io::Error::other("it is neither a block device nor a regular file"));
         }
         let exclusive = if is_block_device { OFlags::EXCL } else { OFlags::empty() };
-        let mut file =
-            File::from(rustix::fs::open(path, OFlags::RDWR | OFlags::CLOEXEC | exclusive, Mode::empty())?);
+        let access = if writes { OFlags::RDWR | exclusive } else { OFlags::RDONLY };
+        let mut file = File::from(rustix::fs::open(path, access | OFlags::CLOEXEC, Mode::empty())?);
         // On a block device O_EXCL is the claim, and udev takes passing locks of its own.
-        if !is_block_device {
+        if writes && !is_block_device {
             file.try_lock().map_err(|error| match error {
                 TryLockError::WouldBlock => io::ErrorKind::ResourceBusy.into(),
                 TryLockError::Error(error) => error,
@@ -41,10 +52,13 @@ impl FileDevice {
         }
         // A filesystem without direct I/O is slower but as safe, since flushes reach through its cache.
         let _ = fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::DIRECT);
+        let size = file.seek(SeekFrom::End(0))?;
+        let target = Arc::new(Target { file, is_block_device });
         Ok(Self {
             name: path.display().to_string(),
-            size: file.seek(SeekFrom::End(0))?,
-            target: Arc::new(Target { file, is_block_device }),
+            size,
+            disk: KernelDisk::of(&target).map(Arc::new),
+            target,
         })
     }
 }
@@ -56,6 +70,10 @@ impl Device for FileDevice {
 
     fn size(&self) -> u64 {
         self.size
+    }
+
+    fn reservable(&self) -> Option<Arc<dyn Reservable>> {
+        Some(self.disk.clone()?)
     }
 
     fn channel(&self) -> Rc<dyn Channel> {

@@ -11,9 +11,11 @@ mod hdd_model;
 mod malloc;
 mod meter;
 mod partition;
+mod reservation;
 mod with_timeout;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 pub use batch::{Batch, Request};
 pub use elevator::Elevator;
@@ -23,6 +25,7 @@ pub use hdd_model::HddModel;
 pub use malloc::MallocDevice;
 pub use meter::{DeviceStats, ErrorCounts, Metered};
 pub use partition::{Partition, Partition as Part};
+pub use reservation::{RESERVATION_CONFLICT, Reservable, ReservationCommand};
 pub use with_timeout::{Delay, WithTimeout, WithTimeout as Impatient};
 
 pub type IoError = rustix::io::Errno;
@@ -65,6 +68,10 @@ pub trait Device: Send + Sync {
     /// Whether a flush can fail, and take the writes before it along.
     fn can_drop_writes(&self) -> bool {
         true
+    }
+    /// `None` unless it is a whole disk.
+    fn reservable(&self) -> Option<Arc<dyn Reservable>> {
+        None
     }
     /// Opens the calling reactor's own way to the device.
     fn channel(&self) -> Rc<dyn Channel>;

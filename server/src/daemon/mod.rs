@@ -4,15 +4,15 @@ mod certificate;
 
 mod demo;
 mod http;
+mod listeners;
 pub(crate) mod log;
 
 use crate::runtime;
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use tierline_system::choices;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
@@ -20,10 +20,11 @@ use tierline_config::Settings;
 use tierline_datapath::Node;
 use tierline_reactor::{Doorbell, uring};
 use tierline_target::Protocol;
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use self::certificate::Certificate;
+use self::listeners::{Listeners, listen_for_control};
 use tierline_api as api;
 use tierline_api_types::NodeInfo;
 use tierline_control::events;
@@ -49,32 +50,44 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
     let (cores, memory_cache_bytes) = (choices::cores(&settings)?, choices::memory_cache(&settings, demo)?);
     let (addresses, patience) = (choices::addresses(&settings)?, choices::patience(&settings)?);
     let (peers, tokens) = (Peers::load(&state_dir)?, Arc::new(Tokens::load(&state_dir)?));
+    let (advertised, failover_node) = (choices::advertised(&settings)?, choices::failover_node(&settings)?);
     let certificate = Certificate::load(&settings)?;
     let is_private =
         addresses.iter().all(|(_, address)| address.ip().is_loopback()) && settings.nvme_rdma.is_empty();
     ensure!(!demo || is_private, "the demo admits any host, so it listens only on loopback");
 
     let served = management.block_on(async {
-        let http = listen(choices::http(&settings)?, "--http")?;
+        let wanted = addresses.iter().map(|(_, address)| *address).chain(settings.peer.iter().map(|it| it.0));
+        let mut sockets = Listeners::new(wanted);
+        let http = sockets.listen(choices::http(&settings)?, "--http")?;
         let (control, remembered) = (listen_for_control(&state_dir)?, state_dir.load_pools()?);
         let mut listeners = Vec::new();
         for (protocol, address) in addresses {
             listeners.push((
                 protocol,
-                listen(address, if protocol == Protocol::Nvme { "--nvme" } else { "--iscsi" })?,
+                sockets.listen(address, if protocol == Protocol::Nvme { "--nvme" } else { "--iscsi" })?,
             ));
         }
-        let for_peers =
-            settings.peer.iter().map(|address| listen(address.0, "--peer")).collect::<Result<Vec<_>>>()?;
+        let for_peers = settings
+            .peer
+            .iter()
+            .map(|address| sockets.listen(address.0, "--peer"))
+            .collect::<Result<Vec<_>>>()?;
         let bound = |wanted| {
             let listeners = listeners.iter().filter(|(protocol, _)| *protocol == wanted);
             listeners.map(|(_, listener)| listener.local_addr()).collect::<Result<_, _>>()
         };
+        let advertised = listeners.iter().zip(advertised);
+        let advertised =
+            advertised.filter_map(|((_, listener), address)| listener.local_addr().ok().zip(address));
         let info = NodeInfo {
+            advertised: advertised.collect(),
+            failover_node,
+            failover_partner: settings.failover_partner.map(|address| address.0),
             version: env!("CARGO_PKG_VERSION").into(),
             runtime: settings.runtime.unwrap_or_default().to_string(),
             host_name: machine::host_name(),
-            warnings: warnings(http.local_addr()?, certificate.is_some()),
+            warnings: [warnings(http.local_addr()?, certificate.is_some()), sockets.warnings].concat(),
             http_tls: certificate.is_some(),
             cores: cores.clone(),
             memory_cache_bytes,
@@ -92,6 +105,7 @@ pub fn serve(settings: Settings, demo: bool, stop: impl Future<Output = ()>) -> 
             seeds.iter_mut().for_each(|seed| seed.set_map_cache(bytes));
         }
         (node.time_zone, node.patience) = (jiff::tz::TimeZone::system(), patience);
+        node.failover_number = failover_node.unwrap_or(0);
         node.device_timeouts = choices::device_timeouts(&settings)?;
         let plan = Plan {
             settings: &settings,
@@ -189,26 +203,4 @@ fn tell_supervisor(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(&[state]) {
         tracing::warn!("cannot notify systemd: {error}");
     }
-}
-
-fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-    let listener = socket.and_then(|socket| {
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(1024)
-    });
-    listener.with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
-}
-
-fn listen_for_control(state_dir: &StateDir) -> Result<UnixListener> {
-    // We hold the directory's lock, so a socket there is a dead daemon's. Ours gets its name only once
-    // nobody else may use it.
-    let (path, draft) = (state_dir.socket_path(), state_dir.socket_path().with_extension("new"));
-    let _ = std::fs::remove_file(&draft);
-    let listener = UnixListener::bind(&draft).and_then(|listener| {
-        std::fs::set_permissions(&draft, std::fs::Permissions::from_mode(0o600))?;
-        std::fs::rename(&draft, path).map(|()| listener)
-    });
-    listener.with_context(|| format!("cannot make the control socket in {}", state_dir.path.display()))
 }

@@ -76,4 +76,8 @@ pub trait Backend {
     /// Waits for the changes of data that have begun on any reactor.
     async fn settle(&self, units: Vec<Arc<Unit>>) -> Result<(), Fault>;
     async fn usage(&self, units: Vec<Arc<Unit>>) -> Result<Usage, Fault>;
+    /// How much of a unit is written.
+    async fn written_bytes(&self, unit: &Arc<Unit>) -> Result<u64, Fault> {
+        Ok(unit.bytes())
+    }
 }

@@ -7,13 +7,12 @@ use std::sync::{Arc, Weak};
 
 use tierline_policies::access::{Host, Secret};
 
+use crate::entry::Entry;
 use crate::{
-    Alert, Attention, Audience, Export, Nexus, Protocol, Session, TlsOffer, TlsProof, TlsStats, UNITS_MAX,
-    Unit, UnitDescription, UnitState,
+    Alert, Attention, Audience, Export, Nexus, Protocol, Session, TlsOffer, TlsProof, TlsStats, Unit,
+    UnitDescription, UnitState,
 };
 
-/// NVMe reserves the controller identifiers above this.
-const SESSION_ID_MAX: u16 = 0xffef;
 const DISCOVERY: &str = "";
 
 #[derive(Clone, Debug, Default)]
@@ -91,114 +90,15 @@ pub struct Listing {
     pub portals: Vec<Portal>,
 }
 
-#[derive(Default)]
-struct Entry {
-    export: Arc<Export>,
-    hosts: HashMap<String, Host>,
-    any_host: bool,
-    require_tls: bool,
-    sessions: BTreeMap<u16, Weak<Session>>,
-    last_id: u16,
-}
-
-impl Entry {
-    fn live(&self) -> impl Iterator<Item = Arc<Session>> {
-        self.sessions.values().filter_map(Weak::upgrade).filter(|session| !session.has_ended())
-    }
-
-    fn name(&self, protocol: Protocol) -> Option<&String> {
-        if protocol == Protocol::Nvme { self.export.nqn.as_ref() } else { self.export.iqn.as_ref() }
-    }
-
-    fn admits(&self, host: &str) -> bool {
-        self.any_host || self.hosts.contains_key(host)
-    }
-
-    fn credentials(&self, host: &str) -> Option<&Host> {
-        self.hosts.get(host).filter(|host| host.secret.is_some())
-    }
-
-    fn tls_key(&self, host: &str) -> Option<&Secret> {
-        self.hosts.get(host)?.tls_key.as_ref()
-    }
-
-    fn tls_offer(&self, host: &str) -> TlsOffer {
-        match self.tls_key(host) {
-            _ if self.require_tls => TlsOffer::Required,
-            Some(_) => TlsOffer::Optional,
-            None => TlsOffer::Unavailable,
-        }
-    }
-
-    /// iSCSI has no TLS.
-    fn is_served_over(&self, protocol: Protocol) -> bool {
-        self.name(protocol).is_some() && (protocol == Protocol::Nvme || !self.require_tls)
-    }
-
-    fn set_hosts(&mut self, hosts: Vec<Host>, any_host: bool, require_tls: bool) {
-        let hosts = hosts.into_iter().map(|host| (host.name.clone(), host)).collect();
-        let old = std::mem::replace(&mut self.hosts, hosts);
-        (self.any_host, self.require_tls) = (any_host, require_tls);
-        for session in self.live() {
-            // A login must not finish with a secret that has been replaced.
-            let is_stale =
-                !session.established.load(SeqCst) && old.get(&session.host) != self.hosts.get(&session.host);
-            let breaks_tls_rules = match &session.tls_key {
-                Some(key) => self.tls_key(&session.host) != Some(key),
-                None => require_tls,
-            };
-            if is_stale || breaks_tls_rules || !self.admits(&session.host) {
-                session.end();
-            }
-        }
-    }
-
-    fn set_units(&self, mut wanted: Vec<Option<UnitDescription>>) {
-        let mut slots = Vec::clone(&self.export.slots.load());
-        let (count, mut news) = (slots.len().max(wanted.len()).min(UNITS_MAX), Vec::new());
-        slots.resize(count, None);
-        wanted.resize(count, None);
-        for (number, (slot, wanted)) in slots.iter_mut().zip(wanted).enumerate() {
-            match (&*slot, wanted) {
-                (None, None) => {}
-                // A volume that has moved to another pool has a new key, and still answers to its old one.
-                (Some(unit), Some(wanted)) if unit.uuid == wanted.uuid => {
-                    if unit.size_bytes.fetch_max(wanted.size_bytes, SeqCst) < wanted.size_bytes {
-                        news.push((number, Attention::Grown));
-                    }
-                }
-                (old, wanted) => {
-                    old.iter().for_each(|old| old.removed.store(true, SeqCst));
-                    *slot = wanted.map(|wanted| Arc::new(Unit::new(&self.export.serial, number, wanted)));
-                    news.push((number, Attention::Arrived));
-                }
-            }
-        }
-        self.export.slots.store(Arc::new(slots));
-        for session in self.live() {
-            for (number, attention) in &news {
-                session.raise(*number, *attention);
-                session.inventory_changed.fetch_or(*attention == Attention::Arrived, SeqCst);
-            }
-        }
-    }
-
-    fn open(&mut self, applicant: Applicant) -> Result<Arc<Session>, Refusal> {
-        self.sessions.retain(|_, session| session.strong_count() > 0);
-        let mut ids = (self.last_id + 1..=SESSION_ID_MAX).chain(1..=self.last_id);
-        self.last_id = ids.find(|id| !self.sessions.contains_key(id)).ok_or(Refusal::Busy)?;
-        let session = Arc::new(Session::new(self.last_id, self.export.clone(), applicant));
-        self.sessions.insert(session.id, Arc::downgrade(&session));
-        Ok(session)
-    }
-}
-
 pub struct Directory {
     /// By serial number.
     entries: BTreeMap<String, Entry>,
     /// The serial number behind each name.
     serials: HashMap<String, String>,
     listeners: Vec<(Protocol, SocketAddr)>,
+    /// The address that hosts are given for a listener, where that is not its own.
+    advertised: BTreeMap<SocketAddr, SocketAddr>,
+    failover_node: Option<u8>,
     generation: u64,
     tls_stats: TlsStats,
     /// While some pool has yet to open, a host that asks for an unknown export is told to try again. Linux
@@ -210,9 +110,21 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(listeners: Vec<(Protocol, SocketAddr)>) -> Self {
-        let entries = [(DISCOVERY.into(), Entry { any_host: true, ..Entry::default() })].into();
+        Self::of_node(listeners, BTreeMap::new(), None)
+    }
+
+    /// `failover_node` is 1 or 2 for a node of a pair.
+    pub fn of_node(
+        listeners: Vec<(Protocol, SocketAddr)>,
+        advertised: BTreeMap<SocketAddr, SocketAddr>,
+        failover_node: Option<u8>,
+    ) -> Self {
+        let export = Arc::new(Export { failover_node, ..Export::default() });
+        let entries = [(DISCOVERY.into(), Entry { export, any_host: true, ..Entry::default() })].into();
         Self {
             entries,
+            advertised,
+            failover_node,
             serials: HashMap::new(),
             listeners,
             generation: 0,
@@ -232,24 +144,47 @@ impl Directory {
 
     /// Adds an export, or updates its hosts, units and sizes. Hosts that it no longer admits are cut off.
     pub fn publish(&mut self, description: Description) -> Arc<Export> {
+        self.publish_as(description, false)
+    }
+
+    /// The same for one that the other node of a pair serves. The keys of its units mean nothing.
+    pub fn publish_standby(&mut self, description: Description) -> Arc<Export> {
+        self.publish_as(description, true)
+    }
+
+    /// Its hosts stay connected, and are told to use their other paths. No request for data begins after this.
+    pub fn stand_by(&self, serial: &str) {
+        self.entries.get(serial).inspect(|entry| entry.set_standby(true));
+    }
+
+    fn publish_as(&mut self, description: Description, is_standby: bool) -> Arc<Export> {
+        let failover_node = self.failover_node;
         let Description { serial, nqn, iqn, read_only, hosts, any_host, require_tls, units } = description;
         nqn.iter().chain(&iqn).for_each(|name| _ = self.moved.remove(name));
         self.serials.extend(nqn.iter().chain(&iqn).map(|name| (name.clone(), serial.clone())));
         let entry = self.entries.entry(serial.clone()).or_insert_with(|| {
-            let export = Arc::new(Export { serial, nqn, iqn, read_only, ..Export::default() });
+            let export = Arc::new(Export { serial, nqn, iqn, read_only, failover_node, ..Export::default() });
             Entry { export, ..Entry::default() }
         });
+        // A node that stands by publishes all exports again whenever their pool stores anything.
+        let is_as_before = entry.export.is_standby()
+            && is_standby
+            && (entry.any_host, entry.require_tls, entry.hosts.len()) == (any_host, require_tls, hosts.len())
+            && hosts.iter().all(|host| entry.hosts.get(&host.name) == Some(host));
         entry.set_hosts(hosts, any_host, require_tls);
-        entry.set_units(units);
+        entry.set_units(units, is_standby);
+        entry.set_standby(is_standby);
         let export = entry.export.clone();
-        self.tell_discovery();
+        if !is_as_before {
+            self.tell_discovery();
+        }
         export
     }
 
     pub fn withdraw(&mut self, serial: &str) {
         if let Some(entry) = self.entries.remove(serial) {
             entry.live().for_each(|session| session.end());
-            entry.set_units(Vec::new());
+            entry.set_units(Vec::new(), false);
             entry.export.nqn.iter().chain(&entry.export.iqn).for_each(|name| _ = self.serials.remove(name));
             self.tell_discovery();
         }
@@ -296,6 +231,15 @@ impl Directory {
         live.filter(|session| session.established.load(SeqCst)).collect()
     }
 
+    /// For each export that has any, two NVMe hosts that are connected with one host identifier.
+    pub fn namesakes(&self) -> Vec<[Arc<Session>; 2]> {
+        self.entries
+            .values()
+            .filter(|entry| !entry.export.is_discovery())
+            .filter_map(Entry::namesakes)
+            .collect()
+    }
+
     pub fn list(&self, session: &Session, local: SocketAddr) -> Listing {
         let usable = self
             .entries
@@ -308,6 +252,9 @@ impl Directory {
         let local = SocketAddr::new(local.ip().to_canonical(), local.port());
         let listeners = self.listeners.iter().filter(|(protocol, _)| *protocol == session.protocol);
         let reachable = |(id, (_, address)): (u16, &(Protocol, SocketAddr))| {
+            if let Some(address) = self.advertised.get(address).copied() {
+                return Some(Portal { id, address });
+            }
             let is_everywhere = address.ip().is_unspecified();
             let ip = if is_everywhere { local.ip() } else { address.ip() };
             let is_hidden =
@@ -315,6 +262,8 @@ impl Directory {
             (!is_hidden).then_some(Portal { id, address: SocketAddr::new(ip, address.port()) })
         };
         let mut portals: Vec<_> = (1..).zip(listeners).filter_map(reachable).collect();
+        let mut seen = HashSet::new();
+        portals.retain(|portal| seen.insert(portal.address));
         portals.sort_by_key(|portal| portal.address != local);
         Listing { generation: self.generation, names, portals }
     }
@@ -418,6 +367,13 @@ impl Directory {
             self.sessions(&session.export.serial).into_iter().filter(is_replaced).for_each(|old| old.end());
         }
         session.established.store(true, SeqCst);
+        let is_namesake = |other: &Arc<Session>| other.port == session.port && other.host != session.host;
+        if !session.export.is_discovery()
+            && let Some(other) = entry.live().find(is_namesake).filter(|_| entry.namesakes().is_some())
+        {
+            let (host, other, id) = (&session.host, &other.host, &session.port);
+            tracing::warn!(event = "host.id_shared", "{host:?} and {other:?} have one host identifier, {id}");
+        }
     }
 
     /// A way to a unit of any export that the host could log in to with what it has proved already.

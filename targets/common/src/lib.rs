@@ -9,6 +9,7 @@ mod backend;
 mod connection;
 pub mod copy;
 mod directory;
+mod entry;
 mod nexus;
 mod outbox;
 mod session;

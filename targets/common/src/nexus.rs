@@ -72,7 +72,9 @@ impl Nexus {
         let is_another = |reserver| !Arc::ptr_eq(&reserver, &self.session);
         if self.session.has_ended() {
             Err(Fault::Gone)
-        } else if self.unit.is_removed() {
+        } else if !matches!(access, Access::Inquire | Access::Test) && self.unit.is_standby() {
+            Err(Fault::Disconnected)
+        } else if self.unit.is_removed() && !self.unit.is_standby() {
             Err(Fault::Removed)
         } else if is_fenced || access != Access::Inquire && state.reserver().is_some_and(is_another) {
             Err(Fault::Reserved)

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU16};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -29,9 +29,31 @@ pub struct Export {
     pub iqn: Option<String>,
     pub read_only: bool,
     pub(crate) slots: ArcSwap<Vec<Option<Arc<Unit>>>>,
+    pub(crate) failover_node: Option<u8>,
+    /// Odd while this node stands by.
+    pub(crate) role_changes: AtomicU64,
 }
 
 impl Export {
+    /// This node's number, 1 or 2, if it is one of a pair.
+    pub fn failover_node(&self) -> Option<u8> {
+        self.failover_node
+    }
+
+    /// The number of its iSCSI portal group, which is also its SCSI port and port group.
+    pub fn port_number(&self) -> u16 {
+        self.failover_node.unwrap_or(1).into()
+    }
+
+    /// It grows each time that the export goes to standby, or comes from there.
+    pub fn role_changes(&self) -> u64 {
+        self.role_changes.load(SeqCst)
+    }
+
+    pub fn is_standby(&self) -> bool {
+        self.role_changes() % 2 == 1
+    }
+
     pub fn is_discovery(&self) -> bool {
         self.serial.is_empty()
     }
@@ -113,6 +135,7 @@ impl Alert {
 struct News {
     attentions: AtomicU16,
     aborts: AtomicU16,
+    has_role_changed: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -197,6 +220,16 @@ impl Session {
         let attention = self.pending(unit, wanted)?;
         self.news[unit].attentions.fetch_and(!attention.bit(), SeqCst);
         Some(attention)
+    }
+
+    pub(crate) fn note_role_change(&self, unit: usize) {
+        self.news[unit].has_role_changed.store(true, SeqCst);
+    }
+
+    /// Whether the unit has gone to standby, or come from there, since this was last asked.
+    pub fn take_role_change(&self, unit: usize) -> bool {
+        let flag = &self.news[unit].has_role_changed;
+        flag.load(SeqCst) && flag.swap(false, SeqCst)
     }
 
     /// It changes when the commands that the session has sent for a unit are not to run.

@@ -77,6 +77,8 @@ pub struct Unit {
     pub(crate) removed: AtomicBool,
     /// It is a replica that follows another node's volume.
     pub(crate) is_copy: AtomicBool,
+    /// The other node of a pair serves it. That never ends: another unit takes its place.
+    pub(crate) is_standby: AtomicBool,
     pub(crate) state: ArcSwap<UnitState>,
 }
 
@@ -95,6 +97,7 @@ impl Unit {
             size_bytes: size_bytes.into(),
             removed: false.into(),
             is_copy: false.into(),
+            is_standby: false.into(),
             state: ArcSwap::from_pointee(UnitState { reservations, ..UnitState::default() }),
         }
     }
@@ -115,6 +118,11 @@ impl Unit {
 
     pub fn is_copy(&self) -> bool {
         self.is_copy.load(SeqCst)
+    }
+
+    /// If so, any request that has failed is to be sent by another path.
+    pub fn is_standby(&self) -> bool {
+        self.is_standby.load(SeqCst)
     }
 
     pub fn is_removed(&self) -> bool {

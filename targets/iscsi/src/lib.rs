@@ -20,5 +20,3 @@ pub use name::check_name;
 pub const SEGMENT_BYTES_MAX: usize = 256 << 10;
 /// How many commands a session may have in flight.
 pub const COMMANDS_MAX: usize = 256;
-/// Every portal is in this group.
-const PORTAL_GROUP: u16 = 1;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use tierline_target::{Admission, Applicant, Backend, Endpoints, Fault, Protocol, Refusal, Session};
 
+use crate::SEGMENT_BYTES_MAX;
 use crate::chap::Exchange;
 use crate::name::NAME_BYTES_MAX;
 use crate::negotiation::Parameters;
 use crate::pdu::{Header, flag, opcode};
 use crate::text::{Pairs, TEXT_BYTES_MAX, Text};
-use crate::{PORTAL_GROUP, SEGMENT_BYTES_MAX};
 
 const SECURITY: u8 = 0;
 const OPERATIONAL: u8 = 1;
@@ -156,10 +156,11 @@ impl Login {
             Some(admission) => admission,
             None => {
                 let applicant = self.applicant.insert(self.identify(names)?).clone();
-                if applicant.export.is_some() {
-                    answers.add("TargetPortalGroupTag", PORTAL_GROUP);
+                let admission = backend.ask(|directory| directory.admit(applicant, None)).await??;
+                if !admission.session.export.is_discovery() {
+                    answers.add("TargetPortalGroupTag", admission.session.export.port_number());
                 }
-                self.admission.insert(backend.ask(|directory| directory.admit(applicant, None)).await??)
+                self.admission.insert(admission)
             }
         };
         if !pairs.0.iter().all(|(key, _)| self.keys_seen.insert((*key).into()))

@@ -10,7 +10,8 @@ use zerocopy::IntoBytes;
 use crate::admin_request::AdminRequest;
 use crate::command::{ALL_NAMESPACES, Command, LOG_DISCOVERY, fabrics, feature, opcode, property};
 use crate::controller::Controller;
-use crate::identify::{self, ControllerData, IDENTIFY_BYTES, NamespaceData, structure};
+use crate::features::InertFeatures;
+use crate::identify::{self, ControllerData, IDENTIFY_BYTES, structure};
 use crate::logs::{self, Notices};
 use crate::{QUEUE_ENTRIES_MAX, Status};
 
@@ -45,6 +46,7 @@ pub struct Admin {
     /// are made durable at once.
     has_volatile_cache: bool,
     keep_alive_millis: u32,
+    features: InertFeatures,
     /// Whether the host has shown life since the last tick.
     pub kept_alive: bool,
 }
@@ -59,7 +61,7 @@ impl Admin {
     pub fn new(controller: Controller, local: SocketAddr, keep_alive_millis: u32) -> Self {
         let has_volatile_cache = controller.session.export.units().iter().any(|unit| unit.volatile);
         controller.set_caches_writes(has_volatile_cache);
-        let notices = Notices::default();
+        let notices = Notices::of(&controller.session);
         Self {
             controller,
             notices,
@@ -67,6 +69,7 @@ impl Admin {
             configuration: 0,
             has_volatile_cache,
             keep_alive_millis,
+            features: InertFeatures::default(),
             kept_alive: true,
         }
     }
@@ -89,7 +92,7 @@ impl Admin {
             None => {}
         }
         match command.opcode {
-            opcode::IDENTIFY => self.identify(command).map(Outcome::Data),
+            opcode::IDENTIFY => self.identify(command),
             opcode::GET_LOG_PAGE => self.log_page(command),
             opcode::GET_FEATURES => self.get_feature(command),
             opcode::SET_FEATURES => self.set_feature(command),
@@ -137,22 +140,26 @@ impl Admin {
     }
 
     fn flush(&self) -> Outcome {
+        // A node that stands by has nothing to flush.
+        if self.controller.session.export.is_standby() {
+            return Outcome::Done(0);
+        }
         Outcome::AdminRequest(AdminRequest::FlushAll(self.controller.session.clone()))
     }
 
-    fn identify(&self, command: &Command) -> Result<Vec<u8>, Status> {
+    fn identify(&self, command: &Command) -> Result<Outcome, Status> {
         let (session, id) = (&self.controller.session, command.namespace.get());
         let unit = session.export.unit(command.unit_number());
         if command.sgl.len != IDENTIFY_BYTES as u32 {
             return Err(Status::SGL_LENGTH_INVALID);
         }
-        match (command.dword10.get() as u8, unit) {
+        let data = match (command.dword10.get() as u8, unit) {
             (structure::CONTROLLER, _) => {
                 Ok(ControllerData::of(session, self.has_volatile_cache).as_bytes().into())
             }
             _ if session.export.is_discovery() => Err(Status::INVALID_FIELD),
             (structure::NAMESPACE, Some(unit)) => {
-                Ok(NamespaceData::of(&unit, session.export.read_only || unit.is_copy()).as_bytes().into())
+                return Ok(Outcome::AdminRequest(AdminRequest::IdentifyNamespace(session.clone(), unit)));
             }
             // An inactive namespace is all zeros.
             (structure::NAMESPACE, None) if command.unit_number() < UNITS_MAX => Ok(Vec::new()),
@@ -163,7 +170,8 @@ impl Admin {
             }
             (..=structure::NAMESPACE_IDENTIFIERS, _) => Err(Status::INVALID_NAMESPACE),
             _ => Err(Status::INVALID_FIELD),
-        }
+        };
+        data.map(Outcome::Data)
     }
 
     fn log_page(&mut self, command: &Command) -> Result<Outcome, Status> {
@@ -183,19 +191,26 @@ impl Admin {
             }
             (logs::HEALTH, false) => {
                 let unit = Some(command.unit_number()).filter(|number| *number < UNITS_MAX);
-                return Ok(Outcome::AdminRequest(AdminRequest::Health(session, unit)));
+                return Ok(Outcome::AdminRequest(AdminRequest::Health(
+                    session,
+                    unit,
+                    self.features.is_past_a_threshold(),
+                )));
             }
             // No error of ours has more to say than its status.
             (logs::ERRORS, false) => vec![0; 64],
             (logs::FIRMWARE_SLOTS, false) => logs::firmware_slots(),
             (logs::CHANGED_NAMESPACES, false) => logs::changed_namespaces(&session, retains_event),
+            (logs::ANA, false) if session.export.failover_node().is_some() => {
+                self.notices.take_ana(&session, command.dword10.get() & 1 << 8 != 0)
+            }
             (logs::COMMAND_EFFECTS, false) => logs::command_effects(),
             (logs::RESERVATION_NOTICES, false) => self.notices.take_reservation_notice(&session),
             _ => return Err(Status::INVALID_LOG_PAGE),
         }))
     }
 
-    fn get_feature(&self, command: &Command) -> Result<Outcome, Status> {
+    fn get_feature(&mut self, command: &Command) -> Result<Outcome, Status> {
         let value = match command.dword10.get() as u8 {
             feature::VOLATILE_WRITE_CACHE if self.has_volatile_cache => {
                 self.controller.caches_writes().into()
@@ -214,9 +229,7 @@ impl Admin {
                 .ok_or(Status::INVALID_NAMESPACE)?)
             .into(),
             feature::RESERVATION_PERSISTENCE => 1,
-            // Arbitration, power state, temperature threshold, error recovery and write atomicity.
-            0x01 | 0x02 | 0x04 | 0x05 | 0x0a => 0,
-            _ => return Err(Status::INVALID_FIELD),
+            other => self.features.get(other, command.dword11.get())?,
         };
         Ok(Outcome::Done(value.into()))
     }
@@ -253,7 +266,7 @@ impl Admin {
             feature::RESERVATION_PERSISTENCE => return Err(Status::FEATURE_NOT_CHANGEABLE),
             feature::HOST_IDENTIFIER => return Err(Status::SEQUENCE_ERROR),
             feature::KEEP_ALIVE_TIMER => (self.keep_alive_millis, self.kept_alive) = (value, true),
-            _ => return Err(Status::INVALID_FIELD),
+            other => self.features.set(other, value)?,
         }
         Ok(Outcome::Done(0))
     }

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tierline_target::{Admission, Applicant, Backend, Fault, Refusal, Session};
+use tierline_target::{Admission, Applicant, Backend, Fault, Refusal, Session, Unit};
+use zerocopy::IntoBytes;
 
 use crate::authentication::Authentication;
 use crate::{identify, logs};
@@ -14,8 +15,9 @@ pub enum AdminRequest {
     /// With the session, if it is to be established once the host is proved.
     Authenticate(Box<Authentication>, Vec<u8>, Option<Arc<Session>>),
     Discover(Arc<Session>, SocketAddr),
-    /// For one unit, or all.
-    Health(Arc<Session>, Option<usize>),
+    IdentifyNamespace(Arc<Session>, Arc<Unit>),
+    /// For one unit, or all, and with whether the temperature is past a threshold.
+    Health(Arc<Session>, Option<usize>, bool),
     FlushAll(Arc<Session>),
 }
 
@@ -24,6 +26,8 @@ pub enum Answer {
     Refused(Refusal),
     Authentication(Box<Authentication>),
     Log(Vec<u8>),
+    Data(Vec<u8>),
+    OnStandby,
     Done,
 }
 
@@ -45,14 +49,25 @@ impl AdminRequest {
                 let listing = backend.ask(move |directory| directory.list(&session, local)).await?;
                 Ok(Answer::Log(identify::discovery_log(&listing)))
             }
-            Self::Health(session, number) => {
+            Self::IdentifyNamespace(session, unit) => {
+                let written_bytes = if unit.is_standby() { 0 } else { backend.written_bytes(&unit).await? };
+                Ok(Answer::Data(
+                    identify::NamespaceData::of(&session.export, &unit, written_bytes).as_bytes().into(),
+                ))
+            }
+            Self::Health(session, number, warns) => {
                 let mut units = session.export.units();
                 units.retain(|unit| number.is_none_or(|number| number == unit.number));
-                Ok(Answer::Log(logs::health(backend.usage(units).await?)))
+                Ok(Answer::Log(logs::health(backend.usage(units).await?, warns)))
             }
             Self::FlushAll(session) => {
                 for unit in session.export.units() {
-                    backend.flush(&unit).await?;
+                    let flushed =
+                        if unit.is_standby() { Err(Fault::Gone) } else { backend.flush(&unit).await };
+                    if flushed.is_err() && unit.is_standby() {
+                        return Ok(Answer::OnStandby);
+                    }
+                    flushed?;
                 }
                 Ok(Answer::Done)
             }

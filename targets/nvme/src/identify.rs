@@ -1,14 +1,15 @@
 //! The structures that Identify and the discovery log return. Fields that stay zero are left unnamed.
 
 use std::mem::offset_of;
-use tierline_target::{Listing, Session, TlsOffer, UNITS_MAX, Unit};
+use tierline_target::{Export, Listing, Session, TlsOffer, UNITS_MAX, Unit};
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::admin::{ABORTS_MAX, EVENT_REQUESTS_MAX};
 use crate::command::{ANY_CONTROLLER, Command, Completion, padded};
-use crate::logs::{DISCOVERY_EVENTS, NAMESPACE_EVENTS};
+use crate::features::WARNING_KELVINS;
+use crate::logs::{ANA_EVENTS, ANA_GROUP, DISCOVERY_EVENTS, NAMESPACE_EVENTS};
 use crate::{DISCOVERY_NQN, IN_CAPSULE_BYTES_MAX, QUEUE_ENTRIES_MAX, TRANSFER_BYTES_MAX, copy};
 
 pub const IDENTIFY_BYTES: usize = 4096;
@@ -47,10 +48,20 @@ pub struct ControllerData {
     pub event_requests_max: u8,
     pub firmware_updates: u8,
     pub log_attributes: u8,
-    _262: [u8; 58],
+    _262: [u8; 4],
+    /// In kelvins.
+    warning_temperature: U16,
+    critical_temperature: U16,
+    _270: [u8; 50],
     /// In 100 ms.
     pub keep_alive_granularity: U16,
-    _322: [u8; 190],
+    _322: [u8; 20],
+    /// In seconds.
+    ana_transition_time: u8,
+    ana_capabilities: u8,
+    ana_group_max: U32,
+    ana_groups: U32,
+    _352: [u8; 160],
     pub command_size: u8,
     pub completion_size: u8,
     pub commands_max: U16,
@@ -62,7 +73,8 @@ pub struct ControllerData {
     _526: [u8; 8],
     copy_formats: U16,
     pub sgl_support: U32,
-    _540: [u8; 228],
+    namespaces_max: U32,
+    _544: [u8; 224],
     pub nqn: [u8; 256],
     _1024: [u8; 768],
     /// In 16 bytes.
@@ -106,7 +118,9 @@ impl ControllerData {
         if export.is_discovery() {
             return common;
         }
-        Self {
+        let single = Self {
+            warning_temperature: WARNING_KELVINS.into(),
+            critical_temperature: (WARNING_KELVINS + 15).into(),
             multipath: SEVERAL_PORTS_AND_CONTROLLERS,
             optional_events: NAMESPACE_EVENTS.into(),
             log_attributes: LOG_OFFSETS | HEALTH_BY_NAMESPACE_AND_EFFECTS,
@@ -125,6 +139,23 @@ impl ControllerData {
             response_capsule_size: ((size_of::<Completion>() / 16) as u32).into(),
             sgl_descriptors_max: 1,
             ..common
+        };
+        if export.failover_node().is_some() { single.with_ana() } else { single }
+    }
+
+    /// Asymmetric Namespace Access (NVMe 8.20). The namespaces of an export are in one pool, and so in one group.
+    fn with_ana(self) -> Self {
+        const REPORTS_ANA: u8 = 1 << 3;
+        const OPTIMIZED_INACCESSIBLE_AND_FIXED_GROUPS: u8 = 1 | 1 << 2 | 1 << 6;
+        Self {
+            multipath: self.multipath | REPORTS_ANA,
+            optional_events: (self.optional_events.get() | ANA_EVENTS).into(),
+            ana_transition_time: 30,
+            ana_capabilities: OPTIMIZED_INACCESSIBLE_AND_FIXED_GROUPS,
+            ana_group_max: ANA_GROUP.into(),
+            ana_groups: 1.into(),
+            namespaces_max: self.namespaces,
+            ..self
         }
     }
 }
@@ -159,7 +190,9 @@ pub struct NamespaceData {
     copy_range_sectors_max: U16,
     copy_sectors_max: U32,
     copy_ranges_max_less_one: u8,
-    _81: [u8; 18],
+    _81: [u8; 11],
+    ana_group: U32,
+    _96: [u8; 3],
     pub write_protected: u8,
     _100: [u8; 4],
     pub nguid: [u8; 16],
@@ -169,7 +202,8 @@ pub struct NamespaceData {
 }
 
 impl NamespaceData {
-    pub(crate) fn of(namespace: &Unit, read_only: bool) -> Self {
+    pub(crate) fn of(export: &Export, namespace: &Unit, written_bytes: u64) -> Self {
+        const THIN: u8 = 1;
         const PERSISTENT_AND_EVERY_KIND: u8 = 0xff;
         const HAS_PREFERRED_SIZES: u8 = 1 << 4;
         const READS_ZEROS_ALSO_AFTER_WRITE_ZEROES: u8 = 1 | 1 << 3;
@@ -177,11 +211,12 @@ impl NamespaceData {
         let mut data = Self {
             size: sectors,
             capacity: sectors,
-            used: sectors,
-            features: HAS_PREFERRED_SIZES,
+            used: (written_bytes.min(namespace.bytes()) / u64::from(namespace.sector_bytes)).into(),
+            features: THIN | HAS_PREFERRED_SIZES,
+            ana_group: export.failover_node().map_or(0, |_| ANA_GROUP).into(),
             sharing: 1,
             reservations: PERSISTENT_AND_EVERY_KIND,
-            write_protected: read_only.into(),
+            write_protected: (export.read_only || namespace.is_copy()).into(),
             deallocation: READS_ZEROS_ALSO_AFTER_WRITE_ZEROES,
             preferred: [((4096 / namespace.sector_bytes) as u16 - 1).into(); 5],
             copy_range_sectors_max: copy::RANGE_SECTORS_MAX.into(),
@@ -282,5 +317,8 @@ const _: () = {
             && offset_of!(ControllerData, sgl_support) == 536
     );
     assert!(offset_of!(NamespaceData, nguid) == 104 && offset_of!(DiscoveryRecord, address) == 512);
+    assert!(
+        offset_of!(ControllerData, ana_transition_time) == 342 && offset_of!(NamespaceData, ana_group) == 92
+    );
     assert!(size_of::<DiscoveryHeader>() == 1024 && size_of::<DiscoveryRecord>() == 1024);
 };

@@ -90,6 +90,12 @@ impl Io {
     }
 
     pub async fn perform(&self, backend: &impl Backend, payload: &mut Payload) -> Result<(), Status> {
+        let unit = &self.nexus.unit;
+        let outcome = if unit.is_standby() { Err(Status::ABORTED) } else { self.run(backend, payload).await };
+        outcome.map_err(|status| if unit.is_standby() { Status::PATH_INACCESSIBLE } else { status })
+    }
+
+    async fn run(&self, backend: &impl Backend, payload: &mut Payload) -> Result<(), Status> {
         let nexus = &*self.nexus;
         match &self.operation {
             Operation::Read => nexus.read(backend, payload).await?,

@@ -12,6 +12,7 @@ mod connection;
 mod controller;
 mod copy;
 pub mod decoder;
+mod features;
 pub mod identify;
 mod io;
 mod logs;

@@ -11,11 +11,15 @@ pub const HEALTH: u8 = 0x02;
 pub const FIRMWARE_SLOTS: u8 = 0x03;
 pub const CHANGED_NAMESPACES: u8 = 0x04;
 pub const COMMAND_EFFECTS: u8 = 0x05;
+pub const ANA: u8 = 0x0c;
 pub const RESERVATION_NOTICES: u8 = 0x80;
 
 /// Among the optional events, and in their configuration.
 pub const NAMESPACE_EVENTS: u32 = 1 << 8;
+pub const ANA_EVENTS: u32 = 1 << 11;
 pub const DISCOVERY_EVENTS: u32 = 1 << 31;
+
+pub const ANA_GROUP: u32 = 1;
 
 const NAMESPACE_NEWS: [Attention; 2] = [Attention::Arrived, Attention::Grown];
 /// In the order of their types in the log, from 1.
@@ -30,26 +34,29 @@ pub struct Notices {
     /// The logs whose event has been sent. There is no other until the host has read the log.
     announced: Vec<u8>,
     reservation_notices_read: u64,
+    /// The export's count when the host last read of its path.
+    role_changes_read: u64,
 }
 
-impl Default for Notices {
-    fn default() -> Self {
+impl Notices {
+    pub fn of(session: &Session) -> Self {
         Self {
+            role_changes_read: session.export.role_changes(),
             configuration: 0,
             reservation_masks: [0; _],
             announced: Vec::new(),
             reservation_notices_read: 0,
         }
     }
-}
 
-impl Notices {
     /// The result for an event request, if there is something to tell.
     pub fn take_event(&mut self, session: &Session) -> Option<u64> {
         const NOTICE: u64 = 2;
         const OF_THE_COMMAND_SET: u64 = 6;
         let is_wanted = |events| self.configuration & events != 0;
+        let has_role_changed = session.export.role_changes() != self.role_changes_read;
         let events = [
+            (ANA, NOTICE | 0x03 << 8, is_wanted(ANA_EVENTS) && has_role_changed),
             (CHANGED_NAMESPACES, NOTICE, is_wanted(NAMESPACE_EVENTS) && changed(session).next().is_some()),
             (
                 LOG_DISCOVERY,
@@ -82,6 +89,28 @@ impl Notices {
         })
     }
 
+    /// NVMe 5.14.1.12. It is as long as it can ever be, since hosts read that much.
+    pub fn take_ana(&mut self, session: &Session, only_groups: bool) -> Vec<u8> {
+        const OPTIMIZED: u8 = 1;
+        const INACCESSIBLE: u8 = 3;
+        self.role_changes_read = session.export.role_changes();
+        let (count, units) = ((self.role_changes_read + 1).to_le_bytes(), session.export.units());
+        let ids = Vec::from_iter(units.iter().filter(|_| !only_groups).map(|unit| unit.number as u32 + 1));
+        let mut log = [
+            &count[..],
+            &1_u64.to_le_bytes(),
+            &ANA_GROUP.to_le_bytes(),
+            &(ids.len() as u32).to_le_bytes(),
+            &count,
+        ]
+        .concat();
+        log.push(if self.role_changes_read % 2 == 1 { INACCESSIBLE } else { OPTIMIZED });
+        log.resize(48, 0);
+        log.extend(ids.into_iter().flat_map(u32::to_le_bytes));
+        log.resize(48 + 4 * UNITS_MAX, 0);
+        log
+    }
+
     pub fn take_reservation_notice(&mut self, session: &Session) -> Vec<u8> {
         let (mut log, news): (_, Vec<_>) = (vec![0; 64], self.reservation_news(session).collect());
         if let Some(((unit, kind), others)) = news.split_first() {
@@ -109,9 +138,11 @@ pub fn changed_namespaces(session: &Session, retains: bool) -> Vec<u8> {
     log
 }
 
-/// No warning, and all spare capacity left. A volume has no temperature or wear.
-pub fn health(usage: Usage) -> Vec<u8> {
+/// A volume has no wear, so all its spare capacity is left.
+pub fn health(usage: Usage, warns_of_temperature: bool) -> Vec<u8> {
     let mut log = vec![0; 512];
+    log[0] = u8::from(warns_of_temperature) << 1;
+    log[1..3].copy_from_slice(&crate::features::NOMINAL_KELVINS.to_le_bytes());
     log[3] = 100;
     let counts =
         [usage.read_bytes.div_ceil(512_000), usage.write_bytes.div_ceil(512_000), usage.reads, usage.writes];

@@ -76,8 +76,13 @@ impl Request {
             return Err(Status::SEQUENCE_ERROR);
         }
         nexus.permit(Access::Test)?;
-        let changed = backend
-            .change(&nexus.unit, move |state, alerts| state.change_reservations(&port, key, action, alerts));
+        let changed = backend.change(&nexus.unit, move |state, alerts| {
+            let action = match action {
+                Action::Replace { new } if key.is_none() => Action::Register { new },
+                action => action,
+            };
+            state.change_reservations(&port, key, action, alerts)
+        });
         changed.await?.map_err(|refusal| match refusal {
             Refusal::Conflict => Status::RESERVATION_CONFLICT,
             Refusal::WrongKind | Refusal::ZeroKey => Status::INVALID_FIELD,

@@ -55,6 +55,7 @@ statuses! {
     WRITE_FAULT = 0x280,
     UNRECOVERED_READ_ERROR = 0x281,
     COMPARE_FAILURE = 0x285,
+    PATH_INACCESSIBLE = 0x302,
 }
 
 impl From<Fault> for Status {
@@ -83,6 +84,7 @@ impl Status {
             Self::ABORTED,
             Self::TRANSIENT_TRANSPORT_ERROR,
             Self::CONNECT_CONTROLLER_BUSY,
+            Self::PATH_INACCESSIBLE,
         ];
         self.0 << 1 | u16::from(!may_retry.contains(&self)) << 15
     }

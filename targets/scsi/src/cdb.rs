@@ -36,6 +36,7 @@ pub enum Operation {
     WriteSame,
     Unmap,
     Synchronize,
+    ReportPortGroups,
 }
 
 /// What the bytes of a CDB are, after the operation code and before the control byte.
@@ -125,6 +126,7 @@ pub const FORMATS: &[Format] = {
             ReportOperations,
             &[Action(0x0c), Bits(0x87), Bits(0xff), Bits(0xff), Bits(0xff), Count(4), Unused(1)],
         ),
+        of(0xa3, ReportPortGroups, &[Action(0x0a), Unused(4), Count(4), Unused(1)]),
         of(0xa8, Read, &[Bits(DPO_FUA), Address(4), Count(4), Unused(1)]),
         of(0xaa, Write, &[Bits(DPO_FUA), Address(4), Count(4), Unused(1)]),
         of(0xae, WriteAndVerify, &[Bits(DPO_BYTCHK), Address(4), Count(4), Unused(1)]),
@@ -228,12 +230,31 @@ impl Cdb {
         self.flags & 0x02 != 0
     }
 
+    /// SPC-4 5.16.2.4.4, and the capacity, without which Linux cannot join a path to its others.
+    pub fn runs_on_standby(&self) -> bool {
+        use Operation::*;
+        matches!(
+            self.operation,
+            Inquiry
+                | ReportLuns
+                | RequestSense
+                | ReportPortGroups
+                | ReportOperations
+                | ModeSense
+                | ReadCapacity
+                | ReservationIn
+                | ReservationOut
+        )
+    }
+
     /// SPC-4 5.13.1 and SBC-3 4.17.
     pub fn access(&self) -> Access {
         use Operation::*;
         const START_ONLY: u8 = 0x01;
         match self.operation {
-            RequestSense | Inquiry | ReportLuns | ReadCapacity | Reserve | Release => Access::Inquire,
+            RequestSense | Inquiry | ReportLuns | ReportPortGroups | ReadCapacity | Reserve | Release => {
+                Access::Inquire
+            }
             TestUnitReady | ReservationIn | ReservationOut => Access::Test,
             StartStop if self.bytes[4] & 0xf1 == START_ONLY => Access::Test,
             PreventRemoval if self.bytes[4] & 0x03 == 0 => Access::Inquire,

@@ -127,7 +127,8 @@ async fn reach(backend: &impl Backend, nexus: &Nexus, target: &[u8; TARGET_BYTES
     } else {
         backend.ask(move |directory| directory.reach(&session, is_wanted)).await?
     };
-    let way = way.ok_or(Sense::COPY_TARGET_UNREACHABLE)?;
+    // On this, and on no other sense, ESXi goes on to copy the data itself.
+    let way = way.filter(|way| !way.unit.is_standby()).ok_or(Sense::COPY_TARGET_NOT_HERE)?;
     let has_its_sector_size = [0, way.unit.sector_bytes.into()].contains(&field(&target, 29..32));
     if has_its_sector_size { Ok(way) } else { Err(Sense::INVALID_PARAMETER.into()) }
 }

@@ -1,7 +1,7 @@
 //! INQUIRY and its vital product data (SPC-4 6.6 and 7.8, SBC-3 6.6).
 
 use tierline_target::copy::PIECE_BYTES;
-use tierline_target::{Nexus, Unit};
+use tierline_target::{Export, Nexus, Unit};
 
 use crate::block::{REPEATED_SECTORS_MAX, UNMAP_RANGES_MAX, UNMAP_SECTORS_MAX, sectors_per_block};
 use crate::cdb::Cdb;
@@ -12,23 +12,21 @@ const VENDOR: &[u8; 8] = b"TIERLINE";
 const DISK: u8 = 0x00;
 const NO_UNIT: u8 = 0x7f;
 const PAGES: [u8; 6] = [0x00, 0x80, 0x83, 0xb0, 0xb1, 0xb2];
-/// All our portals are in one group, which is one port.
-pub const RELATIVE_PORT: u64 = 1;
 
-pub fn answer(cdb: &Cdb, nexus: Option<&Nexus>) -> Result<Vec<u8>, Sense> {
+pub fn answer(cdb: &Cdb, export: &Export, nexus: Option<&Nexus>) -> Result<Vec<u8>, Sense> {
     let (wants_page, page) = (cdb.flags & 1 != 0, cdb.bytes[2]);
     if !wants_page {
         return if page == 0 {
-            Ok(standard(nexus.map_or(NO_UNIT, |_| DISK)))
+            Ok(standard(nexus.map_or(NO_UNIT, |_| DISK), export))
         } else {
             Err(Sense::invalid_field(2))
         };
     }
-    let Nexus { session, unit } = nexus.ok_or(Sense::UNIT_NOT_SUPPORTED)?;
+    let Nexus { unit, .. } = nexus.ok_or(Sense::UNIT_NOT_SUPPORTED)?;
     let body = match page {
         0x00 => Data::of(&PAGES),
         0x80 => Data::of(serial(unit).as_bytes()),
-        0x83 => identification(unit, session.export.iqn.as_deref().unwrap_or_default()),
+        0x83 => identification(unit, export),
         0xb0 => limits(unit),
         // A volume has no one rotation rate or form factor.
         0xb1 => Data::of(&[0; 60]),
@@ -42,17 +40,20 @@ pub fn answer(cdb: &Cdb, nexus: Option<&Nexus>) -> Result<Vec<u8>, Sense> {
     Ok(Data::of(&[DISK, page]).counted(2, &body.0).0)
 }
 
-fn standard(kind: u8) -> Vec<u8> {
+fn standard(kind: u8, export: &Export) -> Vec<u8> {
     const SPC_4: u8 = 6;
     const HIERARCHICAL_LUNS: u8 = 0x12;
     const THIRD_PARTY_COPY: u8 = 0x08;
+    const IMPLICIT_ALUA: u8 = 0x10;
+    const SEVERAL_PORTS: u8 = 0x10;
     const QUEUING: u8 = 0x02;
     /// SAM-5, iSCSI, SPC-4 and SBC-3.
     const VERSIONS: [u16; 4] = [0x00a0, 0x0960, 0x0460, 0x04c0];
     let revision = concat!(env!("CARGO_PKG_VERSION_MAJOR"), ".", env!("CARGO_PKG_VERSION_MINOR"));
     let names =
         Data::of(VENDOR).bytes(b"volume").padded(24, b' ').bytes(revision.as_bytes()).padded(28, b' ');
-    let rest = Data::of(&[THIRD_PARTY_COPY, 0, QUEUING]).bytes(&names.0).padded(53, 0);
+    let (alua, ports) = export.failover_node().map_or((0, 0), |_| (IMPLICIT_ALUA, SEVERAL_PORTS));
+    let rest = Data::of(&[THIRD_PARTY_COPY | alua, ports, QUEUING]).bytes(&names.0).padded(53, 0);
     let rest = rest.bytes(VERSIONS.map(u16::to_be_bytes).as_flattened()).padded(91, 0);
     Data::of(&[kind, 0, SPC_4, HIERARCHICAL_LUNS]).counted(1, &rest.0).0
 }
@@ -67,16 +68,22 @@ pub fn naa(unit: &Unit) -> [u8; 16] {
     (FORMAT_AND_COMPANY << 100 | u128::from_be_bytes(unit.uuid) >> 28).to_be_bytes()
 }
 
-fn identification(unit: &Unit, iqn: &str) -> Data {
+fn identification(unit: &Unit, export: &Export) -> Data {
+    // All the portals of a node are in one group, which is one port.
+    let (iqn, port) = (export.iqn.as_deref().unwrap_or_default(), u64::from(export.port_number()));
     // The first byte has the protocol and the encoding, and the second what is named, and how.
-    let designators: [([u8; 3], &[u8]); 5] = [
+    let designators: [([u8; 3], &[u8]); 6] = [
         ([0x01, 0x03, 0], &naa(unit)),
         ([0x02, 0x01, 0], &Data::of(VENDOR).bytes(serial(unit).as_bytes()).0),
-        ([0x51, 0x94, 0], &Data::default().number(4, RELATIVE_PORT).0),
-        ([0x53, 0x98, 0], &Data::name(&format!("{iqn},t,0x{RELATIVE_PORT:04x}")).0),
+        ([0x51, 0x94, 0], &Data::default().number(4, port).0),
+        ([0x53, 0x98, 0], &Data::name(&format!("{iqn},t,0x{port:04x}")).0),
         ([0x53, 0xa8, 0], &Data::name(iqn).0),
+        ([0x51, 0x95, 0], &Data::default().number(4, port).0),
     ];
-    designators.iter().fold(Data::default(), |data, (head, name)| data.bytes(head).counted(1, name))
+    // The last is the port's group, which only ALUA has.
+    designators[..5 + usize::from(export.failover_node().is_some())]
+        .iter()
+        .fold(Data::default(), |data, (head, name)| data.bytes(head).counted(1, name))
 }
 
 fn limits(unit: &Unit) -> Data {

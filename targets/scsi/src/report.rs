@@ -1,6 +1,6 @@
 //! The commands that list what there is.
 
-use tierline_target::{Session, Unit};
+use tierline_target::{Export, Session, Unit};
 
 use crate::Sense;
 
@@ -20,6 +20,20 @@ pub fn luns(cdb: &Cdb, session: &Session) -> Result<Vec<u8>, Sense> {
     };
     let luns: Vec<_> = units.iter().flat_map(|unit| ((unit.number as u64) << 48).to_be_bytes()).collect();
     Ok(Data::default().number(4, luns.len() as u64).padded(8, 0).bytes(&luns).0)
+}
+
+/// SPC-4 6.37. Each node has one group of one port. It takes the other node to be in the state that it is not.
+pub fn port_groups(cdb: &Cdb, export: &Export) -> Vec<u8> {
+    const ACTIVE_AND_STANDBY_SUPPORTED: u8 = 0x05;
+    const IMPLICIT_CHANGE: u8 = 0x02;
+    let (is_standby, groups) = (export.is_standby(), 1..=export.failover_node().map_or(1, |_| 2));
+    let header = if cdb.flags >> 5 == 1 { Data::of(&[0x10, 0, 0, 0]) } else { Data::default() };
+    let describe = |list: Data, group: u16| {
+        let state = if (group == export.port_number()) == is_standby { 0x2 } else { 0x0 };
+        let start = list.bytes(&[state, ACTIVE_AND_STANDBY_SUPPORTED]).number(2, group.into());
+        start.bytes(&[0, IMPLICIT_CHANGE, 0, 1]).number(4, group.into())
+    };
+    Data::default().counted(4, &groups.fold(header, describe).0).0
 }
 
 /// SBC-3 5.15 and 5.16.

@@ -3,10 +3,9 @@
 use std::sync::{Arc, Weak};
 
 use tierline_policies::reservation::{Action, Kind, Refusal, Registrant, Reservations};
-use tierline_target::{Backend, Nexus, Unit};
+use tierline_target::{Backend, Nexus};
 
 use crate::cdb::{Cdb, Operation};
-use crate::inquiry::RELATIVE_PORT;
 use crate::wire::{Data, field};
 use crate::{Failure, Sense};
 
@@ -33,7 +32,7 @@ pub async fn reserve_or_release(backend: &impl Backend, nexus: &Nexus, cdb: &Cdb
     if changed.await? { Ok(()) } else { Err(Failure::Conflict) }
 }
 
-pub fn report(cdb: &Cdb, unit: &Unit) -> Vec<u8> {
+pub fn report(cdb: &Cdb, Nexus { session, unit }: &Nexus) -> Vec<u8> {
     /// Compatible with RESERVE, all target ports, and persistence, which is always on. Then the commands that
     /// a reservation allows, and every kind.
     const CAPABILITIES: [u8; 8] = [0, 8, 0x15, 0xb1, 0xea, 0x01, 0, 0];
@@ -47,12 +46,18 @@ pub fn report(cdb: &Cdb, unit: &Unit) -> Vec<u8> {
             key.padded(13, 0).bytes(&[code_of(kind), 0, 0]).0
         }
         (2, _) => return CAPABILITIES.into(),
-        _ => registrants.flat_map(|registrant| full_status(reservations, registrant)).collect(),
+        _ => registrants
+            .flat_map(|registrant| full_status(reservations, registrant, session.export.port_number()))
+            .collect(),
     };
     Data::default().number(4, state.generation.into()).counted(4, &body).0
 }
 
-fn full_status(reservations: &Reservations, Registrant { port, key }: &Registrant) -> Vec<u8> {
+fn full_status(
+    reservations: &Reservations,
+    Registrant { port, key }: &Registrant,
+    target_port: u16,
+) -> Vec<u8> {
     const ISCSI_PORT: u8 = 0x45;
     const NO_PROTOCOL: u8 = 0x0f;
     let held = reservations.kind().filter(|_| reservations.is_holder(port));
@@ -65,7 +70,7 @@ fn full_status(reservations: &Reservations, Registrant { port, key }: &Registran
         .number(8, *key)
         .padded(12, 0)
         .bytes(&[held.is_some().into(), held.map_or(0, code_of)]);
-    start.padded(18, 0).number(2, RELATIVE_PORT).counted(4, &transport.0).0
+    start.padded(18, 0).number(2, target_port.into()).counted(4, &transport.0).0
 }
 
 pub async fn change(backend: &impl Backend, nexus: &Nexus, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {

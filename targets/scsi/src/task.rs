@@ -5,7 +5,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use tierline_reactor::Payload;
-use tierline_target::{Alert, Attention, Audience, Backend, Fault, Nexus, Nexuses, Session, UnitState};
+use tierline_target::{
+    Access, Alert, Attention, Audience, Backend, Fault, Nexus, Nexuses, Session, UnitState,
+};
 
 use crate::cdb::{Cdb, Operation};
 use crate::copy::{self, Copies};
@@ -113,7 +115,17 @@ impl Task {
     /// A [`Self::result`] that is a failure already stays one.
     pub async fn execute(&mut self, backend: &impl Backend) {
         let mut payload = std::mem::take(&mut self.payload);
+        let is_for_standby = |task: &Self| {
+            task.nexus.as_ref().is_some_and(|it| it.unit.is_standby() && !it.session.has_ended())
+                && task.cdb.is_ok_and(|cdb| !cdb.runs_on_standby())
+        };
         self.result = self.run(backend, &mut payload).await;
+        // Whatever went wrong as the node gave the unit up, the host is to try its other path.
+        let is_attention =
+            matches!(self.result, Err(Failure::Check(Sense { key: 0x6, .. }) | Failure::Aborted));
+        if self.result.is_err() && !is_attention && is_for_standby(self) {
+            self.result = Err(Sense::PORT_IN_STANDBY.into());
+        }
         if self.result.is_ok() && matches!(self.transfer, Transfer::In(_)) {
             self.payload = payload;
         }
@@ -121,7 +133,9 @@ impl Task {
 
     async fn run(&self, backend: &impl Backend, payload: &mut Payload) -> Result<(), Failure> {
         let data = match (self.cdb, self.nexus.as_deref()) {
-            (Ok(cdb @ Cdb { operation: Operation::Inquiry, .. }), nexus) => inquiry::answer(&cdb, nexus)?,
+            (Ok(cdb @ Cdb { operation: Operation::Inquiry, .. }), nexus) => {
+                inquiry::answer(&cdb, &self.port.session.export, nexus)?
+            }
             (Ok(cdb @ Cdb { operation: Operation::ReportLuns, .. }), _) => {
                 report::luns(&cdb, &self.port.session)?
             }
@@ -135,7 +149,10 @@ impl Task {
                     return Err(Failure::Aborted);
                 }
                 take_attention(nexus).map_or(Ok(()), Err)?;
-                let cdb = cdb?;
+                let (cdb, is_standby) = (cdb?, nexus.unit.is_standby());
+                if is_standby && !cdb.runs_on_standby() {
+                    return Err(Sense::PORT_IN_STANDBY.into());
+                }
                 if cdb.operation == Operation::Read && self.result.is_ok() {
                     *payload = Payload::recycled(
                         self.offset,
@@ -143,7 +160,11 @@ impl Task {
                     );
                     return Ok(nexus.read(backend, payload).await?);
                 }
-                nexus.permit(cdb.access())?;
+                nexus.permit(if is_standby && cdb.runs_on_standby() {
+                    Access::Inquire
+                } else {
+                    cdb.access()
+                })?;
                 self.result?;
                 self.dispatch(backend, nexus, &cdb, payload).await?
             }
@@ -165,10 +186,11 @@ impl Task {
         let (list, copies) = (payload.bytes(), &self.port.copies);
         let done = match cdb.operation {
             Operation::ReportOperations => return Ok(report::operations(cdb)?),
+            Operation::ReportPortGroups => return Ok(report::port_groups(cdb, &nexus.session.export)),
             Operation::ReadCapacity => return Ok(report::capacity(cdb, &nexus.unit)),
             Operation::ReadDefects => return Ok(report::defects(cdb)),
             Operation::ModeSense => return Ok(mode::sense(cdb, nexus)?),
-            Operation::ReservationIn => return Ok(reservation::report(cdb, &nexus.unit)),
+            Operation::ReservationIn => return Ok(reservation::report(cdb, nexus)),
             Operation::CopyStatus => return Ok(copies.status(cdb)?),
             Operation::CopyParameters => return Ok(copy::parameters(&nexus.unit)),
             Operation::LbaStatus => return block::status(backend, nexus, cdb).await,
@@ -193,6 +215,8 @@ impl Task {
 
 fn take_attention(Nexus { session, unit }: &Nexus) -> Option<Sense> {
     let attention = session.take(unit.number, &Attention::ALL).map(Sense::from);
+    let attention =
+        attention.or_else(|| session.take_role_change(unit.number).then_some(Sense::ACCESS_STATE_CHANGED));
     attention.or_else(|| session.take_inventory_change().then_some(Sense::UNITS_CHANGED))
 }
 
@@ -203,7 +227,7 @@ fn plan(cdb: &Cdb, nexus: Option<&Nexus>) -> Result<(Transfer, u64), Sense> {
         TestUnitReady | Reserve | Release | StartStop | PreventRemoval => Transfer::None,
         ReadCapacity if cdb.len == 10 => Transfer::In(8),
         RequestSense | Inquiry | ReportLuns | ReportOperations | ModeSense | ReservationIn | CopyStatus
-        | CopyParameters | ReadCapacity | ReadDefects | LbaStatus => {
+        | CopyParameters | ReadCapacity | ReadDefects | LbaStatus | ReportPortGroups => {
             Transfer::In(cdb.count.min(2 * PARAMETER_BYTES_MAX) as usize)
         }
         ModeSelect | ReservationOut | ExtendedCopy | Unmap if cdb.count > PARAMETER_BYTES_MAX => {

@@ -130,4 +130,9 @@ impl Backend for Storage {
     async fn usage(&self, units: Vec<Arc<Unit>>) -> Result<Usage, Fault> {
         self.on_management(async move |manager| manager.usage(units).await).await
     }
+
+    async fn written_bytes(&self, unit: &Arc<Unit>) -> Result<u64, Fault> {
+        let unit = unit.clone();
+        self.on_management(async move |manager| manager.written_bytes(unit).await).await
+    }
 }

@@ -42,6 +42,7 @@ pub trait Management: Send + Sync {
     fn change_unit(&self, unit: Arc<Unit>, change: UnitChange) -> BoxFuture<'_, Result<(), Fault>>;
     fn settle(&self, units: Vec<Arc<Unit>>) -> BoxFuture<'_, Result<(), Fault>>;
     fn usage(&self, units: Vec<Arc<Unit>>) -> BoxFuture<'_, Result<Usage, Fault>>;
+    fn written_bytes(&self, unit: Arc<Unit>) -> BoxFuture<'_, Result<u64, Fault>>;
 }
 
 /// What a connection needs of its reactor. The number of references is how many there are, plus one.

@@ -17,6 +17,7 @@ use crate::harness::{MIB, Site, eventually};
 
 /// The commands and the routes that change nothing in the daemon, other than its GET routes.
 const INQUIRIES: &str = "analyze show, bench, check, device list, doctor, events, export connections, export list, \
+    failover role, failover status, \
     generate completions, generate man, generate openapi, generate tls-key, node-cache show, peer status, pool list, pool space, serve, \
     replica list, shared-ssd list, simulate, snapshot diff, snapshot list, snapshot schedules, snapshot send, \
     stats show, status, tiering status, token list, volume list, \
@@ -179,8 +180,11 @@ fn try_row(site: &Site, row: &Row, expand: impl Fn(&str) -> String) {
 
 #[test]
 fn refusal_changes_nothing_and_dry_run_agrees_with_the_real_run() {
-    let mut site = Site::new();
-    site.start("--peer 127.0.0.1:0");
+    // SPDK's own target cannot stand by.
+    let (mut site, runtime) =
+        (Site::new(), if crate::harness::has_spdk_target() { "--runtime spdk" } else { "" });
+    let flags = &format!("--peer 127.0.0.1:0 --failover-node 1 {runtime}");
+    site.start(flags);
     let mut token = String::new();
     for step in STEPS {
         match step {
@@ -190,7 +194,7 @@ fn refusal_changes_nothing_and_dry_run_agrees_with_the_real_run() {
             Step::Text(name, text) => std::fs::write(site.path(name), text).unwrap(),
             Step::Restart => {
                 site.signal(rustix::process::Signal::TERM);
-                site.start("--peer 127.0.0.1:0");
+                site.start(flags);
             }
             Step::Run(words) => _ = site.run(words),
             Step::Invite(volume) => token = site.run(&format!("peer invite {volume}")),

@@ -274,6 +274,16 @@ pub const STEPS: &[Step] = &[
     row("delete_replica", "replica delete zoo/twin", "end the replica zoo/twin", &[("replica delete zoo/restored", "is not a replica")]),
     row("remove_peer", "peer remove home", "remove the peer home", &[("peer remove none", "there is no peer")]),
 
+    // Failover, with no other node.
+    Files("f0 f1", 64),
+    Run("pool create twain --hdd f0 f1"),
+    row("enable_failover", "failover enable twain", "no longer open it", &[("failover enable none", "there is no pool"), ("failover demote twain", "does not fail over")]),
+    row("demote_node", "failover demote twain", "hosts wait", &[("failover join f0 f1", "has a pool named twain")]),
+    Run("pool release twain"),
+    row("join_failover", "failover join f0 f1", "stand by for the pool twain", &[("failover join f0", "f1")]),
+    row("promote_node", "failover promote twain", "serve the pool twain", &[("failover promote tank", "does not fail over"), ("failover disable twain", "only stands by")]),
+    row("disable_failover", "failover disable twain", "keep the pool twain", &[]),
+
     // Tokens.
     row("create_token", "token create robot", "create the token robot", &[("token create r/t", "cannot name")]),
     row("create_token", "dashboard", "create the token dashboard-", &[("token create robot", "exists already")]),

@@ -62,6 +62,9 @@ states! {
     remote_cache_gone:           Warning,  Online,      RemoteCacheDisconnected Warning "OriginLostCache";
     schedule_at_a_limit:         Critical, Online,      ScheduleFailed Warning "ScheduleFailed";
     replica_without_its_origin:  Warning,  Online,      ReplicaBehind Warning "ReplicaBehind";
+    standby_without_a_disk:      Warning,  Online,      StandbyUnready Warning "StandbyUnready";
+    neither_node_promoted:       Critical, Online,      PoolUnserved Critical "PoolOffline";
+    hosts_with_one_identifier:   Warning,  Online,      HostIdShared Warning "HostIdShared";
     failing_half_of_a_mirror:    Warning,  Online,      DiskFailing Warning "DiskFailing";
     failing_only_disk:           Critical, Online,      DiskFailing Critical "DiskFailing";
     worn_ssd:                    Warning,  Online,      DiskWorn Warning "DiskWorn";
@@ -395,4 +398,44 @@ fn unwritable_event_log(check: Check) {
     assert_eq!(site.run("events").matches("node.started").count(), 2);
     std::fs::remove_dir(site.state_dir().join("events.jsonl.new")).unwrap();
     is_well_again(&site);
+}
+
+/// It stands by for `twain`, and serves `tank`.
+fn standing_by() -> Site {
+    let site = site_with("hdd f0 f1", "--failover-node 1 --runtime uring");
+    for words in [
+        "pool create tank --hdd hdd",
+        "pool create twain --hdd f0 f1",
+        "failover enable twain",
+        "failover demote twain",
+    ] {
+        site.run(words);
+    }
+    site
+}
+
+fn standby_without_a_disk(check: Check<'_>) {
+    let (site, mut other) = (standing_by(), Site::new());
+    other.start("--failover-node 2 --runtime uring");
+    other.run(&format!("pool open {} {}", site.path("f0").display(), site.path("f1").display()));
+    std::fs::remove_file(site.path("f1")).unwrap();
+    check(&site);
+}
+
+fn neither_node_promoted(check: Check<'_>) {
+    check(&standing_by());
+}
+
+fn hosts_with_one_identifier(check: Check<'_>) {
+    let site = exporting("hdd", "--hdd hdd", "--runtime uring");
+    let _hosts = ["nqn.2026-12.io.tierline:one", "nqn.2026-12.io.tierline:other"].map(|host| {
+        let mut link = tierline_testbed::nvme::Link::open(
+            tierline_testbed::tcp(site.target().address),
+            Default::default(),
+        );
+        link.connect(crate::harness::NQN, host, tierline_nvme::command::ANY_CONTROLLER, 0).unwrap();
+        link
+    });
+    site.logs("have one host identifier", 1);
+    check(&site);
 }

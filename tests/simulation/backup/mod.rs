@@ -5,6 +5,4 @@ mod replicas;
 mod schedules;
 mod streams;
 
-fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap())
-}
+use crate::rig::setting;

@@ -29,7 +29,7 @@ use tracing_subscriber::fmt::format::Writer;
 use self::hardware::{Hardware, Harm};
 use self::tally::Tally;
 use crate::model::{Model, Stamp, TWIN_STAMPS};
-use crate::rig::{MIB, Machine, devices, hdd, new_key, ssd};
+use crate::rig::{MIB, Machine, devices, hdd, new_key, setting, ssd};
 use crate::settings;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -259,11 +259,6 @@ fn simulate(harm: Harm, runs: u64) -> Option<Tally> {
     }
     println!("{:#?}", tally.borrow());
     Some(tally.take())
-}
-
-fn setting(name: &str) -> Option<u64> {
-    let value = std::env::var(name).ok().filter(|value| !value.is_empty())?;
-    Some(value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 #[test]

@@ -2,8 +2,8 @@
 
 use std::future::ready;
 use tierline_control::commands::{
-    analysis, cache, encryption, exports, jobs, moves, node_cache, peers, pools, raid, remote_caches,
-    replicas, schedules, shared_ssds, snapshots, streams, takeover, tiering, volumes,
+    analysis, cache, encryption, exports, failover, jobs, moves, node_cache, peers, pools, raid,
+    remote_caches, replicas, schedules, shared_ssds, snapshots, streams, takeover, tiering, volumes,
 };
 use tierline_control::status::status;
 use tierline_pool::jobs::report::JobType;
@@ -29,7 +29,7 @@ inputs! {
     ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
     CheckPool, SurveyDevices, GiveKey, SetSchedule, RemoveSchedule, HoldSnapshots, DeleteSnapshots, ListChanges, CreateReplica,
-    ChangeReplica, ReverseReplica,
+    ChangeReplica, ReverseReplica, JoinFailover,
     DestroyPool: true,
     DeleteVolume: true,
     DeleteSnapshot: true,
@@ -124,6 +124,16 @@ fn of_objects() -> Vec<Endpoint> {
                 => tiering::change_tiering(&node, node.run, pool, body);
             POST "/pools/{pool}/relocation" control_relocation "Start, stop, pause or resume relocation", [pool] body
                 => tiering::control_relocation(&node, node.run, pool, body);
+        }
+        "failover" {
+            GET "/failover" list_failover "The pools that fail over, and this node's role for each", []
+                => async { Ok(tierline_control::status::failover::of_pools(&node).await) };
+            POST "/failover" join_failover "Stand by for a pool that the other node of a pair has", [] body => failover::join(&node.manager, node.run, body);
+            GET "/pools/{pool}/failover" get_failover "This node's role for one pool", [pool] => failover::status_of(&node, &pool);
+            POST "/pools/{pool}/failover" enable_failover "Let a pool fail over", [pool] => failover::enable(&node, node.run, pool);
+            DELETE "/pools/{pool}/failover" disable_failover "Keep a pool on this node", [pool] => failover::disable(&node, node.run, pool);
+            POST "/pools/{pool}/failover/promotion" promote_node "Serve a pool from this node", [pool] => failover::promote(&node.manager, node.run, pool);
+            POST "/pools/{pool}/failover/demotion" demote_node "Close a pool, and stand by for it", [pool] => failover::demote(&node, node.run, pool);
         }
         "devices" {
             POST "/device-surveys" survey_devices "Say what formatting devices would erase, or why it is refused", [] body

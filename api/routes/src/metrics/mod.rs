@@ -1,6 +1,7 @@
 //! The node's status as Prometheus metrics. docs/metrics.md lists them.
 
 mod backup;
+mod failover;
 mod families;
 mod health;
 mod remote;
@@ -241,6 +242,7 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
     space::add(&mut families, status);
     remote::add(&mut families, status);
     backup::add(&mut families, status);
+    failover::add(&mut families, status);
     tls::add(&mut families, status);
 
     let mut devices = Vec::new();

@@ -56,12 +56,38 @@ impl Waiting {
     }
 }
 
+/// What a node knows of a pool that it stands by for.
+#[derive(Clone)]
+pub struct Standby {
+    pub pool: Remembered,
+    /// Tells this time of standing by from any other.
+    pub since: Instant,
+    /// Why it cannot take over.
+    pub obstacle: Option<String>,
+    /// The names of the devices that it cannot read.
+    pub unreadable: Vec<String>,
+    /// The last node whose heartbeat it saw change, and when.
+    pub last_beat: Option<(String, Instant)>,
+}
+
+impl Standby {
+    pub fn new(pool: Remembered) -> Self {
+        Self { pool, since: Instant::now(), obstacle: None, unreadable: Vec::new(), last_beat: None }
+    }
+
+    pub fn at_start(pool: Remembered) -> Self {
+        Self { obstacle: Some("it has yet to read the devices".into()), ..Self::new(pool) }
+    }
+}
+
 #[derive(Clone)]
 pub enum Shown {
     /// It is being added to the node, or has left it.
     Absent,
     Closed(Waiting),
     Open(Arc<OpenView>),
+    /// The other node of a pair has it, or should have.
+    Standby(Standby),
 }
 
 pub struct PoolHandle {
@@ -88,14 +114,23 @@ impl PoolHandle {
             Shown::Closed(waiting) => {
                 Err(Error::Conflict(format!("the pool {} is not open: {}", self.name, waiting.reason)))
             }
+            Shown::Standby(_) => Err(Error::Conflict(format!(
+                "this node only stands by for the pool {}; do that on the one that `tierline failover status` names",
+                self.name
+            ))),
             Shown::Absent => Err(no_such_pool(&self.name)),
         }
+    }
+
+    pub fn stands_by(&self) -> bool {
+        matches!(*lock(&self.shown), Shown::Standby(_))
     }
 
     pub fn remembered(&self) -> Option<Remembered> {
         match self.shown() {
             Shown::Open(view) => Some(Remembered::from(&view.catalog)),
             Shown::Closed(waiting) => Some(waiting.pool),
+            Shown::Standby(standby) => Some(standby.pool),
             Shown::Absent => None,
         }
     }

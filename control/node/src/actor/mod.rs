@@ -3,10 +3,12 @@
 //! It takes one message at a time. Between messages it moves the pool's jobs along or, while the pool is closed, tries
 //! to open it. It never waits for another actor.
 
+mod failover;
 pub mod handle;
 pub mod loan;
 mod opening;
 mod returns;
+pub mod standby;
 mod unlocking;
 
 use std::sync::{Arc, Mutex};
@@ -43,6 +45,8 @@ pub struct Actor {
     /// When it last tried the key that the settings name.
     key_tried_at: Option<Instant>,
     key_fetch: Option<JoinHandle<Result<Option<Secret>, Error>>>,
+    /// When the pool last could not take the node's pairings.
+    pairings_refused_at: Option<Instant>,
     has_ended: bool,
 }
 
@@ -73,6 +77,7 @@ pub fn spawn(
         key: None,
         key_tried_at: None,
         key_fetch: None,
+        pairings_refused_at: None,
         has_ended: false,
     };
     // The management thread drives the timers and the sockets of all actors.
@@ -99,6 +104,11 @@ fn publish(manager: &Manager, handle: &PoolHandle, pool: &Pool) {
 impl Actor {
     async fn run(mut self, messages: &mut mpsc::UnboundedReceiver<Message>) {
         let returns = tokio::spawn(returns::watch(self.manager.clone(), self.handle.clone()));
+        let standby = self
+            .manager
+            .info
+            .failover_node
+            .map(|_| tokio::spawn(standby::watch(self.manager.clone(), self.handle.clone())));
         let mut next_step = tokio::time::Instant::now();
         while !self.has_ended {
             // When both are ready either may go first, so commands and jobs cannot starve each other.
@@ -117,6 +127,7 @@ impl Actor {
             *lock(&self.handle.busy_since) = None;
         }
         returns.abort();
+        standby.iter().for_each(JoinHandle::abort);
     }
 
     /// Returns how long to wait before the next.
@@ -129,6 +140,7 @@ impl Actor {
             self.close_if_failed().await;
             self.try_to_open().await;
         }
+        self.share_pairings().await;
         let Some(pool) = &mut self.pool else { return IDLE_INTERVAL };
         pool.watch_space();
         let Some(pause) = jobs::step(pool, now()).await else { return IDLE_INTERVAL };

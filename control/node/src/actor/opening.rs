@@ -66,6 +66,7 @@ impl Actor {
     pub async fn adopt(&mut self, pool: Pool) {
         let (manager, name) = (&self.manager, &self.handle.name);
         tracing::info!(event = "pool.opened", pool = name, "opened the pool {name}");
+        manager.publisher.withdraw_standby(self.handle.uuid, &pool.catalog().exports);
         manager.publisher.publish_all(&pool).await;
         let shared_ssds = pool.catalog().members().filter_map(|member| Some(unit_of(member)?.1));
         manager.pools.edit_shared_ssds(|known| known.extend(shared_ssds));
@@ -79,7 +80,7 @@ impl Actor {
     }
 
     /// Shows the pool as `shown` from now on, and returns it if it was open.
-    fn take_pool(&mut self, shown: Shown) -> Option<Pool> {
+    pub(super) fn take_pool(&mut self, shown: Shown) -> Option<Pool> {
         *lock(&self.handle.shown) = shown;
         lock(&self.handle.analysis).take();
         std::mem::take(&mut *lock(&self.handle.last_figures));
@@ -101,7 +102,7 @@ impl Actor {
         tracing::error!(event = "pool.lost", pool = name, "stopped serving the pool {name}: {reason}");
         // `pool open` claims the same, and must not find the devices still in use.
         let _claim = self.manager.claims.try_claim(Key::Pool(self.handle.uuid));
-        self.abandon(reason).await;
+        if self.fails_over() { _ = self.stand_by().await } else { self.abandon(reason).await }
     }
 
     /// Closes a pool that has stopped taking writes once all its devices answer, so that it is recovered as after a crash.
@@ -128,6 +129,7 @@ impl Actor {
     pub fn retire(&mut self) -> Option<Pool> {
         let pool = self.take_pool(Shown::Absent);
         pool.iter().for_each(Pool::stop_waiting);
+        self.manager.publisher.withdraw_standby(self.handle.uuid, &[]);
         self.manager.pools.remove(self.handle.uuid);
         self.manager.pools.save_or_warn();
         self.has_ended = true;
@@ -137,6 +139,7 @@ impl Actor {
     /// Cuts the hosts off, closes the pool, and ends the actor. The pool stays on the node's list.
     pub async fn stop(&mut self) -> Result<(), Error> {
         self.has_ended = true;
+        self.manager.publisher.withdraw_standby(self.handle.uuid, &[]);
         let Some(remembered) = self.handle.remembered() else { return Ok(()) };
         let Some(pool) = self.take_pool(Shown::Closed(Waiting::new(remembered, "the daemon is stopping")))
         else {

@@ -86,6 +86,7 @@ async fn find_again(manager: &Manager, pool: &PoolHandle, member: &Member) -> Op
         uuid: pool.uuid,
         devices: vec![member.clone()],
         encrypted: false,
+        fails_over: false,
     };
     let device = manager.devices.find_devices(&wanted, &mut claim).await.ok()??.pop()?;
     (device.name() == member.name || !is_file(device.name())).then_some((device, claim))

@@ -74,6 +74,16 @@ impl Actor {
     /// Takes the pool's key, and opens the pool if its devices allow. An open pool only says whether the key is right.
     pub async fn unlock(&mut self, run: Run, key: Secret) -> Result<(), Halt> {
         let name = self.handle.name.clone();
+        if let Shown::Standby(standby) = self.handle.shown() {
+            let devices = self.manager.devices.find_to_read(&standby.pool).await?;
+            let pool_lock =
+                Lock::on(&self.manager.node, devices).await?.ok_or_else(|| not_encrypted(&name))?;
+            let key = keys::open_lock(pool_lock, key).await?;
+            run.commit(format!("unlock the pool {name}"))?;
+            tracing::info!(event = "pool.unlocked", pool = name, "unlocked the pool {name}");
+            self.key = Some(key);
+            return Ok(());
+        }
         let Shown::Closed(waiting) = self.handle.shown() else {
             let pool_lock = Lock::of(self.pool().ok_or_else(|| self.not_open())?);
             keys::open_lock(pool_lock.ok_or_else(|| not_encrypted(&name))?, key).await?;

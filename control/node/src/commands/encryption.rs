@@ -1,6 +1,6 @@
 //! The keys of encrypted pools.
 
-use tierline_api_types::{GiveKey, PoolStatus};
+use tierline_api_types::{GiveKey, PoolState, PoolStatus};
 use tierline_format::keys::Effort;
 use tierline_pool::encryption;
 
@@ -17,7 +17,19 @@ pub async fn unlock_pool(
     name: String,
     GiveKey { key }: GiveKey,
 ) -> Result<PoolStatus, Halt> {
-    manager.pools.get(&name)?.send(async move |actor| actor.unlock(run, key).await).await??;
+    let handle = manager.pools.get(&name)?;
+    handle.send(async move |actor| actor.unlock(run, key).await).await??;
+    if handle.stands_by() {
+        let (state, notes) = (PoolState::Unavailable, vec!["this node stands by for it".into()]);
+        return Ok(PoolStatus {
+            name,
+            uuid: handle.uuid,
+            state,
+            encrypted: true,
+            notes,
+            ..PoolStatus::default()
+        });
+    }
     let found = status(manager).await?.pools.into_iter().find(|pool| pool.name == name);
     Ok(found.ok_or_else(|| no_such_pool(&name))?)
 }

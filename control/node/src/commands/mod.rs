@@ -7,6 +7,7 @@ pub mod analysis;
 pub mod cache;
 pub mod encryption;
 pub mod exports;
+pub mod failover;
 pub mod health;
 pub mod jobs;
 pub mod moves;

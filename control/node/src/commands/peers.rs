@@ -39,7 +39,15 @@ fn check_addresses(addresses: &[String]) -> Result<(), Error> {
     }
 }
 
+/// The other node would not learn of the change.
+fn check_not_standing_by(manager: &Manager) -> Result<(), Error> {
+    let refusal =
+        || Error::Conflict("this node only stands by; change the peers of a pair on its active node".into());
+    (!manager.pools.only_stands_by(|pool| pool.catalog.failover.is_some())).then_some(()).ok_or_else(refusal)
+}
+
 pub async fn invite(manager: &Manager, run: Run, request: Invite) -> Result<Invitation, Halt> {
+    check_not_standing_by(manager)?;
     let Invite { volumes, read_only, name, mut addresses, expires_in_seconds } = request;
     let seconds = expires_in_seconds.unwrap_or(INVITATION_SECONDS_DEFAULT);
     if manager.info.peer.is_empty() {
@@ -56,7 +64,7 @@ pub async fn invite(manager: &Manager, run: Run, request: Invite) -> Result<Invi
         let reachable = |at: &SocketAddr| {
             if at.ip().is_unspecified() { format!("{}:{}", host_name(), at.port()) } else { at.to_string() }
         };
-        addresses = manager.info.peer.iter().map(reachable).collect();
+        addresses = manager.info.peer.iter().chain(&manager.info.failover_partner).map(reachable).collect();
     }
     check_addresses(&addresses)?;
     let mut grants = Vec::<Grant>::new();
@@ -93,7 +101,7 @@ pub async fn join(
         )
     };
     let token = Token::decode(token.reveal()).ok_or_else(damaged)?;
-    check_name("peer", &name)?;
+    check_name("peer", &name).and(check_not_standing_by(manager))?;
     let addresses = if addresses.is_empty() { token.addresses.clone() } else { addresses };
     check_addresses(&addresses)?;
     if manager.peers.book().origins.get(&name).is_some_and(|old| old.key != token.key) {
@@ -192,6 +200,7 @@ async fn forget_cache(manager: Arc<Manager>, run: Run, peer: String, cache: Stri
 }
 
 pub async fn remove(manager: Arc<Manager>, run: Run, name: String, request: RemovePeer) -> Result<(), Halt> {
+    check_not_standing_by(&manager)?;
     match request {
         RemovePeer { volume, cache: None } => remove_peer(manager, run, name, volume).await,
         RemovePeer { volume: None, cache: Some(cache) } => forget_cache(manager, run, name, cache).await,

@@ -118,7 +118,7 @@ pub async fn change_pool(
 }
 
 /// Gives a pool that has just been opened to its actor. The caller has claimed its name.
-async fn adopt(manager: &Arc<Manager>, pool: Pool) -> Result<PoolStatus, Error> {
+pub(super) async fn adopt(manager: &Arc<Manager>, pool: Pool) -> Result<PoolStatus, Error> {
     let (Catalog { name, uuid, .. }, status) = (pool.catalog(), of_pool(&pool).await);
     let handle = manager
         .pools

@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_config::DeviceSpec;
-use tierline_format::{Error, Label};
+use tierline_format::{Error, Label, Member};
 use tierline_pool::read_label;
 use tierline_system::disks::{self, Edges, Head, blocking};
 use tierline_system::state_dir::Remembered;
+use uuid::Uuid;
 
 use super::{DeviceOpener, Devices};
 use crate::claims::Claim;
@@ -75,6 +76,35 @@ impl DeviceOpener {
             let _ = self.record_layout(spec.base()).await;
         }
         self.open_intact(&found).await.map(Some)
+    }
+
+    /// Says where each of some members is, and claims none.
+    pub async fn locate(
+        &self,
+        pool: Uuid,
+        members: impl Iterator<Item = &Member>,
+    ) -> Vec<Option<DeviceSpec>> {
+        let members = Vec::from_iter(members.map(|it| (it.name.parse::<DeviceSpec>().ok(), it.uuid)));
+        let specs = Vec::from_iter(members.iter().filter_map(|(spec, _)| spec.clone()));
+        let (_turn, mut seen, mut places) = (self.take_bdev_turn(&specs).await, Seen::default(), Vec::new());
+        seen.read_heads(&Vec::from_iter(specs.iter().filter_map(DeviceSpec::path).cloned()), SEARCH_PATIENCE)
+            .await;
+        for (spec, device) in members {
+            places.push(match spec {
+                Some(spec) => self.find(&spec, Label { pool, device }, &mut seen).await.ok().flatten(),
+                None => None,
+            });
+        }
+        places
+    }
+
+    /// Opens those of a pool's devices that are there, though another node may be using them.
+    pub async fn find_to_read(&self, pool: &Remembered) -> Result<Devices, Error> {
+        let mut devices = Vec::new();
+        for spec in self.locate(pool.uuid, pool.devices.iter()).await.into_iter().flatten() {
+            devices.push(self.open_to_read(&spec).await?);
+        }
+        Ok(devices)
     }
 
     async fn unless_overwritten(&self, spec: Option<DeviceSpec>) -> Option<DeviceSpec> {

@@ -173,6 +173,34 @@ impl DeviceOpener {
         Ok(devices)
     }
 
+    /// For a device that another node may be using.
+    pub async fn open_to_read(&self, spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
+        let base = match spec.base().clone() {
+            DeviceSpec::Path(path) => {
+                let opened = blocking(move || FileDevice::open_to_read(&path)).await?;
+                Arc::new(opened.map_err(|error| Error::Invalid(format!("cannot open {spec}: {error}")))?)
+            }
+            base => {
+                let _turn = self.take_bdev_turn(std::slice::from_ref(spec)).await;
+                self.open_base(&base).await?
+            }
+        };
+        Ok(match spec {
+            DeviceSpec::Unit(unit, _) => shared_ssd::unit_in(&base, &self.layout_of(&base).await?, *unit),
+            DeviceSpec::HddModel(_) => Arc::new(HddModel::new(base)),
+            _ => base,
+        })
+    }
+
+    /// The same for those that a command names.
+    pub async fn open_all_to_read(&self, names: &[String]) -> Result<Devices, Error> {
+        let mut devices = Vec::new();
+        for spec in parse(names).await? {
+            devices.push(self.open_to_read(&spec).await?);
+        }
+        Ok(devices)
+    }
+
     async fn open_base(&self, spec: &DeviceSpec) -> Result<Arc<dyn Device>, Error> {
         match spec.clone() {
             DeviceSpec::Spdk(name) => self.runtime.open_bdev(&name).await,

@@ -6,13 +6,14 @@
 
 mod backup_rules;
 mod device_rules;
+mod failover_rules;
 mod history;
 mod history_file;
 mod node_rules;
 mod pool_rules;
 pub mod watch;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tierline_api_types::Status;
@@ -32,6 +33,8 @@ pub struct Observation {
     pub status: Status,
     /// For each open pool, by its UUID.
     pub pools: BTreeMap<Uuid, (PoolFacts, Monitor)>,
+    /// NVMe hosts that are connected to one export with one host identifier.
+    pub namesakes: BTreeSet<[String; 2]>,
 }
 
 impl Observation {
@@ -42,7 +45,7 @@ impl Observation {
     /// By way of JSON, as the parts of a status are not `Clone`.
     pub fn copy(&self) -> Option<Self> {
         let status = serde_json::from_value(serde_json::to_value(&self.status).ok()?).ok()?;
-        Some(Self { status, pools: self.pools.clone() })
+        Some(Self { status, pools: self.pools.clone(), namesakes: self.namesakes.clone() })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The problems that are not an open pool's.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -9,6 +10,7 @@ use tierline_policies::remote::LinkState;
 
 use super::backup_rules::backup_problems;
 use super::device_rules::disk_problems;
+use super::failover_rules::failover_problems;
 use super::{BUSY_TIME_MAX, count};
 
 /// From this share of its snapshot limit on, a volume is near it.
@@ -27,6 +29,7 @@ pub struct NodeFacts {
     pub unsaved_files: Vec<String>,
     /// Since they were last cleared.
     pub node_cache_errors: u64,
+    pub namesakes: BTreeSet<[String; 2]>,
 }
 
 pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
@@ -56,10 +59,24 @@ pub fn node_problems(status: &Status, facts: &NodeFacts) -> Vec<HealthProblem> {
         .chain(closed)
         .chain(status.volumes.iter().filter_map(snapshot_limit))
         .chain(backup_problems(status))
+        .chain(status.failover.iter().flat_map(failover_problems))
+        .chain(facts.namesakes.iter().map(namesakes))
         .chain(state_files(facts))
         .chain(node_cache(status, facts))
         .chain(links(&status.links))
         .collect()
+}
+
+fn namesakes([one, other]: &[String; 2]) -> HealthProblem {
+    let message = format!(
+        "{one:?} and {other:?} have one host identifier, so a reservation cannot fence one from the other"
+    );
+    HealthProblem::new(
+        Code::HostIdShared,
+        Warning,
+        message,
+        "give one of them a new /etc/nvme/hostid, and connect it again",
+    )
 }
 
 fn held_up(facts: &NodeFacts) -> Option<HealthProblem> {

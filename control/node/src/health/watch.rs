@@ -146,7 +146,7 @@ impl HealthWatch {
     /// `staleness` is the observation's age, if it is not current.
     pub async fn judge(&self, observation: Observation, staleness: Option<Duration>) -> Status {
         let samples = self.sample(observation.monitors()).await;
-        let (Observation { mut status, pools }, mut problems) = (observation, Vec::new());
+        let (Observation { mut status, pools, namesakes }, mut problems) = (observation, Vec::new());
         let watch = &mut *self.watch();
         for pool in &mut status.pools {
             let Some(((facts, _), sample)) = pools.get(&pool.uuid).zip(samples.get(&pool.uuid)) else {
@@ -169,6 +169,7 @@ impl HealthWatch {
         let is_pool_busy = problems.iter().any(|problem| problem.code == ProblemCode::ManagementHeldUp);
         let facts = NodeFacts {
             staleness,
+            namesakes,
             oldest_claim: self.claims.oldest().filter(|_| !is_pool_busy),
             do_reactors_answer: samples.values().all(|sample| sample.host_failures.is_some()),
             damaged_files: self.state_dir.damaged_files(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use tierline_format::{Error, Failure, Origin, VolumeId};
+use tierline_link::Connection;
 use tierline_policies::reservation::{Notices, Reservations};
 use tierline_pool::Pool;
 use tierline_remote::News;
@@ -32,6 +33,9 @@ enum Rest {
 
 /// See [`tierline_target::Backend::change`]. Only the actor of the unit's pool changes its state.
 pub async fn change_unit(manager: &Manager, unit: Arc<Unit>, mut change: UnitChange) -> Result<(), Fault> {
+    if unit.is_standby() {
+        return change_on_standby(manager, &unit, change).await;
+    }
     let mut asked = None;
     let told = loop {
         let owner = manager.publisher.owner_of(&unit).filter(|owner| asked.replace(*owner) != Some(*owner));
@@ -49,7 +53,16 @@ pub async fn change_unit(manager: &Manager, unit: Arc<Unit>, mut change: UnitCha
         {
             Rest::Stored(told) => break told,
             Rest::AskOrigin(origin, change) => {
-                return reserve_at_origin(manager, &origin, &unit, change).await;
+                let origin = &origin;
+                let ask = |greeting| async move {
+                    match origin.read_only {
+                        true => Err(Fault::ReadOnly),
+                        false => {
+                            manager.peers.ask(&origin.peer, &greeting).await.map_err(|_| Fault::Disconnected)
+                        }
+                    }
+                };
+                return reserve_elsewhere(origin.uuid, &unit, change, ask).await.map(drop);
             }
             Rest::Moved(unused) => change = unused,
         }
@@ -90,38 +103,52 @@ async fn store(
 
 /// Waits for the writes to these units that have begun.
 pub async fn settle(manager: &Manager, units: &[Arc<Unit>]) -> Result<(), Fault> {
-    manager.node.settle(units.iter().map(|unit| unit.key.into()).collect()).await.map_err(|_| Fault::Gone)
+    let served = units.iter().filter(|unit| !unit.is_standby());
+    manager.node.settle(served.map(|unit| unit.key.into()).collect()).await.map_err(|_| Fault::Gone)
 }
 
-/// The origin answers once the change is in force at every site, this one included.
-async fn reserve_at_origin(
-    manager: &Manager,
-    origin: &Origin,
+/// A SCSI host registers by each of its paths, so the node that stands by passes that on.
+async fn change_on_standby(manager: &Manager, unit: &Unit, change: UnitChange) -> Result<(), Fault> {
+    let ask = |greeting| async move {
+        let partner = manager.info.failover_partner.ok_or(Fault::Disconnected)?;
+        manager.peers.ask_partner(partner, &greeting).await.map_err(|_| Fault::Disconnected)
+    };
+    let (state, alerts) = reserve_elsewhere(Uuid::from_bytes(unit.uuid), unit, change, ask).await?;
+    manager.publisher.directory().publish_state(unit, state, &alerts);
+    Ok(())
+}
+
+/// Has the node that decides a volume's reservations change them, and returns what has come of that. An origin answers
+/// once the change is in force at every site, this one included.
+async fn reserve_elsewhere<Asking: Future<Output = Result<(Answer, Connection), Fault>>>(
+    volume: Uuid,
     unit: &Unit,
     mut change: UnitChange,
-) -> Result<(), Fault> {
+    ask: impl Fn(Greeting) -> Asking,
+) -> Result<(UnitState, Vec<Alert>), Fault> {
     let mut old = UnitState::clone(&unit.state());
+    // What a node that stands by knows may be a second old, so it also asks about what seems to change nothing.
     for _ in 0..ATTEMPTS_MAX {
         let (mut new, mut alerts) = (old.clone(), Vec::new());
         change(&mut new, &mut alerts);
-        if new.reservations == old.reservations {
-            return Ok(());
-        } else if origin.read_only {
-            return Err(Fault::ReadOnly);
+        let is_change = new.reservations != old.reservations;
+        if !is_change && !unit.is_standby() {
+            return Ok((new, alerts));
         }
         let (expected, notices) =
             (old.reservations.clone(), alerts.iter().filter_map(Alert::notice).collect());
-        let greeting = Greeting::Reserve { volume: origin.uuid, expected, new: new.reservations, notices };
-        match manager.peers.ask(&origin.peer, &greeting).await {
-            Ok((Answer::Done, _)) => return Ok(()),
+        match ask(Greeting::Reserve { volume, expected, new: new.reservations.clone(), notices }).await {
             Ok((Answer::Reservations(current), _)) => old.reservations = current,
-            _ => break,
+            Ok((Answer::Done, _)) => return Ok((new, alerts)),
+            _ if !is_change => return Ok((new, alerts)),
+            Ok(_) => break,
+            Err(fault) => return Err(fault),
         }
     }
     Err(Fault::Disconnected)
 }
 
-/// The origin's side of [`reserve_at_origin`].
+/// The other side of [`reserve_elsewhere`].
 pub async fn reserve_for_peer(
     manager: &Manager,
     volume: Uuid,
@@ -132,7 +159,9 @@ pub async fn reserve_for_peer(
     let stored = pool.call(async move |manager, pool| {
         let volume = served_volume(pool.catalog(), volume)?;
         if volume.reservations != expected {
-            return Ok(Err(volume.reservations));
+            return Ok(Err(Answer::Reservations(volume.reservations)));
+        } else if new == expected {
+            return Ok(Err(Answer::Done));
         }
         pool.store_reservations(volume.id, &new).await?;
         impose(manager, pool, volume.id, new, notices.clone());
@@ -140,7 +169,7 @@ pub async fn reserve_for_peer(
     });
     let (told, handle) = match stored.await? {
         Ok(stored) => stored,
-        Err(current) => return Ok(Answer::Reservations(current)),
+        Err(answer) => return Ok(answer),
     };
     told.await?;
     manager.node.settle(vec![handle]).await.map(|()| Answer::Done)

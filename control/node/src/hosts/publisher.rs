@@ -1,6 +1,6 @@
 //! Keeps the targets in step with the exports that the pools store.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -19,10 +19,11 @@ use crate::runtime::Runtime;
 /// For I/O that waits for another node, when its pool closes.
 const GRACE: Duration = Duration::from_secs(2);
 
-fn describe(pool: &Pool, export: &Export) -> Description {
+/// Without the open `pool`, the units have no keys.
+fn describe(catalog: &Catalog, pool: Option<&Pool>, export: &Export) -> Description {
     let Export { serial, nqn, iqn, volumes, hosts, any_host, read_only, require_tls } = export.clone();
     let unit = |volume: Volume| UnitDescription {
-        key: pool.handle(volume.id).into(),
+        key: pool.map_or(u64::MAX, |pool| pool.handle(volume.id).into()),
         uuid: volume.uuid.into_bytes(),
         size_bytes: volume.size_bytes,
         sector_bytes: volume.sector_bytes,
@@ -30,7 +31,7 @@ fn describe(pool: &Pool, export: &Export) -> Description {
         follows_origin: volume.follows_origin(),
         reservations: volume.reservations,
     };
-    let units = volumes.into_iter().map(|id| pool.catalog().unit(id?).map(unit)).collect();
+    let units = volumes.into_iter().map(|id| catalog.unit(id?).map(unit)).collect();
     Description { serial, nqn, iqn, read_only, hosts, any_host, require_tls, units }
 }
 
@@ -54,6 +55,13 @@ fn check_names(directory: &Directory, export: &Export) -> Result<(), Error> {
     }
 }
 
+fn mark_copies(directory: &Directory, catalog: &Catalog, export: &Export, units: &[Arc<Unit>]) {
+    for unit in units {
+        let volume = export.volumes.get(unit.number).copied().flatten();
+        directory.mark_as_copy(unit, volume.is_some_and(|id| catalog.protection.is_copy(id)));
+    }
+}
+
 pub struct Publisher {
     runtime: Arc<dyn Runtime>,
     directory: Mutex<Directory>,
@@ -66,7 +74,9 @@ impl Publisher {
     pub fn new(runtime: Arc<dyn Runtime>, info: &NodeInfo) -> Self {
         let nvme = info.nvme.iter().map(|address| (Protocol::Nvme, *address));
         let iscsi = info.iscsi.iter().map(|address| (Protocol::Iscsi, *address));
-        let directory = Directory::new(nvme.chain(iscsi).collect()).into();
+        let directory =
+            Directory::of_node(nvme.chain(iscsi).collect(), info.advertised.clone(), info.failover_node)
+                .into();
         Self { runtime, directory, owners: Mutex::default(), is_stopping: false.into() }
     }
 
@@ -162,17 +172,14 @@ impl Publisher {
         if export.require_tls {
             self.check_tls_is_served()?;
         }
-        let description = describe(pool, export);
+        let description = describe(pool.catalog(), Some(pool), export);
         let units = {
             // Under one guard, since another pool's actor may want the same name.
             let mut directory = self.directory();
             check_names(&directory, export)?;
             lock(&self.owners).insert(export.serial.clone(), pool.catalog().uuid);
             let units = directory.publish(description).units();
-            for unit in &units {
-                let volume = export.volumes.get(unit.number).copied().flatten();
-                directory.mark_as_copy(unit, volume.is_some_and(|id| pool.catalog().protection.is_copy(id)));
-            }
+            mark_copies(&directory, pool.catalog(), export, &units);
             units
         };
         let Some((target, nqn)) = self.runtime.target().zip(export.nqn.as_ref()) else { return Ok(()) };
@@ -222,5 +229,51 @@ impl Publisher {
             let _ = pool.hang_up().await;
             withdrawn.await;
         }
+    }
+}
+
+/// For the pools that the other node of a pair serves. Only our own targets present them.
+impl Publisher {
+    fn serials_of(&self, pool: Uuid) -> Vec<String> {
+        lock(&self.owners)
+            .iter()
+            .filter(|(_, owner)| **owner == pool)
+            .map(|(serial, _)| serial.clone())
+            .collect()
+    }
+
+    pub fn stand_by(&self, pool: Uuid) {
+        let directory = self.directory();
+        self.serials_of(pool).iter().for_each(|serial| directory.stand_by(serial));
+    }
+
+    pub fn present(&self, catalog: &Catalog) {
+        self.withdraw_standby(catalog.uuid, &catalog.exports);
+        let mut directory = self.directory();
+        for export in catalog.exports.iter().filter(|export| is_here(catalog, export)) {
+            let is_served = directory.export(&export.serial).is_some_and(|it| !it.is_standby());
+            if !is_served && check_names(&directory, export).is_ok() {
+                lock(&self.owners).insert(export.serial.clone(), catalog.uuid);
+                let units = directory.publish_standby(describe(catalog, None, export)).units();
+                mark_copies(&directory, catalog, export, &units);
+            }
+        }
+    }
+
+    /// Withdraws the exports of a pool that are on standby, other than those that are to `stay`.
+    pub fn withdraw_standby(&self, pool: Uuid, stay: &[Export]) {
+        let (mut directory, stay) = (self.directory(), BTreeSet::from_iter(stay.iter().map(|it| &it.serial)));
+        for serial in self.serials_of(pool).into_iter().filter(|serial| !stay.contains(serial)) {
+            if directory.export(&serial).is_some_and(|it| it.is_standby()) {
+                directory.withdraw(&serial);
+                lock(&self.owners).remove(&serial);
+            }
+        }
+    }
+
+    /// Those that are connected to any export of a pool, in either role.
+    pub fn hosts_of(&self, pool: Uuid) -> Vec<String> {
+        let sessions = self.serials_of(pool).into_iter().flat_map(|serial| self.sessions(&serial));
+        BTreeSet::from_iter(sessions.map(|it| it.host)).into_iter().collect()
     }
 }

@@ -25,6 +25,9 @@ pub struct Book {
     /// Those that may cache its own.
     pub guests: BTreeMap<String, Guest>,
     invitations: Vec<Invitation>,
+    /// In milliseconds. The nodes of a failover pair both go by the later of their books.
+    #[serde(default)]
+    pub changed: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -72,7 +75,11 @@ fn hash(secret: &[u8; 32]) -> Key {
 impl Book {
     pub(super) fn new() -> Self {
         let (origins, guests, invitations) = Default::default();
-        Self { seed: Key(random::bytes()), origins, guests, invitations }
+        Self { seed: Key(random::bytes()), origins, guests, invitations, changed: 0 }
+    }
+
+    pub(super) fn has_peers(&self) -> bool {
+        !self.origins.is_empty() || !self.guests.is_empty()
     }
 
     pub fn guest(&self, key: Key) -> Option<(&String, &Guest)> {

@@ -3,10 +3,11 @@
 mod book;
 pub(crate) mod dialler;
 pub(crate) mod origin;
+mod pair;
 pub(crate) mod replication;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
 
 pub use book::{Book, Grant, INVITATION_SECONDS_MAX, OriginNode};
 use tierline_format::Error;
@@ -23,7 +24,7 @@ const FILE: &str = "peers.json";
 pub const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
 
 pub struct Peers {
-    identity: Identity,
+    identity: Mutex<Arc<Identity>>,
     book: Mutex<Book>,
     /// Each link has a receiver.
     changed: watch::Sender<()>,
@@ -34,11 +35,19 @@ impl Peers {
     pub fn load(state_dir: &StateDir) -> anyhow::Result<Self> {
         let advice = "the node has no peers: restore it and restart, or delete it, which loses no data, and pair again";
         let book = state_dir.load(FILE, advice).unwrap_or_else(Book::new);
-        Ok(Self { identity: Identity::new(&book.seed)?, book: book.into(), changed: watch::Sender::new(()) })
+        Ok(Self {
+            identity: Arc::new(Identity::new(&book.seed)?).into(),
+            book: book.into(),
+            changed: watch::Sender::new(()),
+        })
     }
 
     pub fn key(&self) -> Key {
-        self.identity.key
+        self.identity().key
+    }
+
+    fn identity(&self) -> Arc<Identity> {
+        crate::lock(&self.identity).clone()
     }
 
     /// Do not hold it across an await.
@@ -48,6 +57,18 @@ impl Peers {
 
     /// Durably, or not at all.
     pub fn change<T, E: From<Error>>(
+        &self,
+        state_dir: &StateDir,
+        change: impl FnOnce(&mut Book) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64);
+        self.replace(state_dir, |book| {
+            book.changed = now.max(book.changed.saturating_add(1));
+            change(book)
+        })
+    }
+
+    fn replace<T, E: From<Error>>(
         &self,
         state_dir: &StateDir,
         change: impl FnOnce(&mut Book) -> Result<T, E>,
@@ -70,7 +91,7 @@ impl Peers {
     }
 
     pub async fn accept(&self, stream: TcpStream) -> std::io::Result<(Connection, Key)> {
-        let (stream, key) = self.identity.accept(stream).await?;
+        let (stream, key) = self.identity().accept(stream).await?;
         Ok((Connection::new(stream), key))
     }
 
@@ -95,7 +116,7 @@ impl Peers {
         let attempts = origin.addresses.iter().map(|address| {
             Box::pin(async move {
                 let connect =
-                    async { self.identity.connect(TcpStream::connect(address).await?, origin.key).await };
+                    async { self.identity().connect(TcpStream::connect(address).await?, origin.key).await };
                 timeout(HANDSHAKE_TIME_MAX, connect).await?
             })
         });

@@ -76,6 +76,10 @@ pub async fn serve_peers(manager: Arc<Manager>, listener: TcpListener) {
     let (mut limits, last_logged) = (Limits::default(), Arc::new(std::sync::Mutex::new(None::<Instant>)));
     loop {
         let (stream, address) = tierline_sockets::accept(&listener).await;
+        // A peer calls both nodes of a pair at once, and goes on with the first that answers.
+        if manager.pools.only_stands_by(|_| true) {
+            continue;
+        }
         let (manager, last_logged) = (manager.clone(), last_logged.clone());
         let admitted =
             limits.admit(address, Arc::strong_count(&last_logged)).zip(TcpStream::from_std(stream).ok());
@@ -100,7 +104,7 @@ async fn receive_peer(
 ) -> anyhow::Result<()> {
     let greeted = timeout(HANDSHAKE_TIME_MAX, async {
         let (mut connection, key) = manager.peers.accept(stream).await?;
-        let is_paired = manager.peers.book().guest(key).is_some();
+        let is_paired = is_partner(&manager, key) || manager.peers.book().guest(key).is_some();
         let greeting = connection.receive(if is_paired { FRAME_BYTES_MAX } else { GREETING_BYTES_MAX }).await;
         greeting.map(|greeting| (connection, key, greeting))
     });
@@ -128,6 +132,9 @@ async fn receive_peer(
             forget_subscribers(manager, caches).await;
             Ok(Answer::Done)
         }
+        Greeting::Reserve { volume, expected, new, notices } if is_partner(&manager, key) => {
+            reserve_for_peer(&manager, volume, (expected, new), notices).await
+        }
         Greeting::Reserve { volume, expected, new, notices } => {
             match granted(&manager, key, |it| it.uuid == volume) {
                 Ok((_, Grant { read_only: true, name, .. })) => {
@@ -139,6 +146,10 @@ async fn receive_peer(
         }
     };
     reply(&mut connection, answer).await
+}
+
+fn is_partner(manager: &Manager, key: Key) -> bool {
+    manager.info.failover_node.is_some() && key == manager.peers.key()
 }
 
 fn admit_peer(

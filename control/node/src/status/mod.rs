@@ -1,6 +1,7 @@
 //! What the node reports of itself. It comes from the pools' views and the reactors' counters, and waits for no actor.
 
 pub(crate) mod backup;
+pub mod failover;
 pub(crate) mod links;
 mod objects;
 pub(crate) mod pool;
@@ -107,7 +108,7 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
         match shown {
             Shown::Open(view) => open.push((handle, view)),
             Shown::Closed(waiting) => statuses.push(of_closed_pool(waiting)),
-            Shown::Absent => {}
+            Shown::Absent | Shown::Standby(_) => {}
         }
     }
     let node_cache = node_cache::status_of(manager).await?;
@@ -123,6 +124,7 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
         snapshots: Vec::new(),
         schedules: open.iter().flat_map(|(_, view)| backup::of_schedules(view)).collect(),
         replicas: replicas(manager),
+        failover: failover::of_pools(manager).await,
         exports: Vec::new(),
         tls: manager.publisher.tls_stats(),
         links: links::observe(manager, &open).await,
@@ -147,7 +149,9 @@ async fn observe(manager: &Manager, with_hosts: bool) -> Result<Observation, Err
     if members(manager) == members_before {
         manager.health.follow(&members_before, &status);
     }
-    Ok(Observation { status, pools: facts_by_pool })
+    let namesakes = manager.publisher.directory().namesakes().into_iter();
+    let namesakes = namesakes.map(|sessions| sessions.map(|session| session.host.clone())).collect();
+    Ok(Observation { status, pools: facts_by_pool, namesakes })
 }
 
 /// Those of the open pools.

@@ -10,7 +10,7 @@ use tierline_datapath::raid::superblocks::{
 use tierline_datapath::raid::{Drive, Membership};
 use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, DEVICE_HEAD_BYTES, Error, Label, Member, NODE_CACHE_UUID, NodeCacheRecord};
-use tierline_reactor::device::Device;
+use tierline_reactor::device::{Device, RESERVATION_CONFLICT};
 use uuid::Uuid;
 
 use super::notes::{Notes, Sealed};
@@ -35,7 +35,11 @@ struct Assembly {
 
 async fn examine(device: Arc<dyn Device>, is_node_cache: bool) -> Result<Found, Error> {
     // After a crash of the process alone, what we are about to read may not be durable yet.
-    write(&*device, &[]).await?;
+    match write(&*device, &[]).await {
+        // Another node has reserved it. This one looks again once it has taken that over.
+        Err(Error::Device { error: RESERVATION_CONFLICT, .. }) => {}
+        flushed => flushed?,
+    }
     let (name, whole) = (device.name(), if is_node_cache { "node cache" } else { "pool" });
     let label = label_of(&*device).await?.filter(|label| (label.pool == NODE_CACHE_UUID) == is_node_cache);
     let label = label.ok_or_else(|| Error::Invalid(format!("{name} belongs to no {whole}")))?;
@@ -168,7 +172,11 @@ pub(crate) async fn catalog_on(devices: Vec<Arc<dyn Device>>) -> Result<Catalog,
 }
 
 /// Gives an encrypted pool's catalog its exports. Returns the key if the pool needs one.
-fn unseal(catalog: &mut Catalog, sealed: Sealed, key: Option<&PoolKey>) -> Result<Option<PoolKey>, Error> {
+pub(crate) fn unseal(
+    catalog: &mut Catalog,
+    sealed: Sealed,
+    key: Option<&PoolKey>,
+) -> Result<Option<PoolKey>, Error> {
     if catalog.key.is_none() {
         return Ok(None);
     }

@@ -52,10 +52,18 @@ pub(crate) async fn enlist(pool: &mut Pool, members: Vec<Member>, new: NewDevice
     let erasure = erasure_of(pool, &new);
     let (tag, own, catalog, superblocks) =
         (pool.tag, pool.node.identity, pool.catalog.clone(), pool.superblocks.clone());
+    let number = pool.node.failover_number;
     let enlist = pool.node.on(0, async move |engine| {
+        let mut new = Superblocks::blank(&catalog.name, &members, new.devices);
+        // One that the other node had when it died is still reserved. It must not be taken from a node that uses it.
+        if catalog.failover.is_some() {
+            erasure.vet(&own).await?;
+            superblocks.lease().await_valid().await.map_err(|_| Error::Lost)?;
+            new.reserve(number).await;
+        }
         erasure.erase(&own).await?;
         let claim = engine.keepers.borrow().get(&tag).ok_or(Error::Lost)?.claim;
-        superblocks.enlist(Superblocks::blank(&catalog.name, &members, new.devices), &catalog, claim).await
+        superblocks.enlist(new, &catalog, claim).await
     });
     pool.superblocks = enlist.await??;
     Ok(())

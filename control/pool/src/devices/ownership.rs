@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tierline_datapath::Node;
 use tierline_datapath::ownership::lease::Lease;
-use tierline_datapath::ownership::{Keeper, Survey};
+use tierline_datapath::ownership::{Keeper, Sightings, Survey, reservation};
 use tierline_datapath::raid::{Patrol, Set};
 use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, Error, Identity, Member};
@@ -35,10 +35,11 @@ pub async fn claim(
     key: Option<PoolKey>,
 ) -> Result<(Catalog, Superblocks), Error> {
     let (own, timeouts, is_stopping) = (node.identity, node.device_timeouts, node.is_stopping.clone());
+    let (number, sightings) = (node.failover_number, node.sightings().clone());
     let claim = node.on(0, async move |engine| {
         let (mut fault, mut tries, mut suspects) = (None, 1..CLAIMS_MAX, Vec::new());
         loop {
-            match claim_with(&devices, own, admission, key.as_ref()).await {
+            match claim_with(&devices, (own, number), &sightings, admission, key.as_ref()).await {
                 Ok(None) if tries.next().is_some() => {}
                 Ok(None) => {
                     return Err(Error::Conflict(
@@ -82,15 +83,16 @@ pub async fn claim(
 /// been the only one with the newest.
 async fn claim_with(
     devices: &[Arc<dyn Device>],
-    own: Identity,
+    (own, number): (Identity, u8),
+    sightings: &Sightings,
     admission: Admission,
     key: Option<&PoolKey>,
 ) -> Result<Option<(Catalog, Superblocks, Keeper)>, Error> {
     // Nothing is written to devices that cannot be opened anyway.
-    let (catalog, superblocks) = glance(devices, &own, admission.allows_absence, key).await?;
+    let (catalog, mut superblocks) = glance(devices, &own, admission.allows_absence, key).await?;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
     let members = superblocks.devices();
-    let survey = Survey::take(&members).await?;
+    let survey = Survey::take(&members).await?.recalling(sightings);
     if let Some(successor) = survey.successor(&own).filter(|_| !admission.takes_over) {
         return Err(Error::Conflict(format!(
             "the node {:?} has taken the pool over; `tierline pool open` takes it back, and `tierline pool \
@@ -98,7 +100,12 @@ async fn claim_with(
             successor.name()
         )));
     }
-    let keeper = survey.claim(own).await?;
+    let fence = async {
+        if catalog.failover.is_some() {
+            superblocks.reserve(number).await;
+        }
+    };
+    let keeper = survey.claim_after(own, fence).await?;
     let is_claimed =
         |member: &Member| catalog.members().any(|claimed| claimed.uuid == member.uuid && !claimed.failed);
     let is_same = |(new, _): &(Catalog, _)| {
@@ -109,9 +116,13 @@ async fn claim_with(
         Superblocks::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence, key)
             .await;
     match loaded.map(|loaded| Some(loaded).filter(is_same)) {
-        Ok(Some((catalog, superblocks))) => Ok(Some((catalog, superblocks, keeper))),
+        Ok(Some((catalog, mut loaded))) => {
+            loaded.reserved = superblocks.reserved;
+            Ok(Some((catalog, loaded, keeper)))
+        }
         other => {
             keeper.release(members).await;
+            reservation::release(&superblocks.reserved_devices(), number).await;
             other.map(|_| None)
         }
     }
@@ -145,18 +156,19 @@ pub(crate) async fn heartbeat_on(pool: &Pool, sets: Vec<Set>) -> Result<(), Erro
 }
 
 pub(crate) async fn release(pool: Pool) -> Result<(), Error> {
-    let (tag, superblocks) = (pool.tag, pool.superblocks);
+    let (tag, superblocks, number) = (pool.tag, pool.superblocks, pool.node.failover_number);
     let release = pool.node.on(0, async move |engine| {
         let keeper = engine.keepers.borrow_mut().remove(&tag);
         if let Some(keeper) = keeper {
             keeper.release(superblocks.devices()).await;
         }
+        reservation::release(&superblocks.reserved_devices(), number).await;
     });
     release.await
 }
 
 pub(crate) async fn erase(pool: Pool) -> Result<(), Error> {
-    let (tag, superblocks) = (pool.tag, pool.superblocks);
+    let (tag, superblocks, number) = (pool.tag, pool.superblocks, pool.node.failover_number);
     let erase = pool.node.on(0, async move |engine| {
         let held = superblocks.lease().await_valid().await;
         let keeper = engine.keepers.borrow_mut().remove(&tag);
@@ -165,7 +177,9 @@ pub(crate) async fn erase(pool: Pool) -> Result<(), Error> {
         }
         superblocks.membership.end_patrol();
         held.map_err(|_| Error::Lost)?;
-        superblocks.erase().await
+        let erased = superblocks.erase().await;
+        reservation::release(&superblocks.reserved_devices(), number).await;
+        erased
     });
     erase.await?
 }

@@ -136,6 +136,7 @@ pub fn erring_devices(pool: &Pool) -> Vec<Member> {
 pub async fn reattach(pool: &mut Pool, uuid: Uuid, device: Arc<dyn Device>) -> Result<(), Error> {
     let (pool_name, name) = (pool.catalog.name.clone(), device.name().to_owned());
     check_returned(pool, uuid, device.clone(), true).await?;
+    crate::failover::reserve_again(pool, uuid, device.clone()).await?;
     let mut needed_bytes = 0;
     pool.catalog
         .edit_members(|member, bytes| needed_bytes = if member.uuid == uuid { bytes } else { needed_bytes });

@@ -1,6 +1,7 @@
 //! The drives of a pool, or of a node cache, and their labels and superblocks. Their I/O runs on a reactor.
 
 use std::borrow::Borrow;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -8,6 +9,7 @@ use futures::future::join_all;
 use serde::Serialize;
 use tierline_datapath::Node;
 use tierline_datapath::ownership::lease::Lease;
+use tierline_datapath::ownership::reservation;
 use tierline_datapath::raid::superblocks::{erase, write};
 use tierline_datapath::raid::{Drive, Fence, MemberSlot, Members, Membership, PoolMembers, Set};
 use tierline_format::keys::{Holder, PoolKey};
@@ -40,6 +42,8 @@ pub struct Superblocks {
     pub(crate) absent: Vec<Member>,
     /// Of an encrypted pool.
     pub(crate) key: Option<PoolKey>,
+    /// The devices on which this node has a persistent reservation.
+    pub(crate) reserved: BTreeSet<Uuid>,
 }
 
 impl Superblocks {
@@ -59,6 +63,7 @@ impl Superblocks {
             membership,
             absent: Vec::new(),
             key: None,
+            reserved: BTreeSet::new(),
         }
     }
 
@@ -76,6 +81,7 @@ impl Superblocks {
             membership: Membership::new(&catalog.name, Lease::none()),
             absent: Vec::new(),
             key: None,
+            reserved: BTreeSet::new(),
         }
     }
 
@@ -93,6 +99,7 @@ impl Superblocks {
             membership,
             absent: Vec::new(),
             key: None,
+            reserved: BTreeSet::new(),
         }
     }
 
@@ -111,6 +118,21 @@ impl Superblocks {
     /// Those that have not failed.
     pub fn devices(&self) -> Vec<Arc<dyn Device>> {
         self.drives().filter(|drive| !drive.is_failed()).map(|drive| drive.clone() as _).collect()
+    }
+
+    /// Keeps other nodes from writing to the devices that allow that. `node` is this one's number.
+    pub(crate) async fn reserve(&mut self, node: u8) {
+        let sound = self.drives().filter(|drive| !drive.is_failed());
+        let reserve =
+            sound.map(async |drive| reservation::reserve(&**drive, node).await.then_some(drive.uuid));
+        self.reserved = join_all(reserve).await.into_iter().flatten().collect();
+    }
+
+    /// Those that have not failed, and that this node has reserved.
+    pub(crate) fn reserved_devices(&self) -> Vec<Arc<dyn Device>> {
+        let reserved =
+            self.drives().filter(|drive| !drive.is_failed() && self.reserved.contains(&drive.uuid));
+        reserved.map(|drive| drive.clone() as _).collect()
     }
 
     pub fn drive(&self, member: &Member) -> Arc<Drive> {
@@ -206,6 +228,7 @@ impl Superblocks {
         }
         new.write_labels(catalog.uuid).await?;
         self.superblocks.append(&mut new.superblocks);
+        self.reserved.append(&mut new.reserved);
         Ok(self)
     }
 

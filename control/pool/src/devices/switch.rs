@@ -130,7 +130,13 @@ pub(crate) async fn erase_leavers(pool: &Pool, leaving: Superblocks) {
     if leaving.drives().next().is_none() {
         return;
     }
-    if let Err(error) = pool.node.on(0, async move |_| leaving.erase().await).await.flatten() {
+    let number = pool.node.failover_number;
+    let erase = async move |_| {
+        let erased = leaving.erase().await;
+        tierline_datapath::ownership::reservation::release(&leaving.reserved_devices(), number).await;
+        erased
+    };
+    if let Err(error) = pool.node.on(0, erase).await.flatten() {
         tracing::warn!("a device that has left the pool {} still has its label: {error}", pool.catalog.name);
     }
 }

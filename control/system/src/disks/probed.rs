@@ -69,6 +69,10 @@ impl Device for Probed {
         self.device.can_drop_writes()
     }
 
+    fn reservable(&self) -> Option<Arc<dyn tierline_reactor::device::Reservable>> {
+        self.device.reservable()
+    }
+
     fn channel(&self) -> Rc<dyn Channel> {
         self.device.channel()
     }

@@ -1,9 +1,9 @@
 //! The reactors of a node, as management sees them: it sends them jobs and awaits the results.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures::channel::oneshot;
 use jiff::tz::TimeZone;
@@ -15,6 +15,7 @@ use tierline_reactor::{Doorbell, spawn};
 
 use super::pools::PAGES_PER_LEAF_WANTED;
 use super::router::{CALLS_IN_FLIGHT_MAX, Message, SHARED_CALLS_IN_FLIGHT_MAX};
+use crate::ownership::Sightings;
 use crate::raid::DeviceTimeouts;
 use crate::{Engine, VolumeHandle};
 
@@ -29,12 +30,15 @@ type Job = Option<Box<dyn FnOnce(Rc<Engine>) + Send>>;
 #[derive(Clone)]
 pub struct Node {
     pub identity: Identity,
+    /// 1 or 2 in a failover pair, and otherwise 0.
+    pub failover_number: u8,
     /// Of the pools' relocation windows.
     pub time_zone: TimeZone,
     pub patience: Patience,
     /// Of the pools that are opened from now on.
     pub device_timeouts: DeviceTimeouts,
     pub is_stopping: Arc<AtomicBool>,
+    sightings: Arc<Mutex<Sightings>>,
     jobs: Arc<[Mailbox<Job>]>,
     next_tag: Arc<AtomicU32>,
 }
@@ -93,15 +97,22 @@ impl Node {
         (
             Self {
                 identity,
+                failover_number: 0,
                 time_zone: TimeZone::UTC,
                 patience: Patience::default(),
                 device_timeouts: DeviceTimeouts::default(),
                 is_stopping: Arc::default(),
+                sightings: Arc::default(),
                 jobs,
                 next_tag: Arc::default(),
             },
             seeds,
         )
+    }
+
+    /// It is not for a reactor.
+    pub fn sightings(&self) -> MutexGuard<'_, Sightings> {
+        self.sightings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn reactors(&self) -> usize {

@@ -1,12 +1,15 @@
 //! Finding out whether a node has a pool, and claiming one that none has.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use tierline_format::Error;
 use tierline_format::lease::{CLAIM_OFFSET, HEARTBEAT_OFFSET, Identity, Mark, Page};
 use tierline_reactor::device::{Device, IoError};
-use tierline_reactor::{random, time};
+use tierline_reactor::random;
+use tierline_reactor::time::{self, Instant};
 
 use super::{HEARTBEAT_INTERVAL, Keeper, SILENCE};
 use crate::raid::superblocks::{mark_at, overwrite_bad_range, write};
@@ -21,16 +24,59 @@ struct Marks {
 pub struct Survey<'a> {
     devices: &'a [Arc<dyn Device>],
     marks: Vec<Marks>,
+    began: Instant,
+    /// For how long before that they are known to have been as they are.
+    known_silence: Duration,
+}
+
+/// The marks that a node which stands by has last seen on each device, by its name, and since when. No mark is ever written
+/// twice, so a device that has them again has had no other in between.
+#[derive(Clone, Default)]
+pub struct Sightings(BTreeMap<String, (Marks, Instant)>);
+
+impl Sightings {
+    pub fn add(&mut self, later: Self) {
+        for (name, (marks, time)) in later.0 {
+            let known = self.0.entry(name).or_insert((marks, time));
+            if known.0 != marks {
+                *known = (marks, time);
+            }
+        }
+    }
 }
 
 impl<'a> Survey<'a> {
     pub async fn take(devices: &'a [Arc<dyn Device>]) -> Result<Self, Error> {
+        let began = time::now();
         let marks = devices.iter().map(async |device| {
             let (claim, heartbeat) =
                 futures::join!(mark_at(&**device, CLAIM_OFFSET), mark_at(&**device, HEARTBEAT_OFFSET));
             Ok(Marks { claim: claim?, heartbeat: heartbeat? })
         });
-        Ok(Self { devices, marks: join_all(marks).await.into_iter().collect::<Result<_, Error>>()? })
+        let marks = join_all(marks).await.into_iter().collect::<Result<_, Error>>()?;
+        Ok(Self { devices, marks, began, known_silence: Duration::ZERO })
+    }
+
+    pub fn heartbeats(&self) -> impl Iterator<Item = Page> {
+        self.marks.iter().map(|marks| marks.heartbeat)
+    }
+
+    pub fn sightings(&self) -> Sightings {
+        let seen = self.devices.iter().zip(&self.marks);
+        Sightings(seen.map(|(device, marks)| (device.name().into(), (*marks, time::now()))).collect())
+    }
+
+    /// Counts the time for which every device has been seen as it is now.
+    #[must_use]
+    pub fn recalling(self, sightings: &Sightings) -> Self {
+        let silence = |(device, marks): (&Arc<dyn Device>, &Marks)| match sightings.0.get(device.name()) {
+            Some((old, since)) if old == marks && old.heartbeat != Page::Damaged => self.began - *since,
+            _ => Duration::ZERO,
+        };
+        Self {
+            known_silence: self.devices.iter().zip(&self.marks).map(silence).min().unwrap_or_default(),
+            ..self
+        }
     }
 
     /// Another node that has claimed the pool since this one did.
@@ -60,7 +106,7 @@ impl<'a> Survey<'a> {
         if self.claimed_devices(own).next().is_none() {
             return Ok(());
         }
-        let deadline = time::now() + SILENCE;
+        let deadline = time::now() + SILENCE.saturating_sub(self.known_silence);
         while time::now() < deadline {
             time::sleep(HEARTBEAT_INTERVAL / 4).await;
             self.check_silent().await?;
@@ -77,7 +123,13 @@ impl<'a> Survey<'a> {
 
     /// Takes the pool, which these must be all the sound devices of.
     pub async fn claim(self, own: Identity) -> Result<Keeper, Error> {
+        self.claim_after(own, async {}).await
+    }
+
+    /// The same, with a step that comes once the holder has been silent for long enough, and before the first write.
+    pub async fn claim_after(self, own: Identity, fence: impl Future<Output = ()>) -> Result<Keeper, Error> {
         self.await_vacancy(&own).await?;
+        fence.await;
         let mark = Mark { author: own, count: u64::from_le_bytes(random::bytes()), released: false };
         self.write_all(CLAIM_OFFSET, mark).await?;
         self.check_unchanged(|old, new| is_as_before(old.heartbeat, new.heartbeat)).await?;

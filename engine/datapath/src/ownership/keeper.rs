@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use tierline_format::address::BLOCK_BYTES;
 use tierline_format::lease::{CLAIM_OFFSET, HEARTBEAT_OFFSET, Mark, Page};
-use tierline_reactor::device::{Channel, Device, IoError};
+use tierline_reactor::device::{Channel, Device, IoError, RESERVATION_CONFLICT};
 use tierline_reactor::time::{self, Instant};
 use tierline_reactor::{Buffer, random, spawn};
 
@@ -159,7 +159,14 @@ impl Witness {
     async fn heartbeat(&self, count: u64, page: &mut [u8]) -> Result<(), IoError> {
         let (began, lease) = (time::now(), &self.panel.membership.lease);
         Mark { count, ..self.claim }.encode_into(page);
-        self.write(HEARTBEAT_OFFSET, page).await?;
+        let written = self.write(HEARTBEAT_OFFSET, page).await;
+        if written == Err(RESERVATION_CONFLICT)
+            && read_sectors(&*self.channel, CLAIM_OFFSET, page).await.is_ok()
+            && matches!(Page::decode(page), Page::Marked(claim) if claim != self.claim)
+        {
+            lease.lose();
+        }
+        written?;
         let found = match read_sectors(&*self.channel, CLAIM_OFFSET, page).await {
             Err(BAD_SECTOR) => Page::Damaged,
             read => read.map(|()| Page::decode(page))?,

@@ -6,10 +6,11 @@
 mod claim;
 mod keeper;
 pub mod lease;
+pub mod reservation;
 
 use std::time::Duration;
 
-pub use claim::Survey;
+pub use claim::{Sightings, Survey};
 pub use keeper::Keeper;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tierline_format::Member;
-use tierline_reactor::device::{Channel, Device, IoError, Request, WithTimeout};
+use tierline_reactor::device::{Channel, Device, IoError, Request, Reservable, WithTimeout};
 use uuid::Uuid;
 
 use super::attachment::Attachment;
@@ -113,6 +113,10 @@ impl Device for Drive {
 
     fn can_drop_writes(&self) -> bool {
         self.device().is_some_and(|device| device.can_drop_writes())
+    }
+
+    fn reservable(&self) -> Option<Arc<dyn Reservable>> {
+        self.device()?.reservable()
     }
 
     fn channel(&self) -> Rc<dyn Channel> {

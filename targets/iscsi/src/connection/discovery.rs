@@ -6,7 +6,6 @@ use std::sync::Arc;
 use tierline_target::{Backend, Listing, Session};
 
 use super::{Connection, Job, reason};
-use crate::PORTAL_GROUP;
 use crate::pdu::{Header, NO_TAG, flag, opcode};
 use crate::text::{Pairs, TEXT_BYTES_MAX, Text};
 
@@ -80,14 +79,20 @@ impl Connection {
         })));
     }
 
-    pub(super) fn answer_send_targets(&mut self, SendTargets { request, wanted, listing, .. }: SendTargets) {
+    pub(super) fn answer_send_targets(
+        &mut self,
+        SendTargets { request, session, wanted, listing, .. }: SendTargets,
+    ) {
         let Some(Listing { names, portals, .. }) = listing else { return self.close() };
         let response = &mut self.conversation.response;
         for (name, _) in names.iter().filter(|(name, _)| wanted.as_ref().is_none_or(|wanted| wanted == name))
         {
             response.add("TargetName", name);
             for portal in &portals {
-                response.add("TargetAddress", format_args!("{},{PORTAL_GROUP}", portal.address));
+                response.add(
+                    "TargetAddress",
+                    format_args!("{},{}", portal.address, session.export.port_number()),
+                );
             }
         }
         self.conversation.is_at_work = false;

@@ -222,6 +222,8 @@ impl Connection {
                 self.respond(tag, Status::SUCCESS, 0);
             }
             Answer::Log(log) => return self.conclude(tag, Outcome::Log(log)),
+            Answer::Data(data) => return self.conclude(tag, Outcome::Data(data)),
+            Answer::OnStandby => return Err(Status::PATH_INACCESSIBLE),
             Answer::Done => self.respond(tag, Status::SUCCESS, 0),
         }
         Ok(())

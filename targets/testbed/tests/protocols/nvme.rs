@@ -324,3 +324,35 @@ fn host_is_told_once_of_changed_namespaces_and_the_log_lists_them() {
     io.call(Command { namespace: 3.into(), ..sectors(opcode::WRITE, 0, 1) }, &[5; 512]).unwrap();
     assert_eq!((node.sample(0), node.sample(1)), ([0], [5]));
 }
+
+#[test]
+fn mandatory_features_keep_what_is_set_and_the_temperature_is_plausible() {
+    let (mut admin, _) = queues(&Node::new(), Digests::default());
+    let mut call = |opcode, dwords, len| admin.call(command(opcode, 0, dwords, len), &[]);
+    let health = [2 | 127 << 16, 0, 0];
+    assert_eq!(call(opcode::GET_LOG_PAGE, health, 512).unwrap().1[..3], [0, 37, 1]);
+    assert_eq!(call(opcode::GET_FEATURES, [4, 0, 0], 0).unwrap().0, 343);
+    for (feature, value) in [(1, 0x0102_0303), (2, 0x20), (4, 280), (5, 70), (0x0a, 1)] {
+        call(opcode::SET_FEATURES, [feature, value, 0], 0).unwrap();
+        assert_eq!(call(opcode::GET_FEATURES, [feature, 0, 0], 0).unwrap().0, u64::from(value));
+    }
+    assert_eq!(call(opcode::GET_LOG_PAGE, health, 512).unwrap().1[0], 0b10);
+    for (feature, value) in [(2, 1), (4, 1 << 16), (5, 1 << 16), (3, 0)] {
+        assert_eq!(call(opcode::SET_FEATURES, [feature, value, 0], 0), Err(Status::INVALID_FIELD));
+    }
+}
+
+#[test]
+fn replacing_a_key_that_is_ignored_registers_a_host_that_has_none() {
+    const REPLACE: u32 = 2;
+    const IGNORE_KEY: u32 = 1 << 3;
+    let (_admin, mut io) = queues(&Node::new(), Digests::default());
+    assert_eq!(
+        io.reservation(opcode::RESERVATION_REGISTER, REPLACE, [0, 7]),
+        Err(Status::RESERVATION_CONFLICT)
+    );
+    for key in [7, 8] {
+        io.reservation(opcode::RESERVATION_REGISTER, REPLACE | IGNORE_KEY, [0, key]).unwrap();
+        io.reservation(opcode::RESERVATION_ACQUIRE, 1 << 8, [key, 0]).unwrap();
+    }
+}

@@ -91,7 +91,7 @@ fn copy_between_overlapping_ranges_moves_the_old_data() {
 #[test]
 fn copy_reaches_another_export_only_with_the_rights_that_the_host_has_there() {
     let with_secret = Host { secret: Some(Secret::new("not yet proved")), ..Host::named(HOST_IQN) };
-    let unreachable = Err(Failed::Check(0xa, 0x0804));
+    let unreachable = Err(Failed::Check(0xa, 0x0d02));
     for (host, read_only, require_tls, outcome) in [
         (Host::named(HOST_IQN), false, false, Ok(())),
         (Host::named(HOST_IQN), false, true, unreachable),
