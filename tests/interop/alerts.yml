@@ -283,6 +283,46 @@ tests:
             exp_annotations: { summary: "The cache of tank/db on far is not connected. See tierline health." }
   - interval: 1m
     input_series:
+      - { series: 'tierline_health_problem_info{code="schedule_failed",severity="warning",aggr="tank",volume="db"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineScheduleFailed, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineScheduleFailed
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "schedule_failed", severity: "warning", aggr: "tank", volume: "db" }
+            exp_annotations: { summary: "A schedule of tank/db takes no snapshots. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="replica_behind",severity="warning",aggr="tank",volume="db",peer="far"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineReplicaBehind, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineReplicaBehind
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "replica_behind", severity: "warning", aggr: "tank", volume: "db", peer: "far" }
+            exp_annotations: { summary: "The replica of tank/db with far is behind. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="standby_unready",severity="warning",aggr="tank",instance="a"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineStandbyUnready, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineStandbyUnready
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "standby_unready", severity: "warning", aggr: "tank", instance: "a" }
+            exp_annotations: { summary: "a is not fully ready to take the pool tank over. See tierline health." }
+  - interval: 1m
+    input_series:
+      - { series: 'tierline_health_problem_info{code="host_id_shared",severity="warning",instance="a"}', values: "_x11 1x30" }
+    alert_rule_test:
+      - { alertname: TierlineHostIdShared, eval_time: 10m, exp_alerts: [] }
+      - alertname: TierlineHostIdShared
+        eval_time: 39m
+        exp_alerts:
+          - exp_labels: { code: "host_id_shared", severity: "warning", instance: "a" }
+            exp_annotations: { summary: "Two NVMe hosts of a have one host identifier. See tierline health." }
+  - interval: 1m
+    input_series:
       - { series: 'tierline_health_problem_info{code="management_held_up",severity="warning",instance="a"}', values: "_x11 1x30" }
     alert_rule_test:
       - { alertname: TierlineManagementHeldUp, eval_time: 10m, exp_alerts: [] }

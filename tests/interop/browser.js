@@ -188,6 +188,22 @@ test("it sets a schedule, holds a snapshot, and makes and promotes a replica", a
   assert.deepEqual([status().replicas, status().schedules.length], [[], 1]);
 });
 
+test("it lets a pool fail over, and demotes and promotes the node", async () => {
+  tierline("pool", "create", "twain", "--hdd", `${DEVICES}/shared`);
+  await page.reload();
+  await visit("Pools");
+  await submit("Let it fail over twain", {}, "Enable");
+  await page.getByRole("row", { name: /twain active .* lease only/ }).waitFor();
+  await submit("Demote twain", {}, "Demote");
+  await page.getByRole("row", { name: /twain standby/ }).waitFor();
+  await isAccessible();
+  await picture("failover");
+  await submit("Promote twain", {}, "Promote");
+  await submit("Disable twain", {}, "Disable");
+  assert.deepEqual(status().failover, []);
+  tierline("pool", "destroy", "twain", "--yes");
+});
+
 test("a failed disk comes first, and markup in a name stays text", async () => {
   tierline("device", "fail", "tank", DISK);
   await visit("Hosts");

@@ -8,6 +8,8 @@ source "$(dirname "$0")/guest.sh"
 guest_init='guest-fencing.sh'
 lacking=$(guest_lacks)
 [[ -z $lacking ]] || { echo "skipped: the Linux guest needs $lacking" && exit 0; }
+# SPDK may be built for a processor that the guest does not have.
+! ldd "$binary" | grep libspdk >/dev/null || { echo "skipped: fencing in a guest needs a binary without SPDK" && exit 0; }
 install -s "$binary" "$work/tierline"
 guest_programs+=("$work/tierline")
 

@@ -5,7 +5,7 @@ export PATH=/usr/bin:/bin
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t devtmpfs dev /dev
-trap '[ $? = 0 ] || { set +x; tail -n 8 /tmp/*.log /tmp/*.trace; dmesg | tail -n 8; }; poweroff -f' EXIT
+trap '[ $? = 0 ] || { set +x; dmesg | tail -n 4; tail -n 4 /tmp/*.log; tail -n 12 /tmp/*.trace; }; poweroff -f' EXIT
 exec </dev/null 2>/tmp/init.trace
 set -eux
 

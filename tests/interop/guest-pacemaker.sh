@@ -27,8 +27,8 @@ await has_both_paths
 await test -b /dev/nvme0n1
 
 # The first node is active.
-/usr/bin/nvme ana-log /dev/nvme0 | grep -q 'state.*: optimized'
-/usr/bin/nvme ana-log /dev/nvme1 | grep -q 'state.*: inaccessible'
+/usr/bin/nvme ana-log /dev/nvme0 | grep -q 'state.*:.optimized'
+/usr/bin/nvme ana-log /dev/nvme1 | grep -q 'state.*:.inaccessible'
 /usr/bin/nvme id-ctrl /dev/nvme1 | grep -q 'cntlid.*0x8...$'
 /usr/bin/nvme smart-log /dev/nvme1 | grep -q 'temperature.*293'
 /usr/bin/nvme set-feature /dev/nvme1 -f 4 -v 350

@@ -1,14 +1,17 @@
 #!/usr/bin/env bash
-# libiscsi's conformance suite, over two paths. docs/testing.md explains its skips.
+# libiscsi's conformance suite, over two portals of the active node of a pair. docs/testing.md explains its skips.
 # shellcheck source=tests/daemon.sh
 source "$(dirname "$0")/../daemon.sh"
 needs iscsi-test-cu || exit 0
 
 passes_wanted=195
-start_daemon --memory-cache 8MiB
+# SPDK's own NVMe target cannot be in a pair.
+pair_flags=(--failover-node 2)
+((${#target_flags[@]} == 0)) || pair_flags=()
+start_daemon --memory-cache 8MiB --iscsi 127.0.0.2:0 "${pair_flags[@]}"
 export_volume 256MiB --hdd malloc:512MiB --cache malloc:128MiB
-url=iscsi://$iscsi/$iqn/0
-stdbuf -oL iscsi-test-cu --dataloss --test SCSI,iSCSI "$url" "$url" >"$work/suite.log" 2>&1 || true
+other_portal=$(tierline status --json | grep -o '127.0.0.2:[0-9]*')
+stdbuf -oL iscsi-test-cu --dataloss --test SCSI,iSCSI "iscsi://"{"$iscsi","$other_portal"}"/$iqn/0" >"$work/suite.log" 2>&1 || true
 
 # The suite calls a skip a pass, and prints a note for it.
 awk '

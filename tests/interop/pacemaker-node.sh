@@ -6,7 +6,7 @@ hostname "$node"
 # Pacemaker reboots a node that it finds in a bad way, which here would be the whole machine.
 for file in /proc/sysrq-trigger /dev/watchdog; do [[ ! -e $file ]] || mount --bind /dev/null $file; done
 for folder in /run /dev/shm /var/log /var/lib/corosync; do mount -t tmpfs tmpfs $folder; done
-mkdir -p /var/log/pacemaker /run/resource-agents
+mkdir -p /var/log/{pacemaker,crmsh} /run/resource-agents
 mount --bind "$work/$node/pacemaker" /var/lib/pacemaker
 mount --bind "$work/corosync" /etc/corosync
 mount --bind "$work/agents" /usr/lib/ocf/resource.d

@@ -16,7 +16,7 @@ failovers=${FAILOVERS:-21}
 
 guest_programs+=(sg_inq sg_vpd sg_rtpg multipathd dmsetup udevadm)
 guest_modules+=(scsi_dh_alua dm-multipath dm-service-time)
-guest_files=(/lib/multipath/lib{checktur,prioalua,prioconst}.so /lib/udev/scsi_id /lib/udev/rules.d/{55-dm,95-dm-notify}.rules
+guest_files=(/lib/multipath/lib{checktur,prioalua,priosysfs,prioconst}.so /lib/udev/scsi_id /lib/udev/rules.d/{55-dm,95-dm-notify}.rules
     /lib/x86_64-linux-gnu/libgcc_s.so.1 "$project/config/multipath/tierline.conf")
 guest_init='guest-pacemaker.sh' guest_seconds=$((300 + 120 * failovers))
 lacking=$(guest_lacks)
@@ -86,6 +86,7 @@ cat >"$work/corosync/corosync.conf" <<SETTINGS
 totem {
     version: 2
     cluster_name: pair
+    token: 1500
 }
 system {
     sched_rr: no
@@ -117,6 +118,10 @@ AGENT
 
 for node in 1 2; do
     install -d -o hacluster -g haclient "$work/node$node"/pacemaker/{,cib,pengine,cores,blackbox}
+    # The cluster would otherwise wait for 20 s before its first election.
+    install -o hacluster -g haclient /dev/stdin "$work/node$node/pacemaker/cib/cib.xml" <<<'<cib validate-with="pacemaker-3.7" epoch="1"
+        num_updates="0" admin_epoch="0"><configuration><crm_config><cluster_property_set id="cib-bootstrap-options"><nvpair id="wait"
+        name="dc-deadtime" value="3s"/></cluster_property_set></crm_config><nodes/><resources/><constraints/></configuration><status/></cib>'
     install -d -m 700 "$work/node$node/state"
     power_on $node
 done

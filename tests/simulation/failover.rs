@@ -170,8 +170,8 @@ async fn boot(doorbell: Doorbell, node: u8) -> Running {
 }
 
 /// The first node writes until it is suspended. The second takes over and overwrites all that, and the first then goes on.
-/// Says whether a write of the first has landed after one of the second.
-fn both_write(seed: u64, has_reservations: bool) -> bool {
+/// Says whether a write of the first has landed after one of the second, unless the first went on in time to keep the pool.
+fn both_write(seed: u64, has_reservations: bool) -> Option<bool> {
     sim::run(seed, async move |doorbell| {
         let (shelf, mut rng) =
             (Shelf::new(&doorbell, seed, has_reservations).await, fastrand::Rng::with_seed(seed));
@@ -216,7 +216,7 @@ fn both_write(seed: u64, has_reservations: bool) -> bool {
             host
         };
         let (opened, ()) = futures::join!(take_over, process.suspend_during(pause));
-        let Ok(host) = opened else { return false };
+        let host = opened.ok()?;
         let mut written = Vec::new();
         for block in 0..20 {
             host.write(block * 3, 1, 2).await.unwrap_or_else(|_| assert!(!has_reservations));
@@ -236,21 +236,23 @@ fn both_write(seed: u64, has_reservations: bool) -> bool {
                 assert_eq!(host.read(block * 3).await, Ok(if block < 20 { 2 } else { 1 }), "seed {seed}");
             }
         }
-        !writers.is_sorted()
+        Some(!writers.is_sorted())
     })
 }
 
 #[test]
 fn on_disks_with_reservations_the_two_nodes_never_both_write() {
-    assert_eq!(
-        (0..crate::rig::setting("SIM_HISTORIES").unwrap_or(24)).find(|seed| both_write(*seed, true)),
-        None
+    let runs = crate::rig::setting("SIM_HISTORIES").unwrap_or(24);
+    let takeovers = Vec::from_iter((0..runs).filter_map(|seed| Some((seed, both_write(seed, true)?))));
+    assert!(
+        takeovers.len() as u64 > runs * 2 / 3 && takeovers.iter().all(|(_, both)| !both),
+        "{takeovers:?}"
     );
 }
 
 #[test]
 fn lease_alone_does_not_stop_a_node_whose_clock_stood_still() {
-    assert!(both_write(3, false));
+    assert_eq!(both_write(3, false), Some(true));
 }
 
 #[test]

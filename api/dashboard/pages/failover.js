@@ -29,14 +29,19 @@ export const enableFailover = ({ name }) =>
 /** @param {FailoverStatus} pool */
 const promote = ({ pool }) =>
   ask(
-    { title: `Serve ${pool} from this node`, text: `It is refused while the other does. ${PACEMAKER}`, verb: "Promote" },
+    {
+      title: `Serve ${pool} from this node`,
+      text: `It is refused while the other does. ${PACEMAKER}`,
+      verb: "Promote",
+    },
     () => call("POST", path`/pools/${pool}/failover/promotion`),
   );
 
 /** @param {FailoverStatus} pool */
 const demote = ({ pool }) =>
-  ask({ title: `Stand by for ${pool}`, text: `Its hosts wait until a node is promoted. ${PACEMAKER}`, verb: "Demote" }, () =>
-    call("POST", path`/pools/${pool}/failover/demotion`),
+  ask(
+    { title: `Stand by for ${pool}`, text: `Its hosts wait until a node is promoted. ${PACEMAKER}`, verb: "Demote" },
+    () => call("POST", path`/pools/${pool}/failover/demotion`),
   );
 
 /** @param {FailoverStatus} pool */

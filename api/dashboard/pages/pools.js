@@ -107,7 +107,8 @@ export function pools(view) {
   const hasHistory = (pool) =>
     view.status.health.problems.some((it) => it.pool === pool.name && CLEARABLE.includes(it.code));
   /** @param {PoolStatus} pool */
-  const mayFailOver = ({ name }) => Boolean(view.status.failover_node) && !view.status.failover?.some((it) => it.pool === name);
+  const mayFailOver = ({ name }) =>
+    Boolean(view.status.failover_node) && !view.status.failover?.some((it) => it.pool === name);
   /** The problems are at the top of the page. @param {string} text */
   const isNews = (text) =>
     !view.status.health.problems.some(({ message }) => text.includes(message) || message.includes(text));

@@ -98,7 +98,12 @@ async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result
         let name = setup::transport_name(transport);
         // The user's JSON config may have made the transport, with options of its own.
         if !lists(&rpc.call("nvmf_get_transports", Value::Null).await?, "trtype", name) {
-            let options = json!({ "trtype": name, "max_queue_depth": QUEUE_ENTRIES_MAX, "max_io_qpairs_per_ctrlr": IO_QUEUES_MAX, "in_capsule_data_size": 8192 });
+            let mut options = json!({ "trtype": name, "max_queue_depth": QUEUE_ENTRIES_MAX, "max_io_qpairs_per_ctrlr": IO_QUEUES_MAX, "in_capsule_data_size": 8192 });
+            // Left alone, each transport keeps half of SPDK's buffers to itself, and two leave none for the bdevs.
+            if !plan.settings.nvme_rdma.is_empty() {
+                options["iobuf_small_cache_size"] = json!(2048 / plan.cores.len());
+                options["iobuf_large_cache_size"] = json!(256 / plan.cores.len());
+            }
             let created = rpc.call("nvmf_create_transport", options).await;
             created.with_context(|| {
                 format!("SPDK cannot serve over {name}; RDMA needs an SPDK built with it, and a device")

@@ -146,12 +146,12 @@ impl ControllerData {
     /// Asymmetric Namespace Access (NVMe 8.20). The namespaces of an export are in one pool, and so in one group.
     fn with_ana(self) -> Self {
         const REPORTS_ANA: u8 = 1 << 3;
-        const OPTIMIZED_INACCESSIBLE_AND_FIXED_GROUPS: u8 = 1 | 1 << 2 | 1 << 6;
+        const OPTIMIZED_AND_INACCESSIBLE: u8 = 1 | 1 << 2;
         Self {
             multipath: self.multipath | REPORTS_ANA,
             optional_events: (self.optional_events.get() | ANA_EVENTS).into(),
             ana_transition_time: 30,
-            ana_capabilities: OPTIMIZED_INACCESSIBLE_AND_FIXED_GROUPS,
+            ana_capabilities: OPTIMIZED_AND_INACCESSIBLE,
             ana_group_max: ANA_GROUP.into(),
             ana_groups: 1.into(),
             namespaces_max: self.namespaces,

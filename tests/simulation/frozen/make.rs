@@ -186,6 +186,8 @@ impl Maker {
                             "hosts": [host], "any_host": false, "read_only": false, "require_tls": true});
         pool.store_export("3", Some(parsed(export))).await.unwrap();
         self.protection(&mut pool).await;
+        let pairings = parsed(json!({"changed": 1, "text": "not real ones"}));
+        tierline_pool::failover::plan(&mut pool, pairings).await.unwrap().apply().await.unwrap();
         teach_to_fetch_neighbours(&self.running, pool.handle(db)).await;
         self.note_catalog(&pool);
         pool.close().await.unwrap();
