@@ -189,5 +189,14 @@ fn nodes_with_one_number_do_not_pair() {
     let (pair, mut twin) = (Pair::new(""), Site::new());
     twin.start("--failover-node 1 --runtime uring");
     let devices = ["h0", "h1", "s0", "s1"].map(|name| pair.nodes[0].path(name).display().to_string());
+    let mut link =
+        tierline_testbed::nvme::Link::open(tierline_testbed::tcp(twin.target().address), Default::default());
+    let connected = link.connect(
+        crate::harness::NQN,
+        tierline_testbed::HOST_NQN,
+        tierline_nvme::command::ANY_CONTROLLER,
+        0,
+    );
+    assert_eq!(connected, Err(Status::CONNECT_CONTROLLER_BUSY));
     twin.refuses(&format!("failover join {}", devices.join(" ")), "both nodes have the number 1");
 }

@@ -86,6 +86,9 @@ pub async fn start(plan: Plan<'_>) -> anyhow::Result<Started> {
 async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result<Vec<Value>> {
     std::fs::set_permissions(&rpc.socket, std::fs::Permissions::from_mode(0o600))?;
 
+    if !has_target {
+        return Ok(Vec::new());
+    }
     let (mut addresses, own) =
         (Vec::new(), Vec::from_iter(if_addrs::get_if_addrs()?.iter().map(if_addrs::Interface::ip)));
     let tcp = plan.listeners.iter().filter(|(protocol, _)| *protocol == Protocol::Nvme);
@@ -93,7 +96,7 @@ async fn prepare(rpc: &Rpc, plan: &Plan<'_>, has_target: bool) -> anyhow::Result
     let rdma = plan.settings.nvme_rdma.iter().map(|address| address.0).collect();
     for (transport, listeners) in [(Transport::Tcp, tcp), (Transport::Rdma, rdma)]
         .into_iter()
-        .filter(|(_, listeners)| has_target && !listeners.is_empty())
+        .filter(|(_, listeners)| !listeners.is_empty())
     {
         let name = setup::transport_name(transport);
         // The user's JSON config may have made the transport, with options of its own.

@@ -271,7 +271,9 @@ impl Directory {
     /// Why a host cannot have the export of this name, which is not here.
     fn absence_of(&self, export: Option<&str>) -> Refusal {
         let has_moved = export.is_some_and(|name| self.moved.contains(name));
-        if self.incomplete || has_moved { Refusal::Busy } else { Refusal::UnknownExport }
+        // A node of a pair that has been set up anew has yet to join.
+        let may_join = self.failover_node.is_some() && self.serials.is_empty();
+        if self.incomplete || has_moved || may_join { Refusal::Busy } else { Refusal::UnknownExport }
     }
 
     /// The keys that a host may use for an export, which is one at most. Discovery takes that of any export.

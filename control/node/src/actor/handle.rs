@@ -100,6 +100,7 @@ pub struct PoolHandle {
     /// Only the actor changes it.
     pub analysis: Mutex<Option<SharedAnalysis>>,
     pub last_figures: Mutex<LastFigures>,
+    pub written: crate::hosts::written::Counts,
 }
 
 impl PoolHandle {

@@ -58,7 +58,7 @@ pub fn spawn(
     shown: Shown,
 ) -> Result<Arc<PoolHandle>, Error> {
     let (mailbox, mut messages) = mpsc::unbounded_channel();
-    let (busy_since, analysis, last_figures) = Default::default();
+    let (busy_since, analysis, last_figures, written) = Default::default();
     let handle = Arc::new(PoolHandle {
         name,
         uuid,
@@ -67,6 +67,7 @@ pub fn spawn(
         busy_since,
         analysis,
         last_figures,
+        written,
     });
     let actor = Actor {
         manager: manager.clone(),

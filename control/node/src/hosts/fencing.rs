@@ -162,6 +162,8 @@ pub async fn reserve_for_peer(
             return Ok(Err(Answer::Reservations(volume.reservations)));
         } else if new == expected {
             return Ok(Err(Answer::Done));
+        } else if volume.follows_origin() {
+            return Err(Error::Conflict("its origin decides that".into()));
         }
         pool.store_reservations(volume.id, &new).await?;
         impose(manager, pool, volume.id, new, notices.clone());

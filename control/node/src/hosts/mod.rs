@@ -3,6 +3,7 @@
 pub mod exporting;
 pub mod fencing;
 pub mod publisher;
+pub mod written;
 
 use std::sync::{Arc, MutexGuard};
 
@@ -32,15 +33,8 @@ impl Management for Manager {
     }
 
     fn written_bytes(&self, unit: Arc<Unit>) -> BoxFuture<'_, Result<u64, Fault>> {
-        Box::pin(async move { Ok(written_bytes(self, &unit).await.unwrap_or(unit.bytes())) })
+        Box::pin(async move { Ok(written::bytes_of(self, &unit).await.unwrap_or(unit.bytes())) })
     }
-}
-
-/// `None` while it is not known.
-async fn written_bytes(manager: &Manager, unit: &Unit) -> Option<u64> {
-    let pool = manager.pools.with_uuid(manager.publisher.owner_of(unit)?)?.view().ok()?;
-    let (id, (totals, volumes)) = (volume_of(&pool.catalog, unit)?.id, pool.monitor.stats().await.ok()?);
-    (totals.counting_lanes == 0).then(|| volumes.get(&id).map_or(0, |it| it.referenced_bytes))
 }
 
 async fn usage(manager: &Manager, units: &[Arc<Unit>]) -> Result<Usage, Error> {
