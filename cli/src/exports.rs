@@ -160,7 +160,10 @@ impl Commands for Action {
                 });
             }
             Self::List => {
-                return printer.print(&client.status()?.exports, |exports| tables::exports(exports));
+                let status = client.status()?;
+                return printer.print(&status.exports, |it| {
+                    tables::of_open_pools(&status, it.is_empty(), tables::exports(it))
+                });
             }
             Self::Connections => {
                 return printer.print(&client.status()?.exports, |exports| tables::connections(exports));

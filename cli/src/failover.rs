@@ -72,6 +72,9 @@ impl Commands for Action {
 }
 
 pub fn table(all: &[FailoverStatus]) -> String {
+    if all.is_empty() {
+        return "No pool fails over. See `tierline failover enable` and `tierline failover join`.\n".into();
+    }
     let row = |it: &FailoverStatus| {
         let fence = match it.unreserved.len() {
             _ if it.role.stands_by() => "-".into(),
@@ -82,9 +85,6 @@ pub fn table(all: &[FailoverStatus]) -> String {
         vec![it.pool.clone(), terminal::word(&it.role), holder, fence, it.hosts.join(" ")]
     };
     let reasons = all.iter().filter_map(|it| Some(format!("{}: {}", it.pool, it.reason.as_ref()?)));
-    terminal::listing(
-        &["POOL", "ROLE", "SERVED BY", "FENCE", "HOSTS HERE"],
-        all.iter().map(row),
-        "failover pool",
-    ) + &String::from_iter(reasons.map(|reason| terminal::printable(&reason) + "\n"))
+    terminal::table(&["POOL", "ROLE", "SERVED BY", "FENCE", "HOSTS HERE"], all.iter().map(row))
+        + &String::from_iter(reasons.map(|reason| terminal::printable(&reason) + "\n"))
 }

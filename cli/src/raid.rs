@@ -120,7 +120,11 @@ impl Commands for DeviceAction {
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let (pool, wait) = match self {
             Self::List => {
-                return printer.print(&client.prompt_status()?.pools, |pools| raid_tables::devices(pools));
+                let status = client.prompt_status()?;
+                return printer.print(&status.pools, |pools| match &pools[..] {
+                    [] => tables::of_open_pools(&status, true, raid_tables::devices(pools)),
+                    pools => raid_tables::devices(pools),
+                });
             }
             Self::Replace { pool, old, new, erase, wait } => {
                 let (old, new) = (names(&[old])?.remove(0), absolute(&[new])?);

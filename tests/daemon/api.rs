@@ -83,11 +83,12 @@ fn every_route_needs_a_token_and_every_change_an_administrators() {
             for stranger in &strangers {
                 assert_eq!(stranger.call(&method, &path, "").0, 401, "{method} {path}");
             }
-            assert_eq!(
-                reader.call(&method, &path, "").0,
-                if method == "GET" && !path.ends_with("/stream") { 200 } else { 403 },
-                "{method} {path}"
-            );
+            let expected = match &*path {
+                _ if method != "GET" || path.ends_with("/stream") => 403,
+                "/pools/tank/failover" => 409,
+                _ => 200,
+            };
+            assert_eq!(reader.call(&method, &path, "").0, expected, "{method} {path}");
             operations += 1;
         }
     }

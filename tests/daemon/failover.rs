@@ -200,3 +200,65 @@ fn nodes_with_one_number_do_not_pair() {
     assert_eq!(connected, Err(Status::CONNECT_CONTROLLER_BUSY));
     twin.refuses(&format!("failover join {}", devices.join(" ")), "both nodes have the number 1");
 }
+
+#[test]
+fn node_that_has_only_half_of_each_mirror_does_not_take_over() {
+    let pair = Pair::new("");
+    let [first, second] = &pair.nodes;
+    first.host().write(0, &[5; 512]).unwrap();
+    first.run("failover demote tank");
+    let hide = |name: &str| std::fs::rename(first.path(name), second.path(name)).unwrap();
+    let show = |name: &str| std::fs::rename(second.path(name), first.path(name)).unwrap();
+    hide("h1");
+    await_role(second, FailoverRole::Impaired);
+    second.run("failover promote tank --dry-run");
+    hide("h0");
+    eventually(|| {
+        await_role(second, FailoverRole::Unready).reason.filter(|it| it.contains("cannot do without"))
+    });
+    show("h0");
+    hide("s1");
+    eventually(|| await_role(second, FailoverRole::Unready).reason.filter(|it| it.contains("later writes")));
+    for flag in ["", "--dry-run"] {
+        second
+            .refuses(&format!("failover promote tank {flag}"), "where the other node may have later writes");
+    }
+    second.run(&format!(
+        "pool open {} {} --degraded",
+        first.path("h0").display(),
+        first.path("s0").display()
+    ));
+    assert_eq!(first_byte(second, 0), 5);
+
+    // Now the devices themselves say that the other halves have failed.
+    second.run("failover demote tank");
+    await_role(first, FailoverRole::Standby);
+    first.run("failover promote tank");
+}
+
+#[test]
+fn node_that_has_lost_its_number_opens_nothing_and_can_be_demoted() {
+    let mut pair = Pair::new("");
+    let first = &mut pair.nodes[0];
+    first.signal(Signal::TERM);
+    first.start("");
+    eventually(|| await_role(first, FailoverRole::Unready).reason.filter(|it| it.contains("failover_node")));
+    first.refuses("failover promote tank", "set `failover_node`");
+    assert!(first.run("export list").contains("stands by"));
+    first.run("pool open h0 h1 s0 s1");
+    assert_eq!(first.run("failover role tank"), "active\n");
+    first.run("failover demote tank");
+    pair.nodes[1].run("failover promote tank");
+}
+
+#[test]
+fn failed_device_does_not_keep_a_name_that_a_sound_one_has_taken() {
+    let pair = Pair::new("");
+    let [first, second] = &pair.nodes;
+    first.run("device fail tank h0");
+    first.run("failover demote tank");
+    std::fs::rename(first.path("h1"), first.path("h0")).unwrap();
+    second.run("failover promote tank");
+    let (status, path) = (second.status(), first.path("h0").display().to_string());
+    assert_eq!(status.pools[0].hdd, [format!("{path}(formerly)"), path]);
+}

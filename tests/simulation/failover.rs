@@ -207,8 +207,11 @@ fn both_write(seed: u64, has_reservations: bool) -> Option<bool> {
 
         // Half of them go on in the middle of the takeover.
         let (took_over, has_taken_over) = oneshot::channel::<()>();
-        let early =
-            time::sleep(Duration::from_millis(if seed % 2 == 0 { 9900 + rng.u64(..600) } else { 60_000 }));
+        let early = time::sleep(Duration::from_millis(if seed.is_multiple_of(2) {
+            9900 + rng.u64(..600)
+        } else {
+            60_000
+        }));
         let pause = async { _ = futures::future::select(early.boxed_local(), has_taken_over).await };
         let take_over = async {
             let host = shelf.open(&second).await;

@@ -55,7 +55,7 @@ const disable = ({ pool }) =>
 export const failover = (view) =>
   Boolean(view.status.failover?.length) &&
   card(
-    `Failover, as node ${view.status.failover_node}`,
+    view.status.failover_node ? `Failover, as node ${view.status.failover_node}` : "Failover",
     null,
     table(
       view.status.failover ?? [],

@@ -87,8 +87,7 @@ impl Manager {
             state_dir,
         });
         for pool in list.pools {
-            let (name, uuid, stands_by) =
-                (pool.name.clone(), pool.uuid, pool.fails_over && manager.info.failover_node.is_some());
+            let (name, uuid, stands_by) = (pool.name.clone(), pool.uuid, pool.fails_over);
             let shown = if stands_by {
                 Shown::Standby(Standby::at_start(pool))
             } else {

@@ -12,7 +12,7 @@ use tierline_reactor::device::Device;
 use tierline_reactor::random;
 
 use crate::create::check_memory;
-use crate::devices::ownership::{self, glance};
+use crate::devices::ownership::{self, Absence, glance};
 use crate::devices::{mending, returns, switch};
 use crate::plan::{Draft, Plan};
 use crate::remote::{caches, subscribers};
@@ -26,16 +26,37 @@ pub async fn plan(
     admission: Admission,
     key: Option<PoolKey>,
 ) -> Result<Plan<'_, Pool>, Error> {
+    plan_on_terms(node, devices, (admission, Absence::Accepted), key).await
+}
+
+/// The same for a node that has stood by. It goes on without devices only if the other node cannot have gone on with them alone.
+pub async fn plan_promotion(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    memory_available: Option<u64>,
+    key: Option<PoolKey>,
+) -> Result<Plan<'_, Pool>, Error> {
+    let admission = Admission { takes_over: true, allows_absence: true, memory_available };
+    plan_on_terms(node, devices, (admission, Absence::Suspect), key).await
+}
+
+async fn plan_on_terms(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    terms @ (admission, absence): (Admission, Absence),
+    key: Option<PoolKey>,
+) -> Result<Plan<'_, Pool>, Error> {
     let (own, given, given_key) = (node.identity, devices.clone(), key.clone());
     let (catalog, superblocks) = node
         .on(0, async move |_| glance(&given, &own, admission.allows_absence, given_key.as_ref()).await)
         .await??;
+    absence.check(&catalog, &superblocks)?;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
     let (reactors, members) = (node.clone(), superblocks.devices());
     let await_vacancy = async move |_| Survey::take(&members).await?.await_vacancy(&own).await;
     let inspection = async move { reactors.on(0, await_vacancy).await?.map(|()| Vec::new()) };
     let draft = Draft::new(catalog.without_lost_cache()).inspecting(inspection);
-    Ok(draft.then(open(node, devices, admission, key)))
+    Ok(draft.then(open_on_terms(node, devices, terms, key)))
 }
 
 pub async fn open(
@@ -44,8 +65,17 @@ pub async fn open(
     admission: Admission,
     key: Option<PoolKey>,
 ) -> Result<Pool, Error> {
+    open_on_terms(node, devices, (admission, Absence::Accepted), key).await
+}
+
+async fn open_on_terms(
+    node: &Node,
+    devices: Vec<Arc<dyn Device>>,
+    terms: (Admission, Absence),
+    key: Option<PoolKey>,
+) -> Result<Pool, Error> {
     let tag = node.next_tag();
-    let (catalog, superblocks) = ownership::claim(node, tag, devices, admission, key).await?;
+    let (catalog, superblocks) = ownership::claim(node, tag, devices, terms, key).await?;
     let seal = catalog.seal;
     let mut pool = Pool::new(node, tag, catalog, superblocks);
     if let Err(error) = recover_what_is_left(&mut pool).await {

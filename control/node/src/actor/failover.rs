@@ -13,8 +13,7 @@ const PAIRINGS_RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Actor {
     pub fn fails_over(&self) -> bool {
-        self.manager.info.failover_node.is_some()
-            && self.handle.remembered().is_some_and(|pool| pool.fails_over)
+        self.handle.remembered().is_some_and(|pool| pool.fails_over)
     }
 
     pub fn key(&self) -> Option<PoolKey> {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
 use tierline_format::Error;
+use tierline_format::failover::Shortage;
 use tierline_pool::Pool;
 use tierline_pool::view::View;
 use tierline_system::state_dir::Remembered;
@@ -66,13 +67,22 @@ pub struct Standby {
     pub obstacle: Option<String>,
     /// The names of the devices that it cannot read.
     pub unreadable: Vec<String>,
+    /// Why it cannot take over without those.
+    pub shortage: Option<Shortage>,
     /// The last node whose heartbeat it saw change, and when.
     pub last_beat: Option<(String, Instant)>,
 }
 
 impl Standby {
     pub fn new(pool: Remembered) -> Self {
-        Self { pool, since: Instant::now(), obstacle: None, unreadable: Vec::new(), last_beat: None }
+        Self {
+            pool,
+            since: Instant::now(),
+            obstacle: None,
+            unreadable: Vec::new(),
+            shortage: None,
+            last_beat: None,
+        }
     }
 
     pub fn at_start(pool: Remembered) -> Self {

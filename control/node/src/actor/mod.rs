@@ -105,11 +105,7 @@ fn publish(manager: &Manager, handle: &PoolHandle, pool: &Pool) {
 impl Actor {
     async fn run(mut self, messages: &mut mpsc::UnboundedReceiver<Message>) {
         let returns = tokio::spawn(returns::watch(self.manager.clone(), self.handle.clone()));
-        let standby = self
-            .manager
-            .info
-            .failover_node
-            .map(|_| tokio::spawn(standby::watch(self.manager.clone(), self.handle.clone())));
+        let standby = tokio::spawn(standby::watch(self.manager.clone(), self.handle.clone()));
         let mut next_step = tokio::time::Instant::now();
         while !self.has_ended {
             // When both are ready either may go first, so commands and jobs cannot starve each other.
@@ -128,7 +124,7 @@ impl Actor {
             *lock(&self.handle.busy_since) = None;
         }
         returns.abort();
-        standby.iter().for_each(JoinHandle::abort);
+        standby.abort();
     }
 
     /// Returns how long to wait before the next.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tierline_config::DeviceSpec;
+use tierline_format::failover::Shortage;
 use tierline_format::keys::PoolKey;
 use tierline_format::lease::Page;
 use tierline_format::{Catalog, Error, Label, Member};
@@ -25,7 +26,9 @@ use crate::{keys, lock};
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 /// A takeover waits for a look.
 const DEVICE_PATIENCE: Duration = Duration::from_secs(2);
-/// Between searches for a device that is missing, and between requests to a key's source.
+/// Between searches for a device that is missing.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(3);
+/// Between requests to a key's source.
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// One more than RAID 6 can lose.
@@ -36,8 +39,8 @@ struct Watch {
     /// Of the devices that could be read.
     places: BTreeMap<Uuid, DeviceSpec>,
     heartbeats: BTreeMap<Uuid, Page>,
-    /// The devices that get the holder's heartbeats, in the order in which it turns to them.
-    witnesses: Vec<Uuid>,
+    /// The last that it has read.
+    catalog: Option<Catalog>,
     generation: u64,
     turn: usize,
     searched_at: Option<Instant>,
@@ -59,8 +62,8 @@ pub async fn watch(manager: Arc<Manager>, pool: Arc<PoolHandle>) {
 
 impl Watch {
     fn new(shown: Standby) -> Self {
-        let (places, heartbeats, witnesses, generation, turn, searched_at, key_tried_at) = Default::default();
-        Self { shown, places, heartbeats, witnesses, generation, turn, searched_at, key_tried_at }
+        let (places, heartbeats, catalog, generation, turn, searched_at, key_tried_at) = Default::default();
+        Self { shown, places, heartbeats, catalog, generation, turn, searched_at, key_tried_at }
     }
 
     async fn step(&mut self, manager: &Manager, pool: &PoolHandle) {
@@ -79,8 +82,16 @@ impl Watch {
         let is_unreadable = |member: &&Member| !self.places.contains_key(&member.uuid);
         self.shown.unreadable =
             self.shown.pool.devices.iter().filter(is_unreadable).map(|it| it.name.clone()).collect();
+        let is_absent = |member: &Member| !member.failed && !self.places.contains_key(&member.uuid);
+        self.shown.shortage = self.catalog.as_ref().and_then(|catalog| Shortage::of(catalog, is_absent));
         if self.places.is_empty() {
-            (self.shown.obstacle, self.generation) = (Some("it cannot read any of the devices".into()), 0);
+            (self.shown.obstacle, self.generation) = (
+                Some(
+                    "it cannot read any of the devices; if the pool is gone, see `tierline pool release`"
+                        .into(),
+                ),
+                0,
+            );
         }
         let shown = self.shown.clone();
         let _ = pool.send(async move |actor| actor.note_sighting(shown, catalog, fetched)).await;
@@ -89,7 +100,7 @@ impl Watch {
     async fn search(&mut self, manager: &Manager) {
         let Remembered { uuid, devices, .. } = &mut self.shown.pool;
         let mut missing = Vec::from_iter(devices.iter_mut().filter(|it| !self.places.contains_key(&it.uuid)));
-        if missing.is_empty() || self.searched_at.is_some_and(|time| time.elapsed() < RETRY_INTERVAL) {
+        if missing.is_empty() || self.searched_at.is_some_and(|time| time.elapsed() < SEARCH_INTERVAL) {
             return;
         }
         let places = manager.devices.locate(*uuid, missing.iter().map(|member| &**member)).await;
@@ -125,7 +136,9 @@ impl Watch {
         // The time for which all of them have been silent counts when this node takes over.
         let is_beating =
             self.shown.last_beat.as_ref().is_some_and(|(_, time)| time.elapsed() < 3 * LOOK_INTERVAL);
-        let witnesses = self.witnesses.iter().copied().filter(|it| self.places.contains_key(it));
+        // They get the holder's heartbeats, and it turns to them in this order.
+        let members = self.catalog.iter().flat_map(Catalog::vital_groups).flat_map(|it| it.members.clone());
+        let witnesses = members.map(|it| it.uuid).filter(|it| self.places.contains_key(it));
         for witness in Vec::from_iter(witnesses.take(if is_beating { 1 } else { WITNESSES_MAX })) {
             self.look_at(manager, witness, None, None).await;
         }
@@ -177,8 +190,15 @@ impl Watch {
         let devices = &self.shown.pool.devices;
         self.places.retain(|uuid, _| devices.iter().any(|member| member.uuid == *uuid));
         self.heartbeats.retain(|uuid, _| self.places.contains_key(uuid));
-        self.witnesses = catalog.vital_groups().flat_map(|it| it.members.clone()).map(|it| it.uuid).collect();
+        self.catalog = Some(catalog.clone());
     }
+}
+
+pub fn check_is_of_a_pair(manager: &Manager) -> Result<(), Error> {
+    let refusal = || {
+        Error::Conflict("this node is not of a pair; set `failover_node` to 1 or 2, and restart it".into())
+    };
+    manager.info.failover_node.map(drop).ok_or_else(refusal)
 }
 
 /// Refuses a pool that this node cannot stand by for.
@@ -197,7 +217,7 @@ pub fn check_pair(manager: &Manager, catalog: &Catalog) -> Result<(), Error> {
                 holder.number
             )))
         }
-        Some(_) => Ok(()),
+        Some(_) => check_is_of_a_pair(manager),
     }
 }
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use tierline_api_types::{FailoverStatus, JoinFailover};
 use tierline_format::Error;
-use tierline_pool::{Admission, failover, opening};
+use tierline_pool::{failover, opening};
 use tierline_system::machine::memory_available;
 use tierline_system::state_dir::Remembered;
 
 use super::pools::{adopt, claim_to_remove, explain_absence};
 use crate::actor::handle::{PoolHandle, Shown, Standby};
-use crate::actor::standby::check_pair;
+use crate::actor::standby::{check_is_of_a_pair, check_pair};
 use crate::claims::{Claim, Key};
 use crate::devices::members::has_volatile_device;
 use crate::manager::Manager;
@@ -18,13 +18,6 @@ use crate::request::warn;
 use crate::run::{Halt, Run};
 use crate::status::failover::of_pool;
 use crate::{actor, keys};
-
-fn check_is_of_a_pair(manager: &Manager) -> Result<(), Error> {
-    let refusal = || {
-        Error::Conflict("this node is not of a pair; set `failover_node` to 1 or 2, and restart it".into())
-    };
-    manager.info.failover_node.map(drop).ok_or_else(refusal)
-}
 
 fn stays_put(name: &str) -> Error {
     Error::Conflict(format!("the pool {name} does not fail over; see `tierline failover enable`"))
@@ -37,7 +30,7 @@ pub async fn status_of(manager: &Manager, name: &str) -> Result<FailoverStatus, 
 async fn claim(manager: &Manager, name: &str) -> Result<(Arc<PoolHandle>, Remembered, Claim), Error> {
     let (handle, claim) = claim_to_remove(manager, name).await?;
     let pool = handle.remembered().filter(|pool| pool.fails_over).ok_or_else(|| stays_put(name))?;
-    check_is_of_a_pair(manager).map(|()| (handle, pool, claim))
+    Ok((handle, pool, claim))
 }
 
 pub async fn enable(manager: &Manager, run: Run, name: String) -> Result<FailoverStatus, Halt> {
@@ -107,6 +100,7 @@ pub async fn join(manager: &Arc<Manager>, run: Run, request: JoinFailover) -> Re
 /// Opens the pool here once the other node has closed it, or has been silent for long enough.
 pub async fn promote(manager: &Arc<Manager>, run: Run, name: String) -> Result<FailoverStatus, Halt> {
     let (handle, pool, mut claim) = claim(manager, &name).await?;
+    check_is_of_a_pair(manager)?;
     if handle.view().is_ok() {
         run.commit(format!("go on serving the pool {name}"))?;
         return Ok(status_of(manager, &name).await?);
@@ -117,11 +111,19 @@ pub async fn promote(manager: &Arc<Manager>, run: Run, name: String) -> Result<F
         None => keys::for_devices(manager, &devices, None).await?,
         key => key,
     };
-    let admission =
-        Admission { takes_over: true, allows_absence: true, memory_available: memory_available() };
-    let plan = opening::plan(&manager.node, devices, admission, key).await.map_err(explain_absence)?;
-    check_pair(manager, plan.outcome())?;
-    adopt(manager, run.rearrange(plan, format!("serve the pool {name} from this node")).await?).await?;
+    let take_over = async {
+        let plan = opening::plan_promotion(&manager.node, devices, memory_available(), key);
+        let plan = plan.await.map_err(explain_absence)?;
+        check_pair(manager, plan.outcome())?;
+        run.rearrange(plan, format!("serve the pool {name} from this node")).await
+    };
+    let advise = |halt| match halt {
+        Halt::Refused(Error::Held(holder)) => Halt::Refused(Error::Conflict(format!(
+            "the pool is in use on the node {holder:?}; run `tierline failover demote {name}` there first"
+        ))),
+        halt => halt,
+    };
+    adopt(manager, take_over.await.map_err(advise)?).await?;
     tracing::info!(event = "failover.promoted", pool = name, "this node now serves the pool {name}");
     Ok(status_of(manager, &name).await?)
 }

@@ -21,7 +21,6 @@ pub async fn of_pools(manager: &Manager) -> Vec<FailoverStatus> {
 
 /// `None` unless it fails over.
 pub(crate) async fn of_pool(manager: &Manager, pool: &PoolHandle) -> Option<FailoverStatus> {
-    manager.info.failover_node?;
     let mut status = FailoverStatus::new(&pool.name, FailoverRole::Failed);
     match pool.shown() {
         Shown::Open(view) if view.catalog.failover.is_some() => {
@@ -47,9 +46,9 @@ async fn trouble_of(view: &OpenView) -> Option<&'static str> {
 
 fn describe_standby(
     status: &mut FailoverStatus,
-    Standby { since, obstacle, unreadable, last_beat, .. }: Standby,
+    Standby { since, obstacle, unreadable, shortage, last_beat, .. }: Standby,
 ) {
-    (status.role, status.reason) = match obstacle {
+    (status.role, status.reason) = match obstacle.or(shortage.map(|it| it.explain(&unreadable))) {
         Some(obstacle) => (FailoverRole::Unready, Some(obstacle)),
         None if unreadable.is_empty() => (FailoverRole::Standby, None),
         None => (FailoverRole::Impaired, Some(format!("it cannot read {}", unreadable.join(", ")))),

@@ -166,6 +166,17 @@ impl Assembly {
     }
 }
 
+/// After a reboot, or on another node, a sound member may have the name that a failed one had. Nobody must pull that one.
+fn mark_former_names(catalog: &mut Catalog) {
+    let sound = catalog.groups().flat_map(|(_, group)| &group.members).filter(|member| !member.failed);
+    let taken = Vec::from_iter(sound.map(|member| member.name.clone()));
+    catalog.edit_members(|member, _| {
+        if member.failed && taken.contains(&member.name) {
+            member.name += "(formerly)";
+        }
+    });
+}
+
 /// The newest catalog that some devices have. That of an encrypted pool lacks its exports.
 pub(crate) async fn catalog_on(devices: Vec<Arc<dyn Device>>) -> Result<Catalog, Error> {
     Ok(Assembly::of(devices, false).await?.current_catalog()?.0)
@@ -204,6 +215,7 @@ impl Superblocks {
             |member: &Member| notes.absentees.iter().any(|absentee| absentee.uuid == member.uuid);
         let retired: Vec<_> = catalog.members().filter(|it| it.failed && !is_awaited(it)).cloned().collect();
         catalog.edit_members(|member, bytes| assembly.attach(member, bytes, header.generation_floor.get()));
+        mark_former_names(&mut catalog);
 
         let mut superblocks = Self::new(
             std::mem::take(&mut assembly.superblocks),

@@ -6,6 +6,7 @@ use tierline_datapath::Node;
 use tierline_datapath::ownership::lease::Lease;
 use tierline_datapath::ownership::{Keeper, Sightings, Survey, reservation};
 use tierline_datapath::raid::{Patrol, Set};
+use tierline_format::failover::Shortage;
 use tierline_format::keys::PoolKey;
 use tierline_format::{Catalog, Error, Identity, Member};
 use tierline_reactor::device::Device;
@@ -26,12 +27,31 @@ pub struct Admission {
     pub memory_available: Option<u64>,
 }
 
+/// Who answers for the devices that are missing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Absence {
+    /// An administrator has given them up, or no other node has them.
+    Accepted,
+    /// The other node of a pair may have gone on with them.
+    Suspect,
+}
+
+impl Absence {
+    pub fn check(self, catalog: &Catalog, superblocks: &Superblocks) -> Result<(), Error> {
+        let absent = &superblocks.absent;
+        let shortage = Shortage::of(catalog, |member| absent.iter().any(|it| it.uuid == member.uuid));
+        let Some(shortage) = shortage.filter(|_| self == Self::Suspect) else { return Ok(()) };
+        let reason = shortage.explain(&Vec::from_iter(absent.iter().map(|it| it.name.clone())));
+        Err(Error::Conflict(format!("this node cannot take the pool {} over: {reason}", catalog.name)))
+    }
+}
+
 /// Returns the catalog as it is once no other node can change it.
-pub async fn claim(
+pub(crate) async fn claim(
     node: &Node,
     tag: u32,
     mut devices: Vec<Arc<dyn Device>>,
-    admission: Admission,
+    (admission, absence): (Admission, Absence),
     key: Option<PoolKey>,
 ) -> Result<(Catalog, Superblocks), Error> {
     let (own, timeouts, is_stopping) = (node.identity, node.device_timeouts, node.is_stopping.clone());
@@ -39,7 +59,7 @@ pub async fn claim(
     let claim = node.on(0, async move |engine| {
         let (mut fault, mut tries, mut suspects) = (None, 1..CLAIMS_MAX, Vec::new());
         loop {
-            match claim_with(&devices, (own, number), &sightings, admission, key.as_ref()).await {
+            match claim_with(&devices, (own, number), &sightings, (admission, absence), key.as_ref()).await {
                 Ok(None) if tries.next().is_some() => {}
                 Ok(None) => {
                     return Err(Error::Conflict(
@@ -85,11 +105,12 @@ async fn claim_with(
     devices: &[Arc<dyn Device>],
     (own, number): (Identity, u8),
     sightings: &Sightings,
-    admission: Admission,
+    (admission, absence): (Admission, Absence),
     key: Option<&PoolKey>,
 ) -> Result<Option<(Catalog, Superblocks, Keeper)>, Error> {
     // Nothing is written to devices that cannot be opened anyway.
     let (catalog, mut superblocks) = glance(devices, &own, admission.allows_absence, key).await?;
+    absence.check(&catalog, &superblocks)?;
     check_memory(catalog.geometry.memory_bytes(), admission.memory_available)?;
     let members = superblocks.devices();
     let survey = Survey::take(&members).await?.recalling(sightings);
@@ -115,6 +136,7 @@ async fn claim_with(
     let loaded =
         Superblocks::load(claimed.cloned().collect(), keeper.lease.clone(), admission.allows_absence, key)
             .await;
+    let loaded = loaded.and_then(|loaded| absence.check(&loaded.0, &loaded.1).map(|()| loaded));
     match loaded.map(|loaded| Some(loaded).filter(is_same)) {
         Ok(Some((catalog, mut loaded))) => {
             loaded.reserved = superblocks.reserved;
