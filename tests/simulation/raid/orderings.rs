@@ -1,14 +1,16 @@
 //! Orderings whose windows are too narrow for chance. Each test holds back the write that opens one.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tierline_engine::format::{DEVICE_HEAD_BYTES, Tuning};
+use tierline_engine::format::{DEVICE_HEAD_BYTES, RaidLevel, Tuning};
 use tierline_engine::{Pool, PoolOptions};
 use tierline_reactor::device::Request;
 use tierline_reactor::{Payload, time};
 
-use super::{Array, MIRROR, NO_CACHE, ONE_DISK, create, new_devices};
+use super::{Array, MIRROR, NO_CACHE, ONE_DISK, byte_of, create, new_devices};
 use crate::intercepted::slow;
 use crate::rig::{MIB, Machine, devices, hdd, ssd, task};
 
@@ -133,5 +135,35 @@ fn sweep_waits_for_writes_that_began_before_its_successor_came() {
             .unwrap();
         host.tend().await;
         assert_eq!((write.await, host.read(0).await), (Ok(()), Ok(7)));
+    });
+}
+
+#[test]
+fn degraded_read_that_a_rebuild_overtakes_finds_no_damage_on_the_new_disk() {
+    Machine::default().run(1, async |running| {
+        let mut host = Array::new((RaidLevel::Raid5, 4), NO_CACHE, 1).create(&running).await;
+        host.fill(32).await;
+        let (old, new) = (host.member("hdd0").uuid, hdd("new", 256 * MIB, 9));
+        host.pool.fail_device(old).await.unwrap();
+        host.pool.replace_device(old, new_devices([&new])).await.unwrap();
+        let is_rebuilt = Rc::new(Cell::new(false));
+        let reader = |seed| {
+            let (engine, volume, is_rebuilt) = (host.engine.clone(), host.volume, is_rebuilt.clone());
+            task(async move {
+                let mut rng = fastrand::Rng::with_seed(seed);
+                while !is_rebuilt.get() {
+                    let block = rng.u64(..32 * 256);
+                    let mut payload = Payload::copy_of(block * 4096, &[0; 4096]);
+                    engine.read(volume, &mut payload).await.unwrap();
+                    assert_eq!(payload.bytes()[0], byte_of(block));
+                    time::sleep(SECOND / 1000).await;
+                }
+            })
+        };
+        let readers = Vec::from_iter((0..16).map(reader));
+        host.tend().await;
+        is_rebuilt.set(true);
+        futures::future::join_all(readers).await;
+        assert_eq!((host.failed(), host.stats().await.checksum_errors), (Vec::new(), 0));
     });
 }

@@ -65,6 +65,8 @@ pub struct Group {
     pub placement: Placement,
     pub membership: Arc<Membership>,
     member_slots: RefCell<Vec<MemberSlot<Rc<Port>>>>,
+    /// How often they have been set.
+    arrangements: Cell<u64>,
     /// These two say whether any port does.
     keeps_writes: Cell<bool>,
     outlasts_writers: Cell<bool>,
@@ -93,6 +95,7 @@ impl Group {
             placement,
             membership: members.membership.clone(),
             member_slots: RefCell::default(),
+            arrangements: Cell::new(0),
             keeps_writes: Cell::new(false),
             outlasts_writers: Cell::new(false),
             writers: GracePeriods::default(),
@@ -130,6 +133,7 @@ impl Group {
             replacement: member_slot.replacement.as_ref().map(|drive| port(index, drive)),
         };
         self.member_slots.replace(members.member_slots.iter().enumerate().map(with_ports).collect());
+        self.arrangements.update(|count| count + 1);
         self.keeps_writes.set(self.ports().any(|port| port.keeps_writes));
         self.outlasts_writers.set(self.ports().any(|port| port.outlasts_writers()));
     }
@@ -246,7 +250,7 @@ impl Group {
             (|(_, place): &(usize, Place)| self.is_readable(place.member), Vec::new());
         loop {
             // What a drive has dropped must not pass for damage.
-            let before = cache_losses();
+            let (before, arrangement) = (cache_losses(), self.arrangements.get());
             if self.ports().any(|port| port.can_make_up_for_loss())
                 && let Err(error) = Box::pin(self.flush()).await
             {
@@ -254,7 +258,9 @@ impl Group {
             }
             let readable = pages.clone().filter(is_readable);
             self.read_or_retry(readable, into, |position, error| failures.push((position, error))).await;
-            if cache_losses() == before || self.lease().is_overdue() {
+            // Nor may a page that was passed over pass for read, once a replacement has taken its member's place.
+            let has_same_members = self.arrangements.get() == arrangement;
+            if has_same_members && (cache_losses() == before || self.lease().is_overdue()) {
                 break;
             }
             failures.clear();
