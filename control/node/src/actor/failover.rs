@@ -58,7 +58,7 @@ impl Actor {
     }
 
     /// Has an open pool and the node agree on the later of their pairings, and the pool name this node as its holder.
-    pub(super) async fn share_pairings(&mut self) {
+    pub async fn share_pairings(&mut self) {
         let Some((catalog, number)) =
             self.pool().map(|pool| pool.catalog()).zip(self.manager.info.failover_node)
         else {

@@ -124,6 +124,8 @@ pub async fn promote(manager: &Arc<Manager>, run: Run, name: String) -> Result<F
         halt => halt,
     };
     adopt(manager, take_over.await.map_err(advise)?).await?;
+    // The actor would do this a moment later, after the command has answered.
+    handle.send(async |actor| actor.share_pairings().await).await?;
     tracing::info!(event = "failover.promoted", pool = name, "this node now serves the pool {name}");
     Ok(status_of(manager, &name).await?)
 }
