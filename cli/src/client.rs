@@ -21,7 +21,7 @@ use crate::Printer;
 use crate::caution::Manner;
 use crate::terminal::printable;
 use tierline_api_types::warnings;
-use tierline_api_types::{Problem, Status};
+use tierline_api_types::{Refusal, Status};
 use tierline_system::state_dir::socket_path;
 
 const JSON: &str = "application/json";
@@ -171,10 +171,9 @@ impl Client {
             if status.is_success() {
                 return read(body).await;
             }
-            let problem = json_in(body).await;
-            Err(anyhow!(
-                problem.map_or_else(|_| format!("the daemon answered {status}"), |Problem { error }| error)
-            ))
+            Err(json_in::<Refusal>(body)
+                .await
+                .map_or_else(|_| anyhow!("the daemon answered {status}"), Into::into))
         })
     }
 }

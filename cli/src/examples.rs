@@ -19,6 +19,7 @@ pool scrub tank --every 14
 pool release tank
 pool set tank --dirty-share 30
 pool list
+pool status tank
 pool space
 pool destroy tank --force --dry-run
 cache add tank /dev/nvme[01]n1 --wait
@@ -39,13 +40,19 @@ volume create tank/db --size 100GiB
 volume create edge/db --origin home:tank/db --cache-size 20GiB
 volume prepopulate edge/db --length 10GiB --wait
 volume clone tank/db@monday tank/test
+volume clone tank/db tank/test --label owner=ana
+volume rename tank/db tank/orders
 volume move tank/db --to archive --wait
 volume set tank/db --caching-policy all_read --iops-limit 20000
 volume resize tank/db --size 200GiB
 volume list
+volume list tank --label owner=ana
+volume show tank/db
 volume delete tank/test --snapshots --dry-run
 snapshot create tank/db@monday tank/log@monday
 snapshot list tank/db
+snapshot set tank/db@monday --label release=7
+snapshot rename tank/db@monday tank/db@before-upgrade
 snapshot rollback tank/db@monday
 snapshot delete tank/db@monday tank/db@tuesday --wait
 snapshot schedule tank/db --every 1h --keep 24
@@ -107,6 +114,7 @@ health clear tank /dev/sdc
 smart-helper
 dashboard --read-only
 token create ansible --admin --expires 90days
+token create cluster --admin --pool tank --prefix pvc-
 token list
 token delete ansible
 events --severity warning --follow

@@ -9,6 +9,7 @@ use tierline_policies::access::Host;
 
 use crate::caution::{Commands, WithDryRun};
 use crate::client::{Client, segment};
+use crate::labels::Repeat;
 use crate::{Printer, secret, tables};
 use tierline_api_types::{ChangeExport, CreateExport, ExportStatus};
 
@@ -34,6 +35,9 @@ pub enum Action {
         /// Admit every host that can reach a listener
         #[arg(long, group = "hosts", conflicts_with_all = ["secret_file", "tls_key_file"])]
         any_host: bool,
+        /// Admit no host until `export add-host` names one
+        #[arg(long, group = "hosts", conflicts_with_all = ["secret_file", "tls_key_file"])]
+        no_hosts: bool,
         /// Refuse writes
         #[arg(long)]
         read_only: bool,
@@ -42,6 +46,8 @@ pub enum Action {
         tls: Tls,
         #[command(flatten)]
         secrets: Secrets,
+        #[command(flatten)]
+        repeat: Repeat,
     },
     /// Change an export
     Set {
@@ -103,6 +109,8 @@ pub struct Name {
     /// The export's NQN or IQN, or one of its volumes
     #[arg(value_name = "EXPORT")]
     name: String,
+    #[command(flatten)]
+    repeat: Repeat,
 }
 
 #[derive(Args)]
@@ -151,9 +159,19 @@ impl Commands for Action {
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let unchanged = ChangeExport::default();
         let (export, change) = match self {
-            Self::Create { volumes, nqn, iqn, host, any_host, read_only, tls, secrets } => {
+            Self::Create { volumes, nqn, iqn, host, any_host, no_hosts, read_only, tls, secrets, repeat } => {
                 let (hosts, require_tls) = (secrets.give_to(host)?, tls == Tls::Required);
-                let request = CreateExport { volumes, nqn, iqn, hosts, any_host, read_only, require_tls };
+                let request = CreateExport {
+                    volumes,
+                    nqn,
+                    iqn,
+                    hosts,
+                    any_host,
+                    read_only,
+                    require_tls,
+                    no_hosts,
+                    idempotent: repeat.idempotent,
+                };
                 return printer.print(&client.post("exports", &request)?, |export: &ExportStatus| {
                     let names: Vec<_> = export.nqn.iter().chain(&export.iqn).map(String::as_str).collect();
                     format!("Exported {} as {}", request.volumes.join(", "), names.join(" and "))
@@ -169,7 +187,7 @@ impl Commands for Action {
                 return printer.print(&client.status()?.exports, |exports| tables::connections(exports));
             }
             Self::Delete(export) => {
-                client.delete::<()>(&export.path())?;
+                client.delete::<()>(&(export.path() + &export.repeat.query('?')))?;
                 return printer.print(&json!({ "deleted": export.name }), |_| {
                     format!("Deleted the export of {}.", export.name)
                 });
@@ -193,6 +211,7 @@ impl Commands for Action {
                 (export, ChangeExport { remove_volumes: volumes, ..unchanged })
             }
         };
+        let change = ChangeExport { idempotent: export.repeat.idempotent, ..change };
         printer.print(&client.patch(&export.path(), &change)?, |export| {
             tables::exports(std::slice::from_ref(export))
         })

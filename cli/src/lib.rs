@@ -6,6 +6,7 @@ mod cache;
 mod caution;
 mod check;
 mod client;
+mod details;
 mod doctor;
 mod events;
 mod examples;
@@ -14,6 +15,7 @@ mod failover;
 mod health;
 mod jobs;
 mod keys;
+mod labels;
 mod layout;
 mod manual;
 mod node_cache;
@@ -42,12 +44,15 @@ mod volumes;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde::Serialize;
 
 use self::client::Client;
+use tierline_api_types::{ErrorCode, Refusal};
 use tierline_system::state_dir;
 
 /// A storage target: LUNs from HDDs fronted by NVMe SSDs
@@ -83,7 +88,7 @@ enum Command {
     /// Share SSDs among the caches of several pools
     #[command(subcommand)]
     SharedSsd(shared_ssd::Command),
-    /// Create, clone, change, move, list and delete volumes and remote caches
+    /// Create, clone, change, rename, move, list and delete volumes and remote caches
     #[command(subcommand)]
     Volume(volumes::VolumeCommand),
     /// Take, schedule, hold, send, receive, delete and roll back to snapshots
@@ -146,9 +151,13 @@ struct Printer {
     json: bool,
 }
 
+/// Standard output has a result, or a part of one, that an error must not be added to.
+static HAS_PRINTED: AtomicBool = AtomicBool::new(false);
+
 impl Printer {
     fn print<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
         let output = if self.json { serde_json::to_string(value)? } else { text(value) };
+        HAS_PRINTED.store(true, Relaxed);
         Ok(writeln!(std::io::stdout(), "{}", output.trim_end())?)
     }
 }
@@ -169,6 +178,7 @@ pub struct Daemon {
 pub fn main(daemon: &Daemon) -> ExitCode {
     let arguments =
         Arguments::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit());
+    let printer = Printer { json: arguments.json };
     match run(arguments, daemon) {
         Ok(code) => code,
         Err(error) if error.is::<caution::Rehearsed>() => ExitCode::SUCCESS,
@@ -183,8 +193,21 @@ pub fn main(daemon: &Daemon) -> ExitCode {
         }
         Err(error) => {
             eprintln!("tierline: {}", terminal::printable(&format!("{error:#}")));
+            if printer.json && !HAS_PRINTED.load(Relaxed) {
+                // Standard error has said it, should this fail.
+                let _ =
+                    printer.print(&Refusal::new(code_of(&error), format!("{error:#}")), |_| String::new());
+            }
             ExitCode::FAILURE
         }
+    }
+}
+
+fn code_of(error: &anyhow::Error) -> ErrorCode {
+    match error.downcast_ref::<Refusal>() {
+        Some(refusal) => refusal.code,
+        None if error.is::<client::NoDaemon>() => ErrorCode::Unavailable,
+        None => ErrorCode::Other,
     }
 }
 

@@ -16,8 +16,8 @@ use crate::keys::{self, ChangeKey, Unlock};
 use crate::layout::{RemoveGroup, Tidy};
 use crate::raid::{Grow, Scrub};
 use crate::settings::{CacheFlags, by_name, percent};
-use crate::{Printer, raid_tables, space_tables, tables};
-use tierline_api_types::{ChangePool, CreatePool, OpenPool, PoolStatus};
+use crate::{Printer, details, raid_tables, space_tables, tables};
+use tierline_api_types::{ChangePool, CreatePool, ErrorCode, OpenPool, PoolStatus, Refusal, Status};
 
 const KEY_ADVICE: &str = "It is encrypted. Keep a copy of the key elsewhere, as nothing can recover the data without it.\n\
     After a restart it is locked until `tierline pool unlock`, unless the daemon's settings name the key.\n";
@@ -87,8 +87,17 @@ pub enum Action {
         #[command(flatten)]
         settings: CacheFlags,
     },
-    /// List pools
-    List,
+    /// List pools, or one
+    List {
+        #[arg(value_name = "POOL")]
+        name: Option<String>,
+    },
+    /// Show a pool's problems, space, last scrub, devices and jobs
+    Status {
+        /// [default: all]
+        #[arg(value_name = "POOL")]
+        name: Option<String>,
+    },
     /// Show what takes each pool's space
     Space,
     /// Erase a pool's labels
@@ -105,7 +114,7 @@ pub enum Action {
 pub(super) type PoolCommand = WithDryRun<Action>;
 
 impl Commands for Action {
-    const INQUIRIES: &[&str] = &["list", "space"];
+    const INQUIRIES: &[&str] = &["list", "space", "status"];
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
@@ -160,8 +169,15 @@ impl Commands for Action {
                 )?;
                 printer.print(&pool, |pool| tables::pools(std::slice::from_ref(pool)))
             }
-            Self::List => {
-                let status = client.prompt_status()?;
+            Self::Status { name } => {
+                let status = only_pool(client.prompt_status()?, name.as_deref())?;
+                printer.print(&status.pools, |pools| match &pools[..] {
+                    [] => tables::of_open_pools(&status, true, tables::pools(pools)),
+                    pools => Vec::from_iter(pools.iter().map(|pool| details::pool(pool, &status))).join("\n"),
+                })
+            }
+            Self::List { name } => {
+                let status = only_pool(client.prompt_status()?, name.as_deref())?;
                 printer.print(&status.pools, |pools| match &pools[..] {
                     [] => tables::of_open_pools(&status, true, tables::pools(pools)),
                     pools => tables::pools(pools),
@@ -181,6 +197,22 @@ impl Commands for Action {
             }
         }
     }
+}
+
+/// Leaves out the other pools and their volumes, if one is named.
+pub(super) fn only_pool(mut status: Status, name: Option<&str>) -> Result<Status> {
+    let Some(name) = name else { return Ok(status) };
+    status.pools.retain(|pool| pool.name == name);
+    status.volumes.retain(|volume| volume.pool == name);
+    status.failover.retain(|it| it.pool == name);
+    if status.pools.is_empty() && status.failover.is_empty() {
+        return Err(Refusal::new(
+            ErrorCode::NotFound,
+            format!("there is no pool {name:?}; see `tierline pool list`"),
+        )
+        .into());
+    }
+    Ok(status)
 }
 
 fn announce(verb: &str, pool: &PoolStatus) -> String {

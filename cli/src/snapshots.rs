@@ -1,16 +1,17 @@
 //! `tierline snapshot`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 use serde_json::json;
 
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
+use crate::labels::{Filter, LabelFlags, Repeat};
 use crate::volumes::in_one_pool;
 use crate::{Printer, jobs, schedules, space_tables, streams, tables};
 use tierline_api_types::{
-    CreateSnapshots, DEFAULT_HOLD_TAG, DeleteSnapshots, HoldSnapshots, RollBack, SnapshotStatus,
-    split_volume_name,
+    ChangeAnnotation, CreateSnapshots, DEFAULT_HOLD_TAG, DeleteSnapshots, HoldSnapshots, Rename, RollBack,
+    SnapshotStatus, split_volume_name,
 };
 
 #[derive(Subcommand)]
@@ -19,11 +20,32 @@ pub enum Action {
     Create {
         #[arg(value_name = "POOL/VOLUME@SNAPSHOT", required = true)]
         names: Vec<String>,
+        #[command(flatten)]
+        labels: LabelFlags,
+        #[command(flatten)]
+        repeat: Repeat,
     },
     /// List snapshots, from the oldest
     List {
         #[arg(value_name = "POOL[/VOLUME]")]
         of: Option<String>,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Change a snapshot's labels or its comment
+    #[command(mut_group("labels", |group| group.required(true)))]
+    Set {
+        #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
+        name: String,
+        #[command(flatten)]
+        labels: LabelFlags,
+    },
+    /// Rename a snapshot. If a schedule took it, that no longer deletes it
+    Rename {
+        #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
+        old: String,
+        #[arg(value_name = "POOL/VOLUME@NAME")]
+        new: String,
     },
     /// Make a volume as its snapshot is. It keeps all its snapshots
     Rollback {
@@ -63,6 +85,8 @@ pub enum Action {
         wait: bool,
         #[command(flatten)]
         caution: Caution,
+        #[command(flatten)]
+        repeat: Repeat,
     },
 }
 
@@ -83,6 +107,11 @@ impl Holds {
     }
 }
 
+fn snapshot_path(name: &str) -> Result<String> {
+    let (pool, snapshot) = split_volume_name(name).map_err(anyhow::Error::msg)?;
+    Ok(pool_path(pool, &format!("snapshots/{}", segment(snapshot))))
+}
+
 fn is_of(of: Option<&str>, pool: &str, volume: &str) -> bool {
     of.is_none_or(|of| of == pool || of.split_once('/') == Some((pool, volume)))
 }
@@ -94,18 +123,45 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { names } => {
+            Self::Create { names, labels, repeat } => {
                 let (pool, own_names) = in_one_pool(&names, "snapshots that are taken together")?;
-                let taken: Vec<SnapshotStatus> =
-                    client.post(&pool_path(pool, "snapshots"), &CreateSnapshots { names: own_names })?;
+                let request = CreateSnapshots {
+                    names: own_names,
+                    annotation: labels.into(),
+                    idempotent: repeat.idempotent,
+                };
+                let taken: Vec<SnapshotStatus> = client.post(&pool_path(pool, "snapshots"), &request)?;
                 printer.print(&taken, |_| format!("Took {}.", names.join(", ")))
             }
-            Self::List { of } => {
+            Self::List { of, filter } => {
                 let mut status = client.status()?;
-                status.snapshots.retain(|it| is_of(of.as_deref(), &it.pool, &it.volume));
+                status.snapshots.retain(|it| {
+                    is_of(of.as_deref(), &it.pool, &it.volume)
+                        && filter.admits(&it.full_name(), &it.annotation)
+                });
                 printer.print(&status.snapshots, |it| {
-                    tables::of_open_pools(&status, it.is_empty(), space_tables::snapshots(it))
+                    let table = if it.is_empty() && filter.is_set() {
+                        "No snapshot matches.\n".into()
+                    } else {
+                        space_tables::snapshots(it)
+                    };
+                    tables::of_open_pools(&status, it.is_empty(), table)
                 })
+            }
+            Self::Set { name, labels } => {
+                let snapshot = client.patch(&snapshot_path(&name)?, &ChangeAnnotation::from(labels))?;
+                printer.print(&snapshot, |it| space_tables::snapshots(std::slice::from_ref(it)))
+            }
+            Self::Rename { old, new } => {
+                let volume = old.split('@').next().unwrap_or_default();
+                let (of, name) = new.split_once('@').unwrap_or(("", &new));
+                ensure!(
+                    ["", volume].contains(&of),
+                    "a snapshot stays with its volume; write {volume}@{name}"
+                );
+                let path = format!("{}/rename", snapshot_path(&old)?);
+                let renamed: SnapshotStatus = client.post(&path, &Rename { name: name.into() })?;
+                printer.print(&renamed, |_| format!("Renamed the snapshot {old} to {volume}@{name}."))
             }
             Self::Rollback { name, force, caution } => {
                 let (pool, snapshot) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
@@ -135,17 +191,17 @@ impl Commands for Action {
             Self::Diff(command) => command.run(client, printer),
             Self::Send(command) => command.run(client, printer),
             Self::Receive(command) => command.run(client, printer),
-            Self::Delete { names, wait, caution } => {
+            Self::Delete { names, wait, caution, repeat } => {
                 let ((pool, own), asking) =
                     (in_one_pool(&names, "snapshots that are deleted together")?, caution.destroying(client));
                 // A daemon of an older version has only the route for one.
-                let (deleted, plural) = if let [snapshot] = &own[..] {
-                    asking.delete::<()>(&pool_path(pool, &format!("snapshots/{}", segment(snapshot))))?;
+                let (deleted, plural) = if let [name] = &names[..] {
+                    asking.delete::<()>(&(snapshot_path(name)? + &repeat.query('?')))?;
                     (json!(names[0]), "")
                 } else {
                     asking.post::<()>(
                         &pool_path(pool, "snapshot-deletions"),
-                        &DeleteSnapshots { names: own },
+                        &DeleteSnapshots { names: own, idempotent: repeat.idempotent },
                     )?;
                     (json!(names), "s")
                 };

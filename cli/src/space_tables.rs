@@ -43,10 +43,12 @@ pub fn snapshots(snapshots: &[SnapshotStatus]) -> String {
             counted(it.used_bytes, it.counting),
             size(it.deduplicated_bytes),
             it.holds.join(" "),
+            crate::labels::words(&it.annotation),
+            it.annotation.comment.clone(),
         ]
     };
     listing(
-        &["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS", "SHARED", "HELD BY"],
+        &["SNAPSHOT", "TAKEN", "SIZE", "REFERS", "USED", "HOLDS", "SHARED", "HELD BY", "LABELS", "COMMENT"],
         snapshots.iter().map(row),
         "snapshot",
     )

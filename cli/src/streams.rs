@@ -121,6 +121,7 @@ impl Send {
                 !std::io::stdout().is_terminal(),
                 "a stream is binary; send it to a file or a pipe, or pass --output"
             );
+            crate::HAS_PRINTED.store(true, std::sync::atomic::Ordering::Relaxed);
             // The standard library would look for the end of a line in each part.
             return copy_to(&mut File::from(
                 std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?,

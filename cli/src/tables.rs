@@ -214,7 +214,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
 }
 
 /// Those that are not the defaults.
-fn settings(
+pub fn settings(
     VolumeStatus { settings, snapshot_limit_bytes, compression, dedup, .. }: &VolumeStatus,
 ) -> String {
     let usual = VolumeSettings::default();

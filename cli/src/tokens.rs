@@ -8,7 +8,7 @@ use tierline_reactor::random;
 use crate::caution::{Commands, WithDryRun};
 use crate::client::{Client, segment};
 use crate::{Printer, terminal};
-use tierline_api_types::{CreateToken, NewToken, NodeInfo, Role, TokenStatus};
+use tierline_api_types::{CreateToken, NewToken, NodeInfo, Role, Scope, TokenStatus};
 
 const DASHBOARD_SECONDS: u64 = 12 * 3600;
 
@@ -23,6 +23,12 @@ pub enum Action {
         /// How long it works [default: until it is deleted]
         #[arg(long, value_name = "TIME")]
         expires: Option<Span>,
+        /// Limit it to the volumes of this pool, with their snapshots and exports
+        #[arg(long, value_name = "POOL")]
+        pool: Option<String>,
+        /// Limit it to the volumes whose names begin with this
+        #[arg(long, value_name = "TEXT")]
+        prefix: Option<String>,
     },
     /// List tokens
     List,
@@ -41,11 +47,12 @@ impl Commands for Action {
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
-            Self::Create { name, admin, expires } => {
+            Self::Create { name, admin, expires, pool, prefix } => {
                 let request = CreateToken {
                     name,
                     role: role(admin),
                     expires_in_seconds: expires.map(|span| span.0.as_secs()),
+                    scope: (pool.is_some() || prefix.is_some()).then_some(Scope { pool, prefix }),
                 };
                 printer.print(&client.post("tokens", &request)?, |new: &NewToken| new.token.clone())
             }
@@ -57,9 +64,14 @@ impl Commands for Action {
                         terminal::word(&it.role),
                         time(it.created),
                         it.expires.map_or("never".into(), time),
+                        it.scope.as_ref().map(ToString::to_string).unwrap_or_default(),
                     ]
                 };
-                terminal::listing(&["TOKEN", "ROLE", "CREATED", "EXPIRES"], tokens.iter().map(row), "token")
+                terminal::listing(
+                    &["TOKEN", "ROLE", "CREATED", "EXPIRES", "LIMITED TO"],
+                    tokens.iter().map(row),
+                    "token",
+                )
             }),
             Self::Delete { name } => {
                 client.delete::<()>(&format!("tokens/{}", segment(&name)))?;
@@ -83,8 +95,12 @@ impl Dashboard {
     pub(super) fn run(self, client: &Client, printer: Printer) -> Result<()> {
         let NodeInfo { http, http_tls, host_name, .. } = client.status()?.node;
         let name = format!("dashboard-{:08x}", u32::from_le_bytes(random::bytes()));
-        let request =
-            CreateToken { name, role: role(!self.read_only), expires_in_seconds: Some(DASHBOARD_SECONDS) };
+        let request = CreateToken {
+            name,
+            role: role(!self.read_only),
+            expires_in_seconds: Some(DASHBOARD_SECONDS),
+            scope: None,
+        };
         let NewToken { token, status } = client.rehearsing(self.dry_run, printer).post("tokens", &request)?;
         let address = if http.ip().is_unspecified() {
             format!("{host_name}:{}", http.port())

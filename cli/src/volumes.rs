@@ -11,11 +11,13 @@ use tierline_pool::jobs::report::JobType;
 
 use crate::caution::{Caution, Commands, WithDryRun};
 use crate::client::{Client, pool_path, segment};
+use crate::labels::{Filter, LabelFlags, Repeat};
+use crate::pools::only_pool;
 use crate::remote_caches::{Prepopulate, RemoteFlags};
 use crate::settings::{VolumeFlags, by_name, snapshot_limit, switch};
-use crate::{Printer, jobs, tables};
+use crate::{Printer, details, jobs, tables};
 use tierline_api_types::{
-    ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, VolumeStatus, split_volume_name,
+    ChangeVolume, CloneVolume, CreateVolume, MoveVolumes, Rename, VolumeStatus, split_volume_name,
 };
 
 #[derive(Subcommand)]
@@ -48,17 +50,26 @@ pub enum Action {
         origin: Option<String>,
         #[command(flatten)]
         remote: RemoteFlags,
+        #[command(flatten)]
+        labels: LabelFlags,
+        #[command(flatten)]
+        repeat: Repeat,
     },
     /// Fetch a remote cache's data before hosts read it
     Prepopulate(Prepopulate),
-    /// Make a writable volume of a snapshot, which shares its space and its cached blocks
+    /// Make a writable volume of a snapshot or a volume, which shares its space and its cached blocks
     Clone {
+        /// Or POOL/VOLUME, which is cloned as it is now
         #[arg(value_name = "POOL/VOLUME@SNAPSHOT")]
         snapshot: String,
         #[arg(value_name = "POOL/VOLUME")]
         name: String,
         #[command(flatten)]
         settings: VolumeFlags,
+        #[command(flatten)]
+        labels: LabelFlags,
+        #[command(flatten)]
+        repeat: Repeat,
     },
     /// Move volumes and their exports to another pool, while hosts use them
     Move {
@@ -74,8 +85,8 @@ pub enum Action {
         #[arg(long, conflicts_with_all = ["to", "wait"])]
         cancel: bool,
     },
-    /// Change how a volume is cached, tiered, compressed and limited while it serves
-    #[command(mut_group("settings", |group| group.required(true)))]
+    /// Change how a volume is cached, tiered, compressed, limited and labelled while it serves
+    #[command(mut_group("settings", |group| group.required(true).args(LabelFlags::IDS)))]
     Set {
         #[arg(value_name = "POOL/VOLUME")]
         name: String,
@@ -92,6 +103,15 @@ pub enum Action {
         dedup: Option<bool>,
         #[command(flatten)]
         remote: RemoteFlags,
+        #[command(flatten)]
+        labels: LabelFlags,
+    },
+    /// Rename a volume. Its hosts stay connected, and its export keeps its names
+    Rename {
+        #[arg(value_name = "POOL/VOLUME")]
+        old: String,
+        #[arg(value_name = "POOL/NAME")]
+        new: String,
     },
     /// Grow a volume, and tell its hosts
     Resize {
@@ -101,7 +121,17 @@ pub enum Action {
         size: Size,
     },
     /// List volumes
-    List,
+    List {
+        #[arg(value_name = "POOL")]
+        pool: Option<String>,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Show a volume, with its clones, its export and its snapshots
+    Show {
+        #[arg(value_name = "POOL/VOLUME")]
+        name: String,
+    },
     /// Delete a volume and its data
     Delete {
         #[arg(value_name = "POOL/VOLUME")]
@@ -114,13 +144,15 @@ pub enum Action {
         wait: bool,
         #[command(flatten)]
         caution: Caution,
+        #[command(flatten)]
+        repeat: Repeat,
     },
 }
 
 pub(super) type VolumeCommand = WithDryRun<Action>;
 
 impl Commands for Action {
-    const INQUIRIES: &[&str] = &["list"];
+    const INQUIRIES: &[&str] = &["list", "show"];
 
     fn run(self, client: &Client, printer: Printer) -> Result<()> {
         match self {
@@ -135,6 +167,8 @@ impl Commands for Action {
                 sync,
                 origin,
                 remote,
+                labels,
+                repeat,
             } => {
                 let (pool, volume) = split_volume_name(&name).map_err(anyhow::Error::msg)?;
                 let sector_bytes = sector_size.map(|size| size.0.try_into().unwrap_or(0));
@@ -149,6 +183,8 @@ impl Commands for Action {
                     dedup,
                     origin,
                     remote_cache: remote.into(),
+                    annotation: labels.into(),
+                    idempotent: repeat.idempotent,
                 };
                 let created: VolumeStatus = client.post(&pool_path(pool, "volumes"), &request)?;
                 printer.print(&created, |volume| {
@@ -161,13 +197,15 @@ impl Commands for Action {
                 })
             }
             Self::Prepopulate(options) => options.run(client, printer),
-            Self::Clone { snapshot, name, settings } => {
+            Self::Clone { snapshot, name, settings, labels, repeat } => {
                 let names = [snapshot, name];
                 let (pool, parts) = in_one_pool(&names, "a clone and its snapshot")?;
                 let request = CloneVolume {
                     snapshot: parts[0].clone(),
                     name: parts[1].clone(),
                     settings: settings.into(),
+                    annotation: labels.into(),
+                    idempotent: repeat.idempotent,
                 };
                 let clone: VolumeStatus = client.post(&pool_path(pool, "clones"), &request)?;
                 printer.print(&clone, |_| format!("Cloned {} as the volume {}.", names[0], names[1]))
@@ -180,7 +218,7 @@ impl Commands for Action {
                     format!("The volumes stay in the pool {pool}.")
                 })
             }
-            Self::Set { name, settings, snapshot_limit, compression, dedup, remote } => {
+            Self::Set { name, settings, snapshot_limit, compression, dedup, remote, labels } => {
                 let volume = client.patch(
                     &volume_path(&name)?,
                     &ChangeVolume {
@@ -190,6 +228,7 @@ impl Commands for Action {
                         dedup,
                         remote_cache: remote.into(),
                         settings: settings.into(),
+                        annotation: labels.into(),
                     },
                 )?;
                 printer.print(&volume, |volume| tables::volumes(std::slice::from_ref(volume)))
@@ -201,15 +240,37 @@ impl Commands for Action {
                     format!("The volume {name} now has {}.", ByteSize(size.0))
                 })
             }
-            Self::List => {
-                let status = client.status()?;
-                printer.print(&status.volumes, |it| {
-                    tables::of_open_pools(&status, it.is_empty(), tables::volumes(it))
+            Self::Rename { old, new } => {
+                let (pool, _) = split_volume_name(&old).map_err(anyhow::Error::msg)?;
+                let name = new.strip_prefix(&format!("{pool}/")).unwrap_or(&new).to_string();
+                ensure!(
+                    !name.contains('/'),
+                    "a volume is renamed within its pool; `tierline volume move` moves it"
+                );
+                let path = format!("{}/rename", volume_path(&old)?);
+                printer.print(&client.post(&path, &Rename { name })?, |it: &VolumeStatus| {
+                    format!("Renamed the volume {old} to {pool}/{}.", it.name)
                 })
             }
-            Self::Delete { name, snapshots, wait, caution } => {
-                let path = volume_path(&name)?;
-                caution.destroying(client).delete::<()>(&format!("{path}?snapshots={snapshots}"))?;
+            Self::List { pool, filter } => {
+                let mut status = only_pool(client.status()?, pool.as_deref())?;
+                status.volumes.retain(|it| filter.admits(&it.name, &it.annotation));
+                printer.print(&status.volumes, |it| {
+                    let table = if it.is_empty() && filter.is_set() {
+                        "No volume matches.\n".into()
+                    } else {
+                        tables::volumes(it)
+                    };
+                    tables::of_open_pools(&status, it.is_empty(), table)
+                })
+            }
+            Self::Show { name } => {
+                let (volume, status) = (client.get(&volume_path(&name)?)?, client.status()?);
+                printer.print(&volume, |volume| details::volume(volume, status))
+            }
+            Self::Delete { name, snapshots, wait, caution, repeat } => {
+                let path = format!("{}?snapshots={snapshots}{}", volume_path(&name)?, repeat.query('&'));
+                caution.destroying(client).delete::<()>(&path)?;
                 jobs::await_freeing(client, name.split('/').next().unwrap_or_default(), wait)?;
                 printer.print(&json!({ "deleted": name }), |_| format!("Deleted the volume {name}."))
             }

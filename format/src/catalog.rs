@@ -8,6 +8,7 @@ use tierline_policies::settings::CacheSettings;
 use tierline_policies::tiering::{Rate, Relocation, Schedule, Tier};
 use uuid::Uuid;
 
+use crate::annotations::AnnotationRecord;
 use crate::compression::{Compression, VolumeCompression};
 use crate::dedup::Dedup;
 use crate::failover::Failover;
@@ -59,6 +60,9 @@ pub struct Catalog {
     pub compressions: Vec<VolumeCompression>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dedup: Option<Dedup>,
+    /// In the order of their units' ids.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub annotations: Vec<AnnotationRecord>,
     #[serde(default, skip_serializing_if = "Protection::is_empty")]
     pub protection: Protection,
     /// Of a pool that a pair of nodes serves.

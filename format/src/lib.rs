@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod address;
+pub mod annotations;
 pub mod cache_parts;
 mod catalog;
 pub mod chunk;

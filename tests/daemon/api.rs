@@ -1,51 +1,11 @@
 //! The API over the network: its tokens, its limits and its description.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
-
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tierline::api::types::Event;
 
+use crate::client::{Client, operations};
 use crate::harness::{MIB, Site, eventually};
-
-struct Client {
-    address: SocketAddr,
-    /// Each ends in CRLF.
-    headers: String,
-}
-
-impl Client {
-    fn new(site: &Site, headers: &str) -> Self {
-        Self { address: site.status().node.http, headers: headers.into() }
-    }
-
-    fn with_token(site: &Site, flags: &str) -> Self {
-        Self::new(
-            site,
-            &format!("Authorization: Bearer {}\r\n", site.run(&format!("token create {flags}")).trim()),
-        )
-    }
-
-    /// Returns the status, the head and the body. `rest` begins with the headers that describe the body.
-    fn exchange(&self, method: &str, path: &str, rest: &str) -> (u16, String, String) {
-        let (mut stream, mut response) = (TcpStream::connect(self.address).unwrap(), Vec::new());
-        let head =
-            format!("{method} {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{}", self.headers);
-        // The daemon may answer, and hang up, before it has read all.
-        let _ = stream.write_all((head + rest).as_bytes());
-        let _ = stream.read_to_end(&mut response);
-        let response = String::from_utf8(response).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        (head[9..12].parse().unwrap(), head.into(), body.into())
-    }
-
-    fn call(&self, method: &str, path: &str, body: &str) -> (u16, Value) {
-        let rest = format!("Content-Length: {}\r\n\r\n{body}", body.len());
-        let (status, _, body) = self.exchange(method, &format!("/api/v1{path}"), &rest);
-        (status, serde_json::from_str(&body).unwrap())
-    }
-}
 
 fn events(site: &Site) -> Vec<Event> {
     serde_json::from_str(&site.run("events --json")).unwrap()
@@ -65,34 +25,20 @@ fn every_route_needs_a_token_and_every_change_an_administrators() {
         format!("Cookie: token={token}\r\nOrigin: http://example.com\r\n"),
     ]
     .map(|headers| Client::new(&site, &headers));
-    let (description, before) = (reader.call("GET", "/openapi.json", "").1, events(&site).len());
-    let names = [
-        ("pool", "tank"),
-        ("volume", "db"),
-        ("snapshot", "db@old"),
-        ("export", "tank%2Fdb"),
-        ("token", "admin"),
-        ("set", "s"),
-        ("peer", "p"),
-    ];
-    let mut operations = 0;
-    for (path, methods) in description["paths"].as_object().unwrap() {
-        let path =
-            names.iter().fold(path.clone(), |path, (key, name)| path.replace(&format!("{{{key}}}"), name));
-        for method in methods.as_object().unwrap().keys().map(|method| method.to_uppercase()) {
-            for stranger in &strangers {
-                assert_eq!(stranger.call(&method, &path, "").0, 401, "{method} {path}");
-            }
-            let expected = match &*path {
-                _ if method != "GET" || path.ends_with("/stream") => 403,
-                "/pools/tank/failover" => 409,
-                _ => 200,
-            };
-            assert_eq!(reader.call(&method, &path, "").0, expected, "{method} {path}");
-            operations += 1;
+    let before = events(&site).len();
+    for (method, path, name) in operations() {
+        for stranger in &strangers {
+            assert_eq!(stranger.refusal(&method, &path, ""), (401, "unauthorized".into()), "{name}");
         }
+        let expected = match &*name {
+            _ if method != "GET" || name == "send_snapshot" => 403,
+            "get_failover" => 409,
+            "get_replica" | "get_peer" => 404,
+            _ => 200,
+        };
+        assert_eq!(reader.call(&method, &path, "").0, expected, "{name}");
     }
-    assert!(operations > 60 && events(&site).len() == before);
+    assert!(operations().len() > 60 && events(&site).len() == before);
     assert_eq!([&strangers[0], &admin].map(|client| client.call("GET", "/nothing", "").0), [401, 404]);
     assert_eq!([&strangers[0], &admin].map(|client| client.call("PUT", "/pools", "").0), [401, 405]);
     for path in ["/", "/main.js", "/metrics", "/readyz"] {

@@ -76,7 +76,10 @@ fn commands_keep_their_flags_and_need_no_more_of_them() {
         // A choice, such as of settings, may gain alternatives.
         let needed = if usage.contains('|') { usage.rsplit(' ').next().unwrap() } else { usage.trim() };
         // An argument may come to take several values.
-        let needed = [needed, needed.trim_end_matches("...")].into_iter().filter(|it| !it.contains('|'));
+        // One that may be left out may be added.
+        let shortest = needed.split('[').next().unwrap().trim();
+        let needed =
+            [needed, needed.trim_end_matches("..."), shortest].into_iter().filter(|it| !it.contains('|'));
         let needed = needed.map(|it| format!("usage={}", it.replace(' ', ",")));
         let flags = entries(&help, "Options:").map(|flag| flag.replace(", ", "/").replace(' ', "="));
         let is_global = |flag: &String| ["--state-dir=<DIR>", "--json", "-h/--help"].contains(&&**flag);

@@ -6,16 +6,16 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
+use axum::http::HeaderValue;
 use axum::http::header::{
     AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, WWW_AUTHENTICATE,
     X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use crate::Refusal;
-use tierline_api_types::Role;
+use tierline_api_types::{ErrorCode, Role};
 use tierline_control::tokens::Tokens;
 
 const POLICY: &str =
@@ -31,11 +31,11 @@ pub async fn authorize(State(tokens): State<Arc<Tokens>>, mut request: Request, 
             Some(_) => "the token is unknown, or has expired",
             None => "send a token from `tierline token create`, as `Authorization: Bearer TOKEN`",
         };
-        return ([(WWW_AUTHENTICATE, "Bearer")], Refusal(StatusCode::UNAUTHORIZED, reason.into()))
+        return ([(WWW_AUTHENTICATE, "Bearer")], Refusal::new(ErrorCode::Unauthorized, reason))
             .into_response();
     };
     if caller.role != Role::Admin && !request.method().is_safe() {
-        return Refusal(StatusCode::FORBIDDEN, "the token is read-only".into()).into_response();
+        return Refusal::new(ErrorCode::Forbidden, "the token is read-only").into_response();
     }
     request.extensions_mut().insert(caller);
     next.run(request).await

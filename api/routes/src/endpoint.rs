@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::body::{Bytes, HttpBody, to_bytes};
 use axum::extract::{Query, RawPathParams, Request};
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::{Method, Uri};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
@@ -16,14 +16,15 @@ use futures::future::BoxFuture;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tierline_api_types::{Caller, warnings};
+use serde_json::Value;
+use tierline_api_types::{Caller, ErrorCode, warnings};
 use tierline_control::manager::Manager;
 use tierline_control::run::{Halt, Run};
 use tierline_control::tokens::Tokens;
 use tierline_format::Error;
 
 use crate::dry_run::{self, Wish};
-use crate::{PREFIX, Refusal};
+use crate::{PREFIX, Refusal, scope};
 
 const BODY_BYTES_MAX: usize = 1 << 20;
 const BODY_TIME_MAX: Duration = Duration::from_secs(10);
@@ -44,11 +45,11 @@ impl Deref for Context {
 }
 
 /// The input of an operation that has none.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Nothing {}
 
-pub trait Input: DeserializeOwned + JsonSchema + Send + 'static {
+pub trait Input: Serialize + DeserializeOwned + JsonSchema + Send + 'static {
     /// Whether a dry run answers `null` unless it is asked to explain, as clients of these routes expect.
     const IS_TERSE: bool = false;
 }
@@ -72,7 +73,8 @@ enum Source {
 }
 
 type Work = BoxFuture<'static, Result<Vec<u8>, Halt>>;
-type Handler = dyn Fn(Context, Vec<String>, Source) -> Result<Work, String> + Send + Sync;
+/// With the work, which has not begun, it returns the input as it has understood it, if the token is a limited one.
+type Handler = dyn Fn(Context, Vec<String>, Source) -> Result<(Work, Value), String> + Send + Sync;
 
 /// What the API's document says of an operation.
 pub struct Description {
@@ -123,14 +125,16 @@ impl Endpoint {
     ) -> Self {
         assert_eq!(path.matches('{').count(), N, "{path}");
         let input = if has_body(&method) { SchemaGenerator::subschema_for::<I> } else { I::json_schema };
-        let handler = move |context, names: Vec<String>, source: Source| {
+        let handler = move |context: Context, names: Vec<String>, source: Source| {
             let input: I = match source {
                 Source::Query(uri) => Query::try_from_uri(&uri).map_err(|rejection| rejection.body_text())?.0,
                 Source::Body(body) => serde_json::from_slice(&body)
                     .map_err(|error| format!("the body is not understood: {error}"))?,
             };
             let names = names.try_into().map_err(|_| "the path is not understood")?;
-            Ok(work(context, names, input).map(|output| Ok(encode(&output.map_err(E::into)?)?)).boxed())
+            let understood = serde_json::to_value(context.caller.scope.as_ref().map(|_| &input));
+            let work = work(context, names, input).map(|output| Ok(encode(&output.map_err(E::into)?)?));
+            Ok((work.boxed(), understood.map_err(|error| error.to_string())?))
         };
         let description = Description {
             method,
@@ -194,10 +198,15 @@ impl Endpoint {
         names: Vec<(String, String)>,
         request: Request,
     ) -> Result<Response, Refusal> {
+        let limit = context.caller.scope.clone();
+        let fields = limit.as_ref().map(|own| scope::check_route(own, self.name, &names)).transpose()?;
         let ((wish, source), by) = (self.read(request).await?, context.caller.name.clone());
         context.run = if wish.dry_run { Run::Dry } else { Run::Real };
         let values = names.iter().map(|(_, name)| name.clone()).collect();
-        let work = (self.handler)(context, values, source).map_err(Error::Invalid)?;
+        let (work, input) = (self.handler)(context, values, source).map_err(Error::Invalid)?;
+        if let Some((own, fields)) = limit.zip(fields) {
+            scope::check_input(&own, fields, &names, &input)?;
+        }
         let (name, is_change) = (self.name, self.is_change);
         // As a task of its own, so that a client that hangs up cannot leave a change half done.
         let request = tierline_control::request::Request::new(by);
@@ -224,13 +233,13 @@ impl Endpoint {
 
 /// None, and null, are an empty object.
 async fn body_of(request: Request) -> Result<Bytes, Refusal> {
-    let too_large = || Refusal(StatusCode::PAYLOAD_TOO_LARGE, "a body has at most 1 MiB".into());
+    let too_large = || Refusal::new(ErrorCode::TooLarge, "a body has at most 1 MiB");
     if request.body().size_hint().lower() > BODY_BYTES_MAX as u64 {
         return Err(too_large());
     }
     let body = tokio::time::timeout(BODY_TIME_MAX, to_bytes(request.into_body(), BODY_BYTES_MAX)).await;
     let body = body
-        .map_err(|_| Refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long".into()))?
+        .map_err(|_| Refusal::new(ErrorCode::Timeout, "the body took too long"))?
         .map_err(|_| too_large())?;
     let body = body.slice(if body.starts_with("\u{feff}".as_bytes()) { 3.. } else { 0.. });
     Ok(if matches!(body.trim_ascii(), b"" | b"null") { Bytes::from_static(b"{}") } else { body })

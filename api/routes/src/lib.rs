@@ -9,23 +9,28 @@ mod endpoint;
 mod endpoints;
 mod metrics;
 mod openapi;
+mod refusal;
+mod scope;
 mod streams;
 
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::http::StatusCode;
+use axum::extract::{Query, State};
 use axum::http::header::CONTENT_TYPE;
+use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Extension, Json, Router, middleware};
+use axum::{Extension, Router, middleware};
 pub use openapi::document;
+use serde::Deserialize;
 use tierline_format::Error;
 
-use tierline_api_types::{Caller, Problem, Role};
+use tierline_api_types::{Caller, ErrorCode, Role};
 use tierline_control::manager::Manager;
 
 use tierline_control::tokens::Tokens;
+
+use self::refusal::Refusal;
 
 const PREFIX: &str = "/api/v1";
 
@@ -40,51 +45,23 @@ pub fn network_routes(manager: &Arc<Manager>, tokens: &Arc<Tokens>) -> Router {
 
 pub fn control_routes(manager: &Arc<Manager>, tokens: &Arc<Tokens>) -> Router {
     api(manager, tokens)
-        .layer(Extension(Caller { name: None, role: Role::Admin }))
+        .layer(Extension(Caller { name: None, role: Role::Admin, scope: None }))
         .merge(open_routes(manager))
 }
 
 fn api(manager: &Arc<Manager>, tokens: &Arc<Tokens>) -> Router {
-    let refuse = |status, reason: &'static str| {
-        async move || Refusal(status, format!("{reason}; see {PREFIX}/openapi.json"))
+    let refuse = |code, reason: &'static str| {
+        async move || Refusal::new(code, format!("{reason}; see {PREFIX}/openapi.json"))
     };
     (endpoints::all()
         .into_iter()
         .fold(streams::routes(manager), |router, endpoint| endpoint.add_to(router, manager, tokens)))
-    .method_not_allowed_fallback(refuse(
-        StatusCode::METHOD_NOT_ALLOWED,
-        "the route does not have that method",
-    ))
-    .fallback(refuse(StatusCode::NOT_FOUND, "there is no such route"))
+    .method_not_allowed_fallback(refuse(ErrorCode::MethodNotAllowed, "the route does not have that method"))
+    .fallback(refuse(ErrorCode::NotFound, "there is no such route"))
 }
 
 fn open_routes(manager: &Arc<Manager>) -> Router {
     Router::new().route("/readyz", get(ready)).route("/metrics", get(scrape)).with_state(manager.clone())
-}
-
-struct Refusal(StatusCode, String);
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        let status = match error {
-            Error::Invalid(_) => StatusCode::BAD_REQUEST,
-            Error::NotFound(_) => StatusCode::NOT_FOUND,
-            Error::Conflict(_)
-            | Error::Held(_)
-            | Error::Lost
-            | Error::Incomplete(_)
-            | Error::Memory { .. } => StatusCode::CONFLICT,
-            Error::Unreachable => StatusCode::SERVICE_UNAVAILABLE,
-            Error::Damaged(_) | Error::Device { .. } | Error::Io(_) => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self(status, error.to_string())
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, Json(Problem { error: self.1 })).into_response()
-    }
 }
 
 async fn ready(State(manager): State<Arc<Manager>>) -> (StatusCode, &'static str) {
@@ -95,8 +72,18 @@ async fn ready(State(manager): State<Arc<Manager>>) -> (StatusCode, &'static str
     }
 }
 
-async fn scrape(State(manager): State<Arc<Manager>>) -> Result<Response, Refusal> {
-    let text = metrics::render(&tierline_control::status::status_without_hosts(&manager).await?)
-        .map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Scrape {
+    lean: bool,
+}
+
+async fn scrape(State(manager): State<Arc<Manager>>, uri: Uri) -> Result<Response, Refusal> {
+    let Scrape { lean } = Query::try_from_uri(&uri).map_err(|_| Error::invalid("lean is true or false"))?.0;
+    let mut families = metrics::of(&tierline_control::status::status_without_hosts(&manager).await?);
+    if lean {
+        families.thin_out("volume_");
+    }
+    let text = families.encode().map_err(|error| Refusal::new(ErrorCode::Other, error.to_string()))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }

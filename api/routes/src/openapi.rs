@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::endpoint::{Description, has_body};
 use crate::{PREFIX, dry_run, endpoints, streams};
 use tierline_api_types::plans::DryRunReport;
-use tierline_api_types::{Problem, ReceiveSnapshot, SendSnapshot, SnapshotStatus};
+use tierline_api_types::{ReceiveSnapshot, Refusal, SendSnapshot, SnapshotStatus};
 
 pub fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
@@ -19,7 +19,7 @@ pub fn document() -> Value {
             operation(&endpoint, has_body(&endpoint.method), &mut schemas);
     }
     add_streams(&mut paths, &mut schemas);
-    let problem = json!({ "description": "Why it was refused", "content": as_json(schemas.subschema_for::<Problem>().into()) });
+    let problem = json!({ "description": "Why it was refused", "content": as_json(schemas.subschema_for::<Refusal>().into()) });
     json!({
         "openapi": "3.1.0",
         "info": {

@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Path, Query, Request, State};
+use axum::http::Uri;
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
-use tierline_api_types::{Caller, Role, warnings};
+use tierline_api_types::{Caller, ErrorCode, Role, warnings};
 use tierline_control::commands::streams;
 use tierline_control::manager::Manager;
 use tierline_control::run::{Halt, Run};
 use tierline_format::Error;
 
 use crate::dry_run::{self, Wish};
-use crate::{PREFIX, Refusal};
+use crate::{PREFIX, Refusal, scope};
 
 pub const SEND_PATH: &str = "/pools/{pool}/snapshots/{snapshot}/stream";
 pub const RECEIVE_PATH: &str = "/pools/{pool}/volumes/{volume}/stream";
@@ -39,6 +39,11 @@ fn query<T: DeserializeOwned>(uri: &Uri) -> Result<T, Error> {
     Query::try_from_uri(uri).map(|query| query.0).map_err(|rejection| Error::Invalid(rejection.body_text()))
 }
 
+/// A stream names its base by a UUID, which may be that of any snapshot.
+fn check_unlimited(caller: &Caller) -> Result<(), Refusal> {
+    caller.scope.as_ref().map_or(Ok(()), |own| Err(scope::refusal(own, "use this route")))
+}
+
 async fn send(
     State(manager): State<Arc<Manager>>,
     Extension(caller): Extension<Caller>,
@@ -46,11 +51,9 @@ async fn send(
     uri: Uri,
 ) -> Result<Response, Refusal> {
     if caller.role != Role::Admin {
-        return Err(Refusal(
-            StatusCode::FORBIDDEN,
-            "a read-only token cannot read the data of volumes".into(),
-        ));
+        return Err(Refusal::new(ErrorCode::Forbidden, "a read-only token cannot read the data of volumes"));
     }
+    check_unlimited(&caller)?;
     let request = tierline_control::request::Request::new(caller.name);
     let stream = request.scope(streams::send(&manager, &pool, name, query(&uri)?)).await?;
     Ok(([(CONTENT_TYPE, STREAM_TYPE)], Body::from_stream(stream)).into_response())
@@ -62,6 +65,7 @@ async fn receive(
     Path(names): Path<(String, String)>,
     request: Request,
 ) -> Result<Response, Refusal> {
+    check_unlimited(&caller)?;
     let (wish, uri) = Wish::from_query(request.uri()).map_err(Error::Invalid)?;
     let (run, options) = (if wish.dry_run { Run::Dry } else { Run::Real }, query(&uri)?);
     // A body that breaks off is a stream that is cut short.

@@ -67,6 +67,9 @@ pub struct HoldSnapshots {
 pub struct DeleteSnapshots {
     /// Each as `VOLUME@SNAPSHOT`.
     pub names: Vec<String>,
+    /// Pass over those that are gone already.
+    #[serde(default, skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -23,6 +23,13 @@ pub struct ExportStatus {
     pub connected: Vec<ConnectedHost>,
 }
 
+impl ExportStatus {
+    /// Its NQN, or else its IQN.
+    pub fn name(&self) -> &str {
+        self.nqn.as_ref().or(self.iqn.as_ref()).unwrap_or(&self.serial)
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ExportedVolume {
     /// As `pool/volume`.
@@ -71,13 +78,19 @@ pub struct CreateExport {
     pub read_only: bool,
     /// Every host then needs a `tls_key`.
     pub require_tls: bool,
+    /// It admits no host until one is added.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub no_hosts: bool,
+    /// Succeed too if it exists already, and is as this request describes it.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 /// It is made whole or not at all.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct ChangeExport {
-    /// A host that is named already gets the new secrets or the new TLS key, and keeps the other.
+    /// A host that is named already gets the secrets and the TLS key that are given, and keeps the others.
     pub add_hosts: Vec<Host>,
     pub remove_hosts: Vec<String>,
     pub any_host: Option<bool>,
@@ -85,4 +98,15 @@ pub struct ChangeExport {
     pub require_tls: Option<bool>,
     pub add_volumes: Vec<String>,
     pub remove_volumes: Vec<String>,
+    /// Pass over volumes that it has already, and over hosts and volumes that it lacks already.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct DeleteExport {
+    /// Succeed too if it is gone already.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }

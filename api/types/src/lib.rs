@@ -9,11 +9,13 @@ mod events;
 mod exports;
 mod failover;
 mod health;
+mod listing;
 mod peers;
 pub mod plans;
 mod pool_status;
 mod pools;
 mod raid;
+mod refusals;
 mod snapshots;
 mod tiering;
 mod tokens;
@@ -25,6 +27,7 @@ use std::net::SocketAddr;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use tierline_format::annotations::{Annotation, ChangeAnnotation};
 
 pub use self::backup::*;
 pub use self::caches::*;
@@ -33,10 +36,12 @@ pub use self::events::*;
 pub use self::exports::*;
 pub use self::failover::*;
 pub use self::health::*;
+pub use self::listing::*;
 pub use self::peers::*;
 pub use self::pool_status::*;
 pub use self::pools::*;
 pub use self::raid::*;
+pub use self::refusals::*;
 pub use self::snapshots::*;
 pub use self::tiering::*;
 pub use self::tokens::*;
@@ -97,8 +102,7 @@ pub struct NodeInfo {
     pub failover_partner: Option<SocketAddr>,
 }
 
-/// The body of every response that is an error.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Problem {
-    pub error: String,
+/// For a flag that a daemon of an older version does not know.
+fn is_off(flag: &bool) -> bool {
+    !flag
 }

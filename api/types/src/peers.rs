@@ -99,7 +99,7 @@ pub struct Prepopulate {
     pub length: Option<u64>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RemovePeer {
     /// Only take this one away from it, as `pool/volume`.

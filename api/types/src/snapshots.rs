@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::ChangeSettings;
+use crate::{Annotation, ChangeAnnotation, ChangeSettings};
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SnapshotStatus {
@@ -30,6 +30,15 @@ pub struct SnapshotStatus {
     /// The tags of the holds that keep it from being deleted.
     #[serde(default)]
     pub holds: Vec<String>,
+    #[serde(flatten)]
+    pub annotation: Annotation,
+}
+
+impl SnapshotStatus {
+    /// As `VOLUME@SNAPSHOT`.
+    pub fn full_name(&self) -> String {
+        format!("{}@{}", self.volume, self.name)
+    }
 }
 
 /// Snapshots are named `VOLUME@SNAPSHOT`, here and below.
@@ -37,15 +46,26 @@ pub struct SnapshotStatus {
 #[serde(deny_unknown_fields)]
 pub struct CreateSnapshots {
     pub names: Vec<String>,
+    #[serde(flatten)]
+    pub annotation: ChangeAnnotation,
+    /// Succeed too if all of them exist already.
+    #[serde(default, skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CloneVolume {
+    /// Or a volume, which is cloned as it is now.
     pub snapshot: String,
     pub name: String,
     #[serde(flatten)]
     pub settings: ChangeSettings,
+    #[serde(flatten)]
+    pub annotation: ChangeAnnotation,
+    /// Succeed too if it exists already, and is as this request describes it.
+    #[serde(default, skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -65,6 +85,9 @@ pub struct RollBack {
 pub struct DeleteSnapshot {
     /// Only say whether it would be refused.
     pub dry_run: bool,
+    /// Succeed too if it is gone already.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -9,7 +9,7 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 use uuid::Uuid;
 
-use crate::{ChangeRemote, ChangeSettings};
+use crate::{Annotation, ChangeAnnotation, ChangeRemote, ChangeSettings};
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -18,6 +18,9 @@ pub struct DeleteVolume {
     pub snapshots: bool,
     /// Only say whether it would be refused.
     pub dry_run: bool,
+    /// Succeed too if it is gone already.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -51,6 +54,11 @@ pub struct VolumeStatus {
     pub moving_from: Option<String>,
     /// Of a remote cache, as `peer:pool/volume`.
     pub origin: Option<String>,
+    /// Of a clone: the snapshot or the volume that it was made of, as `pool/name`, while that exists.
+    #[serde(default)]
+    pub parent: Option<String>,
+    #[serde(flatten)]
+    pub annotation: Annotation,
     pub stats: VolumeStats,
 }
 
@@ -73,6 +81,11 @@ pub struct CreateVolume {
     /// As `peer:pool/volume`, for a remote cache, which gets its size and sectors from there.
     pub origin: Option<String>,
     pub remote_cache: ChangeRemote,
+    #[serde(flatten)]
+    pub annotation: ChangeAnnotation,
+    /// Succeed too if it exists already, and is as this request describes it.
+    #[serde(skip_serializing_if = "crate::is_off")]
+    pub idempotent: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -92,6 +105,15 @@ pub struct ChangeVolume {
     pub remote_cache: ChangeRemote,
     #[serde(flatten)]
     pub settings: ChangeSettings,
+    #[serde(flatten)]
+    pub annotation: ChangeAnnotation,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rename {
+    /// For a snapshot, only what follows the `@`.
+    pub name: String,
 }
 
 pub fn split_volume_name(name: &str) -> Result<(&str, &str), String> {

@@ -124,6 +124,10 @@ impl Manager {
         self.devices.record_shared_layouts(self.pools.shared_ssds()).await;
     }
 
+    pub fn check_is_open(&self, pool: &str) -> Result<(), Error> {
+        self.pools.get(pool)?.view().map(drop)
+    }
+
     pub fn is_ready(&self) -> bool {
         self.is_ready.load(Relaxed)
     }

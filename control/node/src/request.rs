@@ -54,6 +54,13 @@ impl Request {
     }
 }
 
+/// For a request that has found its work done, and so is not logged as a change.
+pub(crate) fn note_no_change() {
+    if let Some(request) = Request::current() {
+        request.note_event();
+    }
+}
+
 /// Logs it, and tells the client of the current request, if there is one.
 pub(crate) fn warn(warning: impl Display) {
     tracing::warn!("{warning}");

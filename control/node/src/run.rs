@@ -31,6 +31,12 @@ impl Run {
         }
     }
 
+    /// The same for an idempotent request that has nothing left to do. `state` follows "as".
+    pub fn find_done(self, state: String) -> Result<(), Halt> {
+        crate::request::note_no_change();
+        self.commit(format!("change nothing, as {state}"))
+    }
+
     /// Applies a plan, or reports it with the devices that it would erase.
     pub async fn apply<T, O>(
         self,

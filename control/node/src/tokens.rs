@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tierline_api_types::{Caller, CreateToken, NewToken, TokenStatus};
+use tierline_api_types::{Caller, CreateToken, NewToken, Scope, TokenStatus};
 use tierline_format::Error;
 use tierline_link::Key;
 use tierline_pool::check_name;
@@ -43,6 +43,14 @@ fn hash(token: &str) -> Key {
     Key(Sha256::digest(token).into())
 }
 
+fn check_scope(Scope { pool, prefix }: &Scope) -> Result<(), Error> {
+    if pool.is_none() && prefix.is_none() {
+        return Err(Error::invalid("a token's scope has a pool, a prefix or both"));
+    }
+    pool.iter().try_for_each(|pool| check_name("pool", pool))?;
+    prefix.iter().try_for_each(|prefix| check_name("prefix", prefix))
+}
+
 pub struct Tokens(Mutex<Vec<Token>>);
 
 impl Tokens {
@@ -63,8 +71,8 @@ impl Tokens {
     pub fn caller(&self, token: &str) -> Option<Caller> {
         let (tokens, hash) = (self.all(), hash(token));
         let known = tokens.iter().find(|known| known.hash == hash && known.works(now()))?;
-        let TokenStatus { name, role, .. } = known.status.clone();
-        Some(Caller { name: Some(name), role })
+        let TokenStatus { name, role, scope, .. } = known.status.clone();
+        Some(Caller { name: Some(name), role, scope })
     }
 
     pub fn list(&self) -> Vec<TokenStatus> {
@@ -76,14 +84,20 @@ impl Tokens {
     }
 
     pub fn create(&self, run: Run, state_dir: &StateDir, request: CreateToken) -> Result<NewToken, Halt> {
-        let (CreateToken { name, role, expires_in_seconds }, created) = (request, now());
+        let (CreateToken { name, role, expires_in_seconds, scope }, created) = (request, now());
         check_name("token", &name)?;
+        scope.iter().try_for_each(check_scope)?;
         if expires_in_seconds.is_some_and(|seconds| !(1..=SECONDS_MAX).contains(&seconds)) {
             return Err(Error::Invalid("a token lasts from 1 second to 100 years, or for good".into()).into());
         }
         let token = format!("tierline_{}", String::from(Key(random::bytes())));
-        let status =
-            TokenStatus { name, role, created, expires: expires_in_seconds.map(|seconds| created + seconds) };
+        let status = TokenStatus {
+            name,
+            role,
+            created,
+            expires: expires_in_seconds.map(|seconds| created + seconds),
+            scope,
+        };
         state_dir.change(FILE, &mut *self.all(), |tokens| {
             let is_full = tokens.len() >= TOKENS_MAX;
             tokens.retain(|old| !(old.has_expired(created) && (is_full || old.status.name == status.name)));
@@ -126,6 +140,7 @@ mod tests {
                 role: Role::Admin,
                 created,
                 expires: Some(created + 3600),
+                scope: None,
             },
         };
         let years = 10 * 365 * 24 * 3600;
@@ -138,7 +153,8 @@ mod tests {
             [false, true, false]
         );
 
-        let request = CreateToken { name: "new".into(), role: Role::ReadOnly, expires_in_seconds: None };
+        let request =
+            CreateToken { name: "new".into(), role: Role::ReadOnly, expires_in_seconds: None, scope: None };
         tokens.create(Run::Real, &state_dir, request).unwrap();
         assert!(Tokens::load(&state_dir).unwrap().all()[0].works(now() - years));
     }

@@ -172,6 +172,7 @@ fn first_catalog(options: &PoolOptions) -> Result<Catalog, Error> {
         snapshot_limits: Vec::new(),
         compressions: Vec::new(),
         dedup: None,
+        annotations: Vec::new(),
         protection: Default::default(),
         next_layer: LayerId(1),
         layers: Vec::new(),

@@ -44,6 +44,7 @@ impl Catalog {
         self.snapshot_limits.retain(|limit| !ids.contains(&limit.volume));
         self.dedup.iter_mut().for_each(|dedup| dedup.volumes.retain(|id| !ids.contains(id)));
         self.compressions.retain(|it| !ids.contains(&it.volume));
+        self.annotations.retain(|it| !ids.contains(&it.unit));
     }
 
     pub fn shares_reservations(&self, id: VolumeId) -> bool {

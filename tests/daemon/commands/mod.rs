@@ -18,9 +18,9 @@ use crate::harness::{MIB, Site, eventually};
 /// The commands and the routes that change nothing in the daemon, other than its GET routes.
 const INQUIRIES: &str = "analyze show, bench, check, device list, doctor, events, export connections, export list, \
     failover role, failover status, \
-    generate completions, generate man, generate openapi, generate tls-key, node-cache show, peer status, pool list, pool space, serve, \
+    generate completions, generate man, generate openapi, generate tls-key, node-cache show, peer status, pool list, pool space, pool status, serve, \
     replica list, shared-ssd list, simulate, snapshot diff, snapshot list, snapshot schedules, snapshot send, \
-    stats show, status, tiering status, token list, volume list, \
+    stats show, status, tiering status, token list, volume list, volume show, \
     check_pool, survey_devices";
 
 /// The first label, and the start of the first superblock, which has its generation.

@@ -195,6 +195,15 @@ pub const STEPS: &[Step] = &[
         ("snapshot create tank/db@one tank/none@one", "has no volume"),
     ]),
     row("clone_volume", "volume clone tank/db@one tank/copy", "tank/copy, of 95.4 MiB", &[("volume clone tank/db@one tank/log", "exists already")]),
+    row("clone_volume", "volume clone tank/log tank/now --label a=b", "clone tank/log as", &[("volume clone tank/log tank/now --label é=b", "cannot name a label")]),
+    row("rename_volume", "volume rename tank/now tank/then", "to tank/then", &[
+        ("volume rename tank/now tank/log", "exists already"),
+        ("volume rename tank/now zoo/now", "within its pool"),
+    ]),
+    Run("snapshot create tank/then@a"),
+    row("rename_snapshot", "snapshot rename tank/then@a tank/then@b", "to tank/then@b", &[("snapshot rename tank/then@a tank/then@a", "exists already")]),
+    row("change_snapshot", "snapshot set tank/then@b --comment kept", "kept", &[("snapshot set tank/then@a --comment kept", "has no snapshot")]),
+    Run("volume delete tank/then --snapshots --yes --wait"),
     row("roll_back", "snapshot rollback tank/db@one --yes", "lose what was written", &[("snapshot rollback tank/db@two --yes", "has no snapshot")]),
 
     // Exports.

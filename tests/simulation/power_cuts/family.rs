@@ -20,8 +20,8 @@ pub struct Relative {
 #[derive(Default)]
 pub struct Family {
     pub relatives: RefCell<Vec<Rc<Relative>>>,
-    /// The snapshots that are being taken: their names, and when that began.
-    taking: RefCell<Vec<(String, Tick)>>,
+    /// The snapshots or the clone that are being made of volumes: each with its volume, and when that began.
+    taking: RefCell<Vec<(String, String, Tick)>>,
     names: Cell<u32>,
 }
 
@@ -34,9 +34,8 @@ impl Family {
 impl World {
     /// The models of the snapshots that were being taken are complete now.
     pub(super) fn end_snapshots(&self, in_doubt: bool) {
-        for (name, began) in self.family.taking.take() {
-            let origin = name.split('@').next().unwrap();
-            let relative = self.with_volume(origin, |origin| copy(origin, &name, began, in_doubt));
+        for (name, origin, began) in self.family.taking.take() {
+            let relative = self.with_volume(&origin, |origin| copy(origin, &name, began, in_doubt));
             self.family.relatives.borrow_mut().push(relative);
         }
     }
@@ -77,7 +76,11 @@ impl World {
     ) -> Result<(), Error> {
         let (relatives, has_room) = (self.relatives(), self.family.relatives.borrow().len() < RELATIVES_MAX);
         let Some(relative) = relatives.get(self.pick(0..relatives.len() as u64 + 1) as usize) else {
-            return if has_room { self.take_snapshots(pool, None).await } else { Ok(()) };
+            return match has_room {
+                true if clones && self.pick(0..5) == 0 => self.clone_while_hosts_write(pool).await,
+                true => self.take_snapshots(pool, None).await,
+                false => Ok(()),
+            };
         };
         let (volume, name) = (&relative.volume, &relative.volume.name);
         let handle = pool.handle(pool.id_of(name).unwrap());
@@ -114,6 +117,16 @@ impl World {
         Ok(())
     }
 
+    async fn clone_while_hosts_write(&self, pool: &mut Pool) -> Result<(), Error> {
+        let (origin, name) = (&self.volumes[self.pick(0..2) as usize], self.new_name("clone"));
+        let began = origin.model.borrow_mut().tick();
+        self.family.taking.replace(vec![(name.clone(), origin.name.clone(), began)]);
+        let made = pool.clone_volume(&origin.name, &name, |settings| settings).await;
+        self.end_snapshots(made.is_err());
+        self.tally.borrow_mut().clones += 1;
+        made.map(drop)
+    }
+
     /// Of a clone, or of one or both of the hosts' volumes.
     async fn take_snapshots(&self, pool: &mut Pool, clone: Option<&String>) -> Result<(), Error> {
         let own =
@@ -122,11 +135,12 @@ impl World {
         let taking = origins.into_iter().map(|origin| {
             (
                 self.new_name(&format!("{origin}@")),
+                origin.clone(),
                 self.with_volume(origin, |it| it.model.borrow_mut().tick()),
             )
         });
         self.family.taking.replace(taking.collect());
-        let names: Vec<_> = self.family.taking.borrow().iter().map(|(name, _)| name.clone()).collect();
+        let names: Vec<_> = self.family.taking.borrow().iter().map(|(name, ..)| name.clone()).collect();
         let taken = pool.create_snapshots(&names, 0).await;
         self.end_snapshots(taken.is_err());
         self.tally.borrow_mut().snapshots += 1;

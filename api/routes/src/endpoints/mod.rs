@@ -2,16 +2,16 @@
 
 use std::future::ready;
 use tierline_control::commands::{
-    analysis, cache, encryption, exports, failover, jobs, moves, node_cache, peers, pools, raid,
+    analysis, cache, encryption, exports, failover, jobs, moves, naming, node_cache, peers, pools, raid,
     remote_caches, replicas, schedules, shared_ssds, snapshots, streams, takeover, tiering, volumes,
 };
-use tierline_control::status::status;
+use tierline_control::status;
 use tierline_pool::jobs::report::JobType;
 
 use axum::http::Method;
-use tierline_format::Error;
 use tierline_pool::Control;
 
+use self::lookups::{one, part};
 use crate::endpoint::{Context, Endpoint, Input, Nothing};
 use tierline_api_types::*;
 
@@ -29,7 +29,7 @@ inputs! {
     ReleaseUnitsAtLevel, CreateVolume, ChangeVolume, CloneVolume, MoveVolumes, CreateSnapshots, ChangeTiering, Control,
     CreateExport, ChangeExport, Invite, Join, RemovePeer, Prepopulate, CreateToken,
     CheckPool, SurveyDevices, GiveKey, SetSchedule, RemoveSchedule, HoldSnapshots, DeleteSnapshots, ListChanges, CreateReplica,
-    ChangeReplica, ReverseReplica, JoinFailover,
+    ChangeReplica, ReverseReplica, JoinFailover, Selection, Rename, ChangeAnnotation, DeleteExport,
     DestroyPool: true,
     DeleteVolume: true,
     DeleteSnapshot: true,
@@ -54,46 +54,8 @@ macro_rules! table {
     (@input) => { Nothing {} };
 }
 
+mod lookups;
 mod node;
-
-async fn part<T>(node: &Context, of: impl FnOnce(Status) -> T) -> Result<T, Error> {
-    status(node).await.map(of)
-}
-
-/// The first of a list that is the one.
-async fn one<T>(
-    node: &Context,
-    what: String,
-    of: impl FnOnce(Status) -> Vec<T>,
-    is_it: impl Fn(&T) -> bool,
-) -> Result<T, Error> {
-    part(node, of)
-        .await?
-        .into_iter()
-        .find(is_it)
-        .ok_or_else(|| Error::NotFound(format!("there is no {what}")))
-}
-
-/// Those of a list that are in a pool, which has to exist.
-async fn in_pool<T>(
-    node: &Context,
-    pool: &str,
-    of: fn(Status) -> Vec<T>,
-    pool_of: fn(&T) -> &str,
-) -> Result<Vec<T>, Error> {
-    let status = Some(status(node).await?).filter(|status| status.pools.iter().any(|own| own.name == pool));
-    let all = of(status.ok_or_else(|| Error::NotFound(format!("there is no pool {pool:?}")))?);
-    Ok(all.into_iter().filter(|item| pool_of(item) == pool).collect())
-}
-
-fn is_named(export: &ExportStatus, name: &str) -> bool {
-    export
-        .nqn
-        .iter()
-        .chain(&export.iqn)
-        .chain(export.volumes.iter().map(|it| &it.volume))
-        .any(|own| own == name)
-}
 
 pub fn all() -> Vec<Endpoint> {
     node::endpoints().into_iter().chain(of_objects()).collect()
@@ -104,8 +66,7 @@ fn of_objects() -> Vec<Endpoint> {
         "pools" {
             GET "/pools" list_pools "The pools, with their devices and jobs", [] => part(&node, |it| it.pools);
             POST "/pools" create_pool "Format devices as a new pool", [] body => pools::create_pool(&node.manager, node.run, body);
-            GET "/pools/{pool}" get_pool "One pool", [pool]
-                => one(&node, format!("pool {pool:?}"), |it| it.pools, |it| it.name == pool);
+            GET "/pools/{pool}" get_pool "One pool", [pool] => lookups::pool(&node, &pool);
             PATCH "/pools/{pool}" change_pool "Change a pool's settings", [pool] body => pools::change_pool(&node, node.run, pool, body);
             DELETE "/pools/{pool}" destroy_pool "Erase a pool's labels", [pool] query => pools::destroy_pool(&node, node.run, pool, query);
             POST "/pool-openings" open_pool "Open an existing pool", [] body => pools::open_pool(&node.manager, node.run, body);
@@ -127,7 +88,7 @@ fn of_objects() -> Vec<Endpoint> {
         }
         "failover" {
             GET "/failover" list_failover "The pools that fail over, and this node's role for each", []
-                => async { Ok(tierline_control::status::failover::of_pools(&node).await) };
+                => async { Ok(status::failover::of_pools(&node).await) };
             POST "/failover" join_failover "Stand by for a pool that the other node of a pair has", [] body => failover::join(&node.manager, node.run, body);
             GET "/pools/{pool}/failover" get_failover "This node's role for one pool", [pool] => failover::status_of(&node, &pool);
             POST "/pools/{pool}/failover" enable_failover "Let a pool fail over", [pool] => failover::enable(&node, node.run, pool);
@@ -172,11 +133,12 @@ fn of_objects() -> Vec<Endpoint> {
             POST "/shared-ssds/{set}/releases" release_units "Free a pool's units", [set] body => shared_ssds::release_units(&node, node.run, &set, body);
         }
         "volumes" {
-            GET "/pools/{pool}/volumes" list_volumes "A pool's volumes", [pool] => in_pool(&node, &pool, |it| it.volumes, |it| &it.pool);
+            GET "/pools/{pool}/volumes" list_volumes "A pool's volumes", [pool] query => lookups::volumes(&node, &pool, query);
             POST "/pools/{pool}/volumes" create_volume "Create a volume or a remote cache", [pool] body
                 => volumes::create_volume(&node, node.run, pool, body);
-            GET "/pools/{pool}/volumes/{volume}" get_volume "One volume", [pool, name]
-                => one(&node, format!("volume {name:?} in {pool:?}"), |it| it.volumes, |it| it.pool == pool && it.name == name);
+            GET "/pools/{pool}/volumes/{volume}" get_volume "One volume", [pool, name] => lookups::volume(&node, &pool, &name);
+            POST "/pools/{pool}/volumes/{volume}/rename" rename_volume "Rename a volume, while hosts use it", [pool, name] body
+                => naming::rename_volume(&node, node.run, pool, name, body);
             PATCH "/pools/{pool}/volumes/{volume}" change_volume "Grow a volume, or change its settings", [pool, name] body
                 => volumes::change_volume(&node, node.run, pool, name, body);
             DELETE "/pools/{pool}/volumes/{volume}" delete_volume "Delete a volume and its data", [pool, name] query
@@ -185,30 +147,38 @@ fn of_objects() -> Vec<Endpoint> {
             DELETE "/pools/{pool}/move" cancel_move "Leave them where they are", [pool] => jobs::cancel(&node, node.run, pool, JobType::VolumeMove, String::new());
         }
         "snapshots" {
-            GET "/pools/{pool}/snapshots" list_snapshots "A pool's snapshots, oldest first", [pool]
-                => in_pool(&node, &pool, |it| it.snapshots, |it| &it.pool);
+            GET "/pools/{pool}/snapshots" list_snapshots "A pool's snapshots, oldest first", [pool] query
+                => lookups::snapshots(&node, &pool, query);
+            GET "/pools/{pool}/snapshots/{snapshot}" get_snapshot "One snapshot, as VOLUME@SNAPSHOT", [pool, name]
+                => lookups::snapshot(&node, &pool, &name);
+            PATCH "/pools/{pool}/snapshots/{snapshot}" change_snapshot "Change its labels or its comment", [pool, name] body
+                => naming::change_snapshot(&node, node.run, pool, name, body);
+            POST "/pools/{pool}/snapshots/{snapshot}/rename" rename_snapshot "Rename a snapshot", [pool, name] body
+                => naming::rename_snapshot(&node, node.run, pool, name, body);
             POST "/pools/{pool}/snapshots" create_snapshots "Take snapshots at one moment", [pool] body
                 => snapshots::create_snapshots(&node, node.run, pool, body);
             DELETE "/pools/{pool}/snapshots/{snapshot}" delete_snapshot "Delete VOLUME@SNAPSHOT", [pool, name] query
-                => { let DeleteSnapshot { .. } = query; snapshots::delete_snapshots(&node, node.run, pool, vec![name]) };
+                => { let DeleteSnapshot { idempotent, .. } = query; snapshots::delete_snapshots(&node, node.run, pool, DeleteSnapshots { names: vec![name], idempotent }) };
             POST "/pools/{pool}/snapshot-deletions" delete_snapshots "Delete several snapshots, or none", [pool] body
-                => { let DeleteSnapshots { names } = body; snapshots::delete_snapshots(&node, node.run, pool, names) };
+                => snapshots::delete_snapshots(&node, node.run, pool, body);
             GET "/pools/{pool}/snapshots/{snapshot}/changes" list_changes "A page of the blocks that differ from another snapshot's", [pool, name] query
                 => streams::list_changes(&node, &pool, name, query);
             POST "/pools/{pool}/holds" hold_snapshots "Keep snapshots from being deleted", [pool] body => snapshots::hold(&node, node.run, pool, body, true);
             POST "/pools/{pool}/hold-removals" unhold_snapshots "End holds", [pool] body => snapshots::hold(&node, node.run, pool, body, false);
-            GET "/pools/{pool}/schedules" list_schedules "A pool's schedules", [pool] => in_pool(&node, &pool, |it| it.schedules, |it| &it.pool);
+            GET "/pools/{pool}/schedules" list_schedules "A pool's schedules", [pool] => lookups::schedules(&node, &pool);
             POST "/pools/{pool}/schedules" set_schedule "Add a schedule of snapshots, or change it", [pool] body
                 => schedules::set(&node, node.run, pool, body);
             POST "/pools/{pool}/schedule-removals" remove_schedule "Take volumes out of a schedule", [pool] body
                 => schedules::remove(&node, node.run, pool, body);
-            POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot", [pool] body => snapshots::clone_volume(&node, node.run, pool, body);
+            POST "/pools/{pool}/clones" clone_volume "Make a volume of a snapshot, or of another volume", [pool] body => snapshots::clone_volume(&node, node.run, pool, body);
             POST "/pools/{pool}/rollbacks" roll_back "Make a volume as its snapshot is", [pool] body => snapshots::roll_back(&node, node.run, pool, body);
         }
         "replicas" {
-            GET "/replicas" list_replicas "The replicas of the open pools", [] => ready(Ok(tierline_control::status::replicas(&node)));
+            GET "/replicas" list_replicas "The replicas of the open pools", [] => ready(Ok(status::replicas(&node)));
             POST "/pools/{pool}/replicas" create_replica "Have volumes follow those of a peer", [pool] body
                 => replicas::create(&node.manager, node.run, pool, body);
+            GET "/pools/{pool}/replicas/{volume}" get_replica "One replica, by any of its volumes", [pool, name]
+                => ready(one(status::replicas(&node), format!("replica {name:?} in {pool:?}"), |it| it.pool == pool && it.volumes.iter().any(|it| it.name == name)));
             PATCH "/pools/{pool}/replicas/{volume}" change_replica "Change its interval, history or rate", [pool, name] body
                 => replicas::change(&node, node.run, pool, name, body);
             DELETE "/pools/{pool}/replicas/{volume}" delete_replica "End a replica, and keep its volumes", [pool, name]
@@ -221,17 +191,20 @@ fn of_objects() -> Vec<Endpoint> {
                 => replicas::reverse(&node.manager, node.run, pool, name, body);
         }
         "exports" {
-            GET "/exports" list_exports "The exports, with the hosts that are connected", [] => part(&node, |it| it.exports);
+            GET "/exports" list_exports "The exports, with the hosts that are connected", [] query => lookups::exports(&node, query);
             POST "/exports" create_export "Offer volumes to hosts", [] body => exports::create_export(&node, node.run, body);
-            GET "/exports/{export}" get_export "One export, by its NQN, its IQN or one of its volumes", [name]
-                => one(&node, format!("export {name:?}"), |it| it.exports, |it| is_named(it, &name));
-            PATCH "/exports/{export}" change_export "Change its hosts and volumes", [name] body => exports::change_export(&node, node.run, name, body);
-            DELETE "/exports/{export}" delete_export "Delete an export, and cut its hosts off", [name] => exports::delete_export(&node, node.run, name);
+            GET "/exports/{export}" get_export "One export, by its NQN, its IQN or one of its volumes", [name] => lookups::export(&node, &name);
+            PATCH "/exports/{export}" change_export "Change its hosts and volumes", [name] body
+                => exports::change_export(&node, node.run, node.caller.scope.clone(), name, body);
+            DELETE "/exports/{export}" delete_export "Delete an export, and cut its hosts off", [name] query
+                => exports::delete_export(&node, node.run, node.caller.scope.clone(), name, query);
         }
         "peers" {
             GET "/peers" list_peers "The peers, and each link", [] => part(&node, |it| it.links);
             POST "/invitations" invite_peer "Make a token that lets one node cache volumes", [] body => peers::invite(&node, node.run, body);
             POST "/peers" join_peer "Pair with the node that made a token", [] body => peers::join(&node, node.run, body);
+            GET "/peers/{peer}" get_peer "One peer: as an origin, as a node that caches, or as both", [name]
+                => lookups::peer(&node, &name);
             DELETE "/peers/{peer}" remove_peer "Unpair a node, take a volume from it, or forget one of its caches", [name] query
                 => peers::remove(node.manager, node.run, name, query);
             POST "/pools/{pool}/volumes/{volume}/prepopulation" start_prepopulation "Fetch a remote cache's data", [pool, name] body
@@ -243,6 +216,8 @@ fn of_objects() -> Vec<Endpoint> {
             GET "/caller" get_caller "Whose request this is", [] => ready(Ok(node.caller));
             GET "/tokens" list_tokens "The tokens, without their secrets", [] => ready(Ok(node.tokens.list()));
             POST "/tokens" create_token "Create a token", [] body => ready(node.tokens.create(node.run, &node.state_dir, body));
+            GET "/tokens/{token}" get_token "One token, by its name", [name]
+                => ready(one(node.tokens.list(), format!("token {name:?}"), |it| it.name == name));
             DELETE "/tokens/{token}" delete_token "Delete a token, by its name", [name]
                 => ready(node.tokens.delete(node.run, &node.state_dir, &name));
         }

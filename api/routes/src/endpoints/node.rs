@@ -17,6 +17,7 @@ pub fn endpoints() -> Vec<Endpoint> {
     table! { node;
         "node" {
             GET "/status" get_status "Everything about the node", [] query => status::status_as_asked(&node, query);
+            GET "/node" get_node "The node's version and addresses", [] => ready(Ok(node.info.clone()));
             GET "/health" get_health "Whether anything needs an administrator", [] => status::health(&node);
             POST "/health/clearings" clear_health "Reset the counts of past errors", [] body => clear_health(&node, node.run, body);
             GET "/events" list_events "What has happened, oldest first", [] query

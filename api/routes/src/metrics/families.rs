@@ -61,6 +61,25 @@ impl Families {
         self.add("", &[(name, help, |number: &u64| (*number).into())], labels.into_iter().zip(&numbers));
     }
 
+    /// Of the families that begin with `prefix`, drops the metrics that are zero, and the buckets of histograms.
+    pub fn thin_out(&mut self, prefix: &str) {
+        let prefix = format!("tierline_{prefix}");
+        for family in self.0.iter_mut().filter(|family| family.name().starts_with(&prefix)) {
+            let kind = family.get_field_type();
+            family.mut_metric().retain_mut(|metric| match kind {
+                MetricType::COUNTER => metric.get_counter().get_value() != 0.0,
+                MetricType::HISTOGRAM => {
+                    let mut histogram = metric.get_histogram().clone();
+                    histogram.set_bucket(Vec::new());
+                    metric.set_histogram(histogram);
+                    metric.get_histogram().get_sample_count() > 0
+                }
+                _ => metric.get_gauge().get_value() != 0.0,
+            });
+        }
+        self.0.retain(|family| !family.get_metric().is_empty());
+    }
+
     pub fn encode(&self) -> prometheus::Result<String> {
         TextEncoder::new().encode_to_string(&self.0)
     }

@@ -205,7 +205,7 @@ const EXT_CACHE_IO: &[Definition<ChainStats>] = &[
     ("latency_seconds", "Latency of requests.", |io| Latencies(&io.latency)),
 ];
 
-pub fn render(status: &Status) -> prometheus::Result<String> {
+pub fn of(status: &Status) -> Families {
     let mut families = Families::default();
     health::add(&mut families, status);
     let pools = || status.pools.iter().map(|pool| (vec![("aggr", &*pool.name)], pool));
@@ -289,5 +289,5 @@ pub fn render(status: &Status) -> prometheus::Result<String> {
         REACTOR,
         cores.iter().map(|core| vec![("core", &**core)]).zip(&status.reactor_busy_seconds),
     );
-    families.encode()
+    families
 }

@@ -4,7 +4,7 @@ use crate::status;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use tierline_api_types::{ChangeExport, CreateExport, ExportStatus, split_volume_name};
+use tierline_api_types::{ChangeExport, CreateExport, DeleteExport, ExportStatus, Scope, split_volume_name};
 use tierline_format::{Catalog, Error, Export, VolumeId};
 use tierline_iscsi::{chap, check_name};
 use tierline_nvme::authentication::Key;
@@ -15,7 +15,9 @@ use tierline_pool::volumes::exports;
 use tierline_reactor::random;
 use tierline_target::UNITS_MAX;
 
+use super::repeats;
 use crate::actor::handle::PoolHandle;
+use crate::hosts::exporting::connected_hosts;
 use crate::manager::Manager;
 use crate::request::warn;
 use crate::run::{Halt, Run};
@@ -35,26 +37,36 @@ async fn create(
     run: Run,
     request: CreateExport,
 ) -> Result<ExportStatus, Halt> {
-    let CreateExport { volumes, mut nqn, mut iqn, hosts, any_host, read_only, require_tls } = request;
+    let CreateExport {
+        volumes,
+        mut nqn,
+        mut iqn,
+        hosts,
+        any_host,
+        read_only,
+        require_tls,
+        no_hosts,
+        idempotent,
+    } = request;
     let (pool_name, volume_name) = split_volume_name(&volumes[0]).map_err(Error::Invalid)?;
-    pool.id_of(volume_name)?;
+    let old = pool.catalog().export_of(pool.id_of(volume_name)?).filter(|_| idempotent).cloned();
+    let names_are_given = nqn.is_some() || iqn.is_some();
     let only_reads = |name: &String| {
         let cache = split_volume_name(name).ok().and_then(|(_, name)| pool.remote_cache(name).ok());
         name.contains('@') || cache.is_some_and(|(_, origin)| origin.read_only)
     };
     let read_only = read_only || volumes.iter().all(only_reads);
-    if hosts.is_empty() && !any_host {
-        return Err(Error::Invalid(
-            "an export admits either named hosts (--host) or all (--any-host)".into(),
-        )
-        .into());
+    if no_hosts != (hosts.is_empty() && !any_host) {
+        let choices =
+            "an export admits either named hosts (--host) or all (--any-host), or none yet (--no-hosts)";
+        return Err(Error::invalid(choices).into());
     }
     if require_tls && iqn.is_some() {
         return Err(
             Error::Invalid("iSCSI has no TLS, so an export that requires it takes no --iqn".into()).into()
         );
     }
-    if nqn.is_none() && iqn.is_none() {
+    if !names_are_given {
         let name = format!("{NAMING_AUTHORITY}:{pool_name}:{}", volume_name.replace('@', ":"));
         nqn = Some(format!("nqn.{name}"));
         iqn = (!require_tls).then(|| format!("iqn.{}", name.replace('_', "-")));
@@ -64,7 +76,10 @@ async fn create(
     }
     nqn.as_deref().map(check_nqn).transpose().map_err(Error::Invalid)?;
     let export = Export {
-        serial: random::bytes::<10>().map(|byte| format!("{byte:02x}")).concat(),
+        serial: match &old {
+            Some(old) => old.serial.clone(),
+            None => random::bytes::<10>().map(|byte| format!("{byte:02x}")).concat(),
+        },
         nqn,
         iqn: iqn.as_deref().map(check_name).transpose().map_err(Error::Invalid)?,
         volumes: Vec::new(),
@@ -80,6 +95,11 @@ async fn create(
         ..ChangeExport::default()
     };
     let export = changed(manager, pool, export, change)?;
+    if let Some(old) = old {
+        repeats::check_export(&export, &old, names_are_given)?;
+        run.find_done(format!("the export {} exists", old.name()))?;
+        return Ok(status::of_export(pool.catalog(), &old));
+    }
     manager.publisher.check_names_are_free(&export)?;
     let would = describe(pool, &export);
     run.apply(exports::plan(pool, &export.serial, Some(export.clone())).await?, would).await?;
@@ -98,17 +118,21 @@ async fn create(
     Ok(status::of_export(pool.catalog(), &export))
 }
 
-/// When it returns, nothing that a removed host sent can still change a volume.
+/// When it returns, nothing that a removed host sent can still change a volume. An export outside `scope` is not found.
 pub async fn change_export(
     manager: &Manager,
     run: Run,
+    scope: Option<Scope>,
     name: String,
     change: ChangeExport,
 ) -> Result<ExportStatus, Halt> {
-    let (status, volumes) = owner_of(manager, &name)?
+    let (status, volumes) = owner_of(manager, scope.as_ref(), &name)?
         .command(async move |manager, pool| {
-            let old = find(pool.catalog(), &name)?;
+            let old = find(pool.catalog(), scope.as_ref(), &name)?;
             let export = changed(manager, pool, old.clone(), change)?;
+            if scope.is_some() && export.volumes.iter().all(Option::is_none) {
+                return Err(Error::invalid("a limited token cannot leave an export empty; delete it").into());
+            }
             let (would, is_served) = (describe(pool, &export), manager.publisher.is_published(&old));
             run.apply(exports::plan(pool, &export.serial, Some(export.clone())).await?, would).await?;
             match manager.publisher.publish(pool, &export).await {
@@ -144,23 +168,35 @@ async fn restore_export(manager: &Manager, pool: &mut Pool, old: &Export, error:
     }
 }
 
-pub async fn delete_export(manager: &Manager, run: Run, name: String) -> Result<(), Halt> {
-    let volumes = owner_of(manager, &name)?
-        .command(async move |manager, pool| {
-            let export = find(pool.catalog(), &name)?;
-            let would = format!("delete the export {}, and cut its hosts off", export.name());
-            run.apply(exports::plan(pool, &export.serial, None).await?, would).await?;
-            manager.publisher.withdraw(&export).await;
-            tracing::info!(
-                event = "export.deleted",
-                pool = pool.catalog().name,
-                "deleted the export {:?}",
-                export.name()
-            );
-            Ok(handles(pool, &export))
-        })
-        .await?;
-    Ok(manager.node.settle(volumes).await?)
+pub async fn delete_export(
+    manager: &Manager,
+    run: Run,
+    scope: Option<Scope>,
+    name: String,
+    DeleteExport { idempotent }: DeleteExport,
+) -> Result<(), Halt> {
+    // A pool that is not open may have it.
+    let may_be_gone = idempotent && manager.is_ready() && !manager.pools.has_closed_pool();
+    let (gone, owner) = (format!("there is no export {name:?}"), owner_of(manager, scope.as_ref(), &name));
+    let delete = async move |manager: &Manager, pool: &mut Pool| {
+        let export = find(pool.catalog(), scope.as_ref(), &name)?;
+        let hosts = connected_hosts(manager, run, Some(&export)).await;
+        let would = [format!("delete the export {}, and cut its hosts off", export.name())];
+        let would = Vec::from_iter(would.into_iter().chain(hosts.map(|hosts| format!("cut off {hosts}"))));
+        run.apply(exports::plan(pool, &export.serial, None).await?, would).await?;
+        manager.publisher.withdraw(&export).await;
+        tracing::info!(
+            event = "export.deleted",
+            pool = pool.catalog().name,
+            "deleted the export {:?}",
+            export.name()
+        );
+        Ok(handles(pool, &export))
+    };
+    match async { owner?.command(delete).await }.await {
+        Err(Halt::Refused(Error::NotFound(_))) if may_be_gone => run.find_done(gone),
+        deleted => Ok(manager.node.settle(deleted?).await?),
+    }
 }
 
 /// For a dry run.
@@ -189,18 +225,27 @@ fn no_such_export(name: &str) -> Error {
 }
 
 /// By its NQN, its IQN or the name of one of its volumes.
-fn find(catalog: &Catalog, name: &str) -> Result<Export, Error> {
+fn find(catalog: &Catalog, scope: Option<&Scope>, name: &str) -> Result<Export, Error> {
     let is_named =
         |export: &&Export| export.nqn.as_deref() == Some(name) || export.iqn == Some(name.to_lowercase());
     let by_volume = || {
         let (_, volume) = split_volume_name(name).ok().filter(|(pool, _)| *pool == catalog.name)?;
         catalog.export_of(catalog.id_of(volume).ok()?)
     };
-    catalog.exports.iter().find(is_named).or_else(by_volume).cloned().ok_or_else(|| no_such_export(name))
+    let is_in_scope =
+        |it: &&Export| scope.is_none_or(|scope| scope.has_export(&status::of_export(catalog, it)));
+    catalog
+        .exports
+        .iter()
+        .find(is_named)
+        .or_else(by_volume)
+        .filter(is_in_scope)
+        .cloned()
+        .ok_or_else(|| no_such_export(name))
 }
 
-fn owner_of(manager: &Manager, name: &str) -> Result<Arc<PoolHandle>, Error> {
-    let owner = manager.pools.open().into_iter().find(|(_, view)| find(&view.catalog, name).is_ok());
+fn owner_of(manager: &Manager, scope: Option<&Scope>, name: &str) -> Result<Arc<PoolHandle>, Error> {
+    let owner = manager.pools.open().into_iter().find(|(_, view)| find(&view.catalog, scope, name).is_ok());
     owner.map(|(pool, _)| pool).ok_or_else(|| no_such_export(name))
 }
 
@@ -215,13 +260,25 @@ fn volume_id(pool: &Pool, name: &str) -> Result<VolumeId, Error> {
     pool.id_of(volume)
 }
 
+fn undone_part(pool: &Pool, export: &Export, mut change: ChangeExport) -> ChangeExport {
+    let has_volume = |name: &String| volume_id(pool, name).is_ok_and(|id| export.volumes.contains(&Some(id)));
+    change.add_volumes.retain(|name| !has_volume(name) || change.remove_volumes.contains(name));
+    change.remove_volumes.retain(has_volume);
+    let has_host =
+        |name: &String| export.hosts.iter().any(|it| it.name == *name || it.name == name.to_lowercase());
+    change.remove_hosts.retain(has_host);
+    change
+}
+
 fn changed(
     manager: &Manager,
     pool: &Pool,
     mut export: Export,
     change: ChangeExport,
 ) -> Result<Export, Error> {
-    let ChangeExport { add_hosts, remove_hosts, any_host, require_tls, add_volumes, remove_volumes } = change;
+    let change = if change.idempotent { undone_part(pool, &export, change) } else { change };
+    let ChangeExport { add_hosts, remove_hosts, any_host, require_tls, add_volumes, remove_volumes, .. } =
+        change;
     if require_tls == Some(true) || add_hosts.iter().any(|host| host.tls_key.is_some()) {
         manager.publisher.check_tls_is_served()?;
     }
@@ -263,9 +320,8 @@ fn change_volumes(
     for name in added {
         let id = volume_id(pool, name)?;
         // A host that met one namespace in two subsystems would refuse the second as a duplicate.
-        if let Some(other) =
-            pool.catalog().export_of(id).or(export.volumes.contains(&Some(id)).then_some(&*export))
-        {
+        let other = pool.catalog().export_of(id).filter(|other| other.serial != export.serial);
+        if let Some(other) = other.or(export.volumes.contains(&Some(id)).then_some(&*export)) {
             return Err(Error::Conflict(format!("{name} is exported already, as {}", other.name())));
         }
         // A host may still know a gap as its old volume, so gaps are filled last.
@@ -293,8 +349,9 @@ fn change_hosts(export: &mut Export, removed: &[String], added: Vec<Host>) -> Re
             if host.tls_key.is_none() {
                 host.tls_key = old.tls_key.clone();
             } else if host.secret.is_none() {
-                host = Host { tls_key: host.tls_key, ..old.clone() };
+                host.secret = old.secret.clone();
             }
+            host.target_secret = host.target_secret.or_else(|| old.target_secret.clone());
         }
         if host.secret.is_none() && hosts.get(&host.name).is_some_and(|old| old.secret.is_some()) {
             return Err(format!(

@@ -5,17 +5,20 @@
 
 pub mod analysis;
 pub mod cache;
+mod deletions;
 pub mod encryption;
 pub mod exports;
 pub mod failover;
 pub mod health;
 pub mod jobs;
 pub mod moves;
+pub mod naming;
 pub mod node_cache;
 pub mod peers;
 pub mod pools;
 pub mod raid;
 pub mod remote_caches;
+mod repeats;
 pub mod replicas;
 pub mod schedules;
 pub mod shared_ssds;

@@ -140,6 +140,10 @@ async fn remove_peer(
     name: String,
     volume: Option<String>,
 ) -> Result<(), Halt> {
+    // A crash may have come between a renaming and the book.
+    if run == Run::Real && volume.is_some() {
+        super::naming::rename_grants(&manager)?;
+    }
     let is_meant = |peer: &str, of: &str| peer == name && volume.as_ref().is_none_or(|volume| volume == of);
     let caches = origin::subscribers(&manager.pools, |of, cache| is_meant(&cache.peer, of));
     let what = volume.as_ref().map(|volume| format!("{volume} from ")).unwrap_or_default();

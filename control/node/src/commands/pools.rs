@@ -12,7 +12,7 @@ use tierline_system::disks::blocking;
 use tierline_system::machine::memory_available;
 use tierline_system::state_dir::Remembered;
 
-use super::volumes::deletions;
+use super::deletions::deletions;
 use crate::actor::handle::{PoolHandle, Shown};
 use crate::claims::{Claim, Key};
 use crate::devices::taking;

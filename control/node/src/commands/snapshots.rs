@@ -2,15 +2,18 @@
 
 use crate::status;
 use tierline_api_types::{
-    CloneVolume, CreateSnapshots, DEFAULT_HOLD_TAG, HoldSnapshots, RollBack, SnapshotStatus, VolumeStatus,
+    CloneVolume, CreateSnapshots, DEFAULT_HOLD_TAG, DeleteSnapshots, HoldSnapshots, RollBack, SnapshotStatus,
+    VolumeStatus,
 };
 use tierline_format::Error;
 use tierline_pool::Pool;
 use tierline_pool::backup::holds;
-use tierline_pool::volumes::snapshots;
+use tierline_pool::volumes::{clones, snapshots};
 
-use super::volumes::{deletion, planned};
-use crate::hosts::exporting::check_no_hosts;
+use super::deletions::deletion;
+use super::repeats;
+use super::volumes::planned;
+use crate::hosts::exporting::{check_no_hosts, connected_hosts};
 use crate::manager::Manager;
 use crate::now;
 use crate::run::{Halt, Run};
@@ -24,35 +27,51 @@ pub async fn create_snapshots(
     if request.names.is_empty() {
         return Err(Error::Invalid("name a snapshot to take".into()).into());
     }
-    manager
-        .pools
-        .get(&name)?
-        .command(async move |_, pool| {
-            let would =
-                Vec::from_iter(request.names.iter().map(|own| format!("take the snapshot {name}/{own}")));
-            let taken =
-                run.apply(snapshots::plan_creation(pool, &request.names, now()).await?, would).await?;
+    let CreateSnapshots { names, annotation, idempotent } = request;
+    let owner = manager.pools.get(&name)?;
+    let take = async move |_: &Manager, pool: &mut Pool| {
+        let found = names.iter().map(|own| pool.snapshot(own).ok().cloned()).collect::<Option<Vec<_>>>();
+        let taken = if let Some(found) = found.filter(|_| idempotent) {
+            for (own, old) in names.iter().zip(&found) {
+                repeats::check_snapshot(
+                    &format!("{name}/{own}"),
+                    &annotation,
+                    &pool.catalog().annotation(old.id),
+                )?;
+            }
+            run.find_done(format!("the pool has {}", listed(&name, &names))).map(|()| found)?
+        } else {
+            let would = Vec::from_iter(names.iter().map(|own| format!("take the snapshot {name}/{own}")));
+            let plan = snapshots::plan_creation(pool, &names, &annotation, now()).await?;
+            let taken = run.apply(plan, would).await?;
             tracing::info!(
                 event = "snapshot.created",
                 pool = name,
                 "took {} in the pool {name}",
-                request.names.join(", ")
+                names.join(", ")
             );
-            // They have been taken, whether or not their figures can be had.
-            let stats = pool.stats().await.unwrap_or_default();
-            Ok(taken.iter().map(|snapshot| status::of_snapshot(pool.catalog(), snapshot, &stats)).collect())
-        })
-        .await
+            taken
+        };
+        // They have been taken, whether or not their figures can be had.
+        let stats = pool.stats().await.unwrap_or_default();
+        Ok(taken.iter().map(|snapshot| status::of_snapshot(pool.catalog(), snapshot, &stats)).collect())
+    };
+    owner.command(take).await
 }
 
 pub async fn delete_snapshots(
     manager: &Manager,
     run: Run,
     pool: String,
-    names: Vec<String>,
+    DeleteSnapshots { mut names, idempotent }: DeleteSnapshots,
 ) -> Result<(), Halt> {
     check_some(&names, "snapshot")?;
     let delete = async move |_: &Manager, owner: &mut Pool| {
+        let all = listed(&owner.catalog().name, &names);
+        names.retain(|name| !(idempotent && matches!(owner.snapshot(name), Err(Error::NotFound(_)))));
+        if names.is_empty() {
+            return run.find_done(format!("there is no snapshot {all}"));
+        }
         let ids = names.iter().map(|name| Ok(owner.snapshot(name)?.id)).collect::<Result<Vec<_>, Error>>()?;
         let would = deletion(run, owner, &ids).await?;
         run.apply(snapshots::plan_deletion(owner, &names).await?, would).await?;
@@ -112,22 +131,21 @@ pub async fn clone_volume(
     pool: String,
     request: CloneVolume,
 ) -> Result<VolumeStatus, Halt> {
-    let CloneVolume { snapshot, name, settings } = request;
-    manager
-        .pools
-        .get(&pool)?
-        .command(async move |_, owner| {
-            let plan = snapshots::plan_clone(owner, &snapshot, &name, |old| settings.applied_to(old)).await?;
-            let would = format!("clone {pool}/{snapshot} as the volume {}", planned(&plan, &name));
-            let clone = run.apply(plan, would).await?;
-            tracing::info!(
-                event = "volume.created",
-                pool,
-                "cloned {pool}/{snapshot} as the volume {pool}/{name}"
-            );
-            Ok(status::of_volume(&pool, &clone, Default::default()))
-        })
-        .await
+    let owner = manager.pools.get(&pool)?;
+    let clone = async move |_: &Manager, owner: &mut Pool| {
+        let CloneVolume { snapshot: source, name, settings, annotation, idempotent } = &request;
+        if let Some(old) = owner.volume(name).ok().filter(|_| *idempotent) {
+            let old = status::of_changed_volume(owner, old).await;
+            repeats::check_clone(&request, &old)?;
+            return run.find_done(format!("the volume {pool}/{name} exists")).map(|()| old);
+        }
+        let plan = clones::plan(owner, source, name, |old| settings.applied_to(old), annotation).await?;
+        let would = format!("clone {pool}/{source} as the volume {}", planned(&plan, name));
+        let clone = run.apply(plan, would).await?;
+        tracing::info!(event = "volume.created", pool, "cloned {pool}/{source} as the volume {pool}/{name}");
+        Ok(status::of_volume_in(owner.catalog(), &clone, &Default::default(), 0))
+    };
+    owner.command(clone).await
 }
 
 pub async fn roll_back(
@@ -145,6 +163,10 @@ pub async fn roll_back(
         let would = format!(
             "roll back to {name}/{snapshot}, and lose what was written since the volume's last snapshot"
         );
+        let hosts = connected_hosts(manager, run, pool.catalog().export_of(volume)).await;
+        let hosts =
+            hosts.map(|hosts| format!("change the data under {hosts}, which ruins a mounted filesystem"));
+        let would = Vec::from_iter([would].into_iter().chain(hosts));
         run.apply(snapshots::plan_rollback(pool, &snapshot)?, would).await?;
         tracing::info!(
             event = "volume.rolled_back",

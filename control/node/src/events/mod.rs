@@ -144,6 +144,14 @@ pub fn settings_in(request: &impl Serialize) -> String {
     fn words((key, value): (String, Value)) -> Vec<String> {
         match value {
             Value::Null => Vec::new(),
+            Value::Object(labels) if key == "labels" => {
+                let label = |(key, value): (String, Value)| match value {
+                    Value::Null => format!("no label {key}"),
+                    value => format!("label {key}={value}"),
+                };
+                labels.into_iter().map(label).collect()
+            }
+            comment if key == "comment" => vec![format!("comment {comment}")],
             Value::Object(fields) => fields.into_iter().flat_map(words).collect(),
             value => vec![format!("{key} {}", value.to_string().trim_matches('"'))],
         }

@@ -1,13 +1,15 @@
 //! Changes to volumes that hosts may be using.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use tierline_format::{Catalog, Error, VolumeId};
+use tierline_format::{Catalog, Error, Export, VolumeId};
 use tierline_pool::Pool;
 use tierline_pool::backup::transfer::Access;
 
 use crate::actor::handle::PoolHandle;
 use crate::manager::Manager;
+use crate::run::Run;
 
 /// For a change that gives the volumes other data.
 pub async fn check_no_hosts(manager: &Manager, catalog: &Catalog, volumes: &[VolumeId]) -> Result<(), Error> {
@@ -22,6 +24,15 @@ pub async fn check_no_hosts(manager: &Manager, catalog: &Catalog, volumes: &[Vol
         }
     }
     Ok(())
+}
+
+/// For a dry run: those that are connected to an export now, in words, if there are any.
+pub async fn connected_hosts(manager: &Manager, run: Run, export: Option<&Export>) -> Option<String> {
+    let export = export.filter(|_| run == Run::Dry)?;
+    let connected = manager.publisher.connected(&export.serial, export.nqn.as_deref()).await;
+    let hosts = Vec::from_iter(BTreeSet::from_iter(connected.into_iter().map(|it| it.host)));
+    let noun = if hosts.len() == 1 { "host" } else { "hosts" };
+    (!hosts.is_empty()).then(|| format!("the connected {noun} {}", hosts.join(", ")))
 }
 
 /// Does `work`, and then tells hosts of volumes that have grown, or have begun or ceased to be read-only.

@@ -137,6 +137,18 @@ impl Book {
         Ok(name)
     }
 
+    /// Gives each grant the name that its volume has now, where that is known. Says whether any had another.
+    pub fn rename_grants(&mut self, name_of: impl Fn(Uuid) -> Option<String>) -> bool {
+        let granted = self.guests.values_mut().flat_map(|guest| &mut guest.grants);
+        let mut has_changed = false;
+        for grant in granted.chain(self.invitations.iter_mut().flat_map(|it| &mut it.grants)) {
+            if let Some(name) = name_of(grant.uuid).filter(|name| *name != grant.name) {
+                (grant.name, has_changed) = (name, true);
+            }
+        }
+        has_changed
+    }
+
     /// Takes a volume away from a guest, or unpairs a node. Says whether there was any such.
     pub fn remove(&mut self, name: &str, volume: Option<&str>) -> bool {
         let Some(volume) = volume else {

@@ -227,7 +227,8 @@ async fn carry_for(
     };
     reply(&mut connection, Ok(Answer::Done)).await?;
     let dismiss = async {
-        let _counted = manager.peers.until_not(|book| book.grant(key, |own| *own == grant).is_some()).await;
+        let is_same = |own: &Grant| (own.uuid, own.read_only) == (grant.uuid, grant.read_only);
+        let _counted = manager.peers.until_not(|book| book.grant(key, is_same).is_some()).await;
         link.outbox.send(Message::Dismiss);
         sleep(RELEASE_TIME / 2).await;
     };

@@ -19,7 +19,7 @@ use tierline_api_types::{
 use tierline_format::{Error, Member};
 use tokio::time::{sleep, timeout};
 
-pub(crate) use self::objects::{of_export, of_snapshot, of_volume, of_volume_in};
+pub(crate) use self::objects::{of_changed_volume, of_export, of_snapshot, of_volume, of_volume_in};
 use self::pool::{Observed, overwritten};
 use crate::actor::handle::{OpenView, PoolHandle, Shown, Waiting};
 use crate::health::Observation;

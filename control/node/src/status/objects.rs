@@ -6,6 +6,7 @@ use tierline_api_types::{
 use tierline_datapath::reports::stats::VolumeStats;
 use tierline_format::{Catalog, Export, Snapshot, Volume};
 use tierline_policies::access::Host;
+use tierline_pool::Pool;
 use tierline_pool::monitor::Stats;
 
 pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatus {
@@ -27,6 +28,8 @@ pub fn of_volume(pool: &str, volume: &Volume, stats: VolumeStats) -> VolumeStatu
         moving_to: None,
         moving_from: None,
         origin: volume.origin.as_ref().map(|origin| format!("{}:{}", origin.peer, origin.name)),
+        parent: None,
+        annotation: Default::default(),
         stats,
     }
 }
@@ -46,8 +49,20 @@ pub fn of_volume_in(
         compression: catalog.compression(volume.id),
         dedup: catalog.deduplicates(volume.id),
         counting: pool.counting_lanes > 0 && shares_blocks(),
+        parent: catalog
+            .parent_of(volume.id)
+            .and_then(|parent| Some(format!("{}/{}", catalog.name, catalog.unit(parent)?.name))),
+        annotation: catalog.annotation(volume.id),
         ..of_volume(&catalog.name, volume, units.get(&volume.id).cloned().unwrap_or_default())
     }
+}
+
+/// For the answer to a change, which stands whether or not the figures can be had.
+pub async fn of_changed_volume(pool: &Pool, volume: &Volume) -> VolumeStatus {
+    let stats = pool.stats().await.unwrap_or_default();
+    let snapshots = pool.catalog().snapshots_of(volume.id).filter_map(|snapshot| stats.1.get(&snapshot.id));
+    let snapshot_bytes = snapshots.map(|stats| stats.used_bytes).sum();
+    of_volume_in(pool.catalog(), volume, &stats, snapshot_bytes)
 }
 
 pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats) -> SnapshotStatus {
@@ -68,6 +83,7 @@ pub fn of_snapshot(catalog: &Catalog, snapshot: &Snapshot, (pool, units): &Stats
         deduplicated_bytes: stats.map_or(0, |stats| stats.deduplicated_bytes),
         counting,
         holds: catalog.protection.holds_on(snapshot.id).map(|hold| hold.tag.clone()).collect(),
+        annotation: catalog.annotation(snapshot.id),
     }
 }
 

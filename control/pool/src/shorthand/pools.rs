@@ -83,7 +83,10 @@ impl Pool {
 
     /// Makes all of a change, or none of it.
     pub async fn change_volume(&mut self, name: &str, change: VolumeChange) -> Result<Volume, Error> {
-        settings::plan_for_volume(self, name, change, Default::default()).await?.apply().await
+        settings::plan_for_volume(self, name, change, Default::default(), &Default::default())
+            .await?
+            .apply()
+            .await
     }
 
     pub async fn configure_tiering(&mut self, schedule: Schedule, rate: Rate) -> Result<(), Error> {

@@ -9,12 +9,12 @@ use tierline_policies::settings::VolumeSettings;
 
 use crate::jobs::moves;
 use crate::volumes::space::SpaceRules;
-use crate::volumes::{self, exports, settings, snapshots};
+use crate::volumes::{self, clones, exports, settings, snapshots};
 use crate::{Pool, VolumeChange, VolumeOptions};
 
 impl Pool {
     pub async fn create_volume(&mut self, options: VolumeOptions) -> Result<Volume, Error> {
-        volumes::plan_creation(self, options, SpaceRules::default()).await?.apply().await
+        volumes::plan_creation(self, options, SpaceRules::default(), &Default::default()).await?.apply().await
     }
 
     pub fn check_volume_deletion(&self, id: VolumeId) -> Result<(), Error> {
@@ -28,7 +28,7 @@ impl Pool {
 
     /// Takes all of them at one moment, or none. Each is named `VOLUME@SNAPSHOT`, and `now` is in seconds since 1970.
     pub async fn create_snapshots(&mut self, names: &[String], now: u64) -> Result<Vec<Snapshot>, Error> {
-        snapshots::plan_creation(self, names, now).await?.apply().await
+        snapshots::plan_creation(self, names, &Default::default(), now).await?.apply().await
     }
 
     /// Limits what is kept for a volume's snapshots alone. 0 is no limit.
@@ -47,7 +47,11 @@ impl Pool {
     }
 
     async fn set_rules(&mut self, volume: &str, rules: SpaceRules) -> Result<(), Error> {
-        settings::plan_for_volume(self, volume, VolumeChange::default(), rules).await?.apply().await.map(drop)
+        settings::plan_for_volume(self, volume, VolumeChange::default(), rules, &Default::default())
+            .await?
+            .apply()
+            .await
+            .map(drop)
     }
 
     pub fn check_snapshot_deletion(&self, name: &str) -> Result<(), Error> {
@@ -59,15 +63,15 @@ impl Pool {
         snapshots::plan_deletion(self, &[name.into()]).await?.apply().await
     }
 
-    /// Makes a volume that starts as the snapshot is, and has an identity of its own. `settings` gets those of the
-    /// snapshot's volume, less what that has set aside.
+    /// Makes a volume that starts as a snapshot or a volume is, and has an identity of its own. `settings` gets those of
+    /// that volume, less what it has set aside.
     pub async fn clone_volume(
         &mut self,
         snapshot: &str,
         name: &str,
         settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
     ) -> Result<Volume, Error> {
-        snapshots::plan_clone(self, snapshot, name, settings).await?.apply().await
+        clones::plan(self, snapshot, name, settings, &Default::default()).await?.apply().await
     }
 
     pub fn check_rollback(&self, snapshot: &str) -> Result<(), Error> {

@@ -1,13 +1,16 @@
 //! Creating and deleting volumes.
 
+pub mod clones;
 pub mod exports;
 pub(crate) mod layers;
+pub mod naming;
 pub mod settings;
 pub mod snapshots;
 pub mod space;
 
 use bytesize::ByteSize;
 use tierline_format::address::SECTOR_BYTES;
+use tierline_format::annotations::ChangeAnnotation;
 use tierline_format::{
     Catalog, Error, FamilyId, Moving, SECTOR_SIZES, SyncMode, VOLUME_BYTES_MAX, Volume, VolumeId, volume_size,
 };
@@ -15,12 +18,12 @@ use tierline_policies::reservation::Reservations;
 use tierline_policies::settings::VolumeSettings;
 use tierline_reactor::random;
 
+use crate::Pool;
 use crate::backup::{holds, replicas};
 use crate::create::new_uuid;
 use crate::plan::Plan;
 use crate::remote::{caches, subscribers};
 use crate::transaction::{Purpose, Transaction};
-use crate::{Pool, check_name};
 
 const VOLUMES_MAX: usize = 4096;
 
@@ -58,14 +61,16 @@ pub(crate) fn settled_volume<'a>(pool: &'a Pool, name: &str) -> Result<&'a Volum
     Some(pool.volume(name)?).filter(|volume| volume.moving.is_none()).ok_or_else(|| being_moved(name))
 }
 
-pub async fn plan_creation(
-    pool: &mut Pool,
+pub async fn plan_creation<'a>(
+    pool: &'a mut Pool,
     options: VolumeOptions,
     rules: space::SpaceRules,
-) -> Result<Plan<'_, Volume>, Error> {
+    annotation: &ChangeAnnotation,
+) -> Result<Plan<'a, Volume>, Error> {
     let mut catalog = pool.catalog.clone();
     let volume = new_volume(pool, &mut catalog, options)?;
     rules.apply(pool, &mut catalog, &volume)?;
+    catalog.annotate(volume.id, annotation)?;
     plan_addition(pool, catalog, volume).await
 }
 
@@ -116,10 +121,8 @@ pub(crate) fn check_new_volume(pool: &Pool, name: &str) -> Result<(), Error> {
 
 /// The same, but a replica may be waiting for it.
 pub(crate) fn check_free_name(pool: &Pool, name: &str) -> Result<(), Error> {
-    check_name("volume", name)?;
-    if pool.volume(name).is_ok() {
-        return Err(Error::Conflict(format!("the volume {}/{name} exists already", pool.catalog.name)));
-    } else if pool.catalog.volumes.len() >= VOLUMES_MAX {
+    naming::check_no_volume_has(pool, name)?;
+    if pool.catalog.volumes.len() >= VOLUMES_MAX {
         return Err(Error::Conflict(format!("a pool has at most {VOLUMES_MAX} volumes")));
     }
     check_ids(pool, 1)

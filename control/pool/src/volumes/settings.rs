@@ -2,6 +2,7 @@
 
 use bytesize::ByteSize;
 use tierline_format::address::BLOCK_BYTES;
+use tierline_format::annotations::ChangeAnnotation;
 use tierline_format::{Catalog, Error, Geometry, Origin, Volume};
 use tierline_policies::remote::RemoteSettings;
 use tierline_policies::settings::{CacheSettings, RESERVED_PERCENT_MAX, VolumeSettings};
@@ -51,6 +52,7 @@ pub async fn plan_for_volume<'a>(
     name: &str,
     change: VolumeChange,
     rules: space::SpaceRules,
+    annotation: &ChangeAnnotation,
 ) -> Result<Plan<'a, Volume>, Error> {
     let old = pool.volume(name)?;
     let (id, grows) = (old.id, change.size_bytes.is_some_and(|bytes| bytes != old.size_bytes));
@@ -60,6 +62,7 @@ pub async fn plan_for_volume<'a>(
     }
     let (mut catalog, new) = with_changed_volume(pool, name, change)?;
     rules.apply(pool, &mut catalog, &new)?;
+    catalog.annotate(id, annotation)?;
     let transaction = Transaction::prepare(pool, Purpose::Command, catalog).await?;
     Ok(transaction.draft().then(async move {
         store_changed_volume(pool, transaction, &new, change.remote).await?;

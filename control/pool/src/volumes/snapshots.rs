@@ -1,11 +1,11 @@
-//! Snapshots, clones and rollback. None of them touches a map, so they take as long at any size.
+//! Snapshots and rollback. Neither touches a map, so they take as long at any size.
 
 use std::sync::Arc;
 
 use tierline_datapath::io::Quiesce;
-use tierline_format::{Catalog, Error, Snapshot, Tree, Volume, VolumeId};
+use tierline_format::annotations::{Annotation, AnnotationRecord, ChangeAnnotation};
+use tierline_format::{Catalog, Error, LayerId, Snapshot, Tree, Volume, VolumeId};
 use tierline_policies::reservation::Reservations;
-use tierline_policies::settings::VolumeSettings;
 
 use super::{exports, layers, space};
 use crate::backup::{holds, replicas};
@@ -23,11 +23,19 @@ const DEPTH_MAX: usize = 2048;
 pub async fn plan_creation<'a>(
     pool: &'a mut Pool,
     names: &[String],
+    annotation: &ChangeAnnotation,
     now: u64,
 ) -> Result<Plan<'a, Vec<Snapshot>>, Error> {
+    let annotation = annotation.applied_to(&Annotation::default())?;
     let snapshots = new_snapshots(pool, names, now)?;
     space::check_snapshot_limits(pool, snapshots.iter().map(|snapshot| snapshot.volume)).await?;
-    plan_taking(pool, snapshots).await
+    let ids = Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id));
+    let annotate = move |catalog: &mut Catalog| {
+        for unit in ids.iter().copied() {
+            catalog.set_annotation(AnnotationRecord { unit, annotation: annotation.clone(), parent: None });
+        }
+    };
+    plan_taking_with(pool, snapshots, annotate).await
 }
 
 /// They have the next ids, and the layers that their volumes write to.
@@ -58,9 +66,26 @@ async fn take_snapshots(
     snapshots: &[Snapshot],
     note: impl Fn(&mut Catalog),
 ) -> Result<(), Error> {
+    let layers = Vec::from_iter(snapshots.iter().map(|snapshot| (snapshot.volume, snapshot.layer)));
+    let name = |_: &Pool, catalog: &mut Catalog| {
+        catalog.add_snapshots(snapshots);
+        note(catalog);
+        Ok(())
+    };
+    freeze(pool, &layers, &Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)), name).await
+}
+
+/// Has volumes stop writing to their layers, all at one moment. Once those are durable, `name` adds the `new` units that
+/// read them.
+pub(super) async fn freeze(
+    pool: &mut Pool,
+    frozen_layers: &[(VolumeId, LayerId)],
+    new: &[VolumeId],
+    name: impl FnOnce(&Pool, &mut Catalog) -> Result<(), Error>,
+) -> Result<(), Error> {
     let mut covered = pool.catalog.clone();
-    covered.cover_all(snapshots);
-    let volumes: Vec<_> = snapshots.iter().map(|snapshot| snapshot.volume).collect();
+    frozen_layers.iter().for_each(|(volume, layer)| covered.cover(*volume, *layer));
+    let volumes = Vec::from_iter(frozen_layers.iter().map(|(volume, _)| *volume));
     // An empty layer changes nothing, so hosts need not wait for the catalog. After a crash it is merged away.
     transaction::commit(pool, covered).await?;
 
@@ -73,12 +98,10 @@ async fn take_snapshots(
         frozen?;
         pool.sync_lanes().await?;
         let mut catalog = pool.catalog.clone();
-        catalog.add_snapshots(snapshots);
-        note(&mut catalog);
+        name(pool, &mut catalog)?;
         transaction::commit(pool, catalog).await
     };
-    let (named, ids) = (named.await, Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.id)));
-    named.and(layers::apply(pool, &ids, &[]).await)
+    named.await.and(layers::apply(pool, new, &[]).await)
 }
 
 /// For this many more.
@@ -124,6 +147,17 @@ pub(crate) fn check_room(pool: &Pool, volume: &Volume) -> Result<(), Error> {
     check_room_in(&pool.catalog, &Tree::of(&pool.catalog), volume)
 }
 
+/// For one more layer under a volume.
+pub(super) fn check_depth(catalog: &Catalog, volume: &Volume) -> Result<(), Error> {
+    if Tree::of(catalog).chain(volume.layer).count() > DEPTH_MAX {
+        return Err(Error::Conflict(format!(
+            "{} has branched off {DEPTH_MAX} times, for snapshots and clones; delete some, or clone a snapshot",
+            volume.name
+        )));
+    }
+    Ok(())
+}
+
 fn check_room_in(catalog: &Catalog, tree: &Tree, volume: &Volume) -> Result<(), Error> {
     if catalog.snapshots_of(volume.id).count() >= SNAPSHOTS_PER_VOLUME_MAX
         || tree.chain(volume.layer).count() > DEPTH_MAX
@@ -148,29 +182,6 @@ pub async fn plan_deletion<'a>(pool: &'a mut Pool, names: &[String]) -> Result<P
     let (ids, mut catalog) = (names.iter().map(id_of).collect::<Result<Vec<_>, _>>()?, pool.catalog.clone());
     catalog.remove_units(&ids);
     volumes::plan_removal(pool, catalog, ids).await
-}
-
-pub async fn plan_clone<'a>(
-    pool: &'a mut Pool,
-    snapshot: &str,
-    name: &str,
-    settings: impl FnOnce(VolumeSettings) -> VolumeSettings,
-) -> Result<Plan<'a, Volume>, Error> {
-    let (snapshot, mut catalog) = (settled_snapshot(pool, snapshot)?, pool.catalog.clone());
-    let origin = pool.catalog.volume(snapshot.volume).ok_or(tierline_format::Failure::Gone)?;
-    volumes::check_new_volume(pool, name)?;
-    let clone = Volume {
-        id: catalog.new_volume_id(),
-        name: name.into(),
-        uuid: new_uuid(),
-        settings: settings(snapshot.as_volume(origin).settings),
-        layer: catalog.add_layer(Some(snapshot.layer)),
-        size_bytes: snapshot.size_bytes,
-        reservations: Reservations::default(),
-        ..origin.clone()
-    };
-    space::SpaceRules::inherited(&pool.catalog, origin.id, &clone).apply(pool, &mut catalog, &clone)?;
-    volumes::plan_addition(pool, catalog, clone).await
 }
 
 pub fn check_rollback(pool: &Pool, snapshot: &str) -> Result<(), Error> {

@@ -9,6 +9,7 @@ pub(crate) mod copying;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use tierline_format::annotations::AnnotationRecord;
 use tierline_format::{Catalog, Error, Export, Failure, Moving, Volume, VolumeId};
 
 use super::report::{JobReport, JobType};
@@ -159,6 +160,9 @@ async fn hand_over(pool: &mut Pool, gone: &[VolumeId], target: &mut Pool) -> Res
     for (original, copy) in units.iter().filter_map(|id| pool.catalog.unit(*id).zip(copy_of(*id))) {
         theirs.edit_volumes(&[copy], |copy| copy.moving = None);
         theirs.set_reservations(copy, &original.reservations);
+        // A clone that moves shares nothing with its parent any more.
+        let annotation = ours.annotation(original.id);
+        theirs.set_annotation(AnnotationRecord { unit: copy, annotation, parent: None });
     }
     theirs.protection.adopt(&ours.protection, |id| copy_of(id).filter(|_| units.contains(&id)));
     for export in
