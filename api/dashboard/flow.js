@@ -5,7 +5,7 @@ import { count, percent, sum } from "./format.js";
 import { h } from "./vendor/preact.js";
 
 const [WIDTH, HEIGHT, BOX] = [440, 208, { width: 124, height: 46 }];
-const NAMES = { dram: "DRAM", ssd: "SSD", hdd: "HDD", origin: "Origin" };
+const NAMES = { dram: "DRAM", ssd: "SSD", hdd: "HDD", origin: "Origin", unwritten: "Unwritten" };
 
 /** @param {string} tone @param {number} x @param {number} middle @param {string} name @param {string} figure */
 const box = (tone, x, middle, name, figure) =>
@@ -19,7 +19,15 @@ const box = (tone, x, middle, name, figure) =>
 
 /** @param {Sample | undefined} sample @param {boolean} hasOrigins */
 export function flow(sample, hasOrigins) {
-  const sources = /** @type {const} */ (["dram", "ssd", "hdd", "origin"]).slice(0, hasOrigins ? 4 : 3);
+  const isShown = {
+    dram: true,
+    ssd: true,
+    hdd: true,
+    origin: hasOrigins,
+    unwritten: Boolean(sample?.sources.unwritten),
+  };
+  const sources = /** @type {(keyof NAMES)[]} */ (Object.keys(NAMES)).filter((source) => isShown[source]);
+  const height = Math.max(HEIGHT, 52 * sources.length);
   const rates = sources.map((source) => sample?.sources[source] ?? 0);
   const [total, left, right] = [sum(rates), BOX.width + 1, WIDTH - BOX.width - 1];
   const widths = rates.map((rate) => 1 + (total && (36 * rate) / total));
@@ -27,8 +35,8 @@ export function flow(sample, hasOrigins) {
     `${NAMES[sources[place]]} ${total ? percent((100 * rate) / total) : ""}`.trim(),
   );
   const streams = sources.map((source, place) => {
-    const from = (HEIGHT - sum(widths)) / 2 + sum(widths.slice(0, place)) + widths[place] / 2;
-    const to = 25 + ((HEIGHT - 50) * place) / (sources.length - 1);
+    const from = (height - sum(widths)) / 2 + sum(widths.slice(0, place)) + widths[place] / 2;
+    const to = 25 + ((height - 50) * place) / (sources.length - 1);
     const line = {
       d: `M${left} ${from}C${WIDTH / 2} ${from} ${WIDTH / 2} ${to} ${right} ${to}`,
       "stroke-width": widths[place],
@@ -45,11 +53,11 @@ export function flow(sample, hasOrigins) {
     "svg",
     {
       class: "flow",
-      viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
+      viewBox: `0 0 ${WIDTH} ${height}`,
       role: "img",
       "aria-label": total ? `Reads: ${shares.join(", ")}` : "No reads",
     },
     streams,
-    box("", 1, HEIGHT / 2, "Hosts", `${count(total)} reads/s`),
+    box("", 1, height / 2, "Hosts", `${count(total)} reads/s`),
   );
 }

@@ -9,7 +9,7 @@ const SAMPLES_MAX = 450;
  * Counts are per second, and latencies in seconds.
  * @typedef {object} Sample
  * @property {number} time In seconds since 1970.
- * @property {Record<"dram" | "ssd" | "hdd" | "origin", number>} sources
+ * @property {Record<"dram" | "ssd" | "hdd" | "origin" | "unwritten", number>} sources
  * @property {number} reads With those of space that was never written.
  * @property {number} writes
  * @property {number} bytes
@@ -52,6 +52,7 @@ export function record(status) {
     ssd: rate((it) => it.reads_from_ssd + it.reads_from_node_cache),
     hdd: rate((it) => it.reads_from_disk),
     origin: rate((it) => it.reads_from_origin),
+    unwritten: rate((it) => it.reads_unwritten),
   };
   const operations = rates((it) => reads(it) + it.write_ops);
   samples.push({
@@ -60,7 +61,7 @@ export function record(status) {
     reads: rate(reads),
     writes: rate((it) => it.write_ops),
     bytes: rate((it) => it.read_bytes + it.write_bytes),
-    hitPercent: ratio(100 * (sources.dram + sources.ssd), sum(Object.values(sources))),
+    hitPercent: ratio(100 * (sources.dram + sources.ssd), sum(Object.values(sources)) - sources.unwritten),
     readLatency: ratio(rate((it) => it.read_latency.sum_nanos) / 1e9, rate(reads)),
     writeLatency: ratio(
       rate((it) => it.write_latency.sum_nanos) / 1e9,

@@ -3,10 +3,12 @@
 /** @import { Caller, Event, Status } from "./openapi.js" */
 /** @import { View } from "./parts.js" */
 import { call, hasToken, path, reason, Refusal, setToken } from "./api.js";
+import { closeDialog } from "./dialog.js";
 import { health } from "./health.js";
 import { record } from "./history.js";
+import { withLastKnown } from "./known.js";
 import { backup } from "./pages/backup.js";
-import { events } from "./pages/events.js";
+import { eventLog } from "./pages/events.js";
 import { hosts } from "./pages/hosts.js";
 import { overview } from "./pages/overview.js";
 import { pools } from "./pages/pools.js";
@@ -26,7 +28,7 @@ const PAGES = {
   Backup: backup,
   Remote: remote,
   Sizing: sizing,
-  Events: events,
+  Events: eventLog,
 };
 
 /** @type {View | null} */
@@ -47,6 +49,7 @@ async function load() {
     call("GET", "/caller"),
     call("GET", `/events?after=${failure ? 0 : (view?.events.at(-1)?.number ?? 0)}`),
   ]);
+  if (view && !status.ready) throw new Error("the daemon is opening or closing its pools");
   const analyses = new Map();
   for (const { name } of status.pools.filter((pool) => pool.analyzing && page()[1] === sizing)) {
     analyses.set(name, await call("GET", path`/pools/${name}/analysis`).catch(() => null));
@@ -54,7 +57,12 @@ async function load() {
   // The numbers start again if the daemon has lost its events.
   const known = view?.events.filter((event) => !news.length || event.number < news[0].number) ?? [];
   record(status);
-  return { status, analyses, events: [...known, ...news].slice(-EVENTS_MAX), isAdmin: caller.role === "admin" };
+  return {
+    status: withLastKnown(status, view?.status ?? status),
+    analyses,
+    events: [...known, ...news].slice(-EVENTS_MAX),
+    isAdmin: caller.role === "admin",
+  };
 }
 
 function refresh() {
@@ -154,6 +162,7 @@ function frame(view) {
 function draw() {
   const theme = localStorage.getItem("tierline-theme");
   if (theme) document.documentElement.dataset.theme = theme;
+  if (!hasToken()) closeDialog();
   const content = !hasToken() ? signIn() : view ? frame(view) : h("main", null, note(failure || "Loading…"));
   render(content, /** @type {HTMLElement} */ (document.getElementById("app")));
 }
@@ -167,7 +176,9 @@ function navigate() {
 }
 
 addEventListener("changed", refresh);
+addEventListener("redraw", draw);
 addEventListener("hashchange", () => {
+  closeDialog();
   navigate();
   document.querySelector("h1")?.focus();
   void refresh();

@@ -64,7 +64,7 @@ export function table(rows, key, columns, empty) {
     h(
       "tbody",
       null,
-      rows.map((row) => h("tr", { key: key(row) }, cells(row))),
+      rows.map((row) => h("tr", { key: key(row), "data-key": key(row) }, cells(row))),
     ),
   );
 }
@@ -110,15 +110,12 @@ export const figures = (values) =>
     Object.entries(values).map(([name, value]) => h("div", null, h("dt", null, name), h("dd", null, value))),
   );
 
-/** @param {Event[]} events The oldest first. */
-export const eventTable = (events) =>
-  table(
-    events.toReversed(),
-    (event) => event.time + event.number,
-    {
-      Time: (event) => h("time", { dateTime: event.time }, moment(event.time)),
-      Severity: (event) => badge(event.severity),
-      Event: (event) => [prose(event.message), event.by && h("span", { class: "faint" }, ` (by ${event.by})`)],
-    },
-    "Nothing has happened.",
-  );
+/** @param {Event} event */
+export const eventKey = (event) => event.time + event.number;
+
+/** @type {Record<string, (event: Event) => Content>} */
+export const EVENT_COLUMNS = {
+  Time: (event) => h("time", { dateTime: event.time }, moment(event.time)),
+  Severity: (event) => badge(event.severity),
+  Event: (event) => [prose(event.message), event.by && h("span", { class: "faint" }, ` (by ${event.by})`)],
+};

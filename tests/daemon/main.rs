@@ -10,6 +10,7 @@ mod caching;
 mod cli;
 mod client;
 mod commands;
+mod dashboard;
 mod disks;
 mod encryption;
 mod exports;

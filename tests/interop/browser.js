@@ -10,6 +10,7 @@ import axe from "axe-core";
 import { chromium } from "playwright-core";
 
 const { TIERLINE, DEVICES, CHROMIUM, SCREENSHOTS } = process.env;
+const VOLUMES = SCREENSHOTS ? 1000 : 60;
 const HOST = "nqn.2026-12.com.example:<script>alert(1)</script>";
 const DISK = `hdd-model:${DEVICES}/disk <img src=x onerror=alert(1)>`;
 const PAGES = ["Overview", "Pools", "Volumes", "Hosts", "Backup", "Remote", "Sizing", "Events"];
@@ -41,8 +42,14 @@ const dialog = page.getByRole("dialog");
 const picture = (name, fullPage = true) =>
   SCREENSHOTS && page.screenshot({ path: `${SCREENSHOTS}/${name}.png`, fullPage });
 
+const open = (button) => page.getByRole("button", { name: button, exact: true }).click();
+
 async function submit(button, values, verb) {
-  await page.getByRole("button", { name: button, exact: true }).click();
+  await open(button);
+  await finish(values, verb);
+}
+
+async function finish(values, verb) {
   for (const [label, value] of Object.entries(values)) await dialog.getByLabel(label, { exact: true }).fill(value);
   await dialog.getByRole("button", { name: verb }).click();
   await dialog.waitFor({ state: "hidden" });
@@ -55,6 +62,22 @@ async function isAccessible() {
     violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}`),
     [],
   );
+}
+
+async function lookAtEveryPage(prefix) {
+  for (const [colorScheme, width] of [
+    ["dark", 375],
+    ["light", 1280],
+  ]) {
+    await page.emulateMedia({ colorScheme });
+    await page.setViewportSize({ width, height: 900 });
+    for (const name of PAGES) {
+      await visit(name);
+      await isAccessible();
+      assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width, name);
+      await picture(`${prefix}${name}-${colorScheme}`);
+    }
+  }
 }
 
 test("it asks for a token, and a link signs in and leaves none in the address", async () => {
@@ -165,6 +188,100 @@ test("it takes and clones a snapshot, changes and deletes a volume, and makes a 
   ]);
 });
 
+test("a form changes only what was typed, and a refusal names its fields", async () => {
+  await visit("Volumes");
+  await open("Change tank/test");
+  tierline("volume", "set", "tank/test", "--iops-limit", "7000", "--label", "by=cli");
+  await finish({ "Bandwidth limit": "200 MiB", Labels: "note=<img src=x>" }, "Save");
+  const { iops_limit, bandwidth_limit, labels } = status().volumes[1];
+  assert.deepEqual([iops_limit, bandwidth_limit, labels], [7000, 200 * 2 ** 20, { by: "cli", note: "<img src=x>" }]);
+  await page
+    .getByRole("row", { name: /note=<img src=x>.* a clone of tank\/db@monday .* at most 200 MiB\/s/ })
+    .waitFor();
+
+  await open("Roll back tank/db@monday");
+  await sees(`the connected host ${HOST}`, dialog);
+  await dialog.getByRole("button", { name: "Roll back" }).click();
+  await sees("tick “Even if hosts are connected”", dialog);
+  await page.goBack();
+  await dialog.waitFor({ state: "hidden" });
+
+  tierline("export", "create", "tank/test", "--any-host");
+  await visit("Hosts");
+  const { nqn } = status().exports[1];
+  await open(`Admit hosts ${nqn}`);
+  await dialog.getByLabel("Hosts").fill(" ");
+  await dialog.getByRole("button", { name: "Admit" }).click();
+  await sees("fill in “Hosts”", dialog);
+  await page.keyboard.press("Escape");
+  await open(`Connect ${nqn}`);
+  await sees(`nvme connect -t tcp -a 127.0.0.1 -s ${status().nvme[0].split(":")[1]} -n ${nqn}`, dialog);
+  await finish({}, "Close");
+  await submit(`Delete ${nqn}`, {}, "Delete");
+});
+
+test("a warning is of that moment, and a late refusal leaves the next dialog alone", async () => {
+  await visit("Volumes");
+  await open("Delete tank/far");
+  await sees("all of whose data stays in home:tank/test", dialog);
+  await finish({}, "Cancel");
+  await open("Delete tank/db@monday");
+  await sees("keep the clone tank/test", dialog);
+  await isAccessible();
+  await picture("confirmation", false);
+  await finish({}, "Cancel");
+
+  const held = new EventTarget();
+  const released = once(held, "release");
+  await page.route("**/rename", (route) => released.then(() => route.continue()), { times: 1 });
+  await open("Rename tank/test");
+  await dialog.getByLabel("New name").fill("db");
+  await dialog.getByRole("button", { name: "Rename" }).click();
+  await sees("goes on if you hide it", dialog);
+  await finish({}, "Hide");
+  await open("Snapshot tank/test");
+  held.dispatchEvent(new Event("release"));
+  await sees("Rename tank/test: the volume tank/db exists already");
+  await sees("Snapshot of tank/test", dialog);
+  await finish({}, "Cancel");
+  await page.getByRole("button", { name: "Dismiss" }).click();
+});
+
+test("it keeps what it last knew while the daemon stops, or a pool is not open", async () => {
+  const real = status();
+  const empty = { volumes: [], snapshots: [], exports: [] };
+  for (const [answer, mark] of [
+    [{ ready: false, pools: [] }, "because the daemon is opening or closing its pools"],
+    [{ pools: [{ ...real.pools[0], state: "unavailable" }] }, "as last known"],
+  ]) {
+    await page.route("**/status?*", (route) => route.fulfill({ json: { ...real, ...empty, ...answer } }));
+    await sees(mark);
+    await page.getByRole("button", { name: "Change tank/db" }).waitFor();
+    await page.unroute("**/status?*");
+  }
+  await page.getByText("as last known").first().waitFor({ state: "hidden" });
+});
+
+test("a long list has a search, an order and pages, and turns to a new volume", async () => {
+  tierline("pool", "create", "many", "--hdd", "malloc:256MiB");
+  const headers = { authorization: `Bearer ${tierline("token", "create", "many", "--admin")}` };
+  for (let number = 1; number <= VOLUMES; number++) {
+    const body = JSON.stringify({ name: `vm-${number}`, size_bytes: number * 2 ** 20 });
+    await fetch(`${origin}/api/v1/pools/many/volumes`, { method: "POST", headers, body });
+  }
+  await sees(`1–50 of ${VOLUMES + 3}`);
+  await submit("New volume", { Name: "zz", Size: "1 GiB" }, "Create");
+  await page.getByRole("button", { name: "Change many/zz" }).waitFor();
+  await page.getByLabel("Search volumes").fill("VM-1");
+  await page.getByLabel("Order of volumes").selectOption("size");
+  const largest = Math.max(...Array.from({ length: VOLUMES + 1 }, (_, it) => (String(it).startsWith("1") ? it : 0)));
+  await sees(`many/vm-${largest}`, page.getByRole("row").nth(1));
+  await page.getByLabel("Search volumes").fill("");
+  await isAccessible();
+  if (SCREENSHOTS) await lookAtEveryPage("many-");
+  tierline("pool", "destroy", "many", "--force", "--yes");
+});
+
 test("it sets a schedule, holds a snapshot, and makes and promotes a replica", async () => {
   await visit("Volumes");
   await submit("Hold tank/db@monday", { Tag: "audit" }, "Hold");
@@ -217,28 +334,17 @@ test("a failed disk comes first, and markup in a name stays text", async () => {
   await sees(DISK, page.getByRole("table").first());
   await visit("Pools");
   await page.getByRole("row").filter({ hasText: DISK }).getByText("failed", { exact: true }).waitFor();
+  await sees("hdd0 (raid6) survives any one failure");
   assert.equal(await page.locator("main img, main script").count(), 0);
 });
 
-test("every page is accessible and fits, in the light on a desktop and in the dark on a phone", async () => {
-  for (const [colorScheme, width] of [
-    ["dark", 375],
-    ["light", 1280],
-  ]) {
-    await page.emulateMedia({ colorScheme });
-    await page.setViewportSize({ width, height: 900 });
-    for (const name of PAGES) {
-      await visit(name);
-      await isAccessible();
-      assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width, name);
-      await picture(`${name}-${colorScheme}`);
-    }
-  }
-});
+test("every page is accessible and fits, in the light on a desktop and in the dark on a phone", () =>
+  lookAtEveryPage(""));
 
 test("the failed disk is replaced, and all is well again", async () => {
   await visit("Pools");
   await submit(`Replace ${DISK}`, { "New device": `${DEVICES}/hdd4` }, "Replace");
+  await sees("hdd0 (raid6) survives any two failures");
   load.kill();
   await visit("Overview");
   await sees("All is well");

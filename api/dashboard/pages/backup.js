@@ -2,7 +2,7 @@
 
 /** @import { ReplicaStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
-import * as forms from "../backup-forms.js";
+import * as forms from "../forms/backup.js";
 import { bytes, moment, percent, span } from "../format.js";
 import { badge, buttons, card, heading, lines, note, prose, table } from "../parts.js";
 

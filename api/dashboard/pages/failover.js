@@ -1,6 +1,6 @@
 // The pools that a pair of nodes serves, as a part of the page of pools.
 
-/** @import { FailoverStatus, PoolStatus, Status } from "../openapi.js" */
+/** @import { FailoverStatus, PoolStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
 import { call, path } from "../api.js";
 import { ask } from "../dialog.js";
@@ -10,10 +10,6 @@ const PACEMAKER = "Under Pacemaker, use its commands instead, or it will take th
 
 /** @param {FailoverStatus} pool */
 const standsBy = ({ role }) => role !== "active" && role !== "failed";
-
-/** What a list that is empty says. @param {Status} status @param {string} otherwise */
-export const orStandby = (status, otherwise) =>
-  status.failover?.some(standsBy) ? "This node stands by. The other node of its pair has the pools." : otherwise;
 
 /** @param {PoolStatus} pool */
 export const enableFailover = ({ name }) =>

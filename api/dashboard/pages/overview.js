@@ -1,16 +1,16 @@
 // How the node is doing now.
 
 /** @import { Sample } from "../history.js" */
-/** @import { Status } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
 import { Chart } from "../chart.js";
 import { flow } from "../flow.js";
-import { bytes, count, latency, percent, span } from "../format.js";
-import { createPool } from "../forms.js";
+import { bytes, count, latency, percent } from "../format.js";
+import { createPool } from "../forms/pools.js";
 import { samples } from "../history.js";
-import { badge, buttons, card, eventTable, figures, fill, table } from "../parts.js";
+import { jobTable } from "../jobs.js";
+import { orUnknown } from "../known.js";
+import { badge, buttons, card, EVENT_COLUMNS, eventKey, figures, fill, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
-import { orStandby } from "./failover.js";
 
 /** @param {string} label @param {string} colour @param {(sample: Sample) => number | null} of */
 const line = (label, colour, of) => ({ label, colour, values: samples.map(of) });
@@ -18,20 +18,9 @@ const line = (label, colour, of) => ({ label, colour, values: samples.map(of) })
 /** @param {Omit<import("../chart.js").Props, "x">} props */
 const chart = (props) => card(props.name, null, h(Chart, { ...props, x: samples.map((sample) => sample.time) }));
 
-/** @param {Status} status */
-function jobs({ pools }) {
-  return pools.flatMap(({ name, all_jobs }) =>
-    all_jobs.map(({ kind, group, volume, done_bytes, total_bytes, seconds_left, error }) => ({
-      name: volume ? `${kind} of ${name}/${volume}` : `${kind} of ${name} ${group}`.trim(),
-      progress: fill(done_bytes, total_bytes),
-      outlook: error ? `Held up: ${error}` : seconds_left ? `${span(seconds_left)} left` : "–",
-    })),
-  );
-}
-
 /** @param {View} view */
 export function overview(view) {
-  const [{ status }, now, running] = [view, samples.at(-1), jobs(view.status)];
+  const [{ status }, now, running] = [view, samples.at(-1), jobTable(view, view.status.pools)];
   const pools = table(
     status.pools,
     (pool) => pool.uuid,
@@ -44,21 +33,11 @@ export function overview(view) {
           ? fill(stats.ssd_read_cached_bytes + stats.ssd_write_cached_bytes, stats.ssd_size_bytes, "ssd")
           : "–",
     },
-    orStandby(status, "There is no pool yet."),
+    orUnknown(status, "There is no pool yet."),
   );
   return [
     h("h1", { class: "unseen", tabIndex: -1 }, "Overview"),
-    running.length > 0 &&
-      card(
-        "Jobs",
-        null,
-        table(
-          running,
-          (job) => job.name,
-          { Job: (job) => job.name, Progress: (job) => job.progress, Outlook: (job) => job.outlook },
-          "",
-        ),
-      ),
+    running && card("Jobs", null, running),
     h(
       "div",
       { class: "columns" },
@@ -101,6 +80,10 @@ export function overview(view) {
         lines: [line("Only on SSD", "hdd", (it) => it.dirtyBytes)],
       }),
     ),
-    card("Latest events", h("a", { href: "#events" }, "All events"), eventTable(view.events.slice(-5))),
+    card(
+      "Latest events",
+      h("a", { href: "#events" }, "All events"),
+      table(view.events.slice(-5).reverse(), eventKey, EVENT_COLUMNS, "Nothing has happened."),
+    ),
   ];
 }

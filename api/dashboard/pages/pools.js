@@ -1,14 +1,16 @@
 // Each pool, with its tiers and devices.
 
-/** @import { NodeCacheDevice, PoolStatus } from "../openapi.js" */
+/** @import { GroupStatus, NodeCacheDevice, PoolStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
 import { call } from "../api.js";
 import { ask } from "../dialog.js";
 import { bytes, moment, percent } from "../format.js";
-import { addSpare, changeKey, createPool, removeGroup, replaceDevice, scrub, tidy, unlock } from "../forms.js";
-import { badge, buttons, card, figures, fill, heading, note, prose, table } from "../parts.js";
+import * as forms from "../forms/pools.js";
+import { jobTable } from "../jobs.js";
+import { orUnknown } from "../known.js";
+import { badge, buttons, card, figures, fill, heading, lines, note, prose, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
-import { enableFailover, failover, orStandby } from "./failover.js";
+import { enableFailover, failover } from "./failover.js";
 
 const CLEARABLE = ["host_errors", "device_errors", "checksum_errors", "cache_lost"];
 const TIERS = /** @type {const} */ (["flash", "performance", "capacity"]);
@@ -37,6 +39,12 @@ const clearErrors = ({ name }) =>
     () => call("POST", "/health/clearings", { pool: name }),
   );
 
+/** @param {PoolStatus} pool @param {GroupStatus} group */
+function survival(pool, { name, raid, tier, tolerance }) {
+  const fate = tier || pool.write_cache ? "survives no failure" : "can be lost without losing data";
+  return `${name} (${raid}) ${[fate, "survives any one failure", "survives any two failures"][tolerance]}.`;
+}
+
 /** @param {View} view @param {PoolStatus} pool */
 function details(view, pool) {
   const { stats, scrubs } = pool;
@@ -52,15 +60,13 @@ function details(view, pool) {
     figures({
       Size: bytes(stats.size_bytes),
       Used: bytes(stats.used_bytes),
+      Reserved: bytes(stats.reserved_bytes),
       ...(stats.compression_saved_bytes && { "Saved by compression": bytes(stats.compression_saved_bytes) }),
       ...(stats.dedup_saved_bytes && { "Saved by deduplication": bytes(stats.dedup_saved_bytes) }),
       Metadata: bytes(stats.metadata_bytes),
       "SSD cache": pool.cache.length ? bytes(stats.ssd_size_bytes) : "none",
       ...(pool.encrypted && { Encrypted: "yes" }),
       Dirty: bytes(stats.ssd_write_cached_bytes),
-      "Failures it survives": Math.min(
-        ...pool.groups.filter((it) => it.tier || pool.write_cache).map((it) => it.tolerance),
-      ),
     }),
     h(
       "div",
@@ -69,6 +75,8 @@ function details(view, pool) {
         h("div", null, `${tier}: `, fill(stats.tier_used_bytes[tier], stats.tier_size_bytes[tier], tier)),
       ),
     ),
+    lines(pool.groups.map((group) => survival(pool, group))),
+    jobTable(view, [pool]),
     table(
       devices,
       (device) => device.uuid,
@@ -83,12 +91,18 @@ function details(view, pool) {
             : "none",
         "": (device) =>
           buttons(view, device.name, {
-            Replace: ["online", "failed"].includes(device.state) && (() => replaceDevice(pool, device)),
+            Replace: ["online", "failed"].includes(device.state) && (() => forms.replaceDevice(pool, device)),
+            Fail: device.state === "online" && (() => forms.failDevice(pool, device)),
+            Remove: device.state === "spare" && (() => forms.removeSpare(pool, device)),
           }),
       },
       "",
     ),
-    note(scrubs.last_finished ? `Last scrubbed ${moment(scrubs.last_finished)}.` : "Not scrubbed yet."),
+    note(
+      scrubs.last_finished
+        ? `Last scrubbed ${moment(scrubs.last_finished)}. Blocks repaired: ${scrubs.repaired}. Beyond repair: ${scrubs.unrepairable}.`
+        : "Not scrubbed yet.",
+    ),
   ];
 }
 
@@ -96,7 +110,7 @@ function details(view, pool) {
 function removals(pool) {
   const groups = pool.groups.filter((group) => group.tier);
   return Object.fromEntries(
-    groups.map(({ name }) => [`Remove ${name}`, groups.length > 1 && (() => removeGroup(pool, name))]),
+    groups.map(({ name }) => [`Remove ${name}`, groups.length > 1 && (() => forms.removeGroup(pool, name))]),
   );
 }
 
@@ -117,13 +131,14 @@ export function pools(view) {
     card(
       [pool.name, " ", badge(pool.locked ? "locked" : pool.state)],
       pool.state === "unavailable"
-        ? buttons(view, pool.name, { Unlock: Boolean(pool.locked) && (() => unlock(pool)) })
+        ? buttons(view, pool.name, { Unlock: Boolean(pool.locked) && (() => forms.unlock(pool)) })
         : buttons(view, pool.name, {
-            Scrub: () => scrub(pool),
-            Tidy: () => tidy(pool),
+            Scrub: () => forms.scrub(pool),
+            Tidy: () => forms.tidy(pool),
+            Grow: () => forms.addGroup(pool),
             ...removals(pool),
-            "Add spare": () => addSpare(pool),
-            "Change key": Boolean(pool.encrypted) && (() => changeKey(pool)),
+            "Add spare": () => forms.addSpare(pool),
+            "Change key": Boolean(pool.encrypted) && (() => forms.changeKey(pool)),
             "Let it fail over": mayFailOver(pool) && (() => enableFailover(pool)),
             "Clear errors": hasHistory(pool) && (() => clearErrors(pool)),
           }),
@@ -131,8 +146,8 @@ export function pools(view) {
       pool.state !== "unavailable" && details(view, pool),
     );
   return [
-    heading("Pools", buttons(view, "", { "New pool": createPool })),
-    pools.length ? pools.map(poolCard) : note(orStandby(view.status, "There is no pool yet.")),
+    heading("Pools", buttons(view, "", { "New pool": forms.createPool })),
+    pools.length ? pools.map(poolCard) : note(orUnknown(view.status, "There is no pool yet.")),
     failover(view),
     cache &&
       card(

@@ -1,9 +1,22 @@
 // Peers, and the links of remote caches.
 
+/** @import { RemoteCacheStatus } from "../openapi.js" */
 /** @import { View } from "../parts.js" */
 import { bytes, latency } from "../format.js";
-import { createRemoteCache, prepopulate } from "../forms.js";
-import { badge, buttons, card, code, fill, heading, lines, note, table } from "../parts.js";
+import { changeRemoteCache, createRemoteCache, invite, join, prepopulate, removePeer } from "../forms/remote.js";
+import { badge, buttons, card, fill, heading, lines, note, table } from "../parts.js";
+
+const ENDINGS = {
+  running: "",
+  finished: "finished",
+  full: "stopped, as it is full",
+  failed: "failed",
+  cancelled: "cancelled",
+};
+
+/** @param {RemoteCacheStatus} it */
+const prepopulation = ({ prepopulation: job }) =>
+  job ? [fill(job.done_bytes, job.total_bytes), note(ENDINGS[job.state])] : "–";
 
 /** @param {View} view */
 export function remote(view) {
@@ -17,7 +30,12 @@ export function remote(view) {
       "Round trip": (it) => latency(it.round_trip_seconds),
       Holds: (it) => fill(it.used_bytes, it.size_bytes, "origin"),
       Fetched: (it) => bytes(4096 * it.stats.blocks_retrieved),
-      "": (it) => buttons(view, `${it.pool}/${it.volume}`, { Prepopulate: () => prepopulate(it.pool, it.volume) }),
+      Prepopulated: prepopulation,
+      "": (it) =>
+        buttons(view, `${it.pool}/${it.volume}`, {
+          Change: () => changeRemoteCache(it),
+          Prepopulate: () => prepopulate(it.pool, it.volume),
+        }),
     },
     "This node caches no other's volume.",
   );
@@ -40,8 +58,9 @@ export function remote(view) {
       Offers: (it) => lines(it.offers),
       "May cache": (it) =>
         lines(it.may_cache.map(({ volume, read_only }) => volume + (read_only ? " (read-only)" : ""))),
+      "": (it) => buttons(view, it.name, { Remove: () => removePeer(it) }),
     },
-    ["Nodes pair with ", code("tierline peer invite"), " and ", code("tierline peer join"), "."],
+    "To pair two nodes, invite on the one that has the volumes, and join on the other.",
   );
   return [
     heading(
@@ -52,6 +71,6 @@ export function remote(view) {
     ),
     card("Here", null, caches),
     card("Elsewhere", null, elsewhere),
-    card("Peers", null, paired),
+    card("Peers", buttons(view, "a node", { Invite: invite, Join: join }), paired),
   ];
 }

@@ -4,19 +4,25 @@
 /** @import { View } from "../parts.js" */
 import { Chart } from "../chart.js";
 import { bytes, percent, span } from "../format.js";
-import { toggleAnalysis } from "../forms.js";
+import { toggleAnalysis } from "../forms/pools.js";
+import { orUnknown } from "../known.js";
 import { buttons, card, figures, heading, note, table } from "../parts.js";
 import { h } from "../vendor/preact.js";
-import { orStandby } from "./failover.js";
 
 /** @param {Report} report @param {number} cacheBytes */
-const curve = ({ curve, seconds, recommended_bytes, cacheable_read_percent }, cacheBytes) => [
+const curve = ({ curve, seconds, recommended_bytes, cacheable_read_percent, read_ops, write_ops }, cacheBytes) => [
   figures({
     Recommended: bytes(recommended_bytes),
     "It has": bytes(cacheBytes),
     "Reads that can be cached": percent(cacheable_read_percent),
     "Watched for": span(seconds),
   }),
+  recommended_bytes == null &&
+    note(
+      read_ops + write_ops
+        ? "None of these sizes would take even 1% of the I/O off the HDDs."
+        : "There has been no I/O yet.",
+    ),
   h(Chart, {
     name: "Sizing curve",
     x: curve.map((point) => point.cache_bytes),
@@ -55,5 +61,5 @@ export function sizing(view) {
           : note("An analysis watches its traffic, and shows what larger and smaller caches would do."),
       );
     });
-  return [heading("Sizing"), cards.length ? cards : note(orStandby(view.status, "There is no pool yet."))];
+  return [heading("Sizing"), cards.length ? cards : note(orUnknown(view.status, "There is no pool yet."))];
 }

@@ -1,18 +1,13 @@
 // The changes to schedules, holds and replicas.
 
-/** @import { ReplicaStatus, ScheduleStatus, SnapshotStatus, Status } from "./openapi.js" */
-import { call, path, reason } from "./api.js";
-import { ask } from "./dialog.js";
-import { parseSize, parseSpan } from "./format.js";
-import { list, poolChoice, snapshotName } from "./forms.js";
+/** @import { ReplicaStatus, ScheduleStatus, SnapshotStatus, Status } from "../openapi.js" */
+import { call, path } from "../api.js";
+import { ask, confirm } from "../dialog.js";
+import { parseSize, parseSpan } from "../format.js";
+import { linesOf, parseCount, poolChoice } from "./fields.js";
+import { snapshotName } from "./snapshots.js";
 
 const EVERY = { label: "Every", hint: "Such as 15 min, 1 h or 1 d." };
-
-/** @param {string} text */
-function parseCount(text) {
-  if (!/^\d+$/.test(text)) throw new Error(`“${text}” is not a whole number`);
-  return Number(text);
-}
 
 /** @param {Status} status */
 export const createSchedule = (status) =>
@@ -31,7 +26,7 @@ export const createSchedule = (status) =>
     },
     async ({ pool, volumes, every, at, keep, expendable }) =>
       call("POST", path`/pools/${pool}/schedules`, {
-        volumes: list(volumes).map((name) => name.replace(`${pool}/`, "")),
+        volumes: linesOf(volumes).map((name) => name.replace(`${pool}/`, "")),
         every_seconds: parseSpan(every),
         at: at || null,
         keep: parseCount(keep),
@@ -100,7 +95,7 @@ export const createReplica = (status) =>
     async ({ peer, origins, pool, every, keep, limit }) =>
       call("POST", path`/pools/${pool}/replicas`, {
         peer,
-        volumes: list(origins).map((remote) => ({ name: remote.split("/").at(-1), remote })),
+        volumes: linesOf(origins).map((remote) => ({ name: remote.split("/").at(-1), remote })),
         ...settings(every, keep, limit),
       }),
   );
@@ -127,22 +122,12 @@ export const changeReplica = (it) =>
     async ({ every, keep, limit }) => call("PATCH", replicaPath(it), settings(every, keep, limit)),
   );
 
-/**
- * Shows what a dry run says, and then does it.
- * @param {string} verb @param {string} method @param {string} action
- * @returns {(it: ReplicaStatus) => Promise<void>}
- */
-const confirmed = (verb, method, action) => async (it) => {
-  const [route, title] = [replicaPath(it) + action, `${verb} the replica ${replicaName(it)}`];
-  const body = action === "/reversal" ? {} : undefined;
-  try {
-    const { would } = await call(method, `${route}?dry_run=true`, body);
-    const text = `This would ${would.join("; and ")}.`;
-    ask({ title, text, verb, destroys: verb !== "Update" }, () => call(method, route, body));
-  } catch (error) {
-    ask({ title, text: `It is refused: ${reason(error)}.`, verb: "Close" }, async () => {});
-  }
-};
+/** @param {string} verb @param {string} method @param {string} action @returns {(it: ReplicaStatus) => void} */
+const confirmed = (verb, method, action) => (it) =>
+  confirm({ title: `${verb} the replica ${replicaName(it)}`, verb, destroys: verb !== "Update" }, [
+    method,
+    replicaPath(it) + action,
+  ]);
 
 export const updateReplica = confirmed("Update", "POST", "/update");
 export const promoteReplica = confirmed("Promote", "POST", "/promotion");
