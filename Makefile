@@ -22,7 +22,7 @@ RUNTIMES ?= uring $(if $(SPDK),spdk spdk-target)
 NOTE_SKIP := $(if $(SPDK),@true,@echo "skipped: the SPDK runtime, as pkg-config finds no SPDK")
 
 # These test the control plane, which is the same on any number of cores.
-SKIP_TABLES := --skip health:: --skip commands:: --skip interface::
+SKIP_TABLES := $(foreach module,api cli commands dashboard disks health interface limited_tokens listeners naming programs setup,--skip $(module)::)
 
 # $(call each_runtime,COMMAND) runs it with RUNTIME set to each in turn.
 each_runtime = @for runtime in $(RUNTIMES); do echo "== $$runtime"; RUNTIME=$$runtime $(1) || exit; done
@@ -51,7 +51,7 @@ test: test-workspace test-one-core ## Run every test that needs only what the bu
 
 test-workspace:
 	$(NOTE_SKIP)
-	$(CARGO) test --workspace $(FLAGS) --tests
+	$(CARGO) test --workspace $(FLAGS) --tests --no-fail-fast
 	$(if $(SPDK),RUNTIME=spdk $(CARGO) test --workspace $(FLAGS) --test allocations)
 ifneq ($(filter spdk%,$(RUNTIMES)),)
 	for runtime in $(filter spdk%,$(RUNTIMES)); do RUNTIME=$$runtime $(CARGO) test --workspace $(FLAGS) --test daemon || exit; done

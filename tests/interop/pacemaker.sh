@@ -194,6 +194,13 @@ conclude() {
 
 signal_all() { pgrep --ns "${inits[$1]}" --nslist pid | xargs kill "-$2" 2>/dev/null || true; }
 
+# Pacemaker may move the pool again once it has seen a node come back that it took for fenced.
+has_settled() {
+    inside "$active" crm_resource --wait --timeout 10s &>/dev/null || return
+    if has_role "$victim" active; then active=$((3 - active)) victim=$((3 - victim)); fi
+    has_role "$active" active && has_role "$victim" standby && may_be_promoted "$victim"
+}
+
 faults=(killed frozen "cut off")
 for ((round = 0; round < failovers; round++)); do
     victim=$active fault=${faults[round % 3]}
@@ -216,9 +223,10 @@ for ((round = 0; round < failovers; round++)); do
         power_off $victim
     fi
     power_on $victim
-    await has_role $victim standby
-    await may_be_promoted $victim
+    await is_up $victim
+    await has_settled
     await has_both_hosts $victim
+    await has_both_hosts $active
     # For multipathd to find the path.
     sleep 3
     if ((round % 4 == 0)); then

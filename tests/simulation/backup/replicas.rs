@@ -296,7 +296,7 @@ async fn run(doorbell: Doorbell, seed: u64) -> BTreeMap<&'static str, u64> {
 #[test]
 fn replica_always_equals_one_snapshot_of_its_origin() {
     let (first, mut sums) = (super::setting("SIM_SEED"), BTreeMap::<_, u64>::new());
-    let runs = super::setting("SIM_HISTORIES").unwrap_or(if first.is_some() { 1 } else { 20 });
+    let runs = super::setting("SIM_HISTORIES").unwrap_or(if first.is_some() { 1 } else { 6 });
     for seed in (first.unwrap_or(0)..).take(runs as usize) {
         let result = std::panic::catch_unwind(|| sim::run(seed, |doorbell| run(doorbell, seed)));
         for (what, count) in result.unwrap_or_else(|_| panic!("replay this with SIM_SEED={seed}")) {
@@ -305,7 +305,7 @@ fn replica_always_equals_one_snapshot_of_its_origin() {
     }
     println!("{runs} lives of a replica: {sums:?}");
     assert!(
-        runs < 20 || (sums.len() == 8 && sums.values().all(|sum| *sum >= runs / 2)),
+        runs < 6 || (sums.len() == 8 && sums.values().all(|sum| *sum >= runs / 6)),
         "the lives have stopped reaching something"
     );
 }

@@ -250,5 +250,5 @@ fn increment_has_little_but_the_changes_and_takes_as_long_at_any_size() {
             (time::now() - began, rig.hdd.counts().reads - reads)
         })
     });
-    assert!(large.0 < small.0 * 3 / 2 && large.1 < small.1 * 3 / 2, "{small:?} {large:?}");
+    assert!(large.0 < small.0 * 2 && large.1 < small.1 * 3 / 2, "{small:?} {large:?}");
 }

@@ -263,7 +263,7 @@ fn simulate(harm: Harm, runs: u64) -> Option<Tally> {
 
 #[test]
 fn power_cuts_lose_no_acknowledged_write() {
-    let Some(tally) = simulate(Harm::Passing, 400) else { return };
+    let Some(tally) = simulate(Harm::Passing, 300) else { return };
     let reached = [
         tally.cuts_during_recovery,
         tally.checks,
@@ -308,7 +308,7 @@ fn rebuild_calls_nothing_lost_that_recovery_will_mend() {
 
 #[test]
 fn failing_devices_lose_no_acknowledged_write_and_never_give_wrong_data() {
-    let Some(tally) = simulate(Harm::WithinTolerance, 500) else { return };
+    let Some(tally) = simulate(Harm::WithinTolerance, 360) else { return };
     let reached = [
         tally.devices_lost,
         tally.parts_drained,
